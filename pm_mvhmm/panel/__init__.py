@@ -1,0 +1,1 @@
+"""Panels: reading them from tables, and checking them."""

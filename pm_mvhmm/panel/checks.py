@@ -1,0 +1,250 @@
+"""Turn what a user passes as `y` into a panel, or say what is wrong with it."""
+
+import os
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, TIME
+from pm_mvhmm.panel.messages import show, show_some, suggest, warn
+
+_EXPECTED = f"({', '.join(PANEL_DIMS)})"
+
+
+def as_panel(y: Any) -> xr.DataArray:
+    """Check a panel and put it in standard form.
+
+    Parameters
+    ----------
+    y : DataArray or array_like
+        A DataArray with dims ``unit``, ``time``, ``row`` and ``col`` in any order, or an array of
+        shape (unit, time, row, col). NaN and masked entries are missing.
+
+    Returns
+    -------
+    DataArray
+        Float64, with dims (unit, time, row, col) and an index on each: the user's, or 0 to n - 1.
+        It may share memory with `y`, or be `y` itself, so do not write to it.
+    """
+    panel = _standardise(y)
+    if not isinstance(y, xr.DataArray):
+        _warn_of_r_axis_order(panel.shape)
+    return panel
+
+
+def align_matrices(y: Any, rows: pd.Index, cols: pd.Index) -> xr.DataArray:
+    """Check new data, and put its rows and columns in the order of a model's.
+
+    Parameters
+    ----------
+    y : DataArray or array_like
+        As for `as_panel`. A dim without labels is matched by position.
+    rows, cols : pandas.Index
+        The model's labels, of lengths P and R.
+
+    Returns
+    -------
+    DataArray
+        Of shape (unit, time, P, R), labelled by `rows` and `cols`.
+    """
+    panel = _standardise(y)
+    labelled = y.coords if isinstance(y, xr.DataArray) else ()
+    for dim, expected in ((ROW, rows), (COL, cols)):
+        found = panel.get_index(dim)
+        if found.equals(expected):
+            continue
+        if dim in labelled:
+            panel = panel.isel({dim: _positions_of(expected, found, dim)})
+        elif len(found) == len(expected):
+            panel = panel.assign_coords({dim: expected.rename(dim)})
+        else:
+            raise ValueError(
+                f"The model is for {len(rows)}×{len(cols)} matrices, but y has shape "
+                f"{panel.shape}. Its axes must be {_EXPECTED}."
+            )
+    return panel
+
+
+def require_observed_cells(panel: xr.DataArray) -> None:
+    """Check that each cell of the matrix is observed at least once, so that it can be estimated.
+
+    Parameters
+    ----------
+    panel : DataArray
+        Of shape (unit, time, row, col), from `as_panel`.
+    """
+    never_seen = np.isnan(panel.values).all(axis=(0, 1))
+    if not never_seen.any():
+        return
+    if never_seen.all():
+        raise ValueError("Every value of y is missing (NaN), so there is nothing to fit.")
+    rows, cols = panel.get_index(ROW), panel.get_index(COL)
+    cells = [f"(row {show(rows[p])}, col {show(cols[r])})" for p, r in np.argwhere(never_seen)]
+    more = f" and {len(cells) - 6} more" if len(cells) > 6 else ""
+    raise ValueError(
+        f"No unit at any time has a value for {', '.join(cells[:6])}{more}, so the mean there "
+        "cannot be estimated. Leave out that row or column, with y.drop_sel(row=...) or "
+        "y.drop_sel(col=...)."
+    )
+
+
+def _standardise(y: Any) -> xr.DataArray:
+    _reject_other_containers(y)
+    panel = _from_labelled(y) if isinstance(y, xr.DataArray) else _from_array(y)
+    if 0 in panel.shape:
+        empty = PANEL_DIMS[panel.shape.index(0)]
+        raise ValueError(f"y is empty: its {empty!r} dimension has length 0 (shape {panel.shape}).")
+    _reject_infinities(panel)
+    return panel
+
+
+def _reject_other_containers(y: Any) -> None:
+    if isinstance(y, xr.Dataset):
+        raise TypeError(
+            "y is a Dataset, but a panel is one DataArray. Pass one of its variables "
+            f"({show_some(y.data_vars)}), as in y[name]."
+        )
+    if isinstance(y, pd.DataFrame | pd.Series | str | os.PathLike):
+        kind = type(y).__name__ if isinstance(y, pd.DataFrame | pd.Series) else "path"
+        raise TypeError(
+            f"y is a {kind}, not a panel. Make one with "
+            "read_panel(source, unit=..., time=..., row=..., col=..., value=...)."
+        )
+
+
+def _from_array(y: Any) -> xr.DataArray:
+    try:
+        # Lists may hold masked arrays, whose masks a plain conversion would drop.
+        values = np.ma.asarray(y) if isinstance(y, list | tuple) else np.asanyarray(y)
+    except ValueError as error:
+        raise ValueError(
+            f"y is not a rectangular {_EXPECTED} array. Pad shorter series with NaN."
+        ) from error
+    if values.ndim != len(PANEL_DIMS):
+        raise ValueError(
+            f"y must have the four axes {_EXPECTED}, but this {type(y).__name__} has shape "
+            f"{values.shape}. Add axes of length 1: y[None] for one unit, y[..., None] for vectors."
+        )
+    return xr.DataArray(_as_float(values), _positional_coords(values.shape), PANEL_DIMS)
+
+
+@lru_cache(maxsize=8)
+def _positional_coords(shape: tuple[int, ...]) -> xr.Coordinates:
+    """Number each dim from 0. Cached, since indexes cost more to build than all the checks."""
+    return xr.Coordinates({dim: np.arange(n) for dim, n in zip(PANEL_DIMS, shape, strict=True)})
+
+
+def _from_labelled(y: xr.DataArray) -> xr.DataArray:
+    if y.dims != PANEL_DIMS:
+        _require_panel_dims(y.dims)
+        y = y.transpose(*PANEL_DIMS)
+    if y.dtype != np.float64 or not isinstance(y.data, np.ndarray):
+        y = y.copy(deep=False, data=_as_float(y.values))
+    indexes = y.indexes
+    if unindexed := [dim for dim in PANEL_DIMS if dim not in indexes]:
+        # xarray gives 0 to n - 1 for a dim that has no coordinate.
+        y = y.assign_coords({dim: y[dim].values for dim in unindexed})
+        indexes = y.indexes
+    for dim in PANEL_DIMS:
+        _require_unique_labels(indexes[dim], dim)
+    _warn_of_unordered_times(indexes[TIME])
+    return y
+
+
+def _require_panel_dims(dims: tuple[Hashable, ...]) -> None:
+    absent = [dim for dim in PANEL_DIMS if dim not in dims]
+    extra = [dim for dim in dims if dim not in PANEL_DIMS]
+    if len(absent) == len(extra):
+        remedy = f"Rename them, as in y.rename({dict(zip(extra, absent, strict=True))})."
+    elif not extra:
+        remedy = f"Add what is absent with y.expand_dims({absent})."
+    elif not absent:
+        remedy = f"Choose one level of {show_some(extra)} with y.sel or y.isel."
+    else:
+        remedy = "Use y.rename, with y.expand_dims to add a dimension or y.sel to drop one."
+    if absent or extra or len(dims) != len(PANEL_DIMS):
+        raise ValueError(f"y must have the dims {_EXPECTED}, but it has {dims}. {remedy}")
+
+
+def _as_float(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "O":
+        return _objects_as_float(values)
+    if values.dtype.kind not in "biuf":
+        kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(values.dtype.kind, "values")
+        raise TypeError(f"y must hold real numbers, but it holds {kind} of dtype {values.dtype}.")
+    return np.ma.filled(values.astype(np.float64, copy=False), np.nan)
+
+
+def _objects_as_float(values: np.ndarray) -> np.ndarray:
+    filled = np.ma.filled(values, np.nan)
+    filled = np.where(pd.isna(filled), np.nan, filled)
+    for place, value in np.ndenumerate(filled):
+        if isinstance(value, str | complex) or not hasattr(value, "__float__"):
+            raise TypeError(
+                f"y must hold real numbers, but it holds {value!r} at position {place} "
+                f"of {_EXPECTED}."
+            )
+    return filled.astype(np.float64)
+
+
+def _reject_infinities(panel: xr.DataArray) -> None:
+    infinite = np.isinf(panel.values)
+    if not infinite.any():
+        return
+    first = np.unravel_index(infinite.argmax(), panel.shape)
+    place = ", ".join(
+        f"{dim} {show(panel.get_index(dim)[i])}" for dim, i in zip(PANEL_DIMS, first, strict=True)
+    )
+    raise ValueError(
+        f"y is {panel.values[first]} at {place} ({infinite.sum():,} infinite in all). "
+        "The log or logit of a zero rate does this. Correct such values, or mark them as missing "
+        "with y.where(np.isfinite(y))."
+    )
+
+
+def _require_unique_labels(labels: pd.Index, dim: str) -> None:
+    if not labels.is_unique:
+        repeated = labels[labels.duplicated()].unique()
+        raise ValueError(f"Each {dim} of y needs its own label, but {show_some(repeated)} recurs.")
+
+
+def _warn_of_unordered_times(times: pd.Index) -> None:
+    has_order = times.dtype.kind in "iufmM" or isinstance(times, pd.PeriodIndex)
+    if has_order and not times.is_monotonic_increasing:
+        warn(
+            f"The times of y are not increasing ({show_some(times)}), and the hidden chain will "
+            "run in that order. To make it chronological, pass y.sortby('time')."
+        )
+
+
+def _warn_of_r_axis_order(shape: tuple[int, ...]) -> None:
+    """Warn of a handful of huge, oblong matrices: more likely many small ones, transposed."""
+    n_units, n_times, n_rows, n_cols = shape
+    is_huge = max(n_rows, n_cols) >= 20 and n_rows * n_cols > 10 * n_units * n_times
+    if is_huge and n_rows != n_cols:
+        warn(
+            f"y has shape {shape}, read as {_EXPECTED}: only {n_units * n_times} matrices, each "
+            f"{n_rows}×{n_cols}. If it is in R's order (row, col, unit, time), pass "
+            "y.transpose(2, 3, 0, 1). If it is right, pass a DataArray with named dims."
+        )
+
+
+def _positions_of(expected: pd.Index, found: pd.Index, dim: str) -> np.ndarray:
+    """Locate each of the model's labels among those of the new data."""
+    positions = found.get_indexer(expected)
+    known = f"The model's are {show_some(expected, limit=12)}."
+    if len(unknown := found[~found.isin(expected)]):
+        raise ValueError(
+            f"y has {dim} labels that the model does not know: {show_some(unknown)}. "
+            f"{known}{suggest(unknown[0], expected)}"
+        )
+    if len(absent := expected[positions < 0]):
+        raise ValueError(
+            f"y lacks the {dim} labels {show_some(absent)}. {known} "
+            f"To treat them as missing, add them with y.reindex({dim}=...)."
+        )
+    return positions

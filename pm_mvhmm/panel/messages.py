@@ -1,0 +1,40 @@
+"""Pieces of the errors and warnings about input."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def show(label: object) -> str:
+    """Write a label as a user would type it: text in quotes, anything else plain."""
+    return repr(str(label)) if isinstance(label, str | np.str_) else str(label)
+
+
+def show_some(labels: Iterable[object], limit: int = 6) -> str:
+    """List the first few labels, and count the rest."""
+    labels = list(labels)
+    shown = ", ".join(map(show, labels[:limit]))
+    return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit:,} more"
+
+
+def suggest(wrong: object, valid: Iterable[object]) -> str:
+    """Ask whether the nearest valid names were meant; empty if none is near."""
+    by_folded = {str(name).casefold(): name for name in valid}
+    nearest = difflib.get_close_matches(str(wrong).casefold(), by_folded)
+    if not nearest:
+        return ""
+    return f" Did you mean {' or '.join(show(by_folded[name]) for name in nearest)}?"
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
