@@ -1,0 +1,47 @@
+"""Forward-backward for units that share one chain: the expected counts that ECM needs."""
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, store, total, where
+from pm_mvhmm.markov.scaled import Block, smooth_block
+
+
+@subroutine
+def expected_counts(
+    log_emission: np.ndarray,
+    lengths: np.ndarray,
+    n_times: int,
+    initial: np.ndarray,
+    transition: np.ndarray,
+    smoothed: np.ndarray,
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the log-likelihood, and the expected numbers of first states and of transitions.
+
+    `log_emission` and `smoothed`, which is overwritten, are (state, occasion) tables. `lengths`,
+    (unit,), is each unit's number of times up to its last observation.
+    """
+    n_units, n_states = len(lengths), len(initial)
+    lane_lengths, lane_initial = np.zeros(WIDTH), np.empty((n_states, WIDTH))
+    lane_transition = np.empty((1, n_states, n_states, WIDTH))
+    for j in range(n_states):
+        store(lane_initial, (j, 0), initial[j])
+        for k in range(n_states):
+            store(lane_transition, (0, j, k, 0), transition[j, k])
+
+    log_likelihood = 0.0
+    firsts, moves = np.zeros(n_states), np.zeros((n_states, n_states))
+    for first in range(0, n_units, WIDTH):
+        width = WIDTH if first + WIDTH < n_units else n_units - first
+        for lane in range(width):
+            lane_lengths[lane] = lengths[first + lane]
+        block = Block(first * n_times, width, n_times, lane_lengths, lane_initial, lane_transition)
+        by_unit, d_initial, d_transition = smooth_block(log_emission, block, smoothed)
+        in_use = lane_numbers() < width
+        log_likelihood += total(where(in_use, load(by_unit, 0), 0.0))
+        for j in range(n_states):
+            firsts[j] += total(where(in_use, initial[j] * load(d_initial, (j, 0)), 0.0))
+            for k in range(n_states):
+                counts = transition[j, k] * load(d_transition, (0, j, k, 0))
+                moves[j, k] += total(where(in_use, counts, 0.0))
+    return log_likelihood, firsts, moves

@@ -1,0 +1,68 @@
+"""Slow, plain answers that share no code with the package."""
+
+import itertools
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+
+def enumerate_paths(log_emission, initial, transition):
+    """Return every path of one unit, (path, time), and its joint log-probability with the data."""
+    n_times, n_states = log_emission.shape
+    paths = np.array(list(itertools.product(range(n_states), repeat=n_times)))
+    steps = np.broadcast_to(transition, (n_times - 1, n_states, n_states))
+    with np.errstate(divide="ignore"):
+        joint = np.log(initial[paths[:, 0]])
+        joint += np.log(steps[np.arange(n_times - 1), paths[:, :-1], paths[:, 1:]]).sum(axis=1)
+    return paths, joint + log_emission[np.arange(n_times), paths].sum(axis=1)
+
+
+def enumerated_posterior(log_emission, initial, transition):
+    """Return one unit's log-likelihood, smoothed probabilities and most probable path."""
+    paths, joint = enumerate_paths(log_emission, initial, transition)
+    weights = np.exp(joint - logsumexp(joint))
+    smoothed = np.einsum("p,ptk->tk", weights, np.eye(len(initial))[paths])
+    return logsumexp(joint), smoothed, paths[joint.argmax()]
+
+
+def plain_forward(log_emission, initial, transition):
+    """Return the log-likelihood of a (..., time, state) table, by the textbook recursion."""
+    with np.errstate(divide="ignore"):
+        alpha, log_transition = np.log(initial) + log_emission[..., 0, :], np.log(transition)
+    for t in range(1, log_emission.shape[-2]):
+        alpha = logsumexp(alpha[..., None] + log_transition, axis=-2) + log_emission[..., t, :]
+    return logsumexp(alpha, axis=-1)
+
+
+def scipy_log_densities(y, params):
+    """Return the (unit, time, state) log-densities of the observed cells, in any family."""
+    cells = np.asarray(y, dtype=float).reshape(*y.shape[:2], -1)
+    observed = ~np.isnan(cells)
+    table = np.zeros((*y.shape[:2], params.sizes["state"]))
+    for k in range(table.shape[-1]):
+        state = {name: values.to_numpy()[k] for name, values in params.data_vars.items()}
+        cov = np.kron(state["row_cov"], state["col_cov"])
+        for seen in np.unique(observed[observed.any(axis=-1)], axis=0):
+            alike = (observed == seen).all(axis=-1)
+            table[alike, k] = _log_density(
+                cells[alike][:, seen], state["mean"].ravel()[seen], cov[np.ix_(seen, seen)], state
+            )
+    return table
+
+
+def _log_density(x, mean, cov, state):
+    if "nu" in state:
+        return stats.multivariate_t(mean, cov, df=state["nu"]).logpdf(x)
+    typical = stats.multivariate_normal(mean, cov).logpdf(x)
+    if "inflation" not in state:
+        return typical
+    atypical = stats.multivariate_normal(mean, state["inflation"] * cov).logpdf(x)
+    share = state["typical_prob"]
+    return np.logaddexp(np.log(share) + typical, np.log1p(-share) + atypical)
+
+
+def scipy_log_likelihood(y, params):
+    """Return the log-likelihood of each unit."""
+    chain = params["initial"].to_numpy(), params["transition"].to_numpy()
+    return plain_forward(scipy_log_densities(y, params), *chain)
