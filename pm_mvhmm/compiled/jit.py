@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,22 +14,26 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    folders = ("compiled", "markov", "emissions", "ecm/kernels")
-    paths = [path for folder in folders for path in sorted((package / folder).glob("*.py"))]
-    paths += [package / "structures.py", package / "priors.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+# The source files behind the kernels of each package.
+_SOURCES = {
+    "markov": ("compiled/*.py", "markov/*.py"),
+    "emissions": ("compiled/*.py", "emissions/*.py", "priors.py"),
+}
+_SOURCES["ecm"] = (*_SOURCES["markov"], *_SOURCES["emissions"], "ecm/kernels/*.py", "structures.py")
 
 
-_DIGEST = _source_digest()
+@cache
+def _source_digest(module: str) -> str:
+    patterns = _SOURCES.get(module.split(".")[1], _SOURCES["ecm"])
+    paths = {path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern)}
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     # Numba checks only a kernel's own file for changes, not the files of those that it calls.
     # The cache is filed under this name, so a change to any of them now makes it miss.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_source_digest(function.__module__)}"
     try:
         return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # Numba found no folder that it may write to.

@@ -1,0 +1,20 @@
+"""Checks of the plain arguments that several public functions share."""
+
+from numbers import Integral
+from typing import Any
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """Return `value`, if it is among the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}, not {value!r}.")
+    return value
