@@ -55,6 +55,12 @@ def log_prior(alpha: float, eta: float) -> float:
 
 
 @subroutine
+def within_range(alpha: float, eta: float) -> tuple[float, float]:
+    """Return the nearest α and η that a fit may have."""
+    return min(max(alpha, TYPICAL_PROB_RANGE[0]), TYPICAL_PROB_RANGE[1]), max(eta, MIN_INFLATION)
+
+
+@subroutine
 def update(
     cells: Cells,
     distance: np.ndarray,
@@ -77,4 +83,4 @@ def update(
     prior = 1.0 if with_prior else 0.0
     alpha = 1 - (total(atypical) + prior * (b - 1)) / (total(matrices) + prior * (a + b - 2))
     eta = (total(squares) + prior * 2 * scale) / (total(atypical_cells) + prior * 2 * (shape + 1))
-    return min(max(alpha, TYPICAL_PROB_RANGE[0]), TYPICAL_PROB_RANGE[1]), max(eta, MIN_INFLATION)
+    return within_range(alpha, eta)

@@ -61,6 +61,16 @@ def log_prior(family: int, tail: Tail) -> float:
     return 0.0
 
 
+@subroutine
+def within_range(family: int, tail: Tail) -> Tail:
+    """Return the nearest tail that a fit may have."""
+    if family == STUDENT:
+        return student.within_range(tail[0]), tail[1]
+    if family == CONTAMINATED:
+        return contaminated.within_range(tail[0], tail[1])
+    return tail
+
+
 @inlined
 def update(
     family: int, cells: Cells, distance: np.ndarray, probs: np.ndarray, tail: Tail, with_prior: bool

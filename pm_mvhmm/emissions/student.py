@@ -40,6 +40,12 @@ def log_prior(nu: float) -> float:
 
 
 @subroutine
+def within_range(nu: float) -> float:
+    """Return the nearest ν that a fit may have."""
+    return min(max(nu, NU_RANGE[0]), NU_RANGE[1])
+
+
+@subroutine
 def update(
     cells: Cells, distance: np.ndarray, probs: np.ndarray, nu: float, with_prior: bool
 ) -> float:
@@ -57,13 +63,13 @@ def update(
     slope, curvature = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
     step = slope / curvature if curvature > abs(slope) else math.copysign(1.0, slope)
     for _ in range(_MAX_HALVINGS):
-        trial = min(max(nu * math.exp(step), NU_RANGE[0]), NU_RANGE[1])
+        trial = within_range(nu * math.exp(step))
         if trial == nu or abs(step) < 1e-7:
             break
         if _objective(trial, *data) > here:
             return trial
         step /= 2
-    return min(max(nu, NU_RANGE[0]), NU_RANGE[1])
+    return within_range(nu)
 
 
 @subroutine

@@ -1,0 +1,1 @@
+"""One run of ECM, compiled from end to end so that it needs neither Python nor the GIL."""
