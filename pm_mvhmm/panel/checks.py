@@ -134,7 +134,7 @@ def _from_array(y: Any) -> xr.DataArray:
 
 @lru_cache(maxsize=8)
 def _positional_coords(shape: tuple[int, ...]) -> xr.Coordinates:
-    """Number each dim from 0. Cached, since indexes cost more to build than all the checks."""
+    """Label each dim from 0. Cached, since indexes cost more to build than all the checks."""
     return xr.Coordinates({dim: np.arange(n) for dim, n in zip(PANEL_DIMS, shape, strict=True)})
 
 

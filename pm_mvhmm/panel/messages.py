@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 _PACKAGE = str(Path(__file__).parents[1])
 
 
 def show(label: object) -> str:
     """Write a label as a user would type it: text in quotes, anything else plain."""
-    return repr(str(label)) if isinstance(label, str | np.str_) else str(label)
+    return repr(str(label)) if isinstance(label, str) else str(label)
 
 
 def show_some(labels: Iterable[object], limit: int = 6) -> str:
@@ -30,6 +30,13 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
     if not nearest:
         return ""
     return f" Did you mean {' or '.join(show(by_folded[name]) for name in nearest)}?"
+
+
+def locate(cells: pd.Series | pd.DataFrame, position: int) -> str:
+    """Say where a record came from. The index holds that, and its names say what it counts."""
+    index = cells.index
+    parts = index[position] if index.nlevels > 1 else (index[position],)
+    return ", ".join(f"{name} {show(part)}" for name, part in zip(index.names, parts, strict=True))
 
 
 def warn(message: str) -> None:

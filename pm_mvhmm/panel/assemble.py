@@ -1,0 +1,78 @@
+"""Place each record's value in a dense panel."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.dims import PANEL_DIMS
+from pm_mvhmm.memory import require_memory
+from pm_mvhmm.panel.cells import cell_text
+from pm_mvhmm.panel.labels import Axis
+from pm_mvhmm.panel.layout import Layout
+from pm_mvhmm.panel.messages import locate, show_some, warn
+
+_BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
+_SPARSE = 0.02
+
+
+def assemble(
+    records: pd.DataFrame, layout: Layout, axes: dict[str, Axis], values: np.ndarray
+) -> xr.DataArray:
+    """Build the (unit, time, row, col) panel, with NaN wherever there is no record."""
+    only_level = Axis(pd.Index([0]), np.zeros(len(records), dtype=np.intp))
+    ordered = [axes.get(dim, only_level) for dim in PANEL_DIMS]
+    shape = tuple(len(axis.labels) for axis in ordered)
+    size = math.prod(shape)
+
+    levels = ", ".join(
+        f"{dim}={records.columns[layout.labels[dim]]!r} has {len(axes[dim].labels):,}"
+        for dim in PANEL_DIMS
+        if dim in axes
+    )
+    advice = f"Is one of the columns the wrong one? Of levels, {levels}."
+    work = f"A panel of shape {shape}, for {len(records):,} records,"
+    require_memory(_BYTES_PER_CELL * size, work, advice)
+
+    places = np.ravel_multi_index([axis.positions for axis in ordered], shape)
+    _reject_repeats(records, layout, places)
+    if len(records) < _SPARSE * size:
+        warn(f"{work} is almost empty. {advice}")
+    dense = np.full(size, np.nan)
+    dense[places] = values
+    coords = {dim: axis.labels.rename(dim) for dim, axis in zip(PANEL_DIMS, ordered, strict=True)}
+    return xr.DataArray(dense.reshape(shape), coords, PANEL_DIMS)
+
+
+def _reject_repeats(records: pd.DataFrame, layout: Layout, places: np.ndarray) -> None:
+    repeated = pd.unique(places[pd.Index(places).duplicated()])
+    if not len(repeated):
+        return
+    groups = [np.flatnonzero(places == place) for place in repeated[:3]]
+    columns = [layout.labels[dim] for dim in PANEL_DIMS if dim in layout.labels]
+    examples = "".join(
+        f"\n  ({show_some(cell_text(records.iat[first, i]) for i in columns)}) "
+        f"at {locate(records, first)} and at {locate(records, second)}"
+        for first, second, *_ in groups
+    )
+    raise ValueError(
+        f"Each ({', '.join(records.columns[columns])}) must occur once, but {len(repeated):,} "
+        f"occur more often:{examples}\n{_remedy(records.iloc[groups[0]], layout)}"
+    )
+
+
+def _remedy(repeats: pd.DataFrame, layout: Layout) -> str:
+    """Point at the unused columns that tell the repeated records apart."""
+    used = {*layout.labels.values(), *layout.values}
+    differing = [
+        f"{heading!r} ({show_some(levels, limit=4)})"
+        for i, (heading, column) in enumerate(repeats.items())
+        if i not in used and heading and len(levels := sorted(set(map(cell_text, column)))) > 1
+    ]
+    if not differing:
+        return "No other column tells them apart, so remove the repeats."
+    return (
+        f"They differ in {' and '.join(differing[:4])}. Keep one level with where=, or use that "
+        "column for the labels."
+    )

@@ -1,0 +1,107 @@
+"""Split delimited text into a table."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import pandas as pd
+
+from pm_mvhmm.memory import require_memory
+from pm_mvhmm.panel.layout import ColumnNames
+from pm_mvhmm.panel.table import MAX_TITLE_ROWS, Header, Table, find_header, frame_below
+
+_SEPARATORS = ",;\t|"
+_SPACES = " "
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
+_BYTES_PER_CHARACTER = 20  # Each short field becomes an object of its own.
+
+_Row = tuple[str, ...]
+
+
+def read_delimited(text: str, names: ColumnNames, sep: str | None) -> Table:
+    """Read the table in `text`, finding its separator unless `sep` gives it.
+
+    `pandas.read_csv` would pad short lines and lose count of the lines, and errors need both.
+    """
+    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
+    if not text.strip():
+        raise ValueError("The file is empty.")
+    require_memory(_BYTES_PER_CHARACTER * len(text), "Reading this file", "Save it as Parquet.")
+    lines = io.StringIO(text).readlines()
+    separator = _choose_separator(lines, names) if sep is None else _check_separator(sep)
+    ends, rows = zip(*_split(lines, separator), strict=True)
+    starts = [1, *(end + 1 for end in ends[:-1])]
+
+    below = find_header(rows, names).position + 1
+    header = rows[below - 1]
+    if len(rows) < len(lines):
+        _reject_open_quotes(lines, starts, ends, separator, len(header))
+    body = {start: row for start, row in zip(starts[below:], rows[below:], strict=True) if row}
+    if _has_row_numbers(header, list(body.values())):
+        header = ("", *header)
+    width = len(header)
+    ragged: dict[int, Sequence[str]] = {at: row for at, row in body.items() if len(row) != width}
+    body |= {at: (*row, *[""] * width)[:width] for at, row in ragged.items()}
+    cells = frame_below(header, list(body.values()), pd.Index(list(body), name="line"))
+    return Table(cells, separator, ragged)
+
+
+def _split(lines: list[str], separator: str) -> Iterator[tuple[int, _Row]]:
+    """Yield each record with the number of its last line."""
+    trimmed = (line.strip() + "\n" for line in lines) if separator == _SPACES else lines
+    reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
+    last_line = 0
+    try:
+        for row in reader:
+            last_line = reader.line_num
+            yield last_line, tuple(row)
+    except csv.Error as error:
+        raise ValueError(
+            f"The record that starts on line {last_line + 1} cannot be read ({error}). "
+            "Look there for a quotation mark that is never closed."
+        ) from error
+
+
+def _check_separator(sep: str) -> str:
+    separator = {r"\t": "\t", r"\s+": _SPACES}.get(sep, sep)
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
+    return separator
+
+
+def _choose_separator(lines: list[str], names: ColumnNames) -> str:
+    if hint := _EXCEL_HINT.fullmatch(lines[0]):
+        return hint[1]
+
+    def header_with(separator: str) -> Header:
+        rows = [row for _, row in _split(list(islice(lines, MAX_TITLE_ROWS)), separator)]
+        return find_header(rows, names)
+
+    headers = {separator: header_with(separator) for separator in _SEPARATORS}
+    best = max(headers, key=lambda separator: headers[separator].rank)
+    # Spaces are a last resort, since they would also turn a title into a header.
+    if headers[best].n_matches == 0 and (
+        headers[best].n_headings <= 1 or header_with(_SPACES).n_matches == len(names)
+    ):
+        return _SPACES
+    return best
+
+
+def _reject_open_quotes(
+    lines: list[str], starts: Sequence[int], ends: Sequence[int], separator: str, width: int
+) -> None:
+    """Refuse a quoted field that has swallowed whole records."""
+    for start, end in zip(starts, ends, strict=True):
+        if end > start and sum(s.count(separator) >= width - 1 for s in lines[start - 1 : end]) > 1:
+            raise ValueError(
+                f"A quotation mark on line {start} is not closed on that line, and takes in the "
+                f"records down to line {end}: {lines[start - 1].strip()!r}."
+            )
+
+
+def _has_row_numbers(header: _Row, rows: list[_Row]) -> bool:
+    """Recognise R's `write.table`, which numbers the records and gives that field no heading."""
+    is_numbered = all(len(row) == len(header) + 1 and row[0].isdigit() and row[-1] for row in rows)
+    return is_numbered and len({row[0] for row in rows}) == len(rows) > 1

@@ -1,0 +1,163 @@
+"""Find which columns of a table hold the labels, and which the values."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.dims import TIME
+from pm_mvhmm.panel.cells import cell_text, distinct_cells, fold
+from pm_mvhmm.panel.messages import show_some, suggest, warn
+from pm_mvhmm.panel.time_formats import Kind, read_time
+
+VALUE = "value"
+
+#: The user's name for the column of each role: the four dims and `VALUE`. A role may be absent.
+ColumnNames: TypeAlias = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions of the columns that make the panel.
+
+    Attributes
+    ----------
+    labels : dict
+        The column that labels each dim. A dim of one level has none.
+    values : list of int
+        One column, or one for each time.
+    times : list of str
+        The time of each of `values`, if times are columns; otherwise empty.
+    """
+
+    labels: dict[str, int]
+    values: list[int]
+    times: list[str]
+
+
+def find_layout(headings: Sequence[str], names: ColumnNames) -> Layout:
+    """Match the user's names to headings. With no time or value column, times must be columns."""
+    labels = {
+        role: find_column(headings, name, role)
+        for role, name in names.items()
+        if role not in (TIME, VALUE)
+    }
+    others = {i: heading for i, heading in enumerate(headings) if i not in labels.values()}
+    is_long = any(_matches(headings, names[role]) for role in (TIME, VALUE) if role in names)
+    if not is_long and (times := _time_columns(others, names.get(VALUE, ""))):
+        layout = Layout(labels, list(times), list(times.values()))
+    elif TIME in names and VALUE in names:
+        labels[TIME] = find_column(headings, names[TIME], TIME)
+        layout = Layout(labels, [find_column(headings, names[VALUE], VALUE)], [])
+    else:
+        raise ValueError(
+            "Name both time= and value=, unless each time is a column. "
+            f"The columns are {show_some(headings, limit=20)}."
+        )
+    _require_distinct_columns(layout, headings)
+    return layout
+
+
+def find_column(headings: Sequence[str], name: object, argument: str) -> int:
+    """Locate the column that an argument names, ignoring case and spacing if need be."""
+    matches = _matches(headings, name)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ValueError(
+            f"{argument}={name!r} could be any of columns {show_some(i + 1 for i in matches)} "
+            f"({show_some(headings[i] for i in matches)}). Give each its own heading."
+        )
+    known = [heading for heading in headings if heading]
+    remedy = suggest(name, known)
+    if not remedy and argument in ("unit", "row", "col"):
+        remedy = f" Name one of them, or pass {argument}=None if there is only one {argument}."
+    raise ValueError(
+        f"There is no column {name!r} for {argument}=. "
+        f"The columns are {show_some(known, limit=20)}.{remedy}"
+    )
+
+
+def split_heading(heading: str) -> list[str]:
+    r"""List the columns packed under one of Eurostat's headings, such as ``age,sex,geo\time``."""
+    if not re.fullmatch(r"[^\\]+\\\w+", heading):
+        return [heading]
+    return [name.strip() for name in heading.partition("\\")[0].split(",")]
+
+
+def unpack_columns(cells: pd.DataFrame) -> pd.DataFrame:
+    """Give each label in a packed column a column of its own."""
+    if all(split_heading(heading) == [heading] for heading in cells.columns):
+        return cells
+    return pd.concat([_unpack(column) for _, column in cells.items()], axis="columns")
+
+
+def name_of_times(headings: Sequence[str]) -> str | None:
+    """Return what a packed heading calls the times that run across the table."""
+    packed = (heading for heading in headings if split_heading(heading) != [heading])
+    return next((heading.partition("\\")[2] for heading in packed), None)
+
+
+def stack_times(cells: pd.DataFrame, layout: Layout, name: str) -> tuple[pd.DataFrame, Layout]:
+    """Turn a table with times as columns into one with a record for each value."""
+    n_records, n_times = len(cells), len(layout.times)
+    kept = [i for i in range(cells.shape[1]) if i not in layout.values]
+    stacked = cells.iloc[np.repeat(np.arange(n_records), n_times), kept]
+    headings = cells.columns[layout.values]
+    stacked.index = pd.MultiIndex.from_product(
+        [cells.index, headings], names=[cells.index.name, "column"]
+    )
+    times = np.tile(np.array(layout.times, dtype=object), n_records)
+    values = cells.iloc[:, layout.values].to_numpy().ravel()
+    stacked.insert(len(kept), name, times, allow_duplicates=True)
+    stacked.insert(len(kept) + 1, VALUE, values, allow_duplicates=True)
+    labels = {dim: kept.index(i) for dim, i in layout.labels.items()} | {TIME: len(kept)}
+    return stacked, Layout(labels, [len(kept) + 1], [])
+
+
+def _unpack(column: pd.Series) -> pd.DataFrame:
+    names = split_heading(column.name)
+    if len(names) == 1:
+        return column.to_frame(names[0])
+    codes, packed = distinct_cells(column)
+    parts = np.full((len(packed), len(names)), "", dtype=object)
+    for row, cell in zip(parts, packed, strict=True):
+        pieces = cell_text(cell).split(",", len(names) - 1)
+        row[: len(pieces)] = pieces
+    return pd.DataFrame(parts[codes], column.index, names, dtype=object)
+
+
+def _matches(headings: Sequence[str], name: object) -> list[int]:
+    exact = [i for i, heading in enumerate(headings) if heading == cell_text(name)]
+    return exact or [i for i, heading in enumerate(headings) if fold(heading) == fold(name)]
+
+
+def _time_columns(headings: dict[int, str], value_name: str) -> dict[int, str]:
+    """Pick the headings that are times, shedding what R, Stata and the World Bank add to them."""
+    decoration = re.compile(rf"^(X|{re.escape(value_name)}[ _.]?)(?=\d)| \[YR\w+\]$", re.IGNORECASE)
+    bare = {i: decoration.sub("", heading) for i, heading in headings.items()}
+    kinds = {i: time.kind for i, text in bare.items() if (time := read_time(text))}
+    dated = [i for i, kind in kinds.items() if kind is not Kind.NUMBERED]
+    numbered = [i for i in kinds if not bare[i].startswith("Unnamed:")]
+    chosen = dated or (numbered if len(numbered) > 1 else [])
+    left_out = [
+        heading
+        for i, heading in headings.items()
+        if i not in chosen and re.match(r"(19|20)\d\d", heading)
+    ]
+    if chosen and left_out:
+        warn(f"The columns {show_some(left_out)} were left out, as their headings are not times.")
+    return {i: bare[i] for i in chosen}
+
+
+def _require_distinct_columns(layout: Layout, headings: Sequence[str]) -> None:
+    role_of: dict[int, str] = {}
+    for role, i in (*layout.labels.items(), (VALUE, layout.values[0])):
+        if role_of.setdefault(i, role) != role:
+            raise ValueError(
+                f"Column {headings[i]!r} is given as both {role_of[i]}= and {role}=. "
+                "Each needs a column of its own."
+            )

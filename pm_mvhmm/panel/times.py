@@ -1,0 +1,148 @@
+"""Turn a column of times into a chronological axis."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.panel.cells import cell_text, distinct_cells
+from pm_mvhmm.panel.gaps import fill_calendar, fill_steps
+from pm_mvhmm.panel.labels import Axis, require_labels
+from pm_mvhmm.panel.messages import locate, show_some, warn
+from pm_mvhmm.panel.time_formats import SHORT_YEAR, EitherWay, Kind, Time, read_time
+
+_COMPACT_DATE = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_SCHOOL_YEAR = re.compile(r"(\d{4})[-/](\d\d)")
+
+
+def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
+    """Order the times, and add any that a regular series skips."""
+    codes, cells = distinct_cells(column)
+    require_labels(column, codes, cells)
+    if all(isinstance(cell, pd.Period | pd.Timedelta) for cell in cells):
+        if (native := pd.Index(cells)).dtype != object:
+            return _calendar_axis(native, codes)
+
+    texts = list(map(cell_text, cells))
+    times = list(map(read_time, _spell_out(texts)))
+    kinds = {time.kind if time else None for time in times}
+    if getattr(column.dtype, "ordered", False) and (
+        len(kinds) > 1 or kinds & {None, Kind.NUMBERED}
+    ):
+        return _categorical_axis(column)
+    kind = _common_kind(texts, times, lambda i: locate(column, int(np.argmax(codes == i))))
+    if short := next(filter(SHORT_YEAR.fullmatch, texts), None):
+        warn(f"Times such as {short!r} were taken to end in a year between 1969 and 2068.")
+
+    values = [time.value for time in times if time]
+    if kind in (Kind.HALF, Kind.SPAN, Kind.NUMBERED):
+        return _text_axis(kind, values, texts, codes)
+    if kind is Kind.DATE:
+        return _calendar_axis(_as_dates(_settle_day_and_month(values, texts, dayfirst)), codes)
+    return _calendar_axis(pd.Index(values), codes)
+
+
+def _spell_out(texts: list[str]) -> list[str]:
+    """Rewrite the forms that only the whole column reveals: 200301 and school years."""
+    compact = [match for text in texts if (match := _COMPACT_DATE.fullmatch(text))]
+    if len(compact) == len(texts):
+        return ["-".join(filter(None, match.groups())) for match in compact]
+    starts = [
+        int(match[1])
+        for text in texts
+        if (match := _SCHOOL_YEAR.fullmatch(text)) and (int(match[1]) + 1) % 100 == int(match[2])
+    ]
+    if len(starts) == len(texts) > 1:
+        return [f"{start}-{start + 1}" for start in starts]
+    return texts
+
+
+def _common_kind(texts: list[str], times: list[Time | None], place: Callable[[int], str]) -> Kind:
+    examples: dict[str, list[str]] = {}
+    for i, time in enumerate(times):
+        if time is None:
+            raise ValueError(
+                f"{texts[i]!r} ({place(i)}) cannot be read as a time, so its order is unknown. "
+                "Write times like 2003, 2003Q1, 2003-01 or 2003-01-31, or leave it out with "
+                "where=. For an order of your own, pass a DataFrame with an ordered Categorical."
+            )
+        kind = time.kind
+        group = f"labels that start {time.value[0]!r}" if kind is Kind.NUMBERED else kind.value
+        examples.setdefault(group, []).append(texts[i])
+    if len(examples) > 1:
+        mixed = " with ".join(f"{k} ({show_some(sorted(v), 3)})" for k, v in examples.items())
+        raise ValueError(
+            f"The times mix {mixed}. Keep one kind, by giving where= a list of those times or a "
+            "function that picks them."
+        )
+    return kind
+
+
+def _settle_day_and_month(
+    dates: list[Any], texts: list[str], dayfirst: bool | None
+) -> list[pd.Timestamp]:
+    def read(first: bool) -> list[Any]:
+        return [
+            (d.day_first if first else d.month_first) if isinstance(d, EitherWay) else d
+            for d in dates
+        ]
+
+    readings = {first: read(first) for first in ([True, False] if dayfirst is None else [dayfirst])}
+    possible = [reading for reading in readings.values() if None not in reading]
+    if not possible:
+        clashes = " and ".join(
+            f"{texts[reading.index(None)]!r} cannot have the {'day' if first else 'month'} first"
+            for first, reading in readings.items()
+        )
+        raise ValueError(f"The dates need one order of day and month (dayfirst=), but {clashes}.")
+    for text, one, other in zip(texts, possible[0], possible[-1], strict=True):
+        if one != other:
+            raise ValueError(
+                f"Day and month cannot be told apart: {text!r} is either {one.date()} or "
+                f"{other.date()}. Pass dayfirst=True or dayfirst=False."
+            )
+    return possible[0]
+
+
+def _as_dates(stamps: list[pd.Timestamp]) -> pd.DatetimeIndex:
+    """Drop time zones: whole days keep their local date, and other times become UTC."""
+    local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+    dates = local if local.is_normalized else pd.to_datetime(stamps, utc=True).tz_localize(None)
+    return dates.as_unit("us")
+
+
+def _calendar_axis(times: pd.Index, codes: np.ndarray) -> Axis:
+    labels = fill_calendar(times.unique().sort_values())
+    return Axis(labels, labels.get_indexer(times)[codes])
+
+
+def _categorical_axis(column: pd.Series) -> Axis:
+    codes = column.cat.codes.to_numpy()
+    first, last = int(codes.min()), int(codes.max())
+    return Axis(column.cat.categories[first : last + 1], codes.astype(np.intp) - first)
+
+
+def _text_axis(kind: Kind, values: list[Any], texts: list[str], codes: np.ndarray) -> Axis:
+    """Order times that pandas has no type for. They keep their text."""
+    spell: Callable[[int], str]
+    if kind is Kind.HALF:
+        steps, spell = values, lambda step: f"{step // 2}-S{step % 2 + 1}"
+    elif kind is Kind.NUMBERED:
+        steps, spell = [n for _, n in values], lambda step: f"{values[0][0]}{step}"
+    else:
+        steps, length = [start for start, _ in values], min(end - start for start, end in values)
+        spell = lambda step: f"{step}-{step + length}"  # noqa: E731
+    typed: dict[int, str] = {}
+    for step, text in sorted(zip(steps, texts, strict=True)):
+        if typed.setdefault(step, text) != text:
+            raise ValueError(
+                f"The times {typed[step]!r} and {text!r} begin together. Keep one with where=."
+            )
+
+    def label(all_steps: np.ndarray) -> pd.Index:
+        return pd.Index([typed.get(step) or spell(step) for step in all_steps])
+
+    labels = fill_steps(np.array(list(typed)), label)
+    return Axis(labels, labels.get_indexer(texts)[codes])
