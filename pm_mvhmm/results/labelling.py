@@ -1,0 +1,42 @@
+"""Putting a panel's labels on the arrays computed from it."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.dims import PANEL_DIMS, STATE
+from pm_mvhmm.panel.messages import show
+
+Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.Dataset:
+    """Return `variables` with copies of the coordinates of `y` that lie along their dims.
+
+    A coordinate of the user's that bears the name of a result, such as each county's `state`,
+    gives way to it.
+    """
+    result = xr.Dataset(variables, other_coords)
+    if STATE in result.dims:
+        result = result.assign_coords({STATE: np.arange(result.sizes[STATE])})
+    taken = {*result.variables, *result.dims}.difference(PANEL_DIMS)
+    coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
+    return result.assign_coords(_without(coords, taken).copy(deep=True).coords)
+
+
+def _without(coords: xr.Dataset, names: set[Hashable]) -> xr.Dataset:
+    for dim in coords.dims:
+        index = coords.get_index(dim)
+        if isinstance(index, pd.MultiIndex) and names.intersection(index.names):
+            flat = index.to_flat_index().to_numpy()
+            coords = coords.drop_vars([dim, *index.names]).assign_coords({dim: (dim, flat)})
+    return coords.drop_vars(names, errors="ignore")
+
+
+def name_place(y: xr.DataArray, position: tuple[int, ...]) -> str:
+    """Name a unit, an occasion or a cell of `y` by its labels."""
+    pairs = zip(PANEL_DIMS, position, strict=False)
+    return ", ".join(f"{dim} {show(y.get_index(dim)[at])}" for dim, at in pairs)

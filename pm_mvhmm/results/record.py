@@ -1,0 +1,155 @@
+"""The attributes of a fit: what was asked for, and what was found."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.ecm.estimate import Estimate, Settings
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.priors import Prior
+from pm_mvhmm.results.criteria import Criteria, count_occasions, criteria_of
+
+
+class Provenance:
+    """The panel and the settings behind a result. Whatever can be changed is given as a copy."""
+
+    def __init__(self, y: xr.DataArray, settings: Settings) -> None:
+        self._y = y
+        self._settings = settings
+
+    @property
+    def y(self) -> xr.DataArray:
+        """The fitted panel, (unit, time, row, col)."""
+        return self._y.copy()
+
+    @property
+    def prior(self) -> Prior | None:
+        """The prior as it was given, or None for maximum likelihood."""
+        return copy.deepcopy(self._settings.prior)
+
+    @property
+    def search(self) -> str:
+        """How starts were chosen: ``"thorough"``, ``"paper"``, or ``"init"`` if one was given."""
+        return self._settings.search
+
+    @property
+    def tol(self) -> float:
+        """The tolerance of the stopping rule."""
+        return self._settings.tol
+
+    @property
+    def max_iter(self) -> int:
+        """The most iterations that a run could take."""
+        return self._settings.max_iter
+
+    @property
+    def random_seed(self) -> int | None:
+        """The seed that repeats this result, or None if nothing was random."""
+        return self._settings.random_seed
+
+    @cached_property
+    def _n_occasions(self) -> int:
+        return count_occasions(self._y)
+
+
+class FitRecord(Provenance):
+    """One model's estimate, read-only."""
+
+    def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
+        if estimate.params is None:
+            n_states, structure, emission = estimate.model
+            raise ValueError(
+                f"The {emission} {structure} model with n_states={n_states} could not be fitted. "
+                f"{estimate.reason}"
+            )
+        super().__init__(y, settings)
+        self._estimate = estimate
+        self._arrays: ParameterArrays = estimate.params
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The parameters, with the panel's labels.
+
+        They are `initial` (state), `transition` (state, next_state), `mean` (state, row, col),
+        `row_cov` (state, row, row_aux) and `col_cov` (state, col, col_aux). The t family adds `nu`
+        (state), and the contaminated one `typical_prob` and `inflation` (state).
+        """
+        rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
+        return self._arrays.to_dataset(rows, cols).copy(deep=True)
+
+    @property
+    def n_states(self) -> int:
+        """The number of hidden states."""
+        return self._estimate.model.n_states
+
+    @property
+    def structure(self) -> str:
+        """The code of the covariance structure, such as ``"VEV-EE"``."""
+        return self._estimate.model.structure
+
+    @property
+    def emission(self) -> str:
+        """The family: ``"normal"``, ``"t"`` or ``"contaminated"``."""
+        return self._estimate.model.emission
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the observed cells at `params`, without any prior."""
+        return float(self._estimate.log_likelihood)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self._estimate.model.n_parameters(*self._y.shape[2:])
+
+    @property
+    def bic(self) -> float:
+        """−2 log L + m log n, for n occasions with an observed cell; +inf if degenerate."""
+        return self._criteria.bic
+
+    @property
+    def aic(self) -> float:
+        """−2 log L + 2m; +inf if degenerate."""
+        return self._criteria.aic
+
+    @property
+    def icl(self) -> float:
+        """BIC plus twice the entropy of the hidden paths given the data; +inf if degenerate."""
+        return self._criteria.icl
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The objective after each iteration of the winning run, (iteration,)."""
+        return np.array(self._estimate.trace)
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations of the winning run."""
+        return len(self._estimate.trace)
+
+    @property
+    def status(self) -> str:
+        """``"converged"``, ``"max_iter"`` or ``"degenerate"``."""
+        return self._estimate.status
+
+    @property
+    def reason(self) -> str:
+        """Why the fit is degenerate; otherwise empty."""
+        return self._estimate.reason
+
+    @property
+    def n_starts(self) -> int:
+        """The number of runs that were tried."""
+        return self._estimate.n_starts
+
+    @property
+    def n_starts_at_best(self) -> int:
+        """The number of runs that reached this optimum."""
+        return self._estimate.n_starts_at_best
+
+    @property
+    def _criteria(self) -> Criteria:
+        return criteria_of(self._estimate, self.n_parameters, self._n_occasions)

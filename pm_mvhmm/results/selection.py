@@ -1,0 +1,128 @@
+"""Many fitted models, ranked."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Final
+
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.arguments import one_of, whole_number
+from pm_mvhmm.dims import TAIL_PARAMETERS
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, Estimate, Model, Settings
+from pm_mvhmm.panel.messages import show_some
+from pm_mvhmm.results.criteria import CRITERIA, criteria_of
+from pm_mvhmm.results.fit import Fit
+from pm_mvhmm.results.record import Provenance
+from pm_mvhmm.structures import STRUCTURES, parse_structure
+
+_EMISSIONS: Final = tuple(TAIL_PARAMETERS)
+_STATUS_RANK: Final = {CONVERGED: 0, MAX_ITER: 0, DEGENERATE: 1, FAILED: 2}
+
+
+class Selection(Provenance):
+    """The models that `select` fitted to one panel, ranked by an information criterion."""
+
+    def __init__(
+        self, y: xr.DataArray, estimates: Iterable[Estimate], settings: Settings, criterion: str
+    ) -> None:
+        super().__init__(y, settings)
+        self._criterion = one_of(criterion, "criterion", CRITERIA)
+        ranked = sorted(((self._row(each), each) for each in estimates), key=self._rank)
+        self._rows = [row for row, _ in ranked]
+        self._estimates = tuple(estimate for _, estimate in ranked)
+
+    @property
+    def criterion(self) -> str:
+        """What the models are ranked by: ``"bic"``, ``"aic"`` or ``"icl"``."""
+        return self._criterion
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row a model, best first.
+
+        The columns are `n_states`, `structure`, `emission`, `log_likelihood`, `n_parameters`,
+        `bic`, `aic`, `icl`, `n_iter`, `status`, `n_starts`, `n_starts_at_best` and `reason`.
+        Ties go to fewer parameters, and then to the earlier of `STRUCTURES`. Degenerate models
+        have criteria of +inf, and failed ones, which come last, have NaN.
+        """
+        return pd.DataFrame(self._rows)
+
+    @property
+    def best(self) -> Fit:
+        """The fit with the lowest criterion. If all are degenerate or failed, a ValueError."""
+        first = self._estimates[0]
+        if _STATUS_RANK[first.status]:
+            n_states, structure, _ = first.model
+            raise ValueError(
+                f"No model is sound: all {len(self._estimates)} are degenerate or failed, and "
+                f"`table` has each one's reason. For {structure} with n_states={n_states}: "
+                f"{first.reason}"
+            )
+        return Fit(self._y, first, self._settings)
+
+    def get(self, n_states: int, structure: str, emission: str | None = None) -> Fit:
+        """Return one of the fits.
+
+        Parameters
+        ----------
+        n_states : int
+        structure : str
+            A code such as ``"VEV-EE"``.
+        emission : {"normal", "t", "contaminated"}, optional
+            Needed only if the selection has this model in several families.
+
+        Raises
+        ------
+        ValueError
+            If the model is not in the selection, or if it failed, with the reason.
+        """
+        wanted = (whole_number(n_states, "n_states"), parse_structure(structure).code)
+        families = _EMISSIONS if emission is None else (one_of(emission, "emission", _EMISSIONS),)
+        models = {Model(*wanted, family) for family in families}
+        found = [estimate for estimate in self._estimates if estimate.model in models]
+        if not found:
+            raise ValueError(self._absence(*wanted, emission))
+        if len(found) > 1:
+            raise ValueError(
+                f"The selection has {wanted[1]} with n_states={n_states} in several families. Pass "
+                f"one of {show_some(sorted(each.model.emission for each in found))} as `emission`."
+            )
+        return Fit(self._y, found[0], self._settings)
+
+    def _absence(self, n_states: int, structure: str, emission: str | None) -> str:
+        counts, codes, families = (
+            show_some(sorted(set(values)), limit=12)
+            for values in zip(*(estimate.model for estimate in self._estimates), strict=True)
+        )
+        family = f"{emission} " if emission else ""
+        return (
+            f"The selection has no {family}{structure} model with n_states={n_states}. It has "
+            f"n_states {counts}; structures {codes}; emission {families}."
+        )
+
+    def _row(self, estimate: Estimate) -> dict[str, Any]:
+        n_parameters = estimate.model.n_parameters(*self._y.shape[2:])
+        return {
+            **estimate.model._asdict(),
+            "log_likelihood": float(estimate.log_likelihood),
+            "n_parameters": n_parameters,
+            **criteria_of(estimate, n_parameters, self._n_occasions)._asdict(),
+            "n_iter": len(estimate.trace),
+            "status": estimate.status,
+            "n_starts": estimate.n_starts,
+            "n_starts_at_best": estimate.n_starts_at_best,
+            "reason": estimate.reason,
+        }
+
+    def _rank(self, entry: tuple[dict[str, Any], Estimate]) -> tuple[float, ...]:
+        row, _ = entry
+        value = row[self._criterion]
+        return (
+            _STATUS_RANK[row["status"]],
+            math.inf if math.isnan(value) else value,
+            row["n_parameters"],
+            STRUCTURES.index(row["structure"]),
+            row["n_states"],
+            _EMISSIONS.index(row["emission"]),
+        )
