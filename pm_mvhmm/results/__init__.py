@@ -1,6 +1,7 @@
 """What a fit gives back: labelled results, their summaries, and their files."""
 
 from pm_mvhmm.results.fit import Fit
+from pm_mvhmm.results.loading import load
 from pm_mvhmm.results.selection import Selection
 
-__all__ = ["Fit", "Selection"]
+__all__ = ["Fit", "Selection", "load"]

@@ -3,9 +3,6 @@
 import math
 from typing import Final, NamedTuple
 
-import numpy as np
-import xarray as xr
-
 from pm_mvhmm.ecm.estimate import DEGENERATE, Estimate
 
 
@@ -18,16 +15,6 @@ class Criteria(NamedTuple):
 
 
 CRITERIA: Final = Criteria._fields
-
-
-def observed_occasions(values: np.ndarray) -> np.ndarray:
-    """Return whether each of the (..., row, col) matrices has an observed cell."""
-    return np.asarray(~np.isnan(values).all(axis=(-2, -1)))
-
-
-def count_occasions(y: xr.DataArray) -> int:
-    """Return BIC's sample size: the occasions with an observed cell."""
-    return int(observed_occasions(y.to_numpy()).sum())
 
 
 def criteria_of(estimate: Estimate, n_parameters: int, n_occasions: int) -> Criteria:

@@ -1,41 +1,205 @@
-"""One fitted model, and the questions that it answers."""
+"""One fitted model, and the questions that it answers about a panel."""
 
+import os
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.arguments import one_of
+from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.dims import COL, ROW, STATE, TIME, UNIT
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.results import states
+from pm_mvhmm.panel.messages import warn
+from pm_mvhmm.results import export, forecast, states, storage
+from pm_mvhmm.results.chain import count_switches
+from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.residuals import pseudo_residuals
 
 
 class Fit(FitRecord):
-    """A fitted model, as `fit`, `Selection.best` and `load` return it."""
+    """A fitted model, as `fit`, `Selection.best` and `load` return it.
+
+    Wherever a method takes `y`, it defaults to the fitted panel. A new panel, (unit, time, row,
+    col), may have any units and times, and missing cells. Its rows and columns are matched by
+    label, and each of its series starts from `initial` at its first time.
+
+    A fit cannot be changed: all that it returns is a copy.
+    """
 
     def score(self, y: Any = None) -> xr.DataArray:
-        """Return the log-likelihood of each unit, (unit,)."""
+        """Return the log-likelihood of each unit's observed cells, (unit,)."""
         panel = self._panel(y)
         by_unit, _ = states.smooth(states.emission_table(panel, self._arrays), self._arrays)
         return labelled(panel, {"log_likelihood": ((UNIT,), by_unit)})["log_likelihood"]
 
     def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
-        """Return the probability of each state, (unit, time, state)."""
+        """Return the probability of each state, (unit, time, state).
+
+        Parameters
+        ----------
+        y : DataArray or array_like, optional
+        kind : {"smoothed", "filtered", "predicted"}
+            What is given: the unit's whole series, its series up to that time, or before it.
+        """
         compute = states.STATE_PROBS[one_of(kind, "kind", tuple(states.STATE_PROBS))]
         panel = self._panel(y)
         probs = compute(panel, self._arrays)
         return labelled(panel, {"state_probs": ((UNIT, TIME, STATE), probs)})["state_probs"]
 
     def decode(self, y: Any = None) -> xr.DataArray:
-        """Return the most probable path of each unit, (unit, time), by the Viterbi algorithm."""
+        """Return each unit's most probable path of states, (unit, time), by Viterbi's algorithm.
+
+        Times after a unit's last observation do not affect its path until then. They get that
+        path's most probable continuation.
+        """
         panel = self._panel(y)
-        return labelled(panel, {STATE: ((UNIT, TIME), states.best_paths(panel, self._arrays))})[
-            STATE
-        ]
+        paths = states.best_paths(panel, self._arrays)
+        return labelled(panel, {STATE: ((UNIT, TIME), paths)})[STATE]
+
+    def to_dataframe(self, y: Any = None, kind: str = "smoothed") -> pd.DataFrame:
+        """Return the states as a table, with one row for each unit and time.
+
+        The columns are `unit`, `time`, any other coordinates along those, `state` from `decode`,
+        `n_observed` cells, and `prob_0`, `prob_1` and so on, from `state_probs` of this `kind`.
+        """
+        compute = states.STATE_PROBS[one_of(kind, "kind", tuple(states.STATE_PROBS))]
+        panel = self._panel(y)
+        paths, probs = states.best_paths(panel, self._arrays), compute(panel, self._arrays)
+        return export.state_frame(panel, paths, probs)
+
+    def switches(self, y: Any = None) -> xr.Dataset:
+        """Count the units that change state, at each time but the first.
+
+        Returns
+        -------
+        xarray.Dataset
+            `n_units` (time), those with an observed cell both then and at the time before;
+            `decoded` (time), those of them whose state in `decode` changed; and `expected` (time),
+            the number expected to have changed, over all paths given the data.
+        """
+        return count_switches(self._panel(y), self._arrays)
+
+    def forecast(
+        self,
+        steps: int,
+        y: Any = None,
+        *,
+        quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
+        posterior: Any = None,
+    ) -> xr.Dataset:
+        """Forecast the states and the cells after the panel's last time, from the exact mixture.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times to look ahead.
+        y : DataArray or array_like, optional
+            The history to forecast from.
+        quantiles : float or sequence of float
+            Probabilities between 0 and 1. An empty sequence saves most of the work.
+        posterior : InferenceData or DataTree, optional
+            What `sample` or ``pm.sample`` returns, with the variables of `params`. The forecast
+            is then mixed over all the draws, and so includes the parameters' uncertainty.
+
+        Returns
+        -------
+        xarray.Dataset
+            `state_probs` (unit, step, state), `mean` and `sd` (unit, step, row, col), and
+            `quantiles` (quantile, unit, step, row, col). Steps count from 1.
+        """
+        steps, panel = whole_number(steps, "steps"), self._panel(y)
+        draws = [self._arrays] if posterior is None else posterior_draws(posterior, self.params)
+        return forecast.forecast(panel, draws, steps, quantiles)
+
+    def predictive_score(self, y: Any = None) -> xr.DataArray:
+        """Return the one-step-ahead log score, log p(y at t | y before t), (unit, time).
+
+        Higher is better. It is NaN where nothing was observed, and sums over time to `score`.
+        To score held-out times, pass the whole series and select them from the result:
+        ``fit.predictive_score(y).sel(time=held_out).mean()``.
+        """
+        panel = self._panel(y)
+        if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
+            self._warn_of_lost_history(panel)
+        return forecast.predictive_score(panel, self._arrays)
+
+    def residuals(self, y: Any = None) -> xr.Dataset:
+        """Return one-step-ahead pseudo-residuals, which are standard normal under the model.
+
+        Returns
+        -------
+        xarray.Dataset
+            `cell` (unit, time, row, col) places each cell in its own forecast. The cells of one
+            matrix are correlated. `matrix` (unit, time) is large where the whole matrix is far
+            from its forecast. These are independent. Both are NaN where nothing was observed.
+        """
+        return pseudo_residuals(self._panel(y), self._arrays)
+
+    def impute(self, y: Any = None) -> xr.Dataset:
+        """Estimate each missing cell from all of its unit's observed cells, earlier and later.
+
+        This assumes that cells are missing at random, and takes the parameters as known.
+
+        Returns
+        -------
+        xarray.Dataset
+            The conditional `mean` and `sd`, and the mask `missing`, each (unit, time, row, col).
+            An observed cell keeps its value, with an `sd` of 0.
+        """
+        return impute(self._panel(y), self._arrays)
+
+    def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
+        """Flag the matrices that are atypical of their decoded state.
+
+        Parameters
+        ----------
+        y : DataArray or array_like, optional
+        threshold : float, optional
+            The `score` above which a matrix is flagged: by default 0.5 for the contaminated
+            family, and 0.999 for the others.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each (unit, time): the flag `outlier`, its `score`, the squared Mahalanobis `distance`
+            of the `n_observed` cells, and the `state` from `decode`. In the contaminated family
+            the score is the probability of the inflated component. In the others it is the
+            chi-squared distribution function at the distance. A wholly missing matrix has NaN
+            for both, and is not flagged.
+        """
+        return find_outliers(self._panel(y), self._arrays, threshold)
+
+    def to_arviz(self) -> Any:
+        """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.
+
+        `posterior` holds `params` as a single draw, so it shows no uncertainty: for that, use
+        `sample`. `log_likelihood` has one term a unit, and `observed_data` has the panel.
+        """
+        groups = export.point_groups(self.params, self.score())
+        return export.to_arviz(self._y, groups, self._attrs())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, its panel and its settings to a netCDF file, which `load` opens.
+
+        A file that is already at `path` is replaced only once the new one is whole.
+        """
+        storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
 
     def _panel(self, y: Any) -> xr.DataArray:
         if y is None:
             return self._y
         return align_matrices(y, self._y.get_index(ROW), self._y.get_index(COL))
+
+    def _warn_of_lost_history(self, panel: xr.DataArray) -> None:
+        known = {dim: panel.get_index(dim).isin(self._y.get_index(dim)) for dim in (UNIT, TIME)}
+        if known[UNIT].all() and not known[TIME].any():
+            warn(
+                "y has the fitted units but none of the fitted times, so each series starts afresh "
+                "from `initial`. To forecast from their history, pass the whole series, and select "
+                "the held-out times from the result."
+            )

@@ -1,19 +1,27 @@
-"""The attributes of a fit: what was asked for, and what was found."""
+"""What a fit says without looking at a panel again: what was asked for, and what was found."""
 
 import copy
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.dims import COL, ROW
-from pm_mvhmm.ecm.estimate import Estimate, Settings
+from pm_mvhmm.dims import COL, ROW, STATE
+from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Estimate, Settings
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior
-from pm_mvhmm.results.criteria import Criteria, count_occasions, criteria_of
+from pm_mvhmm.results import chain
+from pm_mvhmm.results.criteria import Criteria, criteria_of
+from pm_mvhmm.results.decomposition import decompose
+from pm_mvhmm.results.display import Summary, counted, describe_panel, state_table
+from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.states import count_cells
+from pm_mvhmm.structures import parse_structure
 
 
-class Provenance:
+class Result(ABC):
     """The panel and the settings behind a result. Whatever can be changed is given as a copy."""
 
     def __init__(self, y: xr.DataArray, settings: Settings) -> None:
@@ -52,10 +60,23 @@ class Provenance:
 
     @cached_property
     def _n_occasions(self) -> int:
-        return count_occasions(self._y)
+        return int(np.count_nonzero(count_cells(self._y)))
+
+    @property
+    def _method(self) -> str:
+        return "maximum likelihood" if self._settings.prior is None else "posterior mode"
+
+    @abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
 
 
-class FitRecord(Provenance):
+class FitRecord(Result):
     """One model's estimate, read-only."""
 
     def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
@@ -149,6 +170,56 @@ class FitRecord(Provenance):
     def n_starts_at_best(self) -> int:
         """The number of runs that reached this optimum."""
         return self._estimate.n_starts_at_best
+
+    def stationary_distribution(self) -> xr.DataArray:
+        """Return the share of time spent in each state in the long run, (state,).
+
+        A reducible chain has many stationary distributions: this is the one `initial` leads to.
+        """
+        shares = chain.long_run_distribution(self._arrays.initial, self._arrays.transition)
+        return labelled(self._y, {"stationary": ((STATE,), shares)})["stationary"]
+
+    def dwell_times(self) -> xr.DataArray:
+        """Return the expected number of times that a stay lasts, (state,); inf if it never ends."""
+        times = chain.dwell_times(self._arrays.transition)
+        return labelled(self._y, {"dwell_time": ((STATE,), times)})["dwell_time"]
+
+    def decomposition(self) -> xr.Dataset:
+        """Split the covariances into volume λ, shapes Δ and orientations Γ.
+
+        Returns
+        -------
+        xarray.Dataset
+            `volume` (state), `row_shape` (state, row_axis) and `row_orientation` (state, row,
+            row_axis), such that `row_cov` is λ Γ diag(Δ) Γ′; and `col_shape` and `col_orientation`,
+            likewise but without λ. Each shape has a product of 1. Where the code's orientation is
+            I, the axes are the rows or columns themselves. Otherwise the longest comes first,
+            judged over all the states if they share their axes.
+        """
+        return decompose(self._y, self._arrays, parse_structure(self.structure))
+
+    def _attrs(self) -> dict[str, Any]:
+        names = ("log_likelihood", "n_parameters", "bic", "aic", "icl", "status")
+        values = {name: getattr(self, name) for name in names}
+        return {**self._estimate.model._asdict(), "method": self._method, **values}
+
+    def _summary(self) -> Summary:
+        iterations = counted(self.n_iter, "iteration")
+        outcomes = {
+            CONVERGED: f"Converged in {iterations}",
+            MAX_ITER: f"Not converged: stopped by max_iter after {iterations}",
+        }
+        outcome = outcomes.get(self.status, f"Degenerate: {self.reason}")
+        if self.status in outcomes and self.n_starts > 1:
+            outcome += f"; {self.n_starts_at_best:,} of {self.n_starts:,} starts reached this fit"
+        lines = [
+            describe_panel(self._y),
+            f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
+            f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
+            outcome,
+        ]
+        model = f"{counted(self.n_states, 'state')}, {self.structure}, {self.emission}"
+        return Summary(f"Fit: {model}, by {self._method}", lines, state_table(self._arrays))
 
     @property
     def _criteria(self) -> Criteria:

@@ -1,6 +1,7 @@
 """Many fitted models, ranked."""
 
 import math
+import os
 from collections.abc import Iterable
 from typing import Any, Final
 
@@ -11,16 +12,18 @@ from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.dims import TAIL_PARAMETERS
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, Estimate, Model, Settings
 from pm_mvhmm.panel.messages import show_some
+from pm_mvhmm.results import export, storage
 from pm_mvhmm.results.criteria import CRITERIA, criteria_of
+from pm_mvhmm.results.display import Summary, counted, describe_panel, ranking_table
 from pm_mvhmm.results.fit import Fit
-from pm_mvhmm.results.record import Provenance
+from pm_mvhmm.results.record import Result
 from pm_mvhmm.structures import STRUCTURES, parse_structure
 
 _EMISSIONS: Final = tuple(TAIL_PARAMETERS)
 _STATUS_RANK: Final = {CONVERGED: 0, MAX_ITER: 0, DEGENERATE: 1, FAILED: 2}
 
 
-class Selection(Provenance):
+class Selection(Result):
     """The models that `select` fitted to one panel, ranked by an information criterion."""
 
     def __init__(
@@ -89,6 +92,32 @@ class Selection(Provenance):
                 f"one of {show_some(sorted(each.model.emission for each in found))} as `emission`."
             )
         return Fit(self._y, found[0], self._settings)
+
+    def to_arviz(self) -> Any:
+        """Return what ``best.to_arviz()`` does, with `table` as one more group, `selection`."""
+        best, table = self.best, self.table
+        columns = {name: ("model", table[name].tolist()) for name in table}
+        groups = export.point_groups(best.params, best.score())
+        groups["selection"] = xr.Dataset(columns, {"model": range(len(table))})
+        return export.to_arviz(self._y, groups, best._attrs() | {"criterion": self._criterion})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every model, the panel and the settings to a netCDF file, which `load` opens.
+
+        A file that is already at `path` is replaced only once the new one is whole.
+        """
+        storage.save(path, storage.Saved(self._y, self._estimates, self._settings, self._criterion))
+
+    def _summary(self) -> Summary:
+        table = self.table
+        counts = table["status"].value_counts(sort=False)
+        lines = [describe_panel(self._y), ", ".join(f"{n:,} {name}" for name, n in counts.items())]
+        if _STATUS_RANK[self._estimates[0].status]:
+            lines.append(f"No model is sound. The first: {self._estimates[0].reason}")
+        title = (
+            f"{counted(len(table), 'model')} by {self._method}, ranked by {self._criterion.upper()}"
+        )
+        return Summary(f"Selection: {title}", lines, ranking_table(table, self._criterion))
 
     def _absence(self, n_states: int, structure: str, emission: str | None) -> str:
         counts, codes, families = (

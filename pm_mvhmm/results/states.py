@@ -10,16 +10,20 @@ from pm_mvhmm import markov
 from pm_mvhmm.emissions import log_densities
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.results.criteria import observed_occasions
 from pm_mvhmm.results.labelling import name_place
 
 _BATCH_FLOATS: Final = 2**20
 
 
-def batches(n_items: int, floats_each: int) -> Iterator[slice]:
-    """Split `n_items` so that working arrays of `floats_each` an item stay at a few megabytes."""
-    size = max(1, _BATCH_FLOATS // floats_each)
+def batches(n_items: int, floats_each: int, budget: int = _BATCH_FLOATS) -> Iterator[slice]:
+    """Split `n_items` so that working arrays of `floats_each` an item stay within `budget`."""
+    size = max(1, budget // floats_each)
     return (slice(first, first + size) for first in range(0, n_items, size))
+
+
+def count_cells(y: xr.DataArray) -> np.ndarray:
+    """Return the number of observed cells, (unit, time)."""
+    return np.asarray(np.count_nonzero(~np.isnan(y.to_numpy()), axis=(2, 3)))
 
 
 def emission_table(y: xr.DataArray, params: ParameterArrays) -> np.ndarray:
@@ -82,7 +86,7 @@ def best_paths(y: xr.DataArray, params: ParameterArrays) -> np.ndarray:
     """
     table, (initial, transition) = emission_table(y, params), params.chain()
     n_times = table.shape[1]
-    lengths = n_times - observed_occasions(y.to_numpy())[:, ::-1].argmax(axis=1)
+    lengths = n_times - (count_cells(y) > 0)[:, ::-1].argmax(axis=1)
     paths = np.empty(table.shape[:2], dtype=np.int64)
     for length in np.unique(lengths):
         units = np.flatnonzero(lengths == length)

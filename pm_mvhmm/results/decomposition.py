@@ -1,0 +1,40 @@
+"""Each state's covariances as volume, shape and orientation: Σ = λ Γ Δ Γ′, and Ψ = Γ Δ Γ′."""
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.dims import COL, ROW, STATE
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.results.labelling import Variables, labelled
+from pm_mvhmm.structures import EQUAL, IDENTITY, Structure
+
+
+def decompose(y: xr.DataArray, params: ParameterArrays, structure: Structure) -> xr.Dataset:
+    """Return the parts of the covariances, which obey the letters of `structure`."""
+    row_volume, rows = _decompose_side(ROW, params.row_cov, structure.row_orientation)
+    col_volume, cols = _decompose_side(COL, params.col_cov, structure.col_orientation)
+    axes = {f"{dim}_axis": np.arange(y.sizes[dim]) for dim in (ROW, COL)}
+    return labelled(y, {"volume": ((STATE,), row_volume * col_volume), **rows, **cols}, **axes)
+
+
+def _decompose_side(dim: str, cov: np.ndarray, letter: int) -> tuple[np.ndarray, Variables]:
+    roots = np.linalg.cholesky(cov)
+    volume = np.exp(2 * np.log(roots.diagonal(axis1=1, axis2=2)).mean(axis=1))
+    axes = np.array(np.broadcast_to(_axes(cov / volume[:, None, None], letter), cov.shape))
+    shape = ((roots.mT @ axes) ** 2).sum(axis=1) / volume[:, None]
+    return volume, {
+        f"{dim}_shape": ((STATE, f"{dim}_axis"), shape),
+        f"{dim}_orientation": ((STATE, dim, f"{dim}_axis"), axes),
+    }
+
+
+def _axes(cov: np.ndarray, letter: int) -> np.ndarray:
+    """Return the axes as columns, longest first, each with its largest entry positive."""
+    if letter == IDENTITY:
+        return np.eye(cov.shape[1])
+    # Shared axes are those of any blend of the states. Unequal weights keep two axes from tying
+    # in the blend when one is the longer in one state, and the other in another.
+    weights = np.sqrt(np.arange(len(cov)) + np.pi)
+    blend = np.average(cov, axis=0, weights=weights)[None] if letter == EQUAL else cov
+    axes = np.linalg.eigh(blend).eigenvectors[..., ::-1]
+    return axes * np.sign(np.take_along_axis(axes, abs(axes).argmax(axis=1)[:, None], axis=1))

@@ -1,0 +1,70 @@
+"""Short summaries of results, as text for a terminal and as HTML for a notebook."""
+
+from html import escape
+from typing import Final, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.dims import STATE
+from pm_mvhmm.parameters import ParameterArrays
+
+_MAX_STATES: Final = 12
+_TOP_MODELS: Final = 5
+_RANKING_COLUMNS: Final = ["n_states", "structure", "emission", "log_likelihood", "n_parameters"]
+
+
+class Summary(NamedTuple):
+    """A title, some lines and a table, all plain text."""
+
+    title: str
+    lines: list[str]
+    table: pd.DataFrame
+
+    def as_text(self) -> str:
+        """Lay the summary out for a terminal."""
+        table = self.table.to_string(index=False, max_rows=_MAX_STATES)
+        return "\n".join([self.title, *self.lines, "", table])
+
+    def as_html(self) -> str:
+        """Lay the summary out for a notebook. Reasons quote users' labels, so all is escaped."""
+        text = "<br>".join([f"<strong>{escape(self.title)}</strong>", *map(escape, self.lines)])
+        table = self.table.to_html(index=False, max_rows=_MAX_STATES, border=0, escape=True)
+        # These classes keep Jupyter from reading two dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}</div>'
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun: ``1 state``, ``2 states``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_panel(y: xr.DataArray) -> str:
+    """Give the size of a panel, and how much of it is missing."""
+    n_units, n_times, n_rows, n_cols = y.shape
+    size = f"{counted(n_units, 'unit')} × {counted(n_times, 'time')} of {n_rows}×{n_cols} matrices"
+    n_missing = int(np.isnan(y.to_numpy()).sum())
+    return f"{size}, {n_missing:,} of {y.size:,} cells missing" if n_missing else size
+
+
+def state_table(params: ParameterArrays) -> pd.DataFrame:
+    """Describe each state in one row of text."""
+    probs = {"initial": params.initial, "stay": params.transition.diagonal()}
+    others = {"grand_mean": params.mean.mean(axis=(1, 2)), **params.tails}
+    columns = {name: [f"{p:.3f}" for p in values] for name, values in probs.items()}
+    columns |= {name: _distinguished(values) for name, values in others.items()}
+    return pd.DataFrame({STATE: range(params.n_states), **columns})
+
+
+def _distinguished(values: np.ndarray) -> list[str]:
+    """Write four digits, or more where the values are far from zero and close together."""
+    spread, size = np.ptp(values), abs(values).max()
+    digits = 4 + (int(np.clip(np.log10(size / spread), 0, 8)) if spread > 0 else 0)
+    return [f"{value:#.{digits}g}".rstrip(".") for value in values]
+
+
+def ranking_table(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
+    """Keep the first few rows and the main columns of a selection's table, as text."""
+    top = table.head(_TOP_MODELS)[[*_RANKING_COLUMNS, criterion, "status"]]
+    return top.assign(**{n: top[n].map("{:.2f}".format) for n in ("log_likelihood", criterion)})

@@ -1,0 +1,87 @@
+"""Quantiles of many mixtures that share their components and differ only in their weights.
+
+A posterior forecast has tens of thousands of components, too many to evaluate for each unit at
+each step of a root search. So the search is shared: an interval is halved until a Chebyshev
+polynomial matches a mixture's distribution function on it, and that polynomial is then solved.
+The components are evaluated once an interval, whatever the number of mixtures.
+"""
+
+from typing import Final, NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from pm_mvhmm.results.components import standard_cdf, standard_quantile
+
+_DEGREE: Final = 16  # even, so that the middle of an interval is a node
+_NODES: Final = chebyshev.chebpts2(_DEGREE + 1)
+_TO_COEFFICIENTS: Final = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_TOLERANCE: Final = 1e-9  # as a share of the smaller tail's probability
+_ROUNDING: Final = 1e-14
+_MAX_STEPS: Final = 60  # Bisection alone would need no more.
+
+
+class Scalars(NamedTuple):
+    """Normal or t distributions of one cell. Each array is (component,)."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    nu: np.ndarray | None
+
+
+def mixture_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -> np.ndarray:
+    """Return the quantiles, (level, mixture), of mixtures with (mixture, component) `weights`."""
+    quantiles = np.empty(len(levels) * len(weights))
+    intervals = [(*_bounds(parts, levels), np.arange(quantiles.size))] if len(levels) else []
+    while intervals:
+        low, high, targets = intervals.pop()
+        middle, half = (low + high) / 2, (high - low) / 2
+        if not low < middle < high:
+            quantiles[targets] = middle
+            continue
+        level, mixture = levels[targets // len(weights)], targets % len(weights)
+        # Subtracting first keeps the nodes exact where the data are far from zero.
+        z = (middle - parts.centre + half * _NODES[:, None]) / parts.scale
+        excess = _mix(standard_cdf(z, parts.nu), weights, mixture) - level
+        tolerance = np.maximum(_TOLERANCE * np.minimum(level, 1 - level), _ROUNDING)
+        matched = abs(_TO_COEFFICIENTS[-3:] @ excess).max(axis=0) <= tolerance
+        roots = _solve(excess[:, matched], tolerance[matched])
+        quantiles[targets[matched]] = middle + half * roots
+        is_lower = excess[_DEGREE // 2] >= 0
+        for ends, inside in (((low, middle), is_lower), ((middle, high), ~is_lower)):
+            if (remaining := targets[inside & ~matched]).size:
+                intervals.append((*ends, remaining))
+    return quantiles.reshape(len(levels), len(weights))
+
+
+def _bounds(parts: Scalars, levels: np.ndarray) -> tuple[float, float]:
+    """Bound the quantiles of any mixture by the least and the greatest of its components'."""
+    low = parts.centre + parts.scale * standard_quantile(levels.min(), parts.nu)
+    high = parts.centre + parts.scale * standard_quantile(levels.max(), parts.nu)
+    return low.min(), high.max()
+
+
+def _mix(cdf: np.ndarray, weights: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+    """Mix (node, component) values into (node, mixture), without copying most of `weights`."""
+    if 3 * len(mixtures) < len(weights):
+        return cdf @ weights[mixtures].T
+    return (cdf @ weights.T)[:, mixtures]
+
+
+def _solve(excess: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Find where rising polynomials, given at the nodes as (node, target), cross zero."""
+    coefficients = _TO_COEFFICIENTS @ excess
+    slopes = chebyshev.chebder(coefficients)
+    above = np.clip((excess < 0).sum(axis=0), 1, _DEGREE)
+    low, high = _NODES[above - 1], _NODES[above]
+    x = (low + high) / 2
+    for _ in range(_MAX_STEPS):
+        value = chebyshev.chebval(x, coefficients, tensor=False)
+        if (found := abs(value) <= tolerance).all():
+            break
+        low, high = np.where(value < 0, x, low), np.where(value < 0, high, x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            newton = x - value / chebyshev.chebval(x, slopes, tensor=False)
+        step = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+        x = np.where(found, x, step)
+    return x

@@ -1,0 +1,177 @@
+"""The layout of a saved result, which docs/file-format.md describes.
+
+The models' arrays are laid end to end, so a file has the same few variables for 1 model or 980.
+"""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import pm_mvhmm
+from pm_mvhmm.dims import COL, COL_AUX, PANEL_DIMS, PARAMETER_DIMS, ROW, ROW_AUX, TAIL_PARAMETERS
+from pm_mvhmm.ecm.estimate import FAILED, Estimate, Model, Settings
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.priors import Prior
+from pm_mvhmm.results import label_codec, netcdf
+from pm_mvhmm.results.components import TAIL_NAMES
+from pm_mvhmm.results.labelling import Variables
+
+_MODEL: Final = "model"
+_MODEL_STATE: Final = "model_state"
+_STATE_DIMS: Final = {
+    **{name: dims[1:] for name, dims in PARAMETER_DIMS.items() if name != "transition"},
+    **dict.fromkeys(TAIL_NAMES, ()),
+}
+_TEXT_COLUMNS: Final = ("structure", "emission", "status", "reason")
+_NUMBER_COLUMNS: Final = {
+    "n_states": np.int64,
+    "log_likelihood": np.float64,
+    "entropy": np.float64,
+    "n_iter": np.int64,
+    "n_starts": np.int64,
+    "n_starts_at_best": np.int64,
+}
+
+
+class Saved(NamedTuple):
+    """All that a Fit or a Selection is made of."""
+
+    y: xr.DataArray
+    estimates: Sequence[Estimate]
+    settings: Settings
+    criterion: str | None  # None for a Fit
+
+
+def save(path: str | os.PathLike[str], saved: Saved) -> None:
+    """Write `saved` to a netCDF file."""
+    description = {
+        "criterion": saved.criterion,
+        "settings": _encode_settings(saved.settings),
+        "panel": label_codec.encode_labels(saved.y),
+    }
+    text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
+    variables = {
+        "y": (PANEL_DIMS, saved.y.to_numpy()),
+        **_readable_labels(saved.y),
+        **_model_columns(saved.estimates),
+        **_model_arrays(saved.estimates, saved.y),
+        "description": (("description_chars",), text),
+    }
+    kind = "Fit" if saved.criterion is None else "Selection"
+    netcdf.write(path, variables, {"kind": kind, "package_version": pm_mvhmm.__version__})
+
+
+def restore(path: str | os.PathLike[str]) -> Saved:
+    """Invert `save`."""
+    arrays = netcdf.read(path)
+    description = json.loads(arrays["description"].tobytes())
+    y = label_codec.decode_labels(description["panel"], arrays["y"])
+    settings = _decode_settings(description["settings"])
+    return Saved(y, _estimates(arrays), settings, description["criterion"])
+
+
+def _encode_settings(settings: Settings) -> dict[str, Any]:
+    prior, seed = settings.prior, settings.random_seed
+    # In hexadecimal a seed of any size passes, and no reader of JSON rounds it.
+    content = vars(settings) | {"prior": None, "random_seed": None if seed is None else hex(seed)}
+    content = {name: label_codec.encode(value) for name, value in content.items()}
+    if prior is not None and isinstance(prior.mean, xr.DataArray):
+        content["prior_mean_labels"] = label_codec.encode_labels(prior.mean)
+        prior = replace(prior, mean=prior.mean.to_numpy())
+    if prior is not None:
+        content["prior"] = {name: label_codec.encode(value) for name, value in vars(prior).items()}
+    return content
+
+
+def _decode_settings(content: dict[str, Any]) -> Settings:
+    prior, seed = content["prior"], content["random_seed"]
+    if prior is not None:
+        fields = {name: label_codec.decode(value) for name, value in prior.items()}
+        if "prior_mean_labels" in content:
+            fields["mean"] = label_codec.decode_labels(content["prior_mean_labels"], fields["mean"])
+        prior = Prior(**fields)
+    plain = {name: label_codec.decode(content[name]) for name in ("search", "tol", "max_iter")}
+    return Settings(prior=prior, random_seed=None if seed is None else int(seed, 16), **plain)
+
+
+def _text_variable(name: str, dim: str, values: Any) -> Variables:
+    return {name: ((dim, f"{name}_chars"), netcdf.characters(map(str, values)))}
+
+
+def _readable_labels(y: xr.DataArray) -> Variables:
+    """Label the dims with numbers or text, for other programs: `restore` does not use these."""
+    variables: dict[str, Any] = {}
+    for dim in PANEL_DIMS:
+        labels = y.get_index(dim)
+        if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
+            variables[dim] = ((dim,), labels.to_numpy())
+        else:
+            variables |= _text_variable(dim, dim, labels)
+    return variables
+
+
+def _model_columns(estimates: Sequence[Estimate]) -> Variables:
+    rows = [vars(each) | each.model._asdict() | {"n_iter": len(each.trace)} for each in estimates]
+    variables: dict[str, Any] = {
+        name: ((_MODEL,), np.array([row[name] for row in rows], dtype=dtype))
+        for name, dtype in _NUMBER_COLUMNS.items()
+    }
+    for name in _TEXT_COLUMNS:
+        variables |= _text_variable(name, _MODEL, [row[name] for row in rows])
+    return variables
+
+
+def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray) -> Variables:
+    """Lay the models' arrays end to end. What a model lacks is NaN."""
+    sizes = {**y.sizes, ROW_AUX: y.sizes[ROW], COL_AUX: y.sizes[COL]}
+    models = [
+        (each.model.n_states, {**vars(each.params), **each.params.tails} if each.params else {})
+        for each in estimates
+    ]
+    variables: dict[str, Any] = {}
+    for name, dims in _STATE_DIMS.items():
+        shape = [sizes[dim] for dim in dims]
+        blocks = [own[name] if name in own else np.full((k, *shape), np.nan) for k, own in models]
+        variables[name] = ((_MODEL_STATE, *dims), np.concatenate(blocks))
+    squares = [own.get("transition", np.full(k * k, np.nan)).ravel() for k, own in models]
+    variables["transition"] = (("model_state_pair",), np.concatenate(squares))
+    variables["trace"] = (("model_iteration",), np.concatenate([each.trace for each in estimates]))
+    return variables
+
+
+def _estimates(arrays: dict[str, np.ndarray]) -> list[Estimate]:
+    columns = {name: arrays[name].tolist() for name in _NUMBER_COLUMNS}
+    columns |= {name: netcdf.texts(arrays[name]) for name in _TEXT_COLUMNS}
+    lengths = dict.fromkeys(_STATE_DIMS, arrays["n_states"])
+    lengths |= {"transition": arrays["n_states"] ** 2, "trace": arrays["n_iter"]}
+    columns |= {name: np.split(arrays[name], n.cumsum()[:-1]) for name, n in lengths.items()}
+    rows = zip(*columns.values(), strict=True)
+    return [_estimate(dict(zip(columns, row, strict=True))) for row in rows]
+
+
+def _estimate(row: dict[str, Any]) -> Estimate:
+    model = Model(*(row[name] for name in Model._fields))
+    row["transition"] = row["transition"].reshape(model.n_states, model.n_states)
+    params = ParameterArrays(
+        **{name: row[name] for name in PARAMETER_DIMS},
+        tails={name: row[name] for name in TAIL_PARAMETERS[model.emission]},
+    )
+    plain = (
+        "status",
+        "reason",
+        "log_likelihood",
+        "entropy",
+        "trace",
+        "n_starts",
+        "n_starts_at_best",
+    )
+    return Estimate(
+        model,
+        params=None if row["status"] == FAILED else params,
+        **{name: row[name] for name in plain},
+    )
