@@ -1,5 +1,6 @@
 """What was asked of ECM and what it found, as plain records."""
 
+import math
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
@@ -29,6 +30,22 @@ class Model(NamedTuple):
         by_state = n_rows * n_cols + len(TAIL_PARAMETERS[self.emission])
         covariances = parse_structure(self.structure).n_parameters(k, n_rows, n_cols)
         return (k - 1) + k * (k - 1) + k * by_state + covariances
+
+
+class Criteria(NamedTuple):
+    """The information criteria of one fit. Lower is better."""
+
+    bic: float
+    aic: float
+    icl: float
+
+    @classmethod
+    def of(
+        cls, log_likelihood: float, entropy: float, n_parameters: int, n_matrices: int
+    ) -> "Criteria":
+        """Work them out, from the entropy of the paths and the number of observed matrices."""
+        bic = -2 * log_likelihood + n_parameters * math.log(n_matrices)
+        return cls(bic, -2 * log_likelihood + 2 * n_parameters, bic + 2 * entropy)
 
 
 @dataclass(frozen=True)

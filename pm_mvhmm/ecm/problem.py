@@ -1,11 +1,13 @@
 """A panel and a prior, standardised and laid out for the kernels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.ecm.kernels.state import PackedPanel, PseudoCounts
 from pm_mvhmm.emissions.cells import pack_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
@@ -13,6 +15,11 @@ from pm_mvhmm.priors import Prior, cell_moments, scale_prior, shape_concentratio
 
 # A variance this small beside the cell's own, over the whole panel, is rounding error.
 _ROUNDING_VARIANCE = 1e-22
+
+# A search on a panel that is dearer than twice this many occasions explores a part of it first.
+_PILOT_OCCASIONS = 8192
+_PILOT_MATRICES_PER_CELL = 200
+_PILOT_TIMES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,30 +30,50 @@ class Problem:
     prior: PseudoCounts
     centre: np.ndarray  # (row, col)
     scale: float  # one for all cells, since most structures are not invariant to more
-    n_matrices: int  # occasions with an observed cell
-    n_values: int  # observed cells
-    interrupt: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=np.bool_))
+    interrupt: np.ndarray  # (1,) set it to end all runs
+    pilot: "Problem | None" = None  # a random part of a large panel, in the same units
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
         return self.panel.cells.n_rows, self.panel.cells.n_cols
 
-    def in_data_units(self, log_density: float | np.ndarray) -> float | np.ndarray:
-        """Turn a log-likelihood, or an objective, of the standardised panel into the user's."""
-        return log_density - self.n_values * math.log(self.scale)
+    @cached_property
+    def n_matrices(self) -> int:
+        """The number of occasions with an observed cell."""
+        return int(np.count_nonzero(self.panel.cells.n_observed))
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What turns a log-likelihood, or an objective, into that of the user's panel."""
+        return -float(self.panel.cells.n_observed.sum()) * math.log(self.scale)
 
 
-def prepare(y: xr.DataArray, prior: Prior | None) -> Problem:
+def prepare(y: xr.DataArray, prior: Prior | None, pilot_seed: int | None = None) -> Problem:
     """Standardise the (unit, time, row, col) panel `y`, and the prior with it."""
-    values = y.to_numpy()
-    centre, variance = cell_moments(values)
+    centre, variance = cell_moments(y.to_numpy())
     scale = math.sqrt(typical_variance(variance))
-    relative_variance = np.where(variance > 0, variance / scale**2, 1.0)
-    panel = _pack((values - centre) / scale, _ROUNDING_VARIANCE * relative_variance.ravel())
+    values = y.to_numpy() - centre
+    values /= scale
+    least_variance = _ROUNDING_VARIANCE * np.where(variance > 0, variance / scale**2, 1.0).ravel()
     counts = _flat(centre.size) if prior is None else _counts(scale_prior(prior, y), centre, scale)
-    n_observed = panel.cells.n_observed
-    return Problem(panel, counts, centre, scale, np.count_nonzero(n_observed), int(n_observed.sum()))
+    problem = Problem(_pack(values, least_variance), counts, centre, scale, np.zeros(1, np.bool_))
+    size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
+    # A few long series cost as much as `WIDTH` of them.
+    if pilot_seed is None or max(len(values), WIDTH // 2) * values.shape[1] <= 2 * size:
+        return problem
+    windows = _some_windows(values, size, np.random.default_rng(pilot_seed))
+    return replace(problem, pilot=replace(problem, panel=_pack(windows, least_variance)))
+
+
+def _some_windows(values: np.ndarray, n_matrices: int, rng: np.random.Generator) -> np.ndarray:
+    """Cut the series into short ones, and draw enough of those to hold about `n_matrices`."""
+    n_pieces = -(-values.shape[1] // _PILOT_TIMES)
+    length = values.shape[1] // n_pieces
+    windows = values[:, : n_pieces * length].reshape(-1, length, *values.shape[2:])
+    order = rng.permutation(len(windows))
+    counts = (~np.isnan(windows).all(axis=(2, 3))).sum(axis=1)
+    return windows[order[: counts[order].cumsum().searchsorted(n_matrices) + 1]]
 
 
 def _pack(values: np.ndarray, least_variance: np.ndarray) -> PackedPanel:

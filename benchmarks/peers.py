@@ -1,0 +1,80 @@
+"""The common workload, and one EM iteration on it in other libraries."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import pm_mvhmm as mv
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "data"
+
+
+def italy_like() -> xr.DataArray:
+    """Return the simulated 98×16×2×3 panel that the benchmarks share."""
+    names = {name: name for name in ("unit", "time", "row", "col", "value")}
+    return mv.read_panel(REFERENCE / "italy_like.csv", **names)
+
+
+def pin_to_one_core() -> None:
+    """Keep this process, and the threads that it starts from now on, on one core."""
+    threadpool_limits(1)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def least_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """Return the least processor time that `work` takes, after one call to warm it up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times[1:])
+
+
+def hmmlearn_iteration_seconds(y: xr.DataArray, n_states: int = 7) -> float:
+    """Time an EM iteration of hmmlearn's `GaussianHMM`, with a full covariance of vec(y)."""
+    from hmmlearn.hmm import GaussianHMM
+
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    n_units, n_times, n_iter = *y.shape[:2], 10
+    data = y.to_numpy().reshape(n_units * n_times, -1), [n_times] * n_units
+    model = GaussianHMM(
+        n_states, "full", n_iter=n_iter, tol=-np.inf, implementation="scaling", random_state=0
+    )
+    with threadpool_limits(1):
+        model.fit(*data)
+        model.init_params = ""
+        return least_seconds(lambda: model.fit(*data), repeats=3) / n_iter
+
+
+def dynamax_iteration_seconds(y: xr.DataArray, n_states: int = 7) -> float:
+    """Time the E-step and M-step of dynamax's `GaussianHMM`, under one `jit`, in float64."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.hidden_markov_model import GaussianHMM
+
+    series, n_iter = jax.numpy.asarray(y.to_numpy().reshape(*y.shape[:2], -1)), 100
+    model = GaussianHMM(n_states, series.shape[-1])
+    start, properties = model.initialize(jax.random.PRNGKey(0), method="kmeans", emissions=series)
+
+    @jax.jit
+    def step(params: object, data: jax.Array) -> object:
+        statistics, _ = jax.vmap(lambda one: model.e_step(params, one))(data)
+        state = model.initialize_m_step_state(params, properties)
+        return model.m_step(params, properties, statistics, state)[0]
+
+    def iterate() -> None:
+        params = start
+        for _ in range(n_iter):
+            params = step(params, series)
+        jax.block_until_ready(params)
+
+    return least_seconds(iterate) / n_iter

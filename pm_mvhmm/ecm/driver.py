@@ -1,0 +1,128 @@
+"""The one way into ECM: a panel, models and settings in, estimates out."""
+
+import hashlib
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.degeneracy import shortage
+from pm_mvhmm.ecm.estimate import Estimate, Model, Settings
+from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
+from pm_mvhmm.ecm.execution.rounds import Rounds, progress_bar
+from pm_mvhmm.ecm.execution.workers import open_workers
+from pm_mvhmm.ecm.grid import simplest
+from pm_mvhmm.ecm.problem import Problem, prepare
+from pm_mvhmm.ecm.run import run_ecm
+from pm_mvhmm.ecm.search import Standings, paper_search, single_run, thorough_search
+from pm_mvhmm.ecm.verdicts import verdicts
+from pm_mvhmm.memory import require_memory
+from pm_mvhmm.parameters import ParameterArrays
+
+_FLOAT = 8  # bytes
+_PANEL_COPIES = 4  # that exist at once, while it is standardised and packed
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the work is done, and how it is shown and kept. None of it changes the result."""
+
+    n_threads: int
+    executor: Any = None
+    progressbar: bool = False
+    checkpoint: Path | None = None
+
+
+def estimate_models(
+    y: xr.DataArray,
+    models: list[Model],
+    settings: Settings,
+    resources: Resources,
+    criterion: str = "bic",
+    init: ParameterArrays | None = None,
+) -> tuple[list[Estimate], Settings]:
+    """Fit each of `models` to the checked panel `y`. Also return the settings, with their seed."""
+    _require_memory(y, max(model.n_states for model in models), resources)
+    with ExitStack() as stack:
+        checkpoint = None
+        if resources.checkpoint:
+            checkpoint = stack.enter_context(closing(Checkpoint(resources.checkpoint)))
+        if settings.random_seed is None and init is None:
+            settings = replace(settings, random_seed=_new_seed(checkpoint))
+        is_thorough = settings.search == "thorough"
+        problem = prepare(y, settings.prior, settings.random_seed if is_thorough else None)
+        if checkpoint:
+            checkpoint.begin(_description(y, problem, models, settings, criterion))
+
+        distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
+        feasible = [model for model in distinct if not shortage(problem, model)]
+        progress = stack.enter_context(progress_bar(resources.progressbar))
+        _compile()
+        workers = stack.enter_context(
+            open_workers(problem, resources.n_threads, resources.executor)
+        )
+        rounds = Rounds(workers, settings, checkpoint, progress)
+        standings: Standings = {}
+        if feasible and init is not None:
+            start = vectors.from_parameters(problem, init, feasible[0].emission)
+            standings = single_run(problem, feasible[0], start, rounds.perform)
+        elif feasible and is_thorough:
+            standings = thorough_search(problem, feasible, rounds.perform, criterion)
+        elif feasible:
+            standings = paper_search(problem, feasible, rounds.perform)
+        rounds.finish(len(models))
+
+    found = verdicts(y, problem, distinct, standings, is_thorough and settings.prior is None)
+    return [replace(found[simplest(m, problem.shape)], model=m) for m in models], settings
+
+
+def _new_seed(checkpoint: Checkpoint | None) -> int:
+    stored = checkpoint.description() if checkpoint else {}
+    return stored.get("random_seed", int(np.random.default_rng().integers(2**32)))
+
+
+@cache
+def _compile() -> None:
+    """Compile the loop here, and not on a worker, where Ctrl-C could not reach it."""
+    problem = prepare(xr.DataArray(np.arange(2.0).reshape(2, 1, 1, 1)), None)
+    run_ecm(problem, Model(1, "EII-II", "normal"), vectors.blank(problem, 1, "normal")[0], 0.0, 0)
+
+
+def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> None:
+    n_units, n_times, n_rows, n_cols = y.shape
+    n_missing = int(np.isnan(y.to_numpy()).sum())
+    by_state = 4 * n_units * n_times + n_missing + (n_rows * n_cols) ** 2 + 40 * n_states
+    n_runs = resources.n_threads if resources.executor is None else 0
+    require_memory(
+        _FLOAT * (_PANEL_COPIES * y.size + n_runs * n_states * by_state),
+        f"Fitting {n_states:,} states to a panel of shape {y.shape}, with n_jobs={resources.n_threads},",
+        "Try fewer jobs, fewer states, or a part of the units.",
+    )
+
+
+def _description(
+    y: xr.DataArray, problem: Problem, models: list[Model], settings: Settings, criterion: str
+) -> dict[str, Any]:
+    """Return all that a search's outcomes depend on."""
+    sources = sorted(Path(__file__).parents[1].glob("[cem]*/**/*.py"))
+    return {
+        "data": [
+            y.shape,
+            hashlib.sha256(np.nan_to_num(y.to_numpy(), nan=np.inf).tobytes()).hexdigest(),
+        ],
+        "models": models,
+        "prior": [np.asarray(count).tolist() for count in problem.prior],
+        "search": settings.search,
+        "criterion": criterion,
+        "tol": settings.tol,
+        "max_iter": settings.max_iter,
+        "random_seed": settings.random_seed,
+        "version of the search": hashlib.sha256(
+            b"".join(map(Path.read_bytes, sources))
+        ).hexdigest(),
+    }

@@ -1,0 +1,1 @@
+"""Where a search's tasks run, and what the user sees and keeps of them meanwhile."""

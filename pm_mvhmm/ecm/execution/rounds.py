@@ -1,0 +1,76 @@
+"""Performing a search's rounds: from the checkpoint where it has them, with a progress bar."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from pm_mvhmm.ecm.estimate import Model, Settings
+from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
+from pm_mvhmm.ecm.execution.workers import Workers
+from pm_mvhmm.ecm.tasks import Outcome, Task
+
+_SECONDS_BETWEEN_WRITES = 0.5
+
+
+@contextmanager
+def progress_bar(visible: bool) -> Iterator[Progress | None]:
+    """Yield a bar on standard error, or None."""
+    if not visible:
+        yield None
+        return
+    columns = TextColumn("{task.description:<16}"), BarColumn(), MofNCompleteColumn()
+    with Progress(
+        *columns, "models", TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4
+    ) as progress:
+        progress.add_task("Starting", total=None)
+        yield progress
+
+
+@dataclass
+class Rounds:
+    """Numbers the rounds, since a task's random draws and its place in a checkpoint follow that."""
+
+    workers: Workers
+    settings: Settings
+    checkpoint: Checkpoint | None
+    progress: Progress | None
+    number: int = 0
+
+    def perform(self, stage: str, tasks: list[Task]) -> list[Outcome]:
+        """Return the outcomes of `tasks`, each of which is for another model."""
+        self.number += 1
+        outcomes = self.checkpoint.read(self.number) if self.checkpoint else {}
+        to_do = {place: task for place, task in enumerate(tasks) if task.model not in outcomes}
+        unsaved: dict[Model, Outcome] = {}
+        last_write = time.monotonic()
+        try:
+            with closing(self.workers.perform(self.settings, self.number, to_do)) as arrivals:
+                self._show(stage, len(outcomes), len(tasks))
+                for place, outcome in arrivals:
+                    outcomes[tasks[place].model] = unsaved[tasks[place].model] = outcome
+                    self._show(stage, len(outcomes), len(tasks))
+                    if time.monotonic() > last_write + _SECONDS_BETWEEN_WRITES:
+                        self._save(unsaved)
+                        last_write = time.monotonic()
+        finally:
+            self._save(unsaved)
+        return [outcomes[task.model] for task in tasks]
+
+    def finish(self, n_models: int) -> None:
+        """Leave the bar full."""
+        self._show("Fitted", n_models, n_models, is_last=True)
+
+    def _save(self, outcomes: dict[Model, Outcome]) -> None:
+        if self.checkpoint and outcomes:
+            self.checkpoint.write(self.number, outcomes)
+        outcomes.clear()
+
+    def _show(self, stage: str, n_done: int, n_tasks: int, is_last: bool = False) -> None:
+        # A bar that fills stops its clock.
+        if self.progress and (n_done < n_tasks or is_last):
+            bar = self.progress.task_ids[0]
+            self.progress.update(bar, description=stage, completed=n_done, total=n_tasks)

@@ -1,0 +1,103 @@
+"""Performing tasks on our own threads, or on the user's executor."""
+
+import pickle
+import sys
+import uuid
+from collections.abc import Generator, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from pm_mvhmm.ecm.estimate import Settings
+from pm_mvhmm.ecm.execution.parcel import HELD, Parcel, perform_batch
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.tasks import Outcome, Task
+
+# Sending a task to another process costs as much as a small one does, so they go in batches.
+_BATCHES_PER_ROUND = 128
+_POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait.
+
+
+@dataclass(frozen=True)
+class Workers:
+    """An executor whose workers can find the problem."""
+
+    executor: Executor
+    problem: Problem
+    parcel: Parcel
+    are_own_threads: bool
+
+    def perform(
+        self, settings: Settings, round_number: int, tasks: dict[int, Task]
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Yield each task's key and outcome as it comes. Closing this cancels the rest."""
+        pending: dict[Future, list[int]] = {}
+        done: SimpleQueue[Future] = SimpleQueue()
+
+        def submit(parcel: Parcel, keys: list[int]) -> None:
+            batch = [tasks[key] for key in keys]
+            future = self.executor.submit(perform_batch, parcel, settings, round_number, batch)
+            pending[future] = keys
+            future.add_done_callback(done.put)
+
+        # The dearest go first, so that no worker is left with a long one at the end.
+        keys = sorted(tasks, key=lambda key: (-tasks[key].effort, -tasks[key].model.n_states))
+        n_batches = len(keys) if self.are_own_threads else min(len(keys), _BATCHES_PER_ROUND)
+        try:
+            for first in range(n_batches):
+                submit(self.parcel, keys[first::n_batches])
+            while pending:
+                future = _next(done)
+                keys, outcomes = pending.pop(future), future.result()
+                if outcomes is None:
+                    submit(self.parcel._replace(problem=self.problem), keys)
+                else:
+                    yield from zip(keys, outcomes, strict=True)
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _next(done: SimpleQueue[Future]) -> Future:
+    while True:
+        try:
+            return done.get(timeout=_POLL_SECONDS)
+        except Empty:
+            continue
+
+
+def is_dask_client(executor: Any) -> bool:
+    """Whether `executor` is a `distributed.Client`, without importing Dask to find out."""
+    return isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ()))
+
+
+@contextmanager
+def open_workers(problem: Problem, n_threads: int, executor: Any) -> Iterator[Workers]:
+    """Yield workers: `executor`'s, which stays open, or else `n_threads` that end with us."""
+    parcel, are_own_threads = Parcel(f"pm-mvhmm-{uuid.uuid4().hex}"), executor is None
+    with ExitStack() as stack:
+        HELD[parcel.token] = problem
+        stack.callback(HELD.pop, parcel.token, None)
+        if are_own_threads:
+            stack.enter_context(threadpool_limits(1))
+            executor = ThreadPoolExecutor(n_threads, thread_name_prefix="pm-mvhmm")
+            stack.callback(executor.shutdown, cancel_futures=True)
+        elif is_dask_client(executor):
+            from pm_mvhmm.ecm.execution.cluster import cluster_executor
+
+            executor = stack.enter_context(cluster_executor(executor, parcel.token, problem))
+        elif not isinstance(executor, ThreadPoolExecutor):
+            path = Path(stack.enter_context(TemporaryDirectory())) / parcel.token
+            path.write_bytes(pickle.dumps(problem))
+            parcel = parcel._replace(path=path)
+        try:
+            yield Workers(executor, problem, parcel, are_own_threads)
+        except BaseException:
+            problem.interrupt[0] = True
+            raise

@@ -1,0 +1,84 @@
+"""Starts made from another run's result: as it stands, with a state split, or with two merged."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.kernels.state import Side, Spectral
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run
+
+_LOOSENING = 2e-3
+_SPLIT_DISTANCE = 0.7  # of each half's mean from the old one, in standard deviations
+_SPLIT_VOLUME = 1.3
+_SPLIT_LOYALTY = 0.7  # of staying in the old state, the share that stays in the same half
+
+
+def starts_from(
+    problem: Problem, source: Run, n_states: int, n_repeats: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield starts of `n_states` states, from a `source` that has as many, one fewer or one more."""
+    size = source.model.n_states
+    params = vectors.view(problem, source.vector, size)
+    if size == n_states:
+        yield _loosened(*vectors.with_states(problem, params, np.arange(size)))
+    elif size < n_states:
+        for repeat in range(n_repeats):
+            for state in range(size):
+                yield _split(problem, params, state, rng, along_widest=repeat == 0)
+    else:
+        for pair in _close_pairs(params):
+            yield _merge(problem, params, source.sizes, *pair)
+
+
+def _loosened(vector: np.ndarray, params: Spectral) -> np.ndarray:
+    """Normalise the chain, and make every move possible: ECM never leaves a probability of 0."""
+    for probs in (params.initial[None], params.transition):
+        probs += _LOOSENING / len(params.initial)
+        probs /= probs.sum(axis=1, keepdims=True)
+    return vector
+
+
+def _split(
+    problem: Problem, source: Spectral, state: int, rng: np.random.Generator, along_widest: bool
+) -> np.ndarray:
+    halves = [state, len(source.initial)]
+    vector, params = vectors.with_states(problem, source, [*range(halves[1]), state])
+    white = rng.normal(size=problem.shape)
+    if along_widest:
+        white *= np.outer(source.rows.shape[state], source.cols.shape[state])
+    white *= _SPLIT_DISTANCE * np.sqrt(source.volume[state]) / np.linalg.norm(white)
+    step = (_root(source.rows, state) @ white @ _root(source.cols, state).T).ravel()
+    params.mean[halves] += [step, -step]
+    params.volume[halves] *= [_SPLIT_VOLUME, 1 / _SPLIT_VOLUME]
+    params.initial[halves] /= 2
+    params.transition[:, halves] /= 2
+    params.transition[halves, halves] *= 2 * _SPLIT_LOYALTY
+    params.transition[halves, halves[::-1]] *= 2 * (1 - _SPLIT_LOYALTY)
+    return _loosened(vector, params)
+
+
+def _root(side: Side, state: int) -> np.ndarray:
+    return side.orientation[state] * np.sqrt(side.shape[state])
+
+
+def _close_pairs(params: Spectral) -> list[tuple[int, int]]:
+    """Pair each state with the one whose mean is nearest."""
+    distances = np.linalg.norm(params.mean[:, None] - params.mean, axis=-1)
+    np.fill_diagonal(distances, np.inf)
+    nearest = distances.argmin(axis=1).tolist()
+    return sorted({(min(pair), max(pair)) for pair in enumerate(nearest)})
+
+
+def _merge(
+    problem: Problem, source: Spectral, sizes: np.ndarray, first: int, second: int
+) -> np.ndarray:
+    kept, dropped = (first, second) if sizes[first] >= sizes[second] else (second, first)
+    others = [state for state in range(len(sizes)) if state not in (kept, dropped)]
+    vector, params = vectors.with_states(problem, source, [kept, *others])
+    weights = sizes[[kept, dropped]] + 1e-9
+    params.mean[0] = np.average(source.mean[[kept, dropped]], axis=0, weights=weights)
+    params.initial[0] += source.initial[dropped]
+    params.transition[:, 0] += source.transition[[kept, *others], dropped]
+    return _loosened(vector, params)

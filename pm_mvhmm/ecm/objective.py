@@ -1,0 +1,22 @@
+"""The objective that ECM maximises, at given parameters."""
+
+import xarray as xr
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.estimate import Model
+from pm_mvhmm.ecm.problem import prepare
+from pm_mvhmm.ecm.run import run_ecm
+from pm_mvhmm.panel.checks import as_panel
+from pm_mvhmm.parameters import align_parameters
+from pm_mvhmm.priors import Prior
+
+
+def log_posterior(
+    y: xr.DataArray, params: xr.Dataset, structure: str, prior: Prior | None
+) -> float:
+    """Return what `Fit.trace` records, at `params`, which must obey `structure`."""
+    y = as_panel(y)
+    problem, arrays = prepare(y, prior), align_parameters(params, y)
+    model = Model(arrays.n_states, structure, arrays.emission)
+    start = vectors.from_parameters(problem, arrays, arrays.emission)
+    return run_ecm(problem, model, start, 0.0, 0).objective + problem.log_jacobian

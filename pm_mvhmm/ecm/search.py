@@ -1,0 +1,192 @@
+"""Which starts to try for which models, round after round.
+
+Each round is planned from the outcomes of those before it, and from nothing else. So the result
+is the same for any number of workers, and a checkpoint need only replay outcomes.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from pm_mvhmm.ecm.degeneracy import shortage
+from pm_mvhmm.ecm.estimate import Criteria, Model
+from pm_mvhmm.ecm.grid import ANCHORS, Grid, simplest
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.standings import Result, Standing
+from pm_mvhmm.ecm.tasks import Outcome, Task
+
+#: Performs a round of tasks, described by a few words, and returns their outcomes in order.
+Performer = Callable[[str, list[Task]], list[Outcome]]
+Standings = dict[Model, Standing]
+
+#: A model that scores this far under one that it contains has not reached its maximum.
+SHORTFALL = 0.01
+
+_PAPER_STARTS = 100
+_ANCHOR_STARTS = 20
+_LEADER_STARTS = 40
+_RESCUE_STARTS = 15
+_LEADER_EFFORT = 4
+_N_LEADERS = 6
+_LEADER_MARGIN = 20.0  # of the criterion: a better optimum seldom makes up for more
+_FEW_MODELS = 4  # up to so many, each gets a neighbour with one state fewer, and with one more
+_MAX_SWEEPS = 25
+
+
+def single_run(problem: Problem, model: Model, start: np.ndarray, perform: Performer) -> Standings:
+    """Run `model` once, from the vector `start`."""
+    standings = {model: Standing()}
+    _play(problem, standings, perform, "Fitting", [Task(model, exact=(start,))])
+    return standings
+
+
+def paper_search(problem: Problem, models: list[Model], perform: Performer) -> Standings:
+    """Run every model once, from the best of many one-iteration runs at its number of states."""
+    starts = {}
+    levels = Grid(models, problem.shape).levels
+    for structure in ("VVV-VV", "EII-II"):  # The second, wherever the first cannot be fitted.
+        lacking = [Model(k, structure, family) for k, family in levels if (k, family) not in starts]
+        tasks = [
+            Task(simplest(model, problem.shape), n_fresh=_PAPER_STARTS, heat_only=True)
+            for model in lacking
+        ]
+        for model, outcome in zip(lacking, perform("Short runs", tasks), strict=True):
+            if outcome.best and (outcome.best.is_sound or structure == "EII-II"):
+                starts[model.n_states, model.emission] = (outcome.best.vector,)
+    standings = {model: Standing() for model in models}
+    tasks = [
+        Task(model, exact=starts.get((model.n_states, model.emission), ())) for model in models
+    ]
+    _play(problem, standings, perform, "Fitting", tasks)
+    return standings
+
+
+def thorough_search(
+    problem: Problem, models: list[Model], perform: Performer, criterion: str
+) -> Standings:
+    """Find the best optimum that we can for each model."""
+    sweeps = _Sweeps(problem.pilot or problem, models, criterion)
+    sweeps.run(perform, on_pilot=problem.pilot is not None)
+    standings = {model: sweeps.standings[model] for model in models}
+    if problem.pilot:
+        found, standings = standings, {model: Standing() for model in models}
+        tasks = [Task(model, sources=(s.best.run,)) for model, s in found.items() if s.best]
+        _play(problem, standings, perform, "Whole panel", tasks)
+    rescues = [Task(m, n_fresh=_RESCUE_STARTS) for m in models if not standings[m].best]
+    _play(problem, standings, perform, "Further starts", rescues)
+    if not problem.prior.active:
+        _restore_order(problem, Grid(models, problem.shape), standings, perform)
+    return standings
+
+
+def _play(
+    problem: Problem, standings: Standings, perform: Performer, stage: str, tasks: list[Task]
+) -> None:
+    for task, outcome in zip(tasks, perform(stage, tasks), strict=True):
+        standings[task.model].record(problem, outcome)
+
+
+def best_contained(standings: Standings, model: Model, contained: list[Model]) -> Result | None:
+    """Return the best result among the `contained` models, if it beats that of `model`."""
+    rival = max((standings[other] for other in contained), key=lambda s: s.objective, default=None)
+    return (
+        rival.best if rival and rival.objective > standings[model].objective + SHORTFALL else None
+    )
+
+
+def _restore_order(problem: Problem, grid: Grid, standings: Standings, perform: Performer) -> None:
+    """Restart each model that scores under one that it contains from there, until none is left."""
+    tried: set[tuple[Model, Result | None]] = set()
+    while True:
+        tasks = []
+        for model in grid.models:
+            nested = best_contained(standings, model, grid.nested[model])
+            fewer = best_contained(standings, model, grid.fewer[model])
+            exact = (nested.run.vector,) if nested and (model, nested) not in tried else ()
+            sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
+            tried |= {(model, nested), (model, fewer)}
+            if exact or sources:
+                objective = standings[model].objective
+                tasks.append(Task(model, objective, 0, sources, exact, _LEADER_EFFORT))
+        if not tasks:
+            return
+        _play(problem, standings, perform, "Nesting order", tasks)
+
+
+class _Sweeps:
+    """Random starts on a few models, whose results then spread to their neighbours."""
+
+    def __init__(self, problem: Problem, wanted: list[Model], criterion: str) -> None:
+        self.problem, self.wanted, self.criterion = problem, wanted, criterion
+        self.anchors = dict.fromkeys(self._anchors())
+        self.grid = Grid([*wanted, *self.anchors], problem.shape)
+        self.standings = {model: Standing() for model in self.grid.models}
+        self.leaders_so_far: dict[Model, Standing] = {}
+
+    def _anchors(self) -> Iterable[Model]:
+        few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
+        for wanted in self.wanted:
+            structures = (*ANCHORS, wanted.structure) if few else ANCHORS
+            near = range(wanted.n_states - 1, wanted.n_states + 2) if wanted.n_states > 1 else [1]
+            for model in (Model(k, code, wanted.emission) for k in near for code in structures):
+                if not shortage(self.problem, model := simplest(model, self.problem.shape)):
+                    yield model
+
+    def run(self, perform: Performer, on_pilot: bool) -> None:
+        tasks = [
+            Task(model, n_fresh=_ANCHOR_STARTS if model.n_states > 1 else 1, effort=2)
+            for model in self.anchors
+        ]
+        for sweep in range(_MAX_SWEEPS):
+            tasks = [task._replace(on_pilot=on_pilot) for task in tasks]
+            stage = f"Sweep {sweep}" if sweep else "Random starts"
+            _play(self.problem, self.standings, perform, stage, tasks)
+            if not (tasks := self._next_tasks()):
+                return
+
+    def _next_tasks(self) -> list[Task]:
+        scores = {model: self._score(model) for model in self.grid.models}
+        champions = {
+            level: min(models, key=scores.__getitem__) for level, models in self.grid.levels.items()
+        }
+        leaders = self._leaders(scores)
+        tasks = []
+        for model, standing in self.standings.items():
+            level = model.n_states, model.emission
+            others = [champions[level], *self.grid.adjacent[model]]
+            if not standing.best:
+                others += [other for other in self.grid.levels[level] if other in self.anchors]
+            if model.n_states > 1:
+                others += self.grid.fewer[model] + self.grid.more[model]
+            offers = [self.standings[other].best for other in others]
+            task = Task(model, standing.objective)
+            if model in leaders and model.n_states > 1:
+                task = self._with_extra_effort(task, offers)
+            else:
+                sources = tuple(o.run for o in offers if o and standing.takes_up(o))
+                task = task._replace(sources=sources)
+            if task.sources or task.n_fresh:
+                tasks.append(task)
+        return tasks
+
+    def _with_extra_effort(self, task: Task, offers: list[Result | None]) -> Task:
+        """Give a model that may win many random starts, and a second look at every offer."""
+        is_new = task.model not in self.leaders_so_far
+        memory = self.leaders_so_far.setdefault(task.model, Standing())
+        sources = tuple(offer.run for offer in offers if offer and memory.takes_up(offer))
+        n_fresh = _LEADER_STARTS if is_new else 0
+        return task._replace(sources=sources, n_fresh=n_fresh, effort=_LEADER_EFFORT)
+
+    def _leaders(self, scores: dict[Model, float]) -> list[Model]:
+        ranked = sorted((m for m in self.wanted if scores[m] < math.inf), key=scores.__getitem__)
+        return [m for m in ranked[:_N_LEADERS] if scores[m] < scores[ranked[0]] + _LEADER_MARGIN]
+
+    def _score(self, model: Model) -> float:
+        best = self.standings[model].best
+        if best is None:
+            return math.inf
+        n_parameters = model.n_parameters(*self.problem.shape)
+        run, n_matrices = best.run, self.problem.n_matrices
+        criteria = Criteria.of(run.log_likelihood, run.entropy, n_parameters, n_matrices)
+        return getattr(criteria, self.criterion)

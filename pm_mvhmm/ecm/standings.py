@@ -1,0 +1,88 @@
+"""What a search has found so far for one model, and what it has tried."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run
+from pm_mvhmm.ecm.tasks import SAME_OPTIMUM, Outcome
+
+# Two results are alike when each state of one has a counterpart in the other whose mean is this
+# near, in standard deviations, and whose size is about the same.
+_ALIKE = 0.25
+
+
+@dataclass(eq=False)
+class Result:
+    """A sound run, with what tells it from unlike ones."""
+
+    run: Run
+    landmarks: np.ndarray  # (state, feature) each state's mean and size
+    scale: np.ndarray  # (feature,)
+
+    @classmethod
+    def of(cls, problem: Problem, run: Run) -> "Result":
+        """Find the landmarks of `run`."""
+        params = vectors.view(problem, run.vector, run.model.n_states)
+        n_cells = params.mean.shape[1]
+        sd = math.sqrt(n_cells * np.average(params.volume, weights=run.sizes + 1))
+        landmarks = np.column_stack([params.mean, np.log1p(run.sizes)])
+        return cls(run, landmarks, np.array([sd] * n_cells + [1.0]))
+
+    def is_like_any(self, others: list["Result"]) -> bool:
+        """Whether one of `others`, which have as many states, divides the data in the same way."""
+        if not others or self in others:
+            return bool(others)
+        mine = self.landmarks / self.scale
+        theirs = np.array([other.landmarks for other in others]) / self.scale
+        gaps = theirs[:, :, None] - mine
+        near = np.einsum("ojkf,ojkf->ojk", gaps, gaps) < _ALIKE**2
+        return bool((near.any(axis=1) & near.any(axis=2)).all(axis=1).any())
+
+
+@dataclass
+class Standing:
+    """One model's place in the search."""
+
+    best: Result | None = None
+    degenerate: Run | None = None  # the last such run that a task reported
+    error: str = ""
+    n_starts: int = 0
+    optima: list[float] = field(default_factory=list)
+    _tried: dict[int, list[Result]] = field(default_factory=dict)  # by number of states
+    _judged: set[Result] = field(default_factory=set)
+
+    @property
+    def objective(self) -> float:
+        """The best sound objective."""
+        return self.best.run.objective if self.best else -math.inf
+
+    @property
+    def n_starts_at_best(self) -> int:
+        """How many runs converged to the best optimum."""
+        return sum(abs(optimum - self.objective) < SAME_OPTIMUM for optimum in self.optima)
+
+    def record(self, problem: Problem, outcome: Outcome) -> None:
+        """Take in what a task for this model found."""
+        self.n_starts += outcome.n_starts
+        self.optima += outcome.optima
+        self.error = outcome.error or self.error
+        if outcome.best and outcome.best.is_sound:
+            self.best = Result.of(problem, outcome.best)
+            self._tried.setdefault(outcome.best.model.n_states, []).append(self.best)
+        elif outcome.best and (len(outcome.best.trace) or not self.degenerate):
+            self.degenerate = outcome.best
+
+    def takes_up(self, source: Result) -> bool:
+        """Whether `source` is unlike all that this model has started from. Now it is among them."""
+        if source in self._judged:
+            return False
+        self._judged.add(source)
+        tried = self._tried.setdefault(source.run.model.n_states, [])
+        if source.is_like_any(tried):
+            return False
+        tried.append(source)
+        return True

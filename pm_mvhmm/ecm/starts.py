@@ -1,0 +1,94 @@
+"""Random starts, of several unlike kinds. A start need not obey the structure that it is for."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.estimate import Model
+from pm_mvhmm.ecm.kernels.state import Spectral
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import run_ecm
+
+_MAX_CANDIDATES = 2000  # matrices to choose means among
+_TRIALS = 3  # candidates for each further mean, of which the most useful is kept
+
+
+def fresh_starts(
+    problem: Problem, model: Model, count: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield `count` parameter vectors, taking each kind of start in turn."""
+    if count == 0:
+        return
+    n_states = model.n_states
+    matrices = _candidates(problem, rng)
+    spherical = vectors.blank(problem, 1, model.emission)[1]
+    pooled = _pooled(problem, model)
+    whitened = matrices @ _whitener(pooled).T
+    kinds = [
+        (spherical, lambda: matrices[_far_apart(matrices, n_states, rng)], 0.0),
+        (pooled, lambda: _slice_means(matrices, n_states, rng), 0.0),
+        (pooled, lambda: matrices[_far_apart(whitened, n_states, rng)], 0.0),
+        (spherical, lambda: matrices[rng.permutation(len(matrices))[:n_states]], 0.0),
+        (pooled, lambda: matrices[rng.permutation(len(matrices))[:n_states]] / 4, 1.0),
+    ]
+    for covariance, draw_means, volume_spread in itertools.islice(itertools.cycle(kinds), count):
+        vector, params = vectors.with_states(problem, covariance, np.zeros(n_states, dtype=int))
+        params.mean[:] = draw_means()
+        params.volume[:] *= np.exp(rng.normal(-0.5, volume_spread, n_states))
+        staying = rng.uniform(0, 0.9)
+        params.initial[:] = 1 / n_states
+        params.transition[:] = (1 - staying) / n_states + staying * np.eye(n_states)
+        yield vector
+
+
+def _candidates(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    """Return some observed matrices, (matrix, cell). A missing cell holds its overall mean."""
+    cells = problem.panel.cells
+    occasions = np.flatnonzero(cells.n_observed)
+    if len(occasions) > _MAX_CANDIDATES:
+        occasions = rng.choice(occasions, _MAX_CANDIDATES, replace=False)
+    return cells.values[:, occasions].T
+
+
+def _pooled(problem: Problem, model: Model) -> Spectral:
+    """Return a rough fit of one state, or the unit covariance where that is singular."""
+    single = Model(1, "EEE-EE", model.emission)
+    run = run_ecm(problem, single, vectors.blank(problem, 1, model.emission)[0], 0.0, 3)
+    return vectors.view(problem, run.vector, 1)
+
+
+def _whitener(params: Spectral) -> np.ndarray:
+    rows, cols = (
+        side.orientation[0] / np.sqrt(side.shape[0]) for side in (params.rows, params.cols)
+    )
+    return np.kron(rows, cols).T
+
+
+def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> list[int]:
+    """Choose points as k-means++ does: each with odds of its squared distance to those before."""
+    norms = np.einsum("ij,ij->i", points, points)
+
+    def squared_distances(chosen: np.ndarray) -> np.ndarray:
+        return np.maximum(norms[chosen, None] + norms - 2 * points[chosen] @ points.T, 0)
+
+    chosen = [int(rng.integers(len(points)))]
+    nearest = squared_distances(np.array(chosen))[0]
+    for _ in range(count - 1):
+        odds = nearest.cumsum()
+        trials = odds.searchsorted(rng.random(_TRIALS) * odds[-1])
+        remaining = np.minimum(nearest, squared_distances(trials))
+        best = remaining.sum(axis=1).argmin()
+        chosen.append(int(trials[best]))
+        nearest = remaining[best]
+    return chosen
+
+
+def _slice_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Cut the points into slices, across a random direction that leans towards their widest."""
+    direction = points.T @ (points @ rng.normal(size=points.shape[1]))
+    order = np.argsort(points @ direction, kind="stable")
+    spare = rng.multinomial(len(points) - count, rng.dirichlet(np.full(count, 3.0)))
+    edges = np.cumsum([0, *(spare + 1)])
+    return np.add.reduceat(points[order], edges[:-1]) / np.diff(edges)[:, None]
