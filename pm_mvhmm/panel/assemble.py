@@ -1,15 +1,16 @@
 """Place each record's value in a dense panel."""
 
 import math
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import PANEL_DIMS
+from pm_mvhmm.dims import PANEL_DIMS, TIME
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.panel.cells import cell_text
-from pm_mvhmm.panel.labels import Axis
+from pm_mvhmm.panel.labels import Axis, warn_of_split_labels
 from pm_mvhmm.panel.layout import Layout
 from pm_mvhmm.panel.messages import locate, show_some, warn
 
@@ -36,7 +37,14 @@ def assemble(
     require_memory(_BYTES_PER_CELL * size, work, advice)
 
     places = np.ravel_multi_index([axis.positions for axis in ordered], shape)
-    _reject_repeats(records, layout, places)
+    has_record = np.zeros(shape, dtype=bool)
+    has_record.ravel()[places] = True
+    if np.count_nonzero(has_record) < len(records):
+        _reject_repeats(records, layout, places)
+    for i, dim in enumerate(PANEL_DIMS):
+        if dim != TIME and dim in axes and len(records) < size:
+            heading = records.columns[layout.labels[dim]]
+            warn_of_split_labels(axes[dim].labels, np.moveaxis(has_record, i, 0), heading)
     if len(records) < _SPARSE * size:
         warn(f"{work} is almost empty. {advice}")
     dense = np.full(size, np.nan)
@@ -45,10 +53,8 @@ def assemble(
     return xr.DataArray(dense.reshape(shape), coords, PANEL_DIMS)
 
 
-def _reject_repeats(records: pd.DataFrame, layout: Layout, places: np.ndarray) -> None:
+def _reject_repeats(records: pd.DataFrame, layout: Layout, places: np.ndarray) -> NoReturn:
     repeated = pd.unique(places[pd.Index(places).duplicated()])
-    if not len(repeated):
-        return
     groups = [np.flatnonzero(places == place) for place in repeated[:3]]
     columns = [layout.labels[dim] for dim in PANEL_DIMS if dim in layout.labels]
     examples = "".join(

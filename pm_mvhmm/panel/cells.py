@@ -37,7 +37,7 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     Labels repeat many times over, so all work on them is done once for each distinct one.
     """
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    return codes, list(cells)
+    return codes, cells.tolist()
 
 
 def is_blank(column: pd.Series) -> np.ndarray:

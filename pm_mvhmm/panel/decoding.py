@@ -32,7 +32,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     """Decode a file, in the given encoding or else in the one that it seems to have."""
     encoding = encoding or _marked_encoding(content) or _guess_encoding(content)
     try:
-        text = content.decode(encoding)
+        return content.decode(encoding)
     except LookupError:
         raise ValueError(
             f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and 'utf-16'."
@@ -44,7 +44,6 @@ def decode(content: bytes, encoding: str | None) -> str:
             f"The file is not valid {encoding} on line {line}, near {nearby!r}. Correct that "
             "line, or pass the file's encoding, such as encoding='cp1252'."
         ) from None
-    return text
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -65,9 +64,9 @@ def _guess_encoding(content: bytes) -> str:
             "The file is not text, nor any other kind that can be read: CSV, TSV, xlsx or "
             "Parquet, plain or compressed. Read it with pandas and pass the DataFrame."
         )
-    if _is_mostly_utf8(content):
+    if content.isascii() or _is_mostly_utf8(content):
         return "utf-8"
-    fields = sorted({field for field in _FIELD.findall(content) if not field.isascii()})
+    fields = sorted({field.strip() for field in _FIELD.findall(content) if not field.isascii()})
     encoding = _guess_code_page(b"\n".join(fields))
     warn(
         f"The file is not UTF-8, and was read as {encoding}, which gives text such as "

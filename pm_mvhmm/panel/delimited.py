@@ -1,20 +1,22 @@
 """Split delimited text into a table."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from pm_mvhmm.memory import require_memory
+from pm_mvhmm.panel.cells import cell_text
 from pm_mvhmm.panel.layout import ColumnNames
 from pm_mvhmm.panel.table import MAX_TITLE_ROWS, Header, Table, find_header, frame_below
 
 _SEPARATORS = ",;\t|"
 _SPACES = " "
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
+_BYTES_PER_REGULAR_CHARACTER = 8
 _BYTES_PER_CHARACTER = 20  # Each short field becomes an object of its own.
 
 _Row = tuple[str, ...]
@@ -25,12 +27,50 @@ def read_delimited(text: str, names: ColumnNames, sep: str | None) -> Table:
 
     `pandas.read_csv` would pad short lines and lose count of the lines, and errors need both.
     """
-    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
-    if not text.strip():
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00\r\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
         raise ValueError("The file is empty.")
-    require_memory(_BYTES_PER_CHARACTER * len(text), "Reading this file", "Save it as Parquet.")
-    lines = io.StringIO(text).readlines()
-    separator = _choose_separator(lines, names) if sep is None else _check_separator(sep)
+    head = _lines(text, MAX_TITLE_ROWS)
+    separator = _choose_separator(head, names) if sep is None else _check_separator(sep)
+    return _read_regular(text, head, separator, names) or _read_irregular(text, separator, names)
+
+
+def _read_regular(text: str, head: list[str], separator: str, names: ColumnNames) -> Table | None:
+    """Read at Arrow's speed if each line below the header is one whole record; otherwise None."""
+    ends, rows = zip(*_split(head, separator), strict=True)
+    position = find_header(rows, names).position
+    header, n_above = rows[position], ends[position]
+    body = text[sum(map(len, head[:n_above])) :]
+    # Arrow does not take a quotation mark after a space as the start of a field.
+    if n_above > position + 1 or not header or separator == _SPACES or ' "' in body:
+        return None
+    _require_room(_BYTES_PER_REGULAR_CHARACTER * len(body))
+    keys = list(map(str, range(len(header))))
+    try:
+        columns = arrow_csv.read_csv(
+            pa.BufferReader(body.encode()),
+            arrow_csv.ReadOptions(column_names=keys, use_threads=False),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+        )
+    except ValueError:
+        return None
+    if len(columns) != body.count("\n") + 1:
+        return None
+    cells = columns.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    cells.columns = list(map(cell_text, header))
+    cells.index = pd.RangeIndex(n_above + 1, n_above + 1 + len(cells), name="line")
+    return Table(cells, separator)
+
+
+def _read_irregular(text: str, separator: str, names: ColumnNames) -> Table:
+    """Read line by line, noting the lines that have too few or too many fields."""
+    _require_room(_BYTES_PER_CHARACTER * len(text))
+    lines = _lines(text)
     ends, rows = zip(*_split(lines, separator), strict=True)
     starts = [1, *(end + 1 for end in ends[:-1])]
 
@@ -46,6 +86,15 @@ def read_delimited(text: str, names: ColumnNames, sep: str | None) -> Table:
     body |= {at: (*row, *[""] * width)[:width] for at, row in ragged.items()}
     cells = frame_below(header, list(body.values()), pd.Index(list(body), name="line"))
     return Table(cells, separator, ragged)
+
+
+def _require_room(n_bytes: int) -> None:
+    require_memory(n_bytes, "Reading this file", "Save the columns that you need as Parquet.")
+
+
+def _lines(text: str, limit: int = -1) -> list[str]:
+    lines = text.split("\n", limit)
+    return [line + "\n" for line in (lines if limit < 0 else lines[:limit])]
 
 
 def _split(lines: list[str], separator: str) -> Iterator[tuple[int, _Row]]:
@@ -76,7 +125,7 @@ def _choose_separator(lines: list[str], names: ColumnNames) -> str:
         return hint[1]
 
     def header_with(separator: str) -> Header:
-        rows = [row for _, row in _split(list(islice(lines, MAX_TITLE_ROWS)), separator)]
+        rows = [row for _, row in _split(lines, separator)]
         return find_header(rows, names)
 
     headers = {separator: header_with(separator) for separator in _SEPARATORS}

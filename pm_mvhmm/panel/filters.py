@@ -14,6 +14,8 @@ from pm_mvhmm.panel.time_formats import EitherWay, Kind, Time, read_time
 
 def apply_where(records: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     """Keep the records that meet every condition."""
+    if not where:
+        return records
     keep = np.ones(len(records), dtype=bool)
     for name, wanted in where.items():
         column = records.iloc[:, find_column(list(records.columns), name, "where")]

@@ -55,11 +55,11 @@ def _count_dates(dates: pd.DatetimeIndex) -> tuple[np.ndarray, _Label]:
         return pd.DatetimeIndex(days.astype(dates.dtype))
 
     def first_day(months: np.ndarray) -> np.ndarray:
-        return months.astype("datetime64[M]").astype("datetime64[D]")
+        return months.astype("datetime64[M]").astype("datetime64[D]").view(np.int64)
 
     def day_in(months: np.ndarray) -> np.ndarray:
         day = 31 if dates.is_month_end.all() else dates.day.max()
-        return np.minimum(first_day(months) + (day - 1), first_day(months + 1) - 1)
+        return (np.minimum(first_day(months) + day, first_day(months + 1)) - 1).view(days.dtype)
 
     if (day_in(months) == days).all():
         return months, lambda n: as_index(day_in(n))

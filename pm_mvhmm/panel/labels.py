@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.cells import cell_text, distinct_cells, fold
+from pm_mvhmm.panel.cells import cell_text, distinct_cells
 from pm_mvhmm.panel.messages import locate, warn
 
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
+_ACCENT = re.compile("[\u0300-\u036f]")
 
 
 class Axis(NamedTuple):
@@ -32,7 +33,6 @@ def read_labels(column: pd.Series) -> Axis:
     if pd.api.types.is_string_dtype(found.dtype):
         found = pd.Index(list(map(cell_text, cells)))
         labels = pd.Index(sorted(set(found), key=_natural_order))
-        _warn_of_lookalikes(labels, column.name)
     else:
         labels = found.sort_values()
     return Axis(labels, labels.get_indexer(found)[codes])
@@ -52,18 +52,28 @@ def require_labels(column: pd.Series, codes: np.ndarray, cells: list[Any]) -> No
     )
 
 
+def warn_of_split_labels(labels: pd.Index, has_record: np.ndarray, heading: str) -> None:
+    """Point out one label typed in two ways: lookalikes whose records never overlap.
+
+    The first axis of `has_record` runs along `labels`.
+    """
+    first_typed: dict[str, int] = {}
+    for i, label in enumerate(labels.tolist()):
+        if not isinstance(label, str):
+            return
+        other = first_typed.setdefault(re.sub(r"[\W_]", "", _unaccented(label)), i)
+        if other != i and not (has_record[i] & has_record[other]).any():
+            warn(
+                f"Column {heading!r} has both {labels[other]!r} and {label!r}, which look like one "
+                "label typed in two ways. They were kept as two labels."
+            )
+            return
+
+
 def _natural_order(label: str) -> tuple[list[Any], str]:
-    unaccented = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", label.casefold()))
-    pieces = _NUMBER.split(unaccented)
+    pieces = _NUMBER.split(_unaccented(label))
     return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], label
 
 
-def _warn_of_lookalikes(labels: pd.Index, name: object) -> None:
-    seen: dict[str, str] = {}
-    for label in labels:
-        if (other := seen.setdefault(fold(label), label)) != label:
-            warn(
-                f"Column {name!r} has both {other!r} and {label!r}, which differ only in case or "
-                "spacing. They were kept as two labels."
-            )
-            return
+def _unaccented(label: str) -> str:
+    return _ACCENT.sub("", unicodedata.normalize("NFD", label.casefold()))

@@ -1,6 +1,7 @@
 """Find which columns of a table hold the labels, and which the values."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -139,10 +140,9 @@ def _time_columns(headings: dict[int, str], value_name: str) -> dict[int, str]:
     """Pick the headings that are times, shedding what R, Stata and the World Bank add to them."""
     decoration = re.compile(rf"^(X|{re.escape(value_name)}[ _.]?)(?=\d)| \[YR\w+\]$", re.IGNORECASE)
     bare = {i: decoration.sub("", heading) for i, heading in headings.items()}
-    kinds = {i: time.kind for i, text in bare.items() if (time := read_time(text))}
-    dated = [i for i, kind in kinds.items() if kind is not Kind.NUMBERED]
-    numbered = [i for i in kinds if not bare[i].startswith("Unnamed:")]
-    chosen = dated or (numbered if len(numbered) > 1 else [])
+    times = {i: time for i, text in bare.items() if (time := read_time(text))}
+    dated = [i for i, time in times.items() if time.kind is not Kind.NUMBERED]
+    chosen = dated or _numbered_series({i: time.value[0] for i, time in times.items()})
     left_out = [
         heading
         for i, heading in headings.items()
@@ -151,6 +151,12 @@ def _time_columns(headings: dict[int, str], value_name: str) -> dict[int, str]:
     if chosen and left_out:
         warn(f"The columns {show_some(left_out)} were left out, as their headings are not times.")
     return {i: bare[i] for i in chosen}
+
+
+def _numbered_series(prefixes: dict[int, str]) -> list[int]:
+    """Pick headings such as wave1 and wave2: those whose prefix recurs."""
+    counts = Counter(prefix for prefix in prefixes.values() if not prefix.startswith("Unnamed:"))
+    return [i for i, prefix in prefixes.items() if counts[prefix] > 1]
 
 
 def _require_distinct_columns(layout: Layout, headings: Sequence[str]) -> None:

@@ -21,11 +21,12 @@ from pm_mvhmm.panel.layout import (
     stack_times,
     unpack_columns,
 )
-from pm_mvhmm.panel.records import keep_records, reject_ragged_lines
+from pm_mvhmm.panel.numerals import decimal_mark
+from pm_mvhmm.panel.records import keep_records, reject_ragged_lines, reject_unheaded_values
 from pm_mvhmm.panel.sources import Source, open_table
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.times import read_times
-from pm_mvhmm.panel.values import NumberFormat, decimal_mark, read_values
+from pm_mvhmm.panel.values import NumberFormat, read_values
 
 
 def read_panel(
@@ -133,6 +134,7 @@ def _select_records(
     records = keep_records(cells, layout)
     reject_ragged_lines(table, records, layout)
     if layout.times:
+        reject_unheaded_values(records, layout)
         # Times across the top have no heading, so `where` may use any name that they go by.
         aliases = [names.get(TIME, TIME), name_of_times(list(table.cells.columns)), TIME]
         used = [name for name in where if fold(name) in {fold(a) for a in aliases if a}]

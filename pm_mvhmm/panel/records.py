@@ -11,17 +11,17 @@ from pm_mvhmm.dims import TIME
 from pm_mvhmm.panel.cells import cell_text, distinct_cells, is_blank
 from pm_mvhmm.panel.layout import Layout
 from pm_mvhmm.panel.messages import locate
+from pm_mvhmm.panel.numerals import is_missing_mark, is_number
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.time_formats import read_time
-from pm_mvhmm.panel.values import is_missing_mark, is_number
 
-_TOTAL = re.compile(r"(grand )?(tota|sum|gesamt|insgesamt|average|mean)", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
 _NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
 def keep_records(cells: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """Drop what is not data. A row in doubt stays, so that a later check can point at it."""
-    cells = cells[~(_are_empty(cells, layout) | _repeat_the_header(cells, layout))]
+    cells = cells[~_are_fillers(cells, layout)]
     rows = _Rows(cells, layout)
     start, end = 0, len(cells)
     while start < end and rows.is_annotation(start):
@@ -41,7 +41,7 @@ def reject_ragged_lines(table: Table, records: pd.DataFrame, layout: Layout) -> 
     width = table.cells.shape[1]
     n_unpacked = records.shape[1] - width
     n_needed = max(*layout.labels.values(), *layout.values, 0) + 1 - n_unpacked
-    for position in np.flatnonzero(records.index.isin(table.ragged)):
+    for position in np.flatnonzero(records.index.isin(list(table.ragged))):
         fields = table.ragged[records.index[position]]
         if len(fields) < width:
             if len(fields) >= n_needed:
@@ -59,20 +59,27 @@ def reject_ragged_lines(table: Table, records: pd.DataFrame, layout: Layout) -> 
         )
 
 
-def _are_empty(cells: pd.DataFrame, layout: Layout) -> np.ndarray:
-    empty = np.ones(len(cells), dtype=bool)
-    for i in (*layout.labels.values(), *layout.values):
-        empty[empty] = is_blank(cells.iloc[:, i][empty])
-    return empty
+def reject_unheaded_values(records: pd.DataFrame, layout: Layout) -> None:
+    """Refuse numbers with no heading among the times, as under a year that spans two columns."""
+    for i in range(layout.values[0] + 1, records.shape[1]):
+        if re.fullmatch(r"(Unnamed: \d+)?", records.columns[i]):
+            _, cells = distinct_cells(records.iloc[:, i])
+            if any(is_number(cell_text(cell)) for cell in cells):
+                raise ValueError(
+                    f"The times are columns, but column {i + 1} has numbers and no heading. If "
+                    "each time spans several columns, move what tells them apart into a column "
+                    "of labels. If the numbers are not wanted, give them any heading."
+                )
 
 
-def _repeat_the_header(cells: pd.DataFrame, layout: Layout) -> np.ndarray:
-    """Mark the headers left inside files that were joined end to end."""
-    repeats = np.ones(len(cells), dtype=bool)
+def _are_fillers(cells: pd.DataFrame, layout: Layout) -> np.ndarray:
+    """Mark empty rows, and the headers left inside files that were joined end to end."""
+    fillers = np.ones(len(cells), dtype=bool)
     for i in (*layout.labels.values(), *layout.values):
-        codes, distinct = distinct_cells(cells.iloc[:, i][repeats])
-        repeats[repeats] = np.array([cell_text(c) == cells.columns[i] for c in distinct])[codes]
-    return repeats
+        codes, distinct = distinct_cells(cells.iloc[:, i][fillers])
+        no_data = ("", cells.columns[i])
+        fillers[fillers] = np.array([cell_text(cell) in no_data for cell in distinct])[codes]
+    return fillers
 
 
 @dataclass

@@ -57,7 +57,7 @@ def read_time(text: str) -> Time | None:
     """Read one time; None if the text is not one."""
     text = _FOOTNOTE_MARK.sub("", text)
     for pattern, kind, build in _FORMATS:
-        if match := pattern.fullmatch(text):
+        if match := re.fullmatch(pattern, text, re.IGNORECASE):
             try:
                 return Time(kind, build(match))
             except ValueError:  # The shape of a time, but not on the calendar.
@@ -130,26 +130,23 @@ def _numbered(match: re.Match[str]) -> tuple[str, int]:
 
 
 _TWO_NUMBERS = r"(?P<first>\d\d?){0}(?P<second>\d\d?){0}"
-_FORMATS: list[tuple[re.Pattern[str], Kind, Callable[[re.Match[str]], Any]]] = [
-    (re.compile(pattern, re.IGNORECASE), kind, build)
-    for pattern, kind, build in [
-        (r"[+-]?\d{1,18}([.,]\d+)?(e[+-]?\d\d?)?", Kind.NUMBER, _number),
-        (rf"{_YEAR}{_GAP}[QTK](?P<n>[1-4])", Kind.QUARTER, _quarter),
-        (rf"[QTK](?P<n>[1-4]){_GAP}{_YEAR}", Kind.QUARTER, _quarter),
-        (rf"(?P<n>[1-4])[QT]{_GAP}{_YEAR}", Kind.QUARTER, _quarter),
-        (rf"{_YEAR}{_GAP}[SH](?P<n>[12])", Kind.HALF, _half),
-        (rf"[SH](?P<n>[12]){_GAP}{_YEAR}", Kind.HALF, _half),
-        (rf"{_YEAR}{_GAP}W(?P<n>\d\d?)", Kind.WEEK, _week),
-        (rf"{_YEAR}(?:[-/]|{_GAP}M){_MONTH}", Kind.MONTH, _month),
-        (rf"{_MONTH}[-/]{_YEAR}", Kind.MONTH, _month),
-        (rf"{_YEAR}{_GAP}{_NAME}", Kind.MONTH, _month),
-        (rf"{_NAME}{_GAP}{_ANY_YEAR}", Kind.MONTH, _month),
-        (rf"{_YEAR}[-/.M]{_MONTH}[-/.D]{_DAY}{_CLOCK}", Kind.DATE, _date),
-        (rf"{_DAY}{_GAP}{_NAME},?{_GAP}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _date),
-        (rf"{_NAME} {_DAY},? {_YEAR}{_CLOCK}", Kind.DATE, _date),
-        (rf"{_TWO_NUMBERS.format('[/.]')}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _either_way),
-        (rf"{_TWO_NUMBERS.format('-')}{_YEAR}{_CLOCK}", Kind.DATE, _either_way),
-        (rf"{_YEAR} ?[-–/_] ?(?P<end>[12]\d{{3}}|\d\d)", Kind.SPAN, _span),
-        (r"(?P<prefix>[^\W\d]\D*)(?P<n>\d{1,9})", Kind.NUMBERED, _numbered),
-    ]
+_FORMATS: list[tuple[str, Kind, Callable[[re.Match[str]], Any]]] = [
+    (r"[+-]?\d{1,18}([.,]\d+)?(e[+-]?\d\d?)?", Kind.NUMBER, _number),
+    (rf"{_YEAR}{_GAP}[QTK](?P<n>[1-4])", Kind.QUARTER, _quarter),
+    (rf"[QTK](?P<n>[1-4]){_GAP}{_YEAR}", Kind.QUARTER, _quarter),
+    (rf"(?P<n>[1-4])[QT]{_GAP}{_YEAR}", Kind.QUARTER, _quarter),
+    (rf"{_YEAR}{_GAP}[SH](?P<n>[12])", Kind.HALF, _half),
+    (rf"[SH](?P<n>[12]){_GAP}{_YEAR}", Kind.HALF, _half),
+    (rf"{_YEAR}{_GAP}W(?P<n>\d\d?)", Kind.WEEK, _week),
+    (rf"{_YEAR}(?:[-/]|{_GAP}M){_MONTH}", Kind.MONTH, _month),
+    (rf"{_MONTH}[-/]{_YEAR}", Kind.MONTH, _month),
+    (rf"{_YEAR}{_GAP}{_NAME}", Kind.MONTH, _month),
+    (rf"{_NAME}{_GAP}{_ANY_YEAR}", Kind.MONTH, _month),
+    (rf"{_YEAR}[-/.M]{_MONTH}[-/.D]{_DAY}{_CLOCK}", Kind.DATE, _date),
+    (rf"{_DAY}{_GAP}{_NAME},?{_GAP}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _date),
+    (rf"{_NAME} {_DAY},? {_YEAR}{_CLOCK}", Kind.DATE, _date),
+    (rf"{_TWO_NUMBERS.format('[/.]')}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _either_way),
+    (rf"{_TWO_NUMBERS.format('-')}{_YEAR}{_CLOCK}", Kind.DATE, _either_way),
+    (rf"{_YEAR} ?[-–/_] ?(?P<end>[12]\d{{3}}|\d\d)", Kind.SPAN, _span),
+    (r"(?P<prefix>[^\W\d]\D*)(?P<n>\d{1,9})", Kind.NUMBERED, _numbered),
 ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ from pm_mvhmm.panel.labels import Axis, require_labels
 from pm_mvhmm.panel.messages import locate, show_some, warn
 from pm_mvhmm.panel.time_formats import SHORT_YEAR, EitherWay, Kind, Time, read_time
 
-_COMPACT_DATE = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_YEAR = r"((?:18|19|20)\d\d)"
+# Dates that would pass for numbers, and as numbers would be out of order or unevenly spaced.
+_LIKE_NUMBERS = [
+    re.compile(rf"{_YEAR}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?"),
+    re.compile(rf"{_YEAR}\.(0[1-9]|1[0-2])"),
+    re.compile(rf"(0?[1-9]|1[0-2])\.?{_YEAR}"),
+    re.compile(rf"([0-3]?\d)([0-3]\d){_YEAR}"),
+]
 _SCHOOL_YEAR = re.compile(r"(\d{4})[-/](\d\d)")
 
 
@@ -21,9 +29,9 @@ def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
     """Order the times, and add any that a regular series skips."""
     codes, cells = distinct_cells(column)
     require_labels(column, codes, cells)
-    if all(isinstance(cell, pd.Period | pd.Timedelta) for cell in cells):
-        if (native := pd.Index(cells)).dtype != object:
-            return _calendar_axis(native, codes)
+    is_native = all(isinstance(cell, pd.Period | pd.Timedelta) for cell in cells)
+    if is_native and (native := pd.Index(cells)).dtype != object:
+        return _calendar_axis(native, codes)
 
     texts = list(map(cell_text, cells))
     times = list(map(read_time, _spell_out(texts)))
@@ -45,10 +53,11 @@ def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
 
 
 def _spell_out(texts: list[str]) -> list[str]:
-    """Rewrite the forms that only the whole column reveals: 200301 and school years."""
-    compact = [match for text in texts if (match := _COMPACT_DATE.fullmatch(text))]
-    if len(compact) == len(texts):
-        return ["-".join(filter(None, match.groups())) for match in compact]
+    """Rewrite the forms that only the whole column reveals: 200301, 01.2003 and school years."""
+    for pattern in _LIKE_NUMBERS:
+        matches = list(takewhile(bool, map(pattern.fullmatch, texts)))
+        if len(matches) == len(texts):
+            return ["-".join(filter(None, match.groups())) for match in matches if match]
     starts = [
         int(match[1])
         for text in texts

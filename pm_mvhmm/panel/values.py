@@ -1,6 +1,5 @@
-"""Read the values of a table: numbers in either convention, flags, and marks for missing."""
+"""Turn the column of values into numbers, working out its decimal mark."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
@@ -9,26 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pm_mvhmm.panel.cells import cell_text, distinct_cells
 from pm_mvhmm.panel.messages import locate, warn
+from pm_mvhmm.panel.numerals import DECIMAL_MARKS, is_missing_mark, parse_numbers, split_flag
 
-_MISSING_MARKS = {"", ":", ".", "..", "...", "…", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"}
-_MISSING_MARKS |= {"null", "none"}
-_FLAGGED_MISSING = re.compile(r": ?\(?[a-z]{0,3}\)? ?(@[a-z])?")
-# Eurostat's flags come in alphabetical order, which tells them from words and from units.
-_FLAGGED = re.compile(r"(.*\d)(?:\s+|\s*\()((?=[a-z])b?c?d?e?f?i?n?p?r?s?u?z?)\)?")
-_TO_ASCII = str.maketrans("−’\u00a0\u202f\u2009．，", "-'   .,")
-_OTHER_MARK = {".": ",", ",": "."}
-
-
-def _number_pattern(decimal: str) -> re.Pattern[str]:
-    grouped = rf"(?!0)\d{{1,3}}(?P<mark>[{_OTHER_MARK[decimal]} '])\d{{3}}((?P=mark)\d{{3}})*"
-    digits = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
-    return re.compile(rf"[+-]?(({digits})(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
-
-
-_NUMBER = {decimal: _number_pattern(decimal) for decimal in _OTHER_MARK}
+#: For each decimal mark, the values that it gives, with NaN where it gives none.
+_Readings = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -50,124 +38,112 @@ class NumberFormat:
     separator: str | None
 
 
-def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    """Check the two arguments, and return the decimal mark that they settle, if any."""
-    if decimal not in (None, *_OTHER_MARK):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if thousands is not None and str(thousands).translate(_TO_ASCII) not in (*_OTHER_MARK, *" '"):
-        raise ValueError(
-            f"thousands must be ',', '.', a space or an apostrophe, not {thousands!r}."
-        )
-    if decimal is not None and decimal == thousands:
-        raise ValueError(f"decimal and thousands cannot both be {decimal!r}.")
-    return decimal or _OTHER_MARK.get(thousands or "")
-
-
-def is_number(text: str) -> bool:
-    """Tell whether the text is a number in either convention, with or without a flag."""
-    digits, _ = _split_flag(text)
-    return any(pattern.fullmatch(digits) for pattern in _NUMBER.values())
-
-
-def is_missing_mark(text: str) -> bool:
-    """Tell whether the text is one of the usual ways to say that there is no value."""
-    lowered = text.lower()
-    return lowered in _MISSING_MARKS or bool(_FLAGGED_MISSING.fullmatch(lowered))
-
-
 def read_values(column: pd.Series, style: NumberFormat) -> np.ndarray:
     """Convert a column to float64, of shape (n_records,), with NaN for missing."""
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
-        values = _read_cells(column, style)
-    codes = [_to_float(cell_text(mark), style.decimal or ".") for mark in style.na_values]
-    return np.where(np.isin(values, [code for code in codes if code is not None]), np.nan, values)
+        readings = _read_each_way(column, style)
+        values = readings[style.decimal] if style.decimal else _reconcile(readings, column, style)
+    return np.where(np.isin(values, _missing_codes(column, style)), np.nan, values)
 
 
-def _read_cells(column: pd.Series, style: NumberFormat) -> np.ndarray:
+def _missing_codes(column: pd.Series, style: NumberFormat) -> np.ndarray:
+    """Return the numbers among `na_values`, so that -99 also matches -99.0."""
+    texts = [mark for mark in style.na_values if isinstance(mark, str)]
+    typed = [float(mark) for mark in style.na_values if _is_typed_number(mark)]
+    codes = np.append(parse_numbers(texts, style.decimal or "."), typed)
+    return codes.astype(np.float32) if column.dtype in ("float32", "Float32") else codes
+
+
+def _read_each_way(column: pd.Series, style: NumberFormat) -> _Readings:
+    """Read bare numbers all at once, and then whatever is left one distinct cell at a time."""
+    marks = style.decimal or DECIMAL_MARKS
+    texts = _texts_of(column)
+    readings = {mark: parse_numbers(texts, mark) for mark in marks}
+    is_left = np.isnan(list(readings.values())).all(axis=0)
+    if declared := [mark.strip() for mark in style.na_values if isinstance(mark, str)]:
+        is_left |= np.asarray(pc.is_in(texts, pa.array(declared, texts.type)))
+    if is_left.any():
+        for mark, numbers in _read_irregular(column[is_left], style).items():
+            readings[mark][is_left] = numbers
+    return readings
+
+
+def _texts_of(column: pd.Series) -> pa.Array:
+    """Return the trimmed cells that are text, with null for any other."""
+    if column.dtype == object or not pd.api.types.is_string_dtype(column.dtype):
+        column = [cell if isinstance(cell, str) else None for cell in column.tolist()]
+    return pc.ascii_trim_whitespace(pa.array(column, pa.large_string()))
+
+
+def _read_irregular(column: pd.Series, style: NumberFormat) -> _Readings:
+    """Read marks for missing, flagged numbers and numbers stored as such. Refuse the rest."""
     codes, cells = distinct_cells(column)
-    numbers = np.full(len(cells), np.nan)
-    also_missing = set(map(cell_text, style.na_values))
-    texts, flags = {}, {}
+    declared = set(map(cell_text, style.na_values))
+    stored = np.full(len(cells), np.nan)
+    digits, flags = [""] * len(cells), [""] * len(cells)
     for i, cell in enumerate(cells):
-        if not isinstance(cell, str) and isinstance(cell, Real | Decimal):
-            numbers[i] = cell
-        elif (text := cell_text(cell)) not in also_missing and not is_missing_mark(text):
-            texts[i], flags[i] = _split_flag(text)
+        if _is_typed_number(cell):
+            stored[i] = cell
+        elif (text := cell_text(cell)) not in declared and not is_missing_mark(text):
+            digits[i], flags[i] = split_flag(text)
 
-    def quote(i: int) -> str:
-        return f"{cell_text(cells[i])!r} ({locate(column, int(np.argmax(codes == i)))})"
-
-    readings = {mark: _read_all(texts, mark) for mark in style.decimal or _OTHER_MARK}
-    if unread := [i for i in texts if not any(i in read for read in readings.values())]:
+    readings = {mark: parse_numbers(digits, mark) for mark in style.decimal or DECIMAL_MARKS}
+    is_unread = (np.isnan(list(readings.values())).all(axis=0) & list(map(bool, digits)))[codes]
+    if is_unread.any():
+        first = int(is_unread.argmax())
         convention = f" with the decimal mark {style.decimal!r}" if style.decimal else ""
         raise ValueError(
-            f"The value {quote(unread[0])} is not a number{convention}. "
-            f"Records like that: {np.isin(codes, unread).sum():,}. Correct them, or if the text "
-            f"means missing, pass na_values=[{cell_text(cells[unread[0]])!r}]."
+            f"The value {_quote(column, first)} is not a number{convention}. "
+            f"Records like that: {is_unread.sum():,}. Correct them, or if the text "
+            f"means missing, pass na_values=[{cell_text(column.iloc[first])!r}]."
         )
-    if style.decimal is None:
-        point, comma = readings["."], readings[","]
-        if doubtful := [i for i in point if i in comma and point[i] != comma[i]]:
-            has_comma = [i for i in doubtful if "," in texts[i]]
-            example = (has_comma or doubtful)[0]
-            mark = _settle_decimal(point, comma, bool(has_comma), style, quote(example))
-            readings = {mark: readings[mark]}
-    for read in readings.values():
-        numbers[list(read)] = list(read.values())
     _warn_of_flags(flags, np.bincount(codes))
-    return numbers[codes]
+    return {mark: np.fmax(numbers, stored)[codes] for mark, numbers in readings.items()}
 
 
-def _split_flag(text: str) -> tuple[str, str]:
-    if not text.isascii():
-        text = text.translate(_TO_ASCII)
-    flagged = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text)
-    return (flagged[1], flagged[2]) if flagged else (text, "")
+def _reconcile(readings: _Readings, column: pd.Series, style: NumberFormat) -> np.ndarray:
+    """Settle values such as 1,234 by those that can be read only one way."""
+    point, comma = readings["."], readings[","]
+    is_doubtful = (point < comma) | (point > comma)
+    if not is_doubtful.any():
+        return np.fmax(point, comma)
+    needs_point = (np.isnan(comma) & ~np.isnan(point)).any()
+    needs_comma = (np.isnan(point) & ~np.isnan(comma)).any()
+    if needs_point != needs_comma:
+        return point if needs_point else comma
 
-
-def _to_float(text: str, decimal: str) -> float | None:
-    match = _NUMBER[decimal].fullmatch(text)
-    if match is None:
-        return None
-    return float(text.replace(match["mark"] or " ", "").replace(decimal, "."))
-
-
-def _read_all(texts: dict[int, str], decimal: str) -> dict[int, float]:
-    """Read those of the texts that are numbers with this decimal mark."""
-    return {i: x for i, text in texts.items() if (x := _to_float(text, decimal)) is not None}
-
-
-def _settle_decimal(
-    point: dict[int, float],
-    comma: dict[int, float],
-    has_comma: bool,
-    style: NumberFormat,
-    example: str,
-) -> str:
-    """Choose the decimal mark for values such as 1,234, by those that can be read only one way."""
-    if point.keys() > comma.keys():
-        return "."
-    if comma.keys() > point.keys():
-        return ","
+    # A mark read as a thousands separator gives the larger number.
+    has_comma = np.abs(point) > np.abs(comma)
+    example = int((has_comma if has_comma.any() else is_doubtful).argmax())
     doubt = (
-        f"The value {example} has either a decimal mark or a thousands separator, and the other "
-        "values do not settle which. Pass decimal='.' or decimal=','."
+        f"The value {_quote(column, example)} has either a decimal mark or a thousands separator, "
+        "and the other values do not settle which. Pass decimal='.' or decimal=','."
     )
-    if has_comma or point.keys() != comma.keys() or style.separator == ";":
+    # What is left is 1.234. Beside 987 that looks like a count, and beside commas like a decimal.
+    is_like_counts, is_like_decimals = (point == comma).any(), style.separator == ","
+    is_continental = style.separator == ";" or (is_like_counts and not is_like_decimals)
+    if has_comma.any() or needs_comma or is_continental:
         raise ValueError(doubt)
-    # Wherever points separate thousands, commas cannot separate fields.
-    if style.separator != ",":
+    if is_like_counts or not is_like_decimals:
         warn(f"{doubt} It was read as a decimal point.")
-    return "."
+    return point
 
 
-def _warn_of_flags(flags: dict[int, str], n_records: np.ndarray) -> None:
+def _is_typed_number(cell: Any) -> bool:
+    return not isinstance(cell, str) and isinstance(cell, Real | Decimal)
+
+
+def _quote(column: pd.Series, position: int) -> str:
+    return f"{cell_text(column.iloc[position])!r} ({locate(column, position)})"
+
+
+def _warn_of_flags(flags: list[str], n_records: np.ndarray) -> None:
     counts: Counter[str] = Counter()
-    for i, flag in flags.items():
+    for flag, n in zip(flags, n_records.tolist(), strict=True):
         if flag:
-            counts[flag] += int(n_records[i])
+            counts[flag] += n
     if counts:
         listed = ", ".join(f"{flag!r} on {n:,}" for flag, n in counts.most_common())
         warn(
