@@ -13,3 +13,20 @@ def arviz_container(tree: xr.DataTree) -> Any:
         return tree
     groups = {name: group.to_dataset() for name, group in tree.children.items()}
     return az.InferenceData(attrs=dict(tree.attrs), **groups)
+
+
+def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of a DataTree or of an InferenceData, by name."""
+    if isinstance(container, xr.DataTree):
+        return {name: group.to_dataset() for name, group in container.children.items()}
+    return {name: container[name] for name in container.groups()}
+
+
+class PullbackMixin:
+    """Gives an Op that defines `pullback` its gradient in PyTensor 2, which calls it `L_op`."""
+
+    pullback: Any
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        """Return the gradients with respect to the inputs."""
+        return self.pullback(inputs, outputs, cotangents)

@@ -1,0 +1,72 @@
+"""Between NumPy's broadcasting of leading axes and the one batch axis that the Ops take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+
+def batch_shape(*tensors: tuple[TensorVariable, int]) -> tuple[Any, ...]:
+    """Broadcast the leading axes of tensors, each paired with its number of core axes.
+
+    A length is a whole number where it is known, and symbolic elsewhere.
+    """
+    n_axes = max(tensor.ndim - core for tensor, core in tensors)
+    padded = [pt.atleast_Nd(tensor, n=n_axes + core) for tensor, core in tensors]
+    shape = []
+    for axis in range(n_axes):
+        known = {tensor.type.shape[axis] for tensor in padded} - {1, None}
+        if len(known) > 1:
+            raise ValueError(
+                f"The batch axes, such as units, have the unequal lengths {sorted(known)}. A time "
+                "axis is taken for a batch axis unless `time_varying` declares it."
+            )
+        unknown = [tensor.shape[axis] for tensor in padded if tensor.type.shape[axis] is None]
+        shape.append([*known, *unknown, 1][0])
+    return tuple(shape)
+
+
+def lengths(tensor: TensorVariable) -> tuple[Any, ...]:
+    """Return the shape, with whole numbers where it is known."""
+    return tuple(tensor.shape[i] if n is None else n for i, n in enumerate(tensor.type.shape))
+
+
+def expand(tensor: TensorVariable, leading: Sequence[Any], core: int) -> TensorVariable:
+    """Broadcast the axes before the last `core` to the shape `leading`."""
+    tensor = pt.atleast_Nd(tensor, n=len(leading) + core)
+    shape = (*leading, *lengths(tensor)[len(leading) :])
+    stretched = [
+        ours == 1 and not (isinstance(theirs, int) and theirs == 1)
+        for ours, theirs in zip(tensor.type.shape, leading, strict=False)
+    ]
+    # An axis whose length is unknown must match at run time, even where that length is 1.
+    wanted = [None if stretch else n for stretch, n in zip(stretched, leading, strict=True)]
+    if any(
+        n is not None and own is None for n, own in zip(wanted, tensor.type.shape, strict=False)
+    ):
+        tensor = pt.specify_shape(tensor, (*wanted, *[None] * core))
+    return pt.broadcast_to(tensor, shape) if any(stretched) else tensor
+
+
+def merge(tensor: TensorVariable, leading: Sequence[Any], core: int) -> TensorVariable:
+    """Broadcast to `leading` as `expand` does, and make those axes one."""
+    tensor = expand(tensor, leading, core)
+    if len(leading) <= 1:
+        return pt.atleast_Nd(tensor, n=core + 1)
+    total = 1
+    for length in leading:
+        total *= length
+    return tensor.reshape((total, *lengths(tensor)[len(leading) :]))
+
+
+def is_shared(tensor: TensorVariable, core: int) -> bool:
+    """Whether all axes before the last `core` are known to have length 1."""
+    return all(tensor.type.broadcastable[: tensor.ndim - core])
+
+
+def merge_or_share(tensor: TensorVariable, leading: Sequence[Any], core: int) -> TensorVariable:
+    """Do as `merge`, but leave an axis of length 1 where the whole batch shares one value."""
+    if is_shared(tensor, core):
+        return tensor.dimshuffle("x", *range(tensor.ndim - core, tensor.ndim))
+    return merge(tensor, leading, core)

@@ -1,0 +1,203 @@
+"""The unconstrained coordinates in which NUTS moves the means and the covariances.
+
+Each chart is centred on an anchor, such as a fit, and scaled by the rough posterior standard
+deviations there. So the data's units do not matter to a sampler, its random jitter of ±1 stays
+near the anchor, and rotations start far from their symmetries. A chart changes no distribution.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorVariable
+from scipy.linalg import block_diag, helmert
+from scipy.optimize import linear_sum_assignment
+
+from pm_mvhmm.bayes.ops.rotation import Rotation, angles_of
+from pm_mvhmm.bayes.sides import Side
+from pm_mvhmm.structures import EQUAL, IDENTITY
+
+
+class MeanChart(Transform):
+    """Means as whitened steps from the anchor's, all (state, row, col)."""
+
+    name = "standardised"
+    ndim_supp = 2
+
+    def __init__(
+        self, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray, counts: np.ndarray
+    ) -> None:
+        self.centre = mean
+        self.left = np.linalg.cholesky(row_cov / counts[:, None, None])
+        self.right = np.linalg.cholesky(col_cov).mT
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the means at these coordinates."""
+        return _as_float(self.centre + pt.matmul(self.left, value) @ self.right)
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the coordinates of these means."""
+        steps = pt.matmul(np.linalg.inv(self.left), value - self.centre)
+        return _as_float(steps @ np.linalg.inv(self.right))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-Jacobian of each state, which is constant."""
+        (_, n_rows, n_cols), log_det = self.centre.shape, np.linalg.slogdet
+        return _as_float(n_cols * log_det(self.left)[1] + n_rows * log_det(self.right)[1])
+
+
+class CovarianceChart(Transform):
+    """The covariances of a `Side` as F M diag(exp ℓ) M′ F′, from one vector of coordinates.
+
+    F is the anchor's frame. ℓ, (state, size), is linear in the first coordinates. The rest fill
+    the lower triangle of M, which is unit triangular for a Wishart shape, and otherwise a rotation.
+
+    Parameters
+    ----------
+    side : Side
+    anchor : ndarray of shape (state, size, size)
+    counts : ndarray of shape (state,)
+        The number of vectors that inform each covariance.
+    """
+
+    name = "standardised"
+    ndim_supp = 3
+
+    def __init__(self, side: Side, anchor: np.ndarray, counts: np.ndarray) -> None:
+        self.side = side
+        self.frame, self.centre = _frame_and_logs(side, anchor)
+        self.basis = _basis(side, counts)
+        self.n_linear = self.basis.shape[1]
+        self.lower = np.broadcast_to(np.tri(side.size, k=-1, dtype=bool), self.frame.shape)
+        self.lower = self.lower & (side.orientation != IDENTITY)
+        self.scale = self.lower * _triangle_scales(side, self.centre, counts)
+        self.n_coordinates = self.n_linear + int(self.lower.sum())
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the covariances at these coordinates."""
+        diagonal, identity = pt.exp(self._logs(value))[:, None, :], np.eye(self.side.size)
+        if self.side.orientation == IDENTITY:
+            return _as_float(diagonal * identity)
+        triangle = self._triangle(value)
+        # arctan(sinh u) maps the line to (−π/2, π/2), and has cosine 1 / cosh u.
+        turn = (
+            Rotation()(pt.arctan(pt.sinh(triangle)))
+            if self.side.is_rotated
+            else triangle + identity
+        )
+        axes = pt.matmul(self.frame, turn)
+        return _as_float((axes * diagonal) @ axes.mT)
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the coordinates of these covariances."""
+        return _Coordinates(self)(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-density of `CovariancePrior`'s base measure, up to a constant."""
+        side, axis = self.side, np.arange(self.side.size)
+        slopes = np.full(side.size, side.copies(side.volume) / side.size)
+        if side.is_wishart:
+            slopes += side.copies(side.shape) * (axis.mean() - axis)
+        total = (
+            np.tile(slopes, side.n_states) @ self.basis / side.n_states * value[: self.n_linear]
+        ).sum()
+        if side.is_rotated:
+            total -= (np.subtract.outer(axis, axis) * pt.log(pt.cosh(self._triangle(value)))).sum()
+        return _as_float(total)
+
+    def _logs(self, value: Any) -> TensorVariable:
+        by_axis = self.basis.reshape(*self.centre.shape, -1)
+        return self.centre + (by_axis * value[: self.n_linear]).sum(axis=-1)
+
+    def _triangle(self, value: Any) -> TensorVariable:
+        places = np.zeros(self.lower.shape, dtype=np.int64)
+        places[self.lower] = np.arange(self.n_linear, self.n_coordinates)
+        return value[places.ravel()].reshape(places.shape) * self.scale
+
+    def coordinates(self, cov: np.ndarray) -> np.ndarray:
+        """Invert `backward`, in NumPy."""
+        inverse = np.linalg.inv(self.frame)
+        inner = inverse @ cov @ inverse.mT
+        triangle, diagonal = np.zeros(inner.shape), _diagonals(inner)
+        if self.side.is_wishart:
+            root = np.linalg.cholesky(inner)
+            triangle, diagonal = root / _diagonals(root)[:, None, :], _diagonals(root) ** 2
+        elif self.side.is_rotated:
+            axes = _eigenvectors(self.side, inner)
+            # Any order of the axes gives these covariances. Take the one nearest the frame's.
+            axes = axes[:, :, linear_sum_assignment((axes**2).sum(axis=0), maximize=True)[1]]
+            triangle = np.arcsinh(np.tan([angles_of(own) for own in axes]))
+            diagonal = _diagonals(axes.mT @ inner @ axes)
+        linear = np.linalg.lstsq(self.basis, (np.log(diagonal) - self.centre).ravel())[0]
+        return np.append(linear, triangle[: len(self.frame)][self.lower] / self.scale[self.lower])
+
+
+class _Coordinates(Op):
+    """`CovarianceChart.coordinates`. PyMC needs it only for initial points, in Python."""
+
+    def __init__(self, chart: CovarianceChart) -> None:
+        self.chart = chart
+
+    def make_node(self, cov: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(cov)], [pt.tensor(shape=(self.chart.n_coordinates,))])
+
+    def infer_shape(self, *arguments: Any) -> list[tuple[int]]:
+        return [(self.chart.n_coordinates,)]
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        output_storage[0][0] = self.chart.coordinates(inputs[0]).astype(node.outputs[0].dtype)
+
+
+def _as_float(value: Any) -> TensorVariable:
+    return pt.as_tensor(value).astype(pytensor.config.floatX)
+
+
+def _diagonals(stack: np.ndarray) -> np.ndarray:
+    return np.diagonal(stack, axis1=1, axis2=2)
+
+
+def _volumes(cov: np.ndarray) -> np.ndarray:
+    return np.exp(np.linalg.slogdet(cov)[1] / cov.shape[1])[:, None, None]
+
+
+def _eigenvectors(side: Side, cov: np.ndarray) -> np.ndarray:
+    """Return each distinct orientation, its axes from the least variance to the most."""
+    if side.orientation == EQUAL:
+        # Unrelated weights keep the states' eigenvalues from adding up to a tie.
+        weights = np.exp(np.linspace(0, 1, side.n_states))[:, None, None]
+        cov = (weights * cov / _volumes(cov)).sum(axis=0, keepdims=True)
+    return np.linalg.eigh(cov)[1]
+
+
+def _frame_and_logs(side: Side, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return F, (distinct orientation or 1, size, size), and the anchor's ℓ."""
+    if side.is_wishart:
+        frame = np.linalg.cholesky(anchor / _volumes(anchor))[: side.copies(side.shape)]
+        return frame, np.log(_volumes(anchor))[:, 0] * np.ones(side.size)
+    frame = _eigenvectors(side, anchor) if side.is_rotated else np.eye(side.size)[None]
+    return frame, np.log(_diagonals(frame.mT @ anchor @ frame))
+
+
+def _basis(side: Side, counts: np.ndarray) -> np.ndarray:
+    """Return the change in ℓ for each linear coordinate, (state × size, coordinate)."""
+    volume, shape = np.full((side.size, 1), side.size**-0.5), helmert(side.size).T
+    columns = []
+    for letter, directions in ((side.volume, volume), (side.shape, shape)):
+        if letter == EQUAL:
+            columns.append(np.tile(directions, (side.n_states, 1)) / np.sqrt(1 + counts.sum() / 2))
+        elif letter != IDENTITY:
+            columns.append(block_diag(*(directions / np.sqrt(1 + n / 2) for n in counts)))
+    return np.hstack(columns)
+
+
+def _triangle_scales(side: Side, logs: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return one over the root of the information on each entry of M."""
+    # An angle is known the better, the more the variances along its two axes differ.
+    gaps = logs[:, :, None] - logs[:, None, :]
+    information = counts[:, None, None] * (2 * np.cosh(gaps) - 2 if side.is_rotated else 1)
+    if side.copies(side.orientation) <= 1:
+        information = information.sum(axis=0, keepdims=True)
+    return 1 / np.sqrt(1 + information)

@@ -1,0 +1,176 @@
+"""The matrix-normal hidden Markov model as a PyMC distribution."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
+from pm_mvhmm.bayes.draws import draw_series
+from pm_mvhmm.bayes.emission import log_emissions
+from pm_mvhmm.bayes.forward import forward_logp
+from pm_mvhmm.bayes.inputs import as_observed, as_parameters, number_of_times, require_fit
+from pm_mvhmm.bayes.ops.whitener import whitener
+
+_SUM_TOLERANCE = 1e-5
+
+
+class MatrixNormalHMMRV(SymbolicRandomVariable):
+    """The random variable. `transition` has an axis of steps, and `mean` one of times.
+
+    Either has length 1 if nothing varies. The last axis of `tails` holds the family's 0, 1 or 2
+    parameters.
+    """
+
+    name = "matrix_normal_hmm"
+    extended_signature = (
+        "[rng],[size],(k),(s,k,k),(u,k,p,r),(k,p,p),(k,r,r),(k,e),()->[rng],(t,p,r)"
+    )
+    _print_name = ("MatrixNormalHMM", "\\operatorname{MatrixNormalHMM}")
+
+    @classmethod
+    def rv_op(cls, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Build the variable from the parameters, `tails` and the number of times."""
+        *params, tails, n_times = inputs = tuple(map(pt.as_tensor, inputs))
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        batch = tuple(size) if not rv_size_is_none(size) else _batch_of([*params, tails])
+        next_rng, series = draw_series(rng, (*batch, n_times), params, _columns(tails))
+        op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, series])
+        return op(rng, size, *inputs)
+
+
+class MatrixNormalHMM(Continuous):
+    r"""A series of matrices from a hidden Markov model, with the states summed out.
+
+    The state :math:`S_t` is a Markov chain, and given it the matrices are independent:
+
+    .. math:: Y_t \mid S_t = k \sim \mathcal{MN}(M_k, \Sigma_k, \Psi_k).
+
+    One draw is one unit's (time, row, col) series. Units are a batch dimension: the leading axes
+    of every parameter, written ``...`` below, broadcast against them.
+
+    Parameters
+    ----------
+    initial : tensor_like of shape (..., state)
+        The probabilities of the first state.
+    transition : tensor_like of shape (..., state, next_state)
+        Rows sum to 1.
+    mean : tensor_like of shape (..., state, row, col)
+    row_cov : tensor_like of shape (..., state, row, row), or (row, row) for all states
+    col_cov : tensor_like of shape (..., state, col, col), or (col, col) for all states
+    nu : tensor_like of shape (..., state), or a scalar, optional
+        Degrees of freedom, which make the emission a matrix t.
+    typical_prob, inflation : tensor_like of shape (..., state), or scalars, optional
+        Together they make the emission a contaminated normal.
+    time_varying : {"mean", "transition"}, or both in a list, optional
+        The parameters that have a time axis, just before their state axis. `mean` is then
+        (..., time, state, row, col), and `transition` is (..., time - 1, state, next_state).
+    n_times : int, optional
+        Needed only if neither `observed`, `dims`, `shape` nor a time-varying parameter tells it.
+
+    Notes
+    -----
+    NaN in `observed` marks cells that are missing at random. They are integrated out exactly, and
+    do not become free variables.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     mean = pm.Normal("mean", shape=(2, 2, 3))
+    ...     y = MatrixNormalHMM(
+    ...         "y", [0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], mean, np.eye(2), np.eye(3),
+    ...         observed=np.zeros((20, 10, 2, 3)),
+    ...     )
+    """
+
+    rv_type = MatrixNormalHMMRV
+    rv_op = MatrixNormalHMMRV.rv_op
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the variable to the model in context."""
+        if observed is not None:
+            observed = as_observed(observed, _labels_of_mean(args, kwargs))
+            if kwargs.get("size") is not None:
+                kwargs.setdefault("n_times", lengths(observed)[-3])
+            elif kwargs.get("shape") is None and kwargs.get("dims") is None:
+                kwargs["shape"] = lengths(observed)
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        initial: Any,
+        transition: Any,
+        mean: Any,
+        row_cov: Any,
+        col_cov: Any,
+        *,
+        nu: Any = None,
+        typical_prob: Any = None,
+        inflation: Any = None,
+        time_varying: str | Collection[str] = (),
+        n_times: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Return the variable without adding it to a model."""
+        tails = {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
+        params = as_parameters(initial, transition, mean, row_cov, col_cov, tails, time_varying)
+        n_times = number_of_times(n_times, kwargs.get("shape"), params, time_varying)
+        return super().dist([*params, n_times], **kwargs)
+
+    def logp(value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-likelihood of each series in `value`, (..., time, row, col)."""
+        initial, transition, mean, row_cov, col_cov, tails, _ = inputs
+        mean = require_fit(value, mean)
+        by_row, by_col, tails = whitener(row_cov), whitener(col_cov), _columns(tails)
+        table = log_emissions(value, mean, by_row, by_col, tails)
+        logp = forward_logp(table, initial, transition, time_varying=True)
+        logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
+        rules = {
+            "initial is non-negative and sums to 1": _on_simplex(initial),
+            "each row of transition is non-negative and sums to 1": _on_simplex(transition),
+            "row_cov is symmetric and positive definite": [~pt.isnan(by_row)],
+            "col_cov is symmetric and positive definite": [~pt.isnan(by_col)],
+        }
+        if len(tails) == 1:
+            rules["nu > 0"] = [tails[0] > 0]
+        if len(tails) == 2:
+            rules["0 < typical_prob <= 1"] = [tails[0] > 0, tails[0] <= 1]
+            rules["inflation >= 1"] = [tails[1] >= 1]
+        for rule, conditions in rules.items():
+            logp = check_parameters(logp, *conditions, msg=rule)
+        return logp
+
+    def support_point(rv: Any, *inputs: Any) -> TensorVariable:
+        """Return the mean of the likeliest first state, at every time."""
+        initial, _, mean = inputs[-7:-4]
+        likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
+        centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
+        return expand(centre, lengths(rv)[:-2], 2)
+
+
+def _batch_of(params: list[TensorVariable]) -> tuple[Any, ...]:
+    return batch_shape(*zip(params, MatrixNormalHMMRV.ndims_params, strict=False))
+
+
+def _columns(tails: TensorVariable) -> list[TensorVariable]:
+    return [tails[..., i] for i in range(tails.type.shape[-1])]
+
+
+def _on_simplex(probs: TensorVariable) -> list[TensorVariable]:
+    return [probs >= 0, abs(probs.sum(axis=-1) - 1) <= _SUM_TOLERANCE]
+
+
+def _labels_of_mean(args: tuple[Any, ...], kwargs: dict[str, Any]) -> xr.DataArray | None:
+    mean = args[2] if len(args) > 2 else kwargs.get("mean")
+    return mean if isinstance(mean, xr.DataArray) else None

@@ -1,0 +1,158 @@
+"""What users pass to `MatrixNormalHMM`, checked and put in the form of its random variable."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.shape_utils import convert_shape
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pm_mvhmm.arguments import one_of, whole_number
+from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
+from pm_mvhmm.bayes.shapes import require_equal, with_axes, with_length, with_steps_for
+from pm_mvhmm.dims import COL, PANEL_DIMS, PARAMETER_DIMS, ROW, TAIL_PARAMETERS, UNIT
+from pm_mvhmm.panel.checks import align_matrices, as_panel
+
+
+def as_observed(observed: Any, mean: xr.DataArray | None) -> TensorVariable:
+    """Return the data as a tensor, where PyMC leaves NaN alone instead of imputing it.
+
+    Labelled data follow the order of the rows and columns of a labelled `mean`.
+    """
+    if isinstance(observed, Variable):
+        return with_axes(observed, "observed", PANEL_DIMS[1:])
+    if isinstance(observed, xr.DataArray) and {*observed.dims, UNIT} == set(PANEL_DIMS):
+        panel = observed if UNIT in observed.dims else observed.expand_dims(UNIT)
+        if mean is not None and {ROW, COL} <= set(mean.indexes):
+            panel = align_matrices(panel, mean.get_index(ROW), mean.get_index(COL))
+        values = as_panel(panel).to_numpy()
+        values = values if UNIT in observed.dims else values[0]
+    else:
+        values = np.ma.asarray(
+            observed.to_numpy() if isinstance(observed, xr.DataArray) else observed
+        )
+        if values.ndim < 3:
+            raise ValueError(
+                f"`observed` must have the axes (..., time, row, col), not the shape {values.shape}."
+            )
+        values = as_panel(values.reshape(-1, *values.shape[-3:])).to_numpy().reshape(values.shape)
+    return pt.constant(values.astype(pytensor.config.floatX))
+
+
+def as_parameters(
+    initial: Any,
+    transition: Any,
+    mean: Any,
+    row_cov: Any,
+    col_cov: Any,
+    tails: dict[str, Any],
+    time_varying: str | Collection[str],
+) -> list[TensorVariable]:
+    """Return the parameters with the core axes of `MatrixNormalHMMRV`, the tails stacked last."""
+    varying = _names(time_varying)
+    initial = _parameter(initial, "initial")
+    transition = _parameter(transition, "transition", "time - 1" if "transition" in varying else "")
+    mean = _parameter(mean, "mean", "time" if "mean" in varying else "")
+    if "transition" not in varying:
+        transition = transition[..., None, :, :]
+    if "mean" not in varying:
+        mean = mean[..., None, :, :, :]
+    by_state = {
+        "row_cov": _parameter(row_cov, "row_cov"),
+        "col_cov": _parameter(col_cov, "col_cov"),
+    }
+    by_state |= {name: _parameter(tails[name], name) for name in _tail_names(tails)}
+    cores = {name: 2 if name in PARAMETER_DIMS else 0 for name in by_state}
+    n_states = {name: value.type.shape[-1 - cores[name]] for name, value in by_state.items()}
+    require_equal(
+        "states",
+        initial=initial.type.shape[-1],
+        transition=transition.type.shape[-2:],
+        mean=mean.type.shape[-3],
+        **{name: n for name, n in n_states.items() if n != 1},
+    )
+    require_equal("rows", mean=mean.type.shape[-2], row_cov=by_state["row_cov"].type.shape[-2:])
+    require_equal("columns", mean=mean.type.shape[-1], col_cov=by_state["col_cov"].type.shape[-2:])
+    row_cov, col_cov, *columns = (
+        expand(value, (*lengths(value)[: -1 - cores[name]], lengths(mean)[-3]), cores[name])
+        for name, value in by_state.items()
+    )
+    return [initial, transition, mean, row_cov, col_cov, _stack(columns)]
+
+
+def _names(time_varying: str | Collection[str]) -> list[str]:
+    names = time_varying if isinstance(time_varying, list | tuple | set) else [time_varying]
+    return [one_of(name, "time_varying", ("mean", "transition")) for name in names]
+
+
+def _parameter(value: Any, name: str, time_axis: str = "") -> TensorVariable:
+    """Return a tensor with a state axis, which covariances and tails may come without."""
+    dims = PARAMETER_DIMS.get(name, PARAMETER_DIMS["initial"])
+    if isinstance(value, xr.DataArray) and set(dims) <= set(value.dims):
+        value = value.transpose(*({UNIT} & set(value.dims)), ..., *dims)
+    if name in ("initial", "transition", "mean"):
+        return with_axes(value, name, (time_axis, *dims) if time_axis else dims)
+    return pt.atleast_Nd(with_axes(value, name, dims[1:]), n=len(dims))
+
+
+def _tail_names(tails: dict[str, Any]) -> tuple[str, ...]:
+    given = tuple(name for name, value in tails.items() if value is not None)
+    if given not in TAIL_PARAMETERS.values():
+        raise ValueError(
+            f"{list(given)} fits no emission family: the t takes `nu`, and the contaminated normal "
+            "takes both `typical_prob` and `inflation`."
+        )
+    return given
+
+
+def _stack(columns: list[TensorVariable]) -> TensorVariable:
+    if not columns:
+        return pt.constant(np.zeros((1, 0), pytensor.config.floatX))
+    batch = batch_shape(*((column, 1) for column in columns))
+    return pt.stack([expand(column, batch, 1) for column in columns], axis=-1)
+
+
+def number_of_times(
+    n_times: Any, shape: Any, params: list[TensorVariable], time_varying: str | Collection[str]
+) -> TensorVariable:
+    """Return the length of a series, from whatever tells it, and check that the rest agree."""
+    _, transition, mean, *_ = params
+    found = {} if n_times is None else {"n_times": n_times}
+    if not isinstance(n_times, Variable | None):
+        whole_number(n_times, "n_times")
+    if shape is not None:
+        shape = convert_shape(shape)
+        if len(shape) < 3:
+            raise ValueError(f"The shape or dims must end in (time, row, col), but are {shape}.")
+        found["shape"] = shape[-3]
+        require_equal("rows", mean=mean.type.shape[-2], shape=_known(shape[-2]))
+        require_equal("columns", mean=mean.type.shape[-1], shape=_known(shape[-1]))
+    if "mean" in _names(time_varying) and not (found and mean.type.broadcastable[-4]):
+        found["mean"] = lengths(mean)[-4]
+    if "transition" in _names(time_varying) and not found:
+        found["transition"] = lengths(transition)[-3] + 1
+    if not found:
+        raise ValueError("The length of the series is unknown. Pass `n_times`, `dims` or `shape`.")
+    require_equal("times", **{name: _known(length) for name, length in found.items()})
+    length = next(iter(found.values()))
+    with_steps_for(transition, length)
+    return pt.as_tensor(length).astype("int64")
+
+
+def _known(length: Any) -> int | None:
+    return None if isinstance(length, Variable) else int(length)
+
+
+def require_fit(value: TensorVariable, mean: TensorVariable) -> TensorVariable:
+    """Check that `value` has the rows, columns and times of `mean`, and return `mean`."""
+    with_axes(value, "value", PANEL_DIMS[1:])
+    require_equal("rows", mean=mean.type.shape[-2], value=value.type.shape[-2])
+    require_equal("columns", mean=mean.type.shape[-1], value=value.type.shape[-1])
+    if mean.type.broadcastable[-4]:
+        return mean
+    require_equal("times", mean=mean.type.shape[-4], value=value.type.shape[-3])
+    return with_length(mean, -4, lengths(value)[-3])

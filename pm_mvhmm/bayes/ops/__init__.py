@@ -1,0 +1,1 @@
+"""PyTensor Ops over compiled kernels, each with its gradient."""

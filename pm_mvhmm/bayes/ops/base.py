@@ -1,0 +1,96 @@
+"""What the Ops share: one Numba kernel serves the Python, C and Numba backends."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
+
+from pm_mvhmm.compat import PullbackMixin
+
+Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
+
+
+class KernelOp(PullbackMixin, Op):
+    """An Op from ``float64`` tensors to ``float64`` tensors, computed by `run`.
+
+    `run` is a `subroutine` of C-contiguous arrays that returns a tuple. Kernels check no bounds,
+    so it must check the shapes.
+    """
+
+    __props__ = ()
+    run: ClassVar[Callable[..., tuple[np.ndarray, ...]]]
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return the shapes of the outputs, from those of the inputs."""
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Apply the Op. Lower precisions are widened."""
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        shapes = self.output_shapes(*(tensor.type.shape for tensor in tensors))
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def infer_shape(self, *arguments: Any) -> list[Shape]:
+        """Return symbolic shapes. Those of the inputs come last in every PyTensor."""
+        return self.output_shapes(*arguments[-1])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
+        """Compute the outputs."""
+        results = self.run(*(np.require(array, requirements="CAWE") for array in inputs))
+        for cell, result in zip(output_storage, results, strict=True):
+            cell[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        """Refuse: an Op that does not override this one is itself a gradient."""
+        raise NotImplementedError(NO_SECOND_DERIVATIVES)
+
+
+NO_SECOND_DERIVATIVES = (
+    "`forward_logp` and `MatrixNormalHMM` have first derivatives only. For a Hessian, write the "
+    "emission densities in PyTensor and pass them to `forward_logp_scan`."
+)
+
+
+def is_connected(cotangent: Any) -> bool:
+    """Whether the cost depends on the output that `cotangent` belongs to."""
+    return not isinstance(cotangent.type, DisconnectedType)
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    # A copy is contiguous and writeable, so the kernel that is already compiled will take it.
+    names = [f"x{i}" for i in range(len(node.inputs))]
+    call = f"run({', '.join(f'{name}.copy()' for name in names)})"
+    source = f"def kernel_op({', '.join(names)}): return {call}{'[0]' * (len(node.outputs) == 1)}"
+    function = compile_numba_function_src(source, "kernel_op", globals() | {"run": op.run})
+    return numba_njit(function), _cache_key(op, source)
+
+
+def _cache_key(op: KernelOp, source: str) -> str:
+    """Name the Op's machine code, so that PyTensor's cache misses when any of its source changes."""
+    package = Path(__file__).parents[2]
+    paths = [path for part in ("compiled", "markov") for path in package.glob(f"{part}/*.py")]
+    paths += Path(inspect.getfile(type(op))).parent.glob("*.py")
+    text = b"".join(path.read_bytes() for path in sorted(paths))
+    return hashlib.sha256(f"{type(op)}{source}".encode() + text).hexdigest()
+
+
+@node_rewriter([KernelOp])
+def _load_jax_versions(fgraph: Any, node: Apply) -> None:
+    """Rewrite nothing. JAX is optional and slow to import, so wait for a graph that needs it."""
+    import_module("pm_mvhmm.bayes.ops.jax_versions")
+
+
+optdb.register("pm_mvhmm_jax_versions", in2out(_load_jax_versions), "jax", position=100)

@@ -1,0 +1,167 @@
+"""From a fit to its posterior, by NUTS."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pm_mvhmm import priors
+from pm_mvhmm.bayes.model import Anchor, anchored_model, chain_concentrations, coords_of
+from pm_mvhmm.bayes.relabel import relabel
+from pm_mvhmm.bayes.states import log_likelihood_draws
+from pm_mvhmm.compat import arviz_container, arviz_groups
+from pm_mvhmm.dims import PANEL_DIMS, UNIT
+from pm_mvhmm.fitting import fit as fit_by_ecm
+from pm_mvhmm.panel.messages import show_some, warn
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.priors import Prior, scale_prior
+from pm_mvhmm.results import Fit
+from pm_mvhmm.structures import parse_structure
+
+_TARGET_ACCEPT = 0.9
+_POSTERIORS = ("posterior", "warmup_posterior")
+
+# At the end of its range a tail parameter has an infinite coordinate, so chains start inside.
+_TAIL_STARTS = {
+    "nu": (priors.NU_RANGE[0] + 0.5, priors.NU_RANGE[1] / 2),
+    "typical_prob": (priors.TYPICAL_PROB_RANGE[0] + 0.05, 0.99),
+    "inflation": (priors.MIN_INFLATION + 0.5, np.inf),
+}
+
+
+def sample(fit: Fit, **kwargs: Any) -> Any:
+    """Draw from the posterior of a fitted model by NUTS, starting near its mode.
+
+    Chains that start at one mode describe that mode. They say nothing of any other.
+
+    Parameters
+    ----------
+    fit : Fit
+        Its `prior` is the prior. For a maximum-likelihood fit, that is ``Prior()``.
+    **kwargs
+        For ``pm.sample``, such as `draws`, `chains`, `random_seed` and `nuts_sampler`.
+        `target_accept` is 0.9 by default.
+
+    Returns
+    -------
+    DataTree, or InferenceData with PyMC 5
+        `posterior` has the variables of ``fit.params``, with the states of every draw numbered
+        as in the fit. `log_likelihood` has ``"y"`` by unit, so that ``az.loo`` leaves out one unit
+        at a time. `observed_data` has ``"y"``, with NaN where it is missing. Labels that netCDF
+        cannot hold, such as periods, become text.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"`sample` takes a Fit, such as `selection.best`, not a {type(fit).__name__}. For a "
+            "PyMC model, use pm.sample."
+        )
+    if not kwargs.get("return_inferencedata", True):
+        raise ValueError("`sample` relabels the draws, so it cannot return a bare trace.")
+    kept = _names_to_keep(kwargs.pop("var_names", None), fit)
+    check = kwargs.pop("compute_convergence_checks", True)
+    if "step" not in kwargs and "target_accept" not in kwargs.get("nuts", {}):
+        kwargs.setdefault("target_accept", _TARGET_ACCEPT)
+    model = model_at(fit)
+    drawn = pm.sample(model=model, compute_convergence_checks=False, **kwargs)
+    groups = _finished(arviz_groups(drawn), fit)
+    if check and not kwargs.get("quiet"):
+        _report_convergence(groups, model)
+    groups |= {name: groups[name][kept] for name in _POSTERIORS if name in groups}
+    return arviz_container(xr.DataTree.from_dict(groups))
+
+
+def _names_to_keep(var_names: Any, fit: Fit) -> list[Any]:
+    names = list(fit.params)
+    if var_names is None:
+        return names
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    if unknown := [name for name in wanted if name not in names]:
+        raise ValueError(f"`var_names` has {show_some(unknown)}, but the variables are {names}.")
+    return wanted
+
+
+def model_at(fit: Fit) -> pm.Model:
+    """Return the fit's model, without labels, centred on its mode and set to start there."""
+    prior = scale_prior(fit.prior or Prior(), fit.y)
+    mode = fit if fit.prior is not None else _nearest_mode(fit)
+    params, probs = ParameterArrays.from_dataset(mode.params), mode.state_probs().to_numpy()
+    y = xr.DataArray(fit.y.to_numpy(), dims=PANEL_DIMS)
+    counts = np.einsum("utk,ut->k", probs, y.notnull().mean(PANEL_DIMS[2:]).to_numpy())
+    anchor = Anchor(params.mean, params.row_cov, params.col_cov, counts)
+    model = anchored_model(y, parse_structure(fit.structure), fit.emission, prior, anchor)
+
+    start = {"mean": params.mean, "row_cov": params.row_cov, "col_cov": params.col_cov}
+    start |= {name: np.clip(values, *_TAIL_STARTS[name]) for name, values in params.tails.items()}
+    # The Dirichlet posterior's mean, unlike its mode, never has a probability of 0.
+    moves = {"initial": len(y) * params.initial, "transition": counts[:, None] * params.transition}
+    for name, concentration in chain_concentrations(prior, fit.n_states).items():
+        weights = moves[name] + concentration
+        start[name] = weights / weights.sum(axis=-1, keepdims=True)
+    for variable in model.free_RVs:
+        model.set_initval(variable, pm.floatX(start[variable.name]))
+    return model
+
+
+def _nearest_mode(fit: Fit) -> Fit:
+    """Climb from a maximum-likelihood fit, whose covariances may have collapsed, under `Prior()`."""
+    if fit.status == "degenerate":
+        warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
+        return fit_by_ecm(
+            fit.y,
+            fit.n_states,
+            fit.structure,
+            emission=fit.emission,
+            prior=Prior(),
+            init=fit.params,
+        )
+
+
+def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
+    """Align the sampler's groups with the fit, add the likelihood, and put the labels back."""
+    y, params = fit.y, fit.params
+    for name in _POSTERIORS:
+        if name in groups:
+            groups[name] = relabel(groups[name][list(params)], ParameterArrays.from_dataset(params))
+    posterior = groups["posterior"]
+    by_unit = (("chain", "draw", UNIT), log_likelihood_draws(posterior, y.to_numpy()))
+    draws = {dim: posterior[dim] for dim in ("chain", "draw")}
+    groups["log_likelihood"] = xr.Dataset({"y": by_unit}, draws)
+    groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})
+    labels = {dim: _storable_labels(index) for dim, index in coords_of(y, fit.n_states).items()}
+    return {
+        name: _with_storable_attrs(
+            group.assign_coords({dim: labels[dim] for dim in labels if dim in group.dims})
+        )
+        for name, group in groups.items()
+        if group.data_vars
+    }
+
+
+def _storable_labels(labels: Any) -> np.ndarray:
+    values = np.asarray(pd.Index(list(labels), tupleize_cols=False))
+    return values if values.dtype.kind in "biufmM" else np.array([str(label) for label in values])
+
+
+def _with_storable_attrs(group: xr.Dataset) -> xr.Dataset:
+    """Write as JSON what netCDF has no type for, such as a sampler's dictionary of settings."""
+
+    def storable(value: Any) -> Any:
+        is_plain = np.asarray(value).dtype.kind in "iufU" and np.ndim(value) <= 1
+        return value if is_plain else json.dumps(value, default=str)
+
+    return group.assign_attrs({name: storable(value) for name, value in group.attrs.items()})
+
+
+def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:
+    """Run PyMC's checks, which would have been misled by labels that switch."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
+        found = run_convergence_checks(arviz_container(xr.DataTree.from_dict(groups)), model)
+    log_warnings(found)
