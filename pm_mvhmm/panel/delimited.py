@@ -38,7 +38,7 @@ def read_delimited(text: str, names: ColumnNames, sep: str | None) -> Table:
 
 
 def _read_regular(text: str, head: list[str], separator: str, names: ColumnNames) -> Table | None:
-    """Read at Arrow's speed if each line below the header is one whole record; otherwise None."""
+    """Read at Arrow's speed if nearly every line below the header is one record; else None."""
     ends, rows = zip(*_split(head, separator), strict=True)
     position = find_header(rows, names).position
     header, n_above = rows[position], ends[position]
@@ -47,24 +47,44 @@ def _read_regular(text: str, head: list[str], separator: str, names: ColumnNames
     if n_above > position + 1 or not header or separator == _SPACES or ' "' in body:
         return None
     _require_room(_BYTES_PER_REGULAR_CHARACTER * len(body))
-    keys = list(map(str, range(len(header))))
     try:
-        columns = arrow_csv.read_csv(
-            pa.BufferReader(body.encode()),
-            arrow_csv.ReadOptions(column_names=keys, use_threads=False),
-            arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
-            ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
-        )
+        columns, skipped = _parse_with_arrow(body, separator, len(header))
     except ValueError:
         return None
-    if len(columns) != body.count("\n") + 1:
+    lines = pd.RangeIndex(body.count("\n") + 1, name="line") + n_above + 1
+    if len(columns) + len(skipped) != len(lines) or len(skipped) >= len(columns):
         return None
+    ragged = {n_above + n: next(_split([line], separator))[1] for n, line in skipped.items()}
     cells = columns.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    cells.columns = list(map(cell_text, header))
-    cells.index = pd.RangeIndex(n_above + 1, n_above + 1 + len(cells), name="line")
-    return Table(cells, separator)
+    cells.index = lines.drop(list(ragged))
+    if ragged:
+        padded = [_pad(row, len(header)) for row in ragged.values()]
+        extra = pd.DataFrame(padded, list(ragged), cells.columns).astype(cells.dtypes)
+        cells = pd.concat([cells, extra]).reindex(lines)
+    return Table(cells.set_axis(list(map(cell_text, header)), axis="columns"), separator, ragged)
+
+
+def _parse_with_arrow(body: str, separator: str, width: int) -> tuple[pa.Table, dict[int, str]]:
+    """Return the records that have `width` fields, as text, and the others by their number."""
+    skipped = {}
+
+    def skip(row: arrow_csv.InvalidRow) -> str:
+        skipped[row.number] = row.text
+        return "skip"
+
+    keys = list(map(str, range(width)))
+    columns = arrow_csv.read_csv(
+        pa.BufferReader(body.encode()),
+        arrow_csv.ReadOptions(column_names=keys, use_threads=False),
+        arrow_csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=skip,
+        ),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+    )
+    return columns, skipped
 
 
 def _read_irregular(text: str, separator: str, names: ColumnNames) -> Table:
@@ -82,10 +102,14 @@ def _read_irregular(text: str, separator: str, names: ColumnNames) -> Table:
     if _has_row_numbers(header, list(body.values())):
         header = ("", *header)
     width = len(header)
-    ragged: dict[int, Sequence[str]] = {at: row for at, row in body.items() if len(row) != width}
-    body |= {at: (*row, *[""] * width)[:width] for at, row in ragged.items()}
+    ragged = {at: row for at, row in body.items() if len(row) != width}
+    body |= {at: _pad(row, width) for at, row in ragged.items()}
     cells = frame_below(header, list(body.values()), pd.Index(list(body), name="line"))
     return Table(cells, separator, ragged)
+
+
+def _pad(row: _Row, width: int) -> _Row:
+    return (*row, *[""] * width)[:width]
 
 
 def _require_room(n_bytes: int) -> None:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -32,7 +33,7 @@ def suggest(wrong: object, valid: Iterable[object]) -> str:
     return f" Did you mean {' or '.join(show(by_folded[name]) for name in nearest)}?"
 
 
-def locate(cells: pd.Series | pd.DataFrame, position: int) -> str:
+def locate(cells: pd.Series | pd.DataFrame, position: int | np.integer) -> str:
     """Say where a record came from. The index holds that, and its names say what it counts."""
     index = cells.index
     parts = index[position] if index.nlevels > 1 else (index[position],)

@@ -22,7 +22,12 @@ from pm_mvhmm.panel.layout import (
     unpack_columns,
 )
 from pm_mvhmm.panel.numerals import decimal_mark
-from pm_mvhmm.panel.records import keep_records, reject_ragged_lines, reject_unheaded_values
+from pm_mvhmm.panel.records import (
+    keep_records,
+    reject_ragged_lines,
+    reject_second_header,
+    reject_unheaded_values,
+)
 from pm_mvhmm.panel.sources import Source, open_table
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.times import read_times
@@ -134,6 +139,7 @@ def _select_records(
     records = keep_records(cells, layout)
     reject_ragged_lines(table, records, layout)
     if layout.times:
+        reject_second_header(records, layout)
         reject_unheaded_values(records, layout)
         # Times across the top have no heading, so `where` may use any name that they go by.
         aliases = [names.get(TIME, TIME), name_of_times(list(table.cells.columns)), TIME]

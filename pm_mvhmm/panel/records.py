@@ -16,6 +16,8 @@ from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.time_formats import read_time
 
 _TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
+# Around digits, these make a faulty value, which must be refused and not skipped as a note.
+_SYMBOLS = "%<>~*$€£ "
 _NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
@@ -72,14 +74,29 @@ def reject_unheaded_values(records: pd.DataFrame, layout: Layout) -> None:
                 )
 
 
+def reject_second_header(records: pd.DataFrame, layout: Layout) -> None:
+    """Refuse a table with other times below the first, whose header would pass for a record."""
+    is_header = _rows_within(records, {i: {records.columns[i]} for i in layout.labels.values()})
+    if layout.labels and is_header.any():
+        raise ValueError(
+            f"A second table, with other times, starts at {locate(records, is_header.argmax())}. "
+            "Save each on its own, and join their panels with xarray."
+        )
+
+
 def _are_fillers(cells: pd.DataFrame, layout: Layout) -> np.ndarray:
     """Mark empty rows, and the headers left inside files that were joined end to end."""
-    fillers = np.ones(len(cells), dtype=bool)
-    for i in (*layout.labels.values(), *layout.values):
-        codes, distinct = distinct_cells(cells.iloc[:, i][fillers])
-        no_data = ("", cells.columns[i])
-        fillers[fillers] = np.array([cell_text(cell) in no_data for cell in distinct])[codes]
-    return fillers
+    used = (*layout.labels.values(), *layout.values)
+    return _rows_within(cells, {i: {"", cells.columns[i]} for i in used})
+
+
+def _rows_within(cells: pd.DataFrame, texts: dict[int, set[str]]) -> np.ndarray:
+    """Mark the rows that, in each of the given columns, hold one of that column's texts."""
+    marked = np.ones(len(cells), dtype=bool)
+    for i, allowed in texts.items():
+        codes, distinct = distinct_cells(cells.iloc[:, i][marked])
+        marked[marked] = np.array([cell_text(cell) in allowed for cell in distinct])[codes]
+    return marked
 
 
 @dataclass
@@ -123,7 +140,7 @@ class _Rows:
         return set(map(cell_text, counts.index[counts > 1]))
 
     def _has_number(self, row: int) -> bool:
-        return any(map(is_number, self._values(row)))
+        return any(is_number(text.strip(_SYMBOLS)) for text in self._values(row))
 
     def _labels(self, row: int) -> list[str]:
         return [self._text(row, i) for i in sorted(self.layout.labels.values())]

@@ -1,6 +1,6 @@
 """A table as a source gave it, and how to find its header among the rows of a file."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ class Table:
 
     cells: pd.DataFrame
     separator: str | None = None
-    ragged: dict[int, Sequence[str]] = field(default_factory=dict)
+    ragged: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
 
 class Header(NamedTuple):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,19 @@ from pm_mvhmm.panel.messages import locate, show_some, warn
 from pm_mvhmm.panel.time_formats import SHORT_YEAR, EitherWay, Kind, Time, read_time
 
 _YEAR = r"((?:18|19|20)\d\d)"
+_MONTH = r"(0[1-9]|1[0-2])"
 # Dates that would pass for numbers, and as numbers would be out of order or unevenly spaced.
-_LIKE_NUMBERS = [
-    re.compile(rf"{_YEAR}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?"),
-    re.compile(rf"{_YEAR}\.(0[1-9]|1[0-2])"),
-    re.compile(rf"(0?[1-9]|1[0-2])\.?{_YEAR}"),
-    re.compile(rf"([0-3]?\d)([0-3]\d){_YEAR}"),
-]
-_SCHOOL_YEAR = re.compile(r"(\d{4})[-/](\d\d)")
+_LIKE_NUMBERS = {
+    rf"{_YEAR}{_MONTH}([0-3]\d)": r"\1-\2-\3",
+    rf"([0-3]?\d)([0-3]\d){_YEAR}": r"\1-\2-\3",
+    rf"{_YEAR}\.?{_MONTH}": r"\1-\2",
+    rf"(0?[1-9]|1[0-2])\.?{_YEAR}": r"\1-\2",
+    r"(1(?=.[89])|2(?=.0))[,.' ](\d{3})": r"\1\2",
+}
+# In 2003.1, the last part of the year that occurs tells halves, quarters and months apart.
+_PART_OF_YEAR = rf"{_YEAR}\.?([1-9]|1[0-2])"
+_PART_LETTERS = {2: "S", 4: "Q", 12: "M"}
+_SCHOOL_YEAR = r"(\d{4})[-/](\d\d)"
 
 
 def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
@@ -54,18 +58,26 @@ def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
 
 def _spell_out(texts: list[str]) -> list[str]:
     """Rewrite the forms that only the whole column reveals: 200301, 01.2003 and school years."""
-    for pattern in _LIKE_NUMBERS:
-        matches = list(takewhile(bool, map(pattern.fullmatch, texts)))
-        if len(matches) == len(texts):
-            return ["-".join(filter(None, match.groups())) for match in matches if match]
-    starts = [
-        int(match[1])
-        for text in texts
-        if (match := _SCHOOL_YEAR.fullmatch(text)) and (int(match[1]) + 1) % 100 == int(match[2])
-    ]
-    if len(starts) == len(texts) > 1:
-        return [f"{start}-{start + 1}" for start in starts]
+    for pattern, template in _LIKE_NUMBERS.items():
+        if matches := _match_all(pattern, texts):
+            return [match.expand(template) for match in matches]
+    parts = _match_all(_PART_OF_YEAR, texts)
+    if letter := _PART_LETTERS.get(max((int(match[2]) for match in parts), default=0)):
+        return [f"{match[1]}{letter}{match[2]}" for match in parts]
+    years = [(int(match[1]), int(match[2])) for match in _match_all(_SCHOOL_YEAR, texts)]
+    if len(years) > 1 and all((start + 1) % 100 == end for start, end in years):
+        return [f"{start}-{start + 1}" for start, _ in years]
     return texts
+
+
+def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]]:
+    """Return the match of each text, or nothing if any fails."""
+    matches = []
+    for text in texts:
+        if not (match := re.fullmatch(pattern, text)):
+            return []
+        matches.append(match)
+    return matches
 
 
 def _common_kind(texts: list[str], times: list[Time | None], place: Callable[[int], str]) -> Kind:

@@ -76,7 +76,7 @@ def test_line_by_line_reader_gives_the_same_panel_as_arrow(way, monkeypatch):
     assert_is_panel(read(SAVED[way]))
 
 
-@pytest.mark.parametrize("way", ["plain", "crlf", "all quoted", "tabs", "Excel's hint"])
+@pytest.mark.parametrize("way", ["plain", "crlf", "all quoted", "tabs", "footnotes", "empty rows"])
 def test_regular_files_are_not_read_line_by_line(way, monkeypatch):
     monkeypatch.delattr(delimited, "_read_irregular")
     assert_is_panel(read(SAVED[way]))
@@ -87,6 +87,13 @@ def test_a_file_of_several_blocks_is_read_to_the_last_bit():
     index = pd.MultiIndex.from_product(map(range, values.shape), names=PANEL.dims)
     text = pd.DataFrame({"value": values.ravel()}, index).sample(frac=1, random_state=0).to_csv()
     np.testing.assert_array_equal(read_panel(io.StringIO(text)), values)
+
+
+@pytest.mark.parametrize("ending", ["1.5,2", "x"])
+def test_lines_are_counted_across_blocks_and_empty_lines(ending):
+    records = "".join(f"{'u' * 100}{i},1,a,b,1.5\n\n" for i in range(11_000))
+    with pytest.raises(ValueError, match="line 22003"):
+        read(f"Title\n{HEADER}\n{records}v,1,a,b,{ending}\nv,2,a,b,1.5\n")
 
 
 def test_paths_and_open_files_are_read_whatever_their_names(tmp_path):

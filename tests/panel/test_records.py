@@ -155,6 +155,16 @@ def test_times_that_span_two_columns_are_not_half_read():
         read("province,2001,,2002,\n,F,M,F,M\nA,1,2,3,4\nB,5,6,7,8\n", row=None, col=None)
 
 
+def test_a_second_table_with_other_times_is_not_taken_for_records():
+    with pytest.raises(ValueError, match=r"second table.*line 3"):
+        read("province,2001,2002\nA,1,2\nprovince,2003,2004\nB,3,4\n", row=None, col=None)
+
+
+def test_a_last_row_of_faulty_values_is_not_taken_for_a_footnote():
+    with pytest.raises(ValueError, match=r"'1%' \(line 5"):
+        read("province,2001,2002\nA,1,2\nB,3,4\n\nC,1%,2%\n", row=None, col=None)
+
+
 def test_numbered_headings_do_not_hide_a_wrong_name():
     frame = long_frame().assign(ETA1="x", SEX1="y")
     with pytest.raises(ValueError, match="Did you mean 'year'"):
