@@ -97,6 +97,20 @@ def standard_quantile(level: float, nu: np.ndarray | None) -> np.ndarray:
     return special.ndtri(level) if nu is None else special.stdtrit(nu, level)
 
 
+def mixture_score(z: np.ndarray, nu: np.ndarray | None, log_weights: np.ndarray) -> np.ndarray:
+    """Return the normal score of a value that is `z`, (..., component), in each component."""
+    weights, nearer = np.exp(log_weights), standard_cdf(-abs(z), nu)
+    below = np.vecdot(weights, np.where(z < 0, nearer, 1 - nearer))
+    above = np.vecdot(weights, np.where(z < 0, 1 - nearer, nearer))
+    smaller = np.minimum(below, above)
+    scores = np.copysign(special.ndtri(smaller), below - above)
+    if (far := smaller < _SMALLEST_ACCURATE).any():  # Logarithms take four times as long.
+        tails = standard_log_tails(z[far], nu if nu is None else np.broadcast_to(nu, z.shape)[far])
+        log_weights = np.broadcast_to(log_weights, z.shape)[far]
+        scores[far] = normal_score(*(special.logsumexp(log_weights + t, axis=-1) for t in tails))
+    return scores
+
+
 def standard_log_tails(z: np.ndarray, nu: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return log P(Z < z) and log P(Z > z), accurate however far out `z` is."""
     nearer = special.log_ndtr(-abs(z)) if nu is None else _t_log_tail(abs(z), nu)

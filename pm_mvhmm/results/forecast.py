@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import COL, ROW, STATE, TIME, UNIT
+from pm_mvhmm.dims import COL, PARAMETER_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results import components
@@ -20,51 +20,26 @@ STEP: Final = "step"
 QUANTILE: Final = "quantile"
 
 # Each batch of units evaluates all the components afresh, so batches are larger than elsewhere.
-_BATCH_FLOATS: Final = 2**24
+_BATCH_FLOATS: Final = 2**25
 _FLOATS_A_QUANTILE: Final = 200
-
-
-class _Mixture:
-    """The components of every state of every draw, laid end to end."""
-
-    def __init__(self, draws: Sequence[ParameterArrays]) -> None:
-        mean, row_cov, col_cov = (
-            np.concatenate([getattr(draw, name) for draw in draws])
-            for name in ("mean", "row_cov", "col_cov")
-        )
-        tails = {
-            name: np.concatenate([draw.tails[name] for draw in draws]) for name in draws[0].tails
-        }
-        self.parts = components.components_of(len(mean), tails)
-        centres = mean.reshape(len(mean), -1)[self.parts.state].T
-        scales = components.cell_scales(self.parts, row_cov, col_cov).T
-        self.cells = [Scalars(*pair, self.parts.nu) for pair in zip(centres, scales, strict=True)]
-
-    def weights(self, probs: np.ndarray) -> np.ndarray:
-        """Turn (unit, step, draw, state) probabilities into (unit and step, component) weights."""
-        weights = probs.reshape(-1, probs[0, 0].size).take(self.parts.state, axis=1)
-        weights *= self.parts.share
-        weights /= weights.sum(axis=1, keepdims=True)
-        return weights
 
 
 def forecast(
     y: xr.DataArray, draws: Sequence[ParameterArrays], steps: int, quantiles: Any
 ) -> xr.Dataset:
     """Forecast `steps` times past the end of `y`, giving each of the `draws` an equal weight."""
-    levels, mixture = _as_levels(quantiles), _Mixture(draws)
-    n_units, n_states, n_cells = len(y), draws[0].n_states, len(mixture.cells)
-    floats_a_unit = steps * (3 * len(mixture.parts.state) + _FLOATS_A_QUANTILE * len(levels))
+    levels, (parts, cells) = _as_levels(quantiles), _components(_pooled(draws))
+    n_units, n_states, n_cells = len(y), draws[0].n_states, len(cells)
+    floats_a_unit = (steps + 3) * (len(parts.state) + _FLOATS_A_QUANTILE * len(levels))
     n_floats = floats_a_unit + float(n_units) * steps * (n_states + (2 + len(levels)) * n_cells)
     require_memory(8 * n_floats, f"A forecast of {steps:,} steps", "Ask for fewer steps or units.")
 
     state_probs = np.empty((n_units, steps, n_states))
     summaries = np.empty((2 + len(levels), n_units, steps, n_cells))
     for units in batches(n_units, floats_a_unit, _BATCH_FLOATS):
-        probs = _future_probs(y[units], draws, steps)
-        state_probs[units], weights = probs.mean(axis=2), mixture.weights(probs)
-        for cell, parts in enumerate(mixture.cells):
-            rows = [*_moments(weights, parts), *mixture_quantiles(weights, parts, levels)]
+        state_probs[units], weights = _look_ahead(y[units], draws, parts, steps)
+        for cell, scalars in enumerate(cells):
+            rows = [*_moments(weights, scalars), *mixture_quantiles(weights, scalars, levels)]
             summaries[:, units, :, cell] = np.reshape(rows, (len(rows), -1, steps))
 
     dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, n_units, steps, *y.shape[2:])
@@ -88,15 +63,50 @@ def _as_levels(quantiles: Any) -> np.ndarray:
     return levels.astype(float)
 
 
-def _future_probs(y: xr.DataArray, draws: Sequence[ParameterArrays], steps: int) -> np.ndarray:
-    """Return p(state | y, draw) after the last time, (unit, step, draw, state)."""
-    latest = [smooth(emission_table(y, draw), draw)[1][:, -1].copy() for draw in draws]
-    current, transitions = np.array(latest), np.array([draw.transition for draw in draws])
-    probs = np.empty((len(y), steps, len(draws), draws[0].n_states))
-    for step in range(steps):
-        current = current @ transitions
-        probs[:, step] = current.swapaxes(0, 1)
+def _pooled(draws: Sequence[ParameterArrays]) -> ParameterArrays:
+    """Lay the states of `draws` end to end, for work that does not involve the chain."""
+    return ParameterArrays(
+        **{name: np.concatenate([vars(draw)[name] for draw in draws]) for name in PARAMETER_DIMS},
+        tails={
+            name: np.concatenate([draw.tails[name] for draw in draws]) for name in draws[0].tails
+        },
+    )
+
+
+def _components(pool: ParameterArrays) -> tuple[components.Components, list[Scalars]]:
+    """Return the components of all the states, whole and cell by cell."""
+    parts = components.components_of(pool.n_states, pool.tails)
+    centres = pool.mean.reshape(pool.n_states, -1)[parts.state].T.copy()
+    scales = components.cell_scales(parts, pool.row_cov, pool.col_cov).T.copy()
+    return parts, [Scalars(*pair, parts.nu) for pair in zip(centres, scales, strict=True)]
+
+
+def _latest_probs(y: xr.DataArray, draws: Sequence[ParameterArrays]) -> np.ndarray:
+    """Return p(state at the last time | y, draw), (draw, unit, state)."""
+    n_states = draws[0].n_states
+    probs = np.empty((len(draws), len(y), n_states))
+    for group in batches(len(draws), y.size * n_states):
+        tables = emission_table(y, _pooled(draws[group])).reshape(*y.shape[:2], -1, n_states)
+        for at, draw in enumerate(draws[group]):
+            probs[group][at] = smooth(np.ascontiguousarray(tables[:, :, at]), draw)[1][:, -1]
     return probs
+
+
+def _look_ahead(
+    y: xr.DataArray, draws: Sequence[ParameterArrays], parts: components.Components, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (unit, step, state) probabilities and the (unit and step, component) weights."""
+    probs = _latest_probs(y, draws)
+    transitions = np.array([draw.transition for draw in draws])
+    state_probs = np.empty((len(y), steps, draws[0].n_states))
+    weights = np.empty((len(y), steps, len(parts.state)))
+    for step in range(steps):
+        probs = probs @ transitions
+        probs /= probs.sum(axis=2, keepdims=True)  # float32 draws sum to 1 only roughly
+        state_probs[:, step] = probs.mean(axis=0)
+        weights[:, step] = probs.swapaxes(0, 1).reshape(len(y), -1)[:, parts.state]
+    weights *= parts.share / len(draws)
+    return state_probs, weights.reshape(-1, len(parts.state))
 
 
 def _moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarray]:

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.dims import COL, ROW, STATE
-from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Estimate, Settings
+from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import chain
-from pm_mvhmm.results.criteria import Criteria, criteria_of
+from pm_mvhmm.results.criteria import criteria_of
 from pm_mvhmm.results.decomposition import decompose
 from pm_mvhmm.results.display import Summary, counted, describe_panel, state_table
 from pm_mvhmm.results.labelling import labelled

@@ -8,7 +8,7 @@ the sum of their squares is chi-squared.
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
 from pm_mvhmm.dims import PANEL_DIMS, TIME, UNIT
 from pm_mvhmm.memory import require_memory
@@ -48,8 +48,8 @@ def _cell_residuals(
     with np.errstate(divide="ignore"):
         log_weights = log_probs[:, None, parts.state] + np.log(parts.share)
     missing = np.isnan(cells)
-    z = (np.nan_to_num(cells)[..., None] - centre) / scale
-    return np.where(missing, np.nan, _mixture_score(z, parts.nu, log_weights))
+    z = np.where(missing[..., None], 0, cells[..., None] - centre) / scale
+    return np.where(missing, np.nan, components.mixture_score(z, parts.nu, log_weights))
 
 
 def _matrix_residuals(
@@ -62,7 +62,9 @@ def _matrix_residuals(
     log_det = _sum_before(observed * np.log(batch.scale))[..., parts.state]
     log_weights = log_probs[:, None, parts.state] + components.log_weight(*given) - log_det
     factor, nu = components.spread_given(*given)
-    scores = _mixture_score(white / np.sqrt(factor), nu, log_softmax(log_weights, axis=-1))
+    scores = components.mixture_score(
+        white / np.sqrt(factor), nu, log_softmax(log_weights, axis=-1)
+    )
     squares = (scores**2).sum(axis=1, where=batch.observed)
     return components.normal_score(
         *components.chi_squared_log_tails(squares, batch.n_observed[:, 0])
@@ -74,9 +76,3 @@ def _sum_before(terms: np.ndarray) -> np.ndarray:
     sums = np.zeros(terms.shape)
     np.cumsum(terms[:, :-1], axis=1, out=sums[:, 1:])
     return sums
-
-
-def _mixture_score(z: np.ndarray, nu: np.ndarray | None, log_weights: np.ndarray) -> np.ndarray:
-    """Return the normal score of a value that is `z`, (..., component), in each component."""
-    tails = components.standard_log_tails(z, nu)
-    return components.normal_score(*(logsumexp(log_weights + tail, axis=-1) for tail in tails))

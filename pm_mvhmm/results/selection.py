@@ -10,10 +10,19 @@ import xarray as xr
 
 from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.dims import TAIL_PARAMETERS
-from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, MAX_ITER, Estimate, Model, Settings
+from pm_mvhmm.ecm.estimate import (
+    CONVERGED,
+    DEGENERATE,
+    FAILED,
+    MAX_ITER,
+    Criteria,
+    Estimate,
+    Model,
+    Settings,
+)
 from pm_mvhmm.panel.messages import show_some
 from pm_mvhmm.results import export, storage
-from pm_mvhmm.results.criteria import CRITERIA, criteria_of
+from pm_mvhmm.results.criteria import criteria_of
 from pm_mvhmm.results.display import Summary, counted, describe_panel, ranking_table
 from pm_mvhmm.results.fit import Fit
 from pm_mvhmm.results.record import Result
@@ -30,7 +39,7 @@ class Selection(Result):
         self, y: xr.DataArray, estimates: Iterable[Estimate], settings: Settings, criterion: str
     ) -> None:
         super().__init__(y, settings)
-        self._criterion = one_of(criterion, "criterion", CRITERIA)
+        self._criterion = one_of(criterion, "criterion", Criteria._fields)
         ranked = sorted(((self._row(each), each) for each in estimates), key=self._rank)
         self._rows = [row for row, _ in ranked]
         self._estimates = tuple(estimate for _, estimate in ranked)
