@@ -10,6 +10,9 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 
 _LOOSENING = 2e-3
+_SHAKEN_CHAIN = 0.5
+_SHAKEN_MEAN = 0.3
+_SHAKEN_VOLUME = 1.5
 _SPLIT_DISTANCE = 0.7  # of each half's mean from the old one, in standard deviations
 _SPLIT_VOLUME = 1.3
 _SPLIT_LOYALTY = 0.7  # of staying in the old state, the share that stays in the same half
@@ -32,10 +35,24 @@ def starts_from(
             yield _merge(problem, params, source.sizes, *pair)
 
 
-def _loosened(vector: np.ndarray, params: Spectral) -> np.ndarray:
+def shaken(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
+    """Return the states of `source`, a little moved and blurred, with a much looser chain.
+
+    Optima come in clusters, whose members differ in one unit's path or in one rare move.
+    """
+    vector = source.vector.copy()
+    params = vectors.view(problem, vector, source.model.n_states)
+    white = rng.normal(scale=_SHAKEN_MEAN, size=(len(params.mean), *problem.shape))
+    steps = _roots(params.rows) @ white @ _roots(params.cols).mT
+    params.mean[:] += np.sqrt(params.volume)[:, None] * steps.reshape(params.mean.shape)
+    params.volume[:] *= _SHAKEN_VOLUME
+    return _loosened(vector, params, _SHAKEN_CHAIN)
+
+
+def _loosened(vector: np.ndarray, params: Spectral, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and make every move possible: ECM never leaves a probability of 0."""
     for probs in (params.initial[None], params.transition):
-        probs += _LOOSENING / len(params.initial)
+        probs += weight / len(params.initial)
         probs /= probs.sum(axis=1, keepdims=True)
     return vector
 
@@ -49,7 +66,7 @@ def _split(
     if along_widest:
         white *= np.outer(source.rows.shape[state], source.cols.shape[state])
     white *= _SPLIT_DISTANCE * np.sqrt(source.volume[state]) / np.linalg.norm(white)
-    step = (_root(source.rows, state) @ white @ _root(source.cols, state).T).ravel()
+    step = (_roots(source.rows)[state] @ white @ _roots(source.cols)[state].T).ravel()
     params.mean[halves] += [step, -step]
     params.volume[halves] *= [_SPLIT_VOLUME, 1 / _SPLIT_VOLUME]
     params.initial[halves] /= 2
@@ -59,8 +76,8 @@ def _split(
     return _loosened(vector, params)
 
 
-def _root(side: Side, state: int) -> np.ndarray:
-    return side.orientation[state] * np.sqrt(side.shape[state])
+def _roots(side: Side) -> np.ndarray:
+    return side.orientation * np.sqrt(side.shape)[:, None]
 
 
 def _close_pairs(params: Spectral) -> list[tuple[int, int]]:

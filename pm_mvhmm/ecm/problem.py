@@ -16,6 +16,8 @@ from pm_mvhmm.priors import Prior, cell_moments, scale_prior, shape_concentratio
 # A variance this small beside the cell's own, over the whole panel, is rounding error.
 _ROUNDING_VARIANCE = 1e-22
 
+_SMALL_PANEL = 8192  # values
+
 # A search on a panel that is dearer than twice this many occasions explores a part of it first.
 _PILOT_OCCASIONS = 8192
 _PILOT_MATRICES_PER_CELL = 200
@@ -37,6 +39,11 @@ class Problem:
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
         return self.panel.cells.n_rows, self.panel.cells.n_cols
+
+    @property
+    def is_small(self) -> bool:
+        """Whether runs are so cheap, and one unit so weighty, that a finer search pays."""
+        return self.panel.cells.values.size <= _SMALL_PANEL
 
     @cached_property
     def n_matrices(self) -> int:

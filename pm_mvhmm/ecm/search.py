@@ -25,6 +25,7 @@ SHORTFALL = 0.01
 
 _PAPER_STARTS = 100
 _ANCHOR_STARTS = 20
+_OWN_STARTS = 5  # for every other model, on a small panel
 _LEADER_STARTS = 40
 _RESCUE_STARTS = 15
 _LEADER_EFFORT = 4
@@ -161,6 +162,8 @@ class _Sweeps:
                 others += self.grid.fewer[model] + self.grid.more[model]
             offers = [self.standings[other].best for other in others]
             task = Task(model, standing.objective)
+            if self.problem.is_small and standing.n_starts == 0 and model.n_states > 1:
+                task = task._replace(n_fresh=_OWN_STARTS)
             if model in leaders and model.n_states > 1:
                 task = self._with_extra_effort(task, offers)
             else:

@@ -12,7 +12,8 @@ from pm_mvhmm.ecm.tasks import SAME_OPTIMUM, Outcome
 
 # Two results are alike when each state of one has a counterpart in the other whose mean is this
 # near, in standard deviations, and whose size is about the same.
-_ALIKE = 0.25
+_ALIKE = 0.2
+_ALIKE_ON_A_SMALL_PANEL = 0.04
 
 
 @dataclass(eq=False)
@@ -21,7 +22,7 @@ class Result:
 
     run: Run
     landmarks: np.ndarray  # (state, feature) each state's mean and size
-    scale: np.ndarray  # (feature,)
+    scale: np.ndarray  # (feature,) the differences that matter
 
     @classmethod
     def of(cls, problem: Problem, run: Run) -> "Result":
@@ -30,7 +31,8 @@ class Result:
         n_cells = params.mean.shape[1]
         sd = math.sqrt(n_cells * np.average(params.volume, weights=run.sizes + 1))
         landmarks = np.column_stack([params.mean, np.log1p(run.sizes)])
-        return cls(run, landmarks, np.array([sd] * n_cells + [1.0]))
+        alike = _ALIKE_ON_A_SMALL_PANEL if problem.is_small else _ALIKE
+        return cls(run, landmarks, alike * np.array([sd] * n_cells + [1.0]))
 
     def is_like_any(self, others: list["Result"]) -> bool:
         """Whether one of `others`, which have as many states, divides the data in the same way."""
@@ -39,7 +41,7 @@ class Result:
         mine = self.landmarks / self.scale
         theirs = np.array([other.landmarks for other in others]) / self.scale
         gaps = theirs[:, :, None] - mine
-        near = np.einsum("ojkf,ojkf->ojk", gaps, gaps) < _ALIKE**2
+        near = np.einsum("ojkf,ojkf->ojk", gaps, gaps) < 1
         return bool((near.any(axis=1) & near.any(axis=2)).all(axis=1).any())
 
 

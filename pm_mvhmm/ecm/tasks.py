@@ -4,13 +4,12 @@ An outcome depends on the problem and the task alone, so tasks may run anywhere,
 """
 
 import math
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Model, Settings
-from pm_mvhmm.ecm.moves import starts_from
+from pm_mvhmm.ecm.moves import shaken, starts_from
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, resume, run_ecm
 from pm_mvhmm.ecm.starts import fresh_starts
@@ -26,7 +25,7 @@ class Task(NamedTuple):
     """What to try for one model."""
 
     model: Model
-    to_beat: float = -math.inf  # the best objective so far
+    objective: float = -math.inf  # the best so far
     n_fresh: int = 0  # random starts
     sources: tuple[Run, ...] = ()  # results to make starts from
     exact: tuple[np.ndarray, ...] = ()  # vectors to start from as they are
@@ -38,7 +37,7 @@ class Task(NamedTuple):
 class Outcome(NamedTuple):
     """What came of a task."""
 
-    best: Run | None  # a sound run that beats `to_beat`, or else a degenerate one, if any
+    best: Run | None  # a sound run that beats the best so far, or else a degenerate one, if any
     n_starts: int
     optima: tuple[float, ...]  # the objectives at which sound runs converged
     error: str = ""
@@ -46,75 +45,87 @@ class Outcome(NamedTuple):
 
 def perform(problem: Problem, settings: Settings, round_number: int, task: Task) -> Outcome:
     """Carry out `task`. An error is reported in the outcome, so that other models go on."""
-    name = [task.model.n_states, *(task.model.structure + task.model.emission).encode()]
+    model = task.model
+    name = [model.n_states, *(model.structure + model.emission).encode()]
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
     if task.on_pilot and problem.pilot:
         problem = problem.pilot
     try:
+        groups = [[start] for start in task.exact]
+        for source in task.sources:
+            groups.append(list(starts_from(problem, source, model.n_states, task.effort, rng)))
+        groups.append(list(fresh_starts(problem, model, task.n_fresh, rng)))
         if task.heat_only:
-            runs = _heat(problem, task.model, _fresh(problem, task, rng), 1)
-            return Outcome(runs[0], len(runs), ())
-        return _race(problem, settings, task, rng)
+            return Outcome(_heat(problem, model, groups[-1], 1)[0], task.n_fresh, ())
+        if settings.search != "thorough":
+            run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
+            return Outcome(run, 1, (run.objective,))
+        return _Race(problem, settings, task).hold(groups, rng)
     except (ArithmeticError, ValueError, MemoryError) as error:
         return Outcome(None, 0, (), f"{type(error).__name__}: {error}")
 
 
-def _fresh(problem: Problem, task: Task, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    return fresh_starts(problem, task.model, task.n_fresh, rng)
-
-
-def _heat(problem: Problem, model: Model, starts: Iterable[np.ndarray], n_iter: int) -> list[Run]:
+def _heat(problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int) -> list[Run]:
     """Run each start briefly, and put the most promising first."""
     runs = [run_ecm(problem, model, start, _RACE_TOL, n_iter) for start in starts]
     return sorted(runs, key=lambda run: (not run.is_sound, -run.objective))
 
 
-def _race(problem: Problem, settings: Settings, task: Task, rng: np.random.Generator) -> Outcome:
-    model, max_iter, tol = task.model, settings.max_iter, max(_RACE_TOL, settings.tol)
-    if settings.search != "thorough":  # There is one run, and no race.
-        run = run_ecm(problem, model, task.exact[0], settings.tol, max_iter)
-        return Outcome(run, 1, (run.objective,))
-    groups = [[start] for start in task.exact]
-    groups += [
-        list(starts_from(problem, source, model.n_states, task.effort, rng))
-        for source in task.sources
-    ]
-    groups.append(list(_fresh(problem, task, rng)))
+class _Race:
+    """Runs at a loose tolerance, each abandoned once it cannot catch up with the best so far."""
 
-    finished: list[Run] = []
-    lead = task.to_beat
-    for group in groups:
-        n_wanted = task.effort
-        n_iter = min(_HEAT_ITERATIONS, max_iter) if len(group) > 1 else 0
-        entrants = _heat(problem, model, group, n_iter) if n_iter else group
-        for entrant in entrants:
-            target = lead - SAME_OPTIMUM
-            if isinstance(entrant, np.ndarray):
-                run = run_ecm(problem, model, entrant, tol, max_iter, target)
+    def __init__(self, problem: Problem, settings: Settings, task: Task) -> None:
+        self.problem, self.settings, self.task = problem, settings, task
+        self.finished: list[Run] = []
+        self.leader: Run | None = None
+
+    def hold(self, groups: list[list[np.ndarray]], rng: np.random.Generator) -> Outcome:
+        """Race the most promising starts of each group."""
+        n_starts = sum(map(len, groups))
+        for group in groups:
+            if len(group) == 1:
+                self._start(group[0])
             else:
-                run = resume(problem, entrant, tol, max_iter, target)
-            finished.append(run)
-            lead = max(lead, run.objective) if run.is_sound else lead
-            # A degenerate finalist gives its place to the next.
-            n_wanted -= run.status != DEGENERATE
-            if n_wanted == 0:
-                break
+                self._finish_best_of(group)
+        if self.leader and self.task.model.n_states > 1:
+            self._start(shaken(self.problem, self.leader, rng))
+            n_starts += 1
+        best = self._polished_winner() or self._best_degenerate()
+        optima = tuple(run.objective for run in self.finished if run.status == CONVERGED)
+        return Outcome(best, n_starts, optima)
 
-    best = _polish_winner(problem, settings, finished, task.to_beat)
-    optima = tuple(run.objective for run in finished if run.status == CONVERGED)
-    return Outcome(best, sum(map(len, groups)), optima)
+    def _limits(self) -> tuple[float, int, float]:
+        lead = (self.leader or self.task).objective
+        return max(_RACE_TOL, self.settings.tol), self.settings.max_iter, lead - SAME_OPTIMUM
 
+    def _start(self, start: np.ndarray) -> None:
+        self._record(run_ecm(self.problem, self.task.model, start, *self._limits()))
 
-def _polish_winner(
-    problem: Problem, settings: Settings, finished: list[Run], to_beat: float
-) -> Run | None:
-    """Converge the best of the `finished` runs in full. It replaces its entry there."""
-    finished.sort(key=lambda run: -run.objective)
-    for place, run in enumerate(finished):
-        if run.is_sound and run.objective > to_beat:
-            if settings.tol < _RACE_TOL:
-                finished[place] = resume(problem, run, settings.tol, settings.max_iter)
-            if finished[place].is_sound:
-                return finished[place]
-    degenerate = [run for run in finished if run.status == DEGENERATE]
-    return max(degenerate, key=lambda run: (len(run.trace) > 0, run.objective), default=None)
+    def _finish_best_of(self, group: list[np.ndarray]) -> None:
+        n_iter, n_places = min(_HEAT_ITERATIONS, self.settings.max_iter), self.task.effort
+        for entrant in _heat(self.problem, self.task.model, group, n_iter):
+            self._record(resume(self.problem, entrant, *self._limits()))
+            n_places -= self.finished[-1].status != DEGENERATE  # Such a one gives up its place.
+            if n_places == 0:
+                return
+
+    def _record(self, run: Run) -> None:
+        self.finished.append(run)
+        if run.is_sound and run.objective > (self.leader or self.task).objective:
+            self.leader = run
+
+    def _polished_winner(self) -> Run | None:
+        """Converge the best run in full; or, should it degenerate then, the next."""
+        tol, max_iter = self.settings.tol, self.settings.max_iter
+        self.finished.sort(key=lambda run: -run.objective)
+        for place, run in enumerate(self.finished):
+            if run.is_sound and run.objective > self.task.objective:
+                if tol < _RACE_TOL:
+                    run = self.finished[place] = resume(self.problem, run, tol, max_iter)
+                if run.is_sound:
+                    return run
+        return None
+
+    def _best_degenerate(self) -> Run | None:
+        degenerate = [run for run in self.finished if run.status == DEGENERATE]
+        return max(degenerate, key=lambda run: (len(run.trace) > 0, run.objective), default=None)
