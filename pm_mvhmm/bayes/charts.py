@@ -1,4 +1,4 @@
-"""The unconstrained coordinates in which NUTS moves the means and the covariances.
+"""The unconstrained coordinates in which NUTS moves the parameters.
 
 Each chart is centred on an anchor, such as a fit, and scaled by the rough posterior standard
 deviations there. So the data's units do not matter to a sampler, its random jitter of ±1 stays
@@ -16,9 +16,40 @@ from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag, helmert
 from scipy.optimize import linear_sum_assignment
 
-from pm_mvhmm.bayes.ops.rotation import Rotation, angles_of
+from pm_mvhmm.bayes.ops.covariances import Covariances, entries_of
 from pm_mvhmm.bayes.sides import Side
 from pm_mvhmm.structures import EQUAL, IDENTITY
+
+
+class SimplexChart(Transform):
+    """Probabilities by their log-ratios. PyMC's own transform takes much longer to compile."""
+
+    name = "standardised"
+    ndim_supp = 1
+
+    def __init__(self, probs: np.ndarray, counts: np.ndarray) -> None:
+        self.centre = np.log(probs)
+        # Each ratio is to the likeliest outcome, which leaves them nearly independent.
+        others = np.argsort(probs, axis=-1, kind="stable")[..., :-1]
+        self.basis = (
+            np.eye(probs.shape[-1])[others] / np.sqrt(1 + counts[..., None] * probs)[..., None, :]
+        )
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the probabilities at these coordinates."""
+        weights = pt.exp(self.centre + (value[..., None] * self.basis).sum(axis=-2))
+        return _as_float(weights / weights.sum(axis=-1, keepdims=True))
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the coordinates of these probabilities."""
+        logs, used = pt.log(value) - self.centre, self.basis != 0
+        ratios = logs - (logs * ~used.any(axis=-2)).sum(axis=-1, keepdims=True)
+        return _as_float((ratios[..., None, :] * used).sum(axis=-1) / self.basis.sum(axis=-1))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-Jacobian of each row."""
+        constant = np.log(self.basis.sum(axis=-1)).sum(axis=-1)
+        return _as_float(pt.log(self.backward(value)).sum(axis=-1) + constant)
 
 
 class MeanChart(Transform):
@@ -50,10 +81,7 @@ class MeanChart(Transform):
 
 
 class CovarianceChart(Transform):
-    """The covariances of a `Side` as F M diag(exp ℓ) M′ F′, from one vector of coordinates.
-
-    F is the anchor's frame. ℓ, (state, size), is linear in the first coordinates. The rest fill
-    the lower triangle of M, which is unit triangular for a Wishart shape, and otherwise a rotation.
+    """The covariances of a `Side` from one vector of coordinates, as `ops.covariances` describes.
 
     Parameters
     ----------
@@ -70,26 +98,13 @@ class CovarianceChart(Transform):
         self.side = side
         self.frame, self.centre = _frame_and_logs(side, anchor)
         self.basis = _basis(side, counts)
-        self.n_linear = self.basis.shape[1]
-        self.lower = np.broadcast_to(np.tri(side.size, k=-1, dtype=bool), self.frame.shape)
-        self.lower = self.lower & (side.orientation != IDENTITY)
-        self.scale = self.lower * _triangle_scales(side, self.centre, counts)
-        self.n_coordinates = self.n_linear + int(self.lower.sum())
+        lower = np.tri(side.size, k=-1) * (side.orientation != IDENTITY)
+        self.scale = lower * _triangle_scales(side, self.centre, counts)
+        self.n_coordinates = self.basis.shape[1] + int(np.count_nonzero(self.scale))
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the covariances at these coordinates."""
-        diagonal, identity = pt.exp(self._logs(value))[:, None, :], np.eye(self.side.size)
-        if self.side.orientation == IDENTITY:
-            return _as_float(diagonal * identity)
-        triangle = self._triangle(value)
-        # arctan(sinh u) maps the line to (−π/2, π/2), and has cosine 1 / cosh u.
-        turn = (
-            Rotation()(pt.arctan(pt.sinh(triangle)))
-            if self.side.is_rotated
-            else triangle + identity
-        )
-        axes = pt.matmul(self.frame, turn)
-        return _as_float((axes * diagonal) @ axes.mT)
+        return _as_float(self._apply(value)[0])
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the coordinates of these covariances."""
@@ -97,25 +112,18 @@ class CovarianceChart(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-density of `CovariancePrior`'s base measure, up to a constant."""
+        return _as_float(self._apply(value)[1].squeeze(0))
+
+    def _apply(self, value: Any) -> list[TensorVariable]:
         side, axis = self.side, np.arange(self.side.size)
-        slopes = np.full(side.size, side.copies(side.volume) / side.size)
-        if side.is_wishart:
-            slopes += side.copies(side.shape) * (axis.mean() - axis)
-        total = (
-            np.tile(slopes, side.n_states) @ self.basis / side.n_states * value[: self.n_linear]
-        ).sum()
-        if side.is_rotated:
-            total -= (np.subtract.outer(axis, axis) * pt.log(pt.cosh(self._triangle(value)))).sum()
-        return _as_float(total)
-
-    def _logs(self, value: Any) -> TensorVariable:
-        by_axis = self.basis.reshape(*self.centre.shape, -1)
-        return self.centre + (by_axis * value[: self.n_linear]).sum(axis=-1)
-
-    def _triangle(self, value: Any) -> TensorVariable:
-        places = np.zeros(self.lower.shape, dtype=np.int64)
-        places[self.lower] = np.arange(self.n_linear, self.n_coordinates)
-        return value[places.ravel()].reshape(places.shape) * self.scale
+        # A volume's measure is λ d log λ. A Wishart shape's is Π exp((ℓᵢ − ℓⱼ)/2) over i < j.
+        by_axis = np.full(side.size, side.copies(side.volume) / side.size)
+        by_axis += side.is_wishart * side.copies(side.shape) * (axis.mean() - axis)
+        basis = self.basis.reshape(*self.centre.shape, -1)
+        slopes = by_axis @ basis.mean(axis=0)
+        constants = (self.centre, basis, slopes, self.frame, self.scale, [side.is_rotated])
+        value = pt.specify_shape(value, (self.n_coordinates,))
+        return Covariances()(value, *(np.array(part, float) for part in constants))
 
     def coordinates(self, cov: np.ndarray) -> np.ndarray:
         """Invert `backward`, in NumPy."""
@@ -129,10 +137,11 @@ class CovarianceChart(Transform):
             axes = _eigenvectors(self.side, inner)
             # Any order of the axes gives these covariances. Take the one nearest the frame's.
             axes = axes[:, :, linear_sum_assignment((axes**2).sum(axis=0), maximize=True)[1]]
-            triangle = np.arcsinh(np.tan([angles_of(own) for own in axes]))
+            triangle = np.array([entries_of(own) for own in axes])
             diagonal = _diagonals(axes.mT @ inner @ axes)
         linear = np.linalg.lstsq(self.basis, (np.log(diagonal) - self.centre).ravel())[0]
-        return np.append(linear, triangle[: len(self.frame)][self.lower] / self.scale[self.lower])
+        filled = self.scale.mT != 0
+        return np.append(linear, triangle[: len(filled)].mT[filled] / self.scale.mT[filled])
 
 
 class _Coordinates(Op):

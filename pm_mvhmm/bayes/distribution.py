@@ -19,7 +19,7 @@ from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
 from pm_mvhmm.bayes.inputs import as_observed, as_parameters, number_of_times, require_fit
-from pm_mvhmm.bayes.ops.whitener import whitener
+from pm_mvhmm.bayes.ops.whitener import factorise
 
 _SUM_TOLERANCE = 1e-5
 
@@ -132,15 +132,16 @@ class MatrixNormalHMM(Continuous):
         """Return the log-likelihood of each series in `value`, (..., time, row, col)."""
         initial, transition, mean, row_cov, col_cov, tails, _ = inputs
         mean = require_fit(value, mean)
-        by_row, by_col, tails = whitener(row_cov), whitener(col_cov), _columns(tails)
+        (by_row, row_log_det, _), (by_col, col_log_det, _) = factorise(row_cov), factorise(col_cov)
+        tails = _columns(tails)
         table = log_emissions(value, mean, by_row, by_col, tails)
         logp = forward_logp(table, initial, transition, time_varying=True)
         logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
         rules = {
             "initial is non-negative and sums to 1": _on_simplex(initial),
             "each row of transition is non-negative and sums to 1": _on_simplex(transition),
-            "row_cov is symmetric and positive definite": [~pt.isnan(by_row)],
-            "col_cov is symmetric and positive definite": [~pt.isnan(by_col)],
+            "row_cov is symmetric and positive definite": [~pt.isnan(row_log_det)],
+            "col_cov is symmetric and positive definite": [~pt.isnan(col_log_det)],
         }
         if len(tails) == 1:
             rules["nu > 0"] = [tails[0] > 0]

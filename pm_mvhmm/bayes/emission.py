@@ -23,7 +23,7 @@ def log_emissions(
     `y` is (..., time, row, col), `mean` (..., time or 1, state, row, col), the whiteners
     (..., state, size, size), and each of the family's `tails` (..., state).
     """
-    distance, log_det = _distances(y, mean, by_row, by_col)
+    distance, log_det = distances(y, mean, by_row, by_col)
     n_observed = (~pt.isnan(y)).sum(axis=(-2, -1))[..., None]
     tails = [tail[..., None, :].astype("float64") for tail in tails]
     if len(tails) == 1:
@@ -53,7 +53,8 @@ def _contaminated(distance: Any, n_observed: Any, typical_prob: Any, inflation: 
     return peak + pt.log(typical_prob * pt.exp(typical - peak) + rest)
 
 
-def _distances(y: Any, mean: Any, by_row: Any, by_col: Any) -> list[TensorVariable]:
+def distances(y: Any, mean: Any, by_row: Any, by_col: Any) -> list[TensorVariable]:
+    """Return the squared distance and the log-determinant, for the arguments of `log_emissions`."""
     batch = batch_shape((y, 3), (mean, 4), (by_row, 3), (by_col, 3))
     occasions = (*batch, lengths(y)[-3])
     if is_shared(by_row, 3) and is_shared(by_col, 3):

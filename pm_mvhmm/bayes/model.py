@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm_mvhmm import priors
 from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.bayes.charts import CovarianceChart, MeanChart
+from pm_mvhmm.bayes.charts import CovarianceChart, MeanChart, SimplexChart
 from pm_mvhmm.bayes.distribution import MatrixNormalHMM
 from pm_mvhmm.bayes.prior_distributions import CovariancePrior, MeanPrior
 from pm_mvhmm.bayes.sides import Side, sides_of
@@ -26,6 +26,7 @@ from pm_mvhmm.dims import (
     TAIL_PARAMETERS,
 )
 from pm_mvhmm.panel.checks import as_panel, require_observed_cells
+from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, scale_prior, shape_concentration
 from pm_mvhmm.structures import Structure, parse_structure
 
@@ -36,9 +37,7 @@ _COUNT_WITHOUT_A_FIT = 0.1
 class Anchor(NamedTuple):
     """Where the sampler's coordinates are centred. It has no effect on the posterior."""
 
-    mean: np.ndarray
-    row_cov: np.ndarray
-    col_cov: np.ndarray
+    params: ParameterArrays
     counts: np.ndarray  # (state,) the number of matrices in each
 
 
@@ -85,12 +84,14 @@ def build_model(
     prior = scale_prior(Prior() if prior is None else prior, y)
     assert prior.volume_scale is not None
     n_rows, n_cols = y.shape[2:]
-    anchor = Anchor(
+    centre = ParameterArrays(
+        np.full(n_states, 1 / n_states),
+        np.full((n_states, n_states), 1 / n_states),
         np.tile(prior.mean, (n_states, 1, 1)),
         np.tile(np.eye(n_rows) * prior.volume_scale / prior.volume_shape, (n_states, 1, 1)),
         np.tile(np.eye(n_cols), (n_states, 1, 1)),
-        np.full(n_states, _COUNT_WITHOUT_A_FIT),
     )
+    anchor = Anchor(centre, np.full(n_states, _COUNT_WITHOUT_A_FIT))
     return anchored_model(y, parse_structure(structure), emission, prior, anchor)
 
 
@@ -98,21 +99,25 @@ def anchored_model(
     y: xr.DataArray, structure: Structure, emission: str, prior: Prior, anchor: Anchor
 ) -> pm.Model:
     """Return the model of the checked panel `y`, under a `prior` that is scaled to it."""
-    n_states, n_rows, n_cols = anchor.mean.shape
+    centre, counts = anchor
+    n_states, n_rows, n_cols = centre.mean.shape
     rows, cols = sides_of(structure, n_states, n_rows, n_cols)
-    with pm.Model(coords=coords_of(y, n_states), model=None) as model:
-        params = _chain(n_states, prior)
-        row_cov = _covariances("row_cov", rows, prior, anchor.row_cov, n_cols * anchor.counts)
-        col_cov = _covariances("col_cov", cols, prior, anchor.col_cov, n_rows * anchor.counts)
+    # The charts keep every parameter valid, and checks take time to compile.
+    with pm.Model(coords=coords_of(y, n_states), check_bounds=False, model=None) as model:
+        params = _chain(prior, anchor, len(y))
+        row_cov = _covariances("row_cov", rows, prior, centre.row_cov, n_cols * counts)
+        col_cov = _covariances("col_cov", cols, prior, centre.col_cov, n_rows * counts)
         mean = MeanPrior(
             "mean",
             np.array(prior.mean),
             row_cov,
             col_cov,
             prior.mean_weight,
-            shape=anchor.mean.shape,
+            shape=centre.mean.shape,
             dims=PARAMETER_DIMS["mean"],
-            default_transform=MeanChart(*anchor[:3], anchor.counts + prior.mean_weight),
+            default_transform=MeanChart(
+                centre.mean, centre.row_cov, centre.col_cov, counts + prior.mean_weight
+            ),
         )
         params |= {"mean": mean, "row_cov": row_cov, "col_cov": col_cov}
         params |= {name: _tail(name, n_states) for name in TAIL_PARAMETERS[emission]}
@@ -139,13 +144,18 @@ def _constant(name: str, value: np.ndarray) -> Any:
     return pm.Deterministic(name, tensor, dims=PARAMETER_DIMS[name])
 
 
-def _chain(n_states: int, prior: Prior) -> dict[str, Any]:
-    return {
-        name: pm.Dirichlet(name, pm.floatX(a), shape=a.shape, dims=PARAMETER_DIMS[name])
-        if n_states > 1
-        else _constant(name, np.ones(a.shape))
-        for name, a in chain_concentrations(prior, n_states).items()
-    }
+def _chain(prior: Prior, anchor: Anchor, n_units: int) -> dict[str, Any]:
+    counts = {"initial": np.minimum(n_units, anchor.counts.sum()), "transition": anchor.counts}
+    variables = {}
+    for name, a in chain_concentrations(prior, len(anchor.counts)).items():
+        if len(a) == 1:
+            variables[name] = _constant(name, np.ones(a.shape))
+            continue
+        chart = SimplexChart(getattr(anchor.params, name), counts[name])
+        variables[name] = pm.Dirichlet(
+            name, pm.floatX(a), shape=a.shape, dims=PARAMETER_DIMS[name], default_transform=chart
+        )
+    return variables
 
 
 def _covariances(

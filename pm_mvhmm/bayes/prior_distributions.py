@@ -19,15 +19,9 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
 from pm_mvhmm.bayes.draws import draw
-from pm_mvhmm.bayes.ops.rotation import Rotation
-from pm_mvhmm.bayes.ops.whitener import whitener
+from pm_mvhmm.bayes.emission import distances
+from pm_mvhmm.bayes.ops.whitener import factorise
 from pm_mvhmm.bayes.sides import Side
-
-
-def _log_det(whiteners: TensorVariable) -> TensorVariable:
-    """Return the log-determinants of the covariances that have these whiteners."""
-    diagonal = (whiteners * np.eye(whiteners.type.shape[-1])).sum(axis=-1)
-    return -2 * pt.log(diagonal).sum(axis=-1)
 
 
 def _as_log_density(value: TensorVariable) -> TensorVariable:
@@ -67,12 +61,11 @@ class MeanPrior(Continuous):
 
     def logp(value: Any, centre: Any, row_cov: Any, col_cov: Any, weight: Any) -> TensorVariable:
         """Return the log-density of each state's mean."""
-        n_rows, n_cols = centre.type.shape
-        by_row, by_col = whitener(row_cov), whitener(col_cov)
-        distance = ((by_row @ (value - centre) @ by_col.mT) ** 2).sum(axis=(-2, -1))
-        log_det = n_cols * _log_det(by_row) + n_rows * _log_det(by_col)
-        constant = n_rows * n_cols * pt.log(2 * math.pi / weight)
-        return _as_log_density(-(weight * distance + log_det + constant) / 2)
+        # The density is symmetric in the value and the centre, which can so pass for the data.
+        by_row, by_col = factorise(row_cov)[0], factorise(col_cov)[0]
+        distance, log_det = distances(centre[None], value[..., None, :, :, :], by_row, by_col)
+        constant = math.prod(centre.type.shape) * pt.log(2 * math.pi / weight)
+        return _as_log_density(-(weight * distance + log_det + constant)[..., 0, :] / 2)
 
     def support_point(rv: Any, *inputs: Any) -> TensorVariable:
         """Return the centre."""
@@ -125,10 +118,10 @@ class CovariancePrior(Continuous):
     def logp(value: Any, letters: Any, alpha: Any, volume_shape: Any, volume_scale: Any) -> Any:
         """Return the log-density. A part that the states share counts once."""
         side = _side(letters)
-        whiteners = whitener(pt.specify_shape(value, (*[None] * (value.ndim - 1), side.size)))
-        log_volume = _log_det(whiteners) / side.size
+        _, log_det, inverse_trace = factorise(value)
+        log_volume = log_det / side.size
         of_volume = -(volume_shape + 1) * log_volume - volume_scale * pt.exp(-log_volume)
-        of_shape = -alpha * side.size * (log_volume + pt.log((whiteners**2).sum(axis=(-2, -1))))
+        of_shape = -alpha * side.size * (log_volume + pt.log(inverse_trace))
         by_state = side.copies(side.volume) * of_volume + side.copies(side.shape) * of_shape
         return _as_log_density(by_state.sum(axis=-1) / side.n_states)
 
@@ -161,12 +154,7 @@ def _draw_shapes(side: Side, alpha: Any, batch: Any, rng: Any) -> tuple[Any, Ten
     diagonal = scale * identity / gamma[..., None]
     if not side.is_rotated:
         return rng, diagonal
-    rng, axes = _draw_axes((*batch, side.copies(side.orientation), size, size), rng)
+    # The eigenvectors of a Wishart matrix are uniform, whatever its eigenvalues.
+    rng, noise = draw(pm.Normal, size=(*batch, side.copies(side.orientation), size, size), rng=rng)
+    axes = pt.vectorize(lambda square: pt.linalg.eigh(square)[1], "(q,q)->(q,q)")(noise @ noise.mT)
     return rng, axes @ diagonal @ axes.mT
-
-
-def _draw_axes(shape: tuple[Any, ...], rng: Any) -> tuple[Any, TensorVariable]:
-    size = shape[-1]
-    half_gap = np.maximum(np.subtract.outer(np.arange(size), np.arange(size)), 1) / 2
-    rng, beta = draw(pm.Beta, half_gap, half_gap, size=shape, rng=rng)
-    return rng, Rotation()(pt.arcsin(2 * beta - 1).reshape((-1, size, size))).reshape(shape)

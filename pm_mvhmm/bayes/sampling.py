@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,6 @@ from pm_mvhmm.structures import parse_structure
 _TARGET_ACCEPT = 0.9
 _POSTERIORS = ("posterior", "warmup_posterior")
 
-# At the end of its range a tail parameter has an infinite coordinate, so chains start inside.
 _TAIL_STARTS = {
     "nu": (priors.NU_RANGE[0] + 0.5, priors.NU_RANGE[1] / 2),
     "typical_prob": (priors.TYPICAL_PROB_RANGE[0] + 0.05, 0.99),
@@ -66,8 +66,8 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     check = kwargs.pop("compute_convergence_checks", True)
     if "step" not in kwargs and "target_accept" not in kwargs.get("nuts", {}):
         kwargs.setdefault("target_accept", _TARGET_ACCEPT)
-    model = model_at(fit)
-    drawn = pm.sample(model=model, compute_convergence_checks=False, **kwargs)
+    with model_at(fit) as model:
+        drawn = pm.sample(compute_convergence_checks=False, **kwargs)
     groups = _finished(arviz_groups(drawn), fit)
     if check and not kwargs.get("quiet"):
         _report_convergence(groups, model)
@@ -92,19 +92,28 @@ def model_at(fit: Fit) -> pm.Model:
     params, probs = ParameterArrays.from_dataset(mode.params), mode.state_probs().to_numpy()
     y = xr.DataArray(fit.y.to_numpy(), dims=PANEL_DIMS)
     counts = np.einsum("utk,ut->k", probs, y.notnull().mean(PANEL_DIMS[2:]).to_numpy())
-    anchor = Anchor(params.mean, params.row_cov, params.col_cov, counts)
-    model = anchored_model(y, parse_structure(fit.structure), fit.emission, prior, anchor)
-
-    start = {"mean": params.mean, "row_cov": params.row_cov, "col_cov": params.col_cov}
-    start |= {name: np.clip(values, *_TAIL_STARTS[name]) for name, values in params.tails.items()}
-    # The Dirichlet posterior's mean, unlike its mode, never has a probability of 0.
-    moves = {"initial": len(y) * params.initial, "transition": counts[:, None] * params.transition}
-    for name, concentration in chain_concentrations(prior, fit.n_states).items():
-        weights = moves[name] + concentration
-        start[name] = weights / weights.sum(axis=-1, keepdims=True)
+    start = _inside_ranges(params, prior, len(y), counts)
+    structure = parse_structure(fit.structure)
+    model = anchored_model(y, structure, fit.emission, prior, Anchor(start, counts))
     for variable in model.free_RVs:
-        model.set_initval(variable, pm.floatX(start[variable.name]))
+        model.set_initval(variable, pm.floatX((vars(start) | dict(start.tails))[variable.name]))
     return model
+
+
+def _inside_ranges(
+    params: ParameterArrays, prior: Prior, n_units: int, counts: np.ndarray
+) -> ParameterArrays:
+    """Move what may lie at the end of its range, where its coordinate would be infinite."""
+    # The mean of a Dirichlet posterior, unlike its mode, never has a probability of 0.
+    concentrations = chain_concentrations(prior, params.n_states)
+    initial = concentrations["initial"] + n_units * params.initial
+    transition = concentrations["transition"] + counts[:, None] * params.transition
+    return replace(
+        params,
+        initial=initial / initial.sum(),
+        transition=transition / transition.sum(axis=1, keepdims=True),
+        tails={name: np.clip(values, *_TAIL_STARTS[name]) for name, values in params.tails.items()},
+    )
 
 
 def _nearest_mode(fit: Fit) -> Fit:
@@ -130,7 +139,10 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
         if name in groups:
             groups[name] = relabel(groups[name][list(params)], ParameterArrays.from_dataset(params))
     posterior = groups["posterior"]
-    by_unit = (("chain", "draw", UNIT), log_likelihood_draws(posterior, y.to_numpy()))
+    by_unit = (
+        ("chain", "draw", UNIT),
+        log_likelihood_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS)),
+    )
     draws = {dim: posterior[dim] for dim in ("chain", "draw")}
     groups["log_likelihood"] = xr.Dataset({"y": by_unit}, draws)
     groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})

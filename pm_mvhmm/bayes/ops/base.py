@@ -1,10 +1,8 @@
 """What the Ops share: one Numba kernel serves the Python, C and Numba backends."""
 
 import hashlib
-import inspect
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +15,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
+from pm_mvhmm.bayes.ops.linking import call_by_name
 from pm_mvhmm.compat import PullbackMixin
 
 Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
@@ -25,8 +24,8 @@ Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic len
 class KernelOp(PullbackMixin, Op):
     """An Op from ``float64`` tensors to ``float64`` tensors, computed by `run`.
 
-    `run` is a `subroutine` of C-contiguous arrays that returns a tuple. Kernels check no bounds,
-    so it must check the shapes.
+    `run` is a `kernel` of C-contiguous arrays that returns a tuple. Numba checks no bounds, so it
+    must check any shapes that a user can change.
     """
 
     __props__ = ()
@@ -68,23 +67,23 @@ def is_connected(cotangent: Any) -> bool:
     return not isinstance(cotangent.type, DisconnectedType)
 
 
+def or_zeros(cotangents: Any, outputs: Any) -> list[TensorVariable]:
+    """Return the cotangents, with zeros for the outputs that the cost does not depend on."""
+    pairs = zip(cotangents, outputs, strict=True)
+    return [given if is_connected(given) else pt.zeros_like(output) for given, output in pairs]
+
+
 @register_funcify_and_cache_key(KernelOp)
 def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
-    # A copy is contiguous and writeable, so the kernel that is already compiled will take it.
+    symbol = f"pm_mvhmm_{type(op).__name__}"
+    ndims = [[tensor.ndim for tensor in side] for side in (node.inputs, node.outputs)]
+    call = call_by_name(op.run, symbol, ndims[0])
+    # A copy is contiguous and writeable, as the kernel's compiled form demands.
     names = [f"x{i}" for i in range(len(node.inputs))]
-    call = f"run({', '.join(f'{name}.copy()' for name in names)})"
-    source = f"def kernel_op({', '.join(names)}): return {call}{'[0]' * (len(node.outputs) == 1)}"
-    function = compile_numba_function_src(source, "kernel_op", globals() | {"run": op.run})
-    return numba_njit(function), _cache_key(op, source)
-
-
-def _cache_key(op: KernelOp, source: str) -> str:
-    """Name the Op's machine code, so that PyTensor's cache misses when any of its source changes."""
-    package = Path(__file__).parents[2]
-    paths = [path for part in ("compiled", "markov") for path in package.glob(f"{part}/*.py")]
-    paths += Path(inspect.getfile(type(op))).parent.glob("*.py")
-    text = b"".join(path.read_bytes() for path in sorted(paths))
-    return hashlib.sha256(f"{type(op)}{source}".encode() + text).hexdigest()
+    result = f"call(({''.join(f'{name}.copy(), ' for name in names)}))"
+    source = f"def kernel_op({', '.join(names)}): return {result}{'[0]' * (len(node.outputs) == 1)}"
+    function = compile_numba_function_src(source, "kernel_op", globals() | {"call": call})
+    return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()
 
 
 @node_rewriter([KernelOp])

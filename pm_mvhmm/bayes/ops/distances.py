@@ -6,36 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.ops.base import KernelOp, Shape, is_connected
+from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
 from pm_mvhmm.bayes.ops.distance_kernels import write_distances, write_gradients
 from pm_mvhmm.compiled.jit import kernel, subroutine
-
-
-@kernel
-def _distances(
-    y: np.ndarray, mean: np.ndarray, by_row: np.ndarray, by_col: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    shape = (len(y), y.shape[1], mean.shape[2])
-    distance, log_det = np.empty(shape), np.empty(shape)
-    for g in range(len(y)):
-        write_distances(y[g], mean[g], by_row[g], by_col[g], distance[g], log_det[g])
-    return distance, log_det
-
-
-@kernel
-def _distance_gradients(
-    y: np.ndarray,
-    mean: np.ndarray,
-    by_row: np.ndarray,
-    by_col: np.ndarray,
-    of_distance: np.ndarray,
-    of_log_det: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    d_mean, d_row, d_col = np.zeros(mean.shape), np.zeros(by_row.shape), np.zeros(by_col.shape)
-    for g in range(len(y)):
-        cotangents, gradients = (of_distance[g], of_log_det[g]), (d_mean[g], d_row[g], d_col[g])
-        write_gradients(y[g], mean[g], (by_row[g], by_col[g]), cotangents, gradients)
-    return d_mean, d_row, d_col
 
 
 @subroutine
@@ -55,16 +28,20 @@ def _flat_cells(
     return y.reshape((*y.shape[:2], n_cells)), mean.reshape((*mean.shape[:3], n_cells))
 
 
-@subroutine
-def _run(
+@kernel
+def _distances(
     y: np.ndarray, mean: np.ndarray, by_row: np.ndarray, by_col: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     cells, centres = _flat_cells(y, mean, by_row, by_col)
-    return _distances(cells, centres, by_row, by_col)
+    shape = (len(y), y.shape[1], mean.shape[2])
+    distance, log_det = np.empty(shape), np.empty(shape)
+    for g in range(len(y)):
+        write_distances(cells[g], centres[g], by_row[g], by_col[g], distance[g], log_det[g])
+    return distance, log_det
 
 
-@subroutine
-def _run_gradient(
+@kernel
+def _distance_gradients(
     y: np.ndarray,
     mean: np.ndarray,
     by_row: np.ndarray,
@@ -73,9 +50,10 @@ def _run_gradient(
     of_log_det: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cells, centres = _flat_cells(y, mean, by_row, by_col)
-    d_mean, d_row, d_col = _distance_gradients(
-        cells, centres, by_row, by_col, of_distance, of_log_det
-    )
+    d_mean, d_row, d_col = np.zeros(centres.shape), np.zeros(by_row.shape), np.zeros(by_col.shape)
+    for g in range(len(y)):
+        cotangents, gradients = (of_distance[g], of_log_det[g]), (d_mean[g], d_row[g], d_col[g])
+        write_gradients(cells[g], centres[g], (by_row[g], by_col[g]), cotangents, gradients)
     return d_mean.reshape(mean.shape), d_row, d_col
 
 
@@ -87,7 +65,7 @@ class Distances(KernelOp):
     and the whiteners of the rows and of the columns (group, state, size, size).
     """
 
-    run = staticmethod(_run)
+    run = staticmethod(_distances)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return (group, occasion, state) for both outputs."""
@@ -97,10 +75,7 @@ class Distances(KernelOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
         """Return the gradients. That for `y` is computed only where a graph uses it."""
         y, mean, *whiteners = inputs
-        cotangents = [
-            cotangent if is_connected(cotangent) else pt.zeros_like(output)
-            for cotangent, output in zip(cotangents, outputs, strict=True)
-        ]
+        cotangents = or_zeros(cotangents, outputs)
         by_occasion = pt.broadcast_to(mean, (*y.shape[:2], *mean.shape[2:]))
         d_residual = DistanceGradients()(y, by_occasion, *whiteners, *cotangents)[0]
         d_y = pt.specify_shape(pt.switch(pt.isnan(y), 0, -d_residual.sum(axis=2)), y.type.shape)
@@ -110,7 +85,7 @@ class Distances(KernelOp):
 class DistanceGradients(KernelOp):
     """The gradients for `mean` and the whiteners, from the inputs and cotangents of `Distances`."""
 
-    run = staticmethod(_run_gradient)
+    run = staticmethod(_distance_gradients)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the shapes of `mean` and the two whiteners."""

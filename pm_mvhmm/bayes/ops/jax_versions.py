@@ -16,9 +16,9 @@ from jax.scipy.special import logsumexp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pm_mvhmm.bayes.ops.covariances import CovarianceGradient, Covariances
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.markov import ForwardBackward
-from pm_mvhmm.bayes.ops.rotation import Rotation, RotationGradient
 from pm_mvhmm.bayes.ops.whitener import LARGEST_ASYMMETRY, Whitener, WhitenerGradient
 
 Array = jax.Array
@@ -78,43 +78,60 @@ def _forward_backward_jvp(inputs: Any, tangents: Any) -> tuple[Any, Any]:
     return outputs, (change, *map(jnp.zeros_like, derivatives))
 
 
-def _whitener(cov: Array) -> Array:
+def _whitener(cov: Array) -> tuple[Array, Array, Array]:
     sd = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
     symmetric = abs(cov - cov.mT) <= LARGEST_ASYMMETRY * sd[..., None] * sd[..., None, :]
     root = jnp.linalg.cholesky(jnp.where(symmetric, cov, jnp.nan))
-    return solve_triangular(root, jnp.broadcast_to(jnp.eye(cov.shape[-1]), cov.shape), lower=True)
+    identity = jnp.broadcast_to(jnp.eye(cov.shape[-1]), cov.shape)
+    whitener = solve_triangular(root, identity, lower=True)
+    return whitener, _log_det(whitener), (whitener**2).sum(axis=(-2, -1))
 
 
-def _whitener_gradient(whitener: Array, cotangent: Array) -> Array:
-    product = cotangent @ whitener.mT
-    return -whitener.mT @ (jnp.tril(product) + jnp.tril(product, -1).mT) @ whitener / 2
+def _log_det(whitener: Array) -> Array:
+    return -2 * jnp.log(jnp.diagonal(whitener, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def _rotation(angles: Array) -> Array:
+def _whitener_gradient(
+    whitener: Array, of_whitener: Array, of_log_det: Array, of_trace: Array
+) -> Array:
+    product = (of_whitener / 2 + of_trace[:, None, None] * whitener) @ whitener.mT
+    product -= of_log_det[:, None, None] * jnp.eye(whitener.shape[-1])
+    return -whitener.mT @ (jnp.tril(product) + jnp.tril(product, -1).mT) @ whitener
+
+
+def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Array]:
+    _, centre, basis, slopes, frame, scale, rotated = constants[:7]
+    linear, (copy, i, j) = x[: len(slopes)], np.nonzero(scale.mT)
+    values = scale[copy, j, i] * x[len(slopes) :]
+    entries = jnp.zeros(scale.shape).at[copy, j, i].set(values)
+
     def turn(axes: Array, plane: tuple[Array, Array]) -> tuple[Array, None]:
-        i, j = plane
-        cos, sin = jnp.cos(angles[:, j, i, None]), jnp.sin(angles[:, j, i, None])
-        x, y = axes[:, :, i], axes[:, :, j]
-        return axes.at[:, :, i].set(cos * x + sin * y).at[:, :, j].set(cos * y - sin * x), None
+        entry = entries[:, plane[1], plane[0], None]
+        cos, sin, a, b = 1 / jnp.cosh(entry), jnp.tanh(entry), *(axes[:, :, n] for n in plane)
+        axes = axes.at[:, :, plane[0]].set(cos * a + sin * b)
+        return axes.at[:, :, plane[1]].set(cos * b - sin * a), None
 
-    angles, size = jnp.asarray(angles), angles.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=angles.dtype), angles.shape)
-    return jax.lax.scan(turn, identity, np.triu_indices(size, 1))[0]
+    axes, log_jacobian = frame + frame @ entries, slopes @ linear
+    if rotated[0]:
+        axes = jax.lax.scan(turn, jnp.asarray(frame), np.triu_indices(frame.shape[1], 1))[0]
+        log_jacobian -= (j - i) @ jnp.log(jnp.cosh(values))
+    return (axes * jnp.exp(centre + basis @ linear)[:, None]) @ axes.mT, jnp.atleast_1d(
+        log_jacobian
+    )
 
 
-def _rotation_gradient(angles: Array, axes: Array, cotangent: Array) -> Array:
-    return jax.vjp(_rotation, angles)[1](cotangent)[0]
+def _covariance_gradient(constants: list[Any], x: Array, *rest: Array) -> Array:
+    return jax.vjp(partial(_covariances, constants), x)[1](rest[-2:])[0]
 
 
 def _distances(
-    known_y: np.ndarray | None, y: Array, mean: Array, by_row: Array, by_col: Array
+    constants: list[Any], y: Array, mean: Array, by_row: Array, by_col: Array
 ) -> tuple[Array, Array]:
     """Mirror `Distances`. With data that are known, each pattern of holes is factored once."""
-    missing = jnp.isnan(y)[:, :, None]
+    known_y, missing = constants[0], jnp.isnan(y)[:, :, None]
     residuals = jnp.where(missing, 0, jnp.where(missing, 0, y[:, :, None]) - mean)
     by_row, by_col = jnp.tril(by_row), jnp.tril(by_col)
-    row_logs, col_logs = (jnp.log(w.diagonal(0, -2, -1)).sum(axis=-1) for w in (by_row, by_col))
-    log_det = -2 * (y.shape[-1] * row_logs + y.shape[-2] * col_logs)[:, None]
+    log_det = (y.shape[-1] * _log_det(by_row) + y.shape[-2] * _log_det(by_col))[:, None]
     holes = (jnp.isnan(y) if known_y is None else np.isnan(known_y)).reshape(*y.shape[:2], -1)
     if known_y is None or holes.any():
         fill, change = jax.vmap(_condition, (0, 0, 0, 0, None if len(y) == 1 else 0))(
@@ -147,29 +164,30 @@ def _condition(
     return fill.reshape(residuals.shape), jnp.linalg.slogdet(block)[1][index]
 
 
-def _distance_gradients(known_y: np.ndarray | None, y: Array, *rest: Array) -> tuple[Array, ...]:
-    return jax.vjp(partial(_distances, known_y, y), *rest[:3])[1](rest[3:])
+def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:
+    return jax.vjp(partial(_distances, constants, y), *rest[:3])[1](rest[3:])
 
 
-_OF_ANY_DATA: dict[type[Op], Callable[..., Any]] = {
+_PLAIN: dict[type[Op], Callable[..., Any]] = {
     ForwardBackward: _forward_backward,
     Whitener: _whitener,
     WhitenerGradient: _whitener_gradient,
-    Rotation: _rotation,
-    RotationGradient: _rotation_gradient,
 }
-_OF_KNOWN_DATA: dict[type[Op], Callable[..., Any]] = {
+# These first take a list with the value of each input that is constant, and None for the others.
+_WITH_CONSTANTS: dict[type[Op], Callable[..., Any]] = {
+    Covariances: _covariances,
+    CovarianceGradient: _covariance_gradient,
     Distances: _distances,
     DistanceGradients: _distance_gradients,
 }
 
 
 def _jax_function(op: Op, node: Apply, **_: Any) -> Callable[..., Any]:
-    if type(op) in _OF_ANY_DATA:
-        return _OF_ANY_DATA[type(op)]
-    y = node.inputs[0]
-    return partial(_OF_KNOWN_DATA[type(op)], y.data if isinstance(y, Constant) else None)
+    if type(op) in _PLAIN:
+        return _PLAIN[type(op)]
+    constants = [value.data if isinstance(value, Constant) else None for value in node.inputs]
+    return partial(_WITH_CONSTANTS[type(op)], constants)
 
 
-for _op_type in (*_OF_ANY_DATA, *_OF_KNOWN_DATA):
+for _op_type in (*_PLAIN, *_WITH_CONSTANTS):
     jax_funcify.register(_op_type)(_jax_function)

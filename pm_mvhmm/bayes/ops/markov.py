@@ -6,14 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm import markov
 from pm_mvhmm.bayes.ops.base import NO_SECOND_DERIVATIVES, KernelOp, Shape, is_connected
-from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.jit import kernel
+from pm_mvhmm.markov import forward_backward
 
-_forward_backward = markov.forward_backward
 
-
-@subroutine
+@kernel
 def _checked_forward_backward(
     log_emission: np.ndarray, initial: np.ndarray, transition: np.ndarray
 ) -> tuple[np.ndarray, ...]:
@@ -26,7 +24,7 @@ def _checked_forward_backward(
         raise ValueError("`initial`, `transition` and the emissions differ in number of units.")
     if transition.shape[1] not in (1, n_times - 1):
         raise ValueError("A time-varying `transition` needs one step fewer than there are times.")
-    return _forward_backward(log_emission, initial, transition)
+    return forward_backward(log_emission, initial, transition)
 
 
 class ForwardBackward(KernelOp):

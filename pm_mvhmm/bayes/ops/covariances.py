@@ -1,0 +1,192 @@
+"""Structured covariances from unconstrained coordinates: F M diag(exp ℓ) M′ F′.
+
+ℓ, (state, size), is `centre` plus `basis` times the first coordinates. The others, times `scale`,
+fill the entries below the diagonal at which `scale`, (copy, size, size), is not 0. There is one
+copy of F and M for each state, or one for all. M is unit triangular with those entries, unless it
+is *rotated*.
+
+Then the entry u at (j, i) turns axis i towards axis j by the angle arctan(sinh u). The planes
+multiply from left to right in the order (0, 1), (0, 2), …, (1, 2), …. This reaches each set of axes
+once, whatever their signs, and gives the uniform distribution the density Π cosh(u)^(i − j).
+"""
+
+import math
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import grad_undefined
+from pytensor.tensor import TensorVariable
+
+from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
+from pm_mvhmm.compiled.jit import kernel, subroutine
+
+
+@subroutine
+def _turn_columns(matrix: np.ndarray, i: int, j: int, entry: float) -> None:
+    cos, sin = 1 / math.cosh(entry), math.tanh(entry)
+    for a in range(len(matrix)):
+        x, y = matrix[a, i], matrix[a, j]
+        matrix[a, i], matrix[a, j] = cos * x + sin * y, cos * y - sin * x
+
+
+@subroutine
+def _variances(x: np.ndarray, centre: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    variances = np.empty(centre.shape)
+    for k in range(len(centre)):
+        for i in range(centre.shape[1]):
+            log_variance = centre[k, i]
+            for n in range(basis.shape[2]):
+                log_variance += basis[k, i, n] * x[n]
+            variances[k, i] = math.exp(log_variance)
+    return variances
+
+
+@subroutine
+def _axes(
+    x: np.ndarray, at: int, frame: np.ndarray, scale: np.ndarray, rotated: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return F M, and the entries that the coordinates from `at` on give it."""
+    axes, entries, size = frame.copy(), np.zeros(frame.shape), frame.shape[1]
+    for c in range(len(frame)):
+        for i in range(size):
+            for j in range(i + 1, size):
+                if scale[c, j, i] == 0:
+                    continue
+                entries[c, j, i] = scale[c, j, i] * x[at]
+                at += 1
+                if rotated:
+                    _turn_columns(axes[c], i, j, entries[c, j, i])
+                for a in range(0 if rotated else size):
+                    axes[c, a, i] += frame[c, a, j] * entries[c, j, i]
+    return axes, entries
+
+
+@kernel
+def _covariances(
+    x: np.ndarray,
+    centre: np.ndarray,
+    basis: np.ndarray,
+    slopes: np.ndarray,
+    frame: np.ndarray,
+    scale: np.ndarray,
+    rotated: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    (n_states, size), n_linear = centre.shape, len(slopes)
+    variances = _variances(x, centre, basis)
+    axes, entries = _axes(x, n_linear, frame, scale, rotated[0] > 0)
+    cov, log_jacobian = np.zeros((n_states, size, size)), np.zeros(1)
+    for n in range(n_linear):
+        log_jacobian[0] += slopes[n] * x[n]
+    for k in range(n_states):
+        c = k if len(frame) > 1 else 0
+        for j in range(size):
+            for i in range(j + 1):
+                for a in range(size):
+                    cov[k, j, i] += axes[c, j, a] * variances[k, a] * axes[c, i, a]
+                cov[k, i, j] = cov[k, j, i]
+                if rotated[0] and c == k:
+                    log_jacobian[0] -= (j - i) * math.log(math.cosh(entries[c, j, i]))
+    return cov, log_jacobian
+
+
+@kernel
+def _covariance_gradient(
+    x: np.ndarray,
+    centre: np.ndarray,
+    basis: np.ndarray,
+    slopes: np.ndarray,
+    frame: np.ndarray,
+    scale: np.ndarray,
+    rotated: np.ndarray,
+    of_cov: np.ndarray,
+    of_jacobian: np.ndarray,
+) -> tuple[np.ndarray]:
+    (n_states, size), n_linear = centre.shape, len(slopes)
+    variances = _variances(x, centre, basis)
+    axes, entries = _axes(x, n_linear, frame, scale, rotated[0] > 0)
+    gradient, of_axes = np.zeros(len(x)), np.zeros(frame.shape)
+    for n in range(n_linear):
+        gradient[n] = slopes[n] * of_jacobian[0]
+    for k in range(n_states):
+        c = k if len(frame) > 1 else 0
+        for a in range(size):
+            of_log = 0.0
+            for i in range(size):
+                pull = 0.0
+                for j in range(size):
+                    pull += (of_cov[k, i, j] + of_cov[k, j, i]) * axes[c, j, a] * variances[k, a]
+                of_axes[c, i, a] += pull
+                of_log += pull * axes[c, i, a] / 2
+            for n in range(n_linear):
+                gradient[n] += of_log * basis[k, a, n]
+    chart = (frame, scale, entries, rotated[0] > 0)
+    _write_entry_gradients(chart, axes, of_axes, of_jacobian[0], gradient)
+    return (gradient,)
+
+
+@subroutine
+def _write_entry_gradients(
+    chart: tuple[np.ndarray, np.ndarray, np.ndarray, bool],
+    axes: np.ndarray,
+    of_axes: np.ndarray,
+    of_jacobian: float,
+    gradient: np.ndarray,
+) -> None:
+    """Go through the entries from last to first, undoing each rotation on the way."""
+    (frame, scale, entries, rotated), size, at = chart, axes.shape[1], len(gradient)
+    for c in range(len(frame) - 1, -1, -1):
+        for i in range(size - 1, -1, -1):
+            for j in range(size - 1, i, -1):
+                if scale[c, j, i] == 0:
+                    continue
+                entry, slope = entries[c, j, i], 0.0
+                for a in range(size):
+                    turning = of_axes[c, a, i] * axes[c, a, j] - of_axes[c, a, j] * axes[c, a, i]
+                    slope += turning if rotated else of_axes[c, a, i] * frame[c, a, j]
+                if rotated:
+                    slope = slope / math.cosh(entry) - of_jacobian * (j - i) * math.tanh(entry)
+                    _turn_columns(axes[c], i, j, -entry)
+                    _turn_columns(of_axes[c], i, j, -entry)
+                at -= 1
+                gradient[at] = slope * scale[c, j, i]
+
+
+class Covariances(KernelOp):
+    """The (state, size, size) covariances, and the (1,) log-Jacobian, at some coordinates.
+
+    The other inputs are constants: `centre`, `basis`, the log-Jacobian's `slopes` in the first
+    coordinates, `frame`, `scale`, and whether M is `rotated`, (1,).
+    """
+
+    run = staticmethod(_covariances)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return the two shapes."""
+        n_states, size = shapes[1]
+        return [(n_states, size, size), (1,)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+        """Return the gradient for the coordinates."""
+        gradient = CovarianceGradient()(*inputs, *or_zeros(cotangents, outputs))
+        return [gradient, *(grad_undefined(self, i, inputs[i]) for i in range(1, len(inputs)))]
+
+
+class CovarianceGradient(KernelOp):
+    """The gradient of `Covariances`, from its inputs and cotangents."""
+
+    run = staticmethod(_covariance_gradient)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return the shape of the coordinates."""
+        return [shapes[0]]
+
+
+def entries_of(axes: np.ndarray) -> np.ndarray:
+    """Return the entries that rotate the identity to `axes`, up to the signs of the columns."""
+    rest, entries = axes.T.copy(), np.zeros(axes.shape)
+    for i, j in combinations(range(len(axes)), 2):
+        angle = math.atan2(rest[i, j] * math.copysign(1, rest[i, i]), abs(rest[i, i]))
+        entries[j, i] = math.asinh(math.tan(angle))
+        _turn_columns(rest, i, j, entries[j, i])
+    return entries
