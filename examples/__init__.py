@@ -1,0 +1,1 @@
+"""Scripts that reproduce the paper through the public API."""

@@ -1,0 +1,1 @@
+"""The simulation study of Tomarchio, Punzo and Maruotti. docs/reproduction.md has its results."""
