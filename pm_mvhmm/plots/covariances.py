@@ -1,0 +1,105 @@
+"""The states' row and column covariances."""
+
+from typing import Any, Final
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.plots.colours import state_colours
+from pm_mvhmm.plots.heatmap import draw_cells, draw_corners, write_numbers
+from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
+from pm_mvhmm.plots.labels import as_text, label_axis, text_inches
+from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels
+from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import posterior_draws
+
+_LABEL_SIZE: Final = 8
+_MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
+
+
+def plot_covariances(
+    fit: Fit,
+    *,
+    correlation: bool = False,
+    posterior: Any = None,
+    prob: float = 0.9,
+    ax: AxesLike = None,
+) -> np.ndarray:
+    """Show each state's `row_cov`, and below them each state's `col_cov`.
+
+    The states share a colour scale. Column covariances have a determinant of 1, so the row
+    covariances carry the volume. In the heavy-tailed families, both are scale matrices.
+
+    Parameters
+    ----------
+    fit : Fit
+    correlation : bool
+        Show correlations instead, which suits states of very different volumes.
+    posterior : InferenceData or DataTree, optional
+        What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals,
+        as the colours of each cell's lower left and upper right corners, and as numbers where
+        those have room.
+    prob : float
+        The probability of each central interval.
+    ax : Axes or array of Axes, optional
+        One for each panel, or a single subplot that they replace. By default, a new figure.
+
+    Returns
+    -------
+    numpy.ndarray of Axes, shape (2, state)
+    """
+    require_fit(fit)
+    params, ends = fit.params, interval_ends(prob)
+    draws = [] if posterior is None else posterior_draws(posterior, params)
+    sides = _matrices([ParameterArrays.from_dataset(params), *draws], correlation)
+    labels = [as_text(params.get_index(dim)) for dim in (ROW, COL)]
+
+    size = max(map(len, labels))
+    cell = 0.145 if size > _MOST_NUMBERED else 0.95 if draws else 0.55
+    side = np.clip(cell * size, 1.8, 4.5) + max(text_inches(each, _LABEL_SIZE) for each in labels)
+    across = balanced(fit.n_states, 5)
+    axes = several_panels(ax, (2, fit.n_states), across, (side + 0.3, side + 0.5), margin=1.3)
+    for panels, name, stack, texts in zip(axes, ("Row", "Column"), sides, labels, strict=True):
+        bounds = np.quantile(stack[1:], ends, axis=0) if draws else None
+        label = f"{name} {'correlation' if correlation else 'covariance'}"
+        label += f"\nCorners: {interval_name(prob)}" if draws else ""
+        _draw_side(panels, stack[0], bounds, texts, label)
+    return axes
+
+
+def _matrices(models: list[ParameterArrays], correlation: bool) -> list[np.ndarray]:
+    """Return the row and the column matrices, each (model, state, size, size)."""
+    rows = np.array([model.row_cov for model in models])
+    cols = np.array([model.col_cov for model in models])
+    if correlation:
+        sds = [np.sqrt(np.einsum("...ii->...i", cov)) for cov in (rows, cols)]
+        pairs = zip((rows, cols), sds, strict=True)
+        return [cov / sd[..., None] / sd[..., None, :] for cov, sd in pairs]
+    # The data fix only their product, and a model of the user's may split it in another way.
+    volume = np.exp(np.linalg.slogdet(cols).logabsdet / cols.shape[-1])[..., None, None]
+    return [rows * volume, cols / volume]
+
+
+def _draw_side(
+    axes: np.ndarray, values: np.ndarray, bounds: np.ndarray | None, texts: list[str], label: str
+) -> None:
+    """Draw (state, size, size) `values` on one colour scale."""
+    reach = max(abs(values).max(), 0 if bounds is None else abs(bounds).max())
+    norm = Normalize(-reach, reach)
+    for k, (ax, colour) in enumerate(zip(axes, state_colours(len(axes)), strict=True)):
+        image = draw_cells(ax, values[k], "RdBu_r", norm)
+        if bounds is not None:
+            draw_corners(ax, image, bounds[:, k])
+        if len(texts) <= _MOST_NUMBERED:
+            spec = ".2f" if 0.5 <= reach < 100 else ".2g"
+            write_numbers(ax, image, values[k], None if bounds is None else bounds[:, k], spec)
+        label_axis(ax.xaxis, texts, size=_LABEL_SIZE, may_turn=True)
+        label_axis(ax.yaxis, texts, size=_LABEL_SIZE)
+        ax.set_title(f"State {k}", size="medium")
+        ax.spines[:].set(color=colour, linewidth=2.5, visible=True)
+    ax.figure.colorbar(
+        image, ax=list(axes), label=label, ticks=MaxNLocator(4), format="{x:g}", pad=0.02, aspect=25
+    )

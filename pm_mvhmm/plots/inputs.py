@@ -1,0 +1,70 @@
+"""What the plots are given: a fit, a panel, a choice of labels and a posterior."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.messages import show, show_some, suggest
+from pm_mvhmm.plots.labels import as_text
+from pm_mvhmm.results import Fit, Selection
+
+
+def require_fit(fit: Any) -> None:
+    """Check that the first argument of a plot is a `Fit`."""
+    if not isinstance(fit, Fit):
+        hint = " Pass its `best`." if isinstance(fit, Selection) else ""
+        raise TypeError(f"This plot takes a Fit, not a {type(fit).__name__}.{hint}")
+
+
+def panel_of(fit: Fit, y: Any) -> xr.DataArray:
+    """Return the fitted panel, or `y` in the same form."""
+    require_fit(fit)
+    fitted = fit.y
+    return fitted if y is None else align_matrices(y, fitted.get_index(ROW), fitted.get_index(COL))
+
+
+def observed_states(fit: Fit, panel: xr.DataArray) -> np.ma.MaskedArray:
+    """Return the decoded states, (unit, time), masked where the whole matrix is missing."""
+    return np.ma.masked_array(fit.decode(panel), np.isnan(panel.to_numpy()).all(axis=(2, 3)))
+
+
+def positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
+    """Find one label or several along `dim`, as they are or as the plots write them."""
+    index = panel.get_index(dim)
+    if wanted is None:
+        return list(range(len(index)))
+    texts = as_text(index)
+    places = {label: at for labels in (texts, index) for at, label in enumerate(labels)}
+    wanted = wanted.to_numpy()[()] if isinstance(wanted, xr.DataArray) else wanted
+    is_one = not pd.api.types.is_list_like(wanted) or (
+        isinstance(wanted, tuple) and wanted in places
+    )
+    found = []
+    for label in [wanted] if is_one else wanted:
+        key = pd.Timestamp(label) if isinstance(label, np.datetime64) else label
+        if (at := places.get(key, places.get(str(key)))) is None:
+            raise ValueError(
+                f"The panel has no {dim} {show(label)}. It has {show_some(index)}."
+                f"{suggest(label, texts)}"
+            )
+        found.append(at)
+    if not found:
+        raise ValueError(f"Choose at least one {dim}. The panel has {show_some(index)}.")
+    return found
+
+
+def interval_ends(prob: Any) -> list[float]:
+    """Return the two quantile levels of a central interval of probability `prob`."""
+    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
+        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.9, not {prob!r}.")
+    return [(1 - float(prob)) / 2, (1 + float(prob)) / 2]
+
+
+def interval_name(prob: float) -> str:
+    """Name an interval, such as "90% interval"."""
+    return f"{100 * prob:g}% interval"

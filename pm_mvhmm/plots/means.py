@@ -1,0 +1,77 @@
+"""The states' mean matrices."""
+
+from typing import Any, Final
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.plots.colours import ink, legend_inches, state_colours, state_legend
+from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
+from pm_mvhmm.plots.labels import AS_TYPED, as_text, label_axis, text_inches
+from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels, top_right
+from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import posterior_draws
+
+_DODGE: Final = 0.04  # between neighbouring states, so that their intervals do not hide each other
+
+
+def plot_means(
+    fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: AxesLike = None
+) -> np.ndarray:
+    """Show each state's mean matrix as a line across the columns, in one panel for each row.
+
+    If there are more rows than columns, the two change places. All panels have one scale.
+
+    Parameters
+    ----------
+    fit : Fit
+    posterior : InferenceData or DataTree, optional
+        What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals.
+    prob : float
+        The probability of each central interval.
+    ax : Axes or sequence of Axes, optional
+        One for each panel, or a single subplot that they replace. By default, a new figure.
+
+    Returns
+    -------
+    numpy.ndarray of Axes, shape (panel,)
+    """
+    require_fit(fit)
+    params, ends = fit.params, interval_ends(prob)
+    layers = params["mean"].to_numpy()[None]  # the estimate, and then any bounds
+    if posterior is not None:
+        draws = [draw.mean for draw in posterior_draws(posterior, params)]
+        layers = np.concatenate([layers, np.quantile(draws, ends, axis=0)])
+    titles, ticks = (as_text(params.get_index(dim)) for dim in (ROW, COL))
+    if len(titles) > len(ticks):
+        titles, ticks, layers = ticks, titles, layers.swapaxes(2, 3)
+
+    width = max(np.clip(0.2 * len(ticks), 2.8, 6), text_inches(titles, "large")) + 0.7
+    each = (width, 3.2 + text_inches(ticks))
+    across = balanced(len(titles), 4)
+    axes = several_panels(ax, (len(titles),), across, each, legend_inches(fit.n_states))
+    for at, (panel, title) in enumerate(zip(axes, titles, strict=True)):
+        _draw_profiles(panel, layers[:, :, at])
+        panel.update_datalim([(0, layers.min()), (0, layers.max())])
+        panel.set_xlim(-0.5, len(ticks) - 0.5)
+        panel.set_title(title, **AS_TYPED)
+        label_axis(panel.xaxis, ticks, may_turn=True)
+    for panel in axes[::across]:
+        panel.set_ylabel("Mean")
+    key = Line2D([], [], color=ink(), ls="none", marker="|", ms=9, label=interval_name(prob))
+    state_legend(top_right(axes), fit.n_states, [] if posterior is None else [key])
+    return axes
+
+
+def _draw_profiles(ax: Axes, layers: np.ndarray) -> None:
+    """Draw (layer, state, position) estimates and bounds."""
+    estimate, *bounds = layers
+    n_states, n_positions = estimate.shape
+    step = min(_DODGE, 0.5 / n_states) if bounds else 0
+    for k, colour in enumerate(state_colours(n_states)):
+        x = np.arange(n_positions) + step * (k - (n_states - 1) / 2)
+        ax.plot(x, estimate[k], "o-", color=colour, ms=3.5, lw=1.2, label=f"State {k}")
+        if bounds:
+            ax.vlines(x, bounds[0][k], bounds[1][k], color=colour, lw=1.5)

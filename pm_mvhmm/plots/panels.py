@@ -1,0 +1,71 @@
+"""The axes to draw on: the user's own, or those of a new figure."""
+
+import math
+from collections.abc import Sequence
+from typing import Final, TypeAlias
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+
+AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+
+_MOST_PANELS: Final = 120
+
+
+def one_panel(ax: Axes | None, width: float, height: float) -> Axes:
+    """Return `ax`, or the axes of a new figure of this size in inches."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}.")
+    return ax or plt.figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def balanced(n_panels: int, most_across: int) -> int:
+    """Return how many panels to put side by side, so that the last line is nearly full."""
+    return math.ceil(n_panels / math.ceil(n_panels / most_across))
+
+
+def require_few_panels(n_panels: int, remedy: str) -> None:
+    """Refuse a figure that would take minutes to draw and could not be read."""
+    if n_panels > _MOST_PANELS:
+        raise ValueError(f"This plot would have {n_panels:,} panels, too many to read. {remedy}")
+
+
+def several_panels(
+    ax: AxesLike,
+    shape: tuple[int, ...],
+    across: int,
+    each: tuple[float, float],
+    margin: float = 0,
+) -> np.ndarray:
+    """Return an array of axes of this `shape`, whose last dimension wraps after `across`.
+
+    `ax` has one Axes a panel, or is a single Axes, which the panels replace. Without it, a new
+    figure gives `each` panel a width and height in inches, and adds `margin` to the width.
+    """
+    n_panels, lines = math.prod(shape), math.ceil(shape[-1] / across)
+    down = lines * n_panels // shape[-1]
+    if ax is None:
+        size = (across * each[0] + margin, down * each[1])
+        figure = plt.figure(figsize=size, layout="constrained")
+        grid = figure.add_gridspec(down, across)
+    else:
+        given = np.asarray(ax, dtype=object).ravel()
+        if not all(isinstance(one, Axes) for one in given):
+            raise TypeError(f"`ax` must be a Matplotlib Axes, or several, not {ax!r}.")
+        if len(given) == n_panels:
+            return given.reshape(shape)
+        if len(given) != 1 or given[0].get_subplotspec() is None:
+            raise ValueError(
+                f"This plot needs {n_panels} Axes, but `ax` has {len(given)}. Pass one for each "
+                "panel, or a single subplot to divide among them."
+            )
+        figure, grid = given[0].figure, given[0].get_subplotspec().subgridspec(down, across)
+        given[0].remove()
+    places = np.arange(down * across).reshape(-1, lines * across)[:, : shape[-1]]
+    return np.array([figure.add_subplot(grid[int(at)]) for at in places.flat]).reshape(shape)
+
+
+def top_right(axes: np.ndarray) -> Axes:
+    """Return the panel that a legend can stand beside."""
+    return max(axes.flat, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))

@@ -1,0 +1,129 @@
+"""The criterion of every model of a selection."""
+
+from typing import Final
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, rcParams
+from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
+from matplotlib.transforms import ScaledTranslation
+
+from pm_mvhmm.arguments import one_of, whole_number
+from pm_mvhmm.dims import TAIL_PARAMETERS
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
+from pm_mvhmm.plots.colours import NO_DATA
+from pm_mvhmm.plots.heatmap import draw_cells
+from pm_mvhmm.plots.labels import POINTS_AN_INCH, label_axis, text_inches, text_size
+from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.results import Selection
+from pm_mvhmm.results.display import counted
+
+_CODE_SIZE: Final = 6
+_LINEAR_UP_TO: Final = 10
+_MARKS: Final = {
+    MAX_ITER: {"label": "Not converged", "marker": "o", "ms": 3, "mfc": "white", "mec": "black"},
+    DEGENERATE: {"label": "Degenerate", "marker": "x", "ms": 4, "mec": "#bd1f01"},
+    FAILED: {"label": "Failed", "marker": "_", "ms": 4, "mec": "grey"},
+}
+
+
+def plot_selection(
+    selection: Selection,
+    *,
+    criterion: str | None = None,
+    top: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Show how far each model is behind the best, by structure and number of states.
+
+    Structures run from the best to the worst. The colour scale is logarithmic beyond a difference
+    of 10, so that the leaders can be told apart. Degenerate and failed models have only a mark.
+
+    Parameters
+    ----------
+    selection : Selection
+    criterion : {"bic", "aic", "icl"}, optional
+        By default, the one that the selection is ranked by.
+    top : int, optional
+        Show only this many of the best structures, which suits a small panel.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    if not isinstance(selection, Selection):
+        raise TypeError(f"This plot takes what `select` returns, not a {type(selection).__name__}.")
+    criterion = selection.criterion if criterion is None else criterion
+    table = selection.table.sort_values(
+        one_of(criterion, "criterion", Criteria._fields), kind="stable"
+    )
+    codes = list(table["structure"].unique()[: None if top is None else whole_number(top, "top")])
+    table = table[table["structure"].isin(codes)]
+    table = table.assign(x=pd.Index(codes).get_indexer(table["structure"]))
+    table["y"], lines = _lines(table)
+    sound = table[np.isfinite(table[criterion])]
+    behind = np.full((len(lines), len(codes)), np.nan)
+    behind[sound["y"], sound["x"]] = sound[criterion] - sound[criterion].min()
+
+    width = max(5, 0.135 * len(codes)) + text_inches(lines) + 1.6
+    ax = one_panel(ax, width, max(2, 0.22 * len(lines)) + 1.5)
+    _draw_differences(ax, behind, criterion.upper())
+    label_axis(ax.xaxis, codes, size=_CODE_SIZE if len(codes) > 24 else None, may_turn=True)
+    label_axis(ax.yaxis, lines)
+    ax.set(xlabel="Structure, best first", ylabel="Number of states")
+    _mark_models(ax, table, sound, criterion)
+    _legend_below(ax, codes)
+    return ax
+
+
+def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Return the line of each model, and the lines' labels: one a family and number of states."""
+    families = list(TAIL_PARAMETERS)
+    keys = np.column_stack([table["emission"].map(families.index), table["n_states"]])
+    distinct, line = np.unique(keys, axis=0, return_inverse=True)
+    several = table["emission"].nunique() > 1
+    return line.ravel(), [f"{families[at]}, {k}" if several else str(k) for at, k in distinct]
+
+
+def _draw_differences(ax: Axes, behind: np.ndarray, name: str) -> None:
+    worst = np.nanmax(behind, initial=_LINEAR_UP_TO)
+    norm = SymLogNorm(_LINEAR_UP_TO, linscale=0.5, vmin=0, vmax=worst)
+    image = draw_cells(ax, behind, colormaps["viridis_r"].with_extremes(bad=NO_DATA), norm)
+    ticks = [0, *10.0 ** np.arange(1, np.floor(np.log10(worst)) + 1)]
+    ax.figure.colorbar(
+        image, ax=ax, ticks=ticks, format="{x:,.0f}", label=f"{name} above the best", pad=0.015
+    )
+
+
+def _mark_models(ax: Axes, table: pd.DataFrame, sound: pd.DataFrame, criterion: str) -> None:
+    if len(sound):
+        best = sound.iloc[0]
+        family = "" if set(table["emission"]) == {"normal"} else f", {best['emission']}"
+        label = (
+            f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
+            f"{criterion.upper()} {best[criterion]:,.1f}"
+        )
+        ax.plot(best["x"], best["y"], "k*", ms=9, mec="white", mew=0.5, label=label, clip_on=False)
+    for status, style in _MARKS.items():
+        if len(models := table[table["status"] == status]):
+            ax.plot(models["x"], models["y"], linestyle="none", mew=0.7, **style)
+
+
+def _legend_below(ax: Axes, codes: list[str]) -> None:
+    label = ax.xaxis.get_major_ticks(1)[0].label1
+    width, height = text_size(codes, label.get_fontproperties())
+    drop = (width if label.get_rotation() else height) + 2.4 * rcParams["font.size"]
+    below = ScaledTranslation(0, -drop / POINTS_AN_INCH, ax.figure.dpi_scale_trans)
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + below,
+        ncols=4 if ax.bbox.width > 7 * ax.figure.dpi else 2,
+        frameon=False,
+        fontsize="small",
+        handletextpad=0.2,
+        columnspacing=1,
+    )

@@ -1,0 +1,71 @@
+"""The transition matrix."""
+
+from typing import Any, Final
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.patches import Rectangle
+
+from pm_mvhmm.plots.colours import state_colours
+from pm_mvhmm.plots.heatmap import draw_cells, draw_corners, write_numbers
+from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
+from pm_mvhmm.plots.labels import label_axis
+from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import posterior_draws
+
+_STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
+
+
+def plot_transitions(
+    fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """Show the probability of moving from each state to each state.
+
+    The shading follows the square root of the probability, so that rare moves show.
+
+    Parameters
+    ----------
+    fit : Fit
+    posterior : InferenceData or DataTree, optional
+        What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals,
+        as numbers and as the shades of each cell's lower left and upper right corners.
+    prob : float
+        The probability of each central interval.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    require_fit(fit)
+    params, ends, bounds = fit.params, interval_ends(prob), None
+    transition, n_states = params["transition"].to_numpy(), fit.n_states
+    if posterior is not None:
+        draws = [draw.transition for draw in posterior_draws(posterior, params)]
+        bounds = np.quantile(draws, ends, axis=0)
+
+    side = np.clip(n_states * (0.5 if bounds is None else 0.85), 2.8, 12)
+    ax = one_panel(ax, side + 1.7, side + 0.7)
+    image = draw_cells(ax, transition, "Greys", PowerNorm(0.5, vmin=0, vmax=1))
+    write_numbers(ax, image, transition, bounds, ".2f")
+    label = "Probability"
+    if bounds is not None:
+        draw_corners(ax, image, bounds)
+        label += f", with {interval_name(prob)}"
+    ax.figure.colorbar(image, ax=ax, label=label, ticks=[0, 0.05, 0.25, 0.5, 1], format="{x:g}")
+    for axis in (ax.xaxis, ax.yaxis):
+        label_axis(axis, [str(k) for k in range(n_states)])
+    ax.set(xlabel="To state", ylabel="From state")
+    _edge_with_colours(ax, n_states)
+    return ax
+
+
+def _edge_with_colours(ax: Axes, n_states: int) -> None:
+    strip, first, last = _STRIP * n_states, -0.5, n_states - 0.5
+    for k, colour in enumerate(state_colours(n_states)):
+        ax.add_patch(Rectangle((first - strip, k - 0.5), strip, 1, facecolor=colour, lw=0))
+        ax.add_patch(Rectangle((k - 0.5, last), 1, strip, facecolor=colour, lw=0))
+    ax.set(xlim=(first - strip, last), ylim=(last + strip, first))
