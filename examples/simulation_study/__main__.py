@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from examples.simulation_study import store, trials
+from examples.simulation_study import report, store, trials
 from examples.simulation_study.scenarios import N_REPLICATIONS, SCENARIOS, SEED, DataSet
 
 _QUICK_SCENARIOS = [each for each in SCENARIOS if (each.n_states, each.n_times) == (2, 5)]
@@ -27,7 +27,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.exit(1, f"error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "Interrupted. The same command resumes from the finished data sets.\n")
-    print(len(records))
+    print(report.of_times(records) if options.timing else report.of_fits(records))
+    if options.quick:
+        print("\nA quick run only shows that the study works: it has too few data sets to compare.")
 
 
 def _data_sets(options: argparse.Namespace) -> list[DataSet]:

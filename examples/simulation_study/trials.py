@@ -14,13 +14,16 @@ Record = dict[str, Any]
 
 SEARCHES = ("paper", "thorough")
 _N_LEADERS = 10
+_NUDGE = 0.001
 _COLUMNS = ["n_states", "structure", "log_likelihood", "n_parameters", "bic", "status"]
 
 
 def estimate(data_set: DataSet) -> Record:
     """Rank the 98 structures at 1 to K+1 states, and keep the fit of the true model."""
     structure, n_states, _, _ = data_set.scenario
-    y = data_set.simulate()["y"]
+    y, start = data_set.simulate()["y"], data_set.scenario.truth()
+    # ECM never leaves a probability of zero, and one of the true transitions is.
+    start["transition"] = (start["transition"] + _NUDGE) / (1 + n_states * _NUDGE)
     started = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -28,7 +31,7 @@ def estimate(data_set: DataSet) -> Record:
         seconds = time.process_time() - started
         fit = selection.get(n_states, structure)
         # Only a check on the search: this fit enters neither the errors nor the ranking.
-        from_truth = mv.fit(y, n_states, structure, init=data_set.scenario.truth())
+        from_truth = mv.fit(y, n_states, structure, init=start)
     table = selection.table
     return {
         "params": {name: values.to_numpy().tolist() for name, values in fit.params.items()},
