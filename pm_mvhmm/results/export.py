@@ -8,24 +8,24 @@ import xarray as xr
 
 import pm_mvhmm
 from pm_mvhmm.compat import arviz_container
-from pm_mvhmm.dims import STATE, TIME, UNIT
+from pm_mvhmm.dims import PANEL_DIMS, STATE, TIME, UNIT
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import count_cells
 
 
-def point_groups(params: xr.Dataset, score: xr.DataArray) -> dict[str, xr.Dataset]:
-    """Return ArviZ's groups for one point, as a single draw of a single chain."""
-    groups = {"posterior": params, "log_likelihood": score.to_dataset(name="y")}
+def point_groups(params: xr.Dataset, score: np.ndarray, y: xr.DataArray) -> dict[str, xr.Dataset]:
+    """Return ArviZ's groups for one point and its (unit,) `score`, as one draw of one chain."""
+    terms = {"y": (("chain", "draw", UNIT), score[None, None])}
     return {
-        name: group.expand_dims(chain=[0], draw=[0]).copy(deep=True)
-        for name, group in groups.items()
+        "posterior": params.expand_dims(chain=[0], draw=[0]).copy(deep=True),
+        "log_likelihood": labelled(y, terms, chain=[0], draw=[0]),
     }
 
 
 def to_arviz(y: xr.DataArray, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
     """Gather `groups` and the panel in the container that the installed ArviZ takes."""
     about = {"inference_library": "pm_mvhmm", "inference_library_version": pm_mvhmm.__version__}
-    observed = labelled(y, {"y": (tuple(map(str, y.dims)), y.to_numpy().copy())})
+    observed = labelled(y, {"y": (PANEL_DIMS, y.to_numpy().copy())})
     root = xr.Dataset(attrs=about | attrs)
     return arviz_container(xr.DataTree.from_dict({"/": root, **groups, "observed_data": observed}))
 

@@ -180,7 +180,7 @@ class Fit(FitRecord):
         `posterior` holds `params` as a single draw, so it shows no uncertainty: for that, use
         `sample`. `log_likelihood` has one term a unit, and `observed_data` has the panel.
         """
-        groups = export.point_groups(self.params, self.score())
+        groups = export.point_groups(self.params, self.score().to_numpy(), self._y)
         return export.to_arviz(self._y, groups, self._attrs())
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -14,10 +14,11 @@ from numpy.polynomial import chebyshev
 from pm_mvhmm.results.components import standard_cdf, standard_quantile
 
 _DEGREE: Final = 16  # even, so that the middle of an interval is a node
-_NODES: Final = chebyshev.chebpts2(_DEGREE + 1)
+_NODES: Final = np.sin(np.linspace(-1, 1, _DEGREE + 1) * np.pi / 2)  # A cosine would miss 0.
 _TO_COEFFICIENTS: Final = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _TOLERANCE: Final = 1e-9  # as a share of the smaller tail's probability
 _ROUNDING: Final = 1e-14
+_FARTHEST: Final = 1e290  # The quantiles of a t with ν near 0 can overflow.
 _MAX_STEPS: Final = 60  # Bisection alone would need no more.
 
 
@@ -58,7 +59,7 @@ def _bounds(parts: Scalars, levels: np.ndarray) -> tuple[float, float]:
     """Bound the quantiles of any mixture by the least and the greatest of its components'."""
     low = parts.centre + parts.scale * standard_quantile(levels.min(), parts.nu)
     high = parts.centre + parts.scale * standard_quantile(levels.max(), parts.nu)
-    return low.min(), high.max()
+    return max(low.min(), -_FARTHEST), min(high.max(), _FARTHEST)
 
 
 def _mix(cdf: np.ndarray, weights: np.ndarray, mixtures: np.ndarray) -> np.ndarray:

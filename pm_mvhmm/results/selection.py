@@ -106,7 +106,7 @@ class Selection(Result):
         """Return what ``best.to_arviz()`` does, with `table` as one more group, `selection`."""
         best, table = self.best, self.table
         columns = {name: ("model", table[name].tolist()) for name in table}
-        groups = export.point_groups(best.params, best.score())
+        groups = export.point_groups(best.params, best.score().to_numpy(), self._y)
         groups["selection"] = xr.Dataset(columns, {"model": range(len(table))})
         return export.to_arviz(self._y, groups, best._attrs() | {"criterion": self._criterion})
 

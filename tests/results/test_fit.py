@@ -210,6 +210,13 @@ def test_arviz_takes_a_fit():
     assert (idata.attrs["structure"], idata.attrs["bic"]) == ("VVV-VV", fit.bic)
 
 
+def test_arviz_takes_a_panel_with_coordinates_that_it_also_names():
+    known = true_fit(n_units=2)
+    shops = known.y.assign_coords(y=("unit", [45.1, 41.9]), chain=("unit", ["a", "b"]))
+    terms = fit_at(known.params, shops).to_arviz().log_likelihood["y"]
+    assert_array_equal(terms.sel(chain=0, draw=0), known.score())
+
+
 def test_printing_is_short_and_says_what_matters():
     fit = labelled_fit(missing=0.1, emission="t")
     text = repr(fit)

@@ -150,6 +150,12 @@ def test_tails_too_heavy_for_a_variance_give_an_infinite_sd():
     assert np.isfinite(forecast["quantiles"]).all()
 
 
+def test_a_rare_state_with_overflowing_quantiles_does_not_spoil_the_rest():
+    parts = Scalars(np.zeros(2), np.ones(2), np.array([5, 1e-4]))
+    quantile = mixture_quantiles(np.array([[0.99, 0.01]]), parts, np.array([0.05, 0.95]))
+    assert_allclose(stats.t.cdf(quantile, parts.nu) @ [0.99, 0.01], [0.05, 0.95])
+
+
 def spoil(name, value):
     def change(posterior):
         posterior[name][1, 2] = value
