@@ -16,8 +16,6 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.panel.messages import show, show_some
 from pm_mvhmm.structures import IDENTITY, VARYING, parse_structure
 
-REMEDY = "Try prior=Prior(), a simpler structure or fewer states."
-
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
 _LEAST_FOR_A_COVARIANCE = 2.5  # matrices
@@ -75,8 +73,14 @@ def shortage(problem: Problem, model: Model) -> str:
         return ""
     return (
         f"Too few observations: maximum likelihood needs at least {needed} matrices of "
-        f"{n_rows}×{n_cols} here, but {available}. {REMEDY}"
+        f"{n_rows}×{n_cols} here, but {available}. {remedy(problem)}"
     )
+
+
+def remedy(problem: Problem) -> str:
+    """Say what to try for a model that asks too much of the panel."""
+    prior = "a stronger prior" if problem.prior.active else "prior=Prior()"
+    return f"Try {prior}, a simpler structure or fewer states."
 
 
 def faults_in_data(y: xr.DataArray) -> str:

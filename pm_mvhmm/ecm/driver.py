@@ -77,7 +77,7 @@ def estimate_models(
             standings = paper_search(problem, feasible, rounds.perform)
         rounds.finish(len(models))
 
-    found = verdicts(y, problem, distinct, standings, is_thorough and settings.prior is None)
+    found = verdicts(y, problem, distinct, standings, settings)
     return [replace(found[simplest(m, problem.shape)], model=m) for m in models], settings
 
 

@@ -61,7 +61,7 @@ def perform(problem: Problem, settings: Settings, round_number: int, task: Task)
             run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
             return Outcome(run, 1, (run.objective,))
         return _Race(problem, settings, task).hold(groups, rng)
-    except (ArithmeticError, ValueError, MemoryError) as error:
+    except Exception as error:
         return Outcome(None, 0, (), f"{type(error).__name__}: {error}")
 
 

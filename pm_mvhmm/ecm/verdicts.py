@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.degeneracy import REMEDY, faults_in_data, shortage
-from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Model
+from pm_mvhmm.ecm.degeneracy import faults_in_data, remedy, shortage
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Model, Settings
 from pm_mvhmm.ecm.grid import Grid
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
@@ -17,12 +17,10 @@ from pm_mvhmm.ecm.standings import Standing
 
 
 def verdicts(
-    y: xr.DataArray, problem: Problem, models: list[Model], standings: Standings, ordered: bool
+    y: xr.DataArray, problem: Problem, models: list[Model], standings: Standings, settings: Settings
 ) -> dict[Model, Estimate]:
-    """Return an estimate for each of `models`. Those without a standing were too large to try.
-
-    `ordered` says that each model was restarted from those that it contains.
-    """
+    """Return an estimate for each of `models`. Any without a standing was too large to try."""
+    ordered = settings.search == "thorough" and settings.prior is None
     faults = cache(lambda: faults_in_data(y))
     grid = Grid(standings, problem.shape)
     estimates = {}
@@ -33,8 +31,9 @@ def verdicts(
             run = _unless_outscored(run, grid, standings)
         reason = standing.error
         if run and run.status == DEGENERATE:
-            reason = " ".join(filter(None, [run.reason, faults(), REMEDY]))
-        if run and len(run.trace):
+            reason = f"{run.reason} {faults() or remedy(problem)}"
+        # Without an iteration there is only the start, which is worth keeping if it is the user's.
+        if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
             estimates[model] = _estimate(problem, run, standing, reason)
         else:
             estimates[model] = Estimate(

@@ -41,10 +41,10 @@ class Checkpoint:
         """Return what the search in the file was of; empty for a new file."""
         execute = self._database.execute
         try:
-            if self._path.stat().st_size == 0 or not execute("PRAGMA page_count").fetchone()[0]:
-                return {}
             if execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID:
                 return json.loads(execute("SELECT description FROM search").fetchone()[0])
+            if self._path.stat().st_size == 0:
+                return {}
         except sqlite3.OperationalError as error:
             raise OSError(f"Cannot read the checkpoint {self._path}: {error}.") from error
         except sqlite3.DatabaseError as error:

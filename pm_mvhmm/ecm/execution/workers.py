@@ -49,16 +49,20 @@ class Workers:
         # The dearest go first, so that no worker is left with a long one at the end.
         keys = sorted(tasks, key=lambda key: (-tasks[key].effort, -tasks[key].model.n_states))
         n_batches = len(keys) if self.are_own_threads else min(len(keys), _BATCHES_PER_ROUND)
+        batches, parcel = [keys[first::n_batches] for first in range(n_batches)], self.parcel
         try:
-            for first in range(n_batches):
-                submit(self.parcel, keys[first::n_batches])
-            while pending:
-                future = _next(done)
-                keys, outcomes = pending.pop(future), future.result()
-                if outcomes is None:
-                    submit(self.parcel._replace(problem=self.problem), keys)
-                else:
-                    yield from zip(keys, outcomes, strict=True)
+            while batches:
+                for place, batch in enumerate(batches):
+                    submit(parcel if place == 0 else self.parcel, batch)
+                # Batches come back from a worker that lacks the problem. The first will carry it.
+                batches, parcel = [], self.parcel._replace(problem=self.problem)
+                while pending:
+                    future = _next(done)
+                    batch, outcomes = pending.pop(future), future.result()
+                    if outcomes is None:
+                        batches.append(batch)
+                    else:
+                        yield from zip(batch, outcomes, strict=True)
         finally:
             for future in pending:
                 future.cancel()

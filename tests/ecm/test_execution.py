@@ -1,0 +1,226 @@
+"""Workers, interruptions and checkpoints, none of which may change a result."""
+
+import multiprocessing
+import os
+import signal
+import sqlite3
+import subprocess
+import sys
+import threading
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pm_mvhmm as mv
+from pm_mvhmm.ecm import tasks
+from pm_mvhmm.ecm.execution import parcel
+from tests.models import DATA, random_panel
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
+
+Y = random_panel(spread=0.8)
+
+
+def select(y=Y, n_states=(1, 2, 3), **options):
+    return mv.select(y, n_states, "??[IE]-EE", **{"random_seed": 3, "progressbar": False} | options)
+
+
+@cache
+def on_one_thread():
+    return select(n_jobs=1)
+
+
+def assert_same(selection):
+    pd.testing.assert_frame_equal(selection.table, on_one_thread().table, check_exact=True)
+    xr.testing.assert_identical(selection.best.params, on_one_thread().best.params)
+
+
+class Inline(Executor):
+    """Runs each call at once, after `before`, which is given the call's number and arguments."""
+
+    def __init__(self, before=lambda number, args: args):
+        self.before, self.n_calls = before, 0
+
+    def submit(self, function, /, *args):
+        self.n_calls += 1
+        future = Future()
+        future.set_result(function(*self.before(self.n_calls, args)))
+        return future
+
+
+def test_two_threads_agree_with_one_and_leave_nothing_behind():
+    state, threads = np.random.get_state()[1].copy(), threading.active_count()  # noqa: NPY002
+    assert_same(select(n_jobs=2))
+    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    assert threading.active_count() == threads
+    assert not parcel.HELD
+
+
+def test_a_drawn_seed_repeats_the_fit():
+    fit = mv.fit(Y, 3)
+    xr.testing.assert_identical(mv.fit(Y, 3, random_seed=fit.random_seed).params, fit.params)
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_an_executor_agrees_and_stays_open(kind):
+    spawn = multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(2, spawn) as executor:
+        assert_same(select(executor=executor))
+        assert executor.submit(abs, -1).result() == 1
+
+
+def test_a_worker_on_another_machine_is_sent_the_panel_once():
+    parcels = []
+
+    def far_away(number, args):
+        parcels.append(args[0])
+        return args[0]._replace(token="elsewhere", path=None), *args[1:]
+
+    assert_same(select(executor=Inline(far_away)))
+    assert sum(each.problem is not None for each in parcels) == 1
+
+
+def test_a_dask_cluster_agrees_though_a_worker_is_killed():
+    distributed = pytest.importorskip("distributed")
+
+    class Killer(distributed.SchedulerPlugin):
+        n_done, pid = 0, None
+
+        def transition(self, key, start, finish, *args, **kwargs):
+            self.n_done += finish == "memory"
+            if self.n_done == 10 and self.pid:
+                os.kill(self.pid, signal.SIGKILL)
+                self.pid = None
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        killer = Killer()
+        killer.pid = min(client.run(os.getpid).values())
+        cluster.scheduler.add_plugin(killer)
+        assert_same(select(executor=client))
+        assert killer.pid is None
+        assert not any(name.startswith("pm-mvhmm") for name in cluster.scheduler.worker_plugins)
+
+
+def test_an_error_in_one_model_becomes_its_row(monkeypatch):
+    run_ecm = tasks.run_ecm
+
+    def faulty(problem, model, *args):
+        if model[:2] == (2, "VVE-EE"):
+            raise RuntimeError("planted")
+        return run_ecm(problem, model, *args)
+
+    monkeypatch.setattr(tasks, "run_ecm", faulty)
+    table = select().table
+    assert table["status"].value_counts().to_dict() == {"converged": len(table) - 1, "failed": 1}
+    assert table["reason"].iloc[-1] == "RuntimeError: planted"
+
+
+@pytest.mark.parametrize("seed", [3, None])
+def test_an_interrupted_selection_resumes_to_the_same_result(tmp_path, seed):
+    def interrupt(number, args):
+        if number == 60:
+            raise KeyboardInterrupt
+        return args
+
+    options = {"checkpoint": tmp_path / "work", "random_seed": seed}
+    with pytest.raises(KeyboardInterrupt):
+        select(executor=Inline(interrupt), **options)
+    rest, whole, nothing = Inline(), Inline(), Inline()
+    resumed = select(executor=rest, **options)
+    afresh = select(executor=whole, random_seed=resumed.best.random_seed)
+    again = select(executor=nothing, **options)
+    assert 0 == nothing.n_calls < rest.n_calls < whole.n_calls
+    for selection in (resumed, again):
+        pd.testing.assert_frame_equal(selection.table, afresh.table, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"y": Y + 1}, "data"),
+        ({"n_states": [1, 2]}, "models"),
+        ({"prior": mv.Prior()}, "prior"),
+        ({"random_seed": 4}, "random_seed"),
+        ({"tol": 1e-3}, "tol"),
+    ],
+)
+def test_a_checkpoint_of_another_selection_is_refused(tmp_path, change, named):
+    path = tmp_path / "work"
+    options = {"checkpoint": path, "search": "paper"}
+    select(**options)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"other {named}"):
+        select(**options | change)
+    assert path.read_bytes() == before
+
+
+def test_a_foreign_file_is_refused_and_kept(tmp_path):
+    (tmp_path / "text").write_text("province,year\n" * 100)
+    (tmp_path / "byte").write_text("x")
+    with closing(sqlite3.connect(tmp_path / "database")) as database:
+        database.execute("CREATE TABLE mine (x)")
+    for path in tmp_path.iterdir():
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match="not a checkpoint"):
+            select(checkpoint=path)
+        assert path.read_bytes() == before
+    with pytest.raises(OSError, match="folder"):
+        select(checkpoint=tmp_path / "absent" / "work")
+
+
+SIGNALLED = """
+import os, sys, threading
+import pm_mvhmm as mv
+from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
+from tests.models import random_panel
+
+write = Checkpoint.write
+
+def write_and_signal(self, round_number, outcomes):
+    write(self, round_number, outcomes)
+    Checkpoint.write = write
+    os.kill(os.getpid(), int(sys.argv[2]))
+
+Checkpoint.write = write_and_signal
+y = random_panel(spread=0.8)
+try:
+    mv.select(y, (1, 2, 3), "??[IE]-EE", random_seed=3, checkpoint=sys.argv[1])
+except KeyboardInterrupt:
+    print(threading.active_count(), "thread")
+"""
+
+
+@pytest.mark.parametrize(("number", "printed"), [(signal.SIGKILL, ""), (signal.SIGINT, "1 thread")])
+def test_a_signalled_process_resumes_to_the_same_result(tmp_path, number, printed):
+    command = [sys.executable, "-c", SIGNALLED, tmp_path / "work", str(int(number))]
+    process = subprocess.run(command, capture_output=True, text=True, cwd=DATA.parents[1])
+    assert process.stdout.strip() == printed
+    assert process.returncode == (0 if printed else -number)
+    assert_same(select(checkpoint=tmp_path / "work"))
+
+
+def test_ctrl_c_ends_runs_that_would_go_on_for_days():
+    threads = threading.active_count()
+    timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    on_one_thread()
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        select(tol=0, max_iter=10**10, n_jobs=2)
+    timer.join()
+    assert threading.active_count() == threads
+
+
+def test_the_progress_bar_goes_to_standard_error(capsys):
+    select(search="paper", progressbar=True)
+    printed = capsys.readouterr()
+    assert "30/30" in printed.err
+    assert not printed.out
