@@ -20,6 +20,8 @@ from pm_mvhmm.bayes.ops.covariances import Covariances, entries_of
 from pm_mvhmm.bayes.sides import Side
 from pm_mvhmm.structures import EQUAL, IDENTITY
 
+_SMALLEST_GAP = 1e-8  # Tied variances, as in a sphere, would have an infinite coordinate.
+
 
 class SimplexChart(Transform):
     """Probabilities by their log-ratios. PyMC's own transform takes much longer to compile."""
@@ -83,6 +85,9 @@ class MeanChart(Transform):
 class CovarianceChart(Transform):
     """The covariances of a `Side` from one vector of coordinates, as `ops.covariances` describes.
 
+    Where the states turn one shape, its variances are kept in order. Otherwise chains would stray
+    to copies of the mode with the axes permuted, which this chart serves badly.
+
     Parameters
     ----------
     side : Side
@@ -101,6 +106,15 @@ class CovarianceChart(Transform):
         lower = np.tri(side.size, k=-1) * (side.orientation != IDENTITY)
         self.scale = lower * _triangle_scales(side, self.centre, counts)
         self.n_coordinates = self.basis.shape[1] + int(np.count_nonzero(self.scale))
+        # The gaps between ordered log-variances are softplus(coordinate + offset) columns of `basis`.
+        self.is_gap, self.offset = np.zeros(self.n_coordinates, bool), np.zeros(self.n_coordinates)
+        if side.is_ordered:
+            gaps = slice(side.copies(side.volume), self.basis.shape[1])
+            steps = (
+                np.diff(self.centre[0]) / np.diff(self.basis[: side.size, gaps], axis=0).diagonal()
+            )
+            self.is_gap[gaps], self.offset[gaps] = True, _inverse_softplus(np.maximum(steps, 1))
+            self.centre = self.centre.mean(axis=1, keepdims=True) * np.ones(side.size)
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the covariances at these coordinates."""
@@ -112,7 +126,10 @@ class CovarianceChart(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-density of `CovariancePrior`'s base measure, up to a constant."""
-        return _as_float(self._apply(value)[1].squeeze(0))
+        total = self._apply(value)[1].squeeze(0)
+        if self.side.is_ordered:
+            total -= (self.is_gap * pt.softplus(-(value + self.offset))).sum()
+        return _as_float(total)
 
     def _apply(self, value: Any) -> list[TensorVariable]:
         side, axis = self.side, np.arange(self.side.size)
@@ -123,6 +140,8 @@ class CovarianceChart(Transform):
         slopes = by_axis @ basis.mean(axis=0)
         constants = (self.centre, basis, slopes, self.frame, self.scale, [side.is_rotated])
         value = pt.specify_shape(value, (self.n_coordinates,))
+        if side.is_ordered:
+            value = pt.switch(self.is_gap, pt.softplus(value + self.offset), value)
         return Covariances()(value, *(np.array(part, float) for part in constants))
 
     def coordinates(self, cov: np.ndarray) -> np.ndarray:
@@ -135,13 +154,16 @@ class CovarianceChart(Transform):
             triangle, diagonal = root / _diagonals(root)[:, None, :], _diagonals(root) ** 2
         elif self.side.is_rotated:
             axes = _eigenvectors(self.side, inner)
-            # Any order of the axes gives these covariances. Take the one nearest the frame's.
-            axes = axes[:, :, linear_sum_assignment((axes**2).sum(axis=0), maximize=True)[1]]
+            if not self.side.is_ordered:  # Any order will do. Take the one nearest the frame's.
+                axes = axes[:, :, linear_sum_assignment((axes**2).sum(axis=0), maximize=True)[1]]
             triangle = np.array([entries_of(own) for own in axes])
             diagonal = _diagonals(axes.mT @ inner @ axes)
         linear = np.linalg.lstsq(self.basis, (np.log(diagonal) - self.centre).ravel())[0]
         filled = self.scale.mT != 0
-        return np.append(linear, triangle[: len(filled)].mT[filled] / self.scale.mT[filled])
+        result = np.append(linear, triangle[: len(filled)].mT[filled] / self.scale.mT[filled])
+        gaps = np.maximum(result[self.is_gap], _SMALLEST_GAP)
+        result[self.is_gap] = _inverse_softplus(gaps) - self.offset[self.is_gap]
+        return result
 
 
 class _Coordinates(Op):
@@ -162,6 +184,10 @@ class _Coordinates(Op):
 
 def _as_float(value: Any) -> TensorVariable:
     return pt.as_tensor(value).astype(pytensor.config.floatX)
+
+
+def _inverse_softplus(value: np.ndarray) -> np.ndarray:
+    return value + np.log(-np.expm1(-value))
 
 
 def _diagonals(stack: np.ndarray) -> np.ndarray:
@@ -193,6 +219,9 @@ def _frame_and_logs(side: Side, anchor: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _basis(side: Side, counts: np.ndarray) -> np.ndarray:
     """Return the change in ℓ for each linear coordinate, (state × size, coordinate)."""
     volume, shape = np.full((side.size, 1), side.size**-0.5), helmert(side.size).T
+    if side.is_ordered:
+        raised = np.sqrt(2) * np.tri(side.size, side.size - 1, k=-1)
+        shape = raised - raised.mean(axis=0)
     columns = []
     for letter, directions in ((side.volume, volume), (side.shape, shape)):
         if letter == EQUAL:

@@ -28,6 +28,11 @@ class Side(NamedTuple):
         """Whether there is an orientation that is shared otherwise than the shape is."""
         return self.orientation not in (IDENTITY, self.shape)
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the states turn one shape, whose variances can so be taken in increasing order."""
+        return self.is_rotated and self.shape == EQUAL
+
 
 def sides_of(structure: Structure, n_states: int, n_rows: int, n_cols: int) -> tuple[Side, Side]:
     """Return the rows' side and the columns'."""

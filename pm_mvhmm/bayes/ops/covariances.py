@@ -5,9 +5,13 @@ fill the entries below the diagonal at which `scale`, (copy, size, size), is not
 copy of F and M for each state, or one for all. M is unit triangular with those entries, unless it
 is *rotated*.
 
-Then the entry u at (j, i) turns axis i towards axis j by the angle arctan(sinh u). The planes
-multiply from left to right in the order (0, 1), (0, 2), …, (1, 2), …. This reaches each set of axes
-once, whatever their signs, and gives the uniform distribution the density Π cosh(u)^(i − j).
+Then the entry u at (j, i) turns axis i towards axis j by an angle θ, and the planes multiply from
+left to right in the order (0, 1), (0, 2), …, (1, 2), …. Uniform rotations have independent angles.
+Where j > i + 1, θ = arctan(sinh u) lies within ±π/2, with density cos θ to the power j − i − 1.
+
+The angle of two neighbouring axes is uniform on a circle, of length π since signs do not matter.
+Any cut in that circle would catch chains that swap the two axes. So θ = u winds round it without
+end, under a normal density so wide that, wrapped, it is uniform to 6 parts in 10⁹.
 """
 
 import math
@@ -22,9 +26,27 @@ from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
 from pm_mvhmm.compiled.jit import kernel, subroutine
 
 
+WINDING_VARIANCE = math.pi**2
+
+
+@subroutine
+def _angle(entry: float, gap: int) -> tuple[float, float]:
+    """Return θ and dθ/du, for axes that are `gap` apart."""
+    return (entry, 1.0) if gap == 1 else (math.atan(math.sinh(entry)), 1 / math.cosh(entry))
+
+
+@subroutine
+def _log_density(entry: float, gap: int) -> tuple[float, float]:
+    """Return the log-density of u under uniform rotations, and its derivative."""
+    if gap == 1:
+        return -entry * entry / (2 * WINDING_VARIANCE), -entry / WINDING_VARIANCE
+    return -gap * math.log(math.cosh(entry)), -gap * math.tanh(entry)
+
+
 @subroutine
 def _turn_columns(matrix: np.ndarray, i: int, j: int, entry: float) -> None:
-    cos, sin = 1 / math.cosh(entry), math.tanh(entry)
+    angle, _ = _angle(entry, j - i)
+    cos, sin = math.cos(angle), math.sin(angle)
     for a in range(len(matrix)):
         x, y = matrix[a, i], matrix[a, j]
         matrix[a, i], matrix[a, j] = cos * x + sin * y, cos * y - sin * x
@@ -86,7 +108,7 @@ def _covariances(
                     cov[k, j, i] += axes[c, j, a] * variances[k, a] * axes[c, i, a]
                 cov[k, i, j] = cov[k, j, i]
                 if rotated[0] and c == k:
-                    log_jacobian[0] -= (j - i) * math.log(math.cosh(entries[c, j, i]))
+                    log_jacobian[0] += _log_density(entries[c, j, i], j - i)[0]
     return cov, log_jacobian
 
 
@@ -145,7 +167,8 @@ def _write_entry_gradients(
                     turning = of_axes[c, a, i] * axes[c, a, j] - of_axes[c, a, j] * axes[c, a, i]
                     slope += turning if rotated else of_axes[c, a, i] * frame[c, a, j]
                 if rotated:
-                    slope = slope / math.cosh(entry) - of_jacobian * (j - i) * math.tanh(entry)
+                    slope *= _angle(entry, j - i)[1]
+                    slope += of_jacobian * _log_density(entry, j - i)[1]
                     _turn_columns(axes[c], i, j, -entry)
                     _turn_columns(of_axes[c], i, j, -entry)
                 at -= 1
@@ -187,6 +210,6 @@ def entries_of(axes: np.ndarray) -> np.ndarray:
     rest, entries = axes.T.copy(), np.zeros(axes.shape)
     for i, j in combinations(range(len(axes)), 2):
         angle = math.atan2(rest[i, j] * math.copysign(1, rest[i, i]), abs(rest[i, i]))
-        entries[j, i] = math.asinh(math.tan(angle))
+        entries[j, i] = angle if j == i + 1 else math.asinh(math.tan(angle))
         _turn_columns(rest, i, j, entries[j, i])
     return entries

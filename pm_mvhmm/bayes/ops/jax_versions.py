@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pm_mvhmm.bayes.ops.covariances import CovarianceGradient, Covariances
+from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE, CovarianceGradient, Covariances
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.markov import ForwardBackward
 from pm_mvhmm.bayes.ops.whitener import LARGEST_ASYMMETRY, Whitener, WhitenerGradient
@@ -103,18 +103,21 @@ def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Arra
     _, centre, basis, slopes, frame, scale, rotated = constants[:7]
     linear, (copy, i, j) = x[: len(slopes)], np.nonzero(scale.mT)
     values = scale[copy, j, i] * x[len(slopes) :]
-    entries = jnp.zeros(scale.shape).at[copy, j, i].set(values)
+    entries = jnp.where(rotated[0] * (j - i) > 1, jnp.arctan(jnp.sinh(values)), values)
+    entries = jnp.zeros(scale.shape).at[copy, j, i].set(entries)
 
     def turn(axes: Array, plane: tuple[Array, Array]) -> tuple[Array, None]:
-        entry = entries[:, plane[1], plane[0], None]
-        cos, sin, a, b = 1 / jnp.cosh(entry), jnp.tanh(entry), *(axes[:, :, n] for n in plane)
+        angle = entries[:, plane[1], plane[0], None]
+        cos, sin, a, b = jnp.cos(angle), jnp.sin(angle), *(axes[:, :, n] for n in plane)
         axes = axes.at[:, :, plane[0]].set(cos * a + sin * b)
         return axes.at[:, :, plane[1]].set(cos * b - sin * a), None
 
     axes, log_jacobian = frame + frame @ entries, slopes @ linear
     if rotated[0]:
         axes = jax.lax.scan(turn, jnp.asarray(frame), np.triu_indices(frame.shape[1], 1))[0]
-        log_jacobian -= (j - i) @ jnp.log(jnp.cosh(values))
+        log_jacobian -= jnp.where(
+            j == i + 1, values**2 / (2 * WINDING_VARIANCE), (j - i) * jnp.log(jnp.cosh(values))
+        ).sum()
     return (axes * jnp.exp(centre + basis @ linear)[:, None]) @ axes.mT, jnp.atleast_1d(
         log_jacobian
     )
