@@ -16,7 +16,7 @@ from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
 
-_LABEL_SIZE: Final = 8
+_LABEL_SIZE: Final = 7
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
 
 
@@ -57,17 +57,20 @@ def plot_covariances(
     sides = _matrices([ParameterArrays.from_dataset(params), *draws], correlation)
     labels = [as_text(params.get_index(dim)) for dim in (ROW, COL)]
 
-    size = max(map(len, labels))
-    cell = 0.145 if size > _MOST_NUMBERED else 0.95 if draws else 0.55
-    side = np.clip(cell * size, 1.8, 4.5) + max(text_inches(each, _LABEL_SIZE) for each in labels)
-    across = balanced(fit.n_states, 5)
-    axes = several_panels(ax, (2, fit.n_states), across, (side + 0.3, side + 0.5), margin=1.3)
+    inches = [_panel_inches(texts, with_intervals=bool(draws)) for texts in labels]
+    each = (max(inches), [side + 0.2 for side in inches])
+    axes = several_panels(ax, (2, fit.n_states), balanced(fit.n_states, 5), each, margin=1.3)
     for panels, name, stack, texts in zip(axes, ("Row", "Column"), sides, labels, strict=True):
         bounds = np.quantile(stack[1:], ends, axis=0) if draws else None
         label = f"{name} {'correlation' if correlation else 'covariance'}"
         label += f"\nCorners: {interval_name(prob)}" if draws else ""
         _draw_side(panels, stack[0], bounds, texts, label)
     return axes
+
+
+def _panel_inches(texts: list[str], with_intervals: bool) -> float:
+    cell = 0.135 if len(texts) > _MOST_NUMBERED else 0.75 if with_intervals else 0.45
+    return np.clip(cell * len(texts), 1.7, 4.5) + text_inches(texts, _LABEL_SIZE) + 0.3
 
 
 def _matrices(models: list[ParameterArrays], correlation: bool) -> list[np.ndarray]:
@@ -87,7 +90,7 @@ def _draw_side(
     axes: np.ndarray, values: np.ndarray, bounds: np.ndarray | None, texts: list[str], label: str
 ) -> None:
     """Draw (state, size, size) `values` on one colour scale."""
-    reach = max(abs(values).max(), 0 if bounds is None else abs(bounds).max())
+    reach = float(np.max(abs(values), initial=0 if bounds is None else abs(bounds).max()))
     norm = Normalize(-reach, reach)
     for k, (ax, colour) in enumerate(zip(axes, state_colours(len(axes)), strict=True)):
         image = draw_cells(ax, values[k], "RdBu_r", norm)
@@ -100,6 +103,4 @@ def _draw_side(
         label_axis(ax.yaxis, texts, size=_LABEL_SIZE)
         ax.set_title(f"State {k}", size="medium")
         ax.spines[:].set(color=colour, linewidth=2.5, visible=True)
-    ax.figure.colorbar(
-        image, ax=list(axes), label=label, ticks=MaxNLocator(4), format="{x:g}", pad=0.02, aspect=25
-    )
+    ax.figure.colorbar(image, ax=list(axes), label=label, ticks=MaxNLocator(4), pad=0.02, aspect=25)

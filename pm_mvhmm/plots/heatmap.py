@@ -67,7 +67,7 @@ class CellText(Text):
         centre = np.array(self.get_position())
         middle, corner = self.axes.transData.transform([centre, centre + 0.5])
         cell = 2 * abs(corner - middle) * POINTS_AN_INCH / self.axes.figure.dpi
-        size = self._largest * min(1, *(0.92 * cell / self._box))
+        size = self._largest * min(1, *(0.86 * cell / self._box))
         self.set_fontsize(max(size, _SMALLEST_FONT))
         self.set_visible(size >= _SMALLEST_FONT and self.axes.bbox.contains(*middle))
         super().draw(renderer)

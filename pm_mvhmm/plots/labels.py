@@ -46,10 +46,19 @@ def text_inches(texts: Iterable[str], size: float | str | None = None) -> float:
 
 
 def label_axis(
-    axis: Axis, texts: Sequence[str], *, size: float | None = None, may_turn: bool = False
+    axis: Axis,
+    texts: Sequence[str],
+    *,
+    size: float | None = None,
+    may_turn: bool = False,
+    anchor: int | None = None,
 ) -> None:
-    """Put `texts` at 0, 1, 2 and so on. With `may_turn`, they stand upright if that shows more."""
-    axis.set_major_locator(RoomyLocator(texts))
+    """Put `texts` at 0, 1, 2 and so on.
+
+    With `may_turn`, they stand upright if that shows more. If some must be left out, the rest are
+    counted from the position `anchor`.
+    """
+    axis.set_major_locator(RoomyLocator(texts, anchor))
     axis.set_major_formatter(AsTypedFormatter(texts))
     axis.set_minor_locator(NullLocator())
     if size is not None:
@@ -65,8 +74,8 @@ def label_axis(
 class RoomyLocator(Locator):
     """Ticks at every n-th label in view, for the least n at which none touch."""
 
-    def __init__(self, texts: Sequence[str]) -> None:
-        self._count, self._longest = len(texts), _longest(texts)
+    def __init__(self, texts: Sequence[str], anchor: int | None) -> None:
+        self._count, self._longest, self._anchor = len(texts), _longest(texts), anchor
 
     def __call__(self) -> Sequence[float]:
         """Return the ticks for the present view."""
@@ -81,7 +90,9 @@ class RoomyLocator(Locator):
         inset = max(extent / 2 - _OVERHANG, 0) * per_point if stride > 1 else 0
         in_view = range(max(math.ceil(low), 0), min(math.floor(high) + 1, self._count))
         first = max(math.ceil(low + inset), 0)
-        if stride >= 10:  # Where labels count up from 0, these are round numbers.
+        if self._anchor is not None:
+            first += (self._anchor - first) % stride
+        elif stride >= 10:  # Where labels count up from 0, these are round numbers.
             first += -first % stride
         ticks = [at for at in range(first, in_view.stop, stride) if at <= high - inset]
         return ticks or list(in_view[len(in_view) // 2 :][:1])

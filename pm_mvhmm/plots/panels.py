@@ -35,20 +35,22 @@ def several_panels(
     ax: AxesLike,
     shape: tuple[int, ...],
     across: int,
-    each: tuple[float, float],
+    each: tuple[float, float | Sequence[float]],
     margin: float = 0,
 ) -> np.ndarray:
     """Return an array of axes of this `shape`, whose last dimension wraps after `across`.
 
     `ax` has one Axes a panel, or is a single Axes, which the panels replace. Without it, a new
-    figure gives `each` panel a width and height in inches, and adds `margin` to the width.
+    figure gives `each` panel a width and height in inches, and adds `margin` to the width. The
+    height may differ along the first of two dimensions.
     """
     n_panels, lines = math.prod(shape), math.ceil(shape[-1] / across)
-    down = lines * n_panels // shape[-1]
+    heights = np.broadcast_to(each[1], n_panels // shape[-1]).repeat(lines)
+    down = len(heights)
     if ax is None:
-        size = (across * each[0] + margin, down * each[1])
+        size = (across * each[0] + margin, heights.sum())
         figure = plt.figure(figsize=size, layout="constrained")
-        grid = figure.add_gridspec(down, across)
+        grid = figure.add_gridspec(down, across, height_ratios=heights)
     else:
         given = np.asarray(ax, dtype=object).ravel()
         if not all(isinstance(one, Axes) for one in given):
@@ -60,7 +62,8 @@ def several_panels(
                 f"This plot needs {n_panels} Axes, but `ax` has {len(given)}. Pass one for each "
                 "panel, or a single subplot to divide among them."
             )
-        figure, grid = given[0].figure, given[0].get_subplotspec().subgridspec(down, across)
+        figure = given[0].figure
+        grid = given[0].get_subplotspec().subgridspec(down, across, height_ratios=heights)
         given[0].remove()
     places = np.arange(down * across).reshape(-1, lines * across)[:, : shape[-1]]
     return np.array([figure.add_subplot(grid[int(at)]) for at in places.flat]).reshape(shape)

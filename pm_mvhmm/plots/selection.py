@@ -1,6 +1,6 @@
 """The criterion of every model of a selection."""
 
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,9 @@ from pm_mvhmm.plots.panels import one_panel
 from pm_mvhmm.results import Selection
 from pm_mvhmm.results.display import counted
 
-_CODE_SIZE: Final = 6
+_SMALLEST_CODE: Final = 6
 _LINEAR_UP_TO: Final = 10
-_MARKS: Final = {
+_MARKS: Final[dict[str, dict[str, Any]]] = {
     MAX_ITER: {"label": "Not converged", "marker": "o", "ms": 3, "mfc": "white", "mec": "black"},
     DEGENERATE: {"label": "Degenerate", "marker": "x", "ms": 4, "mec": "#bd1f01"},
     FAILED: {"label": "Failed", "marker": "_", "ms": 4, "mec": "grey"},
@@ -71,9 +71,14 @@ def plot_selection(
     width = max(5, 0.135 * len(codes)) + text_inches(lines) + 1.6
     ax = one_panel(ax, width, max(2, 0.22 * len(lines)) + 1.5)
     _draw_differences(ax, behind, criterion.upper())
-    label_axis(ax.xaxis, codes, size=_CODE_SIZE if len(codes) > 24 else None, may_turn=True)
+    pitch = POINTS_AN_INCH * ax.bbox.width / ax.figure.dpi / len(codes)
+    size = np.clip(0.78 * pitch, _SMALLEST_CODE, rcParams["font.size"])
+    label_axis(ax.xaxis, codes, size=size, may_turn=True)
     label_axis(ax.yaxis, lines)
     ax.set(xlabel="Structure, best first", ylabel="Number of states")
+    for first in sorted(table.groupby("emission")["y"].min())[1:]:
+        ax.axhline(first - 0.5, color=NO_DATA, lw=2)
+        ax.set_ylabel("Family, number of states")
     _mark_models(ax, table, sound, criterion)
     _legend_below(ax, codes)
     return ax

@@ -1,0 +1,146 @@
+"""States on the user's shapes. GeoPandas is not imported: the shapes draw themselves."""
+
+from typing import Any, Final
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_rgba
+
+from pm_mvhmm.dims import TIME, UNIT
+from pm_mvhmm.panel.messages import show, show_some, suggest, warn
+from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
+from pm_mvhmm.plots.inputs import observed_states, panel_of, positions
+from pm_mvhmm.plots.labels import AS_TYPED, as_text, text_inches
+from pm_mvhmm.plots.panels import (
+    AxesLike,
+    balanced,
+    require_few_panels,
+    several_panels,
+    top_right,
+)
+from pm_mvhmm.results import Fit
+
+_DEFAULT_TIMES: Final = 4
+_MAP_AREA: Final = 12  # square inches
+
+
+def plot_map(
+    fit: Fit,
+    shapes: Any,
+    times: Any = None,
+    *,
+    on: str | None = None,
+    y: Any = None,
+    ax: AxesLike = None,
+) -> np.ndarray:
+    """Colour each unit's shape by its decoded state, in one map for each time.
+
+    A shape is blank where its unit has no observed cell, or is not in the panel. There is a
+    warning if any units have no shape.
+
+    Parameters
+    ----------
+    fit : Fit
+    shapes : geopandas.GeoDataFrame or GeoSeries
+        Polygons, points or lines, in the projection to draw. A unit may have several.
+    times : label or sequence of labels, optional
+        By default, up to four, spread from the first to the last.
+    on : str, optional
+        The column of `shapes` that holds the units' labels. By default, its index.
+    y : DataArray or array_like, optional
+        A panel to decode. By default, the fitted one.
+    ax : Axes or sequence of Axes, optional
+        One for each time, or a single subplot that they replace. By default, a new figure.
+
+    Returns
+    -------
+    numpy.ndarray of Axes, shape (time,)
+    """
+    panel = panel_of(fit, y)
+    spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
+    chosen = list(spread) if times is None else positions(panel, TIME, times)
+    require_few_panels(len(chosen), "Choose fewer `times`.")
+    shapes = _drawable(shapes)
+    units = _units_of(shapes, on, panel.get_index(UNIT))
+    states = observed_states(fit, panel)[:, chosen].filled(-1)[units]
+    states[units < 0] = -1
+    colours = np.vstack([state_colours(fit.n_states), to_rgba(NO_DATA)])[states]
+
+    titles = as_text(panel.get_index(TIME)[chosen])
+    width, height = _map_inches(shapes)
+    each = (max(width, text_inches(titles, "large")) + 0.2, max(height, 2.2) + 0.5)
+    across = balanced(len(titles), 2 if width > 1.3 * height else 4)
+    axes = several_panels(ax, (len(titles),), across, each, legend_inches(fit.n_states))
+    _draw_shapes(axes, shapes.geometry, colours)
+    for one, title in zip(axes, titles, strict=True):
+        one.set_title(title, **AS_TYPED)
+        one.set_axis_off()
+        if len(one.get_shared_x_axes().get_siblings(one)) == 1:
+            one.set_adjustable("datalim")  # A box that shrinks to the map misleads the layout.
+    state_legend(top_right(axes), fit.n_states, [no_data_key()] if (states < 0).any() else [])
+    return axes
+
+
+def _drawable(shapes: Any) -> Any:
+    if not hasattr(shapes, "total_bounds"):
+        raise TypeError(
+            f"`shapes` must be a GeoDataFrame with a geometry column, not {type(shapes).__name__}. "
+            "GeoPandas comes with the extra pm-mvhmm[maps]."
+        )
+    return shapes[~(shapes.geometry.isna() | shapes.geometry.is_empty).to_numpy()]
+
+
+def _units_of(shapes: Any, on: str | None, units: pd.Index) -> np.ndarray:
+    """Return the position of each shape's unit, or −1."""
+    columns = [name for name in getattr(shapes, "columns", ()) if name != shapes.geometry.name]
+    if on is not None and on not in columns:
+        raise ValueError(
+            f"`shapes` has no column {show(on)}. It has {show_some(columns, 12) or 'none'}."
+            f"{suggest(on, columns)}"
+        )
+    keys = shapes.index if on is None else pd.Index(shapes[on])
+    found = _match(keys, units)
+    if (found < 0).all():
+        matches = {name: (_match(pd.Index(shapes[name]), units) >= 0).sum() for name in columns}
+        best = max(matches, key=matches.__getitem__, default=None)
+        raise ValueError(
+            f"No shape matches a unit. The {'index' if on is None else f'column {show(on)}'} of "
+            f"`shapes` has {show_some(keys) or 'no shapes'}, but the units are {show_some(units)}."
+            + (f" Try on={show(best)}." if matches.get(best) else "")
+        )
+    if len(absent := units.delete(found[found >= 0])):
+        warn(f"The map leaves out the units that have no shape: {show_some(absent)}.")
+    return found
+
+
+def _match(keys: pd.Index, units: pd.Index) -> np.ndarray:
+    """Match by text, as files often hold numbers that way, or else by value, as 1.0 is 1."""
+    by_value, by_text = (
+        {label: at for at, label in enumerate(labels)} for labels in (units, as_text(units))
+    )
+    pairs = zip(keys, as_text(keys), strict=True)
+    found = [
+        by_text.get(text, by_value.get(key, -1) if np.isscalar(key) else -1) for key, text in pairs
+    ]
+    return np.array(found, dtype=int)
+
+
+def _map_inches(shapes: Any) -> tuple[float, float]:
+    west, south, east, north = shapes.total_bounds
+    width, height = east - west, north - south
+    if shapes.crs is not None and shapes.crs.is_geographic:
+        width *= np.cos(np.radians((south + north) / 2))
+    ratio = np.clip(width / height, 1 / 3, 3) if width and height else 1
+    return np.sqrt(_MAP_AREA * ratio), np.sqrt(_MAP_AREA / ratio)
+
+
+def _draw_shapes(axes: np.ndarray, geometry: Any, colours: np.ndarray) -> None:
+    """Draw `geometry` in (shape, time, RGBA) `colours`. A line has only an edge to colour."""
+    is_line = geometry.geom_type.str.contains("Line").to_numpy()
+    for at, ax in enumerate(axes):
+        if not is_line.all():
+            geometry[~is_line].plot(
+                ax=ax, color=colours[~is_line, at], edgecolor="dimgrey", linewidth=0.25
+            )
+        if is_line.any():
+            geometry[is_line].plot(ax=ax, color=colours[is_line, at])

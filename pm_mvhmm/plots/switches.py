@@ -1,0 +1,96 @@
+"""How many units change state at each time."""
+
+from typing import Any, Final
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pm_mvhmm import markov
+from pm_mvhmm.dims import TIME
+from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.plots.colours import NEUTRAL, ink, side_legend
+from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
+from pm_mvhmm.plots.labels import as_text, label_axis
+from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.states import count_cells, emission_table
+
+_MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
+
+
+def plot_switches(
+    fit: Fit,
+    y: Any = None,
+    *,
+    posterior: Any = None,
+    prob: float = 0.9,
+    random_seed: Any = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Show the number of units that changed state since the time before, from `Fit.switches`.
+
+    Bars count the changes in the decoded paths. Points are the numbers expected over all paths.
+
+    Parameters
+    ----------
+    fit : Fit
+    y : DataArray or array_like, optional
+        By default, the fitted panel.
+    posterior : InferenceData or DataTree, optional
+        What `sample` or ``pm.sample`` returns. Adds intervals for the true numbers, from one path
+        for each unit and draw. They include the uncertainty of both parameters and states.
+    prob : float
+        The probability of each central interval.
+    random_seed : int or numpy.random.Generator
+        For those paths.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    panel, ends, bounds = panel_of(fit, y), interval_ends(prob), None
+    if panel.sizes[TIME] < 2:
+        raise ValueError("The panel has only one time, so there are no switches to plot.")
+    switches = fit.switches(panel)
+    if posterior is not None:
+        counts = _drawn_counts(panel, posterior_draws(posterior, fit.params), random_seed)
+        bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
+
+    x = np.arange(switches.sizes[TIME])
+    ax = one_panel(ax, np.clip(0.45 * len(x), 3, 8) + 2, 3.4)
+    keys: list[Any] = [_draw_bars(ax, switches["decoded"].to_numpy())]
+    size = 4 if len(x) <= _MOST_BARS else 1
+    keys += ax.plot(x, switches["expected"], "o", color=ink(), ms=size, label="Expected")
+    if bounds is not None:
+        keys += [ax.vlines(x, *bounds, color=ink(), lw=size / 4, label=interval_name(prob))]
+    label_axis(ax.xaxis, as_text(switches.get_index(TIME)))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlim=(-0.6, len(x) - 0.4), ylim=(0, max(1, ax.get_ylim()[1])))
+    ax.set(xlabel="Time", ylabel="Units that changed state")
+    side_legend(ax, keys)
+    return ax
+
+
+def _draw_bars(ax: Axes, counts: np.ndarray) -> Artist | tuple[Artist, ...]:
+    if len(counts) <= _MOST_BARS:
+        return ax.bar(np.arange(len(counts)), counts, color=NEUTRAL, label="Decoded")
+    edges = np.arange(len(counts) + 1) - 0.5
+    return ax.stairs(counts, edges, fill=True, color=NEUTRAL, label="Decoded")
+
+
+def _drawn_counts(y: xr.DataArray, draws: list[ParameterArrays], random_seed: Any) -> np.ndarray:
+    """Count the switches in paths drawn given `y`, (draw, time − 1)."""
+    rng, observed = np.random.default_rng(random_seed), count_cells(y) > 0
+    counted = observed[:, 1:] & observed[:, :-1]
+    counts = []
+    for draw in draws:
+        uniforms = rng.random(observed.shape)
+        paths = markov.sample_paths(emission_table(y, draw), *draw.chain(), uniforms)
+        counts.append((counted & (np.diff(paths) != 0)).sum(axis=0))
+    return np.array(counts)
