@@ -88,7 +88,9 @@ class ParameterArrays:
             raise TypeError(
                 f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
             )
-        tail_names = [name for names in TAIL_PARAMETERS.values() for name in names if name in params]
+        tail_names = [
+            name for names in TAIL_PARAMETERS.values() for name in names if name in params
+        ]
         params = _aligned_twins(params)
         arrays = cls(
             **{name: _values(params, name, dims) for name, dims in PARAMETER_DIMS.items()},

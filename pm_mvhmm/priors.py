@@ -21,6 +21,7 @@ TYPICAL_PROB_BETA: Final = (10.0, 2.0)
 INFLATION_INVERSE_GAMMA: Final = (2.0, 15.0)  # shape, scale
 
 _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
+_WIDEST: Final = 1e145  # range of a cell's values
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,12 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Measured from a value that occurs, a constant cell has a variance of exactly 0.
     origin = np.nanmax(values, axis=(0, 1))
     offsets = values - origin
+    ranges = -np.nanmin(offsets, axis=(0, 1))
+    if (extreme := ranges[(ranges > _WIDEST) | ((0 < ranges) & (ranges < 1 / _WIDEST))]).size:
+        raise ValueError(
+            f"A cell of the panel spans {extreme[0]:.3g}, so its variance is beyond what floating "
+            "point can hold. Rescale the panel."
+        )
     return origin + np.nanmean(offsets, axis=(0, 1)), np.nanvar(offsets, axis=(0, 1))
 
 

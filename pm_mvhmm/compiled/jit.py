@@ -49,3 +49,11 @@ def subroutine(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """Compile a `subroutine` that is small enough to copy into each caller's inner loop."""
     return cast(_Function, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def spliced(function: _Function) -> _Function:
+    """Mark a function that mostly calls others, to be compiled as a part of its caller.
+
+    Numba optimises and compiles a subroutine's callees all over again at every level above them.
+    """
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -46,7 +46,7 @@ def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str
 
 def collapse_reason(sizes: np.ndarray) -> str:
     """Describe a run that ended in a singular covariance."""
-    if 0 < sizes.sum() and sizes.min() < _EMPTY:
+    if sizes.sum() > 0 and sizes.min() < _EMPTY:
         return "A state was left without any matrix."
     return "A covariance became singular, so the likelihood has no maximum."
 

@@ -100,7 +100,7 @@ def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> Non
     n_runs = resources.n_threads if resources.executor is None else 0
     require_memory(
         _FLOAT * (_PANEL_COPIES * y.size + n_runs * n_states * by_state),
-        f"Fitting {n_states:,} states to a panel of shape {y.shape}, with n_jobs={resources.n_threads},",
+        f"Fitting {n_states:,} states to a panel of shape {y.shape} with n_jobs={n_runs or 1}",
         "Try fewer jobs, fewer states, or a part of the units.",
     )
 

@@ -21,7 +21,7 @@ _SPLIT_LOYALTY = 0.7  # of staying in the old state, the share that stays in the
 def starts_from(
     problem: Problem, source: Run, n_states: int, n_repeats: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield starts of `n_states` states, from a `source` that has as many, one fewer or one more."""
+    """Yield starts of `n_states` states, from a `source` with as many, one fewer or one more."""
     size = source.model.n_states
     params = vectors.view(problem, source.vector, size)
     if size == n_states:

@@ -25,7 +25,7 @@ def fresh_starts(
     matrices = _candidates(problem, rng)
     spherical = vectors.blank(problem, 1, model.emission)[1]
     pooled = _pooled(problem, model)
-    whitened = matrices @ _whitener(pooled).T
+    whitened = _whitened(matrices, pooled)
     kinds = [
         (spherical, lambda: matrices[_far_apart(matrices, n_states, rng)], 0.0),
         (pooled, lambda: _slice_means(matrices, n_states, rng), 0.0),
@@ -59,11 +59,11 @@ def _pooled(problem: Problem, model: Model) -> Spectral:
     return vectors.view(problem, run.vector, 1)
 
 
-def _whitener(params: Spectral) -> np.ndarray:
+def _whitened(matrices: np.ndarray, params: Spectral) -> np.ndarray:
     rows, cols = (
         side.orientation[0] / np.sqrt(side.shape[0]) for side in (params.rows, params.cols)
     )
-    return np.kron(rows, cols).T
+    return (rows.T @ matrices.reshape(-1, len(rows), len(cols)) @ cols).reshape(matrices.shape)
 
 
 def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> list[int]:

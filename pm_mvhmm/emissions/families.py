@@ -9,7 +9,7 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import inlined, spliced, subroutine
 from pm_mvhmm.compiled.lanes import Lanes, splat
 from pm_mvhmm.emissions import contaminated, student
 from pm_mvhmm.emissions.cells import Cells
@@ -71,7 +71,7 @@ def within_range(family: int, tail: Tail) -> Tail:
     return tail
 
 
-@inlined
+@spliced
 def update(
     family: int, cells: Cells, distance: np.ndarray, probs: np.ndarray, tail: Tail, with_prior: bool
 ) -> Tail:

@@ -10,6 +10,7 @@ from pm_mvhmm.emissions import families
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.kronecker import chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import Conditionals, holes_of
+from pm_mvhmm.emissions.scatter import prefers_moments
 
 
 class Moments(NamedTuple):
@@ -33,21 +34,29 @@ def weighted_moments(
     holes: Conditionals,
     distance: np.ndarray,
     probs: np.ndarray,
+    weights: np.ndarray,
 ) -> Moments:
-    """Sum the moments about the (state, cell) `centre`, from (state, occasion) tables."""
+    """Sum the moments about the (state, cell) `centre`, from (state, occasion) tables.
+
+    z u is written to `weights`. `second` is left empty where the scatter will not be made from it.
+    """
     n_states, n_cells = centre.shape
-    residuals, weighted, weights = chunk_buffer(n_cells), chunk_buffer(n_cells), np.empty(CHUNK)
-    second = np.zeros((n_states, len(residuals), len(residuals)))
+    residuals, weighted = chunk_buffer(n_cells), chunk_buffer(n_cells)
+    side = len(residuals) if prefers_moments(cells) else 0
+    second = np.zeros((n_states, side, side))
     moments = Moments(np.zeros(n_states), np.zeros(n_states), np.zeros(centre.shape), second)
     for start in range(0, cells.n_occasions, CHUNK):
         for k in range(n_states):
             length = chunk_residuals(cells, start, centre[k], holes.mean[k], residuals)
             own_tail, size, weight = (tail[k, 0], tail[k, 1]), splat(0.0), splat(0.0)
             for at in range(0, length, WIDTH):
-                n_observed, delta = load(cells.n_observed, start + at), load(distance, (k, start + at))
+                n_observed, delta = (
+                    load(cells.n_observed, start + at),
+                    load(distance, (k, start + at)),
+                )
                 z = where(n_observed, load(probs, (k, start + at)), 0.0)
                 zu = z * families.weight(family, delta, n_observed, own_tail)
-                store(weights, at, zu)
+                store(weights, (k, start + at), zu)
                 size += z
                 weight += zu
             moments.size[k] += total(size)
@@ -55,7 +64,7 @@ def weighted_moments(
             for cell in range(n_cells):
                 first = splat(0.0)
                 for at in range(0, length, WIDTH):
-                    term = load(weights, at) * load(residuals, (cell, at))
+                    term = load(weights, (k, start + at)) * load(residuals, (cell, at))
                     store(weighted, (cell, at), term)
                     first += term
                 moments.first[k, cell] += total(first)
@@ -67,7 +76,7 @@ def weighted_moments(
 @subroutine
 def _add_products(left: np.ndarray, right: np.ndarray, length: int, products: np.ndarray) -> None:
     """Add the lower triangle of `left` times `right`′, in 2×2 tiles that share their loads."""
-    for a in range(0, len(left), 2):
+    for a in range(0, len(products), 2):
         for b in range(0, a + 1, 2):
             north_west = north_east = south_west = south_east = splat(0.0)
             for at in range(0, length, WIDTH):

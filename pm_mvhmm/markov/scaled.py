@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.elementary import exp, log
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import inlined, spliced, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, splat, store, where
 from pm_mvhmm.markov.layout import table_length
 from pm_mvhmm.markov.logspace import smooth_unit
@@ -36,7 +36,7 @@ class Block(NamedTuple):
     transition: np.ndarray  # (step, state, next_state, lane); a single step serves all times
 
 
-@subroutine
+@spliced
 def smooth_block(
     log_emission: np.ndarray, block: Block, smoothed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

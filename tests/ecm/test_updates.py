@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from scipy.special import softmax
 
 import pm_mvhmm as mv
+from pm_mvhmm.ecm.objective import log_posterior
 from tests.ecm import paper_updates as paper
 from tests.models import EMISSIONS, random_panel, random_params
 from tests.oracles import enumerate_paths, plain_forward, scipy_log_densities, scipy_log_likelihood
@@ -39,11 +40,16 @@ def expectations(y, params):
 
 
 @pytest.mark.parametrize(
-    "structure", [f"{rows}-{COL_CODES[i % 7]}" for i, rows in enumerate(ROW_CODES)]
+    ("structure", "n_rows", "n_cols"),
+    [
+        *((f"{rows}-{COL_CODES[i % 7]}", 3, 4) for i, rows in enumerate(ROW_CODES)),
+        ("VVV-VV", 12, 9),  # Large matrices have a route of their own to the scatter.
+    ],
 )
-def test_an_iteration_is_the_papers(structure):
-    y = random_panel(1, 60, 3, **MODEL)
-    old = run(y, structure, random_params(1, **MODEL), 2).params
+def test_an_iteration_is_the_papers(structure, n_rows, n_cols):
+    model = {"n_states": 3, "n_rows": n_rows, "n_cols": n_cols, "spread": 2 / (n_rows + n_cols)}
+    y = random_panel(1, 60, 3, **model)
+    old = run(y, structure, random_params(1, **model), 2).params
     new = run(y, structure, old, 1).params
 
     probs, moves = expectations(y, old)
@@ -53,7 +59,7 @@ def test_an_iteration_is_the_papers(structure):
     weighted = probs[..., None, None] * residuals
     scatter = (weighted @ np.linalg.inv(old["col_cov"].values) @ residuals.mT).sum(axis=(0, 1))
     row_cov = paper.row_update(
-        structure[:3], scatter, sizes, 4, *common_axes(old["row_cov"].values)
+        structure[:3], scatter, sizes, n_cols, *common_axes(old["row_cov"].values)
     )
     scatter = (weighted.mT @ np.linalg.inv(row_cov) @ residuals).sum(axis=(0, 1))
     col_cov = paper.col_update(structure[4:], scatter, *common_axes(old["col_cov"].values)[1:])
@@ -63,8 +69,8 @@ def test_an_iteration_is_the_papers(structure):
         "initial": probs[:, 0].mean(axis=0)[order],
         "transition": (moves / moves.sum(axis=1, keepdims=True))[np.ix_(order, order)],
         "mean": mean[order],
-        "row_cov": np.broadcast_to(row_cov, (3, 3, 3))[order],
-        "col_cov": np.broadcast_to(col_cov, (3, 4, 4))[order],
+        "row_cov": np.broadcast_to(row_cov, old["row_cov"].shape)[order],
+        "col_cov": np.broadcast_to(col_cov, old["col_cov"].shape)[order],
     }
     # A shared orientation has no closed form: both sides only approach it.
     tolerance = 1e-4 if "VE" in (structure[1:3], structure[4:]) else 1e-9
@@ -103,6 +109,22 @@ def test_the_objective_never_falls_and_covariances_obey_their_code(prior, emissi
         assert_obeys(params["col_cov"].values, *structure[4:])
         np.testing.assert_allclose(np.linalg.det(params["col_cov"]), 1)
     assert fit.log_likelihood == pytest.approx(scipy_log_likelihood(y, params).sum(), abs=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (12, 9)])
+def test_the_mode_is_a_maximum_of_the_posterior(shape):
+    model = {"n_rows": shape[0], "n_cols": shape[1]}
+    y, prior = random_panel(4, 6, 5, **model), mv.Prior(mean=3.0, mean_weight=5.0)
+    mode = mv.fit(y, 2, prior=prior, init=random_params(4, **model), tol=1e-12).params
+    peak, rng = log_posterior(y, mode, "VVV-VV", prior), np.random.default_rng(0)
+    for name in ("mean", "row_cov", "col_cov"):
+        step = 1e-5 * rng.normal(size=mode[name].shape)
+        step = step if name == "mean" else step + step.mT
+        for sign in (1, -1):
+            assert (
+                log_posterior(y, mode.assign({name: mode[name] + sign * step}), "VVV-VV", prior)
+                < peak
+            )
 
 
 class Neighbourhood:

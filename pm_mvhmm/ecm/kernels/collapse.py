@@ -5,7 +5,7 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.jit import spliced, subroutine
 from pm_mvhmm.ecm.kernels.state import Spectral, compose
 from pm_mvhmm.emissions.kronecker import Factors, factorise
 
@@ -15,7 +15,7 @@ LEAST_UNEXPLAINED: Final = 1e-9
 LEAST_VARIANCE_RATIO: Final = 1e-8
 
 
-@subroutine
+@spliced
 def checked_factors(params: Spectral, least_variance: np.ndarray) -> tuple[Factors, bool]:
     """Factor the covariances, and say whether all of them are sound."""
     n_states = len(params.volume)

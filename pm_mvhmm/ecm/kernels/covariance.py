@@ -14,7 +14,7 @@ from pm_mvhmm.ecm.kernels.state import PseudoCounts, Side
 from pm_mvhmm.structures import EQUAL, IDENTITY, VARYING
 
 _EIGEN_SWEEPS = 40  # far more than Jacobi's method needs
-_SHARED_SWEEPS = 3  # each improves the objective, and the next iteration carries on
+_SHARED_SWEEPS = 10  # each improves the objective, and the next iteration carries on
 
 
 @subroutine

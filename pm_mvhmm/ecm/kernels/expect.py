@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import spliced, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.kernels.penalty import x_log_y
 from pm_mvhmm.ecm.kernels.state import PackedPanel, Spectral, Tables
@@ -23,7 +23,7 @@ class Expectations(NamedTuple):
     holes: Conditionals
 
 
-@inlined
+@spliced
 def expect(
     panel: PackedPanel, family: int, params: Spectral, factors: Factors, tables: Tables
 ) -> Expectations:

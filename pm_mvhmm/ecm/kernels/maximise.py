@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import spliced, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, store
 from pm_mvhmm.ecm.kernels.covariance import update_orientation, update_shape, update_volume
 from pm_mvhmm.ecm.kernels.expect import Expectations
 from pm_mvhmm.ecm.kernels.state import PseudoCounts, Spectral, Tables, compose
 from pm_mvhmm.emissions import families
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.moments import Moments, weighted_moments
+from pm_mvhmm.emissions.scatter import add_scatter_of_matrices, scatter_from_moments
 from pm_mvhmm.structures import Structure
 
 # Smaller probabilities become 0, before they reach the subnormal floats that are so slow.
@@ -18,7 +20,7 @@ _LARGEST_CANCELLATION = 1e5
 _MAX_PASSES = 3
 
 
-@inlined
+@spliced
 def maximise(
     cells: Cells,
     structure: Structure,
@@ -29,7 +31,7 @@ def maximise(
     params: Spectral,
 ) -> np.ndarray:
     """Update `params`, at which the E-step was taken. Return each state's number of matrices."""
-    distance, _, probs = tables
+    distance, weights, probs = tables  # The log-densities are spent, and give up their room.
     update_chain(params, found.firsts, found.moves, prior)
     tail = params.tail
     for k in range(len(tail)):
@@ -38,11 +40,13 @@ def maximise(
         )
     passes = 0
     while True:  # Once, unless a mean moved so far that its moments must be summed again.
-        moments = weighted_moments(cells, family, tail, params.mean, found.holes, distance, probs)
+        moments = weighted_moments(
+            cells, family, tail, params.mean, found.holes, distance, probs, weights
+        )
         passes += 1
         if update_means(params.mean, moments, prior) or passes == _MAX_PASSES:
             break
-    update_covariances(params, structure, moments, prior)
+    update_covariances(params, structure, cells, weights, moments, prior)
     return moments.size
 
 
@@ -82,6 +86,7 @@ def update_means(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> boo
             to_prior[a] = prior.mean[a] - mean[k, a]
             shift[a] = (first[k, a] + prior.mean_weight * to_prior[a]) / total_weight
             mean[k, a] += shift[a]
+        for a in range(n_cells if second.size else 0):
             for b in range(a + 1):
                 second[k, a, b] += prior.mean_weight * to_prior[a] * to_prior[b]
                 second[k, a, b] -= total_weight * shift[a] * shift[b]
@@ -91,11 +96,16 @@ def update_means(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> boo
     return accurate
 
 
-@inlined
+@spliced
 def update_covariances(
-    params: Spectral, structure: Structure, moments: Moments, prior: PseudoCounts
+    params: Spectral,
+    structure: Structure,
+    cells: Cells,
+    weights: np.ndarray,
+    moments: Moments,
+    prior: PseudoCounts,
 ) -> None:
-    """Update Σ given Ψ, and then Ψ given Σ, from second moments about the new means."""
+    """Update Σ given Ψ, and then Ψ given Σ, about the new means."""
     volume, n_states = params.volume, len(params.volume)
     n_cells, ones = np.empty(n_states), np.empty(n_states)
     for k in range(n_states):
@@ -107,7 +117,13 @@ def update_covariances(
         shape_letter = structure.row_shape if is_rows else structure.col_shape
         orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
         pull = prior.row_pull if is_rows else prior.col_pull
-        scatter = _scatter(moments.second, compose(other, ones, True), side.shape.shape[1], is_rows)
+        precision = compose(other, ones, True)
+        if moments.second.size:
+            scatter = scatter_from_moments(moments.second, precision, side.shape.shape[1], is_rows)
+        else:
+            scatter = _scatter_of_large_matrices(
+                cells.values, weights, params.mean, prior, precision, is_rows
+            )
         spread = update_orientation(side, shape_letter, orientation_letter, scatter, volume)
         update_shape(side.shape, shape_letter, spread, volume, pull)
         if is_rows:
@@ -115,18 +131,22 @@ def update_covariances(
 
 
 @subroutine
-def _scatter(second: np.ndarray, precision: np.ndarray, size: int, is_rows: bool) -> np.ndarray:
-    """Return Σ E A E′ for the rows, or Σ E′ A E for the columns; A is the other `precision`."""
-    n_states, other_size, _ = precision.shape
-    stride, other_stride = (other_size, 1) if is_rows else (1, size)
-    scatter = np.empty((n_states, size, size))
+def _scatter_of_large_matrices(
+    values: np.ndarray,
+    weights: np.ndarray,
+    mean: np.ndarray,
+    prior: PseudoCounts,
+    precision: np.ndarray,
+    is_rows: bool,
+) -> np.ndarray:
+    """Return the scatter of the data, and of the prior's mean as one more matrix."""
+    n_states, size = len(mean), len(values) // precision.shape[1]
+    centre, centre_weights = np.empty((len(values), WIDTH)), np.zeros((n_states, WIDTH))
+    for cell in range(len(values)):
+        store(centre, (cell, 0), prior.mean[cell])
     for k in range(n_states):
-        for i in range(size):
-            for j in range(i + 1):
-                entry = 0.0
-                for a in range(other_size):
-                    for b in range(other_size):
-                        cell, partner = i * stride + a * other_stride, j * stride + b * other_stride
-                        entry += precision[k, a, b] * second[k, cell, partner]
-                scatter[k, i, j] = scatter[k, j, i] = entry
+        centre_weights[k, 0] = prior.mean_weight
+    scatter = np.zeros((n_states, size, size))
+    add_scatter_of_matrices(values, weights, mean, precision, is_rows, scatter)
+    add_scatter_of_matrices(centre, centre_weights, mean, precision, is_rows, scatter)
     return scatter

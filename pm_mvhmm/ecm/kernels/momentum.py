@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.jit import spliced, subroutine
 from pm_mvhmm.ecm.kernels.maximise import normalise
 from pm_mvhmm.ecm.kernels.state import Side, Spectral
 from pm_mvhmm.emissions import families
@@ -24,7 +24,7 @@ def extrapolate(
             trial[i] = update[i] / 2
 
 
-@subroutine
+@spliced
 def restore_constraints(params: Spectral, family: int) -> None:
     """Make probabilities sum to 1, tails valid, determinants 1, and axes orthonormal."""
     tail = params.tail

@@ -21,7 +21,9 @@ def log_prior(
     for k in range(len(params.initial)):
         value += x_log_y(prior.moves, params.initial[k])
         for j in range(len(params.initial)):
-            value += x_log_y(prior.moves + (prior.stays if j == k else 0.0), params.transition[k, j])
+            value += x_log_y(
+                prior.moves + (prior.stays if j == k else 0.0), params.transition[k, j]
+            )
         distance = _distance(params.mean[k], prior.mean, factors, k)
         value -= (factors.log_det[k] + prior.mean_weight * distance) / 2
         value += families.log_prior(family, (params.tail[k, 0], params.tail[k, 1]))
