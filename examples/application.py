@@ -5,7 +5,7 @@ the fitted models, the decoded states and the figures to a folder.
 """
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from scipy.special import logit
 
 import pm_mvhmm as mv
 
 COLUMNS = {"unit": "province", "time": "year", "row": "sex", "col": "age", "value": "rate"}
 # Each is a function, the name of its result, and the open interval on which it is finite.
-TRANSFORMS = {
+TRANSFORMS: dict[str, tuple[Callable, str, tuple[float, float]]] = {
     "logit": (lambda percent: logit(percent / 100), "logit {}", (0, 100)),
     "log": (np.log, "log {}", (0, np.inf)),
     "none": (lambda values: values, "{}", (-np.inf, np.inf)),
@@ -34,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     fewest, most = options.states
     if not 1 <= fewest <= most:
         parser.error(f"--states needs 1 <= FEWEST <= MOST, not {fewest} and {most}")
+    is_default = (getattr(options, n) == parser.get_default(n) for n in [*COLUMNS, "transform"])
+    if options.file is None and not all(is_default):
+        parser.error("the columns and --transform describe a file, but none was given")
     source = options.file.name if options.file else "Simulated unemployment in imaginary provinces"
     try:
         y = read(options)
@@ -54,13 +58,15 @@ def read(options: argparse.Namespace) -> xr.DataArray:
     """Return the panel, on the scale on which it is to be fitted."""
     if options.file is None:
         return mv.load_example()
-    y = mv.read_panel(options.file, **{name: getattr(options, name) for name in COLUMNS})
+    columns = {name: getattr(options, name) for name in COLUMNS}
+    y = mv.read_panel(options.file, **columns)
     function, name, (low, high) = TRANSFORMS[options.transform]
     outside = y.where((y <= low) | (y >= high)).to_series().dropna()
     if len(outside):
+        place = ", ".join(map("{}={}".format, columns.values(), outside.index[0]))
         raise ValueError(
             f"--transform {options.transform} needs values strictly between {low} and {high}, but "
-            f"{len(outside)} are not, such as {outside.iloc[0]:g} at {outside.index[0]}. Leave "
+            f"the file has {outside.iloc[0]:g} at {place} ({len(outside)} such in all). Leave "
             "them empty to treat them as missing, or choose another --transform."
         )
     return function(y).rename(name.format(options.value))
@@ -138,12 +144,15 @@ def listed(ends: pd.DataFrame) -> str:
 def draw_overview(selection: "mv.Selection", source: str) -> Figure:
     """Put the ranking, the means, the transitions and the units' paths on one figure."""
     fit = selection.best
-    figure = plt.figure(figsize=(13, 8), layout="constrained")
+    figure = plt.figure(figsize=(13.5, 8.2), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
     title = f"{source}: BIC chooses {fit.structure} with K = {fit.n_states}"
     figure.suptitle(title, fontsize="x-large", parse_math=False)
-    top, bottom = figure.subfigures(2, 1, hspace=0.04)
-    ranking, means = top.subplots(1, 2, width_ratios=[1, 1.3])
-    transitions, paths, switches = bottom.subplots(1, 3, width_ratios=[1, 1.2, 1])
+    halves = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    ranking, means = top.subplots(1, 2, width_ratios=[1, 1.3], gridspec_kw={"wspace": 0.06})
+    transitions, paths, switches = bottom.subplots(
+        1, 3, width_ratios=[1, 1.2, 1], gridspec_kw={"wspace": 0.06}
+    )
     mv.plot_selection(selection, top=12, ax=ranking).set_title("The leading structures")
     mv.plot_means(fit, ax=means)
     mv.plot_transitions(fit, ax=transitions).set_title("Transition probabilities")

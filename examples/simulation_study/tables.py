@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 from examples.simulation_study.scenarios import Scenario
 
@@ -16,7 +17,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def grid(header: Sequence[str], cells: Mapping[tuple[tuple[object, ...], Scenario], str]) -> str:
+def grid(header: Sequence[str], cells: Mapping[tuple[Any, Scenario], str]) -> str:
     """Spread `cells`, keyed by a row's labels and a scenario, over the overlaps and lengths."""
     rows: dict[tuple[object, ...], dict[tuple[int, int], str]] = {}
     for (labels, scenario), text in cells.items():
