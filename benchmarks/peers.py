@@ -7,7 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.special import logit
 from threadpoolctl import threadpool_limits
 
 import pm_mvhmm as mv
@@ -15,10 +17,20 @@ import pm_mvhmm as mv
 REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 
 
+def read_transformed(path: Path) -> xr.DataArray:
+    """Read a CSV of unit, time, row, col and value. Take the logit, or log, of official rates."""
+    columns = pd.read_csv(path, nrows=0).columns
+    y = mv.read_panel(
+        path, **dict(zip(("unit", "time", "row", "col", "value"), columns, strict=True))
+    )
+    if path.name.startswith(("istat", "eurostat")):
+        return logit(y / 100)
+    return y.pipe(np.log) if "mortality" in path.name else y
+
+
 def italy_like() -> xr.DataArray:
     """Return the simulated 98×16×2×3 panel that the benchmarks share."""
-    names = {name: name for name in ("unit", "time", "row", "col", "value")}
-    return mv.read_panel(REFERENCE / "italy_like.csv", **names)
+    return read_transformed(REFERENCE / "italy_like.csv")
 
 
 def pin_to_one_core() -> None:

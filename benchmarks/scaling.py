@@ -1,0 +1,60 @@
+"""How an iteration's time and a fit's memory grow with the panel, on simulated data."""
+
+import multiprocessing
+import resource
+import sys
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import xarray as xr
+
+import pm_mvhmm as mv
+from benchmarks import peers
+from benchmarks.iteration import N_STATES, iteration_seconds
+
+SHAPES = [(1000, 16), (10_000, 16), (1000, 160), (1, 16_000)]
+LARGEST = (100_000, 16)
+
+
+def peak_bytes(y: xr.DataArray, start: xr.Dataset) -> int:
+    """Return the most memory that a short fit holds at once, besides the panel itself."""
+    tracemalloc.start()
+    mv.fit(y, N_STATES, "VEV-EE", init=start, tol=0, max_iter=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def fit_largest(truth: xr.Dataset) -> str:
+    """Fit the largest panel with the default search, and describe the whole process's memory."""
+    y = mv.simulate(truth, *LARGEST, random_seed=0)["y"]
+    start = time.perf_counter()
+    fit = mv.fit(y, N_STATES, "VEV-EE", random_seed=0)
+    seconds = time.perf_counter() - start
+    shortfall = mv.fit(y, N_STATES, "VEV-EE", init=truth).log_likelihood - fit.log_likelihood
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{seconds:.1f} s, {peak / 1e9:.2f} GB, {shortfall:.2f} under a run from the truth"
+
+
+def main() -> None:
+    """Print each shape's figures, as ratios to those of the first."""
+    truth = mv.fit(peers.italy_like(), N_STATES, "VEV-EE", random_seed=0).params
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        print(f"{LARGEST}: {process.submit(fit_largest, truth).result()}")
+    peers.pin_to_one_core()
+    figures = []
+    for shape in SHAPES:
+        y = mv.simulate(truth, *shape, random_seed=0)["y"]
+        figures.append([iteration_seconds(y, truth, "VEV-EE", 30), peak_bytes(y, truth)])
+        (seconds, size), ratios = figures[-1], np.divide(figures[-1], figures[0])
+        print(
+            f"{shape}: {1e3 * seconds:.2f} ms (×{ratios[0]:.1f}), "
+            f"{size / 1e6:.1f} MB (×{ratios[1]:.1f})"
+        )
+
+
+if __name__ == "__main__":
+    main()
