@@ -4,30 +4,77 @@ The names in ``__all__`` are the public API. The submodules are private, and may
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from pm_mvhmm.example import load_example
+from pm_mvhmm.fitting import fit, select
+from pm_mvhmm.panel import read_panel
 from pm_mvhmm.priors import Prior
+from pm_mvhmm.results import Fit, Selection, load
 from pm_mvhmm.simulation import simulate
 from pm_mvhmm.structures import STRUCTURES
 
+if TYPE_CHECKING:
+    from pm_mvhmm.bayes import (
+        MatrixNormalHMM,
+        build_model,
+        forward_logp,
+        forward_logp_scan,
+        posterior_state_probs,
+        sample,
+        sample_states,
+    )
+    from pm_mvhmm.plots import (
+        plot_covariances,
+        plot_forecast,
+        plot_map,
+        plot_means,
+        plot_residuals,
+        plot_selection,
+        plot_states,
+        plot_switches,
+        plot_transitions,
+    )
+
 __version__ = "0.1.0"
 
-__all__ = ["STRUCTURES", "Prior", "simulate"]
+__all__ = [
+    "STRUCTURES",
+    "Fit",
+    "MatrixNormalHMM",
+    "Prior",
+    "Selection",
+    "build_model",
+    "fit",
+    "forward_logp",
+    "forward_logp_scan",
+    "load",
+    "load_example",
+    "plot_covariances",
+    "plot_forecast",
+    "plot_map",
+    "plot_means",
+    "plot_residuals",
+    "plot_selection",
+    "plot_states",
+    "plot_switches",
+    "plot_transitions",
+    "posterior_state_probs",
+    "read_panel",
+    "sample",
+    "sample_states",
+    "select",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:
-    module = "plots" if name.startswith("plot_") else "results"
-    if name in ("fit", "select"):
-        module = "fitting"
-    if name == "read_panel":
-        module = "panel"
-    if name == "load_example":
-        module = "example"
-    if name in (
-        "MatrixNormalHMM forward_logp forward_logp_scan build_model sample "
-        "posterior_state_probs sample_states"
-    ).split():
-        module = "bayes"
-    if module == "results" and name not in ("Fit", "Selection", "load"):
-        raise AttributeError(name)
-    return getattr(import_module(f"pm_mvhmm.{module}"), name)
+    # PyMC and Matplotlib take seconds to import, so the names that need them load on first use.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    package = "plots" if name.startswith("plot_") else "bayes"
+    return getattr(import_module(f"{__name__}.{package}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,45 @@
+"""Every Python block of the README and the manual runs: a page's in order, in an empty folder."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pymc as pm
+import pytest
+from matplotlib import pyplot as plt
+
+import pm_mvhmm as mv
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = {
+    path.stem: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
+}
+
+
+@pytest.fixture(autouse=True)
+def reader(monkeypatch, tmp_path):
+    """Work in an empty folder, without a screen, and with short chains."""
+    plt.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    sample, short = pm.sample, {"draws": 25, "tune": 25, "chains": 2, "cores": 1}
+    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(**options | short))
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_page_runs(page):
+    namespace = {"__name__": "__main__"}
+    for number, block in enumerate(PAGES[page], 1):
+        exec(compile(block, f"<{page}, block {number}>", "exec"), namespace)
+    assert namespace["mv"] is mv
+
+
+@pytest.mark.parametrize("name", ["fit", "select", "Prior"])
+def test_a_docstrings_example_prints_what_it_shows(name):
+    (examples,) = doctest.DocTestFinder(recurse=False).find(getattr(mv, name))
+    results = doctest.DocTestRunner().run(examples)
+    assert (results.failed, results.attempted > 0) == (0, True)
