@@ -47,7 +47,7 @@ def plot_forecast(
     y : DataArray or array_like, optional
         The panel to forecast from. By default, the fitted one.
     unit : label, optional
-        By default, the first.
+        By default, the first of those with the most observed cells.
     rows, cols : label or sequence of labels, optional
         The cells to show. By default, all.
     history : int
@@ -64,7 +64,8 @@ def plot_forecast(
     numpy.ndarray of Axes, shape (row, col)
     """
     panel, (low, high) = panel_of(fit, y), interval_ends(prob)
-    series = panel.isel({UNIT: [0] if unit is None else positions(panel, UNIT, unit)})
+    fullest = panel.count((TIME, ROW, COL)).to_numpy().argmax()
+    series = panel.isel({UNIT: [fullest] if unit is None else positions(panel, UNIT, unit)})
     if len(series) > 1:
         raise ValueError(f"`unit` must be one label, not {unit!r}.")
     cells = {ROW: positions(panel, ROW, rows), COL: positions(panel, COL, cols)}

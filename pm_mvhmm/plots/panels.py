@@ -7,17 +7,19 @@ from typing import Final, TypeAlias
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 _MOST_PANELS: Final = 120
+_USUAL_FONT: Final = 10  # the font size that the plots' inches are meant for
 
 
 def one_panel(ax: Axes | None, width: float, height: float) -> Axes:
     """Return `ax`, or the axes of a new figure of this size in inches."""
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}.")
-    return ax or plt.figure(figsize=(width, height), layout="constrained").add_subplot()
+    return ax or _new_figure(width, height).add_subplot()
 
 
 def balanced(n_panels: int, most_across: int) -> int:
@@ -48,8 +50,7 @@ def several_panels(
     heights = np.broadcast_to(each[1], n_panels // shape[-1]).repeat(lines)
     down = len(heights)
     if ax is None:
-        size = (across * each[0] + margin, heights.sum())
-        figure = plt.figure(figsize=size, layout="constrained")
+        figure = _new_figure(across * each[0] + margin, heights.sum())
         grid = figure.add_gridspec(down, across, height_ratios=heights)
     else:
         given = np.asarray(ax, dtype=object).ravel()
@@ -72,3 +73,8 @@ def several_panels(
 def top_right(axes: np.ndarray) -> Axes:
     """Return the panel that a legend can stand beside."""
     return max(axes.flat, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))
+
+
+def _new_figure(width: float, height: float) -> Figure:
+    scale = max(1, plt.rcParams["font.size"] / _USUAL_FONT)
+    return plt.figure(figsize=(scale * width, scale * height), layout="constrained")

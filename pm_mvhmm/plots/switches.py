@@ -1,5 +1,6 @@
 """How many units change state at each time."""
 
+import math
 from typing import Any, Final
 
 import numpy as np
@@ -20,6 +21,7 @@ from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.states import count_cells, emission_table
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
+_MOST_DRAWS: Final = 1000
 
 
 def plot_switches(
@@ -42,7 +44,8 @@ def plot_switches(
         By default, the fitted panel.
     posterior : InferenceData or DataTree, optional
         What `sample` or ``pm.sample`` returns. Adds intervals for the true numbers, from one path
-        for each unit and draw. They include the uncertainty of both parameters and states.
+        for each unit and each of up to 1,000 evenly spaced draws. They include the uncertainty of
+        both the parameters and the states.
     prob : float
         The probability of each central interval.
     random_seed : int or numpy.random.Generator
@@ -89,7 +92,7 @@ def _drawn_counts(y: xr.DataArray, draws: list[ParameterArrays], random_seed: An
     rng, observed = np.random.default_rng(random_seed), count_cells(y) > 0
     counted = observed[:, 1:] & observed[:, :-1]
     counts = []
-    for draw in draws:
+    for draw in draws[:: math.ceil(len(draws) / _MOST_DRAWS)]:
         uniforms = rng.random(observed.shape)
         paths = markov.sample_paths(emission_table(y, draw), *draw.chain(), uniforms)
         counts.append((counted & (np.diff(paths) != 0)).sum(axis=0))

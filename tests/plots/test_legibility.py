@@ -36,6 +36,11 @@ def awkward_fit(n_units=300, **model):
     return fit_at(fit.params, fit.y.assign_coords(row=ROWS, col=COLS, **labels))
 
 
+def fullest_figure(name, fit):
+    options = {"posterior": scattered_posterior(fit, 4)} if name in WITH_INTERVALS else {}
+    return figure_of(plot(name, fit, **options))
+
+
 def svg_texts(figure):
     """Return the texts in a saved file, where mathematics would be broken into pieces."""
     with plt.rc_context({"svg.fonttype": "none"}):
@@ -52,9 +57,8 @@ def test_the_check_finds_overlap_and_clipping():
 
 @pytest.mark.parametrize("name", PLOTS)
 def test_ten_states_and_awkward_labels(name):
-    fit = awkward_fit(n_states=10)
-    options = {"posterior": scattered_posterior(fit, 4)} if name in WITH_INTERVALS else {}
-    figure = figure_of(plot(name, fit, **options))
+    fit = awkward_fit(n_units=300 if name == "states" else 20, n_states=10)
+    figure = fullest_figure(name, fit)
     assert faults(figure) == []
     dollars = [text for text in figure.findobj(plt.Text) if "$" in text.get_text()]
     assert dollars or name == "transitions"
@@ -64,7 +68,7 @@ def test_ten_states_and_awkward_labels(name):
 @pytest.mark.parametrize("name", PLOTS)
 def test_the_smallest_fit(name):
     fit = true_fit(n_units=1, n_times=1 + (name == "switches"), n_states=1, n_rows=1, n_cols=1)
-    assert faults(figure_of(plot(name, fit))) == []
+    assert faults(fullest_figure(name, fit)) == []
 
 
 def test_labels_are_saved_as_typed():

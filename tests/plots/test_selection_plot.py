@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
@@ -52,6 +53,11 @@ def test_families_and_unsound_models_are_told_apart():
         "Failed": [("VVV-VV", "normal, 9")],
     }
     assert ax.images[0].get_array().count() == 3
+
+
+def test_the_figure_grows_with_the_font(selection):
+    with plt.rc_context({"font.size": 16}):
+        assert faults(mv.plot_selection(selection, top=12).figure) == []
 
 
 def test_a_selection_without_a_sound_model():

@@ -156,6 +156,13 @@ def test_forecast(fit, posterior, bayesian):
         assert_array_equal(ax.collections[0].get_facecolor(), COLOURS[fit.decode()[7, -6:]])
 
 
+def test_the_default_forecast_is_of_a_unit_with_data():
+    fit = true_fit(n_rows=1, n_cols=1)
+    y = fit.y
+    y[:3, 0] = np.nan
+    assert mv.plot_forecast(fit, y=y).item().get_title() == "3\n0, 0"
+
+
 def test_residuals(fit):
     (matrices, by_time), (cells, lags) = mv.plot_residuals(fit)
     residuals = fit.residuals()
