@@ -109,12 +109,9 @@ def _description(
     y: xr.DataArray, problem: Problem, models: list[Model], settings: Settings, criterion: str
 ) -> dict[str, Any]:
     """Return all that a search's outcomes depend on."""
-    sources = sorted(Path(__file__).parents[1].glob("[cem]*/**/*.py"))
+    values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
     return {
-        "data": [
-            y.shape,
-            hashlib.sha256(np.nan_to_num(y.to_numpy(), nan=np.inf).tobytes()).hexdigest(),
-        ],
+        "data": [y.shape, hashlib.sha256(values.tobytes()).hexdigest()],
         "models": models,
         "prior": [np.asarray(count).tolist() for count in problem.prior],
         "search": settings.search,
@@ -122,7 +119,4 @@ def _description(
         "tol": settings.tol,
         "max_iter": settings.max_iter,
         "random_seed": settings.random_seed,
-        "version of the search": hashlib.sha256(
-            b"".join(map(Path.read_bytes, sources))
-        ).hexdigest(),
     }

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -161,6 +162,23 @@ def test_a_checkpoint_of_another_selection_is_refused(tmp_path, change, named):
     with pytest.raises(ValueError, match=f"other {named}"):
         select(**options | change)
     assert path.read_bytes() == before
+
+
+def select_whole_numbers(**options):
+    y = (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2)
+    return mv.select(y, 2, "?II-II", search="paper", random_seed=0, progressbar=False, **options)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
+    resumed = select_whole_numbers(checkpoint=path, executor=executor)
+    assert executor.n_calls == 0
+    pd.testing.assert_frame_equal(resumed.table, select_whole_numbers().table)
+
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(ValueError, match="newer release"):
+        select_whole_numbers(checkpoint=path)
 
 
 def test_a_foreign_file_is_refused_and_kept(tmp_path):

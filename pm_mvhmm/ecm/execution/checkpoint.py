@@ -1,8 +1,11 @@
 """The outcomes of a search's tasks, kept on disk as they come, so that it can be resumed.
 
-The file is an SQLite database, whose transactions survive a kill at any moment.
+The file is an SQLite database, whose transactions survive a kill at any moment. An outcome is
+filed under a digest of its task. So a later release that plans otherwise can open the file: it
+finds the tasks that are the same, and performs the rest.
 """
 
+import hashlib
 import json
 import sqlite3
 from pathlib import Path
@@ -10,17 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from pm_mvhmm.ecm.estimate import Model
 from pm_mvhmm.ecm.run import Run
-from pm_mvhmm.ecm.tasks import Outcome
+from pm_mvhmm.ecm.tasks import Outcome, Task
 
 _APPLICATION_ID = int.from_bytes(b"mvhm")
+_FORMAT_VERSION = 1
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {_FORMAT_VERSION}",
     "CREATE TABLE search (description TEXT)",
-    "CREATE TABLE outcomes (round INTEGER, model TEXT, scalars TEXT, vector BLOB, sizes BLOB,"
-    " trace BLOB, PRIMARY KEY (round, model))",
+    "CREATE TABLE outcomes"
+    " (task TEXT PRIMARY KEY, scalars TEXT, vector BLOB, sizes BLOB, trace BLOB)",
 )
+_FLOATS = "<f8"
 
 
 class Checkpoint:
@@ -39,17 +44,13 @@ class Checkpoint:
 
     def description(self) -> dict[str, Any]:
         """Return what the search in the file was of; empty for a new file."""
-        execute = self._database.execute
-        try:
-            if execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID:
-                return json.loads(execute("SELECT description FROM search").fetchone()[0])
+        if self._fetch("PRAGMA application_id") != (_APPLICATION_ID,):
             if self._path.stat().st_size == 0:
                 return {}
-        except sqlite3.OperationalError as error:
-            raise OSError(f"Cannot read the checkpoint {self._path}: {error}.") from error
-        except sqlite3.DatabaseError as error:
-            raise self._refusal("is damaged, or is not a checkpoint") from error
-        raise self._refusal("is not a checkpoint")
+            raise self._refusal("is not a checkpoint")
+        if self._fetch("PRAGMA user_version")[0] > _FORMAT_VERSION:
+            raise self._refusal("is from a newer release of pm_mvhmm")
+        return json.loads(self._fetch("SELECT description FROM search")[0])
 
     def begin(self, description: dict[str, Any]) -> None:
         """Start a search with this `description`, or check that the one in the file has it."""
@@ -57,12 +58,35 @@ class Checkpoint:
             wanted = json.loads(json.dumps(description))
             if differing := [name for name in wanted if stored.get(name) != wanted[name]]:
                 raise self._refusal(f"is from a selection with other {', '.join(differing)}")
-        else:
-            self._database.execute("BEGIN")
-            for statement in _SCHEMA:
+            return
+        with self._database:
+            for statement in ("BEGIN", *_SCHEMA):
                 self._database.execute(statement)
             self._database.execute("INSERT INTO search VALUES (?)", [json.dumps(description)])
-            self._database.execute("COMMIT")
+
+    def read(self, round_number: int, task: Task) -> Outcome | None:
+        """Return the outcome of `task`, if it is in the file."""
+        row = self._fetch("SELECT * FROM outcomes WHERE task = ?", _digest(round_number, task))
+        if row is None:
+            return None
+        run, n_starts, optima, error = json.loads(row[1])
+        arrays = [np.frombuffer(blob, _FLOATS).astype(float) for blob in row[2:]]
+        return Outcome(run and Run(task.model, *run, *arrays), n_starts, tuple(optima), error)
+
+    def write(self, round_number: int, outcomes: list[tuple[Task, Outcome]]) -> None:
+        """Add some outcomes of one round, all or none."""
+        rows = [[_digest(round_number, task), *_columns(outcome)] for task, outcome in outcomes]
+        with self._database:
+            self._database.execute("BEGIN")
+            self._database.executemany("INSERT OR REPLACE INTO outcomes VALUES (?,?,?,?,?)", rows)
+
+    def _fetch(self, query: str, *arguments: Any) -> Any:
+        try:
+            return self._database.execute(query, arguments).fetchone()
+        except sqlite3.OperationalError as error:
+            raise OSError(f"Cannot read the checkpoint {self._path}: {error}.") from error
+        except sqlite3.DatabaseError as error:
+            raise self._refusal("is damaged, or is not a checkpoint") from error
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
@@ -70,37 +94,20 @@ class Checkpoint:
             "or delete it to start afresh."
         )
 
-    def read(self, round_number: int) -> dict[Model, Outcome]:
-        """Return the outcomes of one round that are in the file."""
-        query = "SELECT model, scalars, vector, sizes, trace FROM outcomes WHERE round = ?"
-        try:
-            rows = self._database.execute(query, [round_number]).fetchall()
-        except sqlite3.DatabaseError as error:
-            raise self._refusal("is damaged") from error
-        outcomes = {}
-        for name, scalars, *arrays in rows:
-            model, (run, n_starts, optima, error_text) = (
-                Model(*json.loads(name)),
-                json.loads(scalars),
-            )
-            best = Run(model, *run, *(np.frombuffer(a).copy() for a in arrays)) if run else None
-            outcomes[model] = Outcome(best, n_starts, tuple(optima), error_text)
-        return outcomes
 
-    def write(self, round_number: int, outcomes: dict[Model, Outcome]) -> None:
-        """Add some outcomes of one round, all or none."""
-        rows = []
-        for model, (run, n_starts, optima, error) in outcomes.items():
-            fields = run and [
-                run.status,
-                run.reason,
-                run.objective,
-                run.log_likelihood,
-                run.entropy,
-            ]
-            arrays = [a.tobytes() for a in (run.vector, run.sizes, run.trace)] if run else [b""] * 3
-            scalars = json.dumps([fields, n_starts, optima, error])
-            rows.append([round_number, json.dumps(model), scalars, *arrays])
-        with self._database:
-            self._database.execute("BEGIN")
-            self._database.executemany("INSERT OR REPLACE INTO outcomes VALUES (?,?,?,?,?,?)", rows)
+def _digest(round_number: int, task: Task) -> str:
+    scalars = json.dumps([round_number, task._replace(sources=(), exact=())]).encode()
+    starts = [*(source.vector for source in task.sources), *task.exact]
+    return hashlib.sha256(b"".join([scalars, *map(_blob, starts)])).hexdigest()
+
+
+def _columns(outcome: Outcome) -> list[Any]:
+    run, rest = outcome.best, outcome[1:]
+    if run is None:
+        return [json.dumps([None, *rest]), b"", b"", b""]
+    fields = [run.status, run.reason, run.objective, run.log_likelihood, run.entropy]
+    return [json.dumps([fields, *rest]), *map(_blob, (run.vector, run.sizes, run.trace))]
+
+
+def _blob(values: np.ndarray) -> bytes:
+    return values.astype(_FLOATS).tobytes()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from pm_mvhmm.ecm.estimate import Model, Settings
+from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
 from pm_mvhmm.ecm.tasks import Outcome, Task
@@ -41,30 +41,36 @@ class Rounds:
     number: int = 0
 
     def perform(self, stage: str, tasks: list[Task]) -> list[Outcome]:
-        """Return the outcomes of `tasks`, each of which is for another model."""
+        """Return the outcomes of `tasks`, in their order."""
         self.number += 1
-        outcomes = self.checkpoint.read(self.number) if self.checkpoint else {}
-        to_do = {place: task for place, task in enumerate(tasks) if task.model not in outcomes}
-        unsaved: dict[Model, Outcome] = {}
+        outcomes = dict(self._stored(tasks))
+        to_do = {place: task for place, task in enumerate(tasks) if place not in outcomes}
+        unsaved: list[tuple[Task, Outcome]] = []
         last_write = time.monotonic()
         try:
             with closing(self.workers.perform(self.settings, self.number, to_do)) as arrivals:
                 self._show(stage, len(outcomes), len(tasks))
                 for place, outcome in arrivals:
-                    outcomes[tasks[place].model] = unsaved[tasks[place].model] = outcome
+                    outcomes[place] = outcome
+                    unsaved.append((tasks[place], outcome))
                     self._show(stage, len(outcomes), len(tasks))
                     if time.monotonic() > last_write + _SECONDS_BETWEEN_WRITES:
                         self._save(unsaved)
                         last_write = time.monotonic()
         finally:
             self._save(unsaved)
-        return [outcomes[task.model] for task in tasks]
+        return [outcomes[place] for place in range(len(tasks))]
 
     def finish(self, n_models: int) -> None:
         """Leave the bar full."""
         self._show("Fitted", n_models, n_models, is_last=True)
 
-    def _save(self, outcomes: dict[Model, Outcome]) -> None:
+    def _stored(self, tasks: list[Task]) -> Iterator[tuple[int, Outcome]]:
+        for place, task in enumerate(tasks):
+            if self.checkpoint and (outcome := self.checkpoint.read(self.number, task)):
+                yield place, outcome
+
+    def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:
             self.checkpoint.write(self.number, outcomes)
         outcomes.clear()

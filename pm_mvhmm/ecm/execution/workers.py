@@ -89,7 +89,8 @@ def open_workers(problem: Problem, n_threads: int, executor: Any) -> Iterator[Wo
         HELD[parcel.token] = problem
         stack.callback(HELD.pop, parcel.token, None)
         if are_own_threads:
-            stack.enter_context(threadpool_limits(1))
+            if n_threads > 1:
+                stack.enter_context(threadpool_limits(1))
             executor = ThreadPoolExecutor(n_threads, thread_name_prefix="pm-mvhmm")
             stack.callback(executor.shutdown, cancel_futures=True)
         elif is_dask_client(executor):

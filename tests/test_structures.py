@@ -1,0 +1,31 @@
+"""The 98 codes."""
+
+import pytest
+
+import pm_mvhmm as mv
+from pm_mvhmm.structures import expand_structures, parse_structure
+
+
+def test_there_are_98_distinct_codes():
+    assert len(set(mv.STRUCTURES)) == 98
+    assert (mv.STRUCTURES[0], mv.STRUCTURES[-1]) == ("EII-II", "VVV-VV")
+    assert all(parse_structure(code.lower()).code == code for code in mv.STRUCTURES)
+
+
+def test_patterns_name_each_code_once():
+    assert expand_structures(["V?V-EE", "vev-ee", "EII-II"]) == ["EII-II", "VEV-EE", "VVV-EE"]
+    assert len(expand_structures("V??-EE")) == 7
+
+
+@pytest.mark.parametrize("wrong", ["VEV-E", "VEVEE", "VEV_EE", "VXV-EE"])
+def test_a_wrong_code_gets_the_nearest_ones(wrong):
+    with pytest.raises(ValueError, match=r"nearest codes are .*VEV-EE"):
+        parse_structure(wrong)
+
+
+@pytest.mark.parametrize("sizes", [(1, 2, 3), (3, 1, 3), (3, 2, 1), (1, 1, 1), (3, 2, 3)])
+def test_equivalent_codes_have_one_parameter_count(sizes):
+    for structure in map(parse_structure, mv.STRUCTURES):
+        simplest = structure.simplest_equivalent(*sizes)
+        assert simplest.is_nested_in(structure)
+        assert simplest.n_parameters(*sizes) == structure.n_parameters(*sizes)
