@@ -13,6 +13,9 @@ from pm_mvhmm.ecm.run import run_ecm
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
 _TRIALS = 3  # candidates for each further mean, of which the most useful is kept
+_CLUSTERING_STEPS = 4
+_LEAST_VOLUME = 1e-18  # for clusters of identical matrices
+_STAYING = 0.8
 
 
 def fresh_starts(
@@ -37,10 +40,33 @@ def fresh_starts(
         vector, params = vectors.with_states(problem, covariance, np.zeros(n_states, dtype=int))
         params.mean[:] = draw_means()
         params.volume[:] *= np.exp(rng.normal(-0.5, volume_spread, n_states))
-        staying = rng.uniform(0, 0.9)
-        params.initial[:] = 1 / n_states
-        params.transition[:] = (1 - staying) / n_states + staying * np.eye(n_states)
+        _set_chain(params, rng.uniform(0, 0.9))
         yield vector
+
+
+def clustered_starts(
+    problem: Problem, model: Model, count: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield starts from a few steps of k-means, which are near enough to judge by one iteration."""
+    matrices, n_states = _candidates(problem, rng), model.n_states
+    for _ in range(count):
+        vector, params = vectors.blank(problem, n_states, model.emission)
+        means = matrices[_far_apart(matrices, n_states, rng)]
+        for _ in range(_CLUSTERING_STEPS):
+            nearest = (matrices @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1)
+            members = np.eye(n_states)[nearest]
+            # The old mean counts as a member, so that an empty cluster keeps it.
+            means = (members.T @ matrices + means) / (members.sum(axis=0)[:, None] + 1)
+        params.mean[:] = means
+        params.volume[:] = max(np.mean((matrices - means[nearest]) ** 2), _LEAST_VOLUME)
+        _set_chain(params, _STAYING)  # All alike, or the chain would decide among them.
+        yield vector
+
+
+def _set_chain(params: Spectral, staying: float) -> None:
+    n_states = len(params.initial)
+    params.initial[:] = 1 / n_states
+    params.transition[:] = (1 - staying) / n_states + staying * np.eye(n_states)
 
 
 def _candidates(problem: Problem, rng: np.random.Generator) -> np.ndarray:

@@ -12,7 +12,7 @@ from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Model, Settings
 from pm_mvhmm.ecm.moves import shaken, starts_from
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, resume, run_ecm
-from pm_mvhmm.ecm.starts import fresh_starts
+from pm_mvhmm.ecm.starts import clustered_starts, fresh_starts
 
 #: Runs whose objectives differ by less have reached the same optimum.
 SAME_OPTIMUM = 0.1
@@ -51,15 +51,17 @@ def perform(problem: Problem, settings: Settings, round_number: int, task: Task)
     if task.on_pilot and problem.pilot:
         problem = problem.pilot
     try:
+        if task.heat_only:
+            kinds = (fresh_starts, clustered_starts)
+            starts = [s for kind in kinds for s in kind(problem, model, task.n_fresh // 2, rng)]
+            return Outcome(_heat(problem, model, starts, 1)[0], len(starts), ())
+        if settings.search != "thorough":
+            run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
+            return Outcome(run, 1, (run.objective,))
         groups = [[start] for start in task.exact]
         for source in task.sources:
             groups.append(list(starts_from(problem, source, model.n_states, task.effort, rng)))
         groups.append(list(fresh_starts(problem, model, task.n_fresh, rng)))
-        if task.heat_only:
-            return Outcome(_heat(problem, model, groups[-1], 1)[0], task.n_fresh, ())
-        if settings.search != "thorough":
-            run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
-            return Outcome(run, 1, (run.objective,))
         return _Race(problem, settings, task).hold(groups, rng)
     except Exception as error:
         return Outcome(None, 0, (), f"{type(error).__name__}: {error}")

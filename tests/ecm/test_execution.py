@@ -21,6 +21,7 @@ import pm_mvhmm as mv
 from pm_mvhmm.ecm import tasks
 from pm_mvhmm.ecm.execution import parcel
 from tests.models import DATA, random_panel
+from tests.oracles import scipy_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
 
@@ -173,7 +174,8 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
     resumed = select_whole_numbers(checkpoint=path, executor=executor)
     assert executor.n_calls == 0
-    pd.testing.assert_frame_equal(resumed.table, select_whole_numbers().table)
+    best = resumed.best
+    assert best.log_likelihood == pytest.approx(scipy_log_likelihood(best.y, best.params).sum())
 
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 2")
