@@ -6,6 +6,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+_HINT = "A time axis is taken for a batch axis, such as units, unless `time_varying` declares it."
+
 
 def batch_shape(*tensors: tuple[TensorVariable, int]) -> tuple[Any, ...]:
     """Broadcast the leading axes of tensors, each paired with its number of core axes.
@@ -18,13 +20,21 @@ def batch_shape(*tensors: tuple[TensorVariable, int]) -> tuple[Any, ...]:
     for axis in range(n_axes):
         known = {tensor.type.shape[axis] for tensor in padded} - {1, None}
         if len(known) > 1:
-            raise ValueError(
-                f"The batch axes, such as units, have the unequal lengths {sorted(known)}. A time "
-                "axis is taken for a batch axis unless `time_varying` declares it."
-            )
+            raise ValueError(f"The batch axes have the unequal lengths {sorted(known)}. {_HINT}")
         unknown = [tensor.shape[axis] for tensor in padded if tensor.type.shape[axis] is None]
         shape.append([*known, *unknown, 1][0])
     return tuple(shape)
+
+
+def require_within(batch: Sequence[Any], size: Sequence[Any]) -> None:
+    """Check that the parameters' `batch` shape broadcasts to `size`, as far as both are known."""
+    ours, theirs = ([n if isinstance(n, int) else None for n in shape] for shape in (batch, size))
+    pairs = zip(reversed(ours), reversed(theirs), strict=False)
+    if len(ours) > len(theirs) or any(n not in (None, 1, m or n) for n, m in pairs):
+        raise ValueError(
+            f"The parameters have the batch shape {tuple(ours)}, but the series have "
+            f"{tuple(theirs)}. {_HINT}"
+        )
 
 
 def lengths(tensor: TensorVariable) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
+from pm_mvhmm.bayes.batching import batch_shape, expand, lengths, require_within
 from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
@@ -42,7 +42,13 @@ class MatrixNormalHMMRV(SymbolicRandomVariable):
         """Build the variable from the parameters, `tails` and the number of times."""
         *params, tails, n_times = inputs = tuple(map(pt.as_tensor, inputs))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        batch = tuple(size) if not rv_size_is_none(size) else _batch_of([*params, tails])
+        batch = batch_shape(*zip([*params, tails], cls.ndims_params, strict=False))
+        if rv_size_is_none(size):
+            # PyMC's resizing keeps the batch only if `size` holds it.
+            size = normalize_size_param(batch or None)
+        else:
+            require_within(batch, lengths(pt.empty(tuple(size))))
+            batch = tuple(size)
         next_rng, series = draw_series(rng, (*batch, n_times), params, _columns(tails))
         op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, series])
         return op(rng, size, *inputs)
@@ -158,10 +164,6 @@ class MatrixNormalHMM(Continuous):
         likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
         centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
         return expand(centre, lengths(rv)[:-2], 2)
-
-
-def _batch_of(params: list[TensorVariable]) -> tuple[Any, ...]:
-    return batch_shape(*zip(params, MatrixNormalHMMRV.ndims_params, strict=False))
 
 
 def _columns(tails: TensorVariable) -> list[TensorVariable]:

@@ -7,7 +7,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.batching import expand, lengths
+from pm_mvhmm.bayes.batching import lengths, merge, merge_or_share
+from pm_mvhmm.bayes.ops.markov import RandomPaths
 
 
 def draw(family: Any, *params: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
@@ -44,19 +45,10 @@ def draw_series(
 
 def _indicators(uniforms: Any, initial: Any, transition: Any) -> TensorVariable:
     """Return 1 at each occasion's state and 0 at the others, (..., time, state)."""
-    *batch, n_times = lengths(uniforms)
-    n_states = lengths(initial)[-1]
-    # At the first time every row is `initial`, so the state before it does not matter.
-    first = expand(initial[..., None, None, :], (*batch, 1, n_states), 1)
-    edges = pt.join(-3, first, expand(transition, (*batch, n_times - 1), 2)).cumsum(axis=-1)
-    successor = (uniforms[..., None, None] * edges[..., -1:] >= edges[..., :-1]).sum(axis=-1)
-    states = pytensor.scan(
-        lambda successors, state: pt.take_along_axis(successors, state, axis=-1),
-        sequences=[pt.moveaxis(successor, -2, 0)],
-        outputs_info=[pt.zeros((*batch, 1), dtype=successor.dtype)],
-        return_updates=False,
-    )
-    return pt.eq(pt.moveaxis(states, 0, -2), pt.arange(n_states))
+    batch = lengths(uniforms)[:-1]
+    chain = merge_or_share(initial, batch, 1), merge_or_share(transition, batch, 3)
+    states = RandomPaths()(merge(uniforms, batch, 1), *chain).reshape(lengths(uniforms))
+    return pt.eq(states[..., None], pt.arange(lengths(initial)[-1]))
 
 
 def _draw_inflation(rng: Any, occasions: Any, tails: list[Any]) -> tuple[Any, TensorVariable]:

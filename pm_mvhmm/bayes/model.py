@@ -153,7 +153,11 @@ def _chain(prior: Prior, anchor: Anchor, n_units: int) -> dict[str, Any]:
             continue
         chart = SimplexChart(getattr(anchor.params, name), counts[name])
         variables[name] = pm.Dirichlet(
-            name, pm.floatX(a), shape=a.shape, dims=PARAMETER_DIMS[name], default_transform=chart
+            name,
+            a.astype(pytensor.config.floatX),
+            shape=a.shape,
+            dims=PARAMETER_DIMS[name],
+            default_transform=chart,
         )
     return variables
 

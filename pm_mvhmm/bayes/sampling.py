@@ -95,8 +95,9 @@ def model_at(fit: Fit) -> pm.Model:
     start = _inside_ranges(params, prior, len(y), counts)
     structure = parse_structure(fit.structure)
     model = anchored_model(y, structure, fit.emission, prior, Anchor(start, counts))
+    values = vars(start) | dict(start.tails)
     for variable in model.free_RVs:
-        model.set_initval(variable, pm.floatX((vars(start) | dict(start.tails))[variable.name]))
+        model.set_initval(variable, values[variable.name].astype(variable.dtype))
     return model
 
 

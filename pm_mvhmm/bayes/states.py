@@ -20,6 +20,7 @@ from pm_mvhmm.dims import (
 )
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.panel.checks import align_matrices, as_panel
+from pm_mvhmm.panel.messages import show_some
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.labelling import labelled
@@ -181,8 +182,11 @@ def _by_occasion(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarra
             f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {n_units} "
             f"units and {n_times} times. `transition` has one step fewer than there are times."
         )
-    if UNIT in draws.dims and set(draws.get_index(UNIT)) == set(y.get_index(UNIT)):
-        draws = draws.sel({UNIT: y.get_index(UNIT)})
+    if UNIT in draws.indexes and y.get_index(UNIT).tolist() != list(range(n_units)):
+        known, wanted = draws.get_index(UNIT), y.get_index(UNIT)
+        if len(unknown := wanted.difference(known, sort=False)):
+            raise ValueError(f"y has units that `{name}` does not know: {show_some(unknown)}.")
+        draws = draws.sel({UNIT: wanted})
     dims = (*DRAW_DIMS, UNIT, *(times or [TIME]), *PARAMETER_DIMS[name])
     return draws.variable.set_dims(dims).to_numpy()
 

@@ -18,7 +18,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE, CovarianceGradient, Covariances
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
-from pm_mvhmm.bayes.ops.markov import ForwardBackward
+from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
 from pm_mvhmm.bayes.ops.whitener import LARGEST_ASYMMETRY, Whitener, WhitenerGradient
 
 Array = jax.Array
@@ -76,6 +76,21 @@ def _forward_backward_jvp(inputs: Any, tangents: Any) -> tuple[Any, Any]:
     terms = (d * tangent for d, tangent in zip(derivatives, tangents, strict=True))
     change = sum(term.sum(axis=range(1, term.ndim)) for term in terms)
     return outputs, (change, *map(jnp.zeros_like, derivatives))
+
+
+def _random_paths(uniforms: Array, initial: Array, transition: Array) -> Array:
+    (n_units, n_times), n_states = uniforms.shape, initial.shape[1]
+
+    def pick(probs: Array, uniform: Array) -> Array:
+        edges = probs.cumsum(axis=-1)
+        return (uniform[:, None] * edges[:, -1:] >= edges[:, :-1]).sum(axis=-1)
+
+    def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return pick(now[0][jnp.arange(n_units), state], now[1]), state
+
+    steps = jnp.broadcast_to(transition, (n_units, n_times - 1, n_states, n_states)).swapaxes(0, 1)
+    last, earlier = jax.lax.scan(step, pick(initial, uniforms[:, 0]), (steps, uniforms.T[1:]))
+    return jnp.vstack([earlier, last]).T.astype(uniforms.dtype)
 
 
 def _whitener(cov: Array) -> tuple[Array, Array, Array]:
@@ -173,6 +188,7 @@ def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[A
 
 _PLAIN: dict[type[Op], Callable[..., Any]] = {
     ForwardBackward: _forward_backward,
+    RandomPaths: _random_paths,
     Whitener: _whitener,
     WhitenerGradient: _whitener_gradient,
 }

@@ -1,4 +1,4 @@
-"""Forward-backward as an Op: the log-likelihood of each unit, and its gradient with it."""
+"""The recursions of `markov` as Ops: forward-backward, and random paths."""
 
 from typing import Any
 
@@ -7,15 +7,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.ops.base import NO_SECOND_DERIVATIVES, KernelOp, Shape, is_connected
-from pm_mvhmm.compiled.jit import kernel
-from pm_mvhmm.markov import forward_backward
+from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.markov import forward_backward, sample_paths
 
 
-@kernel
-def _checked_forward_backward(
-    log_emission: np.ndarray, initial: np.ndarray, transition: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    n_units, n_times, n_states = log_emission.shape
+@subroutine
+def _check_chain(shape: tuple[int, ...], initial: np.ndarray, transition: np.ndarray) -> None:
+    n_units, n_times, n_states = shape
     if n_times == 0 or n_states == 0:
         raise ValueError("A hidden Markov model needs at least one time and one state.")
     if initial.shape[1] != n_states or transition.shape[2:] != (n_states, n_states):
@@ -24,7 +22,23 @@ def _checked_forward_backward(
         raise ValueError("`initial`, `transition` and the emissions differ in number of units.")
     if transition.shape[1] not in (1, n_times - 1):
         raise ValueError("A time-varying `transition` needs one step fewer than there are times.")
+
+
+@kernel
+def _checked_forward_backward(
+    log_emission: np.ndarray, initial: np.ndarray, transition: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    _check_chain(log_emission.shape, initial, transition)
     return forward_backward(log_emission, initial, transition)
+
+
+@kernel
+def _random_paths(
+    uniforms: np.ndarray, initial: np.ndarray, transition: np.ndarray
+) -> tuple[np.ndarray]:
+    no_evidence = np.zeros((*uniforms.shape, initial.shape[1]))
+    _check_chain(no_evidence.shape, initial, transition)
+    return (sample_paths(no_evidence, initial, transition, uniforms).astype(np.float64),)
 
 
 class ForwardBackward(KernelOp):
@@ -48,3 +62,13 @@ class ForwardBackward(KernelOp):
             shared = argument.type.broadcastable[0]
             gradients.append(gradient.sum(axis=0, keepdims=True) if shared else gradient)
         return gradients
+
+
+class RandomPaths(KernelOp):
+    """The (unit, time) states of a chain, from uniform numbers of that shape and its parameters."""
+
+    run = staticmethod(_random_paths)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return the shape of the uniform numbers."""
+        return [shapes[0]]

@@ -1,0 +1,79 @@
+"""Convergence and effective samples a second of `sample`, for each sampler.
+
+Run it from the repository's root. By default it takes the simulated panel, VEV-EE and 7 states:
+
+    python -m benchmarks.samplers
+    python -m benchmarks.samplers --rates rates.csv --states 3 --structures EII-II VVV-VV
+
+To include all of PyTensor's compilation, set ``PYTENSOR_FLAGS=base_compiledir=<empty folder>``.
+"""
+
+import argparse
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logit
+
+import pm_mvhmm as mv
+from benchmarks.peers import italy_like
+
+
+def read_rates(path: Path) -> xr.DataArray:
+    """Return the logits of a long table whose columns are unit, time, row, col and per cent."""
+    roles = ("unit", "time", "row", "col", "value")
+    columns = dict(zip(roles, pd.read_csv(path, nrows=0).columns, strict=True))
+    return logit(mv.read_panel(path, **columns) / 100)
+
+
+def measure(fit: mv.Fit, sampler: str, draws: int) -> dict[str, Any]:
+    """Sample 4 chains on 2 cores. The diagnostics are the worst over all that varies."""
+    options = {} if sampler == "default" else {"nuts_sampler": sampler}
+    wall, processor = time.perf_counter(), sum(os.times()[:4])
+    idata = mv.sample(fit, draws=draws, chains=4, cores=2, random_seed=0, quiet=True, **options)
+    wall, processor = time.perf_counter() - wall, sum(os.times()[:4]) - processor
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
+        summary = az.summary(idata, round_to=8).query("sd > 0")
+    ess, sampling = summary["ess_bulk"].min(), idata.posterior.attrs["sampling_time"]
+    return {
+        "structure": fit.structure,
+        "sampler": idata.posterior.attrs["inference_library"],
+        "r_hat": round(summary["r_hat"].max(), 4),
+        "bulk ESS": round(ess),
+        "divergences": int(idata.sample_stats["diverging"].sum()),
+        "wall s": round(wall),
+        "processor s": round(processor),
+        "sampling s": round(sampling),
+        "ESS/s sampling": round(ess / sampling, 1),
+        "ESS/s in all": round(ess / wall, 1),
+    }
+
+
+def main() -> None:
+    """Print a line for each structure and sampler."""
+    parser = argparse.ArgumentParser(description="Convergence and speed of NUTS.")
+    parser.add_argument("--rates", type=Path, help="a long CSV file of percentages")
+    parser.add_argument("--states", type=int, default=7)
+    parser.add_argument("--structures", nargs="+", default=["VEV-EE"])
+    parser.add_argument("--emission", default="normal")
+    parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie", "numpyro"])
+    parser.add_argument("--draws", type=int, default=1000)
+    arguments = parser.parse_args()
+    y = italy_like() if arguments.rates is None else read_rates(arguments.rates)
+    print(f"PyMC {pm.__version__}, {'×'.join(map(str, y.shape))} panel, {arguments.states} states")
+    for structure in arguments.structures:
+        fit = mv.fit(y, arguments.states, structure, emission=arguments.emission, random_seed=0)
+        for sampler in arguments.samplers:
+            row = measure(fit, sampler, arguments.draws)
+            print(", ".join(f"{name} {value}" for name, value in row.items()), flush=True)
+
+
+if __name__ == "__main__":
+    main()

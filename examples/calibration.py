@@ -1,0 +1,141 @@
+"""Simulation-based calibration: is the posterior that NUTS samples the right one?
+
+Draw parameters from the prior and a panel from them, sample the posterior, and rank each true
+value among its draws. If the prior's draws, its density, the likelihood and the sampler all agree,
+the ranks are uniform. It needs nutpie, which can swap the data of a compiled model.
+
+    python examples/calibration.py --replications 200 --folder calibration
+
+Each replication is saved in the folder as it ends, and a second call carries on from there.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+import pytensor
+import xarray as xr
+from scipy import stats
+
+import pm_mvhmm as mv
+
+# Between them the two have every kind of prior: (emission, share of cells missing).
+STUDIES = {"VEV-EE": ("normal", 0.0), "EVE-VV": ("t", 0.1)}
+SHAPE, N_STATES = (15, 5, 3, 2), 2
+# Calibration needs a prior that does not depend on the data.
+PRIOR = mv.Prior(
+    concentration=2, mean=0, mean_weight=0.25, volume_shape=4, volume_scale=3, shape_weight=2
+)
+N_DRAWS, THINNING, N_BINS = 99, 10, 10
+
+
+def quantities(params: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return a column for each distinct number in (draw, state, ...) parameters.
+
+    The states are put in order of their grand mean, so that their labels do not matter.
+    """
+    order = params["mean"].mean(axis=(2, 3)).argsort(axis=1)
+    draw, columns = np.arange(len(order))[:, None], {}
+    for name, values in params.items():
+        values = values[draw, order]
+        if name == "transition":
+            values = np.take_along_axis(values, order[:, None, :], axis=2)
+        for at in np.ndindex(values.shape[1:]):
+            is_implied = name in ("initial", "transition") and at[-1] == 0
+            if not (is_implied or (name.endswith("cov") and at[1] < at[2])):
+                columns[f"{name}{list(at)}"] = values[:, *at]
+    return pd.DataFrame(columns)
+
+
+def replications(structure: str, numbers: range) -> Iterator[dict[str, Any]]:
+    """Yield the ranks of the true values, and the count of divergences, for each replication."""
+    emission, missing = STUDIES[structure]
+    model = mv.build_model(np.zeros(SHAPE), N_STATES, structure, emission=emission, prior=PRIOR)
+    names = [variable.name for variable in model.free_RVs]
+    truths = pm.draw(
+        [*model.free_RVs, model["y"]], draws=numbers.stop + 1, random_seed=0, mode="FAST_COMPILE"
+    )
+    with model:
+        panel = pm.Data("panel", np.zeros(SHAPE), shape=SHAPE)
+    start = {name: pytensor.shared(values[0]) for name, values in zip(names, truths, strict=False)}
+    compiled = nutpie.compile_pymc_model(
+        pm.observe(model, {"y": panel}), initial_points=start, jitter_rvs=set()
+    )
+    for number in numbers:
+        y = np.where(
+            np.random.default_rng(number).random(SHAPE) < missing, np.nan, truths[-1][number]
+        )
+        for name, values in _mode(y, structure, emission).items():
+            start[str(name)].set_value(values.to_numpy())
+        idata = nutpie.sample(
+            compiled.with_data(panel=y),
+            draws=N_DRAWS * THINNING,
+            chains=1,
+            seed=number,
+            target_accept=0.9,
+            progress_bar=False,
+        )
+        draws = quantities({name: idata.posterior[name].values[0, ::THINNING] for name in names})
+        truth = quantities({name: v[[number]] for name, v in zip(names, truths, strict=False)})
+        ranks = (draws < truth.iloc[0]).sum()
+        yield {"divergences": int(idata.sample_stats["diverging"].sum()), **ranks}
+
+
+def _mode(y: np.ndarray, structure: str, emission: str) -> xr.Dataset:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
+        return mv.fit(
+            y, N_STATES, structure, emission=emission, prior=PRIOR, search="paper", random_seed=0
+        ).params
+
+
+def run(structure: str, n_replications: int, folder: Path) -> pd.DataFrame:
+    """Return one row of ranks for each replication, computing those that `folder` lacks."""
+    path = folder / f"{structure}.csv"
+    n_done = len(pd.read_csv(path)) if path.exists() else 0
+    if n_done < n_replications:
+        for row in replications(structure, range(n_done, n_replications)):
+            pd.DataFrame([row]).to_csv(path, mode="a", header=not path.exists(), index=False)
+    return pd.read_csv(path).head(n_replications)
+
+
+def report(structure: str, table: pd.DataFrame) -> None:
+    """Test each quantity's ranks for uniformity."""
+    ranks = table.drop(columns="divergences")
+    ranks = ranks.loc[:, ~ranks.T.duplicated()]  # What the states share counts once.
+    bins = ranks * N_BINS // (N_DRAWS + 1)
+    counts = bins.apply(lambda column: np.bincount(column, minlength=N_BINS))
+    p_values = pd.Series(stats.chisquare(counts).pvalue, counts.columns)
+    print(f"{structure}: {len(table)} replications, {len(p_values)} quantities")
+    print(f"  divergent draws: {table['divergences'].mean() / (N_DRAWS * THINNING):.3%}")
+    print(f"  p-values under 0.05: {(p_values < 0.05).sum()}")
+    print(f"  least p-value: {p_values.min():.4f}, for {p_values.idxmin()}")
+    print(f"  after Bonferroni's correction: {min(1, p_values.min() * len(p_values)):.2f}")
+    print(
+        f"  share of all ranks in each tenth: {(counts.mean(axis=1) / len(table)).round(3).tolist()}"
+    )
+
+
+def main() -> None:
+    """Run the studies that the command line asks for."""
+    parser = argparse.ArgumentParser(description="Simulation-based calibration of the posterior.")
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--structures", nargs="+", choices=STUDIES, default=STUDIES)
+    parser.add_argument("--folder", type=Path, help="keep the ranks here, and resume from them")
+    arguments = parser.parse_args()
+    with TemporaryDirectory() as temporary:
+        folder = arguments.folder or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        for structure in arguments.structures:
+            report(structure, run(structure, arguments.replications, folder))
+
+
+if __name__ == "__main__":
+    main()

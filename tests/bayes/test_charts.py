@@ -1,0 +1,99 @@
+"""Each chart's inverse, gradient and Jacobian, against finite differences."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from pm_mvhmm.bayes.charts import CovarianceChart, MeanChart, SimplexChart
+from pm_mvhmm.bayes.sides import Side
+from tests.bayes.graphs import PYTHON, arrays_of, assert_matches_finite_differences, with_gradients
+
+COUNTS = np.array([3.0, 8.0])
+SIDES = [
+    f"{volume}{rest}" for volume in "IEV" for rest in ("II", "EI", "VI", "EE", "VE", "EV", "VV")
+][1:]
+
+
+def compiled(chart, shape):
+    """Return functions of flat coordinates: the value, the log-Jacobian, and the round trip."""
+    x = pt.dvector()
+    value = chart.backward(x.reshape(shape))
+    outputs = (value, chart.log_jac_det(x.reshape(shape)).sum(), chart.forward(value).ravel())
+    return [
+        pytensor.function([x], output, mode=PYTHON, on_unused_input="ignore") for output in outputs
+    ]
+
+
+def log_volume_element(features, x):
+    steps = 1e-6 * np.eye(len(x))
+    slopes = np.array([features(x + step) - features(x - step) for step in steps]) / 2e-6
+    return np.linalg.slogdet(slopes @ slopes.T)[1] / 2
+
+
+def test_the_charts_of_probabilities_and_means():
+    params = arrays_of(n_states=3)
+    counts = np.array([3.0, 8.0, 0.0])
+    for chart, shape, n_free in [
+        (SimplexChart(params["transition"], counts), (3, 2), 2),
+        (MeanChart(params["mean"], params["row_cov"], params["col_cov"], counts + 1), (3, 2, 3), 3),
+    ]:
+        value, log_jacobian, round_trip = compiled(chart, shape)
+        x = np.random.default_rng(0).normal(size=np.prod(shape))
+        assert_allclose(round_trip(x), x)
+        expected = log_volume_element(lambda x, f=value, n=n_free: f(x)[..., :n].ravel(), x)
+        assert_allclose(log_jacobian(x), expected, rtol=1e-6)
+
+
+def chart_of(letters):
+    side = Side(2, 4, *("IEV".index(letter) for letter in letters))
+    rng = np.random.default_rng(0)
+    plain = CovarianceChart(side, np.tile(np.eye(4), (2, 1, 1)), np.zeros(2))
+    anchor = compiled(plain, (-1,))[0](rng.normal(size=plain.n_coordinates))
+    return CovarianceChart(side, anchor, COUNTS), anchor
+
+
+def invariant_features(side, cov, near):
+    """Return numbers whose volume element at `near` is that of the prior's base measure."""
+    volume, near_volume = (np.linalg.det(stack)[:, None, None] ** 0.25 for stack in (cov, near))
+    shape, near = cov / volume, near / near_volume
+    if side.is_wishart:
+        whitener = np.linalg.inv(np.linalg.cholesky(near))
+        return np.append(volume, whitener @ shape @ whitener.mT)
+    variances, axes = np.linalg.eigh(shape)
+    turn = np.linalg.eigh(near)[1].mT @ axes
+    turn *= np.sign(np.diagonal(turn, axis1=1, axis2=2))[:, None]
+    return np.concatenate([volume.ravel(), np.log(variances).ravel(), turn.ravel()])
+
+
+@pytest.mark.parametrize("letters", SIDES)
+def test_the_chart_of_covariances(letters):
+    chart, anchor = chart_of(letters)
+    value, log_jacobian, round_trip = compiled(chart, (-1,))
+    assert_allclose(value(chart.coordinates(anchor)), anchor, atol=1e-10)
+    gaps = []
+    for x in np.random.default_rng(1).normal(size=(3, chart.n_coordinates)):
+        cov = value(x)
+        assert_allclose(value(round_trip(x)), cov, atol=1e-10)
+        gap = log_jacobian(x) - log_volume_element(
+            lambda x, cov=cov: invariant_features(chart.side, value(x), cov), x
+        )
+        if chart.side.is_rotated:  # Less the weights of the angles that wind.
+            copy, i, j = np.nonzero(chart.scale.mT)
+            gap -= stats.norm(0, np.pi).logpdf(chart.scale[copy, j, i] * x[-len(i) :]) @ (
+                j == i + 1
+            )
+        gaps.append(gap)
+    assert_allclose(gaps, gaps[0], atol=1e-5)
+
+    def both(x):
+        return pt.concatenate([chart.backward(x).ravel(), chart.log_jac_det(x)[None]])
+
+    assert_matches_finite_differences(with_gradients(both, {"x": x}), {"x": x})
+
+
+def test_the_weights_of_a_winding_angle_wrap_to_a_uniform_density():
+    turns = np.linspace(0, np.pi, 50)[:, None] + np.pi * np.arange(-20, 20)
+    assert_allclose(stats.norm(0, np.pi).pdf(turns).sum(axis=1), 1 / np.pi, rtol=6e-9)
