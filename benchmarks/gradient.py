@@ -31,7 +31,8 @@ def forward_seconds(forward: Callable[..., Any], fit: mv.Fit) -> float:
     arguments = (log_densities(fit.y.to_numpy(), params), params.initial, params.transition)
     inputs = [pt.tensor(shape=argument.shape) for argument in arguments]
     logp = forward(*inputs).sum()
-    function = pytensor.function(inputs, [logp, *pt.grad(logp, inputs)], trust_input=True)
+    gradients: Any = pt.grad(logp, inputs)
+    function = pytensor.function(inputs, [logp, *gradients], trust_input=True)
     return seconds_a_call(function, *arguments)
 
 

@@ -1,10 +1,10 @@
-"""Simulation-based calibration: is the posterior that NUTS samples the right one?
+"""Simulation-based calibration: a check that NUTS samples the right posterior.
 
 Draw parameters from the prior and a panel from them, sample the posterior, and rank each true
 value among its draws. If the prior's draws, its density, the likelihood and the sampler all agree,
 the ranks are uniform. It needs nutpie, which can swap the data of a compiled model.
 
-    python examples/calibration.py --replications 200 --folder calibration
+    python examples/calibration.py --replications 150 --folder calibration
 
 Each replication is saved in the folder as it ends, and a second call carries on from there.
 """
@@ -72,7 +72,7 @@ def replications(structure: str, numbers: range) -> Iterator[dict[str, Any]]:
         y = np.where(
             np.random.default_rng(number).random(SHAPE) < missing, np.nan, truths[-1][number]
         )
-        for name, values in _mode(y, structure, emission).items():
+        for name, values in _start(y, structure, emission).items():
             start[str(name)].set_value(values.to_numpy())
         idata = nutpie.sample(
             compiled.with_data(panel=y),
@@ -88,12 +88,14 @@ def replications(structure: str, numbers: range) -> Iterator[dict[str, Any]]:
         yield {"divergences": int(idata.sample_stats["diverging"].sum()), **ranks}
 
 
-def _mode(y: np.ndarray, structure: str, emission: str) -> xr.Dataset:
+def _start(y: np.ndarray, structure: str, emission: str) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
-        return mv.fit(
+        params = mv.fit(
             y, N_STATES, structure, emission=emission, prior=PRIOR, search="paper", random_seed=0
         ).params
+    # Just off the mode, since nutpie refuses a start at which a derivative is exactly 0.
+    return params.assign(mean=params["mean"] + 0.01)
 
 
 def run(structure: str, n_replications: int, folder: Path) -> pd.DataFrame:
@@ -118,15 +120,13 @@ def report(structure: str, table: pd.DataFrame) -> None:
     print(f"  p-values under 0.05: {(p_values < 0.05).sum()}")
     print(f"  least p-value: {p_values.min():.4f}, for {p_values.idxmin()}")
     print(f"  after Bonferroni's correction: {min(1, p_values.min() * len(p_values)):.2f}")
-    print(
-        f"  share of all ranks in each tenth: {(counts.mean(axis=1) / len(table)).round(3).tolist()}"
-    )
+    print(f"  share of ranks in each tenth: {(counts.mean(axis=1) / len(table)).round(3).tolist()}")
 
 
 def main() -> None:
     """Run the studies that the command line asks for."""
     parser = argparse.ArgumentParser(description="Simulation-based calibration of the posterior.")
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=150)
     parser.add_argument("--structures", nargs="+", choices=STUDIES, default=STUDIES)
     parser.add_argument("--folder", type=Path, help="keep the ranks here, and resume from them")
     arguments = parser.parse_args()

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 import pm_mvhmm as mv
 
-TRUTH = {
+TRUTH: dict[str, Any] = {
     "intercept": np.array([-2.0, 1.5]),  # log-odds of the high state, from the low and the high
     "effect": 1.2,
     "unit_sd": 0.5,

@@ -1,5 +1,6 @@
 """Between NumPy's broadcasting of leading axes and the one batch axis that the Ops take."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,9 +65,8 @@ def merge(tensor: TensorVariable, leading: Sequence[Any], core: int) -> TensorVa
     tensor = expand(tensor, leading, core)
     if len(leading) <= 1:
         return pt.atleast_Nd(tensor, n=core + 1)
-    total = 1
-    for length in leading:
-        total *= length
+    # JAX in PyTensor 2 takes no arithmetic on symbolic lengths.
+    total = math.prod(leading) if all(isinstance(n, int) for n in leading) else -1
     return tensor.reshape((total, *lengths(tensor)[len(leading) :]))
 
 

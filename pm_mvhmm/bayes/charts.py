@@ -106,7 +106,7 @@ class CovarianceChart(Transform):
         lower = np.tri(side.size, k=-1) * (side.orientation != IDENTITY)
         self.scale = lower * _triangle_scales(side, self.centre, counts)
         self.n_coordinates = self.basis.shape[1] + int(np.count_nonzero(self.scale))
-        # The gaps between ordered log-variances are softplus(coordinate + offset) columns of `basis`.
+        # For the gaps between ordered log-variances, `basis` multiplies softplus(x + offset).
         self.is_gap, self.offset = np.zeros(self.n_coordinates, bool), np.zeros(self.n_coordinates)
         if side.is_ordered:
             gaps = slice(side.copies(side.volume), self.basis.shape[1])
@@ -122,7 +122,7 @@ class CovarianceChart(Transform):
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the coordinates of these covariances."""
-        return _Coordinates(self)(value)
+        return _as_float(_Coordinates(self)(value))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-density of `CovariancePrior`'s base measure, up to a constant."""
@@ -172,14 +172,18 @@ class _Coordinates(Op):
     def __init__(self, chart: CovarianceChart) -> None:
         self.chart = chart
 
-    def make_node(self, cov: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(cov)], [pt.tensor(shape=(self.chart.n_coordinates,))])
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(
+            self,
+            [pt.as_tensor(*inputs)],
+            [pt.tensor(dtype="float64", shape=(self.chart.n_coordinates,))],
+        )
 
     def infer_shape(self, *arguments: Any) -> list[tuple[int]]:
         return [(self.chart.n_coordinates,)]
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        output_storage[0][0] = self.chart.coordinates(inputs[0]).astype(node.outputs[0].dtype)
+        output_storage[0][0] = self.chart.coordinates(inputs[0].astype(float))
 
 
 def _as_float(value: Any) -> TensorVariable:

@@ -27,7 +27,7 @@ def log_emissions(
     n_observed = (~pt.isnan(y)).sum(axis=(-2, -1))[..., None]
     tails = [tail[..., None, :].astype("float64") for tail in tails]
     if len(tails) == 1:
-        return _student(distance, n_observed, y.shape[-2] * y.shape[-1], *tails) - log_det / 2
+        return _student(distance, n_observed, math.prod(lengths(y)[-2:]), *tails) - log_det / 2
     kernel = _contaminated(distance, n_observed, *tails) if tails else -distance / 2
     return kernel - (log_det + n_observed * pt.constant(math.log(2 * math.pi), dtype="float64")) / 2
 
@@ -37,7 +37,7 @@ def _student(distance: Any, n_observed: Any, n_cells: Any, nu: Any) -> TensorVar
         return pt.gammaln((nu + size) / 2) - pt.gammaln(nu / 2) - size / 2 * pt.log(nu * math.pi)
 
     kernel = -(nu + n_observed) / 2 * pt.log1p(distance / nu)
-    if not is_shared(nu, 1):
+    if not (is_shared(nu, 1) and isinstance(n_cells, int)):
         return kernel + constant(n_observed)
     # The gamma function is dear, so take it once for each number of cells.
     nu = nu.dimshuffle("x", nu.ndim - 1)

@@ -37,7 +37,7 @@ def as_observed(observed: Any, mean: xr.DataArray | None) -> TensorVariable:
         )
         if values.ndim < 3:
             raise ValueError(
-                f"`observed` must have the axes (..., time, row, col), not the shape {values.shape}."
+                f"`observed` must have the axes (..., time, row, col), not shape {values.shape}."
             )
         values = as_panel(values.reshape(-1, *values.shape[-3:])).to_numpy().reshape(values.shape)
     return pt.constant(values.astype(pytensor.config.floatX))

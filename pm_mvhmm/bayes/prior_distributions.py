@@ -149,12 +149,14 @@ def _draw_shapes(side: Side, alpha: Any, batch: Any, rng: Any) -> tuple[Any, Ten
     scale = pt.exp(pt.log(gamma).mean(axis=-1))[..., None, None]
     if side.is_wishart:
         rng, noise = draw(pm.Normal, size=(*shapes, size), rng=rng)
-        root = pt.linalg.inv(noise * np.tri(size, k=-1) + pt.sqrt(gamma)[..., None] * identity)
+        root: Any = pt.linalg.inv(noise * np.tri(size, k=-1) + pt.sqrt(gamma)[..., None] * identity)
         return rng, scale * (root.mT @ root)
     diagonal = scale * identity / gamma[..., None]
     if not side.is_rotated:
         return rng, diagonal
     # The eigenvectors of a Wishart matrix are uniform, whatever its eigenvalues.
     rng, noise = draw(pm.Normal, size=(*batch, side.copies(side.orientation), size, size), rng=rng)
-    axes = pt.vectorize(lambda square: pt.linalg.eigh(square)[1], "(q,q)->(q,q)")(noise @ noise.mT)
+    axes: Any = pt.vectorize(lambda square: pt.linalg.eigh(square)[1], "(q,q)->(q,q)")(
+        noise @ noise.mT
+    )
     return rng, axes @ diagonal @ axes.mT

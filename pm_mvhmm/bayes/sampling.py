@@ -16,7 +16,7 @@ from pm_mvhmm.bayes.model import Anchor, anchored_model, chain_concentrations, c
 from pm_mvhmm.bayes.relabel import relabel
 from pm_mvhmm.bayes.states import log_likelihood_draws
 from pm_mvhmm.compat import arviz_container, arviz_groups
-from pm_mvhmm.dims import PANEL_DIMS, UNIT
+from pm_mvhmm.dims import PANEL_DIMS, PARAMETER_DIMS, UNIT
 from pm_mvhmm.fitting import fit as fit_by_ecm
 from pm_mvhmm.panel.messages import show_some, warn
 from pm_mvhmm.parameters import ParameterArrays
@@ -25,6 +25,7 @@ from pm_mvhmm.results import Fit
 from pm_mvhmm.structures import parse_structure
 
 _TARGET_ACCEPT = 0.9
+_NUTS_OPTIONS = ("nuts", "nuts_sampler_kwargs")
 _POSTERIORS = ("posterior", "warmup_posterior")
 
 _TAIL_STARTS = {
@@ -64,11 +65,11 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         raise ValueError("`sample` relabels the draws, so it cannot return a bare trace.")
     kept = _names_to_keep(kwargs.pop("var_names", None), fit)
     check = kwargs.pop("compute_convergence_checks", True)
-    if "step" not in kwargs and "target_accept" not in kwargs.get("nuts", {}):
+    if not any("target_accept" in (kwargs.get(name) or ()) for name in _NUTS_OPTIONS):
         kwargs.setdefault("target_accept", _TARGET_ACCEPT)
     with model_at(fit) as model:
         drawn = pm.sample(compute_convergence_checks=False, **kwargs)
-    groups = _finished(arviz_groups(drawn), fit)
+    groups = _finished(_complete_draws(arviz_groups(drawn)), fit)
     if check and not kwargs.get("quiet"):
         _report_convergence(groups, model)
     groups |= {name: groups[name][kept] for name in _POSTERIORS if name in groups}
@@ -118,7 +119,7 @@ def _inside_ranges(
 
 
 def _nearest_mode(fit: Fit) -> Fit:
-    """Climb from a maximum-likelihood fit, whose covariances may have collapsed, under `Prior()`."""
+    """Climb under `Prior()` from a maximum-likelihood fit, whose states may have collapsed."""
     if fit.status == "degenerate":
         warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
     with warnings.catch_warnings():
@@ -133,11 +134,24 @@ def _nearest_mode(fit: Fit) -> Fit:
         )
 
 
+def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Cut the chains to one length: when interrupted, nutpie pads the shorter ones with NaN."""
+    for prefix in ("", "warmup_"):
+        if (posterior := groups.get(f"{prefix}posterior")) is None or "mean" not in posterior:
+            continue
+        drawn = posterior["mean"].notnull().all(PARAMETER_DIMS["mean"])
+        chains = drawn.any("draw").to_numpy()
+        kept = {"chain": chains, "draw": drawn[chains].all("chain").to_numpy()}
+        for name in {f"{prefix}posterior", f"{prefix}sample_stats"}.intersection(groups):
+            groups[name] = groups[name].isel(kept)
+    return groups
+
+
 def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     """Align the sampler's groups with the fit, add the likelihood, and put the labels back."""
     y, params = fit.y, fit.params
     for name in _POSTERIORS:
-        if name in groups:
+        if name in groups and groups[name].data_vars:
             groups[name] = relabel(groups[name][list(params)], ParameterArrays.from_dataset(params))
     posterior = groups["posterior"]
     by_unit = (

@@ -32,7 +32,7 @@ def require_equal(what: str, **sizes: int | tuple[int | None, ...] | None) -> No
 
 def with_length(tensor: TensorVariable, axis: int, length: Any) -> TensorVariable:
     """Return `tensor`, with a check at run time of the length of one axis."""
-    shape = [None] * tensor.ndim
+    shape: list[Any] = [None] * tensor.ndim
     shape[axis] = length
     return pt.specify_shape(tensor, shape)
 

@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
     @property
     def is_ordered(self) -> bool:
-        """Whether the states turn one shape, whose variances can so be taken in increasing order."""
+        """Whether the states turn one shape, whose variances can then be put in order."""
         return self.is_rotated and self.shape == EQUAL
 
 

@@ -119,7 +119,7 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
 
 
 def _aligned(y: Any, posterior: xr.Dataset) -> xr.DataArray:
-    """Put the panel's rows and columns in the order of the posterior's, whose labels may be text."""
+    """Order the panel's rows and columns as the posterior's, whose labels may have become text."""
     if isinstance(y, xr.DataArray):
         y = as_panel(y).drop_vars([dim for dim in (ROW, COL) if dim not in y.coords])
         for dim in {ROW, COL}.intersection(y.indexes):

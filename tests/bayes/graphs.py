@@ -39,7 +39,7 @@ def with_gradients(build, values, mode=PYTHON, static=True):
         for name, value in values.items()
     }
     result = build(**inputs)
-    cost = (result.ravel() * (1 + pt.arange(result.size) % 3)).sum()
+    cost = (result.ravel() * (1 + (pt.ones_like(result).cumsum() - 1) % 3)).sum()
     gradients = pt.grad(cost, list(inputs.values()))
     function = pytensor.function(list(inputs.values()), [result, *gradients], mode=mode)
 

@@ -38,6 +38,8 @@ def test_hard_cases(mode):
         with_gradients(hmm_logp, cases["sharp"], own, static=False) for own in (mode, PYTHON)
     )
     for name, values in cases.items():
+        if mode == "JAX" and ON_PYMC_5:  # It needs known shapes there, as in sampling.
+            function = with_gradients(hmm_logp, values, mode)
         found, expected = function(**values), plain(**values)
         # These saturate, at a value that is only roughly the same.
         for side in (

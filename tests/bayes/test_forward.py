@@ -13,6 +13,13 @@ from tests.oracles import enumerated_posterior
 BOTH = pytest.mark.parametrize("forward", [mv.forward_logp, mv.forward_logp_scan])
 
 
+@pytest.fixture(autouse=True)
+def _scan_in_python(monkeypatch):
+    """PyTensor 2 compiles the body of a scan to C, whatever the default mode."""
+    if pytensor.__version__.startswith("2."):
+        monkeypatch.setattr(pytensor, "scan", partial(pytensor.scan, mode="FAST_COMPILE"))
+
+
 def chain(emission=(5,), initial=(), transition=(), n_times=4, n_states=3, time_varying=False):
     rng, ones = np.random.default_rng(0), np.ones(n_states)
     steps = (n_times - 1,) * time_varying

@@ -100,6 +100,20 @@ def test_it_goes_back_into_the_model(idata, fit):
         )
 
 
+def test_an_interrupted_run_keeps_the_draws_that_all_its_chains_have(idata, fit, monkeypatch):
+    groups = arviz_groups(idata)
+    posterior = groups["posterior"].drop_vars(["row", "col", "row_aux", "col_aux"])
+    reached = xr.DataArray([50, 30, 0], dims="chain")
+    groups = {"posterior": posterior, "sample_stats": groups["sample_stats"][["lp"]]}
+    padded = {
+        name: group.reindex(chain=range(3)).where(group["draw"] < reached)
+        for name, group in groups.items()
+    }
+    monkeypatch.setattr(pm, "sample", lambda **_: xr.DataTree.from_dict(padded))
+    kept = mv.sample(fit, compute_convergence_checks=False)
+    assert_allclose(kept.log_likelihood["y"], idata.log_likelihood["y"][:, :30])
+
+
 def test_chains_with_swapped_labels_are_aligned_on_whole_matrices():
     params = random_params()
     params["mean"][0], params["mean"][1] = 0, 5

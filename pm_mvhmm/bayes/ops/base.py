@@ -30,6 +30,7 @@ class KernelOp(PullbackMixin, Op):
 
     __props__ = ()
     run: ClassVar[Callable[..., tuple[np.ndarray, ...]]]
+    __call__: Callable[..., Any]  # It returns one tensor, or a list of several.
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the shapes of the outputs, from those of the inputs."""
@@ -47,11 +48,13 @@ class KernelOp(PullbackMixin, Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         """Compute the outputs."""
-        results = self.run(*(np.require(array, requirements="CAWE") for array in inputs))
+        results = self.run(
+            *(np.require(array, requirements=["C", "A", "W", "E"]) for array in inputs)
+        )
         for cell, result in zip(output_storage, results, strict=True):
             cell[0] = result
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Refuse: an Op that does not override this one is itself a gradient."""
         raise NotImplementedError(NO_SECOND_DERIVATIVES)
 
@@ -76,7 +79,7 @@ def or_zeros(cotangents: Any, outputs: Any) -> list[TensorVariable]:
 @register_funcify_and_cache_key(KernelOp)
 def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
     symbol = f"pm_mvhmm_{type(op).__name__}"
-    ndims = [[tensor.ndim for tensor in side] for side in (node.inputs, node.outputs)]
+    ndims = [[tensor.type.ndim for tensor in side] for side in (node.inputs, node.outputs)]
     call = call_by_name(op.run, symbol, ndims[0])
     # A copy is contiguous and writeable, as the kernel's compiled form demands.
     names = [f"x{i}" for i in range(len(node.inputs))]

@@ -20,11 +20,9 @@ from typing import Any
 
 import numpy as np
 from pytensor.gradient import grad_undefined
-from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
 from pm_mvhmm.compiled.jit import kernel, subroutine
-
 
 WINDING_VARIANCE = math.pi**2
 
@@ -189,7 +187,7 @@ class Covariances(KernelOp):
         n_states, size = shapes[1]
         return [(n_states, size, size), (1,)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient for the coordinates."""
         gradient = CovarianceGradient()(*inputs, *or_zeros(cotangents, outputs))
         return [gradient, *(grad_undefined(self, i, inputs[i]) for i in range(1, len(inputs)))]

@@ -49,7 +49,7 @@ def _write_residuals(
 def _whiten_side(
     whitener: np.ndarray, k: int, step: int, source: np.ndarray, at: int, target: np.ndarray
 ) -> None:
-    """Multiply ``source[at]`` by state k's whitener, along the side whose cells are `step` apart."""
+    """Multiply ``source[at]`` by state k's whitener, on the side whose cells are `step` apart."""
     size = whitener.shape[1]
     for outer in range(0, source.shape[1], size * step):
         for first in range(outer, outer + step):

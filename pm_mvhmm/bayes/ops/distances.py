@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
 from pm_mvhmm.bayes.ops.distance_kernels import write_distances, write_gradients
@@ -72,7 +71,7 @@ class Distances(KernelOp):
         y, mean, *_ = shapes
         return [(y[0], y[1], mean[2])] * 2
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradients. That for `y` is computed only where a graph uses it."""
         y, mean, *whiteners = inputs
         cotangents = or_zeros(cotangents, outputs)

@@ -6,7 +6,7 @@ Samplers differentiate these functions themselves, so each must be safe under `j
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
 from pm_mvhmm.bayes.ops.whitener import LARGEST_ASYMMETRY, Whitener, WhitenerGradient
 
-Array = jax.Array
+Array: TypeAlias = Any  # JAX's, or NumPy's where an input is constant
 
 
 def _saturating_exp(x: Array) -> Array:

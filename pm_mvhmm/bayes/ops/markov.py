@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.ops.base import NO_SECOND_DERIVATIVES, KernelOp, Shape, is_connected
 from pm_mvhmm.compiled.jit import kernel, subroutine
@@ -52,7 +51,7 @@ class ForwardBackward(KernelOp):
         by_step = (n_units, transition[1], n_states, n_states)
         return [(n_units,), (n_units, n_times, n_states), (n_units, n_states), by_step]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Weight each unit's derivatives, and add them up for what the units share."""
         if any(map(is_connected, cotangents[1:])):
             raise NotImplementedError(NO_SECOND_DERIVATIVES)

@@ -76,7 +76,7 @@ class Whitener(KernelOp):
         """Return the three shapes."""
         return [shapes[0], shapes[0][:1], shapes[0][:1]]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[TensorVariable]:
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient, which is symmetric."""
         return [WhitenerGradient()(outputs[0], *or_zeros(cotangents, outputs))]
 
