@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pm_mvhmm.structures import parse_structure
 ANCHORS = ("EII-II", "VVI-VI", "EEE-EE", "VEE-EE", "VVV-VV")
 
 
+@lru_cache(maxsize=4096)
 def simplest(model: Model, shape: tuple[int, int]) -> Model:
     """Return the one model that stands for all that differ from it in name only."""
     structure = parse_structure(model.structure).simplest_equivalent(model.n_states, *shape)

@@ -23,16 +23,16 @@ def starts_from(
 ) -> Iterator[np.ndarray]:
     """Yield starts of `n_states` states, from a `source` with as many, one fewer or one more."""
     size = source.model.n_states
-    params = vectors.view(problem, source.vector, size)
     if size == n_states:
-        yield _loosened(*vectors.with_states(problem, params, np.arange(size)))
+        yield _loosened(*vectors.with_states(problem, source.vector, size, range(size)))
     elif size < n_states:
         for repeat in range(n_repeats):
             for state in range(size):
-                yield _split(problem, params, state, rng, along_widest=repeat == 0)
+                yield _split(problem, source, state, rng, along_widest=repeat == 0)
     else:
+        params = vectors.view(problem, source.vector, size)
         for pair in _close_pairs(params):
-            yield _merge(problem, params, source.sizes, *pair)
+            yield _merge(problem, source, params, *pair)
 
 
 def shaken(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
@@ -58,15 +58,16 @@ def _loosened(vector: np.ndarray, params: Spectral, weight: float = _LOOSENING) 
 
 
 def _split(
-    problem: Problem, source: Spectral, state: int, rng: np.random.Generator, along_widest: bool
+    problem: Problem, source: Run, state: int, rng: np.random.Generator, along_widest: bool
 ) -> np.ndarray:
-    halves = [state, len(source.initial)]
-    vector, params = vectors.with_states(problem, source, [*range(halves[1]), state])
+    size = source.model.n_states
+    halves = np.array([state, size])
+    vector, params = vectors.with_states(problem, source.vector, size, [*range(size), state])
     white = rng.normal(size=problem.shape)
     if along_widest:
-        white *= np.outer(source.rows.shape[state], source.cols.shape[state])
-    white *= _SPLIT_DISTANCE * np.sqrt(source.volume[state]) / np.linalg.norm(white)
-    step = (_roots(source.rows)[state] @ white @ _roots(source.cols)[state].T).ravel()
+        white *= np.outer(params.rows.shape[state], params.cols.shape[state])
+    white *= _SPLIT_DISTANCE * np.sqrt(params.volume[state]) / np.linalg.norm(white)
+    step = (_roots(params.rows)[state] @ white @ _roots(params.cols)[state].T).ravel()
     params.mean[halves] += [step, -step]
     params.volume[halves] *= [_SPLIT_VOLUME, 1 / _SPLIT_VOLUME]
     params.initial[halves] /= 2
@@ -88,14 +89,13 @@ def _close_pairs(params: Spectral) -> list[tuple[int, int]]:
     return sorted({(min(pair), max(pair)) for pair in enumerate(nearest)})
 
 
-def _merge(
-    problem: Problem, source: Spectral, sizes: np.ndarray, first: int, second: int
-) -> np.ndarray:
+def _merge(problem: Problem, source: Run, old: Spectral, first: int, second: int) -> np.ndarray:
+    sizes = source.sizes
     kept, dropped = (first, second) if sizes[first] >= sizes[second] else (second, first)
     others = [state for state in range(len(sizes)) if state not in (kept, dropped)]
-    vector, params = vectors.with_states(problem, source, [kept, *others])
+    vector, params = vectors.with_states(problem, source.vector, len(sizes), [kept, *others])
     weights = sizes[[kept, dropped]] + 1e-9
-    params.mean[0] = np.average(source.mean[[kept, dropped]], axis=0, weights=weights)
-    params.initial[0] += source.initial[dropped]
-    params.transition[:, 0] += source.transition[[kept, *others], dropped]
+    params.mean[0] = weights @ old.mean[[kept, dropped]] / weights.sum()
+    params.initial[0] += old.initial[dropped]
+    params.transition[:, 0] += old.transition[[kept, *others], dropped]
     return _loosened(vector, params)

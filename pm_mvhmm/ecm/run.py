@@ -17,6 +17,7 @@ ABANDONED = "abandoned"
 
 # A run is abandoned when so many more iterations at its present pace would not reach its target.
 _HORIZON = 30.0
+_CACHE_LINE = 64  # bytes
 
 _STATUS = {
     loop.SETTLED: CONVERGED,
@@ -61,7 +62,7 @@ def run_ecm(
         FAMILY_CODES[model.emission],
         problem.prior,
         loop.Stopping(tol * problem.n_matrices, max_iter, target, _HORIZON, problem.interrupt),
-        Tables(*np.zeros((3, model.n_states, len(problem.panel.cells.n_observed)))),
+        _tables(model.n_states, len(problem.panel.cells.n_observed)),
         vector,
     )
     status, reason = _STATUS[end], ""
@@ -70,6 +71,14 @@ def run_ecm(
     elif len(trace) and (reason := small_state_reason(problem, model, sizes)):
         status = DEGENERATE
     return Run(model, status, reason, objective, log_likelihood, entropy, vector, sizes, trace)
+
+
+def _tables(n_states: int, length: int) -> Tables:
+    """Return zeros that begin on a cache line, so that no vector of them straddles two."""
+    size = 3 * n_states * length
+    room = np.zeros(size + _CACHE_LINE // 8)
+    first = -room.ctypes.data % _CACHE_LINE // 8
+    return Tables(*room[first : first + size].reshape(3, n_states, length))
 
 
 def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:

@@ -29,7 +29,7 @@ class Result:
         """Find the landmarks of `run`."""
         params = vectors.view(problem, run.vector, run.model.n_states)
         n_cells = params.mean.shape[1]
-        sd = math.sqrt(n_cells * np.average(params.volume, weights=run.sizes + 1))
+        sd = math.sqrt(n_cells * params.volume @ (run.sizes + 1) / (run.sizes + 1).sum())
         landmarks = np.column_stack([params.mean, np.log1p(run.sizes)])
         alike = _ALIKE_ON_A_SMALL_PANEL if problem.is_small else _ALIKE
         return cls(run, landmarks, alike * np.array([sd] * n_cells + [1.0]))

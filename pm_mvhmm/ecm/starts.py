@@ -26,9 +26,10 @@ def fresh_starts(
         return
     n_states = model.n_states
     matrices = _candidates(problem, rng)
-    spherical = vectors.blank(problem, 1, model.emission)[1]
-    pooled = _pooled(problem, model)
-    whitened = _whitened(matrices, pooled)
+    spherical = vectors.blank(problem, 1, model.emission)[0]
+    # A rough fit of one state. Where that is singular, the run leaves it spherical.
+    pooled = run_ecm(problem, Model(1, "EEE-EE", model.emission), spherical, 0.0, 3).vector
+    whitened = _whitened(matrices, vectors.view(problem, pooled, 1))
     kinds = [
         (spherical, lambda: matrices[_far_apart(matrices, n_states, rng)], 0.0),
         (pooled, lambda: _slice_means(matrices, n_states, rng), 0.0),
@@ -37,7 +38,7 @@ def fresh_starts(
         (pooled, lambda: matrices[rng.permutation(len(matrices))[:n_states]] / 4, 1.0),
     ]
     for covariance, draw_means, volume_spread in itertools.islice(itertools.cycle(kinds), count):
-        vector, params = vectors.with_states(problem, covariance, np.zeros(n_states, dtype=int))
+        vector, params = vectors.with_states(problem, covariance, 1, [0] * n_states)
         params.mean[:] = draw_means()
         params.volume[:] *= np.exp(rng.normal(-0.5, volume_spread, n_states))
         _set_chain(params, rng.uniform(0, 0.9))
@@ -78,18 +79,12 @@ def _candidates(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     return cells.values[:, occasions].T
 
 
-def _pooled(problem: Problem, model: Model) -> Spectral:
-    """Return a rough fit of one state, or the unit covariance where that is singular."""
-    single = Model(1, "EEE-EE", model.emission)
-    run = run_ecm(problem, single, vectors.blank(problem, 1, model.emission)[0], 0.0, 3)
-    return vectors.view(problem, run.vector, 1)
-
-
 def _whitened(matrices: np.ndarray, params: Spectral) -> np.ndarray:
     rows, cols = (
         side.orientation[0] / np.sqrt(side.shape[0]) for side in (params.rows, params.cols)
     )
-    return (rows.T @ matrices.reshape(-1, len(rows), len(cols)) @ cols).reshape(matrices.shape)
+    by_col = (matrices.reshape(-1, len(cols)) @ cols).reshape(-1, len(rows), len(cols))
+    return np.tensordot(by_col, rows, (1, 0)).reshape(matrices.shape)
 
 
 def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> list[int]:

@@ -1,6 +1,7 @@
 """Between the user's parameters and the flat, standardised, spectral vector of the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,15 +35,26 @@ def blank(problem: Problem, n_states: int, emission: str) -> tuple[np.ndarray, S
 
 
 def with_states(
-    problem: Problem, source: Spectral, states: Sequence[int] | np.ndarray
+    problem: Problem, source: np.ndarray, n_states: int, states: Iterable[int]
 ) -> tuple[np.ndarray, Spectral]:
-    """Return a vector, and its view, of these `states` of `source`. Its chain is not normalised."""
-    vector = np.empty(vector_length(len(states), *problem.shape))
-    params = view(problem, vector, len(states))
-    params.transition[:] = source.transition[states][:, states]
-    for new, old in zip(_by_state(params), _by_state(source), strict=True):
-        new[:] = old[states]
-    return vector, params
+    """Return a vector, and its view, of some `states` of the vector `source`, which has `n_states`.
+
+    Its chain is not normalised.
+    """
+    states = tuple(states)
+    vector = source[_places(states, n_states, problem.shape)]
+    return vector, view(problem, vector, len(states))
+
+
+@lru_cache(maxsize=256)
+def _places(states: tuple[int, ...], n_states: int, shape: tuple[int, int]) -> np.ndarray:
+    places = np.empty(vector_length(len(states), *shape), dtype=np.int32)
+    new = spectral_view(places, len(states), *shape)
+    old = spectral_view(np.arange(vector_length(n_states, *shape)), n_states, *shape)
+    new.transition[:] = old.transition[np.ix_(states, states)]
+    for new_part, old_part in zip(_by_state(new), _by_state(old), strict=True):
+        new_part[:] = old_part[list(states)]
+    return places
 
 
 def _by_state(params: Spectral) -> tuple[np.ndarray, ...]:
