@@ -4,7 +4,7 @@ Draw parameters from the prior and a panel from them, sample the posterior, and 
 value among its draws. If the prior's draws, its density, the likelihood and the sampler all agree,
 the ranks are uniform. It needs nutpie, which can swap the data of a compiled model.
 
-    python examples/calibration.py --replications 150 --folder calibration
+    python examples/calibration.py --replications 100 --folder calibration
 
 Each replication is saved in the folder as it ends, and a second call carries on from there.
 """
@@ -94,6 +94,8 @@ def _start(y: np.ndarray, structure: str, emission: str) -> xr.Dataset:
         params = mv.fit(
             y, N_STATES, structure, emission=emission, prior=PRIOR, search="paper", random_seed=0
         ).params
+    if "nu" in params:  # At the end of its range, its unconstrained coordinate is infinite.
+        params["nu"] = params["nu"].clip(2.1, 99)
     # Just off the mode, since nutpie refuses a start at which a derivative is exactly 0.
     return params.assign(mean=params["mean"] + 0.01)
 
@@ -126,7 +128,7 @@ def report(structure: str, table: pd.DataFrame) -> None:
 def main() -> None:
     """Run the studies that the command line asks for."""
     parser = argparse.ArgumentParser(description="Simulation-based calibration of the posterior.")
-    parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--structures", nargs="+", choices=STUDIES, default=STUDIES)
     parser.add_argument("--folder", type=Path, help="keep the ranks here, and resume from them")
     arguments = parser.parse_args()

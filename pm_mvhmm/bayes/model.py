@@ -1,5 +1,6 @@
 """The PyMC model of any structure, under the prior that ECM maximises."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -186,4 +187,7 @@ def _tail(name: str, n_states: int) -> Any:
     else:
         family = pm.InverseGamma.dist(*priors.INFLATION_INVERSE_GAMMA)
         lower, upper = priors.MIN_INFLATION, None
-    return pm.Truncated(name, family, lower=lower, upper=upper, shape=n_states, dims=STATE)
+    with warnings.catch_warnings():
+        # PyMC 5 takes its own uniform draw, on the way to the inverse gamma's, for a user's slip.
+        warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
+        return pm.Truncated(name, family, lower=lower, upper=upper, shape=n_states, dims=STATE)

@@ -13,13 +13,13 @@ from tests.models import random_panel
 
 pytestmark = pytest.mark.filterwarnings("error:Numba will use object mode", "ignore:Skipping .* Op")
 
-# Each takes about a minute to compile, so CI leaves out the one that is not this PyMC's default.
+# Each takes up to a minute to compile, so CI runs each on one version of PyMC only.
 C = pytensor.compile.mode.Mode("cvm", "fast_run")
 ON_PYMC_5 = pm.__version__.startswith("5.")
 BACKENDS = [
     pytest.param(C, id="C", marks=() if ON_PYMC_5 else pytest.mark.slow),
     pytest.param("NUMBA", id="Numba", marks=pytest.mark.slow if ON_PYMC_5 else ()),
-    pytest.param("JAX", id="JAX"),
+    pytest.param("JAX", id="JAX", marks=pytest.mark.slow if ON_PYMC_5 else ()),
 ]
 
 

@@ -118,6 +118,20 @@ def test_covariances_are_drawn_from_the_documented_prior(structure):
         )
 
 
+def test_tails_are_drawn_from_the_documented_prior():
+    draws = prior_draws("EII-II", "t", 300) | prior_draws("EII-II", "contaminated", 300)
+    for name, law, ends in [
+        ("nu", stats.gamma(2, scale=10), [2.01, 100]),
+        ("typical_prob", stats.beta(10, 2), [0.5, 1]),
+        ("inflation", stats.invgamma(2, scale=15), [1, np.inf]),
+    ]:
+        low, high = law.cdf(ends)
+        assert (
+            stats.kstest((law.cdf(draws[name].ravel()) - low) / (high - low), "uniform").pvalue
+            > 1e-3
+        )
+
+
 def test_prior_predictive_draws_have_the_labels_and_the_spread_of_the_prior():
     y = random_panel(0, 3, 2, 0.1).assign_coords(row=["F", "M"], time=[2019, 2020])
     with mv.build_model(y, 2, "VVV-II", emission="contaminated", prior=PRIOR):

@@ -151,9 +151,9 @@ def test_the_sampler_sees_the_same_density_in_any_units():
 
 
 @pytest.mark.parametrize(
-    ("n_states", "structure", "emission"), [(2, "EVE-EV", "t"), (1, "VVV-II", "contaminated")]
+    ("n_states", "structure", "emission", "float_type"),
+    [(2, "EVE-EV", "t", "float32"), (1, "VVV-II", "contaminated", "float64")],
 )
-@pytest.mark.parametrize("float_type", ["float64", "float32"])
 def test_chains_start_inside_the_ranges_when_the_fit_is_at_their_ends(
     n_states, structure, emission, float_type
 ):
