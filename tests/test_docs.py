@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pymc as pm
+import pytensor
 import pytest
 from matplotlib import pyplot as plt
 
@@ -21,12 +22,14 @@ PAGES = {
 
 @pytest.fixture(autouse=True)
 def reader(monkeypatch, tmp_path):
-    """Work in an empty folder, without a screen, and with short chains."""
+    """Work in an empty folder, without a screen, and with short chains that compile nothing."""
     plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
-    sample, short = pm.sample, {"draws": 25, "tune": 25, "chains": 2, "cores": 1}
-    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(**options | short))
-    yield
+    sample = pm.sample
+    short = {"draws": 30, "tune": 10, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
+    monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short, max_treedepth=2))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
     plt.close("all")
 
 
