@@ -69,7 +69,9 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         kwargs.setdefault("target_accept", _TARGET_ACCEPT)
     with model_at(fit) as model:
         drawn = pm.sample(compute_convergence_checks=False, **kwargs)
-    groups = _finished(_complete_draws(arviz_groups(drawn)), fit)
+    # NumPyro leaves JAX's arrays in its groups.
+    groups = {name: group.as_numpy() for name, group in arviz_groups(drawn).items()}
+    groups = _finished(_complete_draws(groups), fit)
     if check and not kwargs.get("quiet"):
         _report_convergence(groups, model)
     groups |= {name: groups[name][kept] for name in _POSTERIORS if name in groups}
