@@ -9,12 +9,11 @@ from examples.simulation_study.scenarios import (
     N_REPLICATIONS,
     SCENARIOS,
     SEED,
-    STRUCTURES,
     DataSet,
     Scenario,
 )
 
-_QUICK_SCENARIOS = [Scenario(code, n_states=2, overlap=2, n_times=5) for code in STRUCTURES]
+_QUICK_SCENARIOS = [Scenario("VVE-VE", n_states=2, overlap=2, n_times=5)]
 _QUICK_REPLICATIONS = 2
 _TIMED_REPLICATIONS = 3
 
@@ -50,7 +49,7 @@ def _data_sets(options: argparse.Namespace) -> list[DataSet]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m examples.simulation_study", description=__doc__)
     add = parser.add_argument
-    add("--quick", action="store_true", help="only 2 data sets of the 2 quickest scenarios")
+    add("--quick", action="store_true", help="only 2 data sets of the quickest scenario")
     add("--timing", action="store_true", help="time 98 models instead, on 3 data sets a scenario")
     add("--replications", type=int, metavar="N", help="data sets in each scenario (default: 50)")
     add("--jobs", type=int, default=1, metavar="N", help="processes to use (default: 1)")

@@ -5,7 +5,7 @@ from statistics import fmean
 
 from examples.simulation_study import published
 from examples.simulation_study.errors import Mse, errors_with_known_states, squared_errors
-from examples.simulation_study.scenarios import STRUCTURES, DataSet, Scenario
+from examples.simulation_study.scenarios import DataSet, Scenario
 from examples.simulation_study.tables import grid, table
 from examples.simulation_study.trials import SEARCHES, Record
 
@@ -31,7 +31,10 @@ def of_fits(records: Records) -> str:
             f"Mean squared errors × {_SCALE:,}: ours ± its standard error (the paper's). ▲ and ▼ "
             f"mark those above and below the paper's by over {_Z_LIMIT:g} standard errors of the "
             "difference.",
-            *(_mse_table(cells, structure) for structure in STRUCTURES),
+            *(
+                _mse_table(cells, structure)
+                for structure in sorted({s.structure for s in scenarios})
+            ),
             _higher_cells(cells, scenarios),
             _choices(scenarios),
             _misses(records),

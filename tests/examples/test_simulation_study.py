@@ -88,10 +88,10 @@ def test_a_comparison_allows_for_both_samples_and_for_rounding():
 
 def test_the_quick_run_recovers_the_models(quick_run):
     paths = sorted(quick_run.glob("fits/*"))
-    assert len(paths) == 4
+    assert len(paths) == 2
     for path in paths:
         record = json.loads(path.read_text())
-        truth = Scenario(path.name[:6], 2, 2, 5).truth()
+        truth = Scenario("VVE-VE", 2, 2, 5).truth()
         assert sum(record["statuses"].values()) == 3 * 98
         assert record["leaders"][0]["n_states"] == 2
         assert record["bic"] < record["bic_from_truth"] + 0.01
@@ -105,7 +105,7 @@ def test_a_run_resumes_with_only_what_is_missing(folder, monkeypatch, capsys):
     monkeypatch.setattr(trials, "estimate", lambda each: redone.append(each.name) or record)
     main(["--quick", "--output", str(folder)])
     assert redone == [path.stem]
-    assert "Of 4 data sets, BIC finds the true number of states in 4" in capsys.readouterr().out
+    assert "Of 2 data sets, BIC finds the true number of states in 2" in capsys.readouterr().out
 
 
 def test_results_of_other_settings_are_refused_and_kept(folder, capsys):
