@@ -20,11 +20,13 @@ _SOURCES = {
     "emissions": ("compiled/*.py", "emissions/*.py", "priors.py"),
 }
 _SOURCES["ecm"] = (*_SOURCES["markov"], *_SOURCES["emissions"], "ecm/kernels/*.py", "structures.py")
+_SOURCES["bayes"] = (*_SOURCES["markov"], "bayes/ops/*.py", "structures.py")
+_SOURCES["results"] = _SOURCES["markov"]
 
 
 @cache
 def _source_digest(module: str) -> str:
-    patterns = _SOURCES.get(module.split(".")[1], _SOURCES["ecm"])
+    patterns = _SOURCES.get(module.split(".")[1], ("**/*.py",))
     paths = {path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern)}
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
 

@@ -77,6 +77,8 @@ def _stack(draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int]) -> 
 def _positions(draws: xr.DataArray, fitted: xr.DataArray, dim: str) -> np.ndarray:
     found, wanted = draws.get_index(dim), fitted.get_index(dim)
     positions, in_order = found.get_indexer(wanted), np.arange(len(wanted))
+    if (positions < 0).any():  # `sample` turns the labels that netCDF cannot hold into text.
+        positions = found.get_indexer([str(label) for label in wanted])
     if (positions >= 0).all():
         return positions
     if any(labels.tolist() == in_order.tolist() for labels in (found, wanted)):
