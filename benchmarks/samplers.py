@@ -3,7 +3,7 @@
 Run it from the repository's root. By default it takes the simulated panel, VEV-EE and 7 states:
 
     python -m benchmarks.samplers
-    python -m benchmarks.samplers --rates rates.csv --states 3 --structures EII-II VVV-VV
+    python -m benchmarks.samplers --file panel.csv --states 3 --structures EII-II VVV-VV
 
 To include all of PyTensor's compilation, set ``PYTENSOR_FLAGS=base_compiledir=<empty folder>``.
 """
@@ -16,20 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import arviz as az
-import pandas as pd
 import pymc as pm
-import xarray as xr
-from scipy.special import logit
 
 import pm_mvhmm as mv
-from benchmarks.peers import italy_like
-
-
-def read_rates(path: Path) -> xr.DataArray:
-    """Return the logits of a long table whose columns are unit, time, row, col and per cent."""
-    roles = ("unit", "time", "row", "col", "value")
-    columns = dict(zip(roles, pd.read_csv(path, nrows=0).columns, strict=True))
-    return logit(mv.read_panel(path, **columns) / 100)
+from benchmarks.peers import italy_like, read_transformed
 
 
 def measure(fit: mv.Fit, sampler: str, draws: int) -> dict[str, Any]:
@@ -59,14 +49,14 @@ def measure(fit: mv.Fit, sampler: str, draws: int) -> dict[str, Any]:
 def main() -> None:
     """Print a line for each structure and sampler."""
     parser = argparse.ArgumentParser(description="Convergence and speed of NUTS.")
-    parser.add_argument("--rates", type=Path, help="a long CSV file of percentages")
+    parser.add_argument("--file", type=Path, help="a CSV of unit, time, row, col and value")
     parser.add_argument("--states", type=int, default=7)
     parser.add_argument("--structures", nargs="+", default=["VEV-EE"])
     parser.add_argument("--emission", default="normal")
     parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie", "numpyro"])
     parser.add_argument("--draws", type=int, default=1000)
     arguments = parser.parse_args()
-    y = italy_like() if arguments.rates is None else read_rates(arguments.rates)
+    y = italy_like() if arguments.file is None else read_transformed(arguments.file)
     print(f"PyMC {pm.__version__}, {'×'.join(map(str, y.shape))} panel, {arguments.states} states")
     for structure in arguments.structures:
         fit = mv.fit(y, arguments.states, structure, emission=arguments.emission, random_seed=0)

@@ -28,7 +28,7 @@ def reader(monkeypatch, tmp_path):
     sample = pm.sample
     short = {"draws": 30, "tune": 10, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
     monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short, max_treedepth=2))
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
     plt.close("all")
 

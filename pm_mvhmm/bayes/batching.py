@@ -65,9 +65,9 @@ def merge(tensor: TensorVariable, leading: Sequence[Any], core: int) -> TensorVa
     tensor = expand(tensor, leading, core)
     if len(leading) <= 1:
         return pt.atleast_Nd(tensor, n=core + 1)
-    # JAX in PyTensor 2 takes no arithmetic on symbolic lengths.
-    total = math.prod(leading) if all(isinstance(n, int) for n in leading) else -1
-    return tensor.reshape((total, *lengths(tensor)[len(leading) :]))
+    # A reshape's inferred shape has arithmetic that JAX cannot do while it traces.
+    shape = (math.prod(leading), *lengths(tensor)[len(leading) :])
+    return pt.specify_shape(tensor.reshape(shape), shape)
 
 
 def is_shared(tensor: TensorVariable, core: int) -> bool:

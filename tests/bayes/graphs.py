@@ -39,7 +39,9 @@ def with_gradients(build, values, mode=PYTHON, static=True):
         for name, value in values.items()
     }
     result = build(**inputs)
-    cost = (result.ravel() * (1 + (pt.ones_like(result).cumsum() - 1) % 3)).sum()
+    # PyTensor would turn a running sum of ones into an `arange`, which JAX needs to be static.
+    places = (~pt.isnan(result)).astype("int64").cumsum() - 1
+    cost = (result.ravel() * (1 + places % 3)).sum()
     gradients = pt.grad(cost, list(inputs.values()))
     function = pytensor.function(list(inputs.values()), [result, *gradients], mode=mode)
 

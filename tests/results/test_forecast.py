@@ -1,6 +1,7 @@
 from statistics import NormalDist
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -132,6 +133,15 @@ def test_a_posterior_is_matched_by_label_or_else_by_position():
     })  # fmt: skip
     for form in (fit.to_arviz(), fit.to_arviz().posterior, shuffled, unnamed):
         xr.testing.assert_allclose(fit.forecast(2, posterior=form), fit.forecast(2), atol=1e-7)
+
+
+def test_a_posterior_whose_labels_became_text_is_matched():
+    plain, ages = true_fit(n_units=3), pd.interval_range(15, 45, 3)
+    fit = fit_at(plain.params, plain.y.assign_coords(col=ages))
+    text = [str(age) for age in ages]
+    posterior = plain.params.assign_coords(col=text, col_aux=text).isel(col=[2, 0, 1])
+    posterior = posterior.expand_dims(chain=1, draw=1)
+    assert_allclose(fit.forecast(1, posterior=posterior)["sd"], plain.forecast(1)["sd"])
 
 
 def test_a_posterior_may_share_a_parameter_between_states():
