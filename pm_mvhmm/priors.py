@@ -143,7 +143,7 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     origin = np.nanmax(values, axis=(0, 1))
     offsets = values - origin
     ranges = -np.nanmin(offsets, axis=(0, 1))
-    if (extreme := ranges[(ranges > _WIDEST) | ((0 < ranges) & (ranges < 1 / _WIDEST))]).size:
+    if (extreme := ranges[(ranges > _WIDEST) | ((ranges > 0) & (ranges < 1 / _WIDEST))]).size:
         raise ValueError(
             f"A cell of the panel spans {extreme[0]:.3g}, so its variance is beyond what floating "
             "point can hold. Rescale the panel."

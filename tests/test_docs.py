@@ -27,7 +27,8 @@ def reader(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     sample = pm.sample
     short = {"draws": 30, "tune": 10, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
-    monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short, max_treedepth=2))
+    short |= {"max_treedepth": 2, "early_max_treedepth": 2}
+    monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
     plt.close("all")
