@@ -208,3 +208,13 @@ def test_it_converges_on_the_istat_panel(structure):
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 400
     assert idata.sample_stats["diverging"].mean() <= 0.001
+
+
+@pytest.mark.slow
+def test_the_contaminated_family_is_sampled_with_missing_cells():
+    y = random_panel(missing=0.1, emission="contaminated")
+    fit = mv.fit(y, 2, "VII-II", emission="contaminated", search="paper", random_seed=0)
+    posterior = mv.sample(fit, **SHORT).posterior
+    assert (posterior["typical_prob"] > 0.5).all()
+    assert (posterior["inflation"].std(["chain", "draw"]) > 0).all()
+    assert abs(posterior["mean"].mean(["chain", "draw"]) - fit.params["mean"]).max() < 0.5
