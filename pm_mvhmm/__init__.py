@@ -13,6 +13,7 @@ from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import Fit, Selection, load
 from pm_mvhmm.simulation import simulate
 from pm_mvhmm.structures import STRUCTURES
+from pm_mvhmm.version import VERSION
 
 if TYPE_CHECKING:
     from pm_mvhmm.bayes import (
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
         plot_transitions,
     )
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "STRUCTURES",

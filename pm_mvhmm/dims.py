@@ -12,6 +12,7 @@ ROW_AUX: Final = "row_aux"
 COL_AUX: Final = "col_aux"
 
 PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
+DRAW_DIMS: Final = ("chain", "draw")
 
 #: The parameters of every model, with their dimensions.
 PARAMETER_DIMS: Final[dict[str, tuple[str, ...]]] = {
@@ -28,3 +29,5 @@ TAIL_PARAMETERS: Final[dict[str, tuple[str, ...]]] = {
     "t": ("nu",),
     "contaminated": ("typical_prob", "inflation"),
 }
+EMISSIONS: Final = tuple(TAIL_PARAMETERS)
+TAIL_NAMES: Final = tuple(name for names in TAIL_PARAMETERS.values() for name in names)

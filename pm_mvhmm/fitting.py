@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import TAIL_PARAMETERS
+from pm_mvhmm.dims import EMISSIONS
 from pm_mvhmm.ecm.driver import Resources, estimate_models
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Model, Settings
 from pm_mvhmm.ecm.execution.workers import is_dask_client
-from pm_mvhmm.panel.checks import as_panel, require_observed_cells
-from pm_mvhmm.panel.messages import warn
+from pm_mvhmm.messages import counted, warn
+from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.parameters import align_parameters
 from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import Fit, Selection
@@ -25,7 +25,6 @@ from pm_mvhmm.structures import expand_structures, parse_structure
 
 _TOL: Final = 1e-8
 _MAX_ITER: Final = 2000
-_EMISSIONS: Final = tuple(TAIL_PARAMETERS)
 
 
 def fit(
@@ -90,10 +89,10 @@ def fit(
     model = Model(
         whole_number(n_states, "n_states"),
         parse_structure(structure).code,
-        one_of(emission, "emission", _EMISSIONS),
+        one_of(emission, "emission", EMISSIONS),
     )
     settings = _settings(prior, search, tol, max_iter, random_seed)
-    resources, y, start = Resources(_n_threads(n_jobs)), _checked(y), None
+    resources, y, start = Resources(_n_threads(n_jobs)), as_fittable_panel(y), None
     if init is not None:
         start = align_parameters(init, y)
         if start.n_states != model.n_states:
@@ -102,7 +101,7 @@ def fit(
         resources = Resources(1)
     (estimate,), settings = estimate_models(y, [model], settings, resources, init=start)
 
-    name = f"{model.structure} with {model.n_states} state{'s' * (model.n_states > 1)}"
+    name = f"{model.structure} with {counted(model.n_states, 'state')}"
     if estimate.status == FAILED:
         raise ValueError(f"{name} cannot be fitted to this panel. {estimate.reason}")
     if estimate.status == DEGENERATE:
@@ -167,9 +166,9 @@ def select(
     6
     """
     sizes = sorted({whole_number(k, "n_states") for k in _several(n_states, "n_states")})
-    families = {one_of(name, "emission", _EMISSIONS) for name in _several(emission, "emission")}
+    families = {one_of(name, "emission", EMISSIONS) for name in _several(emission, "emission")}
     codes = expand_structures(structures)
-    models = [Model(k, c, e) for e in _EMISSIONS if e in families for k in sizes for c in codes]
+    models = [Model(k, c, e) for e in EMISSIONS if e in families for k in sizes for c in codes]
     settings = _settings(prior, search, tol, max_iter, random_seed)
     one_of(criterion, "criterion", Criteria._fields)
     if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
@@ -178,7 +177,8 @@ def select(
             f"not {executor!r}."
         )
     path = None if checkpoint is None else Path(checkpoint).expanduser()
-    resources, y = Resources(_n_threads(n_jobs), executor, progressbar, path), _checked(y)
+    resources = Resources(_n_threads(n_jobs), executor, progressbar, path)
+    y = as_fittable_panel(y)
     estimates, settings = estimate_models(y, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
     _warn_about(selection, sizes, settings)
@@ -202,12 +202,6 @@ def _warn_about(selection: Selection, sizes: list[int], settings: Settings) -> N
             f"The best model has {best['n_states']} states, the {edge} that were tried. One beyond "
             "the edge of the range may be better still: widen `n_states`."
         )
-
-
-def _checked(y: Any) -> xr.DataArray:
-    panel = as_panel(y)
-    require_observed_cells(panel)
-    return panel
 
 
 def _several(value: Any, name: str) -> list[Any]:

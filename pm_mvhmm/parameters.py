@@ -16,6 +16,7 @@ from pm_mvhmm.dims import (
     ROW,
     ROW_AUX,
     STATE,
+    TAIL_NAMES,
     TAIL_PARAMETERS,
 )
 
@@ -88,13 +89,10 @@ class ParameterArrays:
             raise TypeError(
                 f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
             )
-        tail_names = [
-            name for names in TAIL_PARAMETERS.values() for name in names if name in params
-        ]
         params = _aligned_twins(params)
         arrays = cls(
             **{name: _values(params, name, dims) for name, dims in PARAMETER_DIMS.items()},
-            tails={name: _values(params, name, (STATE,)) for name in tail_names},
+            tails={name: _values(params, name, (STATE,)) for name in TAIL_NAMES if name in params},
         )
         _check_probabilities(arrays)
         _check_covariances(arrays)

@@ -33,7 +33,8 @@ def imports():
 
 def test_nothing_lower_imports_anything_higher():
     for part, path, (top, *rest) in imports():
-        if top == "pm_mvhmm" and rest and rest[0] not in (part, "__version__"):
+        if top == "pm_mvhmm" and rest[:1] != [part]:
+            assert rest, f"{path} imports the whole package"
             assert (PACKAGE / rest[0]).is_dir() or (PACKAGE / f"{rest[0]}.py").exists(), path
             theirs, mine = LEVELS.get(rest[0], 0), LEVELS.get(part, 0)
             assert theirs < mine or theirs == mine == 0, f"{path} imports {rest[0]}"

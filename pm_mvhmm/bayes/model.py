@@ -18,6 +18,7 @@ from pm_mvhmm.bayes.sides import Side, sides_of
 from pm_mvhmm.dims import (
     COL,
     COL_AUX,
+    EMISSIONS,
     NEXT_STATE,
     PANEL_DIMS,
     PARAMETER_DIMS,
@@ -26,7 +27,7 @@ from pm_mvhmm.dims import (
     STATE,
     TAIL_PARAMETERS,
 )
-from pm_mvhmm.panel.checks import as_panel, require_observed_cells
+from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, scale_prior, shape_concentration
 from pm_mvhmm.structures import Structure, parse_structure
@@ -78,10 +79,9 @@ def build_model(
     >>> build_model(mv.load_example(), 3, "VEV-EE").free_RVs
     [initial, transition, row_cov, col_cov, mean]
     """
-    y = as_panel(y)
-    require_observed_cells(y)
+    y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
-    emission = one_of(emission, "emission", tuple(TAIL_PARAMETERS))
+    emission = one_of(emission, "emission", EMISSIONS)
     prior = scale_prior(Prior() if prior is None else prior, y)
     assert prior.volume_scale is not None
     n_rows, n_cols = y.shape[2:]

@@ -4,10 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
-from pm_mvhmm.dims import NEXT_STATE, PARAMETER_DIMS, STATE
+from pm_mvhmm.dims import DRAW_DIMS, NEXT_STATE, PARAMETER_DIMS, STATE
 from pm_mvhmm.parameters import ParameterArrays
-
-_DRAW_DIMS = ("chain", "draw")
 
 
 def relabel(posterior: xr.Dataset, reference: ParameterArrays) -> xr.Dataset:
@@ -17,14 +15,11 @@ def relabel(posterior: xr.Dataset, reference: ParameterArrays) -> xr.Dataset:
     So it weighs whole matrices, and tells apart states that differ only in their covariances.
     """
     mean, row_cov, col_cov = (
-        posterior[name].transpose(*_DRAW_DIMS, *PARAMETER_DIMS[name]).to_numpy()
+        posterior[name].transpose(*DRAW_DIMS, *PARAMETER_DIMS[name]).to_numpy()
         for name in ("mean", "row_cov", "col_cov")
     )
     orders = np.empty(mean.shape[:3], dtype=np.int64)
-    row_precision, col_precision = (
-        np.linalg.inv(reference.row_cov),
-        np.linalg.inv(reference.col_cov),
-    )
+    row_precision, col_precision = map(np.linalg.inv, (reference.row_cov, reference.col_cov))
     for at in np.ndindex(orders.shape[:2]):
         # By (fit's state, draw's state). The determinants add up to the same for every match.
         gap = mean[at] - reference.mean[:, None]
@@ -36,7 +31,7 @@ def relabel(posterior: xr.Dataset, reference: ParameterArrays) -> xr.Dataset:
     def permuted(variable: xr.Variable) -> xr.Variable:
         dims = variable.dims
         for dim in {STATE, NEXT_STATE}.intersection(dims):
-            variable = variable.isel({dim: xr.Variable((*_DRAW_DIMS, dim), orders)})
+            variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
         return variable.transpose(*dims)
 
     return posterior.assign({name: permuted(posterior.variables[name]) for name in posterior})

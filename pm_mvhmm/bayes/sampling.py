@@ -16,9 +16,9 @@ from pm_mvhmm.bayes.model import Anchor, anchored_model, chain_concentrations, c
 from pm_mvhmm.bayes.relabel import relabel
 from pm_mvhmm.bayes.states import log_likelihood_draws
 from pm_mvhmm.compat import arviz_container, arviz_groups
-from pm_mvhmm.dims import PANEL_DIMS, PARAMETER_DIMS, UNIT
+from pm_mvhmm.dims import DRAW_DIMS, PANEL_DIMS, PARAMETER_DIMS, UNIT
 from pm_mvhmm.fitting import fit as fit_by_ecm
-from pm_mvhmm.panel.messages import show_some, warn
+from pm_mvhmm.messages import show_some, warn
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, scale_prior
 from pm_mvhmm.results import Fit
@@ -156,12 +156,9 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
         if name in groups and groups[name].data_vars:
             groups[name] = relabel(groups[name][list(params)], ParameterArrays.from_dataset(params))
     posterior = groups["posterior"]
-    by_unit = (
-        ("chain", "draw", UNIT),
-        log_likelihood_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS)),
-    )
-    draws = {dim: posterior[dim] for dim in ("chain", "draw")}
-    groups["log_likelihood"] = xr.Dataset({"y": by_unit}, draws)
+    by_unit = log_likelihood_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS))
+    draws = {dim: posterior[dim] for dim in DRAW_DIMS}
+    groups["log_likelihood"] = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
     groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})
     labels = {dim: _storable_labels(index) for dim, index in coords_of(y, fit.n_states).items()}
     return {

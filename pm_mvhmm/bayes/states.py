@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,22 +11,21 @@ from pm_mvhmm import markov
 from pm_mvhmm.compat import arviz_groups
 from pm_mvhmm.dims import (
     COL,
+    DRAW_DIMS,
     PARAMETER_DIMS,
     ROW,
     STATE,
-    TAIL_PARAMETERS,
+    TAIL_NAMES,
     TIME,
     UNIT,
 )
 from pm_mvhmm.memory import require_memory
+from pm_mvhmm.messages import show_some
 from pm_mvhmm.panel.checks import align_matrices, as_panel
-from pm_mvhmm.panel.messages import show_some
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import emission_table
-
-DRAW_DIMS: Final = ("chain", "draw")
 
 #: `log_emission`, `initial` and `transition`, as `markov` takes them.
 Chain = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -153,7 +152,7 @@ def _template(posterior: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
     """Return parameters with the names, sizes and labels that each draw must have."""
     n_states, (n_rows, n_cols) = posterior.sizes[STATE], y.shape[2:]
     shapes = [(), (n_states,), (n_rows, n_cols), (n_rows, n_rows), (n_cols, n_cols)]
-    tails = [name for names in TAIL_PARAMETERS.values() for name in names if name in posterior]
+    tails = [name for name in TAIL_NAMES if name in posterior]
     initial, transition, mean, row_cov, col_cov = (np.zeros((n_states, *shape)) for shape in shapes)
     zeros = ParameterArrays(
         initial, transition, mean, row_cov, col_cov, dict.fromkeys(tails, initial)

@@ -13,7 +13,7 @@ from pm_mvhmm.dims import COL, ROW
 from pm_mvhmm.ecm.estimate import Model
 from pm_mvhmm.ecm.kernels.collapse import LEAST_UNEXPLAINED
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.panel.messages import show, show_some
+from pm_mvhmm.messages import show, show_some
 from pm_mvhmm.structures import IDENTITY, VARYING, parse_structure
 
 _EMPTY = 0.5  # matrices

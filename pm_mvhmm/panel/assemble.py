@@ -9,10 +9,10 @@ import xarray as xr
 
 from pm_mvhmm.dims import PANEL_DIMS, TIME
 from pm_mvhmm.memory import require_memory
+from pm_mvhmm.messages import locate, show_some, warn
 from pm_mvhmm.panel.cells import cell_text
 from pm_mvhmm.panel.labels import Axis, warn_of_split_labels
 from pm_mvhmm.panel.layout import Layout
-from pm_mvhmm.panel.messages import locate, show_some, warn
 
 _BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
 _SPARSE = 0.02

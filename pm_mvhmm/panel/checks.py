@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, TIME
-from pm_mvhmm.panel.messages import show, show_some, suggest, warn
+from pm_mvhmm.messages import name_place, show, show_some, suggest, warn
 
 _EXPECTED = f"({', '.join(PANEL_DIMS)})"
 
@@ -69,17 +69,12 @@ def align_matrices(y: Any, rows: pd.Index, cols: pd.Index) -> xr.DataArray:
     return panel
 
 
-def require_observed_cells(panel: xr.DataArray) -> None:
-    """Check that each cell of the matrix is observed at least once, so that it can be estimated.
-
-    Parameters
-    ----------
-    panel : DataArray
-        Of shape (unit, time, row, col), from `as_panel`.
-    """
+def as_fittable_panel(y: Any) -> xr.DataArray:
+    """Do as `as_panel`, and check that each cell is observed at least once."""
+    panel = as_panel(y)
     never_seen = np.isnan(panel.values).all(axis=(0, 1))
     if not never_seen.any():
-        return
+        return panel
     if never_seen.all():
         raise ValueError("Every value of y is missing (NaN), so there is nothing to fit.")
     rows, cols = panel.get_index(ROW), panel.get_index(COL)
@@ -196,9 +191,7 @@ def _reject_infinities(panel: xr.DataArray) -> None:
     if not infinite.any():
         return
     first = np.unravel_index(infinite.argmax(), panel.shape)
-    place = ", ".join(
-        f"{dim} {show(panel.get_index(dim)[i])}" for dim, i in zip(PANEL_DIMS, first, strict=True)
-    )
+    place = name_place(panel, first)
     raise ValueError(
         f"y is {panel.values[first]} at {place} ({infinite.sum():,} infinite in all). "
         "The log or logit of a zero rate does this. Correct such values, or mark them as missing "

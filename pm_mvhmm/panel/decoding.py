@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from pm_mvhmm.panel.messages import warn
+from pm_mvhmm.messages import warn
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.messages import show, show_some, suggest
 from pm_mvhmm.panel.cells import as_list, cell_text, distinct_cells
 from pm_mvhmm.panel.layout import find_column
-from pm_mvhmm.panel.messages import show, show_some, suggest
 from pm_mvhmm.panel.time_formats import EitherWay, Kind, Time, read_time
 
 

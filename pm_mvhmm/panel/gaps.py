@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.messages import show_some, warn
 from pm_mvhmm.panel.cells import cell_text
-from pm_mvhmm.panel.messages import show_some, warn
 
 _Label = Callable[[np.ndarray], pd.Index]
 

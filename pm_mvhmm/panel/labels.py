@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.messages import locate, warn
 from pm_mvhmm.panel.cells import cell_text, distinct_cells
-from pm_mvhmm.panel.messages import locate, warn
 
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _ACCENT = re.compile("[\u0300-\u036f]")

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.dims import TIME
+from pm_mvhmm.messages import show_some, suggest, warn
 from pm_mvhmm.panel.cells import cell_text, distinct_cells, fold
-from pm_mvhmm.panel.messages import show_some, suggest, warn
 from pm_mvhmm.panel.time_formats import Kind, read_time
 
 VALUE = "value"

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.dims import TIME
+from pm_mvhmm.messages import locate
 from pm_mvhmm.panel.cells import cell_text, distinct_cells, is_blank
 from pm_mvhmm.panel.layout import Layout
-from pm_mvhmm.panel.messages import locate
 from pm_mvhmm.panel.numerals import is_missing_mark, is_number
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.time_formats import read_time

@@ -14,11 +14,11 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
+from pm_mvhmm.messages import show_some
 from pm_mvhmm.panel.cells import cell_text
 from pm_mvhmm.panel.decoding import decode
 from pm_mvhmm.panel.delimited import read_delimited
 from pm_mvhmm.panel.layout import ColumnNames
-from pm_mvhmm.panel.messages import show_some
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.workbook import read_workbook
 

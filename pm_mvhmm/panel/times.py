@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.messages import locate, show_some, warn
 from pm_mvhmm.panel.cells import cell_text, distinct_cells
 from pm_mvhmm.panel.gaps import fill_calendar, fill_steps
 from pm_mvhmm.panel.labels import Axis, require_labels
-from pm_mvhmm.panel.messages import locate, show_some, warn
 from pm_mvhmm.panel.time_formats import SHORT_YEAR, EitherWay, Kind, Time, read_time
 
 _YEAR = r"((?:18|19|20)\d\d)"

@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pm_mvhmm.messages import locate, warn
 from pm_mvhmm.panel.cells import cell_text, distinct_cells
-from pm_mvhmm.panel.messages import locate, warn
 from pm_mvhmm.panel.numerals import DECIMAL_MARKS, is_missing_mark, parse_numbers, split_flag
 
 #: For each decimal mark, the values that it gives, with NaN where it gives none.

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from pm_mvhmm.messages import show, show_some, suggest
 from pm_mvhmm.panel.layout import ColumnNames
-from pm_mvhmm.panel.messages import show, show_some, suggest
 from pm_mvhmm.panel.table import Table, find_header, frame_below
 
 _Rows = list[list[Any]]

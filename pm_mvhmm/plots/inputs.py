@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.messages import show, show_some, suggest
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.messages import show, show_some, suggest
 from pm_mvhmm.plots.labels import as_text
 from pm_mvhmm.results import Fit, Selection
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.colors import to_rgba
 
 from pm_mvhmm.dims import TIME, UNIT
-from pm_mvhmm.panel.messages import show, show_some, suggest, warn
+from pm_mvhmm.messages import show, show_some, suggest, warn
 from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
 from pm_mvhmm.plots.inputs import observed_states, panel_of, positions
 from pm_mvhmm.plots.labels import AS_TYPED, as_text, text_inches

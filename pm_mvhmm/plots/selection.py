@@ -10,14 +10,14 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.transforms import ScaledTranslation
 
 from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import TAIL_PARAMETERS
+from pm_mvhmm.dims import EMISSIONS
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
+from pm_mvhmm.messages import counted
 from pm_mvhmm.plots.colours import NO_DATA
 from pm_mvhmm.plots.heatmap import draw_cells
 from pm_mvhmm.plots.labels import POINTS_AN_INCH, label_axis, text_inches, text_size
 from pm_mvhmm.plots.panels import one_panel
 from pm_mvhmm.results import Selection
-from pm_mvhmm.results.display import counted
 
 _SMALLEST_CODE: Final = 6
 _LINEAR_UP_TO: Final = 10
@@ -86,11 +86,10 @@ def plot_selection(
 
 def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     """Return the line of each model, and the lines' labels: one a family and number of states."""
-    families = list(TAIL_PARAMETERS)
-    keys = np.column_stack([table["emission"].map(families.index), table["n_states"]])
+    keys = np.column_stack([table["emission"].map(EMISSIONS.index), table["n_states"]])
     distinct, line = np.unique(keys, axis=0, return_inverse=True)
     several = table["emission"].nunique() > 1
-    return line.ravel(), [f"{families[at]}, {k}" if several else str(k) for at, k in distinct]
+    return line.ravel(), [f"{EMISSIONS[at]}, {k}" if several else str(k) for at, k in distinct]
 
 
 def _draw_differences(ax: Axes, behind: np.ndarray, name: str) -> None:

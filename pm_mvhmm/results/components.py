@@ -11,10 +11,6 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.dims import TAIL_PARAMETERS
-
-TAIL_NAMES: Final = tuple(name for names in TAIL_PARAMETERS.values() for name in names)
-
 _SMALLEST_ACCURATE: Final = 1e-290  # Probabilities below this are about to underflow.
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.dims import STATE
+from pm_mvhmm.messages import counted
 from pm_mvhmm.parameters import ParameterArrays
 
 _MAX_STATES: Final = 12
@@ -33,11 +34,6 @@ class Summary(NamedTuple):
         table = self.table.to_html(index=False, max_rows=_MAX_STATES, border=0, escape=True)
         # These classes keep Jupyter from reading two dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}</div>'
-
-
-def counted(number: int, noun: str) -> str:
-    """Write a number with its noun: ``1 state``, ``2 states``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def describe_panel(y: xr.DataArray) -> str:

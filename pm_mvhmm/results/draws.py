@@ -7,12 +7,11 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.dims import COL, COL_AUX, PARAMETER_DIMS, ROW, ROW_AUX, STATE
-from pm_mvhmm.panel.messages import show_some
+from pm_mvhmm.dims import COL, COL_AUX, DRAW_DIMS, PARAMETER_DIMS, ROW, ROW_AUX, STATE, TAIL_NAMES
+from pm_mvhmm.messages import show_some
 from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.results.components import TAIL_NAMES
 
-_DRAW_DIMS: Final = ("chain", "draw", "sample")
+_STACKED_DIM: Final = "sample"  # of az.extract
 
 
 def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]:
@@ -27,7 +26,7 @@ def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]
         raise ValueError(
             f"The posterior has {show_some(extra)}, so its emission family is not this fit's."
         )
-    sizes = {dim: group.sizes[dim] for dim in _DRAW_DIMS if dim in group.dims}
+    sizes = {dim: group.sizes[dim] for dim in (*DRAW_DIMS, _STACKED_DIM) if dim in group.dims}
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     stacks = {str(name): _stack(group[name], params[name], sizes) for name in params.data_vars}

@@ -9,8 +9,8 @@ import xarray as xr
 
 from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.dims import COL, ROW, STATE, TIME, UNIT
+from pm_mvhmm.messages import warn
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.messages import warn
 from pm_mvhmm.results import export, forecast, states, storage
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.draws import posterior_draws

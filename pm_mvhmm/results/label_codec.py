@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.messages import warn
+from pm_mvhmm.messages import warn
 
 
 class _Kind(NamedTuple):

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.dims import PANEL_DIMS, STATE
-from pm_mvhmm.panel.messages import show
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -34,9 +33,3 @@ def _without(coords: xr.Dataset, names: set[Hashable]) -> xr.Dataset:
             flat = index.to_flat_index().to_numpy()
             coords = coords.drop_vars([dim, *index.names]).assign_coords({dim: (dim, flat)})
     return coords.drop_vars(names, errors="ignore")
-
-
-def name_place(y: xr.DataArray, position: tuple[int, ...]) -> str:
-    """Name a unit, an occasion or a cell of `y` by its labels."""
-    pairs = zip(PANEL_DIMS, position, strict=False)
-    return ", ".join(f"{dim} {show(y.get_index(dim)[at])}" for dim, at in pairs)

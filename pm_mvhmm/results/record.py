@@ -10,12 +10,13 @@ import xarray as xr
 
 from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
+from pm_mvhmm.messages import counted
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.criteria import criteria_of
 from pm_mvhmm.results.decomposition import decompose
-from pm_mvhmm.results.display import Summary, counted, describe_panel, state_table
+from pm_mvhmm.results.display import Summary, describe_panel, state_table
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import count_cells
 from pm_mvhmm.structures import parse_structure

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import TAIL_PARAMETERS
+from pm_mvhmm.dims import EMISSIONS
 from pm_mvhmm.ecm.estimate import (
     CONVERGED,
     DEGENERATE,
@@ -20,15 +20,14 @@ from pm_mvhmm.ecm.estimate import (
     Model,
     Settings,
 )
-from pm_mvhmm.panel.messages import show_some
+from pm_mvhmm.messages import counted, show_some
 from pm_mvhmm.results import export, storage
 from pm_mvhmm.results.criteria import criteria_of
-from pm_mvhmm.results.display import Summary, counted, describe_panel, ranking_table
+from pm_mvhmm.results.display import Summary, describe_panel, ranking_table
 from pm_mvhmm.results.fit import Fit
 from pm_mvhmm.results.record import Result
 from pm_mvhmm.structures import STRUCTURES, parse_structure
 
-_EMISSIONS: Final = tuple(TAIL_PARAMETERS)
 _STATUS_RANK: Final = {CONVERGED: 0, MAX_ITER: 0, DEGENERATE: 1, FAILED: 2}
 
 
@@ -90,7 +89,7 @@ class Selection(Result):
             If the model is not in the selection, or if it failed, with the reason.
         """
         wanted = (whole_number(n_states, "n_states"), parse_structure(structure).code)
-        families = _EMISSIONS if emission is None else (one_of(emission, "emission", _EMISSIONS),)
+        families = EMISSIONS if emission is None else (one_of(emission, "emission", EMISSIONS),)
         models = {Model(*wanted, family) for family in families}
         found = [estimate for estimate in self._estimates if estimate.model in models]
         if not found:
@@ -162,5 +161,5 @@ class Selection(Result):
             row["n_parameters"],
             STRUCTURES.index(row["structure"]),
             row["n_states"],
-            _EMISSIONS.index(row["emission"]),
+            EMISSIONS.index(row["emission"]),
         )

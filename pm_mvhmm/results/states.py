@@ -9,8 +9,8 @@ import xarray as xr
 from pm_mvhmm import markov
 from pm_mvhmm.emissions import log_densities
 from pm_mvhmm.memory import require_memory
+from pm_mvhmm.messages import name_place
 from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.results.labelling import name_place
 
 _BATCH_FLOATS: Final = 2**20
 

@@ -6,20 +6,28 @@ The models' arrays are laid end to end, so a file has the same few variables for
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-import pm_mvhmm
-from pm_mvhmm.dims import COL, COL_AUX, PANEL_DIMS, PARAMETER_DIMS, ROW, ROW_AUX, TAIL_PARAMETERS
+from pm_mvhmm.dims import (
+    COL,
+    COL_AUX,
+    PANEL_DIMS,
+    PARAMETER_DIMS,
+    ROW,
+    ROW_AUX,
+    TAIL_NAMES,
+    TAIL_PARAMETERS,
+)
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Model, Settings
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import label_codec, netcdf
-from pm_mvhmm.results.components import TAIL_NAMES
 from pm_mvhmm.results.labelling import Variables
+from pm_mvhmm.version import VERSION
 
 _MODEL: Final = "model"
 _MODEL_STATE: Final = "model_state"
@@ -63,7 +71,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "description": (("description_chars",), text),
     }
     kind = "Fit" if saved.criterion is None else "Selection"
-    netcdf.write(path, variables, {"kind": kind, "package_version": pm_mvhmm.__version__})
+    netcdf.write(path, variables, {"kind": kind, "package_version": VERSION})
 
 
 def restore(path: str | os.PathLike[str]) -> Saved:
@@ -91,10 +99,10 @@ def _encode_settings(settings: Settings) -> dict[str, Any]:
 def _decode_settings(content: dict[str, Any]) -> Settings:
     prior, seed = content["prior"], content["random_seed"]
     if prior is not None:
-        fields = {name: label_codec.decode(value) for name, value in prior.items()}
+        values = {name: label_codec.decode(value) for name, value in prior.items()}
         if "prior_mean_labels" in content:
-            fields["mean"] = label_codec.decode_labels(content["prior_mean_labels"], fields["mean"])
-        prior = Prior(**fields)
+            values["mean"] = label_codec.decode_labels(content["prior_mean_labels"], values["mean"])
+        prior = Prior(**values)
     plain = {name: label_codec.decode(content[name]) for name in ("search", "tol", "max_iter")}
     return Settings(prior=prior, random_seed=None if seed is None else int(seed, 16), **plain)
 
@@ -161,17 +169,5 @@ def _estimate(row: dict[str, Any]) -> Estimate:
         **{name: row[name] for name in PARAMETER_DIMS},
         tails={name: row[name] for name in TAIL_PARAMETERS[model.emission]},
     )
-    plain = (
-        "status",
-        "reason",
-        "log_likelihood",
-        "entropy",
-        "trace",
-        "n_starts",
-        "n_starts_at_best",
-    )
-    return Estimate(
-        model,
-        params=None if row["status"] == FAILED else params,
-        **{name: row[name] for name in plain},
-    )
+    row |= {"model": model, "params": None if row["status"] == FAILED else params}
+    return Estimate(**{field.name: row[field.name] for field in fields(Estimate)})

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from pm_mvhmm.panel.checks import align_matrices, as_panel, require_observed_cells
+from pm_mvhmm.panel.checks import align_matrices, as_fittable_panel, as_panel
 from tests.panel.tables import PANEL, assert_is_panel, long_frame
 
 ROWS, COLS = PANEL.get_index("row"), PANEL.get_index("col")
@@ -109,8 +109,8 @@ def test_new_data_for_other_matrices_are_refused(y, message):
 def test_a_cell_must_be_observed_at_least_once():
     y = PANEL.copy()
     y[1:, :, 1, 0] = np.nan
-    require_observed_cells(y)
+    as_fittable_panel(y)
     with pytest.raises(ValueError, match=r"\(row 'M', col '5-14'\)"):
-        require_observed_cells(y[1:])
+        as_fittable_panel(y[1:])
     with pytest.raises(ValueError, match="Every value"):
-        require_observed_cells(y * np.nan)
+        as_fittable_panel(y * np.nan)

@@ -1,15 +1,17 @@
-"""Pieces of the errors and warnings about input."""
+"""Pieces of errors, warnings and summaries."""
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 def show(label: object) -> str:
@@ -22,6 +24,11 @@ def show_some(labels: Iterable[object], limit: int = 6) -> str:
     labels = list(labels)
     shown = ", ".join(map(show, labels[:limit]))
     return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun: ``1 state``, ``2 states``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggest(wrong: object, valid: Iterable[object]) -> str:
@@ -38,6 +45,12 @@ def locate(cells: pd.Series | pd.DataFrame, position: int | np.integer) -> str:
     index = cells.index
     parts = index[position] if index.nlevels > 1 else (index[position],)
     return ", ".join(f"{name} {show(part)}" for name, part in zip(index.names, parts, strict=True))
+
+
+def name_place(y: xr.DataArray, position: Iterable[int | np.integer]) -> str:
+    """Name a unit, an occasion or a cell of the panel `y` by its labels."""
+    pairs = zip(y.dims, position, strict=False)
+    return ", ".join(f"{dim} {show(y.get_index(dim)[at])}" for dim, at in pairs)
 
 
 def warn(message: str) -> None:
