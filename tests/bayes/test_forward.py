@@ -14,10 +14,10 @@ BOTH = pytest.mark.parametrize("forward", [mv.forward_logp, mv.forward_logp_scan
 
 
 @pytest.fixture(autouse=True)
-def _scan_in_python(monkeypatch):
-    """PyTensor 2 compiles the body of a scan to C, whatever the default mode."""
-    if pytensor.__version__.startswith("2."):
-        monkeypatch.setattr(pytensor, "scan", partial(pytensor.scan, mode="FAST_COMPILE"))
+def _scan_in_python():
+    """PyTensor compiles the body of a scan to C, whatever the default mode, if it can."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
 
 
 def chain(emission=(5,), initial=(), transition=(), n_times=4, n_states=3, time_varying=False):
