@@ -22,10 +22,12 @@ from pm_mvhmm.ecm.run import run_ecm
 from pm_mvhmm.ecm.search import Standings, paper_search, single_run, thorough_search
 from pm_mvhmm.ecm.verdicts import verdicts
 from pm_mvhmm.memory import require_memory
+from pm_mvhmm.messages import counted
 from pm_mvhmm.parameters import ParameterArrays
 
 _FLOAT = 8  # bytes
 _PANEL_COPIES = 4  # that exist at once, while it is standardised and packed
+_PARAMETER_COPIES = 40  # one for each start of a task
 
 
 @dataclass(frozen=True)
@@ -95,12 +97,17 @@ def _compile() -> None:
 
 def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> None:
     n_units, n_times, n_rows, n_cols = y.shape
-    n_missing = int(np.isnan(y.to_numpy()).sum())
-    by_state = 4 * n_units * n_times + n_missing + (n_rows * n_cols) ** 2 + 40 * n_states
+    n_cells, holes = n_rows * n_cols, np.isnan(y.to_numpy()).sum(axis=(2, 3))
+    n_holes = int(holes[holes < n_cells].sum())
+    n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells
+    by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
+    if n_holes:  # Large matrices need all pairs of cells only where some are partly observed.
+        by_state += n_holes + n_cells**2
     n_runs = resources.n_threads if resources.executor is None else 0
     require_memory(
         _FLOAT * (_PANEL_COPIES * y.size + n_runs * n_states * by_state),
-        f"Fitting {n_states:,} states to a panel of shape {y.shape} with n_jobs={n_runs or 1}",
+        f"Fitting {counted(n_states, 'state')} to a panel of shape {y.shape} "
+        f"with n_jobs={n_runs or 1}",
         "Try fewer jobs, fewer states, or a part of the units.",
     )
 

@@ -13,7 +13,8 @@ from pm_mvhmm.ecm.degeneracy import shortage
 from pm_mvhmm.ecm.estimate import Criteria, Model
 from pm_mvhmm.ecm.grid import ANCHORS, Grid, simplest
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.standings import Result, Standing
+from pm_mvhmm.ecm.run import Run
+from pm_mvhmm.ecm.standings import Optimum, Standing, Tried
 from pm_mvhmm.ecm.tasks import Outcome, Task
 
 #: Performs a round of tasks, described by a few words, and returns their outcomes in order.
@@ -45,7 +46,7 @@ def single_run(problem: Problem, model: Model, start: np.ndarray, perform: Perfo
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> Standings:
     """Run every model once, from the best of many one-iteration runs at its number of states."""
     starts = {}
-    levels = Grid(models, problem.shape).levels
+    levels = dict.fromkeys((model.n_states, model.emission) for model in models)
     for structure in ("VVV-VV", "EII-II"):  # The second, wherever the first cannot be fitted.
         lacking = [Model(k, structure, family) for k, family in levels if (k, family) not in starts]
         tasks = [
@@ -88,8 +89,8 @@ def _play(
         standings[task.model].record(problem, outcome)
 
 
-def best_contained(standings: Standings, model: Model, contained: list[Model]) -> Result | None:
-    """Return the best result among the `contained` models, if it beats that of `model`."""
+def best_contained(standings: Standings, model: Model, contained: list[Model]) -> Optimum | None:
+    """Return the best optimum among the `contained` models, if it beats that of `model`."""
     rival = max((standings[other] for other in contained), key=lambda s: s.objective, default=None)
     return (
         rival.best if rival and rival.objective > standings[model].objective + SHORTFALL else None
@@ -98,7 +99,7 @@ def best_contained(standings: Standings, model: Model, contained: list[Model]) -
 
 def _restore_order(problem: Problem, grid: Grid, standings: Standings, perform: Performer) -> None:
     """Restart each model that scores under one that it contains from there, until none is left."""
-    tried: set[tuple[Model, Result | None]] = set()
+    tried: set[tuple[Model, Optimum | None]] = set()
     while True:
         tasks = []
         for model in grid.models:
@@ -109,10 +110,16 @@ def _restore_order(problem: Problem, grid: Grid, standings: Standings, perform: 
             tried |= {(model, nested), (model, fewer)}
             if exact or sources:
                 objective = standings[model].objective
-                tasks.append(Task(model, objective, 0, sources, exact, _LEADER_EFFORT))
+                tasks.append(
+                    Task(model, objective, sources=sources, exact=exact, effort=_LEADER_EFFORT)
+                )
         if not tasks:
             return
         _play(problem, standings, perform, "Nesting order", tasks)
+
+
+def _new_runs(offers: list[Optimum | None], tried: Tried) -> tuple[Run, ...]:
+    return tuple(offer.run for offer in offers if offer and tried.takes_up(offer))
 
 
 class _Sweeps:
@@ -123,7 +130,7 @@ class _Sweeps:
         self.anchors = dict.fromkeys(self._anchors())
         self.grid = Grid([*wanted, *self.anchors], problem.shape)
         self.standings = {model: Standing() for model in self.grid.models}
-        self.leaders_so_far: dict[Model, Standing] = {}
+        self.tried_as_leader: dict[Model, Tried] = {}
 
     def _anchors(self) -> Iterable[Model]:
         few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
@@ -167,18 +174,15 @@ class _Sweeps:
             if model in leaders and model.n_states > 1:
                 task = self._with_extra_effort(task, offers)
             else:
-                sources = tuple(o.run for o in offers if o and standing.takes_up(o))
-                task = task._replace(sources=sources)
+                task = task._replace(sources=_new_runs(offers, standing.tried))
             if task.sources or task.n_fresh:
                 tasks.append(task)
         return tasks
 
-    def _with_extra_effort(self, task: Task, offers: list[Result | None]) -> Task:
+    def _with_extra_effort(self, task: Task, offers: list[Optimum | None]) -> Task:
         """Give a model that may win many random starts, and a second look at every offer."""
-        is_new = task.model not in self.leaders_so_far
-        memory = self.leaders_so_far.setdefault(task.model, Standing())
-        sources = tuple(offer.run for offer in offers if offer and memory.takes_up(offer))
-        n_fresh = _LEADER_STARTS if is_new else 0
+        n_fresh = 0 if task.model in self.tried_as_leader else _LEADER_STARTS
+        sources = _new_runs(offers, self.tried_as_leader.setdefault(task.model, Tried()))
         return task._replace(sources=sources, n_fresh=n_fresh, effort=_LEADER_EFFORT)
 
     def _leaders(self, scores: dict[Model, float]) -> list[Model]:

@@ -10,14 +10,14 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.tasks import SAME_OPTIMUM, Outcome
 
-# Two results are alike when each state of one has a counterpart in the other whose mean is this
+# Two optima are alike when each state of one has a counterpart in the other whose mean is this
 # near, in standard deviations, and whose size is about the same.
 _ALIKE = 0.2
 _ALIKE_ON_A_SMALL_PANEL = 0.04
 
 
 @dataclass(eq=False)
-class Result:
+class Optimum:
     """A sound run, with what tells it from unlike ones."""
 
     run: Run
@@ -25,7 +25,7 @@ class Result:
     scale: np.ndarray  # (feature,) the differences that matter
 
     @classmethod
-    def of(cls, problem: Problem, run: Run) -> "Result":
+    def of(cls, problem: Problem, run: Run) -> "Optimum":
         """Find the landmarks of `run`."""
         params = vectors.view(problem, run.vector, run.model.n_states)
         n_cells = params.mean.shape[1]
@@ -34,7 +34,7 @@ class Result:
         alike = _ALIKE_ON_A_SMALL_PANEL if problem.is_small else _ALIKE
         return cls(run, landmarks, alike * np.array([sd] * n_cells + [1.0]))
 
-    def is_like_any(self, others: list["Result"]) -> bool:
+    def is_like_any(self, others: list["Optimum"]) -> bool:
         """Whether one of `others`, which have as many states, divides the data in the same way."""
         if not others or self in others:
             return bool(others)
@@ -46,16 +46,37 @@ class Result:
 
 
 @dataclass
+class Tried:
+    """The optima that one model has started from, or has found."""
+
+    _by_n_states: dict[int, list[Optimum]] = field(default_factory=dict)
+    _judged: set[Optimum] = field(default_factory=set)
+
+    def add(self, optimum: Optimum) -> None:
+        """Count `optimum` among them."""
+        self._by_n_states.setdefault(optimum.run.model.n_states, []).append(optimum)
+
+    def takes_up(self, offer: Optimum) -> bool:
+        """Whether `offer` is unlike them all. If so, it is now among them."""
+        if offer in self._judged:
+            return False
+        self._judged.add(offer)
+        if offer.is_like_any(self._by_n_states.get(offer.run.model.n_states, [])):
+            return False
+        self.add(offer)
+        return True
+
+
+@dataclass
 class Standing:
     """One model's place in the search."""
 
-    best: Result | None = None
+    best: Optimum | None = None
     degenerate: Run | None = None  # the last such run that a task reported
     error: str = ""
     n_starts: int = 0
-    optima: list[float] = field(default_factory=list)
-    _tried: dict[int, list[Result]] = field(default_factory=dict)  # by number of states
-    _judged: set[Result] = field(default_factory=set)
+    objectives: list[float] = field(default_factory=list)  # at which sound runs converged
+    tried: Tried = field(default_factory=Tried)
 
     @property
     def objective(self) -> float:
@@ -64,27 +85,16 @@ class Standing:
 
     @property
     def n_starts_at_best(self) -> int:
-        """How many runs converged to the best optimum."""
-        return sum(abs(optimum - self.objective) < SAME_OPTIMUM for optimum in self.optima)
+        """How many runs converged to the best optimum. The winner counts even if it did not."""
+        return max(sum(abs(each - self.objective) < SAME_OPTIMUM for each in self.objectives), 1)
 
     def record(self, problem: Problem, outcome: Outcome) -> None:
         """Take in what a task for this model found."""
         self.n_starts += outcome.n_starts
-        self.optima += outcome.optima
+        self.objectives += outcome.optima
         self.error = outcome.error or self.error
         if outcome.best and outcome.best.is_sound:
-            self.best = Result.of(problem, outcome.best)
-            self._tried.setdefault(outcome.best.model.n_states, []).append(self.best)
+            self.best = Optimum.of(problem, outcome.best)
+            self.tried.add(self.best)
         elif outcome.best and (len(outcome.best.trace) or not self.degenerate):
             self.degenerate = outcome.best
-
-    def takes_up(self, source: Result) -> bool:
-        """Whether `source` is unlike all that this model has started from. Now it is among them."""
-        if source in self._judged:
-            return False
-        self._judged.add(source)
-        tried = self._tried.setdefault(source.run.model.n_states, [])
-        if source.is_like_any(tried):
-            return False
-        tried.append(source)
-        return True

@@ -52,19 +52,29 @@ def perform(problem: Problem, settings: Settings, round_number: int, task: Task)
         problem = problem.pilot
     try:
         if task.heat_only:
-            kinds = (fresh_starts, clustered_starts)
-            starts = [s for kind in kinds for s in kind(problem, model, task.n_fresh // 2, rng)]
-            return Outcome(_heat(problem, model, starts, 1)[0], len(starts), ())
-        if settings.search != "thorough":
-            run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
-            return Outcome(run, 1, (run.objective,))
-        groups = [[start] for start in task.exact]
-        for source in task.sources:
-            groups.append(list(starts_from(problem, source, model.n_states, task.effort, rng)))
-        groups.append(list(fresh_starts(problem, model, task.n_fresh, rng)))
-        return _Race(problem, settings, task).hold(groups, rng)
+            return _short_runs(problem, task, rng)
+        if settings.search == "thorough":
+            return _Race(problem, settings, task).hold(_groups(problem, task, rng), rng)
+        run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
+        return Outcome(run, 1, (run.objective,))
+    except MemoryError:  # It says nothing of the model, and must not pass for a result.
+        raise
     except Exception as error:
         return Outcome(None, 0, (), f"{type(error).__name__}: {error}")
+
+
+def _short_runs(problem: Problem, task: Task, rng: np.random.Generator) -> Outcome:
+    kinds = (fresh_starts, clustered_starts)
+    starts = [s for kind in kinds for s in kind(problem, task.model, task.n_fresh // 2, rng)]
+    return Outcome(_heat(problem, task.model, starts, 1)[0], len(starts), ())
+
+
+def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list[np.ndarray]]:
+    """Return the starts of a race, with those of one origin together."""
+    groups = [[start] for start in task.exact]
+    for source in task.sources:
+        groups.append(list(starts_from(problem, source, task.model.n_states, task.effort, rng)))
+    return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
 
 
 def _heat(problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int) -> list[Run]:

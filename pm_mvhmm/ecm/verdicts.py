@@ -14,20 +14,21 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.search import Standings, best_contained
 from pm_mvhmm.ecm.standings import Standing
+from pm_mvhmm.messages import counted
 
 
 def verdicts(
     y: xr.DataArray, problem: Problem, models: list[Model], standings: Standings, settings: Settings
 ) -> dict[Model, Estimate]:
     """Return an estimate for each of `models`. Any without a standing was too large to try."""
-    ordered = settings.search == "thorough" and settings.prior is None
+    is_ordered = settings.search == "thorough" and settings.prior is None
+    grid = Grid(standings, problem.shape) if is_ordered else None
     faults = cache(lambda: faults_in_data(y))
-    grid = Grid(standings, problem.shape)
     estimates = {}
     for model in models:
         standing = standings.get(model) or Standing(error=shortage(problem, model))
         run = standing.best.run if standing.best else standing.degenerate
-        if run and ordered and run.status == CONVERGED:
+        if run and grid and run.status == CONVERGED:
             run = _unless_outscored(run, grid, standings)
         reason = standing.error
         if run and run.status == DEGENERATE:
@@ -50,8 +51,8 @@ def _unless_outscored(run: Run, grid: Grid, standings: Standings) -> Run:
         return run
     n_states, structure, _ = rival.run.model
     reason = (
-        f"It scores under {structure} with {n_states} states, which it contains, and degenerates "
-        f"when started from there. {collapsed.reason}"
+        f"It scores under {structure} with {counted(n_states, 'state')}, which it contains. "
+        f"A restart from there did not mend that, and some runs degenerated. {collapsed.reason}"
     )
     return run._replace(status=DEGENERATE, reason=reason)
 
@@ -68,5 +69,5 @@ def _estimate(problem: Problem, run: Run, standing: Standing, reason: str) -> Es
         run.entropy,
         run.trace + problem.log_jacobian,
         standing.n_starts,
-        max(standing.n_starts_at_best, 1),
+        standing.n_starts_at_best,
     )

@@ -126,6 +126,21 @@ def test_an_error_in_one_model_becomes_its_row(monkeypatch):
     assert table["reason"].iloc[-1] == "RuntimeError: planted"
 
 
+def test_running_out_of_memory_is_no_result_and_is_not_kept(monkeypatch, tmp_path):
+    run_ecm = tasks.run_ecm
+
+    def starved(problem, model, *args):
+        if model[:2] == (2, "VVE-EE"):
+            raise MemoryError("planted")
+        return run_ecm(problem, model, *args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "run_ecm", starved)
+        with pytest.raises(MemoryError, match="planted"):
+            select(checkpoint=tmp_path / "work")
+    assert_same(select(checkpoint=tmp_path / "work"))
+
+
 @pytest.mark.parametrize("seed", [3, None])
 def test_an_interrupted_selection_resumes_to_the_same_result(tmp_path, seed):
     def interrupt(number, args):

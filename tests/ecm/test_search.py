@@ -8,6 +8,7 @@ import pytest
 from hmmlearn.hmm import GaussianHMM
 
 import pm_mvhmm as mv
+from benchmarks.optima import n_out_of_order
 from pm_mvhmm.ecm.estimate import Model
 from tests.models import DATA, EMISSIONS, hide, random_panel, random_params, reference_panel
 
@@ -38,11 +39,7 @@ def test_optima_are_no_lower_than_fourwayhmms(panel):
 @pytest.mark.parametrize("panel", PANELS)
 def test_no_model_scores_under_one_that_it_contains(panel):
     table = beside_r(panel).query("status == 'converged'")
-    letters = np.array([["IEV".index(c) for c in code if c != "-"] for code in table["structure"]])
-    n_states, scores = table["n_states"].to_numpy(), table["log_likelihood"].to_numpy()
-    nested = (letters[:, None] >= letters).all(axis=2) & (n_states[:, None] == n_states)
-    fewer = (letters[:, None] == letters).all(axis=2) & (n_states[:, None] == n_states + 1)
-    assert (scores[:, None] - scores)[nested | fewer].min() > -0.05
+    assert n_out_of_order(table) == 0
     assert len(table) > 0.95 * len(beside_r(panel))
 
 
