@@ -2,8 +2,11 @@
 
 import doctest
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytest
@@ -40,6 +43,15 @@ def test_a_page_runs(page):
     for number, block in enumerate(PAGES[page], 1):
         exec(compile(block, f"<{page}, block {number}>", "exec"), namespace)
     assert namespace["mv"] is mv
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_the_r_block_writes_a_table_that_is_read_back_as_the_array():
+    page = (ROOT / "docs" / "from-r.md").read_text(encoding="utf-8")
+    (block,) = re.findall(r"^```r\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    subprocess.run(["Rscript", "-"], input=block, text=True, check=True)
+    in_r = np.arange(1, 3001).reshape((2, 3, 50, 10), order="F")
+    np.testing.assert_array_equal(mv.read_panel("panel.csv"), in_r.transpose(2, 3, 0, 1))
 
 
 @pytest.mark.parametrize("name", ["fit", "select", "Prior"])
