@@ -117,10 +117,8 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> Prior:
         raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
     cell_means, cell_variances = cell_moments(y.to_numpy())
     mean = cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
-    volume_scale = prior.volume_scale or _VOLUME_SCALE_PER_VARIANCE * typical_variance(
-        cell_variances
-    )
-    return replace(prior, mean=mean, volume_scale=volume_scale)
+    scale = prior.volume_scale or _VOLUME_SCALE_PER_VARIANCE * typical_variance(cell_variances)
+    return replace(prior, mean=mean, volume_scale=scale)
 
 
 def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import pm_mvhmm as mv
-from pm_mvhmm import memory
-from pm_mvhmm.example import italy
+from examples import simulated_italy
+from pm_mvhmm import example, memory
 from tests.models import random_panel, random_params
 
 Y = random_panel(n_states=3, n_units=30)
@@ -87,11 +87,22 @@ def test_work_too_large_for_memory_is_refused_with_its_size(monkeypatch):
         mv.fit(random_panel(n_units=1000), 2000)
 
 
+def test_large_matrices_need_all_pairs_of_cells_only_where_some_are_missing(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
+    y = np.random.default_rng(0).normal(size=(5, 4, 70, 70))
+    y[0, 0] = np.nan
+    fit = mv.fit(y, 1, "EII-II", search="paper", n_jobs=1, random_seed=0)
+    assert fit.params["row_cov"][0, 0, 0] == pytest.approx(np.nanvar(y, axis=(0, 1)).mean())
+    y[1, 1, 1, 1] = np.nan
+    with pytest.raises(MemoryError, match="Fitting 1 state "):
+        mv.fit(y, 1, "EII-II", n_jobs=1)
+
+
 def test_the_example_is_the_simulation_of_the_papers_model():
     pd.testing.assert_frame_equal(
-        pd.read_csv(italy.FILE), italy.simulate_table(), check_dtype=False
+        pd.read_csv(example.FILE), simulated_italy.simulate_table(), check_dtype=False
     )
-    y, truth = mv.load_example(), italy.paper_parameters()
+    y, truth = mv.load_example(), simulated_italy.paper_parameters()
     assert y.shape == (98, 16, 2, 3)
     params = mv.fit(y, 7, "VEV-EE", init=truth).params
     order = np.argsort(truth["mean"].mean(["row", "col"]).values)

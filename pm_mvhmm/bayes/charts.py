@@ -18,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pm_mvhmm.bayes.ops.covariances import Covariances, entries_of
 from pm_mvhmm.bayes.sides import Side
+from pm_mvhmm.spectra import own_axes, shared_axes, unit_volume, volumes
 from pm_mvhmm.structures import EQUAL, IDENTITY
 
 _SMALLEST_GAP = 1e-8  # Tied variances, as in a sphere, would have an infinite coordinate.
@@ -198,24 +199,16 @@ def _diagonals(stack: np.ndarray) -> np.ndarray:
     return np.diagonal(stack, axis1=1, axis2=2)
 
 
-def _volumes(cov: np.ndarray) -> np.ndarray:
-    return np.exp(np.linalg.slogdet(cov)[1] / cov.shape[1])[:, None, None]
-
-
 def _eigenvectors(side: Side, cov: np.ndarray) -> np.ndarray:
     """Return each distinct orientation, its axes from the least variance to the most."""
-    if side.orientation == EQUAL:
-        # Unrelated weights keep the states' eigenvalues from adding up to a tie.
-        weights = np.exp(np.linspace(0, 1, side.n_states))[:, None, None]
-        cov = (weights * cov / _volumes(cov)).sum(axis=0, keepdims=True)
-    return np.linalg.eigh(cov)[1]
+    return (shared_axes(cov) if side.orientation == EQUAL else own_axes(cov))[..., ::-1]
 
 
 def _frame_and_logs(side: Side, anchor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return F, (distinct orientation or 1, size, size), and the anchor's ℓ."""
     if side.is_wishart:
-        frame = np.linalg.cholesky(anchor / _volumes(anchor))[: side.copies(side.shape)]
-        return frame, np.log(_volumes(anchor))[:, 0] * np.ones(side.size)
+        frame = np.linalg.cholesky(unit_volume(anchor))[: side.copies(side.shape)]
+        return frame, np.log(volumes(anchor))[:, None] * np.ones(side.size)
     frame = _eigenvectors(side, anchor) if side.is_rotated else np.eye(side.size)[None]
     return frame, np.log(_diagonals(frame.mT @ anchor @ frame))
 

@@ -37,6 +37,5 @@ class Side(NamedTuple):
 def sides_of(structure: Structure, n_states: int, n_rows: int, n_cols: int) -> tuple[Side, Side]:
     """Return the rows' side and the columns'."""
     volume, *letters = structure.simplest_equivalent(n_states, n_rows, n_cols)
-    return Side(n_states, n_rows, volume, *letters[:2]), Side(
-        n_states, n_cols, IDENTITY, *letters[2:]
-    )
+    rows = Side(n_states, n_rows, volume, *letters[:2])
+    return rows, Side(n_states, n_cols, IDENTITY, *letters[2:])

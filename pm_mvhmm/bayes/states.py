@@ -174,9 +174,8 @@ def _by_occasion(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarra
     draws, (n_units, n_times) = posterior[name], y.shape[:2]
     times = [dim for dim in extra if dim != UNIT]
     wanted = {"initial": [], "transition": [n_times - 1], "mean": [n_times]}[name]
-    if [draws.sizes[dim] for dim in times] not in ([], wanted) or draws.sizes.get(
-        UNIT, n_units
-    ) != n_units:
+    fits_times = [draws.sizes[dim] for dim in times] in ([], wanted)
+    if not fits_times or draws.sizes.get(UNIT, n_units) != n_units:
         raise ValueError(
             f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {n_units} "
             f"units and {n_times} times. `transition` has one step fewer than there are times."

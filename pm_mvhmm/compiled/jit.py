@@ -21,7 +21,6 @@ _SOURCES = {
 }
 _SOURCES["ecm"] = (*_SOURCES["markov"], *_SOURCES["emissions"], "ecm/kernels/*.py", "structures.py")
 _SOURCES["bayes"] = (*_SOURCES["markov"], "bayes/ops/*.py", "structures.py")
-_SOURCES["results"] = _SOURCES["markov"]
 
 
 @cache

@@ -10,6 +10,7 @@ from pm_mvhmm.dims import TAIL_PARAMETERS
 from pm_mvhmm.ecm.kernels.state import Side, Spectral, spectral_view, vector_length
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.spectra import own_axes, shared_axes, unit_volume, volumes
 
 #: Where each family's tail starts: heavy enough to matter, light enough to be given up.
 STARTING_TAILS = {"normal": (1.0, 1.0), "t": (10.0, 1.0), "contaminated": (0.9, 4.0)}
@@ -99,20 +100,12 @@ def _decompose(covs: np.ndarray, side: Side) -> np.ndarray:
 
     Where the states have common axes, all get the very same, so that ECM can go on from them.
     """
-    size = covs.shape[1]
-    volume = np.exp(np.linalg.slogdet(covs)[1] / size)
-    shapes = covs / volume[:, None, None]
-    # Unequal weights, so that the blend has no tied eigenvalues that the states lack.
-    blend = np.tensordot(np.sqrt(np.arange(2, len(covs) + 2)), shapes, axes=1)
-    for axes in (np.eye(size), _axes(blend), _axes(shapes)):
+    size, shapes = covs.shape[1], unit_volume(covs)
+    for axes in (np.eye(size), shared_axes(shapes), own_axes(shapes)):
         rotated = axes.mT @ shapes @ axes
         spread = np.diagonal(rotated, axis1=1, axis2=2)
         correlation = rotated / np.sqrt(spread[:, :, None] * spread[:, None, :])
         if np.abs(correlation - np.eye(size)).max() < _COMMUTES:
             break
     side.orientation[:], side.shape[:] = axes, spread
-    return volume
-
-
-def _axes(covs: np.ndarray) -> np.ndarray:
-    return np.linalg.eigh(covs)[1][..., ::-1]
+    return volumes(covs)

@@ -50,10 +50,8 @@ def weighted_moments(
             length = chunk_residuals(cells, start, centre[k], holes.mean[k], residuals)
             own_tail, size, weight = (tail[k, 0], tail[k, 1]), splat(0.0), splat(0.0)
             for at in range(0, length, WIDTH):
-                n_observed, delta = (
-                    load(cells.n_observed, start + at),
-                    load(distance, (k, start + at)),
-                )
+                n_observed = load(cells.n_observed, start + at)
+                delta = load(distance, (k, start + at))
                 z = where(n_observed, load(probs, (k, start + at)), 0.0)
                 zu = z * families.weight(family, delta, n_observed, own_tail)
                 store(weights, (k, start + at), zu)

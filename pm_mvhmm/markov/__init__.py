@@ -10,6 +10,6 @@ A unit or step axis of length 1 is shared by all.
 """
 
 from pm_mvhmm.markov.paths import sample_paths, viterbi
-from pm_mvhmm.markov.smoothing import filtered_probs, forward_backward
+from pm_mvhmm.markov.smoothing import forward_backward, log_filter
 
-__all__ = ["filtered_probs", "forward_backward", "sample_paths", "viterbi"]
+__all__ = ["forward_backward", "log_filter", "sample_paths", "viterbi"]

@@ -1,7 +1,5 @@
 """Filtering and smoothing for a batch of units, each perhaps with a chain of its own."""
 
-import math
-
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
@@ -18,20 +16,29 @@ def of_unit(parameter: np.ndarray, unit: int) -> np.ndarray:
 
 
 @kernel
-def filtered_probs(
+def log_filter(
     log_emission: np.ndarray, initial: np.ndarray, transition: np.ndarray
-) -> np.ndarray:
-    """Return p(state t | y up to t), (unit, time, state)."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what is known of each unit, time by time.
+
+    Returns
+    -------
+    log_filtered : (unit, time, state)
+        log p(state t | y up to t).
+    log_evidence : (unit, time)
+        log p(y at t | y before t).
+    """
     # Always in log space: the scaled sweep vouches only for what matters given the whole series.
     n_units, n_times, n_states = log_emission.shape
-    filtered = np.empty(log_emission.shape)
+    log_filtered, log_evidence = np.empty(log_emission.shape), np.empty((n_units, n_times))
     for unit in range(n_units):
         log_transition = log_of(of_unit(transition, unit))
-        log_filtered, _ = forward(log_emission[unit], of_unit(initial, unit), log_transition)
+        filtered, evidence = forward(log_emission[unit], of_unit(initial, unit), log_transition)
         for t in range(n_times):
+            log_evidence[unit, t] = evidence[t]
             for k in range(n_states):
-                filtered[unit, t, k] = math.exp(log_filtered[t, k])
-    return filtered
+                log_filtered[unit, t, k] = filtered[t, k]
+    return log_filtered, log_evidence
 
 
 @kernel

@@ -15,6 +15,7 @@ from pm_mvhmm.plots.labels import as_text, label_axis, text_inches
 from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.spectra import volumes
 
 _LABEL_SIZE: Final = 7
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
@@ -82,7 +83,7 @@ def _matrices(models: list[ParameterArrays], correlation: bool) -> list[np.ndarr
         pairs = zip((rows, cols), sds, strict=True)
         return [cov / sd[..., None] / sd[..., None, :] for cov, sd in pairs]
     # The data fix only their product, and a model of the user's may split it in another way.
-    volume = np.exp(np.linalg.slogdet(cols).logabsdet / cols.shape[-1])[..., None, None]
+    volume = volumes(cols)[..., None, None]
     return [rows * volume, cols / volume]
 
 

@@ -4,21 +4,18 @@ import math
 from typing import Any, Final
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pm_mvhmm import markov
 from pm_mvhmm.dims import TIME
-from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.plots.colours import NEUTRAL, ink, side_legend
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
 from pm_mvhmm.plots.labels import as_text, label_axis
 from pm_mvhmm.plots.panels import one_panel
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.chain import draw_switches
 from pm_mvhmm.results.draws import posterior_draws
-from pm_mvhmm.results.states import count_cells, emission_table
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
 _MOST_DRAWS: Final = 1000
@@ -62,7 +59,8 @@ def plot_switches(
         raise ValueError("The panel has only one time, so there are no switches to plot.")
     switches = fit.switches(panel)
     if posterior is not None:
-        counts = _drawn_counts(panel, posterior_draws(posterior, fit.params), random_seed)
+        draws = posterior_draws(posterior, fit.params)
+        counts = draw_switches(panel, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 
     x = np.arange(switches.sizes[TIME])
@@ -85,15 +83,3 @@ def _draw_bars(ax: Axes, counts: np.ndarray) -> Artist | tuple[Artist, ...]:
         return ax.bar(np.arange(len(counts)), counts, color=NEUTRAL, label="Decoded")
     edges = np.arange(len(counts) + 1) - 0.5
     return ax.stairs(counts, edges, fill=True, color=NEUTRAL, label="Decoded")
-
-
-def _drawn_counts(y: xr.DataArray, draws: list[ParameterArrays], random_seed: Any) -> np.ndarray:
-    """Count the switches in paths drawn given `y`, (draw, time − 1)."""
-    rng, observed = np.random.default_rng(random_seed), count_cells(y) > 0
-    counted = observed[:, 1:] & observed[:, :-1]
-    counts = []
-    for draw in draws[:: math.ceil(len(draws) / _MOST_DRAWS)]:
-        uniforms = rng.random(observed.shape)
-        paths = markov.sample_paths(emission_table(y, draw), *draw.chain(), uniforms)
-        counts.append((counted & (np.diff(paths) != 0)).sum(axis=0))
-    return np.array(counts)

@@ -1,10 +1,12 @@
 """Summaries of the hidden chain."""
 
-from typing import Final
+from collections.abc import Iterable
+from typing import Any, Final
 
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm import markov
 from pm_mvhmm.dims import TIME
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.filtering import log_filter, log_predicted
@@ -34,17 +36,37 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
 
 def count_switches(y: xr.DataArray, params: ParameterArrays) -> xr.Dataset:
     """Count the changes of state into each time, among units observed then and just before."""
-    observed, paths = count_cells(y) > 0, best_paths(y, params)
-    counted = observed[:, 1:] & observed[:, :-1]
+    counted = _observed_steps(y)
     table, expected = emission_table(y, params), np.zeros(counted.shape[1])
     for units in batches(len(table), table[0].size):
         expected += _switch_probs(table[units], params).sum(axis=0, where=counted[units])
     variables = {
-        "decoded": (counted & (paths[:, 1:] != paths[:, :-1])).sum(axis=0),
+        "decoded": _switches_in(best_paths(y, params), counted),
         "expected": expected,
         "n_units": counted.sum(axis=0),
     }
     return labelled(y[:, 1:], {name: ((TIME,), array) for name, array in variables.items()})
+
+
+def draw_switches(
+    y: xr.DataArray, draws: Iterable[ParameterArrays], random_seed: Any
+) -> np.ndarray:
+    """Count those changes in paths drawn given `y`, (draw, time − 1)."""
+    rng, counted, counts = np.random.default_rng(random_seed), _observed_steps(y), []
+    for draw in draws:
+        paths = markov.sample_paths(emission_table(y, draw), *draw.chain(), rng.random(y.shape[:2]))
+        counts.append(_switches_in(paths, counted))
+    return np.array(counts)
+
+
+def _observed_steps(y: xr.DataArray) -> np.ndarray:
+    """Mark the steps with an observed cell at both ends, (unit, time − 1)."""
+    observed = count_cells(y) > 0
+    return observed[:, 1:] & observed[:, :-1]
+
+
+def _switches_in(paths: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return (counted & (np.diff(paths) != 0)).sum(axis=0)
 
 
 def _switch_probs(table: np.ndarray, params: ParameterArrays) -> np.ndarray:

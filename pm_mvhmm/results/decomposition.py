@@ -6,6 +6,7 @@ import xarray as xr
 from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.labelling import Variables, labelled
+from pm_mvhmm.spectra import own_axes, shared_axes, volumes
 from pm_mvhmm.structures import EQUAL, IDENTITY, Structure
 
 
@@ -18,9 +19,8 @@ def decompose(y: xr.DataArray, params: ParameterArrays, structure: Structure) ->
 
 
 def _decompose_side(dim: str, cov: np.ndarray, letter: int) -> tuple[np.ndarray, Variables]:
-    roots = np.linalg.cholesky(cov)
-    volume = np.exp(2 * np.log(roots.diagonal(axis1=1, axis2=2)).mean(axis=1))
-    axes = np.array(np.broadcast_to(_axes(cov / volume[:, None, None], letter), cov.shape))
+    roots, volume = np.linalg.cholesky(cov), volumes(cov)
+    axes = np.array(np.broadcast_to(_axes(cov, letter), cov.shape))
     shape = ((roots.mT @ axes) ** 2).sum(axis=1) / volume[:, None]
     return volume, {
         f"{dim}_shape": ((STATE, f"{dim}_axis"), shape),
@@ -32,9 +32,5 @@ def _axes(cov: np.ndarray, letter: int) -> np.ndarray:
     """Return the axes as columns, longest first, each with its largest entry positive."""
     if letter == IDENTITY:
         return np.eye(cov.shape[1])
-    # Shared axes are those of any blend of the states. Unequal weights keep two axes from tying
-    # in the blend when one is the longer in one state, and the other in another.
-    weights = np.sqrt(np.arange(len(cov)) + np.pi)
-    blend = np.average(cov, axis=0, weights=weights)[None] if letter == EQUAL else cov
-    axes = np.linalg.eigh(blend).eigenvectors[..., ::-1]
+    axes = shared_axes(cov) if letter == EQUAL else own_axes(cov)
     return axes * np.sign(np.take_along_axis(axes, abs(axes).argmax(axis=1)[:, None], axis=1))

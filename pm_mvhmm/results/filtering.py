@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel
-from pm_mvhmm.markov.logspace import forward, log_of
+from pm_mvhmm import markov
 from pm_mvhmm.parameters import ParameterArrays
 
 
@@ -18,10 +17,7 @@ class LogFilter(NamedTuple):
 
 def log_filter(table: np.ndarray, params: ParameterArrays) -> LogFilter:
     """Filter a (unit, time, state) table of log-densities."""
-    initial, transition = params.chain()
-    result = LogFilter(np.empty(table.shape), np.empty(table.shape[:2]))
-    _filter_units(table, initial[0], transition[0], *result)
-    return result
+    return LogFilter(*markov.log_filter(table, *params.chain()))
 
 
 def log_predicted(log_filtered: np.ndarray, params: ParameterArrays) -> np.ndarray:
@@ -35,20 +31,3 @@ def log_predicted(log_filtered: np.ndarray, params: ParameterArrays) -> np.ndarr
         arrivals = log_filtered[:, :-1, k, None] + log_transition[k]
         predicted[:, 1:] = np.logaddexp(predicted[:, 1:], arrivals)
     return predicted
-
-
-@kernel
-def _filter_units(
-    table: np.ndarray,
-    initial: np.ndarray,
-    transition: np.ndarray,
-    filtered: np.ndarray,
-    evidence: np.ndarray,
-) -> None:
-    log_transition = log_of(transition)
-    for unit in range(len(table)):
-        own_filtered, own_evidence = forward(table[unit], initial, log_transition)
-        for t in range(table.shape[1]):
-            evidence[unit, t] = own_evidence[t]
-            for k in range(table.shape[2]):
-                filtered[unit, t, k] = own_filtered[t, k]

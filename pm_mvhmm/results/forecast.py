@@ -111,10 +111,8 @@ def _look_ahead(
 
 def _moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation of each mixture."""
-    mean, variances = (
-        weights @ parts.centre,
-        parts.scale**2 * components.standard_variance(parts.nu),
-    )
+    mean = weights @ parts.centre
+    variances = parts.scale**2 * components.standard_variance(parts.nu)
     heavy = np.isinf(variances)
     variance = weights @ np.where(heavy, 0, variances)
     variance[weights[:, heavy].any(axis=1)] = np.inf

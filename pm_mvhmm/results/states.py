@@ -11,6 +11,7 @@ from pm_mvhmm.emissions import log_densities
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.messages import name_place
 from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.results.filtering import log_filter
 
 _BATCH_FLOATS: Final = 2**20
 
@@ -60,7 +61,7 @@ def smoothed_probs(y: xr.DataArray, params: ParameterArrays) -> np.ndarray:
 
 def filtered_probs(y: xr.DataArray, params: ParameterArrays) -> np.ndarray:
     """Return p(state t | y up to t), (unit, time, state)."""
-    return markov.filtered_probs(emission_table(y, params), *params.chain())
+    return np.exp(log_filter(emission_table(y, params), params).filtered)
 
 
 def predicted_probs(y: xr.DataArray, params: ParameterArrays) -> np.ndarray:

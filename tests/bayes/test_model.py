@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pm_mvhmm as mv
-from pm_mvhmm.ecm.objective import log_posterior
 from tests.bayes.graphs import PYTHON
 from tests.models import random_panel, random_params
+from tests.objective import log_posterior
 
 PRIOR = mv.Prior(2, 3, mean=0.5, mean_weight=0.3, volume_shape=3, volume_scale=2, shape_weight=2)
 

@@ -7,9 +7,9 @@ from scipy.linalg import expm
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.ecm.objective import log_posterior
 from tests.ecm import paper_updates as paper
 from tests.models import EMISSIONS, random_panel, random_params
+from tests.objective import log_posterior
 from tests.oracles import enumerate_paths, plain_forward, scipy_log_densities, scipy_log_likelihood
 
 ROW_CODES = sorted({code[:3] for code in mv.STRUCTURES})

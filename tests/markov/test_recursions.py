@@ -20,6 +20,10 @@ def random_problem(seed, n_units, n_times, n_states, *, own_chains=False, spread
     return rng.normal(0, spread, (n_units, n_times, n_states)), initial, transition
 
 
+def filtered_probs(problem):
+    return np.exp(markov.log_filter(*problem)[0])
+
+
 def unit_of(problem, unit):
     table, initial, transition = problem
     return table[unit], initial[unit % len(initial)], transition[unit % len(transition)]
@@ -31,7 +35,8 @@ def unit_of(problem, unit):
 def test_recursions_agree_with_enumeration(sizes, own_chains, spread, zeros):
     problem = random_problem(1, *sizes, own_chains=own_chains, spread=spread, zeros=zeros)
     log_likelihood, smoothed, _, _ = markov.forward_backward(*problem)
-    filtered, paths = markov.filtered_probs(*problem), markov.viterbi(*problem)
+    filtered, paths = filtered_probs(problem), markov.viterbi(*problem)
+    _, log_evidence = markov.log_filter(*problem)
     for unit in range(sizes[0]):
         table, initial, transition = unit_of(problem, unit)
         expected = enumerated_posterior(table, initial, transition)
@@ -39,8 +44,9 @@ def test_recursions_agree_with_enumeration(sizes, own_chains, spread, zeros):
         assert_allclose(smoothed[unit], expected[1], atol=1e-11)
         assert_array_equal(paths[unit], expected[2])
         for t in range(sizes[1]):
-            so_far = enumerated_posterior(table[: t + 1], initial, transition[:t])[1]
-            assert_allclose(filtered[unit, t], so_far[-1], atol=1e-11)
+            so_far = enumerated_posterior(table[: t + 1], initial, transition[:t])
+            assert_allclose(filtered[unit, t], so_far[1][-1], atol=1e-11)
+            assert_allclose(log_evidence[unit, : t + 1].sum(), so_far[0], rtol=1e-12)
 
 
 @pytest.mark.parametrize("own_chains", [False, True])
@@ -74,7 +80,7 @@ def test_a_state_that_underflows_can_still_win():
     log_likelihood, smoothed, _, _ = markov.forward_backward(*problem)
     assert_allclose(log_likelihood, np.log(0.5) + table[:, 1].sum())
     assert_allclose(smoothed[0, :, 1], 1)
-    assert_allclose(markov.filtered_probs(*problem)[0, [99, -1], 1], [0, 1], atol=1e-12)
+    assert_allclose(filtered_probs(problem)[0, [99, -1], 1], [0, 1], atol=1e-12)
 
 
 def test_a_long_series_keeps_probabilities_that_sum_to_one():
@@ -82,7 +88,7 @@ def test_a_long_series_keeps_probabilities_that_sum_to_one():
     log_likelihood, smoothed, _, _ = markov.forward_backward(*problem)
     assert_allclose(log_likelihood, plain_forward(table, initial[0], transition[0, 0]))
     assert_allclose(smoothed.sum(axis=-1), 1, rtol=1e-11)
-    assert_allclose(markov.filtered_probs(*problem).sum(axis=-1), 1, rtol=1e-11)
+    assert_allclose(filtered_probs(problem).sum(axis=-1), 1, rtol=1e-11)
 
 
 def test_an_impossible_or_undefined_unit_spoils_no_other():

@@ -110,12 +110,10 @@ def _add_scatter(
             entry = splat(0.0)
             for outer in range(0, half.shape[1], size * step):
                 for first in range(outer, outer + step):
-                    entry += load(half, (0, first + i * step, 0)) * load(
-                        half, (0, first + j * step, 0)
-                    )
-            store(
-                scatter, (k, i, j, 0), load(scatter, (k, i, j, 0)) + load(weights, (k, 0)) * entry
-            )
+                    left = load(half, (0, first + i * step, 0))
+                    entry += left * load(half, (0, first + j * step, 0))
+            at = (k, i, j, 0)
+            store(scatter, at, load(scatter, at) + load(weights, (k, 0)) * entry)
 
 
 @subroutine
@@ -131,11 +129,8 @@ def write_gradients(
     `cotangents` are those of the distance and of the log-determinant. Conditional means minimise
     the distance, so they can be held fixed.
     """
-    (by_row, by_col), (of_distance, of_log_det), (d_mean, d_row, d_col) = (
-        whiteners,
-        cotangents,
-        gradients,
-    )
+    (by_row, by_col), (of_distance, of_log_det) = whiteners, cotangents
+    d_mean, d_row, d_col = gradients
     (n_states, n_cells), n_cols = mean.shape[1:], by_col.shape[1]
     patterns, n_holes = no_patterns(y, by_row, by_col), np.empty(WIDTH, np.int64)
     residuals, half = np.empty((n_states, n_cells, WIDTH)), np.empty((1, n_cells, WIDTH))
@@ -159,9 +154,8 @@ def write_gradients(
             _add_scatter(half, 1, weights, k, col_scatter)
             for cell in range(n_cells):
                 if len(mean) == 1:
-                    d_mean[0, k, cell] += total(
-                        load(weights, (k, 0)) * load(residuals, (k, cell, 0))
-                    )
+                    weighted = load(weights, (k, 0)) * load(residuals, (k, cell, 0))
+                    d_mean[0, k, cell] += total(weighted)
                 for lane in range(width if len(mean) > 1 else 0):
                     d_mean[start + lane, k, cell] = weights[k, lane] * residuals[k, cell, lane]
     _finish_mean(patterns, d_mean)

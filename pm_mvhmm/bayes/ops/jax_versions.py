@@ -133,9 +133,8 @@ def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Arra
         log_jacobian -= jnp.where(
             j == i + 1, values**2 / (2 * WINDING_VARIANCE), (j - i) * jnp.log(jnp.cosh(values))
         ).sum()
-    return (axes * jnp.exp(centre + basis @ linear)[:, None]) @ axes.mT, jnp.atleast_1d(
-        log_jacobian
-    )
+    cov = (axes * jnp.exp(centre + basis @ linear)[:, None]) @ axes.mT
+    return cov, jnp.atleast_1d(log_jacobian)
 
 
 def _covariance_gradient(constants: list[Any], x: Array, *rest: Array) -> Array:
