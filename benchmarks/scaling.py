@@ -16,6 +16,7 @@ from benchmarks.iteration import N_STATES, iteration_seconds
 
 SHAPES = [(1000, 16), (10_000, 16), (1000, 160), (1, 16_000)]
 LARGEST = (100_000, 16)
+N_ROUNDS = 9
 
 
 def peak_bytes(y: xr.DataArray, start: xr.Dataset) -> int:
@@ -45,14 +46,17 @@ def main() -> None:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         print(f"{LARGEST}: {process.submit(fit_largest, truth).result()}")
     peers.pin_to_one_core()
-    figures = []
-    for shape in SHAPES:
-        y = mv.simulate(truth, *shape, random_seed=0)["y"]
-        figures.append([iteration_seconds(y, truth, "VEV-EE", 30), peak_bytes(y, truth)])
-        (seconds, size), ratios = figures[-1], np.divide(figures[-1], figures[0])
+    panels = [mv.simulate(truth, *shape, random_seed=0)["y"] for shape in SHAPES]
+    # The shapes take turns, so that a change in the machine's speed reaches them all.
+    times = np.array(
+        [[iteration_seconds(y, truth, "VEV-EE", 30, 2) for y in panels] for _ in range(N_ROUNDS)]
+    )
+    sizes = [peak_bytes(y, truth) for y in panels]
+    for shape, seconds, size in zip(SHAPES, times.T, sizes, strict=True):
+        low, middle, high = np.quantile(seconds / times[:, 0], [0.25, 0.5, 0.75])
         print(
-            f"{shape}: {1e3 * seconds:.2f} ms (×{ratios[0]:.1f}), "
-            f"{size / 1e6:.1f} MB (×{ratios[1]:.1f})"
+            f"{shape}: {1e3 * np.median(seconds):.2f} ms (×{middle:.1f}, quartiles {low:.1f} and "
+            f"{high:.1f}), {size / 1e6:.1f} MB (×{size / sizes[0]:.1f})"
         )
 
 
