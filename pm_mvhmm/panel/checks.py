@@ -11,6 +11,8 @@ import xarray as xr
 
 from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, TIME
 from pm_mvhmm.messages import name_place, show, show_some, suggest, warn
+from pm_mvhmm.panel.cells import cell_text
+from pm_mvhmm.panel.gaps import skipped_times
 
 _EXPECTED = f"({', '.join(PANEL_DIMS)})"
 
@@ -105,9 +107,10 @@ def _reject_other_containers(y: Any) -> None:
         )
     if isinstance(y, pd.DataFrame | pd.Series | str | os.PathLike):
         kind = type(y).__name__ if isinstance(y, pd.DataFrame | pd.Series) else "path"
+        hint = f" If {y[:60]!r} is for another argument, name that." if isinstance(y, str) else ""
         raise TypeError(
             f"y is a {kind}, not a panel. Make one with "
-            "read_panel(source, unit=..., time=..., row=..., col=..., value=...)."
+            f"read_panel(source, unit=..., time=..., row=..., col=..., value=...).{hint}"
         )
 
 
@@ -146,7 +149,7 @@ def _from_labelled(y: xr.DataArray) -> xr.DataArray:
         indexes = y.indexes
     for dim in PANEL_DIMS:
         _require_unique_labels(indexes[dim], dim)
-    _warn_of_unordered_times(indexes[TIME])
+    _warn_of_misleading_times(indexes[TIME])
     return y
 
 
@@ -205,12 +208,23 @@ def _require_unique_labels(labels: pd.Index, dim: str) -> None:
         raise ValueError(f"Each {dim} of y needs its own label, but {show_some(repeated)} recurs.")
 
 
-def _warn_of_unordered_times(times: pd.Index) -> None:
-    has_order = times.dtype.kind in "iufmM" or isinstance(times, pd.PeriodIndex)
-    if has_order and not times.is_monotonic_increasing:
+def _warn_of_misleading_times(times: pd.Index) -> None:
+    """Warn where a step of the chain would not lead to the time that follows."""
+    remedy = "y.sortby('time')"
+    if times.inferred_type == "string" and times.str.isdecimal().all():
+        times = pd.Index([int(text) for text in times])
+        remedy = "y.assign_coords(time=y.time.astype(int)).sortby('time')"
+    if not (times.dtype.kind in "iufmM" or isinstance(times, pd.PeriodIndex)):
+        return
+    if not times.is_monotonic_increasing:
         warn(
             f"The times of y are not increasing ({show_some(times)}), and the hidden chain will "
-            "run in that order. To make it chronological, pass y.sortby('time')."
+            f"run in that order. To make it chronological, pass {remedy}."
+        )
+    elif times.is_unique and len(skipped := skipped_times(times)):
+        warn(
+            f"y skips the time {show_some(map(cell_text, skipped))}, but the model takes each "
+            "interval as one step. To add missing occasions, use y.reindex(time=...)."
         )
 
 

@@ -15,35 +15,66 @@ def fill_calendar(times: pd.Index) -> pd.Index:
     """Complete sorted, distinct numbers, periods, dates or durations."""
     if len(times) < 3:
         return times
-    if isinstance(times, pd.PeriodIndex):
-        return fill_steps(times.asi8, lambda n: pd.PeriodIndex.from_ordinals(n, freq=times.freq))
-    if isinstance(times, pd.DatetimeIndex) and times.is_normalized:
-        return fill_steps(*_count_dates(times))
-    if times.dtype.kind == "f":
-        return _fill_fractions(times)
-    ticks = times.to_numpy()
-    return fill_steps(ticks.view(np.int64), lambda n: pd.Index(n.view(ticks.dtype)))
+    if counted := _count_steps(times):
+        return fill_steps(*counted)
+    _warn_of_uneven_steps(times, np.diff(times.to_numpy()))
+    return times
 
 
 def fill_steps(steps: np.ndarray, label: _Label) -> pd.Index:
     """Label increasing integers, with any that their regular step skips.
 
-    The step is regular if no interval is more common than the shortest, all are multiples of it,
-    and no more times are skipped than are present. Otherwise nothing is added, with a warning.
+    Without a regular step nothing is added, with a warning.
     """
-    present = label(steps)
-    intervals, counts = np.unique(np.diff(steps), return_counts=True)
-    if len(intervals) <= 1:
-        return present
-    step = intervals[0]
-    n_skipped = (steps[-1] - steps[0]) // step + 1 - len(steps)
-    if counts[0] < counts.max() or (intervals % step).any() or n_skipped > len(steps):
+    present, all_steps = label(steps), _complete(steps)
+    if all_steps is None:
         _warn_of_uneven_steps(present, np.diff(steps))
+    if all_steps is None or len(all_steps) == len(steps):
         return present
-    complete = label(np.arange(steps[0], steps[-1] + 1, step))
+    complete = label(all_steps)
     skipped = map(cell_text, complete[~complete.isin(present)])
     warn(f"No record has the time {show_some(skipped)}. Each was added as a missing occasion.")
     return complete
+
+
+def skipped_times(times: pd.Index) -> pd.Index:
+    """Return what `fill_calendar` would add to `times`."""
+    if getattr(times, "tz", None):
+        local = times.tz_localize(None)
+        times = local if local.is_normalized else times.tz_convert(None)
+    if len(times) < 3 or not (counted := _count_steps(times)):
+        return times[:0]
+    steps, label = counted
+    all_steps = _complete(steps)
+    return times[:0] if all_steps is None else label(np.setdiff1d(all_steps, steps))
+
+
+def _complete(steps: np.ndarray) -> np.ndarray | None:
+    """Return increasing integers with those that they skip, or None if their step is irregular.
+
+    The step is regular if no interval is more common than the shortest, all are multiples of it,
+    and no more times are skipped than are present.
+    """
+    intervals, counts = np.unique(np.diff(steps), return_counts=True)
+    if len(intervals) <= 1:
+        return steps
+    step = intervals[0]
+    n_skipped = (steps[-1] - steps[0]) // step + 1 - len(steps)
+    if counts[0] < counts.max() or (intervals % step).any() or n_skipped > len(steps):
+        return None
+    return np.arange(steps[0], steps[-1] + 1, step)
+
+
+def _count_steps(times: pd.Index) -> tuple[np.ndarray, _Label] | None:
+    """Return the times as integers, and what labels any such integers; None if none fit."""
+    if isinstance(times, pd.PeriodIndex):
+        return times.asi8, lambda n: pd.PeriodIndex.from_ordinals(n, freq=times.freq)
+    if isinstance(times, pd.DatetimeIndex) and times.is_normalized:
+        return _count_dates(times)
+    if times.dtype.kind == "f":
+        return _count_fractions(times.to_numpy())
+    ticks = times.to_numpy()
+    return ticks.astype(np.int64), lambda n: pd.Index(n.astype(ticks.dtype))
 
 
 def _count_dates(dates: pd.DatetimeIndex) -> tuple[np.ndarray, _Label]:
@@ -68,16 +99,14 @@ def _count_dates(dates: pd.DatetimeIndex) -> tuple[np.ndarray, _Label]:
     return days.view(np.int64), lambda n: as_index(n.astype("datetime64[D]"))
 
 
-def _fill_fractions(times: pd.Index) -> pd.Index:
-    """Complete times such as 2003.083, whose steps are equal only up to rounding."""
-    numbers = times.to_numpy()
+def _count_fractions(numbers: np.ndarray) -> tuple[np.ndarray, _Label] | None:
+    """Count times such as 2003.083, whose steps are equal only up to rounding."""
     intervals = np.diff(numbers)
     multiples = intervals / np.quantile(intervals, 0.5, method="lower")
     if not np.allclose(multiples, np.maximum(multiples.round(), 1), rtol=0.02):
-        _warn_of_uneven_steps(times, intervals)
-        return times
+        return None
     steps = np.cumsum([0, *multiples.round()]).astype(np.int64)
-    return fill_steps(steps, lambda n: pd.Index(np.interp(n, steps, numbers)))
+    return steps, lambda n: pd.Index(np.interp(n, steps, numbers))
 
 
 def _warn_of_uneven_steps(times: pd.Index, intervals: np.ndarray) -> None:

@@ -114,3 +114,30 @@ def test_a_cell_must_be_observed_at_least_once():
         as_fittable_panel(y[1:])
     with pytest.raises(ValueError, match="Every value"):
         as_fittable_panel(y * np.nan)
+
+
+@pytest.mark.parametrize(
+    ("times", "skipped"),
+    [
+        (np.arange(2000, 2008, dtype="int32"), "2003"),
+        (2000 + np.arange(8) / 4, "2000.75"),
+        (list(map(str, range(2000, 2008))), "2003"),
+        (pd.period_range("2003Q1", periods=8, freq="Q"), "2003Q4"),
+        (pd.date_range("2003-01-31", periods=8, freq="ME"), "2003-04-30"),
+        (pd.bdate_range("2003-01-02", periods=8), "2003-01-07"),
+        (pd.date_range("2003-03-28", periods=8, tz="Europe/Rome"), "2003-03-31"),
+        (pd.date_range("2003-03-30", periods=8, freq="h", tz="Europe/Rome"), "2003-03-30 02:00"),
+    ],
+)
+def test_a_skipped_time_gets_a_warning_and_a_whole_series_none(times, skipped, recwarn):
+    y = xr.DataArray(np.zeros((1, 8, 1, 1)), {"time": times}, PANEL.dims)
+    as_panel(y)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"skips the time '{skipped}"):
+        as_panel(y.drop_isel(time=3))
+
+
+def test_numbers_that_were_sorted_as_text_get_a_warning():
+    y = xr.DataArray(np.zeros((1, 3, 1, 1)), {"time": ["1", "10", "2"]}, PANEL.dims)
+    with pytest.warns(UserWarning, match=r"not increasing.*astype\(int\)"):
+        as_panel(y)
