@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.dims import COL, ROW
+from pm_mvhmm.messages import warn
 
 # Ranges of the tail parameters, with or without a prior. They are MatrixHMM's, closed at the ends.
 NU_RANGE: Final = (2.01, 100.0)
@@ -40,7 +41,8 @@ class Prior:
     mean : float or array of shape (row, col), optional
         Centre of the matrix-normal prior on each state's mean, whose covariances are
         ``row_cov / mean_weight`` and ``col_cov``. Rows and columns are in the panel's order;
-        a DataArray is matched by label. By default, each cell's mean in the data.
+        a DataArray with those two dims is matched by label. By default, each cell's mean in the
+        data.
     mean_weight : float
         The number of matrices that the prior on a mean is worth.
     volume_shape, volume_scale : float
@@ -84,11 +86,17 @@ class Prior:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prior) and all(
-            np.array_equal(value, vars(other)[name]) for name, value in vars(self).items()
+            _are_equal(value, vars(other)[name]) for name, value in vars(self).items()
         )
 
     def __hash__(self) -> int:
         return hash(tuple(value for name, value in vars(self).items() if name != "mean"))
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, xr.DataArray) and isinstance(other, xr.DataArray):
+        return one.reset_coords(drop=True).equals(other.reset_coords(drop=True))
+    return np.array_equal(one, other)
 
 
 def _frozen_mean(mean: Any) -> Any:
@@ -99,6 +107,11 @@ def _frozen_mean(mean: Any) -> Any:
         return float(values)
     if isinstance(mean, xr.DataArray) and set(mean.dims) == {ROW, COL}:
         return mean.transpose(ROW, COL).astype(float)
+    if isinstance(mean, xr.DataArray) and mean.indexes:
+        warn(
+            f"Prior: `mean` has the dims {mean.dims}, so it is read by position. To match it by "
+            f"label, rename them to {ROW!r} and {COL!r}."
+        )
     values.flags.writeable = False
     return values
 

@@ -98,6 +98,14 @@ def test_large_matrices_need_all_pairs_of_cells_only_where_some_are_missing(monk
         mv.fit(y, 1, "EII-II", n_jobs=1)
 
 
+def test_the_labels_of_a_priors_mean_are_never_dropped_in_silence():
+    mean = xr.DataArray(np.eye(2), {"row": ["F", "M"], "col": ["young", "old"]})
+    assert mv.Prior(mean=mean) == mv.Prior(mean=mean.T)
+    assert mv.Prior(mean=mean) != mv.Prior(mean=mean.assign_coords(row=["M", "F"]))
+    with pytest.warns(UserWarning, match="read by position"):
+        mv.Prior(mean=mean.rename(row="sex"))
+
+
 def test_the_example_is_the_simulation_of_the_papers_model():
     pd.testing.assert_frame_equal(
         pd.read_csv(example.FILE), simulated_italy.simulate_table(), check_dtype=False
