@@ -14,6 +14,9 @@ COL_AUX: Final = "col_aux"
 PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
 DRAW_DIMS: Final = ("chain", "draw")
 
+#: The second dim of each square parameter, and the dim whose labels it repeats.
+TWIN_DIMS: Final = {NEXT_STATE: STATE, ROW_AUX: ROW, COL_AUX: COL}
+
 #: The parameters of every model, with their dimensions.
 PARAMETER_DIMS: Final[dict[str, tuple[str, ...]]] = {
     "initial": (STATE,),

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.alignment import align_twins
 from pm_mvhmm.dims import (
     COL,
-    COL_AUX,
-    NEXT_STATE,
     PARAMETER_DIMS,
     ROW,
-    ROW_AUX,
     STATE,
     TAIL_NAMES,
     TAIL_PARAMETERS,
+    TWIN_DIMS,
 )
 
 _TOLERANCE = 1e-6  # of a sum of probabilities, and of symmetry: float32 input passes
-_TWIN_DIMS = {NEXT_STATE: STATE, ROW_AUX: ROW, COL_AUX: COL}
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class ParameterArrays:
         variables = {name: (dims, getattr(self, name)) for name, dims in PARAMETER_DIMS.items()}
         variables |= {name: ((STATE,), values) for name, values in self.tails.items()}
         labels: dict[str, Any] = {STATE: pd.Index(np.arange(self.n_states)), ROW: rows, COL: cols}
-        labels |= {twin: labels[dim] for twin, dim in _TWIN_DIMS.items()}
+        labels |= {twin: labels[dim] for twin, dim in TWIN_DIMS.items()}
         return xr.Dataset(variables, {dim: index.rename(dim) for dim, index in labels.items()})
 
     @classmethod
@@ -89,7 +87,7 @@ class ParameterArrays:
             raise TypeError(
                 f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
             )
-        params = _aligned_twins(params)
+        params = align_twins(params)
         arrays = cls(
             **{name: _values(params, name, dims) for name, dims in PARAMETER_DIMS.items()},
             tails={name: _values(params, name, (STATE,)) for name in TAIL_NAMES if name in params},
@@ -128,23 +126,6 @@ def align_parameters(params: xr.Dataset, y: xr.DataArray) -> ParameterArrays:
         arrays.col_cov[:, cols][:, :, cols],
         arrays.tails,
     )
-
-
-def _aligned_twins(params: xr.Dataset) -> xr.Dataset:
-    """Put the second axis of each square matrix in the order of its first."""
-    for twin, dim in _TWIN_DIMS.items():
-        if twin not in params.dims or dim not in params.dims:
-            continue
-        if params.sizes[twin] != params.sizes[dim]:
-            raise ValueError(
-                f"The parameters have {params.sizes[dim]} along {dim!r} but {params.sizes[twin]} "
-                f"along {twin!r}. They must be equal."
-            )
-        if twin in params.indexes and dim in params.indexes:
-            order = params.get_index(twin).get_indexer(params.get_index(dim))
-            if (order >= 0).all() and (np.diff(order) != 1).any():
-                params = params.isel({twin: order})
-    return params
 
 
 def _values(params: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:

@@ -1,12 +1,12 @@
 """The matrix-normal hidden Markov model as a PyMC distribution."""
 
+import inspect
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-import xarray as xr
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -19,7 +19,9 @@ from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
 from pm_mvhmm.bayes.inputs import as_observed, as_parameters, number_of_times, require_fit
+from pm_mvhmm.bayes.labels import align_arguments, align_with_data, is_panel
 from pm_mvhmm.bayes.ops.whitener import factorise
+from pm_mvhmm.dims import PARAMETER_DIMS, TAIL_NAMES
 
 _SUM_TOLERANCE = 1e-5
 
@@ -88,6 +90,9 @@ class MatrixNormalHMM(Continuous):
     NaN in `observed` marks cells that are missing at random. They are integrated out exactly, and
     do not become free variables.
 
+    DataArrays with the dims of a panel, or of ``Fit.params``, are matched to each other by label.
+    Anything else, ``pm.Data`` included, is read by position.
+
     Examples
     --------
     >>> import pymc as pm
@@ -104,8 +109,13 @@ class MatrixNormalHMM(Continuous):
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Add the variable to the model in context."""
+        if is_panel(observed):
+            given = inspect.signature(cls.dist).bind(*args, **kwargs).arguments
+            others = given.pop("kwargs", {})
+            observed, given = align_with_data(observed, given, others.get("dims"))
+            args, kwargs = (), given | others
         if observed is not None:
-            observed = as_observed(observed, _labels_of_mean(args, kwargs))
+            observed = as_observed(observed)
             if kwargs.get("size") is not None:
                 kwargs.setdefault("n_times", lengths(observed)[-3])
             elif kwargs.get("shape") is None and kwargs.get("dims") is None:
@@ -129,8 +139,9 @@ class MatrixNormalHMM(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the variable without adding it to a model."""
-        tails = {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
-        params = as_parameters(initial, transition, mean, row_cov, col_cov, tails, time_varying)
+        values = (initial, transition, mean, row_cov, col_cov, nu, typical_prob, inflation)
+        named = dict(zip((*PARAMETER_DIMS, *TAIL_NAMES), values, strict=True))
+        params = as_parameters(align_arguments(named, {}), time_varying)
         n_times = number_of_times(n_times, kwargs.get("shape"), params, time_varying)
         return super().dist([*params, n_times], **kwargs)
 
@@ -172,8 +183,3 @@ def _columns(tails: TensorVariable) -> list[TensorVariable]:
 
 def _on_simplex(probs: TensorVariable) -> list[TensorVariable]:
     return [probs >= 0, abs(probs.sum(axis=-1) - 1) <= _SUM_TOLERANCE]
-
-
-def _labels_of_mean(args: tuple[Any, ...], kwargs: dict[str, Any]) -> xr.DataArray | None:
-    mean = args[2] if len(args) > 2 else kwargs.get("mean")
-    return mean if isinstance(mean, xr.DataArray) else None

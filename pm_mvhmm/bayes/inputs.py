@@ -13,59 +13,50 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
+from pm_mvhmm.bayes.labels import is_panel
 from pm_mvhmm.bayes.shapes import require_equal, with_axes, with_length, with_steps_for
-from pm_mvhmm.dims import COL, PANEL_DIMS, PARAMETER_DIMS, ROW, TAIL_PARAMETERS, UNIT
-from pm_mvhmm.panel.checks import align_matrices, as_panel
+from pm_mvhmm.dims import (
+    PANEL_DIMS,
+    PARAMETER_DIMS,
+    STATE,
+    TAIL_NAMES,
+    TAIL_PARAMETERS,
+    TIME,
+    UNIT,
+)
+from pm_mvhmm.panel.checks import as_panel
 
 
-def as_observed(observed: Any, mean: xr.DataArray | None) -> TensorVariable:
-    """Return the data as a tensor, where PyMC leaves NaN alone instead of imputing it.
-
-    Labelled data follow the order of the rows and columns of a labelled `mean`.
-    """
+def as_observed(observed: Any) -> TensorVariable:
+    """Return the data as a tensor, where PyMC leaves NaN alone instead of imputing it."""
     if isinstance(observed, Variable):
         return with_axes(observed, "observed", PANEL_DIMS[1:])
-    if isinstance(observed, xr.DataArray) and {*observed.dims, UNIT} == set(PANEL_DIMS):
-        panel = observed if UNIT in observed.dims else observed.expand_dims(UNIT)
-        if mean is not None and {ROW, COL} <= set(mean.indexes):
-            panel = align_matrices(panel, mean.get_index(ROW), mean.get_index(COL))
-        values = as_panel(panel).to_numpy()
-        values = values if UNIT in observed.dims else values[0]
-    else:
-        values = np.ma.asarray(
-            observed.to_numpy() if isinstance(observed, xr.DataArray) else observed
+    unlabelled = observed.to_numpy() if isinstance(observed, xr.DataArray) else observed
+    values: np.ndarray = np.ma.asarray(unlabelled)
+    if values.ndim < 3:
+        raise ValueError(
+            f"`observed` must have the axes (..., time, row, col), not shape {values.shape}."
         )
-        if values.ndim < 3:
-            raise ValueError(
-                f"`observed` must have the axes (..., time, row, col), not shape {values.shape}."
-            )
+    if not is_panel(observed):  # A labelled one has been checked, with its labels.
         values = as_panel(values.reshape(-1, *values.shape[-3:])).to_numpy().reshape(values.shape)
-    return pt.constant(values.astype(pytensor.config.floatX))
+    return pt.constant(np.asarray(values).astype(pytensor.config.floatX))
 
 
 def as_parameters(
-    initial: Any,
-    transition: Any,
-    mean: Any,
-    row_cov: Any,
-    col_cov: Any,
-    tails: dict[str, Any],
-    time_varying: str | Collection[str],
+    given: dict[str, Any], time_varying: str | Collection[str]
 ) -> list[TensorVariable]:
     """Return the parameters with the core axes of `MatrixNormalHMMRV`, the tails stacked last."""
     varying = _names(time_varying)
-    initial = _parameter(initial, "initial")
-    transition = _parameter(transition, "transition", "time - 1" if "transition" in varying else "")
-    mean = _parameter(mean, "mean", "time" if "mean" in varying else "")
+    initial = _parameter(given["initial"], "initial")
+    steps = "time - 1" if "transition" in varying else ""
+    transition = _parameter(given["transition"], "transition", steps)
+    mean = _parameter(given["mean"], "mean", "time" if "mean" in varying else "")
     if "transition" not in varying:
         transition = transition[..., None, :, :]
     if "mean" not in varying:
         mean = mean[..., None, :, :, :]
-    by_state = {
-        "row_cov": _parameter(row_cov, "row_cov"),
-        "col_cov": _parameter(col_cov, "col_cov"),
-    }
-    by_state |= {name: _parameter(tails[name], name) for name in _tail_names(tails)}
+    names = ("row_cov", "col_cov", *_tail_names(given))
+    by_state = {name: _parameter(given[name], name) for name in names}
     cores = {name: 2 if name in PARAMETER_DIMS else 0 for name in by_state}
     n_states = {name: value.type.shape[-1 - cores[name]] for name, value in by_state.items()}
     require_equal(
@@ -92,15 +83,30 @@ def _names(time_varying: str | Collection[str]) -> list[str]:
 def _parameter(value: Any, name: str, time_axis: str = "") -> TensorVariable:
     """Return a tensor with a state axis, which covariances and tails may come without."""
     dims = PARAMETER_DIMS.get(name, PARAMETER_DIMS["initial"])
-    if isinstance(value, xr.DataArray) and set(dims) <= set(value.dims):
-        value = value.transpose(*({UNIT} & set(value.dims)), ..., *dims)
-    if name in ("initial", "transition", "mean"):
+    needs_states = name in ("initial", "transition", "mean")
+    if isinstance(value, xr.DataArray):
+        _require_declared_times(value, name, bool(time_axis))
+        if not needs_states and set(value.dims) == {UNIT, *dims[1:]}:
+            value = value.expand_dims(STATE)
+        if set(dims) <= set(value.dims):
+            value = value.transpose(*({UNIT} & set(value.dims)), ..., *dims)
+    if needs_states:
         return with_axes(value, name, (time_axis, *dims) if time_axis else dims)
     return pt.atleast_Nd(with_axes(value, name, dims[1:]), n=len(dims))
 
 
-def _tail_names(tails: dict[str, Any]) -> tuple[str, ...]:
-    given = tuple(name for name, value in tails.items() if value is not None)
+def _require_declared_times(value: xr.DataArray, name: str, is_declared: bool) -> None:
+    """Refuse named dims that, by their position, would swap the roles of units and times."""
+    if TIME in value.dims and not is_declared:
+        may_vary = name in ("mean", "transition")
+        remedy = f"Pass time_varying={name!r}." if may_vary else "It cannot vary with time."
+        raise ValueError(f"`{name}` has the dim {TIME!r}. {remedy}")
+    if is_declared and set(value.dims) <= {UNIT, *PARAMETER_DIMS[name]}:
+        raise ValueError(f"`time_varying` names `{name}`, whose dims {value.dims} have no times.")
+
+
+def _tail_names(params: dict[str, Any]) -> tuple[str, ...]:
+    given = tuple(name for name in TAIL_NAMES if params[name] is not None)
     if given not in TAIL_PARAMETERS.values():
         raise ValueError(
             f"{list(given)} fits no emission family: the t takes `nu`, and the contaminated normal "

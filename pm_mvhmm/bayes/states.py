@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm import markov
+from pm_mvhmm.alignment import align
 from pm_mvhmm.compat import arviz_groups
 from pm_mvhmm.dims import (
     COL,
@@ -20,10 +21,9 @@ from pm_mvhmm.dims import (
     UNIT,
 )
 from pm_mvhmm.memory import require_memory
-from pm_mvhmm.messages import show_some
 from pm_mvhmm.panel.checks import align_matrices, as_panel
 from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.draws import posterior_draws, posterior_group
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import emission_table
 
@@ -41,7 +41,8 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     idata : DataTree or InferenceData
         What `sample` returns, or ``pm.sample`` with variables that have the names and dims of
         ``Fit.params``. `initial`, `transition` and `mean` may also have the dim ``"unit"``, and
-        the last two a dim of times. The states must be numbered alike in all draws.
+        the last two a dim of times. The states must be numbered alike in all draws. With `y`, the
+        posterior group alone will do.
     y : DataArray or array_like, shape (unit, time, row, col), optional
         By default, ``idata.observed_data["y"]``.
 
@@ -94,14 +95,13 @@ def _draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:
 
 
 def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
-    if not hasattr(idata, "posterior"):
-        raise TypeError(
-            "`idata` must be what `sample` or `pm.sample` returns, with a posterior group, but "
-            f"this {type(idata).__name__} has none."
-        )
-    groups = arviz_groups(idata)
-    posterior = groups["posterior"]
+    posterior, is_whole = posterior_group(idata), hasattr(idata, "posterior")
     if absent := [dim for dim in DRAW_DIMS if dim not in posterior.dims]:
+        if not is_whole:
+            raise TypeError(
+                "`idata` must be what `sample` or `pm.sample` returns, or its posterior group, "
+                f"but this {type(idata).__name__} lacks the dims {absent}."
+            )
         raise ValueError(f"The posterior lacks the dims {absent}. Select with lists: chain=[0].")
     if "mean" not in posterior or not set(PARAMETER_DIMS["mean"]) <= set(posterior["mean"].dims):
         raise ValueError(
@@ -109,12 +109,15 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
             "your own, give each parameter the name and the dims that it has in `Fit.params`."
         )
     if y is None:
+        groups = arviz_groups(idata) if is_whole else {}
         if "y" not in groups.get("observed_data", ()):
             raise ValueError(
                 "`idata` has no observed variable called 'y', so pass the panel as `y`."
             )
         y = groups["observed_data"]["y"]
-    return posterior, _aligned(y, posterior)
+    # Where the panel has no labels, its units and times are matched by position.
+    unlabelled = [dim for dim in (UNIT, TIME) if dim not in getattr(y, "coords", ())]
+    return posterior.drop_vars(unlabelled, errors="ignore"), _aligned(y, posterior)
 
 
 def _aligned(y: Any, posterior: xr.Dataset) -> xr.DataArray:
@@ -172,19 +175,17 @@ def _by_occasion(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarra
     if name not in posterior or not (extra := _extra_dims(posterior[name])):
         return None
     draws, (n_units, n_times) = posterior[name], y.shape[:2]
+    for dim in (UNIT, TIME) if name == "mean" else (UNIT,):
+        draws = align(draws, dim, y.get_index(dim), name)
     times = [dim for dim in extra if dim != UNIT]
     wanted = {"initial": [], "transition": [n_times - 1], "mean": [n_times]}[name]
     fits_times = [draws.sizes[dim] for dim in times] in ([], wanted)
     if not fits_times or draws.sizes.get(UNIT, n_units) != n_units:
         raise ValueError(
             f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {n_units} "
-            f"units and {n_times} times. `transition` has one step fewer than there are times."
+            f"units and {n_times} times. A dim of units must be called {UNIT!r}: any other is "
+            "taken for times, of which `transition` has one fewer."
         )
-    if UNIT in draws.indexes and y.get_index(UNIT).tolist() != list(range(n_units)):
-        known, wanted = draws.get_index(UNIT), y.get_index(UNIT)
-        if len(unknown := wanted.difference(known, sort=False)):
-            raise ValueError(f"y has units that `{name}` does not know: {show_some(unknown)}.")
-        draws = draws.sel({UNIT: wanted})
     dims = (*DRAW_DIMS, UNIT, *(times or [TIME]), *PARAMETER_DIMS[name])
     return draws.variable.set_dims(dims).to_numpy()
 

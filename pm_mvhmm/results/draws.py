@@ -7,6 +7,7 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.alignment import align, align_twins
 from pm_mvhmm.dims import COL, COL_AUX, DRAW_DIMS, PARAMETER_DIMS, ROW, ROW_AUX, STATE, TAIL_NAMES
 from pm_mvhmm.messages import show_some
 from pm_mvhmm.parameters import ParameterArrays
@@ -16,7 +17,7 @@ _STACKED_DIM: Final = "sample"  # of az.extract
 
 def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]:
     """Return each draw of `posterior`, checked, with the sizes and label order of `params`."""
-    group = _posterior_group(posterior)
+    group = posterior_group(posterior)
     if absent := [name for name in params.data_vars if name not in group]:
         raise ValueError(
             f"The posterior lacks {show_some(absent)}. It has {show_some(group.data_vars, 12)}. In "
@@ -41,16 +42,17 @@ def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]
     ]
 
 
-def _posterior_group(posterior: Any) -> xr.Dataset:
+def posterior_group(posterior: Any) -> xr.Dataset:
+    """Return the draws in what a sampler returns, or in its posterior group alone."""
     group = getattr(posterior, "posterior", posterior)
     if isinstance(group, xr.DataTree) and group.data_vars:
-        return group.to_dataset()
+        group = group.to_dataset()
     if not isinstance(group, xr.Dataset):
         raise TypeError(
-            "`posterior` must be what `sample` or `pm.sample` returns, with a posterior group, "
+            "The draws must be what `sample` or `pm.sample` returns, with a posterior group, "
             f"but this {type(posterior).__name__} has none."
         )
-    return group
+    return align_twins(group)
 
 
 def _stack(draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int]) -> np.ndarray:
@@ -65,27 +67,12 @@ def _stack(draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int]) -> 
             f"fit, along {fitted.dims}."
         )
     for dim in (ROW, ROW_AUX, COL, COL_AUX):
-        if dim in draws.indexes and dim in fitted.dims:
-            draws = draws.isel({dim: _positions(draws, fitted, dim)})
+        if dim in fitted.dims:
+            draws = align(draws, dim, fitted.get_index(dim), str(fitted.name))
     variable = draws.variable.set_dims({**sizes, **draws.sizes}).transpose(*sizes, *own_dims)
     n_draws = math.prod(sizes.values())
     values = np.asarray(variable, dtype=float).reshape(n_draws, -1, *fitted.shape[1:])
     return np.ascontiguousarray(np.broadcast_to(values, (n_draws, *fitted.shape)))
-
-
-def _positions(draws: xr.DataArray, fitted: xr.DataArray, dim: str) -> np.ndarray:
-    found, wanted = draws.get_index(dim), fitted.get_index(dim)
-    positions, in_order = found.get_indexer(wanted), np.arange(len(wanted))
-    if (positions < 0).any():  # `sample` turns the labels that netCDF cannot hold into text.
-        positions = found.get_indexer([str(label) for label in wanted])
-    if (positions >= 0).all():
-        return positions
-    if any(labels.tolist() == in_order.tolist() for labels in (found, wanted)):
-        return in_order  # One side has no labels of its own.
-    raise ValueError(
-        f"The posterior has the {dim} labels {show_some(found)}, but this fit has "
-        f"{show_some(wanted)}."
-    )
 
 
 def _check(name: str, values: np.ndarray, sizes: dict[str, int]) -> None:

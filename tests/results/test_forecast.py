@@ -179,9 +179,13 @@ def spoil(name, value):
     [
         (lambda p: p.drop_vars("row_cov"), "lacks 'row_cov'"),
         (lambda p: p.assign(nu=p["initial"] + 3), "'nu', so its emission family"),
-        (lambda p: p.isel(state=[0]), r"`initial` has the shape \(1,\)"),
+        (lambda p: p.isel(state=[0], next_state=[0]), r"`initial` has the shape \(1,\)"),
+        (lambda p: p.isel(state=[0]), "1 along 'state' but . along 'next_state'"),
         (lambda p: p.isel(chain=0, draw=0), "no draws"),
-        (lambda p: p.assign_coords(row=["a", "b"]), "row labels 'a', 'b'"),
+        (
+            lambda p: p.assign_coords(row=["a", "b"]),
+            "row labels that `mean` does not know.*'a', 'b'",
+        ),
         (spoil("mean", np.nan), "`mean` is not finite in the posterior, at chain 1, draw 2"),
         (spoil("transition", 0.7), "`transition` is not a probability distribution"),
         (spoil("row_cov", np.array([[1, 2], [2, 1]])), "`row_cov` is not positive definite"),
