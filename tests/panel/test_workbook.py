@@ -56,7 +56,7 @@ def test_codes_keep_the_zeros_that_they_are_shown_with():
 def test_date_cells_are_times():
     frame = long_frame()
     frame["year"] = [dt.date(year, 2, 1) for year in frame["year"]]
-    dates = pd.to_datetime(["2001-02-01", "2002-02-01", "2003-02-01"])
+    dates = pd.to_datetime(["2001-02-01", "2002-02-01", "2003-02-01"]).as_unit("us")
     assert_is_panel(read(saved(workbook(data=frame))), PANEL.assign_coords(time=dates))
 
 
