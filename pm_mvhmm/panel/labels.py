@@ -61,7 +61,8 @@ def warn_of_split_labels(labels: pd.Index, has_record: np.ndarray, heading: str)
     for i, label in enumerate(labels.tolist()):
         if not isinstance(label, str):
             return
-        other = first_typed.setdefault(re.sub(r"[\W_]", "", _unaccented(label)), i)
+        plain = _unaccented(unicodedata.normalize("NFKC", label))  # no ligatures or wide letters
+        other = first_typed.setdefault(re.sub(r"[\W_]", "", plain), i)
         if other != i and not (has_record[i] & has_record[other]).any():
             warn(
                 f"Column {heading!r} has both {labels[other]!r} and {label!r}, which look like one "

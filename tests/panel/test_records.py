@@ -74,7 +74,7 @@ def test_a_label_that_pandas_took_for_missing_is_explained():
         read(long_frame().replace({"province": {"NA": None}}))
 
 
-@pytest.mark.parametrize("typo", ["forlì", "Forli", "Forli'", "For lì"])
+@pytest.mark.parametrize("typo", ["forlì", "Forli", "Forli'", "For lì", "Ｆｏｒｌì"])
 def test_one_label_typed_in_two_ways_is_pointed_out(typo):
     with pytest.warns(UserWarning, match="typed in two ways"):
         assert read(long_text().replace("Forlì", typo, 1)).sizes["unit"] == 4
