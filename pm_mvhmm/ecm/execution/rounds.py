@@ -1,5 +1,6 @@
 """Performing a search's rounds: from the checkpoint where it has them, with a progress bar."""
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -14,6 +15,7 @@ from pm_mvhmm.ecm.execution.workers import Workers
 from pm_mvhmm.ecm.tasks import Outcome, Task
 
 _SECONDS_BETWEEN_WRITES = 0.5
+_SECONDS_BETWEEN_REDRAWS = 0.25
 
 
 @contextmanager
@@ -23,11 +25,30 @@ def progress_bar(visible: bool) -> Iterator[Progress | None]:
         yield None
         return
     columns = TextColumn("{task.description:<16}"), BarColumn(), MofNCompleteColumn()
-    with Progress(
-        *columns, "models", TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=4
-    ) as progress:
+    progress = Progress(
+        *columns, "models", TimeElapsedColumn(), console=Console(stderr=True), auto_refresh=False
+    )
+    with progress, _redrawing(progress):
         progress.add_task("Starting", total=None)
         yield progress
+
+
+@contextmanager
+def _redrawing(progress: Progress) -> Iterator[None]:
+    """Redraw on a thread that ends with us. Rich does not wait for its own to end."""
+    finished = threading.Event()
+
+    def redraw() -> None:
+        while not finished.wait(_SECONDS_BETWEEN_REDRAWS):
+            progress.refresh()
+
+    thread = threading.Thread(target=redraw, name="pm-mvhmm-progress", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
 
 
 @dataclass
