@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.arguments import one_of, whole_number
+from pm_mvhmm.cgroups import cpu_quotas
 from pm_mvhmm.dims import EMISSIONS
 from pm_mvhmm.ecm.driver import Resources, estimate_models
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Model, Settings
@@ -230,4 +231,5 @@ def _settings(prior: Any, search: Any, tol: Any, max_iter: Any, random_seed: Any
 def _n_threads(n_jobs: int | None) -> int:
     if n_jobs is not None and n_jobs != -1:
         return whole_number(n_jobs, "n_jobs")
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([n_cores or 1, *cpu_quotas()])

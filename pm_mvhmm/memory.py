@@ -1,16 +1,13 @@
 """Refuse work that cannot fit in memory, before the operating system ends the process."""
 
-from functools import cache
-from pathlib import Path
+import math
+import os
 
 import psutil
 
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
+from pm_mvhmm import cgroups
 
-# The limit, the usage and the reclaimable part of that usage, in cgroups version 2 and 1.
-_VERSION_2 = ("memory.max", "memory.current", "inactive_file")
-_VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+_OVERRIDE = "PM_MVHMM_MEMORY_GB"
 
 # Asking the system costs more than a small fit, and the interpreter alone is larger than this.
 _ALWAYS_AVAILABLE = 16e6
@@ -39,44 +36,29 @@ def require_memory(n_bytes: float, work: str, remedy: str = "") -> None:
     if n_bytes > available:
         raise MemoryError(
             f"{work} needs about {_format_size(n_bytes)} of memory, "
-            f"but only {_format_size(available)} is available. {remedy}".rstrip()
+            f"but only {_format_size(available)} is available (to override that figure, set the "
+            f"environment variable {_OVERRIDE} to a number of gigabytes). {remedy}".rstrip()
         )
 
 
-def available_memory() -> int:
+def available_memory() -> float:
     """Return the bytes that this process may still allocate, within any container's limit."""
-    rooms = [_room_in_cgroup(folder, files) for folder, files in _limited_cgroups()]
-    return min([psutil.virtual_memory().available, *(r for r in rooms if r is not None)])
+    if stated := os.environ.get(_OVERRIDE):
+        return _stated_bytes(stated)
+    return min([psutil.virtual_memory().available, *cgroups.memory_rooms()])
 
 
-@cache
-def _limited_cgroups() -> list[tuple[Path, tuple[str, str, str]]]:
-    """Find this process's control groups, and their ancestors, that can limit memory."""
+def _stated_bytes(text: str) -> float:
     try:
-        entries = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
-    except OSError:
-        return []
-    found = []
-    for _, controllers, path in entries:
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        files = _VERSION_1 if controllers else _VERSION_2
-        group = Path(path.lstrip("/"))
-        folders = [_CGROUP_ROOT / controllers / level for level in (group, *group.parents)]
-        found += [(folder, files) for folder in folders if (folder / files[0]).exists()]
-    return found
-
-
-def _room_in_cgroup(folder: Path, files: tuple[str, str, str]) -> int | None:
-    """Return the bytes left under one group's limit, or None if it sets no readable limit."""
-    limit_file, usage_file, reclaimable = files
-    try:
-        limit = int((folder / limit_file).read_text())
-        usage = int((folder / usage_file).read_text())
-        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-    except (OSError, ValueError):  # The limit reads "max" when there is none.
-        return None
-    return max(limit - usage + int(stats.get(reclaimable, 0)), 0)
+        gigabytes = float(text)
+    except ValueError:
+        gigabytes = math.nan
+    if not gigabytes > 0:
+        raise ValueError(
+            f"The environment variable {_OVERRIDE} must be a positive number of gigabytes, such "
+            f"as 16, or inf for no limit. It is {text!r}."
+        )
+    return 1e9 * gigabytes
 
 
 def _format_size(n_bytes: float) -> str:
