@@ -1,11 +1,14 @@
 """Our netCDF files as a container: written atomically, and checked when they are read."""
 
+import errno
 import io
 import os
 import shutil
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Final
 
@@ -17,6 +20,10 @@ FORMAT: Final = "pm_mvhmm"
 FORMAT_VERSION: Final = 1
 
 _HDF5_SIGNATURE: Final = b"\x89HDF\r\n\x1a\n"
+# How a file system says that it does not offer an operation.
+_NOT_OFFERED: Final = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+# HDF5 and h5netcdf report damage through all of these.
+_SIGNS_OF_DAMAGE: Final = (OSError, LookupError, OverflowError, RuntimeError, TypeError, ValueError)
 
 
 def characters(texts: Iterable[str]) -> np.ndarray:
@@ -68,17 +75,31 @@ def _writable(path: str | os.PathLike[str]) -> Path:
 def _replace(target: Path, buffer: io.BytesIO) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with draft.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            file.write(buffer.getbuffer())
-            file.flush()
-            os.fsync(file.fileno())
+        _write_draft(draft, target, buffer)
         os.replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, f"Nothing was saved: {error.strerror}", str(target)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # Failing to tidy up must not hide how the save went.
+            draft.unlink()
+
+
+def _write_draft(draft: Path, target: Path, buffer: io.BytesIO) -> None:
+    """Write the file that will replace `target`, with its permissions as far as is allowed."""
+    is_new = not target.exists()
+    # Created with this mode, the draft is as private as the target even if chmod is refused.
+    mode = 0o666 if is_new else target.stat().st_mode & 0o777
+    with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
+        if not is_new:
+            with suppress(OSError):  # Network shares often refuse it.
+                shutil.copymode(target, draft)
+        file.write(buffer.getbuffer())
+        file.flush()
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _NOT_OFFERED:
+                raise
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
@@ -91,9 +112,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             raise ValueError(damaged if _HDF5_SIGNATURE.startswith(start) else foreign)
         try:
             attrs, variables = _contents(stream)
-        except MemoryError:
-            raise
-        except Exception as error:  # HDF5 reports damage through errors of many kinds.
+        except _SIGNS_OF_DAMAGE as error:
+            if _is_from_the_system(error):
+                error.add_note(f"This happened while reading {path}.")
+                raise
             raise ValueError(damaged) from error
     if attrs.get("format") != FORMAT:
         raise ValueError(foreign)
@@ -106,6 +128,14 @@ def read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     if not variables or attrs.get("checksum") != _checksum(variables):
         raise ValueError(damaged)
     return variables
+
+
+def _is_from_the_system(error: Exception) -> bool:
+    """Whether reading itself failed, which says nothing about what the file holds."""
+    if not isinstance(error, OSError):
+        return False
+    # HDF5's own errors are plain and have no number. EINVAL is from seeking to a damaged address.
+    return type(error) is not OSError or error.errno not in (None, errno.EINVAL)
 
 
 def _contents(stream: BinaryIO) -> tuple[dict[str, str], dict[str, np.ndarray]]:

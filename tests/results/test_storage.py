@@ -1,10 +1,13 @@
 import datetime as dt
 import errno
+import io
 import os
+import sys
 import uuid
 from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
+from pathlib import Path
 
 import h5netcdf
 import h5py
@@ -16,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pm_mvhmm import STRUCTURES, Prior
 from pm_mvhmm.results import Fit, Selection, load
+from tests.failures import failing
 from tests.models import DATA, EMISSIONS, random_panel, random_params
 from tests.oracles import scipy_log_likelihood
 from tests.results.known import (
@@ -203,6 +207,69 @@ def test_saving_again_keeps_permissions_and_links(path):
     assert link.is_symlink()
     assert path.stat().st_mode & 0o777 == 0o600
     assert_same_fit(load(path), true_fit(1))
+
+
+@pytest.mark.parametrize(
+    ("step", "number"),
+    [
+        ("chmod", errno.EPERM),
+        ("chmod", errno.ENOTSUP),
+        ("fsync", errno.EINVAL),
+        ("fsync", errno.ENOTSUP),
+        ("unlink", errno.EACCES),
+    ],
+)
+def test_a_share_that_refuses_a_side_step_still_saves_privately(step, number, path, monkeypatch):
+    true_fit(0).save(path)
+    path.chmod(0o600)
+    monkeypatch.setattr(os, step, failing(number))
+    assert_same_fit(reloaded(true_fit(1), path), true_fit(1))
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_saving_again_keeps_permissions_that_a_new_file_would_lack(path):
+    true_fit(0).save(path)
+    path.chmod(0o666)
+    true_fit(1).save(path)
+    assert path.stat().st_mode & 0o777 == 0o666
+
+
+def test_a_failure_to_tidy_up_does_not_hide_why_a_save_failed(path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", failing(errno.EIO))
+    monkeypatch.setattr(os, "unlink", failing(errno.EROFS))
+    with pytest.raises(OSError, match=r"Nothing was saved: Input/output error.*résultat"):
+        true_fit().save(path)
+
+
+@pytest.mark.parametrize("number", [errno.EACCES, errno.EIO, errno.ESTALE, errno.ENOMEM])
+def test_a_read_that_fails_is_not_called_damage(number, path, monkeypatch):
+    class Failing(io.FileIO):
+        readinto = failing(number)
+
+    true_fit().save(path)
+    monkeypatch.setattr(Path, "open", lambda self, _: Failing(self))
+    with pytest.raises(OSError, match="résultat") as caught:
+        load(path)
+    assert caught.value.errno == number
+
+
+@pytest.mark.parametrize("error", [MemoryError, PermissionError, TimeoutError, DeprecationWarning])
+def test_other_errors_are_not_called_damage(error, path, monkeypatch):
+    def fail(*_, **__):
+        raise error("The real cause")
+
+    true_fit().save(path)
+    monkeypatch.setattr(h5netcdf, "File", fail)
+    with pytest.raises(error, match="The real cause"):
+        load(path)
+
+
+def test_a_broken_installation_is_not_called_damage(path, monkeypatch):
+    true_fit().save(path)
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    with pytest.raises(ImportError, match="h5netcdf"):
+        load(path)
 
 
 def test_a_wrong_path_is_named(tmp_path):
