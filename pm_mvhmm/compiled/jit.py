@@ -2,17 +2,24 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.sigutils import normalize_signature
+
+from pm_mvhmm.messages import warn
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # No fast-math: the kernels rely on infinities and NaN. The NumPy error model lets them arise.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+_CACHE_CURE = "Set the environment variable NUMBA_CACHE_DIR to a folder of your own that has room."
 
 # The source files behind the kernels of each package.
 _SOURCES = {
@@ -30,15 +37,84 @@ def _source_digest(module: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
 
 
+class _CacheFiles:
+    """The files in which Numba keeps one kernel, and our checksum of them.
+
+    Numba trusts whatever it finds there: a damaged file raises an obscure error, or is run.
+    """
+
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        self.folder = Path(folder)
+        name = function.__qualname__.replace("<", "").replace(">", "")
+        self._prefix = f"{Path(function.__code__.co_filename).stem}.{name}"
+        self._checksum_file = self.folder / f"{self._prefix}.sha256"
+
+    def record_checksum(self) -> None:
+        """Vouch for the files as they are now."""
+        self._checksum_file.unlink(missing_ok=True)  # It may be another user's.
+        self._checksum_file.write_bytes(self._checksum())
+
+    def discard_if_damaged(self) -> None:
+        """Delete the files unless they match their checksum, so that Numba compiles afresh."""
+        with suppress(OSError):  # A file that cannot be read is of no more use than a damaged one.
+            if self._checksum_file.read_bytes() == self._checksum():
+                return
+        try:
+            for path in self._paths():
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise RuntimeError(
+                f"Numba's cache in {self.folder} is damaged or unreadable, and cannot be cleared "
+                f"({error}). {_CACHE_CURE}"
+            ) from error
+
+    def _paths(self) -> list[Path]:
+        return sorted(self.folder.glob(f"{self._prefix}-*.nb[ic]"))
+
+    def _checksum(self) -> bytes:
+        content = b"".join(path.read_bytes() for path in self._paths())
+        return hashlib.sha256(content).hexdigest().encode()
+
+
+class _Kernel(CPUDispatcher):
+    """What `numba.njit` returns, except that it works with a cache that is full or damaged."""
+
+    def compile(self, sig: Any) -> Any:
+        """Load or compile the kernel for one signature. Numba calls this on first use."""
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "pm_mvhmm's kernels run only when Numba compiles them, and NUMBA_DISABLE_JIT turns "
+                "that off. Unset that environment variable, and start Python again."
+            )
+        arguments = tuple(normalize_signature(sig)[0])
+        with global_compiler_lock:
+            if self.stats.cache_path is None or arguments in self.overloads:
+                return super().compile(sig)
+            files = _CacheFiles(self.stats.cache_path, self.py_func)
+            files.discard_if_damaged()
+            try:
+                super().compile(sig)
+                if self.stats.cache_misses[sig]:
+                    files.record_checksum()
+            except OSError as error:
+                if arguments not in self.overloads:  # Compiling failed, and not just saving.
+                    raise
+                warn(
+                    f"Compiled code cannot be saved in {files.folder} ({error.strerror}), so the "
+                    f"next process will compile it again. {_CACHE_CURE}"
+                )
+            return self.overloads[arguments].entry_point
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     # Numba checks only a kernel's own file for changes, not the files of those that it calls.
     # The cache is filed under this name, so a change to any of them now makes it miss.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba found no folder that it may write to.
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled = _Kernel(function, targetoptions={"nopython": True, "nogil": True, **_OPTIONS})
+    with suppress(RuntimeError):  # Numba found no folder that it may write to.
+        compiled.enable_caching()
+    return cast(_Function, compiled)
 
 
 def subroutine(function: _Function) -> _Function:
