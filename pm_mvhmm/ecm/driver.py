@@ -14,7 +14,8 @@ from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy import shortage
 from pm_mvhmm.ecm.estimate import Estimate, Model, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
-from pm_mvhmm.ecm.execution.rounds import Rounds, progress_bar
+from pm_mvhmm.ecm.execution.progress import progress_bar
+from pm_mvhmm.ecm.execution.rounds import Rounds
 from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.ecm.grid import simplest
 from pm_mvhmm.ecm.problem import Problem, prepare

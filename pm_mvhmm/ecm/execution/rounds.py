@@ -1,13 +1,11 @@
 """Performing a search's rounds: from the checkpoint where it has them, with a progress bar."""
 
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import Progress
 
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
@@ -15,40 +13,6 @@ from pm_mvhmm.ecm.execution.workers import Workers
 from pm_mvhmm.ecm.tasks import Outcome, Task
 
 _SECONDS_BETWEEN_WRITES = 0.5
-_SECONDS_BETWEEN_REDRAWS = 0.25
-
-
-@contextmanager
-def progress_bar(visible: bool) -> Iterator[Progress | None]:
-    """Yield a bar on standard error, or None."""
-    if not visible:
-        yield None
-        return
-    columns = TextColumn("{task.description:<16}"), BarColumn(), MofNCompleteColumn()
-    progress = Progress(
-        *columns, "models", TimeElapsedColumn(), console=Console(stderr=True), auto_refresh=False
-    )
-    with progress, _redrawing(progress):
-        progress.add_task("Starting", total=None)
-        yield progress
-
-
-@contextmanager
-def _redrawing(progress: Progress) -> Iterator[None]:
-    """Redraw on a thread that ends with us. Rich does not wait for its own to end."""
-    finished = threading.Event()
-
-    def redraw() -> None:
-        while not finished.wait(_SECONDS_BETWEEN_REDRAWS):
-            progress.refresh()
-
-    thread = threading.Thread(target=redraw, name="pm-mvhmm-progress", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        finished.set()
-        thread.join()
 
 
 @dataclass

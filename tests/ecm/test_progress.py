@@ -1,0 +1,57 @@
+import builtins
+import io
+import sys
+import threading
+from contextlib import redirect_stderr
+
+import pytest
+
+import pm_mvhmm as mv
+from pm_mvhmm.ecm.driver import progress_bar
+from tests.models import random_panel
+
+
+def select():
+    return mv.select(random_panel(), 1, "?II-II", search="paper", random_seed=0)
+
+
+@pytest.fixture
+def _notebook_without_widgets(monkeypatch):
+    shell = type("ZMQInteractiveShell", (), {})()
+    monkeypatch.setattr(builtins, "get_ipython", lambda: shell, raising=False)
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.usefixtures("_notebook_without_widgets")
+def test_a_notebook_without_widgets_gets_one_plain_line(capsys):
+    select()
+    out, err = capsys.readouterr()
+    last = err.split("\r")[-1].split()
+    assert (last[0], *last[-3:-1]) == ("Fitted", "2/2", "models")
+    assert (out, err.count("\n"), err.count("\x1b")) == ("", 1, 0)
+
+
+@pytest.mark.usefixtures("_notebook_without_widgets")
+def test_a_notebook_without_widgets_shows_progress_before_the_end():
+    shown = threading.Event()
+
+    class Watched(io.StringIO):
+        def write(self, text):
+            if "3/7" in text:
+                shown.set()
+            return super().write(text)
+
+    with redirect_stderr(Watched()), progress_bar(True) as progress:
+        progress.update(progress.task_ids[0], completed=3, total=7)
+        assert shown.wait(timeout=30)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp437", "cp1251"])
+@pytest.mark.parametrize("width", ["16", "100"])
+def test_the_bar_prints_in_any_encoding_and_width(encoding, width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", width)
+    with redirect_stderr(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        select()
+    stream.seek(0)
+    assert stream.read().startswith("Fit")
