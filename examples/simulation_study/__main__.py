@@ -1,6 +1,7 @@
 """Run the paper's simulation study, or resume it, and print its tables in Markdown."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.exit(1, f"error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "Interrupted. The same command resumes from the finished data sets.\n")
-    print(report.of_times(records) if options.timing else report.of_fits(records))
+    text = report.of_times(records) if options.timing else report.of_fits(records)
+    print(report.encodable(text, getattr(sys.stdout, "encoding", None) or "utf-8"))
     if options.quick:
         print("\nA quick run only shows that the study works: it has too few data sets to compare.")
 

@@ -13,6 +13,9 @@ Records = Mapping[DataSet, Record]
 Cells = dict[tuple[Scenario, str], Mse]
 
 _SYMBOLS = {"mean": "M", "row_cov": "Σ", "col_cov": "Ψ", "initial": "π", "transition": "Π"}
+_IN_ASCII = str.maketrans(
+    {"Σ": "Sigma", "Ψ": "Psi", "π": "pi", "Π": "Pi", "×": "x", "±": "+/-", "▲": "^", "▼": "v"}
+)
 _SCALE = 10_000
 _Z_LIMIT = 2.0
 _BIC_TIE = 0.01
@@ -53,6 +56,15 @@ def of_times(records: Records) -> str:
             cells[(*model, f'`search="{search}"`'), scenario] = f"{seconds:.2f}"
     caption = "Seconds to fit 98 models on one core. Ours are CPU time, and the machines differ."
     return f"{caption}\n\n{grid(['Model', 'K', 'Fitted by'], cells)}"
+
+
+def encodable(text: str, encoding: str) -> str:
+    """Spell out a report's symbols if `encoding` lacks any of them."""
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_IN_ASCII)
+    return text
 
 
 def _by_scenario(records: Records) -> dict[Scenario, dict[DataSet, Record]]:

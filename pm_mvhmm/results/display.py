@@ -1,5 +1,6 @@
 """Short summaries of results, as text for a terminal and as HTML for a notebook."""
 
+import sys
 from html import escape
 from typing import Final, NamedTuple
 
@@ -24,9 +25,12 @@ class Summary(NamedTuple):
     table: pd.DataFrame
 
     def as_text(self) -> str:
-        """Lay the summary out for a terminal."""
+        """Lay the summary out for a terminal, whatever its encoding."""
         table = self.table.to_string(index=False, max_rows=_MAX_STATES)
-        return "\n".join([self.title, *self.lines, "", table])
+        text = "\n".join([self.title, *self.lines, "", table]).replace("×", "x")
+        # Our own words are now ASCII. Users' labels are escaped only if they could not be printed.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return text.encode(encoding, "backslashreplace").decode(encoding)
 
     def as_html(self) -> str:
         """Lay the summary out for a notebook. Reasons quote users' labels, so all is escaped."""

@@ -1,3 +1,6 @@
+import io
+from contextlib import redirect_stdout
+
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -32,14 +35,16 @@ def test_states_are_named_from_the_training_recordings_alone():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hmmlearn")
-def test_the_example_beats_chance_and_writes_its_figure(tmp_path, capsys, monkeypatch):
+def test_the_example_beats_chance_and_writes_its_figure(tmp_path, monkeypatch):
     halves = [y.isel(time=slice(50)) for y in basic_motions.load_recordings()]
     monkeypatch.setattr(basic_motions, "load_recordings", lambda: halves)
     plt.switch_backend("agg")
-    figure = tmp_path / "states.png"
-    basic_motions.main(["--structures", "VVV-VV", "--starts", "1", "--figure", str(figure)])
+    figure = tmp_path / "états.png"
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")) as stream:
+        basic_motions.main(["--structures", "VVV-VV", "--starts", "1", "--figure", str(figure)])
     plt.close("all")
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:4]]
+    stream.seek(0)
+    rows = [line.split() for line in stream.readlines()[2:4]]
     assert [row[0] for row in rows] == ["pm_mvhmm", "hmmlearn"]
     assert all(0.5 < float(row[2]) <= 1 for row in rows)  # Chance is 0.25.
     assert plt.imread(figure).std() > 0

@@ -1,5 +1,7 @@
+import io
 import json
 import shutil
+from contextlib import redirect_stdout
 
 import numpy as np
 import pytest
@@ -106,6 +108,17 @@ def test_a_run_resumes_with_only_what_is_missing(folder, monkeypatch, capsys):
     main(["--quick", "--output", str(folder)])
     assert redone == [path.stem]
     assert "Of 2 data sets, BIC finds the true number of states in 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("encoding", "symbols"),
+    [("utf-8", {"Σ", "±"}), ("ascii", {"Sigma", "+/-"}), ("cp1252", {"Sigma", "+/-"})],
+)
+def test_the_report_prints_in_any_encoding(folder, encoding, symbols):
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        main(["--quick", "--output", str(folder)])
+    stream.seek(0)
+    assert symbols <= set(stream.read().split())
 
 
 def test_results_of_other_settings_are_refused_and_kept(folder, capsys):
