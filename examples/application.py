@@ -5,6 +5,10 @@ the fitted models, the decoded states and the figures to a folder.
 """
 
 import argparse
+import csv
+import io
+import re
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -26,10 +30,16 @@ TRANSFORMS: dict[str, tuple[Callable, str, tuple[float, float]]] = {
     "none": (lambda values: values, "{}", (-np.inf, np.inf)),
 }
 N_SHOWN = 5
+# A spreadsheet runs text that starts like this, unless it is just a negative number. Apostrophes
+# may come first, so that a label that we mark with one cannot become the same as another label.
+FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+NEGATIVE_NUMBER = re.compile(r"-([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a label's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = make_parser()
     options = parser.parse_args(arguments)
     fewest, most = options.states
@@ -45,9 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         selection = mv.select(y, range(fewest, most + 1), random_seed=options.seed)
         selection.save(options.output / "selection.nc")
         fit = selection.best
+        write_for_spreadsheet(fit.to_dataframe(), options.output / "states.csv")
     except (OSError, ValueError) as error:
         parser.exit(1, f"error: {error}\n")
-    fit.to_dataframe().to_csv(options.output / "states.csv", index=False)
     sections = [f"{source}: {y.name}", describe_ranking(selection), *describe_parameters(fit)]
     print(*sections, *describe_moves(fit), sep="\n\n")
     write_figures(selection, source, options.output)
@@ -70,6 +80,19 @@ def read(options: argparse.Namespace) -> xr.DataArray:
             "them empty to treat them as missing, or choose another --transform."
         )
     return function(y).rename(name.format(options.value))
+
+
+def write_for_spreadsheet(table: pd.DataFrame, path: Path) -> None:
+    """Write a CSV file in which a spreadsheet takes no label or header for a formula."""
+    inert = table.map(as_inert).rename(columns=as_inert)
+    # Quotes keep a label in one cell, even if it has a carriage return or a semicolon.
+    inert.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
+def as_inert(cell: object) -> object:
+    """Put an apostrophe, which marks text, before anything that looks like a formula."""
+    text = str(cell)
+    return f"'{text}" if FORMULA.match(text) and not NEGATIVE_NUMBER.fullmatch(text) else cell
 
 
 def describe_ranking(selection: "mv.Selection") -> str:

@@ -1,3 +1,7 @@
+import csv
+import io
+from contextlib import redirect_stdout
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,9 +57,37 @@ def test_the_whole_analysis_of_a_file(panel, tmp_path, capsys):
     means = mv.load(output / "selection.nc").best.params["mean"]
     np.testing.assert_allclose(means.mean(["row", "col"]), [-3, -1], atol=0.05)
     states = pd.read_csv(output / "states.csv", dtype=str).groupby("unit")["state"].sum()
-    assert {unit[:-1]: path for unit, path in states.items()} == PATHS
+    assert states.to_dict() == {unit: PATHS[unit[:-1]] for unit in panel["unit"].values}
     for name in ("overview", "ranking", "states", "covariances"):
         assert plt.imread(output / f"{name}.png").std() > 0
+
+
+def run_without_figures(panel, folder, monkeypatch):
+    monkeypatch.setattr(application, "write_figures", lambda *_: None)
+    monkeypatch.setattr(application, "read", lambda _: panel)
+    application.main(["--states", "1", "1", "--output", str(folder)])
+
+
+def test_no_label_or_header_is_a_formula_in_a_spreadsheet(panel, tmp_path, monkeypatch):
+    formulas = ["=1+1", "+A1", "-A1", "-1+1", "@SUM(A1)", "\tx", "\rx", " =1", "'=1+1"]
+    harmless = ["-7", "-1.5e-3", "'s-Hertogenbosch", "a=b", "a\r=1+1", "a;=1+1;", "Forlì"]
+    units = formulas + harmless
+    y = panel[: len(units)].assign_coords(unit=units, time=[-2, -1, 0, 1])
+    y = y.assign_coords({"=wave": ("time", pd.Categorical(["=a", "b", "b", None]))})
+    run_without_figures(y, tmp_path, monkeypatch)
+
+    with (tmp_path / "states.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file, quoting=csv.QUOTE_NONNUMERIC))
+    assert [row["unit"] for row in rows[::4]] == [f"'{text}" for text in formulas] + harmless
+    assert [row["time"] for row in rows[:4]] == [-2, -1, 0, 1]
+    assert [row["'=wave"] for row in rows[:4]] == ["'=a", "b", "b", ""]
+
+
+def test_labels_that_the_terminal_lacks_are_escaped(panel, tmp_path, monkeypatch):
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1251")) as stream:
+        run_without_figures(panel.assign_coords(row=["север", "Forlì"]), tmp_path, monkeypatch)
+    stream.seek(0)
+    assert {"север", r"Forl\xec", "Wrote"} <= set(stream.read().split())
 
 
 def test_the_default_is_the_papers_analysis_of_the_simulated_panel():
