@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +23,9 @@ ONLY_IMPORTERS = {
 
 def imports():
     """Yield each importing part of the package, its file, and the dotted name that it imports."""
-    for path in PACKAGE.rglob("*.py"):
+    paths = list(PACKAGE.rglob("*.py"))
+    assert {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in paths} >= set(LEVELS)
+    for path in paths:
         part = path.relative_to(PACKAGE).with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
@@ -59,7 +62,8 @@ def test_importing_the_package_loads_no_heavy_library():
 @pytest.mark.parametrize("name", sorted(set(mv.__all__) - {"STRUCTURES"}))
 def test_every_public_name_is_documented(name):
     public = getattr(mv, name)
-    assert f":: {name}" in (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    assert name in re.findall(r":: (\w+)", page)
     if name in ("Fit", "Selection"):
         members = [member for member in dir(public) if not member.startswith("_")]
         assert [member for member in members if not inspect.getdoc(getattr(public, member))] == []

@@ -32,6 +32,7 @@ def drawn_texts(figure):
 def faults(figure):
     """List the texts that overlap each other, leave the figure, or lie over another's panel."""
     boxes = {text: box.padded(-0.5) for text, box in drawn_texts(figure).items()}
+    assert boxes, "The figure has no text to check."
     found = [
         f"{one.get_text()!r} overlaps {other.get_text()!r}"
         for one, other in combinations(boxes, 2)

@@ -20,7 +20,7 @@ def test_a_plot_stays_in_the_axes_that_it_is_given(name, monkeypatch):
     ax, neighbour = figure.subplots(1, 2)
     axes = plot(name, true_fit(n_cols=1, n_times=2), ax=ax)
     assert (axes is ax) == (name in ONE_PANEL)
-    assert all(one.has_data() and one.get_position().x1 < 0.5 for one in np.ravel(axes))
+    assert {one.has_data() and one.get_position().x1 < 0.5 for one in np.ravel(axes)} == {True}
     assert not neighbour.has_data()
     assert plt.get_fignums() == []
     assert plt.rcParams == settings

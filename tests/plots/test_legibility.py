@@ -85,7 +85,7 @@ def test_zooming_reveals_every_name_as_typed():
     ax.set(ylim=(139.5, 99.5), xlim=(9.5, 11.5))
     names = {*fit.y["unit"].values[100:140], *fit.y["time"].values[10:12]}
     assert names <= svg_texts(ax.figure)
-    assert not any(text.get_parse_math() for text in twin.get_yticklabels())
+    assert {text.get_parse_math() for text in twin.get_yticklabels()} == {False}
 
 
 def test_numbers_give_way_in_a_small_panel_and_return_on_zooming():
