@@ -43,7 +43,9 @@ def _atypical_prob(distance: Lanes, n_observed: Lanes, alpha: float, eta: float)
 @inlined
 def weight(distance: Lanes, n_observed: Lanes, alpha: float, eta: float) -> Lanes:
     """Return the expected precision multiplier of a matrix."""
-    return 1.0 - (1 - 1 / eta) * _atypical_prob(distance, n_observed, alpha, eta)
+    _, ratio, is_atypical = _components(distance, n_observed, alpha, eta)
+    # Only sums: 1 − (1 − 1/η) × the atypical probability loses all its digits to a large η.
+    return where(is_atypical, ratio + 1 / eta, 1.0 + ratio * (1 / eta)) / (1.0 + ratio)
 
 
 @subroutine
