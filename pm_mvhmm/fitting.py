@@ -14,8 +14,9 @@ import xarray as xr
 from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.cgroups import cpu_quotas
 from pm_mvhmm.dims import EMISSIONS
+from pm_mvhmm.ecm.causes import ties_under_prior
 from pm_mvhmm.ecm.driver import Resources, estimate_models
-from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Model, Settings
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Estimate, Model, Settings
 from pm_mvhmm.ecm.execution.workers import is_dask_client
 from pm_mvhmm.messages import counted, warn
 from pm_mvhmm.panel.checks import as_fittable_panel
@@ -60,7 +61,8 @@ def fit(
         ``"thorough"`` tries many unlike starts, and the optima of neighbouring models.
         ``"paper"`` runs once, from the best of 100 runs of one iteration.
     init : xarray.Dataset, optional
-        Parameters, as in ``Fit.params``. ECM runs once from there, without any search.
+        Parameters, as in ``Fit.params``. ECM runs from there, without any search. Zeros in
+        their `transition` hold.
     tol : float
         A run has converged when a step gains less than this for each observed matrix.
         With 0, it takes exactly `max_iter` iterations.
@@ -109,6 +111,7 @@ def fit(
         warn(f"The fit of {name} is degenerate. {estimate.reason}")
     if estimate.status == MAX_ITER and tol > 0:
         warn(f"{name} did not converge in max_iter={max_iter} iterations. Raise `max_iter`.")
+    _warn_about_ties(y, estimate, prior)
     return Fit(y.copy(), estimate, settings)
 
 
@@ -157,7 +160,8 @@ def select(
     -------
     Selection
         With a row for every model. One that cannot be fitted has its reason there. There is a
-        warning if the best has the most, or the fewest, states that were tried.
+        warning if the best has the most, or the fewest, states that were tried or that
+        could be fitted soundly.
 
     Examples
     --------
@@ -183,6 +187,8 @@ def select(
     estimates, settings = estimate_models(y, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
     _warn_about(selection, sizes, settings)
+    best = Model(*selection.table.iloc[0][list(Model._fields)])
+    _warn_about_ties(y, estimates[models.index(best)], prior)
     return selection
 
 
@@ -197,12 +203,28 @@ def _warn_about(selection: Selection, sizes: list[int], settings: Settings) -> N
             f"{n_unfinished} of {len(table)} models did not converge in "
             f"max_iter={settings.max_iter} iterations: see `status` in the table."
         )
-    edges = {sizes[0]: "fewest", sizes[-1]: "most"} if len(sizes) > 1 else {}
-    if best["n_states"] > 1 and (edge := edges.get(best["n_states"])):
+    _warn_about_edge(best["n_states"], sizes, table["n_states"][table["reason"] == ""].tolist())
+
+
+def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
+    """Say when the criterion was still improving at the last number of states that it saw."""
+    start = f"The best model has {counted(best, 'state')}, the"
+    if best == max(sound) < tried[-1]:
         warn(
-            f"The best model has {best['n_states']} states, the {edge} that were tried. One beyond "
-            "the edge of the range may be better still: widen `n_states`."
+            f"{start} most that could be fitted soundly, so it is at the edge of the range and the "
+            "criterion has not settled. See `reason` in the table for those with more."
         )
+    elif best > 1 and len(tried) > 1 and best in (min(sound), tried[-1]):
+        which = "were tried" if best in (tried[0], tried[-1]) else "could be fitted soundly"
+        warn(
+            f"{start} {'most' if best == tried[-1] else 'fewest'} that {which}. One beyond the "
+            "edge of the range may be better still: widen `n_states`."
+        )
+
+
+def _warn_about_ties(y: xr.DataArray, estimate: Estimate, prior: Prior | None) -> None:
+    if prior and not estimate.reason and (ties := ties_under_prior(y, estimate, prior)):
+        warn(f"Only the prior keeps a variance of this fit from collapsing. {ties}")
 
 
 def _several(value: Any, name: str) -> list[Any]:

@@ -1,25 +1,30 @@
-"""When a model cannot be estimated, and why. No rule here depends on the data's units.
+"""When a model cannot be estimated, and why. No rule here depends on the data's units or origin.
 
-`kernels.collapse` recognises a singular covariance during a run.
+A run is degenerate when it has a variance that the data do not measure. `kernels.collapse` ends a
+run that arrives at a singular covariance. The rules here judge one that has stopped short of that.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import xarray as xr
 
-from pm_mvhmm.dims import COL, ROW
 from pm_mvhmm.ecm.estimate import Model
-from pm_mvhmm.ecm.kernels.collapse import LEAST_UNEXPLAINED
+from pm_mvhmm.ecm.kernels.spread import Spread, Ties
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.messages import show, show_some
 from pm_mvhmm.structures import IDENTITY, VARYING, parse_structure
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
 _LEAST_FOR_A_COVARIANCE = 2.5  # matrices
-_MAX_VECTORS = 20_000  # enough to recognise a dependence
+
+# How many times narrower, or wider, than the data a variance may be.
+_LEEWAY_WITH_TIES = 5.0**2
+_LEEWAY = 10.0**2
+
+# The objective's rounding error, for each observed value, in a nearly singular covariance.
+_ROUNDING = 1e-9
 
 
 @cache
@@ -42,6 +47,58 @@ def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str
     if problem.prior.active or sizes.min() >= least:
         return ""
     return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
+
+
+def sits_on_ties(spread: Spread, ties: Callable[[], Ties]) -> bool:
+    """Whether a state sits on a repeated value, with far less than the cell's usual variance.
+
+    Neither is enough alone: a state may be really tight, and ties do no harm to a variance that
+    other states or cells measure. `ties` is dear, and is called only where it matters.
+    """
+    narrow = _LEEWAY_WITH_TIES * spread.variance < spread.pooled
+    return bool(narrow.any() and ties().n_matrices[narrow].any())
+
+
+def variance_reason(
+    problem: Problem, model: Model, spread: Spread, ties: Callable[[], Ties]
+) -> str:
+    """Say that the data do not measure a variance, if so. A prior bounds them all."""
+    if problem.prior.active:
+        return ""
+    is_own = VARYING in parse_structure(model.structure)
+    if is_own and problem.repeats_a_matrix and ties().n_matrices.all(axis=1).any():
+        return "A state sits on copies of one matrix, whose covariance is singular."
+    if sits_on_ties(spread, ties):
+        return "A variance is collapsing onto a repeated value, towards a singular covariance."
+    if _runs_away(model, spread, ties):
+        return "A variance is far wider than the data, as the covariance drifts towards singular."
+    return ""
+
+
+def _runs_away(model: Model, spread: Spread, ties: Callable[[], Ties]) -> bool:
+    """Whether a variance has grown to make up for another that shrinks.
+
+    That can gain ever less, so the run stops anywhere on the way. A structure that is too simple
+    also overstates some cells, but it stays within the spread of the widest.
+    """
+    structure = parse_structure(model.structure)
+    # Where rows and columns have their own scales, a cell can run away and stay under the widest.
+    is_spherical = IDENTITY in (structure.row_shape, structure.col_shape)
+    limit = _LEEWAY_WITH_TIES * (spread.widest.max() if is_spherical else spread.widest)
+    if not (wide := spread.variance > limit).any():
+        return False
+    if spread.variance.max() > _LEEWAY * spread.widest.max():
+        return True
+    is_tied = ties().n_matrices > 0
+    return bool((wide & ~is_tied.all(axis=0))[is_tied.any(axis=1)].any())
+
+
+def fall_reason(problem: Problem, trace: np.ndarray) -> str:
+    """Say that the objective fell, if it did. In exact arithmetic no step of ECM lowers it."""
+    fall = (trace[:-1] - trace[1:]).max(initial=0.0)
+    if fall <= _ROUNDING * problem.panel.cells.values.size:
+        return ""
+    return f"The objective fell by {fall:.2g} in one iteration, so rounding error has taken over."
 
 
 def collapse_reason(sizes: np.ndarray) -> str:
@@ -81,42 +138,3 @@ def remedy(problem: Problem) -> str:
     """Say what to try for a model that asks too much of the panel."""
     prior = "a stronger prior" if problem.prior.active else "prior=Prior()"
     return f"Try {prior}, a simpler structure or fewer states."
-
-
-def faults_in_data(y: xr.DataArray) -> str:
-    """Name the rows, columns or cells of `y` that would make a covariance singular."""
-    values = y.to_numpy()
-    constant = np.nanmax(values, axis=(0, 1)) == np.nanmin(values, axis=(0, 1))
-    rows, cols = y.get_index(ROW), y.get_index(COL)
-    whole_rows, whole_cols = constant.all(axis=1), constant.all(axis=0)
-    faults = [f"row {show(label)} is constant" for label in rows[whole_rows]]
-    faults += [f"col {show(label)} is constant" for label in cols[whole_cols]]
-    faults += [
-        f"the cell at row {show(rows[p])}, col {show(cols[r])} is constant"
-        for p, r in np.argwhere(constant & ~whole_rows[:, None] & ~whole_cols)
-    ]
-    residuals = values - np.nanmean(values, axis=(0, 1))
-    for dim, labels, vectors in (
-        (ROW, rows[~whole_rows], residuals.mT[..., ~whole_rows]),
-        (COL, cols[~whole_cols], residuals[..., ~whole_cols]),
-    ):
-        if (involved := _dependent(vectors.reshape(-1, len(labels)))).any():
-            faults.append(
-                f"the {dim}s {show_some(labels[involved])} are linearly dependent, "
-                "as a total is on its parts"
-            )
-    if not faults:
-        return ""
-    return f"In the data, {'; '.join(faults[:6])}. Leave that out, with y.drop_sel."
-
-
-def _dependent(vectors: np.ndarray) -> np.ndarray:
-    """Mark the entries of the (vector, entry) array that take part in a linear relation."""
-    vectors = vectors[~np.isnan(vectors).any(axis=1)]
-    vectors = vectors[:: len(vectors) // _MAX_VECTORS + 1]
-    norms = np.linalg.norm(vectors, axis=0)
-    if len(vectors) < 2 * vectors.shape[1] or not norms.all():
-        return np.zeros(vectors.shape[1], dtype=bool)
-    _, singular_values, directions = np.linalg.svd(vectors / norms, full_matrices=False)
-    relations = directions[singular_values**2 < LEAST_UNEXPLAINED]
-    return (np.abs(relations) > 1e-3).any(axis=0)

@@ -20,8 +20,9 @@ from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.ecm.grid import simplest
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import run_ecm
-from pm_mvhmm.ecm.search import Standings, paper_search, single_run, thorough_search
+from pm_mvhmm.ecm.search import Standings, paper_search, thorough_search
 from pm_mvhmm.ecm.verdicts import verdicts
+from pm_mvhmm.ecm.warm_start import run_from
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.messages import counted
 from pm_mvhmm.parameters import ParameterArrays
@@ -72,8 +73,7 @@ def estimate_models(
         rounds = Rounds(workers, settings, checkpoint, progress)
         standings: Standings = {}
         if feasible and init is not None:
-            start = vectors.from_parameters(problem, init, feasible[0].emission)
-            standings = single_run(problem, feasible[0], start, rounds.perform)
+            standings = run_from(problem, feasible[0], init, settings, rounds.perform)
         elif feasible and is_thorough:
             standings = thorough_search(problem, feasible, rounds.perform, criterion)
         elif feasible:

@@ -24,7 +24,7 @@ def starts_from(
     """Yield starts of `n_states` states, from a `source` with as many, one fewer or one more."""
     size = source.model.n_states
     if size == n_states:
-        yield _loosened(*vectors.with_states(problem, source.vector, size, range(size)))
+        yield loosened(*vectors.with_states(problem, source.vector, size, range(size)))
     elif size < n_states:
         for repeat in range(n_repeats):
             for state in range(size):
@@ -46,10 +46,10 @@ def shaken(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarra
     steps = _roots(params.rows) @ white @ _roots(params.cols).mT
     params.mean[:] += np.sqrt(params.volume)[:, None] * steps.reshape(params.mean.shape)
     params.volume[:] *= _SHAKEN_VOLUME
-    return _loosened(vector, params, _SHAKEN_CHAIN)
+    return loosened(vector, params, _SHAKEN_CHAIN)
 
 
-def _loosened(vector: np.ndarray, params: Spectral, weight: float = _LOOSENING) -> np.ndarray:
+def loosened(vector: np.ndarray, params: Spectral, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and make every move possible: ECM never leaves a probability of 0."""
     for probs in (params.initial[None], params.transition):
         probs += weight / len(params.initial)
@@ -74,7 +74,7 @@ def _split(
     params.transition[:, halves] /= 2
     params.transition[halves, halves] *= 2 * _SPLIT_LOYALTY
     params.transition[halves, halves[::-1]] *= 2 * (1 - _SPLIT_LOYALTY)
-    return _loosened(vector, params)
+    return loosened(vector, params)
 
 
 def _roots(side: Side) -> np.ndarray:
@@ -98,4 +98,4 @@ def _merge(problem: Problem, source: Run, old: Spectral, first: int, second: int
     params.mean[0] = weights @ old.mean[[kept, dropped]] / weights.sum()
     params.initial[0] += old.initial[dropped]
     params.transition[:, 0] += old.transition[[kept, *others], dropped]
-    return _loosened(vector, params)
+    return loosened(vector, params)

@@ -51,6 +51,14 @@ class Problem:
         return int(np.count_nonzero(self.panel.cells.n_observed))
 
     @cached_property
+    def repeats_a_matrix(self) -> bool:
+        """Whether two occasions may hold the same matrix."""
+        cells, checksums = self.panel.cells, np.zeros(len(self.panel.cells.n_observed))
+        for cell, values in enumerate(cells.values):
+            checksums += math.sin(cell + 1) * values
+        return len(np.unique(checksums[cells.n_observed > 0])) < self.n_matrices
+
+    @cached_property
     def log_jacobian(self) -> float:
         """What turns a log-likelihood, or an objective, into that of the user's panel."""
         return -float(self.panel.cells.n_observed.sum()) * math.log(self.scale)

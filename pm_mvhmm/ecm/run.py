@@ -1,13 +1,22 @@
 """One run of ECM, from one start."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm.degeneracy import collapse_reason, small_state_reason
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.degeneracy import (
+    collapse_reason,
+    fall_reason,
+    small_state_reason,
+    variance_reason,
+)
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, Model
 from pm_mvhmm.ecm.kernels import loop
+from pm_mvhmm.ecm.kernels.spread import Spread, Ties, find_ties
 from pm_mvhmm.ecm.kernels.state import Tables
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.emissions.families import FAMILY_CODES
@@ -46,6 +55,13 @@ class Run(NamedTuple):
         return self.status in (CONVERGED, MAX_ITER)
 
 
+class Evaluation(NamedTuple):
+    """How the states of one parameter vector sit in the data."""
+
+    spread: Spread
+    ties: Callable[[], Ties]
+
+
 def run_ecm(
     problem: Problem,
     model: Model,
@@ -55,22 +71,63 @@ def run_ecm(
     target: float = -math.inf,
 ) -> Run:
     """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
-    vector = start.copy()
-    end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
+    run, evaluation = _iterate(problem, model, start, tol, max_iter, target)
+    if run.status == DEGENERATE:
+        return run._replace(reason=collapse_reason(run.sizes))
+    if not len(run.trace):
+        return run
+    reason = small_state_reason(problem, model, run.sizes)
+    if run.is_sound:
+        reason = reason or variance_reason(problem, model, *evaluation)
+    return _condemned_for(run, reason or fall_reason(problem, run.trace))
+
+
+def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:
+    """Carry on with `run`. Its iterations so far count towards `max_iter`."""
+    if len(run.trace) >= max_iter:
+        return run._replace(status=MAX_ITER) if run.is_sound else run
+    onward = run_ecm(problem, run.model, run.vector, tol, max_iter - len(run.trace), target)
+    onward = onward._replace(trace=np.concatenate([run.trace, onward.trace]))
+    return _condemned_for(onward, onward.reason or fall_reason(problem, onward.trace))
+
+
+def evaluate(problem: Problem, model: Model, vector: np.ndarray) -> Evaluation:
+    """Take one E-step at `vector`."""
+    return _iterate(problem, model, vector, 0.0, 0, -math.inf)[1]
+
+
+def still_stands(problem: Problem, run: Run) -> bool:
+    """Whether a sound `run`, which an earlier release may have made, passes today's rules."""
+    evaluation = evaluate(problem, run.model, run.vector)
+    return not (variance_reason(problem, run.model, *evaluation) or fall_reason(problem, run.trace))
+
+
+def _condemned_for(run: Run, reason: str) -> Run:
+    return run._replace(status=DEGENERATE, reason=reason) if reason else run
+
+
+def _iterate(
+    problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
+) -> tuple[Run, Evaluation]:
+    vector, cells = start.copy(), problem.panel.cells
+    tables = _tables(model.n_states, len(cells.n_observed))
+    end, trace, objective, log_likelihood, entropy, sizes, spread = loop.iterate(
         problem.panel,
         parse_structure(model.structure),
         FAMILY_CODES[model.emission],
         problem.prior,
         loop.Stopping(tol * problem.n_matrices, max_iter, target, _HORIZON, problem.interrupt),
-        _tables(model.n_states, len(problem.panel.cells.n_observed)),
+        tables,
         vector,
     )
-    status, reason = _STATUS[end], ""
-    if status == DEGENERATE:
-        reason = collapse_reason(sizes)
-    elif len(trace) and (reason := small_state_reason(problem, model, sizes)):
-        status = DEGENERATE
-    return Run(model, status, reason, objective, log_likelihood, entropy, vector, sizes, trace)
+
+    @cache
+    def ties() -> Ties:
+        mean = vectors.view(problem, vector, model.n_states).mean
+        return find_ties(cells, mean, spread.variance, tables.probs)
+
+    run = Run(model, _STATUS[end], "", objective, log_likelihood, entropy, vector, sizes, trace)
+    return run, Evaluation(spread, ties)
 
 
 def _tables(n_states: int, length: int) -> Tables:
@@ -79,11 +136,3 @@ def _tables(n_states: int, length: int) -> Tables:
     room = np.zeros(size + _CACHE_LINE // 8)
     first = -room.ctypes.data % _CACHE_LINE // 8
     return Tables(*room[first : first + size].reshape(3, n_states, length))
-
-
-def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:
-    """Carry on with `run`. Its iterations so far count towards `max_iter`."""
-    if len(run.trace) >= max_iter:
-        return run._replace(status=MAX_ITER) if run.is_sound else run
-    onward = run_ecm(problem, run.model, run.vector, tol, max_iter - len(run.trace), target)
-    return onward._replace(trace=np.concatenate([run.trace, onward.trace]))

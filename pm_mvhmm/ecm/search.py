@@ -7,8 +7,6 @@ is the same for any number of workers, and a checkpoint need only replay outcome
 import math
 from collections.abc import Callable, Iterable
 
-import numpy as np
-
 from pm_mvhmm.ecm.degeneracy import shortage
 from pm_mvhmm.ecm.estimate import Criteria, Model
 from pm_mvhmm.ecm.grid import ANCHORS, Grid, simplest
@@ -36,13 +34,6 @@ _FEW_MODELS = 4  # up to so many, each gets a neighbour with one state fewer, an
 _MAX_SWEEPS = 25
 
 
-def single_run(problem: Problem, model: Model, start: np.ndarray, perform: Performer) -> Standings:
-    """Run `model` once, from the vector `start`."""
-    standings = {model: Standing()}
-    _play(problem, standings, perform, "Fitting", [Task(model, exact=(start,))])
-    return standings
-
-
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> Standings:
     """Run every model once, from the best of many one-iteration runs at its number of states."""
     starts = {}
@@ -67,9 +58,14 @@ def paper_search(problem: Problem, models: list[Model], perform: Performer) -> S
 def thorough_search(
     problem: Problem, models: list[Model], perform: Performer, criterion: str
 ) -> Standings:
-    """Find the best optimum that we can for each model."""
+    """Find the best optimum that we can for each model.
+
+    A neighbour that was not asked for stays in the result if it shows that one of them fell short.
+    """
     sweeps = _Sweeps(problem.pilot or problem, models, criterion)
     sweeps.run(perform, on_pilot=problem.pilot is not None)
+    if not problem.prior.active:
+        models = list(dict.fromkeys([*models, *sweeps.rivals()]))
     standings = {model: sweeps.standings[model] for model in models}
     if problem.pilot:
         found, standings = standings, {model: Standing() for model in models}
@@ -152,6 +148,13 @@ class _Sweeps:
             _play(self.problem, self.standings, perform, stage, tasks)
             if not (tasks := self._next_tasks()):
                 return
+
+    def rivals(self) -> Iterable[Model]:
+        """Yield the models that outscore a wanted one that contains them."""
+        for model in self.wanted:
+            contained = self.grid.nested[model] + self.grid.fewer[model]
+            if rival := best_contained(self.standings, model, contained):
+                yield rival.run.model
 
     def _next_tasks(self) -> list[Task]:
         scores = {model: self._score(model) for model in self.grid.models}

@@ -73,7 +73,6 @@ class Standing:
 
     best: Optimum | None = None
     degenerate: Run | None = None  # the last such run that a task reported
-    error: str = ""
     n_starts: int = 0
     objectives: list[float] = field(default_factory=list)  # at which sound runs converged
     tried: Tried = field(default_factory=Tried)
@@ -92,7 +91,6 @@ class Standing:
         """Take in what a task for this model found."""
         self.n_starts += outcome.n_starts
         self.objectives += outcome.optima
-        self.error = outcome.error or self.error
         if outcome.best and outcome.best.is_sound:
             self.best = Optimum.of(problem, outcome.best)
             self.tried.add(self.best)

@@ -33,6 +33,10 @@ class Task(NamedTuple):
     heat_only: bool = False  # the paper's short-EM: one iteration from each start, and no more
     on_pilot: bool = False
 
+    def part_of(self, problem: Problem) -> Problem:
+        """Return what the task works on: `problem`, or its pilot."""
+        return problem.pilot if self.on_pilot and problem.pilot else problem
+
 
 class Outcome(NamedTuple):
     """What came of a task."""
@@ -40,27 +44,23 @@ class Outcome(NamedTuple):
     best: Run | None  # a sound run that beats the best so far, or else a degenerate one, if any
     n_starts: int
     optima: tuple[float, ...]  # the objectives at which sound runs converged
-    error: str = ""
 
 
 def perform(problem: Problem, settings: Settings, round_number: int, task: Task) -> Outcome:
-    """Carry out `task`. An error is reported in the outcome, so that other models go on."""
-    model = task.model
+    """Carry out `task`.
+
+    A numerical failure comes back as a degenerate run. An exception says nothing of the model, so
+    none is caught: a search that went on without this task could rank the models wrongly.
+    """
+    model, problem = task.model, task.part_of(problem)
     name = [model.n_states, *(model.structure + model.emission).encode()]
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
-    if task.on_pilot and problem.pilot:
-        problem = problem.pilot
-    try:
-        if task.heat_only:
-            return _short_runs(problem, task, rng)
-        if settings.search == "thorough":
-            return _Race(problem, settings, task).hold(_groups(problem, task, rng), rng)
-        run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
-        return Outcome(run, 1, (run.objective,))
-    except MemoryError:  # It says nothing of the model, and must not pass for a result.
-        raise
-    except Exception as error:
-        return Outcome(None, 0, (), f"{type(error).__name__}: {error}")
+    if task.heat_only:
+        return _short_runs(problem, task, rng)
+    if settings.search == "thorough":
+        return _Race(problem, settings, task).hold(_groups(problem, task, rng), rng)
+    run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
+    return Outcome(run, 1, (run.objective,))
 
 
 def _short_runs(problem: Problem, task: Task, rng: np.random.Generator) -> Outcome:

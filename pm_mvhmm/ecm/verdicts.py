@@ -1,13 +1,13 @@
 """From what a search found to what the user is told about each model."""
 
 import math
-from functools import cache
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.degeneracy import faults_in_data, remedy, shortage
+from pm_mvhmm.ecm.causes import Causes
+from pm_mvhmm.ecm.degeneracy import shortage
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Model, Settings
 from pm_mvhmm.ecm.grid import Grid
 from pm_mvhmm.ecm.problem import Problem
@@ -23,16 +23,16 @@ def verdicts(
     """Return an estimate for each of `models`. Any without a standing was too large to try."""
     is_ordered = settings.search == "thorough" and settings.prior is None
     grid = Grid(standings, problem.shape) if is_ordered else None
-    faults = cache(lambda: faults_in_data(y))
+    causes = Causes(y, problem)
     estimates = {}
     for model in models:
-        standing = standings.get(model) or Standing(error=shortage(problem, model))
+        standing = standings.get(model) or Standing()
         run = standing.best.run if standing.best else standing.degenerate
         if run and grid and run.status == CONVERGED:
             run = _unless_outscored(run, grid, standings)
-        reason = standing.error
+        reason = shortage(problem, model)
         if run and run.status == DEGENERATE:
-            reason = f"{run.reason} {faults() or remedy(problem)}"
+            reason = f"{run.reason} {causes.of(standing.degenerate or run)}"
         # Without an iteration there is only the start, which is worth keeping if it is the user's.
         if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
             estimates[model] = _estimate(problem, run, standing, reason)
@@ -46,15 +46,17 @@ def verdicts(
 def _unless_outscored(run: Run, grid: Grid, standings: Standings) -> Run:
     """Mark a run that is no maximum, since a model that it contains does better."""
     model, collapsed = run.model, standings[run.model].degenerate
-    rival = best_contained(standings, model, grid.nested[model] + grid.fewer[model])
-    if not (rival and collapsed):
+    # A restart from a nested model can only fall short by degenerating. A split can by chance.
+    contained = grid.nested[model] + (grid.fewer[model] if collapsed else [])
+    if not (rival := best_contained(standings, model, contained)):
         return run
     n_states, structure, _ = rival.run.model
     reason = (
         f"It scores under {structure} with {counted(n_states, 'state')}, which it contains. "
-        f"A restart from there did not mend that, and some runs degenerated. {collapsed.reason}"
+        "A restart from there did not mend that, and some runs degenerated. "
+        f"{collapsed.reason if collapsed else ''}"
     )
-    return run._replace(status=DEGENERATE, reason=reason)
+    return run._replace(status=DEGENERATE, reason=reason.strip())
 
 
 def _estimate(problem: Problem, run: Run, standing: Standing, reason: str) -> Estimate:

@@ -8,7 +8,13 @@ import sqlite3
 import subprocess
 import sys
 import threading
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import closing
 from functools import cache
 
@@ -18,8 +24,9 @@ import pytest
 import xarray as xr
 
 import pm_mvhmm as mv
-from pm_mvhmm.ecm import tasks
-from pm_mvhmm.ecm.execution import parcel
+from benchmarks.dirty_data import dirty_panel
+from pm_mvhmm.ecm import run, tasks
+from pm_mvhmm.ecm.execution import checkpoint, parcel
 from tests.models import DATA, random_panel
 from tests.oracles import scipy_log_likelihood
 
@@ -112,32 +119,32 @@ def test_a_dask_cluster_agrees_though_a_worker_is_killed():
         assert not any(name.startswith("pm-mvhmm") for name in cluster.scheduler.worker_plugins)
 
 
-def test_an_error_in_one_model_becomes_its_row(monkeypatch):
+@pytest.mark.parametrize("error", [MemoryError, EOFError, RuntimeError, np.linalg.LinAlgError])
+def test_a_workers_error_is_no_result_and_is_not_kept(monkeypatch, tmp_path, error):
     run_ecm = tasks.run_ecm
 
     def faulty(problem, model, *args):
         if model[:2] == (2, "VVE-EE"):
-            raise RuntimeError("planted")
-        return run_ecm(problem, model, *args)
-
-    monkeypatch.setattr(tasks, "run_ecm", faulty)
-    table = select().table
-    assert table["status"].value_counts().to_dict() == {"converged": len(table) - 1, "failed": 1}
-    assert table["reason"].iloc[-1] == "RuntimeError: planted"
-
-
-def test_running_out_of_memory_is_no_result_and_is_not_kept(monkeypatch, tmp_path):
-    run_ecm = tasks.run_ecm
-
-    def starved(problem, model, *args):
-        if model[:2] == (2, "VVE-EE"):
-            raise MemoryError("planted")
+            raise error("planted")
         return run_ecm(problem, model, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "run_ecm", starved)
-        with pytest.raises(MemoryError, match="planted"):
+        patch.setattr(tasks, "run_ecm", faulty)
+        with pytest.raises(error, match="planted"):
             select(checkpoint=tmp_path / "work")
+    assert_same(select(checkpoint=tmp_path / "work"))
+
+
+def test_a_killed_process_raises_and_the_checkpoint_resumes(tmp_path):
+    class Fatal(ProcessPoolExecutor):
+        n_calls = 0
+
+        def submit(self, *call):
+            self.n_calls += 1
+            return super().submit(*((os._exit, 1) if self.n_calls == 60 else call))
+
+    with Fatal(1, multiprocessing.get_context("spawn")) as executor, pytest.raises(BrokenExecutor):
+        select(executor=executor, checkpoint=tmp_path / "work")
     assert_same(select(checkpoint=tmp_path / "work"))
 
 
@@ -196,6 +203,66 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(ValueError, match="newer release"):
         select_whole_numbers(checkpoint=path)
+
+
+def test_an_error_in_a_released_checkpoint_is_worked_again(tmp_path):
+    path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
+    whole = select_whole_numbers(checkpoint=path).table
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute(
+            "UPDATE outcomes SET scalars = ?, vector = x'', sizes = x'', trace = x''"
+            " WHERE rowid = (SELECT max(rowid) FROM outcomes)",
+            ['[null, 0, [], "EOFError: Ran out of input"]'],
+        )
+    pd.testing.assert_frame_equal(
+        select_whole_numbers(checkpoint=path, executor=executor).table, whole
+    )
+    assert executor.n_calls == 1
+
+
+def test_a_run_that_a_checkpoint_took_for_sound_is_judged_again(monkeypatch, tmp_path):
+    def select_tied(**options):
+        y = dirty_panel("tied cell", 0)
+        return mv.select(y, 3, "V?I-VI", random_seed=0, progressbar=False, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "variance_reason", lambda *_: "")
+        assert select_tied(checkpoint=tmp_path / "work").best.structure == "VVI-VI"
+    resumed, afresh = select_tied(checkpoint=tmp_path / "work"), select_tied()
+    assert resumed.get(3, "VVI-VI").status == "degenerate"
+    columns = ["structure", "status", "bic"]
+    pd.testing.assert_frame_equal(resumed.table[columns], afresh.table[columns])
+
+
+@pytest.mark.parametrize("is_closed_in_time", [True, False])
+def test_a_checkpoint_that_another_program_reads_stops_nothing(
+    monkeypatch, tmp_path, is_closed_in_time
+):
+    monkeypatch.setattr(checkpoint, "_PATIENCE", 0.01)
+    path, again = tmp_path / "work", Inline()
+
+    def read_meanwhile(number, args):
+        if number == 1:
+            reader.execute("BEGIN").execute("SELECT * FROM search")
+        if number == 60 and is_closed_in_time:
+            reader.rollback()
+        return args
+
+    with closing(sqlite3.connect(path)) as reader:
+        with pytest.warns(UserWarning, match="locked.*goes on.*Close") as caught:
+            assert_same(select(executor=Inline(read_meanwhile), checkpoint=path))
+        assert sum("checkpoint" in str(warning.message) for warning in caught) == 1
+    assert_same(select(executor=again, checkpoint=path))
+    assert (again.n_calls == 0) == is_closed_in_time
+
+
+@pytest.mark.parametrize("lock", ["IMMEDIATE", "EXCLUSIVE"])
+def test_a_checkpoint_that_another_program_writes_is_refused(monkeypatch, tmp_path, lock):
+    monkeypatch.setattr(checkpoint, "_PATIENCE", 0.01)
+    with closing(sqlite3.connect(tmp_path / "work")) as writer:
+        writer.execute(f"BEGIN {lock}")
+        with pytest.raises(OSError, match=r"checkpoint.*locked.*Close any other program"):
+            select(checkpoint=tmp_path / "work")
 
 
 def test_a_foreign_file_is_refused_and_kept(tmp_path):

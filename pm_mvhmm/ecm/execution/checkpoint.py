@@ -15,6 +15,7 @@ import numpy as np
 
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.tasks import Outcome, Task
+from pm_mvhmm.messages import warn
 
 _APPLICATION_ID = int.from_bytes(b"mvhm")
 _FORMAT_VERSION = 1
@@ -25,7 +26,10 @@ _SCHEMA = (
     "CREATE TABLE outcomes"
     " (task TEXT PRIMARY KEY, scalars TEXT, vector BLOB, sizes BLOB, trace BLOB)",
 )
+_INSERT = "INSERT OR REPLACE INTO outcomes VALUES (?,?,?,?,?)"
 _FLOATS = "<f8"
+_PATIENCE = 5.0  # seconds to wait for another program's lock
+_CURE = "Close any other program that has it open, and check that its disk can be written to."
 
 
 class Checkpoint:
@@ -33,8 +37,9 @@ class Checkpoint:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._unwritten: list[list[Any]] = []
         try:
-            self._database = sqlite3.connect(path, isolation_level=None)
+            self._database = sqlite3.connect(path, _PATIENCE, isolation_level=None)
         except sqlite3.Error as error:
             raise OSError(f"Cannot open the checkpoint {path}. Does its folder exist?") from error
 
@@ -59,10 +64,13 @@ class Checkpoint:
             if differing := [name for name in wanted if stored.get(name) != wanted[name]]:
                 raise self._refusal(f"is from a selection with other {', '.join(differing)}")
             return
-        with self._database:
-            for statement in ("BEGIN", *_SCHEMA):
-                self._database.execute(statement)
-            self._database.execute("INSERT INTO search VALUES (?)", [json.dumps(description)])
+        try:
+            with self._database:
+                for statement in ("BEGIN", *_SCHEMA):
+                    self._database.execute(statement)
+                self._database.execute("INSERT INTO search VALUES (?)", [json.dumps(description)])
+        except sqlite3.OperationalError as error:
+            raise OSError(f"Cannot write the checkpoint {self._path}: {error}. {_CURE}") from error
 
     def read(self, round_number: int, task: Task) -> Outcome | None:
         """Return the outcome of `task`, if it is in the file."""
@@ -70,21 +78,34 @@ class Checkpoint:
         if row is None:
             return None
         run, n_starts, optima, error = json.loads(row[1])
+        if error:  # The first release kept a worker's exception here, as if it were a result.
+            return None
         arrays = [np.frombuffer(blob, _FLOATS).astype(float) for blob in row[2:]]
-        return Outcome(run and Run(task.model, *run, *arrays), n_starts, tuple(optima), error)
+        return Outcome(run and Run(task.model, *run, *arrays), n_starts, tuple(optima))
 
     def write(self, round_number: int, outcomes: list[tuple[Task, Outcome]]) -> None:
-        """Add some outcomes of one round, all or none."""
-        rows = [[_digest(round_number, task), *_columns(outcome)] for task, outcome in outcomes]
-        with self._database:
-            self._database.execute("BEGIN")
-            self._database.executemany("INSERT OR REPLACE INTO outcomes VALUES (?,?,?,?,?)", rows)
+        """Add some outcomes of one round. If the file will not take them, keep them for later."""
+        is_behind, rows = bool(self._unwritten), self._unwritten
+        rows += [[_digest(round_number, task), *_columns(outcome)] for task, outcome in outcomes]
+        try:
+            # Wait for a lock only once, and not twice a second for as long as it is held.
+            self._database.execute(f"PRAGMA busy_timeout = {0 if is_behind else 1000 * _PATIENCE}")
+            with self._database:
+                self._database.execute("BEGIN EXCLUSIVE")
+                self._database.executemany(_INSERT, rows)
+            rows.clear()
+        except sqlite3.OperationalError as error:
+            if not is_behind:
+                warn(
+                    f"Cannot write the checkpoint {self._path}: {error}. The selection goes on, "
+                    f"and the file will catch up when it can. {_CURE}"
+                )
 
     def _fetch(self, query: str, *arguments: Any) -> Any:
         try:
             return self._database.execute(query, arguments).fetchone()
         except sqlite3.OperationalError as error:
-            raise OSError(f"Cannot read the checkpoint {self._path}: {error}.") from error
+            raise OSError(f"Cannot read the checkpoint {self._path}: {error}. {_CURE}") from error
         except sqlite3.DatabaseError as error:
             raise self._refusal("is damaged, or is not a checkpoint") from error
 
@@ -102,7 +123,7 @@ def _digest(round_number: int, task: Task) -> str:
 
 
 def _columns(outcome: Outcome) -> list[Any]:
-    run, rest = outcome.best, outcome[1:]
+    run, rest = outcome.best, (outcome.n_starts, outcome.optima, "")  # and no error
     if run is None:
         return [json.dumps([None, *rest]), b"", b"", b""]
     fields = [run.status, run.reason, run.objective, run.log_likelihood, run.entropy]

@@ -10,6 +10,7 @@ from rich.progress import Progress
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
+from pm_mvhmm.ecm.run import still_stands
 from pm_mvhmm.ecm.tasks import Outcome, Task
 
 _SECONDS_BETWEEN_WRITES = 0.5
@@ -53,7 +54,9 @@ class Rounds:
     def _stored(self, tasks: list[Task]) -> Iterator[tuple[int, Outcome]]:
         for place, task in enumerate(tasks):
             if self.checkpoint and (outcome := self.checkpoint.read(self.number, task)):
-                yield place, outcome
+                run, problem = outcome.best, task.part_of(self.workers.problem)
+                if not (run and run.is_sound) or still_stands(problem, run):
+                    yield place, outcome
 
     def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:
