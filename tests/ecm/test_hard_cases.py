@@ -76,7 +76,7 @@ def test_an_outlier_at_the_last_time_leaves_valid_transitions(prior):
     y = random_panel()
     y[0, -1] += 100
     selection = select(y, 3, ["EII-II", "EEE-EE", "VVV-VV"], prior=prior)
-    for row in selection.table.query("status != 'failed'").itertuples():
+    for row in selection.table.itertuples():
         transition = selection.get(3, row.structure).params["transition"].values
         assert (transition >= 0).all()
         np.testing.assert_allclose(transition.sum(axis=1), 1)
@@ -99,7 +99,8 @@ def test_a_collapsed_fit_is_marked_and_cannot_win():
 def test_a_prior_keeps_every_covariance_positive_definite():
     y = noise()
     y[:3] = 3 + y[0, 0]
-    selection = select(y, 3, prior=mv.Prior(), search="paper")
+    with pytest.warns(UserWarning, match="Only the prior"):
+        selection = select(y, 3, prior=mv.Prior(), search="paper")
     assert set(selection.table["status"]) == {"converged"}
     for structure in mv.STRUCTURES:
         assert np.linalg.eigvalsh(selection.get(3, structure).params["row_cov"]).min() > 1e-5
@@ -128,12 +129,16 @@ def test_a_constant_row_is_named(search):
 
 
 def test_a_constant_cell_is_named_wherever_it_matters():
+    # One cell of a 3×2 matrix is too little for any structure to collapse on. Two of a column are.
     y = labelled(random_panel(n_rows=3, n_cols=2).values)
     y[:, :, 1, 0] = 7.0
+    assert select(y, 2).table["status"].isin(SOUND).all()
+    y[:, :, 2, 0] = 7.0
     table = select(y, 2).table
-    sound = table["status"].isin(SOUND)
-    assert sound[table["structure"] == "EII-II"].all()
-    assert table["reason"][~sound].str.contains("row 'women', col 'young'").all()
+    sound, spherical = table["status"].isin(SOUND), table["structure"].str.contains("II")
+    assert sound[spherical].all()
+    assert not sound[~spherical].any()
+    assert table["reason"][~sound].str.contains("row 'women', col 'young' is constant").all()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

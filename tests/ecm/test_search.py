@@ -1,6 +1,7 @@
 """The optima that the search finds: against the R packages, the truth, and each other."""
 
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hmmlearn.hmm import GaussianHMM
 import pm_mvhmm as mv
 from benchmarks.optima import n_out_of_order
 from pm_mvhmm.ecm.estimate import Model
+from pm_mvhmm.ecm.standings import Standing
 from tests.models import DATA, EMISSIONS, hide, random_panel, random_params, reference_panel
 
 FOURWAY = pd.read_csv(DATA / "fourwayhmm.csv")
@@ -77,7 +79,13 @@ def test_a_single_fit_is_nearly_as_good_as_a_selections():
     for structure in mv.STRUCTURES[::14]:
         fit = mv.fit(y, 2, structure, random_seed=1)
         assert fit.log_likelihood > table.loc[(2, structure), "log_likelihood"] - 0.05
-        assert 1 <= fit.n_starts_at_best <= fit.n_starts
+
+
+def test_runs_are_counted_at_the_optimum_that_they_reach():
+    easy = mv.fit(random_panel(), 2, "EII-II", random_seed=0)
+    assert 5 <= easy.n_starts_at_best < easy.n_starts
+    standing = Standing(objectives=[-7.0, -5.05, -5.0, -5.2], best=Mock(run=Mock(objective=-5.0)))
+    assert standing.n_starts_at_best == 2
 
 
 @pytest.mark.parametrize("emission", EMISSIONS)

@@ -108,7 +108,8 @@ def test_the_objective_never_falls_and_covariances_obey_their_code(prior, emissi
         assert_obeys(params["row_cov"].values, *structure[1:3])
         assert_obeys(params["col_cov"].values, *structure[4:])
         np.testing.assert_allclose(np.linalg.det(params["col_cov"]), 1)
-    assert fit.log_likelihood == pytest.approx(scipy_log_likelihood(y, params).sum(), abs=1e-8)
+        exact = scipy_log_likelihood(y, params).sum()
+        assert fit.log_likelihood == pytest.approx(exact, abs=1e-8), structure
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (12, 9)])
