@@ -1,51 +1,78 @@
-"""Putting labelled parameters in the order of other labels."""
+"""The one rule by which the labels of two things are matched.
+
+- Where all the labels are found, they are matched by label.
+- A side without labels is matched by position.
+- So is a side that counts from 0, if the other is as long and has no label in common with it.
+- Anything else is an error. Labels that partly overlap are never positions.
+"""
+
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.dims import TWIN_DIMS
-from pm_mvhmm.messages import show_some
+from pm_mvhmm.messages import show_some, suggest
+
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
-def find_labels(wanted: pd.Index, found: pd.Index) -> np.ndarray:
-    """Return the position in `found` of each of `wanted`, or −1."""
-    if not found.is_unique:
-        return np.full(len(wanted), -1)
-    positions = found.get_indexer(wanted)
-    if (positions < 0).any():  # `sample` turns the labels that netCDF cannot hold into text.
-        positions = np.maximum(positions, found.get_indexer([str(label) for label in wanted]))
-    return positions
+def labels_of(holder: Any, dim: str) -> pd.Index | None:
+    """Return the labels along `dim`, or None if there are none, as in a plain array."""
+    is_labelled = isinstance(holder, xr.DataArray | xr.Dataset) and dim in holder.dims
+    return holder.get_index(dim) if is_labelled and dim in holder.coords else None
 
 
-def is_permutation(labels: pd.Index, other: pd.Index) -> bool:
-    """Whether the two have the same labels, in any order."""
-    return len(labels) == len(other) and bool((find_labels(labels, other) >= 0).all())
+def match_labels(
+    wanted: pd.Index | None, found: pd.Index | None, dim: str, name: str
+) -> np.ndarray | None:
+    """Return the position in `found` of each of `wanted`, or None to match them by position.
 
-
-def align(array: xr.DataArray, dim: str, wanted: pd.Index, name: str) -> xr.DataArray:
-    """Select the labels `wanted` along `dim`, if the parameter called `name` has any there.
-
-    Where they differ, and one side only counts from 0, positions stand in for labels.
+    `name` says whose labels `found` are, for the error.
     """
-    if dim not in array.dims or dim not in array.indexes:
-        return array
-    found = array.get_index(dim)
+    if wanted is None or found is None:
+        return None
     if found.equals(wanted):
-        return array
+        return np.arange(len(found))
     positions = find_labels(wanted, found)
+    is_disjoint = (positions < 0).all()
+    if is_disjoint and len(wanted) == len(found) and (is_default(wanted) or is_default(found)):
+        return None
+    for labels in (wanted, found):
+        if not labels.is_unique:
+            raise ValueError(
+                f"The {dim} labels cannot be matched with those of {name}, since "
+                f"{show_some(labels[labels.duplicated()].unique())} recurs."
+            )
     if (positions >= 0).all():
-        return array.isel({dim: positions})
-    if any(labels.tolist() == list(range(len(labels))) for labels in (found, wanted)):
-        return array
+        return positions
+    unknown = wanted[positions < 0]
     raise ValueError(
-        f"There are {dim} labels that `{name}` does not know: {show_some(wanted[positions < 0])}. "
-        f"It has {show_some(found)}."
+        f"There are {dim} labels that {name} does not know: {show_some(unknown)}. It has "
+        f"{show_some(found, limit=12)}.{suggest(unknown[0], found)} Give both the same labels, "
+        f"or match them by position by taking one side's off with .drop_vars({dim!r})."
     )
 
 
-def align_twins(params: xr.Dataset) -> xr.Dataset:
-    """Put the second axis of each square matrix in the order of its first."""
+def align(array: _Labelled, dim: str, wanted: pd.Index | None, name: str) -> _Labelled:
+    """Select the labels `wanted` along `dim` of what is called `name`.
+
+    The second axis of a square matrix follows, so `align_twins` must have been applied.
+    """
+    positions = match_labels(wanted, labels_of(array, dim), dim, name)
+    if positions is None:
+        return array
+    twins = [
+        twin
+        for twin, first in TWIN_DIMS.items()
+        if first == dim and array.sizes.get(twin) == len(positions)
+    ]
+    return array.isel(dict.fromkeys([dim, *twins], positions))
+
+
+def align_twins(params: _Labelled) -> _Labelled:
+    """Put the second axis of each square matrix in the order of its first, and drop its labels."""
     for twin, dim in TWIN_DIMS.items():
         if twin not in params.dims or dim not in params.dims:
             continue
@@ -54,8 +81,48 @@ def align_twins(params: xr.Dataset) -> xr.Dataset:
                 f"The parameters have {params.sizes[dim]} along {dim!r} but {params.sizes[twin]} "
                 f"along {twin!r}. They must be equal."
             )
-        if twin in params.indexes and dim in params.indexes:
-            order = params.get_index(twin).get_indexer(params.get_index(dim))
-            if (order >= 0).all() and (np.diff(order) != 1).any():
-                params = params.isel({twin: order})
+        first, second = labels_of(params, dim), labels_of(params, twin)
+        # A second axis may have names of its own, such as "to low" beside "low".
+        if first is not None and second is not None and (find_labels(first, second) >= 0).any():
+            params = params.isel({twin: match_labels(first, second, dim, f"the dim {twin!r}")})
+        params = without_labels(params, twin)
     return params
+
+
+def without_labels(array: _Labelled, *dims: str) -> _Labelled:
+    """Take the labels off `dims`, so that they are matched by position."""
+    labelled = [dim for dim in dims if dim in array.indexes]
+    return array.reset_index(labelled, drop=True) if labelled else array
+
+
+def is_default(labels: pd.Index) -> bool:
+    """Whether the labels are 0 to n − 1, which is what a dim without any is given."""
+    return labels.to_flat_index().astype(object).equals(pd.RangeIndex(len(labels)))
+
+
+def find_labels(wanted: pd.Index, found: pd.Index) -> np.ndarray:
+    """Return the first position in `found` of each of `wanted`, or −1.
+
+    A label also matches its own text, which is what files and ArviZ's groups may hold of it.
+    """
+    positions = _first_positions(wanted, found)
+    if (positions < 0).any():
+        by_text = _first_positions(pd.Index(label_texts(wanted)), pd.Index(label_texts(found)))
+        positions = np.where((positions < 0) & ~np.isin(by_text, positions), by_text, positions)
+    return positions
+
+
+def label_texts(labels: pd.Index) -> list[str]:
+    """Write labels as text that netCDF can hold, and that keeps 1 apart from "1"."""
+    texts = [str(label) for label in labels]
+    is_storable = not any(char == "\0" or "\ud800" <= char <= "\udfff" for char in "".join(texts))
+    if is_storable and len(set(texts)) >= len(labels.unique()):
+        return texts
+    return [repr(label) for label in labels]
+
+
+def _first_positions(wanted: pd.Index, found: pd.Index) -> np.ndarray:
+    # As objects, since an index of intervals would also find the numbers that lie within them.
+    wanted, found = (labels.to_flat_index().astype(object) for labels in (wanted, found))
+    firsts = np.flatnonzero(~found.duplicated())
+    return np.append(firsts, -1)[found[firsts].get_indexer(wanted)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.alignment import align_twins
+from pm_mvhmm.alignment import align, align_twins, labels_of
 from pm_mvhmm.dims import (
     COL,
     PARAMETER_DIMS,
@@ -106,26 +106,10 @@ def align_parameters(params: xr.Dataset, y: xr.DataArray) -> ParameterArrays:
             f"The parameters are for {arrays.mean.shape[1:]} matrices, but the panel's are "
             f"{y.shape[2:]}."
         )
-    orders = []
+    params = align_twins(params)
     for dim in (ROW, COL):
-        own, wanted = params.get_index(dim), y.get_index(dim)
-        unlabelled = any(index.equals(pd.RangeIndex(len(index))) for index in (own, wanted))
-        order = own.get_indexer(wanted)
-        if (order < 0).any() and not unlabelled:
-            raise ValueError(
-                f"The parameters have the {dim} labels {own.tolist()}, but the panel has "
-                f"{wanted.tolist()}."
-            )
-        orders.append(np.arange(len(own)) if (order < 0).any() else order)
-    rows, cols = orders
-    return ParameterArrays(
-        arrays.initial,
-        arrays.transition,
-        arrays.mean[:, rows][:, :, cols],
-        arrays.row_cov[:, rows][:, :, rows],
-        arrays.col_cov[:, cols][:, :, cols],
-        arrays.tails,
-    )
+        params = align(params, dim, labels_of(y, dim), "`init`")
+    return ParameterArrays.from_dataset(params)
 
 
 def _values(params: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:

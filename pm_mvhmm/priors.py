@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.alignment import align, is_default, labels_of, without_labels
 from pm_mvhmm.dims import COL, ROW
 from pm_mvhmm.messages import warn
 
@@ -138,14 +139,18 @@ def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:
     shape = y.shape[2:]
     if np.ndim(mean) and mean.shape != shape:
         raise ValueError(f"Prior: `mean` has shape {mean.shape}, but the matrices are {shape}.")
-    for dim in (ROW, COL):
-        if dim in getattr(mean, "indexes", ()):
-            positions = mean.get_index(dim).get_indexer(y.get_index(dim))
-            if (positions < 0).any():
-                absent = y.get_index(dim)[positions < 0].tolist()
-                raise ValueError(f"Prior: `mean` has no {dim} labelled {absent}.")
-            mean = mean.isel({dim: positions})
+    if isinstance(mean, xr.DataArray):
+        for dim in (ROW, COL):
+            mean = align(mean, dim, labels_of(y, dim), "the prior's `mean`")
     return np.broadcast_to(mean, shape)
+
+
+def as_matched(prior: Prior | None, y: xr.DataArray) -> Prior | None:
+    """Return `prior` such that its `mean` still matches by position once `y` is numbered from 0."""
+    if prior is None or not isinstance(prior.mean, xr.DataArray):
+        return prior
+    bare = [d for d in (ROW, COL) if d not in y.coords and not is_default(prior.mean.get_index(d))]
+    return replace(prior, mean=without_labels(prior.mean, *bare))
 
 
 def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pm_mvhmm.alignment import align, find_labels, is_permutation
-from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, STATE, TIME, TWIN_DIMS, UNIT
-from pm_mvhmm.messages import warn
+from pm_mvhmm.alignment import align, align_twins, find_labels, is_default
+from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.messages import show_some, warn
 from pm_mvhmm.panel.checks import align_matrices, as_panel
 
 Labels = dict[str, pd.Index]
@@ -25,15 +26,13 @@ def align_arguments(params: Mapping[str, Any], labels: Labels) -> dict[str, Any]
     arrays = {name: value for name, value in params.items() if isinstance(value, xr.DataArray)}
     labels = dict(labels)
     for name in sorted(arrays, key=lambda name: name != "mean"):
-        array = arrays[name]
+        array = align_twins(arrays[name])
         # The steps of `transition` lie between the times, whatever they are called.
         for dim in (UNIT, STATE, ROW, COL, *([TIME] if name == "mean" else [])):
-            if dim in array.indexes:
-                array = align(array, dim, labels.setdefault(dim, array.get_index(dim)), name)
-        for twin, dim in TWIN_DIMS.items():
-            is_labelled = twin in array.indexes and dim in labels
-            if is_labelled and is_permutation(labels[dim], array.get_index(twin)):
-                array = align(array, twin, labels[dim], name)
+            array = align(array, dim, labels.get(dim), f"`{name}`")
+            # Labels replace positions, so that two labelled arguments are matched to each other.
+            if dim in array.indexes and (dim not in labels or is_default(labels[dim])):
+                labels[dim] = array.get_index(dim)
         arrays[name] = array
     return {**params, **arrays}
 
@@ -51,11 +50,9 @@ def align_with_data(
     panel = observed if UNIT in own_dims else observed.expand_dims(UNIT)
     labels: Labels = {dim: observed.get_index(dim) for dim in own_dims if dim in observed.indexes}
     if isinstance(mean, xr.DataArray) and {ROW, COL} <= set(mean.indexes):
-        for dim in (ROW, COL):
-            labels[dim] = own = mean.get_index(dim)
-            if dim in coords and is_permutation(coords[dim], own):
-                labels[dim] = own[find_labels(coords[dim], own)]
-        panel = align_matrices(panel, labels[ROW], labels[COL])
+        rows, cols = (_in_order_of(coords.get(dim), mean.get_index(dim)) for dim in (ROW, COL))
+        panel = align_matrices(panel, rows, cols)
+        labels |= {dim: panel.get_index(dim) for dim in (ROW, COL)}
     else:
         panel = as_panel(panel)
     _warn_of_other_orders(labels, coords)
@@ -76,13 +73,21 @@ def _model_labels(dims: Any, own_dims: list[str]) -> Labels:
     }
 
 
+def _in_order_of(coords: pd.Index | None, own: pd.Index) -> pd.Index:
+    """Return `own` in the order of the model's `coords`, if those are the same labels."""
+    if coords is None or len(coords) != len(own):
+        return own
+    positions = find_labels(coords, own)
+    return own[positions] if (positions >= 0).all() else own
+
+
 def _warn_of_other_orders(labels: Labels, coords: Labels) -> None:
     # Reordering the data would part them from any unlabelled covariates.
     for dim, own in labels.items():
-        if dim not in coords or not is_permutation(coords[dim], own):
-            continue
-        if find_labels(coords[dim], own).tolist() != list(range(len(own))):
+        positions = find_labels(coords.get(dim, own[:0]), own)
+        if ((positions >= 0) & (positions != np.arange(len(positions)))).any():
             warn(
                 f"The model's coords and `observed` have their {dim} labels in different "
-                f"orders, so results along {dim} will be mislabelled. Give both one order."
+                f"orders ({show_some(coords[dim])} against {show_some(own)}), so results along "
+                f"{dim} will be mislabelled. Give both the same labels, in one order."
             )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm import markov
-from pm_mvhmm.alignment import align
+from pm_mvhmm.alignment import align, labels_of, without_labels
 from pm_mvhmm.compat import arviz_groups
 from pm_mvhmm.dims import (
     COL,
@@ -21,7 +21,7 @@ from pm_mvhmm.dims import (
     UNIT,
 )
 from pm_mvhmm.memory import require_memory
-from pm_mvhmm.panel.checks import align_matrices, as_panel
+from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.draws import posterior_draws, posterior_group
 from pm_mvhmm.results.labelling import labelled
@@ -115,25 +115,17 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
                 "`idata` has no observed variable called 'y', so pass the panel as `y`."
             )
         y = groups["observed_data"]["y"]
-    # Where the panel has no labels, its units and times are matched by position.
-    unlabelled = [dim for dim in (UNIT, TIME) if dim not in getattr(y, "coords", ())]
-    return posterior.drop_vars(unlabelled, errors="ignore"), _aligned(y, posterior)
-
-
-def _aligned(y: Any, posterior: xr.Dataset) -> xr.DataArray:
-    """Order the panel's rows and columns as the posterior's, whose labels may have become text."""
+    # Once checked, a panel is numbered from 0 where it has no labels. Those are not to be matched.
+    posterior = without_labels(posterior, *(d for d in (UNIT, TIME) if labels_of(y, d) is None))
     if isinstance(y, xr.DataArray):
-        y = as_panel(y).drop_vars([dim for dim in (ROW, COL) if dim not in y.coords])
-        for dim in {ROW, COL}.intersection(y.indexes):
-            if posterior.get_index(dim).inferred_type == "string":
-                text = [str(label) for label in y.get_index(dim)]
-                y = y.reset_index(dim, drop=True).assign_coords({dim: text})
-    return align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
+        y = without_labels(y, *(d for d in (ROW, COL) if labels_of(posterior, d) is None))
+    return posterior, align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
 
 
 def _chains(posterior: xr.Dataset, y: xr.DataArray) -> Iterator[Chain]:
     """Yield the arguments of the recursions for each draw, the chains one after another."""
-    posterior = posterior.transpose(*DRAW_DIMS, ...)
+    # There is no fit to match the states to, so they keep the posterior's order.
+    posterior = without_labels(posterior, STATE).transpose(*DRAW_DIMS, ...)
     varying = {name: _by_occasion(posterior, name, y) for name in ("initial", "transition", "mean")}
     first = {
         name: posterior[name].isel(dict.fromkeys(_extra_dims(posterior[name]), 0), drop=True)
@@ -176,7 +168,7 @@ def _by_occasion(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarra
         return None
     draws, (n_units, n_times) = posterior[name], y.shape[:2]
     for dim in (UNIT, TIME) if name == "mean" else (UNIT,):
-        draws = align(draws, dim, y.get_index(dim), name)
+        draws = align(draws, dim, y.get_index(dim), f"`{name}`")
     times = [dim for dim in extra if dim != UNIT]
     wanted = {"initial": [], "transition": [n_times - 1], "mean": [n_times]}[name]
     fits_times = [draws.sizes[dim] for dim in times] in ([], wanted)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.alignment import is_default, labels_of, match_labels, without_labels
 from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, TIME
-from pm_mvhmm.messages import name_place, show, show_some, suggest, warn
+from pm_mvhmm.messages import name_place, show, show_some, warn
 from pm_mvhmm.panel.cells import cell_text
 from pm_mvhmm.panel.gaps import skipped_times
 
@@ -44,39 +45,47 @@ def align_matrices(y: Any, rows: pd.Index, cols: pd.Index) -> xr.DataArray:
     Parameters
     ----------
     y : DataArray or array_like
-        As for `as_panel`. A dim without labels is matched by position.
+        As for `as_panel`. It is matched by the rule of `alignment`.
     rows, cols : pandas.Index
         The model's labels, of lengths P and R.
 
     Returns
     -------
     DataArray
-        Of shape (unit, time, P, R), labelled by `rows` and `cols`.
+        Of shape (unit, time, P, R). It takes `rows` and `cols` where it has no labels of its own.
     """
     panel = _standardise(y)
-    labelled = y.coords if isinstance(y, xr.DataArray) else ()
-    for dim, expected in ((ROW, rows), (COL, cols)):
-        found = panel.get_index(dim)
-        if found.equals(expected):
-            continue
-        if dim in labelled:
-            panel = panel.isel({dim: _positions_of(expected, found, dim)})
-        elif len(found) == len(expected):
-            panel = panel.assign_coords({dim: expected.rename(dim)})
-        else:
+    for dim, known in ((ROW, rows), (COL, cols)):
+        own = labels_of(y, dim)
+        positions = match_labels(own, known, dim, "the model")
+        if positions is None and panel.sizes[dim] != len(known):
             raise ValueError(
                 f"The model is for {len(rows)}×{len(cols)} matrices, but y has shape "
                 f"{panel.shape}. Its axes must be {_EXPECTED}."
             )
+        if positions is None:
+            if is_default(panel.get_index(dim)) and not is_default(known):
+                panel = panel.assign_coords({dim: known.to_flat_index().rename(dim)})
+        elif len(absent := known.delete(positions)):
+            raise ValueError(
+                f"y lacks the {dim} labels {show_some(absent)}. The model's are "
+                f"{show_some(known, limit=12)}. To treat them as missing, add them with "
+                f"y.reindex({dim}=...)."
+            )
+        elif (np.diff(positions) < 0).any():
+            panel = panel.isel({dim: positions.argsort()})
     return panel
 
 
 def as_fittable_panel(y: Any) -> xr.DataArray:
-    """Do as `as_panel`, and check that each cell is observed at least once."""
+    """Do as `as_panel`, and check that each cell is observed at least once.
+
+    Rows or columns without labels get none, so that a start or a prior is matched by position.
+    """
     panel = as_panel(y)
     never_seen = np.isnan(panel.values).all(axis=(0, 1))
     if not never_seen.any():
-        return panel
+        return without_labels(panel, *(dim for dim in (ROW, COL) if labels_of(y, dim) is None))
     if never_seen.all():
         raise ValueError("Every value of y is missing (NaN), so there is nothing to fit.")
     rows, cols = panel.get_index(ROW), panel.get_index(COL)
@@ -238,20 +247,3 @@ def _warn_of_r_axis_order(shape: tuple[int, ...]) -> None:
             f"{n_rows}×{n_cols}. If it is in R's order (row, col, unit, time), pass "
             "y.transpose(2, 3, 0, 1). If it is right, pass a DataArray with named dims."
         )
-
-
-def _positions_of(expected: pd.Index, found: pd.Index, dim: str) -> np.ndarray:
-    """Locate each of the model's labels among those of the new data."""
-    positions = found.get_indexer(expected)
-    known = f"The model's are {show_some(expected, limit=12)}."
-    if len(unknown := found[~found.isin(expected)]):
-        raise ValueError(
-            f"y has {dim} labels that the model does not know: {show_some(unknown)}. "
-            f"{known}{suggest(unknown[0], expected)}"
-        )
-    if len(absent := expected[positions < 0]):
-        raise ValueError(
-            f"y lacks the {dim} labels {show_some(absent)}. {known} "
-            f"To treat them as missing, add them with y.reindex({dim}=...)."
-        )
-    return positions

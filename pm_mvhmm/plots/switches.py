@@ -59,7 +59,7 @@ def plot_switches(
         raise ValueError("The panel has only one time, so there are no switches to plot.")
     switches = fit.switches(panel)
     if posterior is not None:
-        draws = posterior_draws(posterior, fit.params)
+        draws = posterior_draws(posterior, fit.params, panel)
         counts = draw_switches(panel, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 

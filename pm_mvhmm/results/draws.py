@@ -5,18 +5,25 @@ from collections.abc import Callable
 from typing import Any, Final
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.alignment import align, align_twins
-from pm_mvhmm.dims import COL, COL_AUX, DRAW_DIMS, PARAMETER_DIMS, ROW, ROW_AUX, STATE, TAIL_NAMES
+from pm_mvhmm.dims import COL, DRAW_DIMS, PARAMETER_DIMS, ROW, STATE, TAIL_NAMES
 from pm_mvhmm.messages import show_some
 from pm_mvhmm.parameters import ParameterArrays
 
 _STACKED_DIM: Final = "sample"  # of az.extract
+_ASYMMETRY: Final = 1e-4  # of a correlation: float32 draws pass
 
 
-def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]:
-    """Return each draw of `posterior`, checked, with the sizes and label order of `params`."""
+def posterior_draws(
+    posterior: Any, params: xr.Dataset, y: xr.DataArray | None = None
+) -> list[ParameterArrays]:
+    """Return each draw of `posterior`, checked, with the sizes and label order of `params`.
+
+    `y` is a panel that was matched to `params`, and that may have labels where they have none.
+    """
     group = posterior_group(posterior)
     if absent := [name for name in params.data_vars if name not in group]:
         raise ValueError(
@@ -30,7 +37,9 @@ def posterior_draws(posterior: Any, params: xr.Dataset) -> list[ParameterArrays]
     sizes = {dim: group.sizes[dim] for dim in (*DRAW_DIMS, _STACKED_DIM) if dim in group.dims}
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
-    stacks = {str(name): _stack(group[name], params[name], sizes) for name in params.data_vars}
+    labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}
+    labels[STATE] = params.get_index(STATE)
+    stacks = {str(name): _stack(group[name], params[name], sizes, labels) for name in params}
     for name, values in stacks.items():
         _check(name, values, sizes)
     return [
@@ -55,7 +64,9 @@ def posterior_group(posterior: Any) -> xr.Dataset:
     return align_twins(group)
 
 
-def _stack(draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int]) -> np.ndarray:
+def _stack(
+    draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int], labels: dict[str, pd.Index]
+) -> np.ndarray:
     """Return one parameter as (draw, state, ...). A parameter without states is shared by all."""
     own_dims = [dim for dim in draws.dims if dim not in sizes]
     if set(own_dims) <= set(fitted.dims):
@@ -66,9 +77,8 @@ def _stack(draws: xr.DataArray, fitted: xr.DataArray, sizes: dict[str, int]) -> 
             f"`{fitted.name}` has the shape {shape} in the posterior, but {fitted.shape} in this "
             f"fit, along {fitted.dims}."
         )
-    for dim in (ROW, ROW_AUX, COL, COL_AUX):
-        if dim in fitted.dims:
-            draws = align(draws, dim, fitted.get_index(dim), str(fitted.name))
+    for dim, wanted in labels.items():
+        draws = align(draws, dim, wanted, f"`{fitted.name}`")
     variable = draws.variable.set_dims({**sizes, **draws.sizes}).transpose(*sizes, *own_dims)
     n_draws = math.prod(sizes.values())
     values = np.asarray(variable, dtype=float).reshape(n_draws, -1, *fitted.shape[1:])
@@ -94,14 +104,16 @@ def _is_distribution(probs: np.ndarray) -> np.ndarray:
 def _is_positive_definite(cov: np.ndarray) -> np.ndarray:
     # As correlations, so that rows on very different scales do not hide the small eigenvalues.
     sd = np.sqrt(abs(cov.diagonal(axis1=-2, axis2=-1))) + np.finfo(float).tiny
-    return np.linalg.eigvalsh(cov / sd[..., None] / sd[..., None, :]) > 0
+    corr = cov / sd[..., None] / sd[..., None, :]
+    # A second axis under another name is not reordered with the first, which breaks the symmetry.
+    return (np.linalg.eigvalsh(corr) > 0) & (abs(corr - corr.mT) < _ASYMMETRY).all(axis=-1)
 
 
 _RULES: Final[dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]]] = {
     "initial": ("a probability distribution", _is_distribution),
     "transition": ("a probability distribution in each row", _is_distribution),
-    "row_cov": ("positive definite", _is_positive_definite),
-    "col_cov": ("positive definite", _is_positive_definite),
+    "row_cov": ("positive definite and symmetric", _is_positive_definite),
+    "col_cov": ("positive definite and symmetric", _is_positive_definite),
     "nu": ("above 0", lambda nu: nu > 0),
     "typical_prob": ("a probability", lambda prob: (prob >= 0) & (prob <= 1)),
     "inflation": ("above 0", lambda inflation: inflation > 0),

@@ -26,7 +26,8 @@ class Fit(FitRecord):
 
     Wherever a method takes `y`, it defaults to the fitted panel. A new panel, (unit, time, row,
     col), may have any units and times, and missing cells. Its rows and columns are matched by
-    label, and each of its series starts from `initial` at its first time.
+    label, or by position where it or the fitted panel has none. Each of its series starts from
+    `initial` at its first time.
 
     A fit cannot be changed: all that it returns is a copy.
     """
@@ -113,7 +114,9 @@ class Fit(FitRecord):
             `quantiles` (quantile, unit, step, row, col). Steps count from 1.
         """
         steps, panel = whole_number(steps, "steps"), self._panel(y)
-        draws = [self._arrays] if posterior is None else posterior_draws(posterior, self.params)
+        draws = [self._arrays]
+        if posterior is not None:
+            draws = posterior_draws(posterior, self.params, panel)
         return forecast.forecast(panel, draws, steps, quantiles)
 
     def predictive_score(self, y: Any = None) -> xr.DataArray:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
 from pm_mvhmm.messages import counted
 from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.priors import Prior
+from pm_mvhmm.priors import Prior, as_matched
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.criteria import criteria_of
 from pm_mvhmm.results.decomposition import decompose
@@ -26,8 +27,9 @@ class Result(ABC):
     """The panel and the settings behind a result. Whatever can be changed is given as a copy."""
 
     def __init__(self, y: xr.DataArray, settings: Settings) -> None:
-        self._y = y
-        self._settings = settings
+        numbers = {dim: np.arange(y.sizes[dim]) for dim in (ROW, COL) if dim not in y.coords}
+        self._y = y.assign_coords(numbers)
+        self._settings = replace(settings, prior=as_matched(settings.prior, y))
 
     @property
     def y(self) -> xr.DataArray:
