@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.alignment import is_default, labels_of, match_labels, without_labels
-from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, TIME
+from pm_mvhmm.dims import COL, PANEL_DIMS, ROW
 from pm_mvhmm.messages import name_place, show, show_some, warn
-from pm_mvhmm.panel.cells import cell_text
-from pm_mvhmm.panel.gaps import skipped_times
+from pm_mvhmm.panel.spacing import check_times
 
 _EXPECTED = f"({', '.join(PANEL_DIMS)})"
 
@@ -158,8 +157,7 @@ def _from_labelled(y: xr.DataArray) -> xr.DataArray:
         indexes = y.indexes
     for dim in PANEL_DIMS:
         _require_unique_labels(indexes[dim], dim)
-    _warn_of_misleading_times(indexes[TIME])
-    return y
+    return check_times(y)
 
 
 def _require_panel_dims(dims: tuple[Hashable, ...]) -> None:
@@ -215,26 +213,6 @@ def _require_unique_labels(labels: pd.Index, dim: str) -> None:
     if not labels.is_unique:
         repeated = labels[labels.duplicated()].unique()
         raise ValueError(f"Each {dim} of y needs its own label, but {show_some(repeated)} recurs.")
-
-
-def _warn_of_misleading_times(times: pd.Index) -> None:
-    """Warn where a step of the chain would not lead to the time that follows."""
-    remedy = "y.sortby('time')"
-    if times.inferred_type == "string" and times.str.isdecimal().all():
-        times = pd.Index([int(text) for text in times])
-        remedy = "y.assign_coords(time=y.time.astype(int)).sortby('time')"
-    if not (times.dtype.kind in "iufmM" or isinstance(times, pd.PeriodIndex)):
-        return
-    if not times.is_monotonic_increasing:
-        warn(
-            f"The times of y are not increasing ({show_some(times)}), and the hidden chain will "
-            f"run in that order. To make it chronological, pass {remedy}."
-        )
-    elif times.is_unique and len(skipped := skipped_times(times)):
-        warn(
-            f"y skips the time {show_some(map(cell_text, skipped))}, but the model takes each "
-            "interval as one step. To add missing occasions, use y.reindex(time=...)."
-        )
 
 
 def _warn_of_r_axis_order(shape: tuple[int, ...]) -> None:

@@ -29,6 +29,7 @@ from pm_mvhmm.panel.records import (
     reject_unheaded_values,
 )
 from pm_mvhmm.panel.sources import Source, open_table
+from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.panel.table import Table
 from pm_mvhmm.panel.times import read_times
 from pm_mvhmm.panel.values import NumberFormat, read_values
@@ -120,7 +121,8 @@ def read_panel(
         for dim, column in columns.items()
     }
     values = read_values(records.iloc[:, layout.values[0]], style)
-    return as_panel(assemble(records, layout, axes, values).rename(names.get(VALUE, VALUE)))
+    panel = assemble(records, layout, axes, values).rename(names.get(VALUE, VALUE))
+    return as_panel(mark_checked(panel))
 
 
 def _column_names(arguments: dict[str, Any]) -> ColumnNames:

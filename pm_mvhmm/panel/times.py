@@ -52,7 +52,7 @@ def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
     if kind in (Kind.HALF, Kind.SPAN, Kind.NUMBERED):
         return _text_axis(kind, values, texts, codes)
     if kind is Kind.DATE:
-        return _calendar_axis(_as_dates(_settle_day_and_month(values, texts, dayfirst)), codes)
+        return _date_axis(_settle_day_and_month(values, texts, dayfirst), codes)
     return _calendar_axis(pd.Index(values), codes)
 
 
@@ -127,11 +127,38 @@ def _settle_day_and_month(
     return possible[0]
 
 
-def _as_dates(stamps: list[pd.Timestamp]) -> pd.DatetimeIndex:
-    """Drop time zones: whole days keep their local date, and other times become UTC."""
-    local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
-    dates = local if local.is_normalized else pd.to_datetime(stamps, utc=True).tz_localize(None)
-    return dates.as_unit("us")
+def without_zones(stamps: Any) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Drop time zones: whole days keep their local date, and other times become UTC.
+
+    The second result is the reading that was not chosen, which may show the calendar better.
+    """
+    if isinstance(stamps, pd.DatetimeIndex):
+        local = stamps.tz_localize(None)
+    else:  # Each may have an offset of its own.
+        local = pd.DatetimeIndex([pd.Timestamp(stamp).tz_localize(None) for stamp in stamps])
+    utc = pd.to_datetime(stamps, utc=True).tz_localize(None)
+    return (local, utc) if local.is_normalized else (utc, local)
+
+
+def spelt_times(numbers: pd.Index) -> pd.Index:
+    """Return the calendar that numbers such as 200312 and 200401 spell, or else the numbers."""
+    texts = list(map(cell_text, numbers))
+    if (spelt := _spell_out(texts)) == texts:
+        return numbers
+    times = [t for t in map(read_time, spelt) if t and not isinstance(t.value, EitherWay)]
+    if len(times) < len(numbers):
+        return numbers
+    calendar = pd.Index(
+        [time.value / 2 if time.kind is Kind.HALF else time.value for time in times]
+    )
+    return calendar if calendar.is_monotonic_increasing and calendar.is_unique else numbers
+
+
+def _date_axis(stamps: list[pd.Timestamp], codes: np.ndarray) -> Axis:
+    dates, other_clock = (clock.as_unit("us") for clock in without_zones(stamps))
+    _, firsts = np.unique(dates.to_numpy(), return_index=True)
+    labels = fill_calendar(dates[firsts], other_clock[firsts])
+    return Axis(labels, labels.get_indexer(dates)[codes])
 
 
 def _calendar_axis(times: pd.Index, codes: np.ndarray) -> Axis:

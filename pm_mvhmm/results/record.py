@@ -12,6 +12,7 @@ import xarray as xr
 from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
 from pm_mvhmm.messages import counted
+from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, as_matched
 from pm_mvhmm.results import chain
@@ -28,7 +29,7 @@ class Result(ABC):
 
     def __init__(self, y: xr.DataArray, settings: Settings) -> None:
         numbers = {dim: np.arange(y.sizes[dim]) for dim in (ROW, COL) if dim not in y.coords}
-        self._y = y.assign_coords(numbers)
+        self._y = mark_checked(y.assign_coords(numbers))
         self._settings = replace(settings, prior=as_matched(settings.prior, y))
 
     @property
