@@ -6,6 +6,7 @@
 - Anything else is an error. Labels that partly overlap are never positions.
 """
 
+import copy
 from typing import Any, TypeVar
 
 import numpy as np
@@ -95,6 +96,18 @@ def without_labels(array: _Labelled, *dims: str) -> _Labelled:
     return array.reset_index(labelled, drop=True) if labelled else array
 
 
+def with_own_labels(array: _Labelled) -> _Labelled:
+    """Return the same values, with labels and attributes that share no memory with `array`'s."""
+    copied = array.copy(deep=False)
+    copied.attrs = copy.deepcopy(array.attrs)
+    coords = array.coords.to_dataset().copy(deep=True)
+    for dim, index in array.indexes.items():
+        if isinstance(index, pd.RangeIndex):  # Its copies share the array that it writes out.
+            coords[dim] = coords.variables[dim].to_base_variable().copy(data=np.array(index))
+    # Older xarray copies an index but not the variable that shows it, until it is copied again.
+    return copied.assign_coords(coords.copy(deep=False).coords)
+
+
 def is_default(labels: pd.Index) -> bool:
     """Whether the labels are 0 to n − 1, which is what a dim without any is given."""
     return labels.to_flat_index().astype(object).equals(pd.RangeIndex(len(labels)))
@@ -106,10 +119,12 @@ def find_labels(wanted: pd.Index, found: pd.Index) -> np.ndarray:
     A label also matches its own text, which is what files and ArviZ's groups may hold of it.
     """
     positions = _first_positions(wanted, found)
-    if (positions < 0).any():
-        by_text = _first_positions(pd.Index(label_texts(wanted)), pd.Index(label_texts(found)))
-        positions = np.where((positions < 0) & ~np.isin(by_text, positions), by_text, positions)
-    return positions
+    if (positions >= 0).all():
+        return positions
+    by_text = _first_positions(pd.Index(label_texts(wanted)), pd.Index(label_texts(found)))
+    if (by_text >= 0).all():
+        return by_text
+    return np.where((positions < 0) & ~np.isin(by_text, positions), by_text, positions)
 
 
 def label_texts(labels: pd.Index) -> list[str]:

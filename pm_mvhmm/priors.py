@@ -8,7 +8,7 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.alignment import align, is_default, labels_of, without_labels
+from pm_mvhmm.alignment import align, is_default, labels_of, with_own_labels, without_labels
 from pm_mvhmm.dims import COL, ROW
 from pm_mvhmm.messages import warn
 
@@ -107,7 +107,7 @@ def _frozen_mean(mean: Any) -> Any:
     if values.ndim == 0:
         return float(values)
     if isinstance(mean, xr.DataArray) and set(mean.dims) == {ROW, COL}:
-        return mean.transpose(ROW, COL).astype(float)
+        return with_own_labels(mean.transpose(ROW, COL).astype(float))
     if isinstance(mean, xr.DataArray) and mean.indexes:
         warn(
             f"Prior: `mean` has the dims {mean.dims}, so it is read by position. To match it by "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.alignment import with_own_labels
 from pm_mvhmm.arguments import whole_number
 from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.memory import require_memory
@@ -44,7 +45,9 @@ def simulate(
         y[states == k] = arrays.mean[k] + row_roots[k] @ y[states == k] @ col_roots[k].T
     coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
     coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
-    return xr.Dataset({"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}, coords)
+    return with_own_labels(
+        xr.Dataset({"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}, coords)
+    )
 
 
 def _draw_states(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.alignment import with_own_labels
 from pm_mvhmm.dims import PANEL_DIMS, STATE
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
@@ -23,7 +24,7 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
         result = result.assign_coords({STATE: np.arange(result.sizes[STATE])})
     taken = {*result.variables, *result.dims}.difference(PANEL_DIMS)
     coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
-    return result.assign_coords(_without(coords, taken).copy(deep=True).coords)
+    return result.assign_coords(with_own_labels(_without(coords, taken)).coords)
 
 
 def _without(coords: xr.Dataset, names: set[Hashable]) -> xr.Dataset:

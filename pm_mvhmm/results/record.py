@@ -1,6 +1,5 @@
 """What a fit says without looking at a panel again: what was asked for, and what was found."""
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.alignment import with_own_labels
 from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
 from pm_mvhmm.messages import counted
@@ -29,18 +29,19 @@ class Result(ABC):
 
     def __init__(self, y: xr.DataArray, settings: Settings) -> None:
         numbers = {dim: np.arange(y.sizes[dim]) for dim in (ROW, COL) if dim not in y.coords}
-        self._y = mark_checked(y.assign_coords(numbers))
+        self._y = mark_checked(with_own_labels(y).assign_coords(numbers))
         self._settings = replace(settings, prior=as_matched(settings.prior, y))
 
     @property
     def y(self) -> xr.DataArray:
         """The fitted panel, (unit, time, row, col)."""
-        return self._y.copy()
+        return with_own_labels(self._y.copy())
 
     @property
     def prior(self) -> Prior | None:
         """The prior as it was given, or None for maximum likelihood."""
-        return copy.deepcopy(self._settings.prior)
+        # Building a Prior copies its mean.
+        return None if self._settings.prior is None else replace(self._settings.prior)
 
     @property
     def search(self) -> str:
@@ -103,7 +104,7 @@ class FitRecord(Result):
         (state), and the contaminated one `typical_prob` and `inflation` (state).
         """
         rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
-        return self._arrays.to_dataset(rows, cols).copy(deep=True)
+        return with_own_labels(self._arrays.to_dataset(rows, cols).copy(deep=True))
 
     @property
     def n_states(self) -> int:
