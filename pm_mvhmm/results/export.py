@@ -1,16 +1,20 @@
 """Results in the containers of other libraries: ArviZ's, and pandas's."""
 
-from typing import Any
+import json
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.alignment import label_texts
 from pm_mvhmm.compat import arviz_container
 from pm_mvhmm.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import count_cells
 from pm_mvhmm.version import VERSION
+
+_STORABLE_KINDS: Final = "biufmM"  # booleans, numbers, durations and dates without a zone
 
 
 def point_groups(params: xr.Dataset, score: np.ndarray, y: xr.DataArray) -> dict[str, xr.Dataset]:
@@ -26,8 +30,42 @@ def to_arviz(y: xr.DataArray, groups: dict[str, xr.Dataset], attrs: dict[str, An
     """Gather `groups` and the panel in the container that the installed ArviZ takes."""
     about = {"inference_library": "pm_mvhmm", "inference_library_version": VERSION}
     observed = labelled(y, {"y": (PANEL_DIMS, y.to_numpy().copy())})
-    root = xr.Dataset(attrs=about | attrs)
-    return arviz_container(xr.DataTree.from_dict({"/": root, **groups, "observed_data": observed}))
+    groups = {
+        name: storable(group) for name, group in (groups | {"observed_data": observed}).items()
+    }
+    return arviz_container(xr.DataTree.from_dict({"/": xr.Dataset(attrs=about | attrs), **groups}))
+
+
+def storable(group: xr.Dataset) -> xr.Dataset:
+    """Return `group` with text for the labels and attributes that netCDF has no type for."""
+    coords = {}
+    for name, coord in group.coords.variables.items():
+        labels = coord.to_numpy()
+        if not (isinstance(coord.dtype, np.dtype) and coord.dtype.kind in _STORABLE_KINDS):
+            own = group.get_index(name) if name in group.dims else labels.ravel()
+            labels = _storable_labels(own.tolist())
+        # A slash would start a subgroup.
+        coords[str(name).replace("/", "_")] = (
+            coord.dims,
+            labels.reshape(coord.shape),
+            _storable_attrs(coord.attrs),
+        )
+    return xr.Dataset(group.data_vars.variables, coords, _storable_attrs(group.attrs))
+
+
+def _storable_labels(labels: list[Any]) -> np.ndarray:
+    index = pd.Index(labels, tupleize_cols=False)
+    values = np.asarray(index)
+    return values if values.dtype.kind in _STORABLE_KINDS else np.array(label_texts(index))
+
+
+def _storable_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, np.ndarray | np.number):
+            return value.dtype.kind in "iuf" and value.ndim <= 1
+        return isinstance(value, str | int | float) and not isinstance(value, bool)
+
+    return {str(k): v if is_plain(v) else json.dumps(v, default=str) for k, v in attrs.items()}
 
 
 def state_frame(y: xr.DataArray, paths: np.ndarray, probs: np.ndarray) -> pd.DataFrame:

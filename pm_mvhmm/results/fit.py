@@ -182,6 +182,7 @@ class Fit(FitRecord):
 
         `posterior` holds `params` as a single draw, so it shows no uncertainty: for that, use
         `sample`. `log_likelihood` has one term a unit, and `observed_data` has the panel.
+        Labels that netCDF cannot hold, such as periods, become text.
         """
         groups = export.point_groups(self.params, self.score().to_numpy(), self._y)
         return export.to_arviz(self._y, groups, self._attrs())
