@@ -10,8 +10,10 @@ from pm_mvhmm.arguments import whole_number
 from pm_mvhmm.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.memory import require_memory
 from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.underflow import ignores_underflow
 
 
+@ignores_underflow
 def simulate(
     params: xr.Dataset, n_units: int, n_times: int, *, random_seed: Any = None
 ) -> xr.Dataset:

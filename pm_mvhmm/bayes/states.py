@@ -26,11 +26,13 @@ from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results.draws import posterior_draws, posterior_group
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import emission_table
+from pm_mvhmm.underflow import ignores_underflow
 
 #: `log_emission`, `initial` and `transition`, as `markov` takes them.
 Chain = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+@ignores_underflow
 def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     """Return the probability of each state, averaged over the draws of a posterior.
 
@@ -56,6 +58,7 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     return labelled(y, {"state_probs": ((UNIT, TIME, STATE), probs)})["state_probs"]
 
 
+@ignores_underflow
 def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.DataArray:
     """Draw one path of states for each unit and each draw of a posterior.
 
@@ -84,6 +87,7 @@ def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.D
     return labelled(y, {STATE: ((*DRAW_DIMS, UNIT, TIME), paths)}, **draws)[STATE]
 
 
+@ignores_underflow
 def log_likelihood_draws(posterior: xr.Dataset, y: xr.DataArray) -> np.ndarray:
     """Return the log-likelihood, (chain, draw, unit)."""
     by_draw = [markov.forward_backward(*chain)[0] for chain in _chains(posterior, y)]

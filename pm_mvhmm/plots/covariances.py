@@ -16,11 +16,13 @@ from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.spectra import volumes
+from pm_mvhmm.underflow import ignores_underflow
 
 _LABEL_SIZE: Final = 7
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
 
 
+@ignores_underflow
 def plot_covariances(
     fit: Fit,
     *,

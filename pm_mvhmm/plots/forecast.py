@@ -20,8 +20,10 @@ from pm_mvhmm.plots.panels import (
     top_right,
 )
 from pm_mvhmm.results import Fit
+from pm_mvhmm.underflow import ignores_underflow
 
 
+@ignores_underflow
 def plot_forecast(
     fit: Fit,
     steps: int = 4,

@@ -13,10 +13,12 @@ from pm_mvhmm.plots.labels import AS_TYPED, as_text, label_axis, text_inches
 from pm_mvhmm.plots.panels import AxesLike, balanced, several_panels, top_right
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.underflow import ignores_underflow
 
 _DODGE: Final = 0.04  # between neighbouring states, so that their intervals do not hide each other
 
 
+@ignores_underflow
 def plot_means(
     fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: AxesLike = None
 ) -> np.ndarray:

@@ -13,12 +13,14 @@ from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
 from pm_mvhmm.plots.labels import as_text, label_axis
 from pm_mvhmm.plots.panels import AxesLike, several_panels, top_right
 from pm_mvhmm.results import Fit
+from pm_mvhmm.underflow import ignores_underflow
 
 _MOST_LAGS: Final = 10
 _MOST_QUANTILES: Final = 2000
 _MOST_VECTOR_POINTS: Final = 5000  # More would make a PDF slow to open.
 
 
+@ignores_underflow
 def plot_residuals(
     fit: Fit, y: Any = None, *, prob: float = 0.9, ax: AxesLike = None
 ) -> np.ndarray:

@@ -16,11 +16,13 @@ from pm_mvhmm.plots.panels import one_panel
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import draw_switches
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.underflow import ignores_underflow
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
 _MOST_DRAWS: Final = 1000
 
 
+@ignores_underflow
 def plot_switches(
     fit: Fit,
     y: Any = None,

@@ -14,10 +14,12 @@ from pm_mvhmm.plots.labels import label_axis
 from pm_mvhmm.plots.panels import one_panel
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.underflow import ignores_underflow
 
 _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
 
 
+@ignores_underflow
 def plot_transitions(
     fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: Axes | None = None
 ) -> Axes:

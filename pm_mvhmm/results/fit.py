@@ -19,6 +19,7 @@ from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.residuals import pseudo_residuals
+from pm_mvhmm.underflow import ignores_underflow
 
 
 class Fit(FitRecord):
@@ -32,12 +33,14 @@ class Fit(FitRecord):
     A fit cannot be changed: all that it returns is a copy.
     """
 
+    @ignores_underflow
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
         panel = self._panel(y)
         by_unit, _ = states.smooth(states.emission_table(panel, self._arrays), self._arrays)
         return labelled(panel, {"log_likelihood": ((UNIT,), by_unit)})["log_likelihood"]
 
+    @ignores_underflow
     def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
         """Return the probability of each state, (unit, time, state).
 
@@ -52,6 +55,7 @@ class Fit(FitRecord):
         probs = compute(panel, self._arrays)
         return labelled(panel, {"state_probs": ((UNIT, TIME, STATE), probs)})["state_probs"]
 
+    @ignores_underflow
     def decode(self, y: Any = None) -> xr.DataArray:
         """Return each unit's most probable path of states, (unit, time), by Viterbi's algorithm.
 
@@ -62,6 +66,7 @@ class Fit(FitRecord):
         paths = states.best_paths(panel, self._arrays)
         return labelled(panel, {STATE: ((UNIT, TIME), paths)})[STATE]
 
+    @ignores_underflow
     def to_dataframe(self, y: Any = None, kind: str = "smoothed") -> pd.DataFrame:
         """Return the states as a table, with one row for each unit and time.
 
@@ -73,6 +78,7 @@ class Fit(FitRecord):
         paths, probs = states.best_paths(panel, self._arrays), compute(panel, self._arrays)
         return export.state_frame(panel, paths, probs)
 
+    @ignores_underflow
     def switches(self, y: Any = None) -> xr.Dataset:
         """Count the units that change state, at each time but the first.
 
@@ -85,6 +91,7 @@ class Fit(FitRecord):
         """
         return count_switches(self._panel(y), self._arrays)
 
+    @ignores_underflow
     def forecast(
         self,
         steps: int,
@@ -119,6 +126,7 @@ class Fit(FitRecord):
             draws = posterior_draws(posterior, self.params, panel)
         return forecast.forecast(panel, draws, steps, quantiles)
 
+    @ignores_underflow
     def predictive_score(self, y: Any = None) -> xr.DataArray:
         """Return the one-step-ahead log score, log p(y at t | y before t), (unit, time).
 
@@ -131,6 +139,7 @@ class Fit(FitRecord):
             self._warn_of_lost_history(panel)
         return forecast.predictive_score(panel, self._arrays)
 
+    @ignores_underflow
     def residuals(self, y: Any = None) -> xr.Dataset:
         """Return one-step-ahead pseudo-residuals, which are standard normal under the model.
 
@@ -143,6 +152,7 @@ class Fit(FitRecord):
         """
         return pseudo_residuals(self._panel(y), self._arrays)
 
+    @ignores_underflow
     def impute(self, y: Any = None) -> xr.Dataset:
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
 
@@ -156,6 +166,7 @@ class Fit(FitRecord):
         """
         return impute(self._panel(y), self._arrays)
 
+    @ignores_underflow
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
         """Flag the matrices that are atypical of their decoded state.
 

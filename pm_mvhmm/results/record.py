@@ -22,6 +22,7 @@ from pm_mvhmm.results.display import Summary, describe_panel, state_table
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.states import count_cells
 from pm_mvhmm.structures import parse_structure
+from pm_mvhmm.underflow import ignores_underflow
 
 
 class Result(ABC):
@@ -74,9 +75,11 @@ class Result(ABC):
     @abstractmethod
     def _summary(self) -> Summary: ...
 
+    @ignores_underflow
     def __repr__(self) -> str:
         return self._summary().as_text()
 
+    @ignores_underflow
     def _repr_html_(self) -> str:
         return self._summary().as_html()
 
@@ -176,6 +179,7 @@ class FitRecord(Result):
         """The number of runs that reached this optimum."""
         return self._estimate.n_starts_at_best
 
+    @ignores_underflow
     def stationary_distribution(self) -> xr.DataArray:
         """Return the share of time spent in each state in the long run, (state,).
 
@@ -189,6 +193,7 @@ class FitRecord(Result):
         times = chain.dwell_times(self._arrays.transition)
         return labelled(self._y, {"dwell_time": ((STATE,), times)})["dwell_time"]
 
+    @ignores_underflow
     def decomposition(self) -> xr.Dataset:
         """Split the covariances into volume λ, shapes Δ and orientations Γ.
 
