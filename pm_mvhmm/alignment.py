@@ -64,7 +64,7 @@ def align(array: _Labelled, dim: str, wanted: pd.Index | None, name: str) -> _La
     positions = match_labels(wanted, labels_of(array, dim), dim, name)
     if positions is None:
         return array
-    twins = [
+    twins: list[str] = [
         twin
         for twin, first in TWIN_DIMS.items()
         if first == dim and array.sizes.get(twin) == len(positions)
