@@ -37,6 +37,7 @@ def test_distances_have_their_familys_distribution(emission):
 def test_a_seed_repeats_the_draw():
     first, second = (mv.simulate(random_params(), 3, 4, random_seed=1) for _ in range(2))
     xr.testing.assert_identical(first, second)
+    assert (first["y"] != mv.simulate(random_params(), 3, 4, random_seed=2)["y"]).all()
 
 
 @pytest.mark.parametrize(

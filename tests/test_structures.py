@@ -23,8 +23,13 @@ def test_a_wrong_code_gets_the_nearest_ones(wrong):
         parse_structure(wrong)
 
 
-@pytest.mark.parametrize("sizes", [(1, 2, 3), (3, 1, 3), (3, 2, 1), (1, 1, 1), (3, 2, 3)])
-def test_equivalent_codes_have_one_parameter_count(sizes):
+@pytest.mark.parametrize(
+    ("sizes", "n_distinct"),
+    [((1, 2, 3), 3 * 3), ((3, 1, 3), 2 * 7), ((3, 2, 1), 14), ((1, 1, 1), 1), ((3, 2, 3), 98)],
+)
+def test_equivalent_codes_have_one_parameter_count(sizes, n_distinct):
+    distinct = {parse_structure(code).simplest_equivalent(*sizes).code for code in mv.STRUCTURES}
+    assert len(distinct) == n_distinct
     for structure in map(parse_structure, mv.STRUCTURES):
         simplest = structure.simplest_equivalent(*sizes)
         assert simplest.is_nested_in(structure)

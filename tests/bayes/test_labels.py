@@ -122,7 +122,7 @@ def test_a_posterior_may_have_its_states_reordered_on_one_axis():
         mv.posterior_state_probs(swapped, Y), mv.posterior_state_probs(posterior, Y)[..., ::-1]
     )
     fit = mv.fit(random_panel().assign_coords(row=ROWS, col=COLS), 2, emission="t", init=PARAMS)
-    assert_allclose(*(fit.forecast(2, posterior=each)["mean"] for each in (swapped, posterior)))
+    xr.testing.assert_allclose(*(fit.forecast(2, posterior=each) for each in (swapped, posterior)))
 
 
 def test_replicas_use_the_draws_though_their_labels_became_text():

@@ -101,6 +101,8 @@ def test_every_method_takes_a_size_of_one(ones, emission):
     results = [getattr(fit, method)() for method in PANEL_METHODS]
     results += [fit.forecast(2), fit.decomposition(), fit.stationary_distribution()]
     for result in results:
+        is_empty = ones == "n_times" and "decoded" in getattr(result, "data_vars", ())  # no switch
+        assert (0 in result.sizes.values()) == is_empty
         arrays = result.values() if isinstance(result, xr.Dataset) else [result]
         assert all(np.isfinite(array).all() for array in arrays)
     assert_allclose(fit.score(), scipy_log_likelihood(fit.y, fit.params))

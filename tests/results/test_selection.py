@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from pm_mvhmm import STRUCTURES
 from pm_mvhmm.results import Selection
@@ -111,3 +112,5 @@ def test_arviz_gets_the_best_fit_and_the_table(tmp_path):
     assert idata.selection["structure"].values.tolist() == selection.table["structure"].tolist()
     np.testing.assert_array_equal(idata.posterior["mean"][0, 0], selection.best.params["mean"])
     idata.to_netcdf(str(tmp_path / "idata.nc"), engine="h5netcdf")
+    written = xr.load_dataset(tmp_path / "idata.nc", group="selection", engine="h5netcdf")
+    assert written["reason"].values.tolist() == selection.table["reason"].tolist()
