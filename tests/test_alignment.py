@@ -191,8 +191,9 @@ def test_results_keep_the_labels_of_new_data_where_the_fit_has_none():
 def test_a_prior_that_was_matched_by_position_stays_so_on_the_fitted_panel():
     prior = mv.Prior(mean=named(PARAMS, SHUFFLED)["mean"][0], mean_weight=50)
     fit = mv.fit(Y.to_numpy(), 2, prior=prior, init=PARAMS, **ONE_STEP)
-    again = mv.fit(fit.y, 2, prior=fit.prior, init=PARAMS, **ONE_STEP)
-    assert_array_equal(again.params["mean"], fit.params["mean"])
+    for same in (fit.prior, mv.Prior(mean=prior.mean.to_numpy(), mean_weight=50)):
+        again = mv.fit(fit.y, 2, prior=same, init=PARAMS, **ONE_STEP)
+        assert_array_equal(again.params["mean"], fit.params["mean"])
 
 
 def test_coords_that_partly_overlap_the_units_get_a_warning():
