@@ -178,8 +178,8 @@ def test_two_labelled_arguments_are_matched_to_each_other_past_a_numbered_one():
 
 def test_the_states_of_a_posterior_are_matched_to_the_fits():
     assert_allclose(by_forecast(PARAMS.isel(state=[1, 0]), Y), by_forecast(PARAMS, Y))
-    with pytest.raises(ValueError, match="state labels that `initial` does not know: 0"):
-        by_forecast(PARAMS.assign_coords(state=[1, 2], next_state=[1, 2]), Y)
+    from_one = PARAMS.assign_coords(state=[1, 2], next_state=[1, 2])
+    assert_allclose(by_forecast(from_one, Y), by_forecast(PARAMS, Y))
 
 
 def test_results_keep_the_labels_of_new_data_where_the_fit_has_none():

@@ -38,7 +38,9 @@ def posterior_draws(
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}
-    labels[STATE] = params.get_index(STATE)
+    # A posterior's states are a model of their own, so under other names they keep their order.
+    if STATE in group.dims and params.get_index(STATE).isin(group.get_index(STATE)).all():
+        labels[STATE] = params.get_index(STATE)
     stacks = {str(name): _stack(group[name], params[name], sizes, labels) for name in params}
     for name, values in stacks.items():
         _check(name, values, sizes)
