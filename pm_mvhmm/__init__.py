@@ -13,6 +13,7 @@ from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import Fit, Selection, load
 from pm_mvhmm.simulation import simulate
 from pm_mvhmm.structures import STRUCTURES
+from pm_mvhmm.underflow import ignores_underflow
 from pm_mvhmm.version import VERSION
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ __all__ = [
 ]
 
 
+@ignores_underflow
 def __getattr__(name: str) -> Any:
     # PyMC and Matplotlib take seconds to import, so the names that need them load on first use.
     if name not in __all__:
