@@ -69,7 +69,7 @@ def fit(
     max_iter : int
         The most iterations of any one run.
     n_jobs : int, optional
-        The number of threads. By default, or with -1, one for each core.
+        The number of threads. By default, or with -1, one for each core, within any CPU quota.
     random_seed : int or numpy.random.Generator, optional
         Makes the search repeatable. By default one is drawn, and kept as ``Fit.random_seed``.
 
