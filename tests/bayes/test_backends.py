@@ -24,9 +24,9 @@ BACKENDS = [
 
 
 def assert_same(found, expected):
-    assert_allclose(found[0], expected[0], rtol=1e-10)
+    assert_allclose(found[0], expected[0], rtol=1e-10, equal_nan=False)
     for name, gradient in expected[1].items():
-        assert_allclose(found[1][name], gradient, rtol=1e-6, atol=1e-7, err_msg=name)
+        assert_allclose(found[1][name], gradient, rtol=1e-6, atol=1e-7, equal_nan=False, err_msg=name)
 
 
 @pytest.mark.parametrize("mode", BACKENDS)
@@ -86,4 +86,4 @@ def test_jax_differentiates_a_whole_model_as_its_samplers_do(structure, emission
     expected = pytensor.function(model.value_vars, outputs, mode=PYTHON)(*point)
     found, gradients = jax.jit(jax.value_and_grad(get_jaxified_logp(model)))(point)
     for own, right in zip([found, *gradients], expected, strict=True):
-        assert_allclose(own, right, rtol=1e-8, atol=1e-8)
+        assert_allclose(own, right, rtol=1e-8, atol=1e-8, equal_nan=False)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pm_mvhmm.bayes.charts import CovarianceChart, MeanChart, SimplexChart
+from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE
 from pm_mvhmm.bayes.sides import Side
 from tests.bayes.graphs import PYTHON, arrays_of, assert_matches_finite_differences, with_gradients
 
@@ -73,8 +74,13 @@ def test_the_chart_of_covariances(letters):
     chart, anchor = chart_of(letters)
     value, log_jacobian, round_trip = compiled(chart, (-1,))
     assert_allclose(value(chart.coordinates(anchor)), anchor, atol=1e-10)
-    gaps = []
+
+    def both(x):
+        return pt.concatenate([chart.backward(x).ravel(), chart.log_jac_det(x)[None]])
+
+    gaps, function = [], with_gradients(both, {"x": np.zeros(chart.n_coordinates)})
     for x in np.random.default_rng(1).normal(size=(3, chart.n_coordinates)):
+        assert_matches_finite_differences(function, {"x": x})
         cov = value(x)
         assert_allclose(value(round_trip(x)), cov, atol=1e-10)
         gap = log_jacobian(x) - log_volume_element(
@@ -88,12 +94,8 @@ def test_the_chart_of_covariances(letters):
         gaps.append(gap)
     assert_allclose(gaps, gaps[0], atol=1e-5)
 
-    def both(x):
-        return pt.concatenate([chart.backward(x).ravel(), chart.log_jac_det(x)[None]])
-
-    assert_matches_finite_differences(with_gradients(both, {"x": x}), {"x": x})
-
 
 def test_the_weights_of_a_winding_angle_wrap_to_a_uniform_density():
     turns = np.linspace(0, np.pi, 50)[:, None] + np.pi * np.arange(-20, 20)
-    assert_allclose(stats.norm(0, np.pi).pdf(turns).sum(axis=1), 1 / np.pi, rtol=6e-9)
+    weights = stats.norm(0, np.sqrt(WINDING_VARIANCE)).pdf(turns)
+    assert_allclose(weights.sum(axis=1), 1 / np.pi, rtol=6e-9)

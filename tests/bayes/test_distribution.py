@@ -155,6 +155,7 @@ def test_a_model_works_in_a_new_interpreter():
         capture_output=True,
         check=True,
     )
+    assert np.isfinite(float(done.stdout))
     assert_array_equal(
         float(done.stdout), model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
     )

@@ -1,5 +1,7 @@
 """The Bayesian examples, made small."""
 
+from importlib import import_module
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -42,8 +44,13 @@ def test_a_covariate_on_the_transitions_is_recovered():
     assert draws["effect"].min() > 0
 
 
-def test_the_calibration_study_tells_uniform_ranks_from_others(capsys):
-    calibration = pytest.importorskip("examples.calibration", exc_type=ImportError)
+@pytest.fixture
+def calibration():
+    pytest.importorskip("nutpie")
+    return import_module("examples.calibration")
+
+
+def test_the_calibration_study_tells_uniform_ranks_from_others(calibration, capsys):
     uniform = np.arange(200) // 2
     for ranks, verdict in [(uniform, "1.00"), (uniform // 2 + 25, "0.00")]:
         calibration.report("VEV-EE", pd.DataFrame({"divergences": 0, "mean": ranks}))
@@ -51,9 +58,9 @@ def test_the_calibration_study_tells_uniform_ranks_from_others(capsys):
 
 
 @pytest.mark.slow
-def test_the_calibration_study_resumes(tmp_path):
-    calibration = pytest.importorskip("examples.calibration", exc_type=ImportError)
+def test_the_calibration_study_resumes(calibration, tmp_path):
     with pytensor.config.change_flags(mode="FAST_RUN"):
         first, both = (calibration.run("VEV-EE", n, tmp_path) for n in (1, 2))
     assert len(both) == 2
     assert both.head(1).equals(first)
+    assert not both.duplicated().any()

@@ -51,6 +51,8 @@ def test_both_versions_match_enumeration_and_finite_differences(sizes, time_vary
         for forward in (mv.forward_logp, mv.forward_logp_scan)
     )
     (logp, gradients), (twin, twin_gradients) = op(**values), scan(**values)
+    batches = (sizes.get("emission", (5,)), sizes.get("initial", ()), sizes.get("transition", ()))
+    assert logp.shape == np.broadcast_shapes(*batches)
     for unit in np.ndindex(logp.shape):
         own = [
             np.broadcast_to(value, logp.shape + value.shape[value.ndim - core :])[unit]

@@ -16,6 +16,7 @@ from pm_mvhmm.bayes.relabel import relabel
 from pm_mvhmm.bayes.sampling import model_at
 from pm_mvhmm.compat import arviz_groups
 from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.priors import NU_RANGE
 from tests.models import hide, random_panel, random_params, reference_panel
 from tests.oracles import scipy_log_likelihood
 
@@ -55,6 +56,8 @@ def assert_near_the_fit(idata, fit):
         draws = idata.posterior[name].to_numpy()
         gap = abs(draws.mean(axis=(0, 1)) - fit.params[name].to_numpy())
         assert (gap <= 1.5 * draws.std(axis=(0, 1)) + 1e-6).all(), name
+    # Draws that ignored the data would be wide enough to pass the check above.
+    assert idata.posterior["mean"].std(["chain", "draw"]).max() < fit.y.std() / 4
 
 
 def test_the_posterior_has_the_variables_and_labels_of_the_fit(idata, fit):
@@ -147,7 +150,7 @@ def test_the_sampler_sees_the_same_density_in_any_units():
         model = model_at(mv.fit(panel, 2, "VVV-VV", search="paper", random_seed=0))
         point = {name: value + 1 for name, value in model.initial_point().items()}
         gradients.append(model.compile_dlogp()(point))
-    assert_allclose(gradients[1:], [gradients[0]] * 3, atol=1e-3)
+    assert_allclose(gradients[1:], [gradients[0]] * 3, atol=1e-3, equal_nan=False)
 
 
 @pytest.mark.parametrize(
@@ -162,6 +165,8 @@ def test_chains_start_inside_the_ranges_when_the_fit_is_at_their_ends(
         fit = mv.fit(
             random_panel(), n_states, structure, emission=emission, search="paper", random_seed=0
         )
+    if emission == "t":
+        assert fit.params["nu"].max() == pytest.approx(NU_RANGE[1])
     with pytensor.config.change_flags(floatX=float_type):
         model = model_at(fit)
         point = model.initial_point()
