@@ -1,16 +1,18 @@
 """What the Ops share: one Numba kernel serves the Python, C and Numba backends."""
 
 import hashlib
+import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op, node_rewriter
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
@@ -19,6 +21,8 @@ from pm_mvhmm.bayes.ops.linking import call_by_name
 from pm_mvhmm.compat import PullbackMixin
 
 Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
+
+_JAX_VERSIONS = "pm_mvhmm.bayes.ops.jax_versions"
 
 
 class KernelOp(PullbackMixin, Op):
@@ -58,6 +62,16 @@ class KernelOp(PullbackMixin, Op):
         """Refuse: an Op that does not override this one is itself a gradient."""
         raise NotImplementedError(NO_SECOND_DERIVATIVES)
 
+    def __getstate__(self) -> tuple[dict[str, Any], bool]:
+        return vars(self), _JAX_VERSIONS in sys.modules
+
+    def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
+        # A worker process links the compiled function that it is sent without rewriting it again.
+        attributes, sender_used_jax = state
+        vars(self).update(attributes)
+        if sender_used_jax and find_spec("jax"):
+            import_module(_JAX_VERSIONS)
+
 
 NO_SECOND_DERIVATIVES = (
     "`forward_logp` and `MatrixNormalHMM` have first derivatives only. For a Hessian, write the "
@@ -89,10 +103,14 @@ def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., 
     return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()
 
 
-@node_rewriter([KernelOp])
-def _load_jax_versions(fgraph: Any, node: Apply) -> None:
-    """Rewrite nothing. JAX is optional and slow to import, so wait for a graph that needs it."""
-    import_module("pm_mvhmm.bayes.ops.jax_versions")
+class _LoadJaxVersions(GraphRewriter):
+    """Rewrites nothing. JAX is optional and slow to import, so wait for a graph that is for it.
+
+    Any such graph will do, since an Op may be hidden inside another, as when it is vectorised.
+    """
+
+    def apply(self, fgraph: Any) -> None:
+        import_module(_JAX_VERSIONS)
 
 
-optdb.register("pm_mvhmm_jax_versions", in2out(_load_jax_versions), "jax", position=100)
+optdb.register("pm_mvhmm_jax_versions", _LoadJaxVersions(), "jax", position=100)
