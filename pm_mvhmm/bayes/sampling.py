@@ -13,6 +13,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pm_mvhmm import priors
 from pm_mvhmm.bayes.model import Anchor, anchored_model, chain_concentrations, coords_of
+from pm_mvhmm.bayes.options import sampling_arguments
 from pm_mvhmm.bayes.relabel import relabel
 from pm_mvhmm.bayes.states import log_likelihood_draws
 from pm_mvhmm.compat import arviz_container, arviz_groups
@@ -24,8 +25,6 @@ from pm_mvhmm.priors import Prior, scale_prior
 from pm_mvhmm.results import Fit
 from pm_mvhmm.structures import parse_structure
 
-_TARGET_ACCEPT = 0.9
-_NUTS_OPTIONS = ("nuts", "nuts_sampler_kwargs")
 _POSTERIORS = ("posterior", "warmup_posterior")
 
 _TAIL_STARTS = {
@@ -65,10 +64,9 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         raise ValueError("`sample` relabels the draws, so it cannot return a bare trace.")
     kept = _names_to_keep(kwargs.pop("var_names", None), fit)
     check = kwargs.pop("compute_convergence_checks", True)
-    if not any("target_accept" in (kwargs.get(name) or ()) for name in _NUTS_OPTIONS):
-        kwargs.setdefault("target_accept", _TARGET_ACCEPT)
+    arguments = sampling_arguments(kwargs)
     with model_at(fit) as model:
-        drawn = pm.sample(compute_convergence_checks=False, **kwargs)
+        drawn = pm.sample(compute_convergence_checks=False, **arguments)
     # NumPyro leaves JAX's arrays in its groups.
     groups = {name: group.as_numpy() for name, group in arviz_groups(drawn).items()}
     groups = _finished(_complete_draws(groups), fit)
