@@ -1,20 +1,23 @@
 """The PyMC model of any structure, under the prior that ECM maximises."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.transforms import Interval
 
 from pm_mvhmm import priors
 from pm_mvhmm.arguments import one_of, whole_number
+from pm_mvhmm.bayes.anchor import Anchor, chain_concentrations, find_anchor
 from pm_mvhmm.bayes.charts import CovarianceChart, MeanChart, SimplexChart
 from pm_mvhmm.bayes.distribution import MatrixNormalHMM
 from pm_mvhmm.bayes.prior_distributions import CovariancePrior, MeanPrior
 from pm_mvhmm.bayes.sides import Side, sides_of
+from pm_mvhmm.bayes.start import add_variable
 from pm_mvhmm.dims import (
     COL,
     COL_AUX,
@@ -28,19 +31,8 @@ from pm_mvhmm.dims import (
     TAIL_PARAMETERS,
 )
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, scale_prior, shape_concentration
 from pm_mvhmm.structures import Structure, parse_structure
-
-# With the default prior, jitter then spreads the means about as widely as the data.
-_COUNT_WITHOUT_A_FIT = 0.1
-
-
-class Anchor(NamedTuple):
-    """Where the sampler's coordinates are centred. It has no effect on the posterior."""
-
-    params: ParameterArrays
-    counts: np.ndarray  # (state,) the number of matrices in each
 
 
 def build_model(
@@ -70,8 +62,15 @@ def build_model(
     -------
     pymc.Model
         Its variables have the names and dims of ``Fit.params``, and the observed one is ``"y"``.
-        ``pm.sample`` on it starts from no fit, and its chains may number the states differently
-        or find different modes. `sample` starts at a fit, and aligns the states.
+        It starts at the mode that ``fit(..., prior=prior, random_seed=0)`` finds, so
+        ``pm.find_MAP`` returns that mode, and ``pm.sample`` begins near it. Unlike `sample`,
+        ``pm.sample`` does not align the states of the draws.
+
+    Notes
+    -----
+    Building the model runs that fit. Where ECM has no estimate, as for a constant panel or one with
+    fewer matrices than states, every state starts at the centre of the prior. Give
+    ``pm.find_MAP`` a start of your own then, since it cannot separate states that begin equal.
 
     Examples
     --------
@@ -83,17 +82,9 @@ def build_model(
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
     prior = scale_prior(Prior() if prior is None else prior, y)
-    assert prior.volume_scale is not None
-    n_rows, n_cols = y.shape[2:]
-    centre = ParameterArrays(
-        np.full(n_states, 1 / n_states),
-        np.full((n_states, n_states), 1 / n_states),
-        np.tile(prior.mean, (n_states, 1, 1)),
-        np.tile(np.eye(n_rows) * prior.volume_scale / prior.volume_shape, (n_states, 1, 1)),
-        np.tile(np.eye(n_cols), (n_states, 1, 1)),
-    )
-    anchor = Anchor(centre, np.full(n_states, _COUNT_WITHOUT_A_FIT))
-    return anchored_model(y, parse_structure(structure), emission, prior, anchor)
+    parsed = parse_structure(structure)
+    anchor = find_anchor(y, n_states, parsed.code, emission, prior)
+    return anchored_model(y, parsed, emission, prior, anchor)
 
 
 def anchored_model(
@@ -108,20 +99,17 @@ def anchored_model(
         params = _chain(prior, anchor, len(y))
         row_cov = _covariances("row_cov", rows, prior, centre.row_cov, n_cols * counts)
         col_cov = _covariances("col_cov", cols, prior, centre.col_cov, n_rows * counts)
-        mean = MeanPrior(
+        mean = add_variable(
             "mean",
-            np.array(prior.mean),
-            row_cov,
-            col_cov,
-            prior.mean_weight,
-            shape=centre.mean.shape,
-            dims=PARAMETER_DIMS["mean"],
-            default_transform=MeanChart(
-                centre.mean, centre.row_cov, centre.col_cov, counts + prior.mean_weight
+            MeanPrior.dist(
+                np.array(prior.mean), row_cov, col_cov, prior.mean_weight, shape=centre.mean.shape
             ),
+            centre.mean,
+            PARAMETER_DIMS["mean"],
+            MeanChart(centre.mean, centre.row_cov, centre.col_cov, counts + prior.mean_weight),
         )
         params |= {"mean": mean, "row_cov": row_cov, "col_cov": col_cov}
-        params |= {name: _tail(name, n_states) for name in TAIL_PARAMETERS[emission]}
+        params |= {name: _tail(name, centre.tails[name]) for name in TAIL_PARAMETERS[emission]}
         MatrixNormalHMM("y", **params, observed=y.to_numpy(), shape=y.shape, dims=PANEL_DIMS)
     return model
 
@@ -131,12 +119,6 @@ def coords_of(y: xr.DataArray, n_states: int) -> dict[str, Any]:
     coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
     states = np.arange(n_states)
     return coords | {STATE: states, NEXT_STATE: states, ROW_AUX: coords[ROW], COL_AUX: coords[COL]}
-
-
-def chain_concentrations(prior: Prior, n_states: int) -> dict[str, np.ndarray]:
-    """Return the parameters of the Dirichlet priors on `initial` and `transition`."""
-    initial = np.full(n_states, prior.concentration)
-    return {"initial": initial, "transition": initial + prior.stickiness * np.eye(n_states)}
 
 
 def _constant(name: str, value: np.ndarray) -> Any:
@@ -152,14 +134,10 @@ def _chain(prior: Prior, anchor: Anchor, n_units: int) -> dict[str, Any]:
         if len(a) == 1:
             variables[name] = _constant(name, np.ones(a.shape))
             continue
-        chart = SimplexChart(getattr(anchor.params, name), counts[name])
-        variables[name] = pm.Dirichlet(
-            name,
-            a.astype(pytensor.config.floatX),
-            shape=a.shape,
-            dims=PARAMETER_DIMS[name],
-            default_transform=chart,
-        )
+        start = getattr(anchor.params, name)
+        dirichlet = pm.Dirichlet.dist(a.astype(pytensor.config.floatX), shape=a.shape)
+        chart = SimplexChart(start, counts[name])
+        variables[name] = add_variable(name, dirichlet, start, PARAMETER_DIMS[name], chart)
     return variables
 
 
@@ -168,18 +146,13 @@ def _covariances(
 ) -> Any:
     if not side.copies(side.volume) + side.copies(side.shape):
         return _constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
-    return CovariancePrior(
-        name,
-        side,
-        shape_concentration(prior, side.size),
-        prior.volume_shape,
-        prior.volume_scale,
-        dims=PARAMETER_DIMS[name],
-        default_transform=CovarianceChart(side, anchor, counts),
-    )
+    alpha = shape_concentration(prior, side.size)
+    structured = CovariancePrior.dist(side, alpha, prior.volume_shape, prior.volume_scale)
+    chart = CovarianceChart(side, anchor, counts)
+    return add_variable(name, structured, anchor, PARAMETER_DIMS[name], chart)
 
 
-def _tail(name: str, n_states: int) -> Any:
+def _tail(name: str, start: np.ndarray) -> Any:
     if name == "nu":
         family, (lower, upper) = pm.Gamma.dist(*priors.NU_GAMMA), priors.NU_RANGE
     elif name == "typical_prob":
@@ -190,4 +163,5 @@ def _tail(name: str, n_states: int) -> Any:
     with warnings.catch_warnings():
         # PyMC 5 takes its own uniform draw, on the way to the inverse gamma's, for a user's slip.
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
-        return pm.Truncated(name, family, lower=lower, upper=upper, shape=n_states, dims=STATE)
+        truncated = pm.Truncated.dist(family, lower=lower, upper=upper, shape=start.shape)
+    return add_variable(name, truncated, start, STATE, Interval(lower, upper))

@@ -67,10 +67,6 @@ class MeanPrior(Continuous):
         constant = math.prod(centre.type.shape) * pt.log(2 * math.pi / weight)
         return _as_log_density(-(weight * distance + log_det + constant)[..., 0, :] / 2)
 
-    def support_point(rv: Any, *inputs: Any) -> TensorVariable:
-        """Return the centre."""
-        return expand(inputs[-4], lengths(rv)[:-2], 2)
-
 
 class CovariancePriorRV(SymbolicRandomVariable):
     """The random variable of `CovariancePrior`. Its first parameter is a constant `Side`."""
@@ -124,13 +120,6 @@ class CovariancePrior(Continuous):
         of_shape = -alpha * side.size * (log_volume + pt.log(inverse_trace))
         by_state = side.copies(side.volume) * of_volume + side.copies(side.shape) * of_shape
         return _as_log_density(by_state.sum(axis=-1) / side.n_states)
-
-    def support_point(rv: Any, *inputs: Any) -> TensorVariable:
-        """Return spheres."""
-        letters, _, volume_shape, volume_scale = inputs[-4:]
-        side = _side(letters)
-        volume = volume_scale / volume_shape if side.copies(side.volume) else 1
-        return expand(pt.as_tensor(volume * np.eye(side.size)), lengths(rv)[:-2], 2)
 
 
 def _side(letters: Any) -> Side:

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pm_mvhmm import priors
-from pm_mvhmm.bayes.model import Anchor, anchored_model, chain_concentrations, coords_of
+from pm_mvhmm.bayes.anchor import anchor_at
+from pm_mvhmm.bayes.model import anchored_model, coords_of
 from pm_mvhmm.bayes.options import sampling_arguments
 from pm_mvhmm.bayes.relabel import relabel
 from pm_mvhmm.bayes.states import log_likelihood_draws
@@ -27,12 +26,6 @@ from pm_mvhmm.structures import parse_structure
 
 _POSTERIORS = ("posterior", "warmup_posterior")
 
-_TAIL_STARTS = {
-    "nu": (priors.NU_RANGE[0] + 0.5, priors.NU_RANGE[1] / 2),
-    "typical_prob": (priors.TYPICAL_PROB_RANGE[0] + 0.05, 0.99),
-    "inflation": (priors.MIN_INFLATION + 0.5, np.inf),
-}
-
 
 def sample(fit: Fit, **kwargs: Any) -> Any:
     """Draw from the posterior of a fitted model by NUTS, starting near its mode.
@@ -45,6 +38,7 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         Its `prior` is the prior. For a maximum-likelihood fit, that is ``Prior()``.
     **kwargs
         For ``pm.sample``, such as `draws`, `chains`, `random_seed` and `nuts_sampler`.
+        The sampler's own options may be keywords too, or be in `nuts` or `nuts_sampler_kwargs`.
         `target_accept` is 0.9 by default.
 
     Returns
@@ -90,32 +84,9 @@ def model_at(fit: Fit) -> pm.Model:
     """Return the fit's model, without labels, centred on its mode and set to start there."""
     prior = scale_prior(fit.prior or Prior(), fit.y)
     mode = fit if fit.prior is not None else _nearest_mode(fit)
-    params, probs = ParameterArrays.from_dataset(mode.params), mode.state_probs().to_numpy()
     y = xr.DataArray(fit.y.to_numpy(), dims=PANEL_DIMS)
-    counts = np.einsum("utk,ut->k", probs, y.notnull().mean(PANEL_DIMS[2:]).to_numpy())
-    start = _inside_ranges(params, prior, len(y), counts)
     structure = parse_structure(fit.structure)
-    model = anchored_model(y, structure, fit.emission, prior, Anchor(start, counts))
-    values = vars(start) | dict(start.tails)
-    for variable in model.free_RVs:
-        model.set_initval(variable, values[variable.name].astype(variable.dtype))
-    return model
-
-
-def _inside_ranges(
-    params: ParameterArrays, prior: Prior, n_units: int, counts: np.ndarray
-) -> ParameterArrays:
-    """Move what may lie at the end of its range, where its coordinate would be infinite."""
-    # The mean of a Dirichlet posterior, unlike its mode, never has a probability of 0.
-    concentrations = chain_concentrations(prior, params.n_states)
-    initial = concentrations["initial"] + n_units * params.initial
-    transition = concentrations["transition"] + counts[:, None] * params.transition
-    return replace(
-        params,
-        initial=initial / initial.sum(),
-        transition=transition / transition.sum(axis=1, keepdims=True),
-        tails={name: np.clip(values, *_TAIL_STARTS[name]) for name, values in params.tails.items()},
-    )
+    return anchored_model(y, structure, fit.emission, prior, anchor_at(mode, prior))
 
 
 def _nearest_mode(fit: Fit) -> Fit:

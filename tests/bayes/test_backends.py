@@ -26,7 +26,9 @@ BACKENDS = [
 def assert_same(found, expected):
     assert_allclose(found[0], expected[0], rtol=1e-10, equal_nan=False)
     for name, gradient in expected[1].items():
-        assert_allclose(found[1][name], gradient, rtol=1e-6, atol=1e-7, equal_nan=False, err_msg=name)
+        assert_allclose(
+            found[1][name], gradient, rtol=1e-6, atol=1e-7, equal_nan=False, err_msg=name
+        )
 
 
 @pytest.mark.parametrize("mode", BACKENDS)
