@@ -60,13 +60,15 @@ def build(y: np.ndarray, shock: np.ndarray) -> pm.Model:
         tendency = unit_sd * pm.Normal("unit_score", dims="unit")
         log_odds = intercept + (tendency[:, None] + effect * shock)[..., None]
 
-        # An order on the levels stops the two states from swapping their labels.
+        # An order on the levels stops the two states from swapping their labels. The free
+        # variables are relative to the data, so that priors and starts suit any units.
+        centre, scale = np.nanmean(y), np.nanstd(y)
         ordered = pm.distributions.transforms.ordered
-        level = pm.Normal("level", 0, 2, dims="state", transform=ordered, initval=[-1, 1])
-        mean = level[:, None, None] + pm.ZeroSumNormal(
-            "pattern", n_zerosum_axes=2, shape=y.shape[2:]
-        )
-        row_cov = pm.HalfNormal("sd", 2) ** 2 * np.eye(sizes["row"])
+        offset = pm.Normal("offset", [-1, 1], 2, dims="state", transform=ordered)
+        level = pm.Deterministic("level", centre + scale * offset, dims="state")
+        pattern = pm.ZeroSumNormal("pattern", n_zerosum_axes=2, shape=y.shape[2:])
+        mean = level[:, None, None] + scale * pattern
+        row_cov = (scale * pm.HalfNormal("relative_sd", 2)) ** 2 * np.eye(sizes["row"])
         col_cov = pt.as_tensor(np.eye(sizes["col"]))
 
         mv.MatrixNormalHMM(
