@@ -15,6 +15,10 @@ from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, cell_moments
 from pm_mvhmm.results import Fit
 
+# On a model of `build_model`, jitter starts the chains up to about this many posterior standard
+# deviations from the mode: far enough apart for R-hat to be a test.
+_SPREAD = 3
+
 # With the default prior, jitter then spreads the means about as widely as the data.
 _COUNT_WITHOUT_A_FIT = 0.1
 _TAILS_WITHOUT_A_FIT = {"nu": 20.0, "typical_prob": 0.8, "inflation": 15.0}
@@ -30,7 +34,7 @@ class Anchor(NamedTuple):
     """Parameters inside their ranges. They have no effect on the posterior."""
 
     params: ParameterArrays
-    counts: np.ndarray  # (state,) the number of matrices in each
+    counts: np.ndarray  # (state,) the matrices that each is taken to hold, which set the scales
 
 
 def find_anchor(
@@ -51,7 +55,8 @@ def find_anchor(
                 progressbar=False,
             )
         if found.table["status"].item() != FAILED:
-            return anchor_at(found.get(n_states, structure), prior)
+            params, counts = anchor_at(found.get(n_states, structure), prior)
+            return Anchor(params, counts / _SPREAD**2)
     return _anchor_of_prior(prior, n_states, emission)
 
 

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
+from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy.special import expit
 
@@ -44,6 +45,16 @@ def test_find_map_reaches_the_mode_of_ecm(n_states, structure, emission, scale, 
     units = {"mean": scale, "row_cov": scale**2, "nu": 10, "inflation": 10}
     for name, values in fit.params.items():
         assert_allclose(mode[name], values, rtol=0, atol=1e-3 * units.get(name, 1), err_msg=name)
+
+
+def test_jitter_leaves_the_start_near_the_mode():
+    y = random_panel() / 100
+    fit = mv.fit(y, 2, "EII-II", prior=mv.Prior(), random_seed=0)
+    model = mv.build_model(y, 2, "EII-II")
+    jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs))
+    sd = np.sqrt(fit.params["row_cov"].to_numpy()[0, 0, 0])
+    for start in values_at(model, map(jittered, range(8)), ["mean"]):
+        assert 0 < abs(start["mean"] - fit.params["mean"]).max() < sd / 2
 
 
 def with_a_total():
