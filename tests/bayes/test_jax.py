@@ -26,11 +26,14 @@ def test_a_vectorised_op_may_be_the_first_graph():
     assert_allclose([float(word) for word in printed.split()], [0 + 2, 4 + 6, 8 + 10])
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_a_sampler_runs_parallel_chains_on_jax(sampler):
+@pytest.mark.parametrize(
+    ("sampler", "way"),
+    [("pymc", {"backend": "jax"}), ("nutpie", {"nuts_sampler_kwargs": {"backend": "jax"}})],
+)
+def test_a_sampler_runs_parallel_chains_on_jax(sampler, way):
     pytest.importorskip(sampler)
     fit = mv.fit(random_panel(), 2, "EII-II", random_seed=0)
-    means = mv.sample(fit, nuts_sampler=sampler, backend="jax", **SHORT).posterior["mean"]
+    means = mv.sample(fit, nuts_sampler=sampler, **way, **SHORT).posterior["mean"]
     assert abs(means.mean("draw") - fit.params["mean"]).max() < 0.2
     assert (means.std("draw") > 0.01).all()
 
