@@ -146,6 +146,7 @@ def _covariances(
 ) -> Any:
     if not side.copies(side.volume) + side.copies(side.shape):
         return _constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
+    assert prior.volume_scale is not None
     alpha = shape_concentration(prior, side.size)
     structured = CovariancePrior.dist(side, alpha, prior.volume_shape, prior.volume_scale)
     chart = CovarianceChart(side, anchor, counts)
