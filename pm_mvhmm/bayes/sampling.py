@@ -1,11 +1,8 @@
 """From a fit to its posterior, by NUTS."""
 
-import json
 import warnings
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
@@ -22,6 +19,7 @@ from pm_mvhmm.messages import show_some, warn
 from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.priors import Prior, scale_prior
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.export import storable
 from pm_mvhmm.structures import parse_structure
 
 _POSTERIORS = ("posterior", "warmup_posterior")
@@ -129,29 +127,12 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     groups["log_likelihood"] = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
     groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})
-    labels = {dim: _storable_labels(index) for dim, index in coords_of(y, fit.n_states).items()}
+    labels = coords_of(y, fit.n_states)
     return {
-        name: _with_storable_attrs(
-            group.assign_coords({dim: labels[dim] for dim in labels if dim in group.dims})
-        )
+        name: storable(group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims}))
         for name, group in groups.items()
         if group.data_vars
     }
-
-
-def _storable_labels(labels: Any) -> np.ndarray:
-    values = np.asarray(pd.Index(list(labels), tupleize_cols=False))
-    return values if values.dtype.kind in "biufmM" else np.array([str(label) for label in values])
-
-
-def _with_storable_attrs(group: xr.Dataset) -> xr.Dataset:
-    """Write as JSON what netCDF has no type for, such as a sampler's dictionary of settings."""
-
-    def storable(value: Any) -> Any:
-        is_plain = np.asarray(value).dtype.kind in "iufU" and np.ndim(value) <= 1
-        return value if is_plain else json.dumps(value, default=str)
-
-    return group.assign_attrs({name: storable(value) for name, value in group.attrs.items()})
 
 
 def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:
