@@ -61,8 +61,8 @@ def fit(
         ``"thorough"`` tries many unlike starts, and the optima of neighbouring models.
         ``"paper"`` runs once, from the best of 100 runs of one iteration.
     init : xarray.Dataset, optional
-        Parameters, as in ``Fit.params``. ECM runs from there, without any search. Zeros in
-        their `transition` hold.
+        Parameters, as in ``Fit.params``. ECM runs from there, without any search. Without a prior,
+        zeros in their `transition` hold.
     tol : float
         A run has converged when a step gains less than this for each observed matrix.
         With 0, it takes exactly `max_iter` iterations.

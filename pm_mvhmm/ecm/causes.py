@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.dims import COL, ROW
-from pm_mvhmm.ecm.degeneracy import remedy, sits_on_ties
+from pm_mvhmm.ecm.degeneracy import collapsing, remedy, small_state_reason
 from pm_mvhmm.ecm.estimate import Estimate
 from pm_mvhmm.ecm.kernels.collapse import LEAST_UNEXPLAINED
-from pm_mvhmm.ecm.kernels.spread import Ties
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, evaluate
+from pm_mvhmm.ecm.ties import Ties
 from pm_mvhmm.ecm.vectors import from_parameters
 from pm_mvhmm.messages import counted, show, show_some
 from pm_mvhmm.priors import Prior
@@ -28,19 +28,29 @@ class Causes:
 
     def of(self, run: Run) -> str:
         """Name the rows, columns, cells or repeated values behind `run`, or else just a remedy."""
-        ties = self.repeated_values(evaluate(self._problem, run.model, run.vector).ties())
+        ties = self.ties_behind(run)
         if self._faults and not ties:
             return self._faults
         return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
 
-    def repeated_values(self, ties: Ties) -> str:
-        """Name the values in the state that has most of them; empty if no state has any."""
-        counts = np.where(self._constant.ravel(), 0, ties.n_matrices)
-        state = counts.sum(axis=1).argmax()
-        cells = np.flatnonzero(counts[state])
+    def ties_behind(self, run: Run) -> str:
+        """Name the repeated values that may have made `run` degenerate; empty if there are none."""
+        spread, ties = evaluate(self._problem, run.model, run.vector)
+        suspects = collapsing(spread, ties)
+        if not suspects.any():  # The run collapsed in one step, or was stopped early.
+            suspects = ties().on_one | ties().on_two.all(axis=1, keepdims=True)
+            if run.sizes.any() and small_state_reason(self._problem, run.model, run.sizes):
+                suspects[run.sizes > run.sizes.min()] = False
+        return self.describe(ties(), suspects)
+
+    def describe(self, ties: Ties, suspects: np.ndarray) -> str:
+        """Name the ties of the state with most of the (state, cell) `suspects`, if there is one."""
+        suspects = suspects & ~self._constant.ravel()
+        state = suspects.sum(axis=1).argmax()
+        cells = np.flatnonzero(suspects[state])
         if not len(cells):
             return ""
-        named = [self._name(c, ties.value[state, c], counts[state, c]) for c in cells[:_MAX_CELLS]]
+        named = [self._name(ties, state, cell) for cell in cells[:_MAX_CELLS]]
         if len(cells) > _MAX_CELLS:
             named.append(f"and so on, for {counted(len(cells) - _MAX_CELLS, 'more cell')}")
         return (
@@ -48,13 +58,15 @@ class Causes:
             "If that stands for a missing value, make it NaN, with y.where."
         )
 
-    def _name(self, cell: int, standardised: float, count: float) -> str:
+    def _name(self, ties: Ties, state: np.integer, cell: int) -> str:
         p, r = divmod(cell, self._problem.shape[1])
-        value = self._problem.centre[p, r] + self._problem.scale * standardised
+        n_values = 1 if ties.on_one[state, cell] else 2
+        near = self._problem.centre[p, r] + self._problem.scale * ties.values[state, cell]
         # Undoing the standardisation leaves rounding error, so quote the panel itself.
-        values = self._y.to_numpy()[:, :, p, r]
-        value = values.flat[np.nanargmin(np.abs(values - value))]
-        return f"{_cell(self._y, p, r)} is {value:.15g} in {count:,.0f} matrices"
+        panel = self._y.to_numpy()[:, :, p, r].ravel()
+        values = [f"{panel[np.nanargmin(np.abs(panel - value))]:.15g}" for value in near[:n_values]]
+        count = ties.counts[state, cell, :n_values].sum()
+        return f"{_cell(self._y, p, r)} is {' or '.join(values)} in {count:,.0f} matrices"
 
     @cached_property
     def _constant(self) -> np.ndarray:
@@ -72,7 +84,8 @@ def ties_under_prior(y: xr.DataArray, estimate: Estimate, prior: Prior) -> str:
     problem, model = prepare(y, prior), estimate.model
     vector = from_parameters(problem, estimate.params, model.emission)
     spread, ties = evaluate(problem, model, vector)
-    return Causes(y, problem).repeated_values(ties()) if sits_on_ties(spread, ties) else ""
+    suspects = collapsing(spread, ties)
+    return Causes(y, problem).describe(ties(), suspects) if suspects.any() else ""
 
 
 def _cell(y: xr.DataArray, p: int, r: int) -> str:

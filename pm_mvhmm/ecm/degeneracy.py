@@ -11,17 +11,20 @@ from functools import cache
 import numpy as np
 
 from pm_mvhmm.ecm.estimate import Model
-from pm_mvhmm.ecm.kernels.spread import Spread, Ties
+from pm_mvhmm.ecm.kernels.spread import Spread
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.structures import IDENTITY, VARYING, parse_structure
+from pm_mvhmm.ecm.ties import Ties
+from pm_mvhmm.structures import IDENTITY, VARYING, Structure, parse_structure
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
 _LEAST_FOR_A_COVARIANCE = 2.5  # matrices
 
-# How many times narrower, or wider, than the data a variance may be.
-_LEEWAY_WITH_TIES = 5.0**2
-_LEEWAY = 10.0**2
+# Ratios of a state's variance to the data's, written as squares of those of standard deviations.
+_NARROW_ON_ONE_VALUE = 1 / 5**2
+_NARROW_ON_TWO_VALUES = 1 / 200**2  # as on one fill at two precisions
+_WIDE_WITH_TIES = 5**2
+_WIDE = 10**2
 
 # The objective's rounding error, for each observed value, in a nearly singular covariance.
 _ROUNDING = 1e-9
@@ -49,14 +52,17 @@ def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str
     return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
 
 
-def sits_on_ties(spread: Spread, ties: Callable[[], Ties]) -> bool:
-    """Whether a state sits on a repeated value, with far less than the cell's usual variance.
+def collapsing(spread: Spread, ties: Callable[[], Ties]) -> np.ndarray:
+    """Mark where a state sits on ties with far less than the cell's usual variance, (state, cell).
 
     Neither is enough alone: a state may be really tight, and ties do no harm to a variance that
     other states or cells measure. `ties` is dear, and is called only where it matters.
     """
-    narrow = _LEEWAY_WITH_TIES * spread.variance < spread.pooled
-    return bool(narrow.any() and ties().n_matrices[narrow].any())
+    narrow = spread.variance < _NARROW_ON_ONE_VALUE * spread.pooled
+    if not narrow.any():
+        return narrow
+    very_narrow = spread.variance < _NARROW_ON_TWO_VALUES * spread.pooled
+    return (narrow & ties().on_one) | (very_narrow & ties().on_two)
 
 
 def variance_reason(
@@ -65,32 +71,35 @@ def variance_reason(
     """Say that the data do not measure a variance, if so. A prior bounds them all."""
     if problem.prior.active:
         return ""
-    is_own = VARYING in parse_structure(model.structure)
-    if is_own and problem.repeats_a_matrix and ties().n_matrices.all(axis=1).any():
-        return "A state sits on copies of one matrix, whose covariance is singular."
-    if sits_on_ties(spread, ties):
+    structure = parse_structure(model.structure)
+    if collapsing(spread, ties).any():
         return "A variance is collapsing onto a repeated value, towards a singular covariance."
-    if _runs_away(model, spread, ties):
-        return "A variance is far wider than the data, as the covariance drifts towards singular."
+    if VARYING in structure and problem.repeats_a_matrix and ties().on_one.all(axis=1).any():
+        return "A state repeats a value in every cell, so its own covariance is all but singular."
+    if _runs_away(structure, spread, ties):
+        return (
+            "A variance is far wider than the data, to make up for a cell, or a combination of "
+            "cells, that hardly varies. Rescale that, or leave it out."
+        )
     return ""
 
 
-def _runs_away(model: Model, spread: Spread, ties: Callable[[], Ties]) -> bool:
+def _runs_away(structure: Structure, spread: Spread, ties: Callable[[], Ties]) -> bool:
     """Whether a variance has grown to make up for another that shrinks.
 
     That can gain ever less, so the run stops anywhere on the way. A structure that is too simple
     also overstates some cells, but it stays within the spread of the widest.
     """
-    structure = parse_structure(model.structure)
     # Where rows and columns have their own scales, a cell can run away and stay under the widest.
     is_spherical = IDENTITY in (structure.row_shape, structure.col_shape)
-    limit = _LEEWAY_WITH_TIES * (spread.widest.max() if is_spherical else spread.widest)
+    limit = _WIDE_WITH_TIES * (spread.widest.max() if is_spherical else spread.widest)
     if not (wide := spread.variance > limit).any():
         return False
-    if spread.variance.max() > _LEEWAY * spread.widest.max():
+    if spread.variance.max() > _WIDE * spread.widest.max():
         return True
-    is_tied = ties().n_matrices > 0
-    return bool((wide & ~is_tied.all(axis=0))[is_tied.any(axis=1)].any())
+    is_tied = ties().on_one
+    wide &= ~is_tied.all(axis=0)  # A cell that is tied in every state has no spread to exceed.
+    return bool(wide[is_tied.any(axis=1)].any())
 
 
 def fall_reason(problem: Problem, trace: np.ndarray) -> str:

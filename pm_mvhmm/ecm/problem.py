@@ -59,6 +59,16 @@ class Problem:
         return len(np.unique(checksums[cells.n_observed > 0])) < self.n_matrices
 
     @cached_property
+    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's values in ascending order, then NaN, and their occasions, (cell, rank)."""
+        cells = self.panel.cells
+        values = np.where(cells.n_observed > 0, cells.values, np.nan)
+        values[cells.gaps.hole_cell, cells.gaps.hole_occasion] = np.nan
+        occasions = values.argsort(axis=1, kind="stable")
+        values.sort(axis=1)
+        return values, occasions
+
+    @cached_property
     def log_jacobian(self) -> float:
         """What turns a log-likelihood, or an objective, into that of the user's panel."""
         return -float(self.panel.cells.n_observed.sum()) * math.log(self.scale)

@@ -16,9 +16,10 @@ from pm_mvhmm.ecm.degeneracy import (
 )
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, Model
 from pm_mvhmm.ecm.kernels import loop
-from pm_mvhmm.ecm.kernels.spread import Spread, Ties, find_ties
+from pm_mvhmm.ecm.kernels.spread import Spread
 from pm_mvhmm.ecm.kernels.state import Tables
 from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.ties import Ties, find_ties
 from pm_mvhmm.emissions.families import FAMILY_CODES
 from pm_mvhmm.structures import parse_structure
 
@@ -124,7 +125,7 @@ def _iterate(
     @cache
     def ties() -> Ties:
         mean = vectors.view(problem, vector, model.n_states).mean
-        return find_ties(cells, mean, spread.variance, tables.probs)
+        return find_ties(problem, mean, spread.variance, tables.probs)
 
     run = Run(model, _STATUS[end], "", objective, log_likelihood, entropy, vector, sizes, trace)
     return run, Evaluation(spread, ties)

@@ -23,13 +23,13 @@ def verdicts(
     """Return an estimate for each of `models`. Any without a standing was too large to try."""
     is_ordered = settings.search == "thorough" and settings.prior is None
     grid = Grid(standings, problem.shape) if is_ordered else None
-    causes = Causes(y, problem)
+    causes, wanted = Causes(y, problem), set(models)
     estimates = {}
     for model in models:
         standing = standings.get(model) or Standing()
         run = standing.best.run if standing.best else standing.degenerate
         if run and grid and run.status == CONVERGED:
-            run = _unless_outscored(run, grid, standings)
+            run = _unless_outscored(run, grid, standings, wanted, causes)
         reason = shortage(problem, model)
         if run and run.status == DEGENERATE:
             reason = f"{run.reason} {causes.of(standing.degenerate or run)}"
@@ -43,12 +43,18 @@ def verdicts(
     return estimates
 
 
-def _unless_outscored(run: Run, grid: Grid, standings: Standings) -> Run:
+def _unless_outscored(
+    run: Run, grid: Grid, standings: Standings, wanted: set[Model], causes: Causes
+) -> Run:
     """Mark a run that is no maximum, since a model that it contains does better."""
     model, collapsed = run.model, standings[run.model].degenerate
     # A restart from a nested model can only fall short by degenerating. A split can by chance.
     contained = grid.nested[model] + (grid.fewer[model] if collapsed else [])
-    if not (rival := best_contained(standings, model, contained)):
+    rival = best_contained(standings, model, [other for other in contained if other in wanted])
+    # A mere neighbour often gains by a state on one outlier, which is no fault of this model.
+    if not rival and (neighbour := best_contained(standings, model, contained)):
+        rival = neighbour if causes.ties_behind(collapsed or neighbour.run) else None
+    if not rival:
         return run
     n_states, structure, _ = rival.run.model
     reason = (

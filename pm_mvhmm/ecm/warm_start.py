@@ -1,8 +1,8 @@
 """ECM from the user's own parameters.
 
 These are often an earlier fit's, and maximum likelihood leaves some on a bound: a first state or a
-move that never occurred, or a contaminated state without outliers. ECM cannot leave such a bound,
-whatever the new data say. So a start that lies on one is also run from just inside it.
+move that never occurred, or a heavy-tailed state without outliers. ECM seldom leaves such a bound,
+whatever the new data say. So a start that lies on one is also run from inside it.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ from pm_mvhmm.parameters import ParameterArrays
 
 _ON_THE_BOUND = 1e-3  # this near to it
 _NO_INFLATION = 1.1
+_NEARLY_NORMAL_NU = 30.0
 _WORTH_A_WARNING = 2.0  # Allowing a move that never occurs can gain less than this by chance.
 
 
@@ -51,10 +52,14 @@ def _off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.nda
     """Return a vector near `start` from which ECM can go any way; None if `start` is one."""
     vector = start.copy()
     params = vectors.view(problem, vector, model.n_states)
-    is_on_a_bound = min(params.initial.min(), params.transition.min()) < _ON_THE_BOUND
-    if model.emission == "contaminated":
-        typical_prob, inflation = params.tail.T
-        is_normal = (typical_prob > 1 - _ON_THE_BOUND) | (inflation < _NO_INFLATION)
-        params.tail[is_normal] = vectors.STARTING_TAILS[model.emission]
-        is_on_a_bound |= is_normal.any()
-    return loosened(vector, params) if is_on_a_bound else None
+    is_normal = _is_nearly_normal(model.emission, params.tail)
+    params.tail[is_normal] = vectors.STARTING_TAILS[model.emission]
+    rules_out_a_move = min(params.initial.min(), params.transition.min()) < _ON_THE_BOUND
+    return loosened(vector, params) if rules_out_a_move or is_normal.any() else None
+
+
+def _is_nearly_normal(emission: str, tail: np.ndarray) -> np.ndarray:
+    """Mark the states of a heavy-tailed family that make no use of their (state, 2) `tail`."""
+    if emission == "contaminated":
+        return (tail[:, 0] > 1 - _ON_THE_BOUND) | (tail[:, 1] < _NO_INFLATION)
+    return (tail[:, 0] > _NEARLY_NORMAL_NU) & (emission == "t")

@@ -142,10 +142,52 @@ def test_a_state_that_is_really_small_is_found(emission):
     assert (fit.decode() == 1).sum() == 4
 
 
-def test_counts_and_cells_of_unlike_scales_stay_sound():
-    rates = np.repeat([0.5, 8.0], 10).reshape(-1, 1, 1, 1)
-    counts = np.random.default_rng(0).poisson(rates, (20, 10, 2, 3))
-    assert set(select(counts, [1, 2]).table["status"]) == {"converged"}
+@pytest.mark.parametrize("rates", [(0.5, 8), (0.2, 20), (0.2, 1)])
+def test_counts_that_are_mostly_zero_stay_sound(rates):
+    y = np.random.default_rng(0).poisson(np.repeat(rates, 10)[:, None, None, None], (20, 10, 2, 3))
+    assert set(select(y, [1, 2]).table["status"]) == {"converged"}
+
+
+def test_a_tight_state_that_is_coarsely_rounded_stays_sound():
+    y = noise()
+    y[:10] = 5 + y[:10] / 100
+    best = select((40 * y).round() / 40).best
+    assert (best.n_states, best.structure, best.status) == (2, "VII-II", "converged")
+
+
+@EVERY_FAMILY
+def test_a_fill_at_two_precisions_is_still_a_fill(emission):
+    y = dirty_panel("fill", 0)
+    y[y == 0] = -99.9
+    y[::2] = y[::2].astype(np.float32)
+    selection = select(y, emission=emission)
+    assert standard_deviations(selection.best).min() > 0.5
+    assert "-99.9000015258789" in selection.get(3, "VII-II").reason
+
+
+def test_two_fill_codes_are_both_named():
+    y = dirty_panel("fill", 0)
+    y[y == 0], y[:, 0] = -999, -998
+    with pytest.warns(UserWarning, match="degenerate.*is -999 or -998 in"):
+        mv.fit(y, 2, random_seed=0)
+
+
+def test_the_ties_of_a_healthy_state_are_not_blamed():
+    y = noise()
+    y[..., 0, 0], y[0, 0] = y[..., 0, 0] > 2, 1e3
+    with pytest.warns(UserWarning, match="degenerate"):
+        assert "NaN" not in mv.fit(y, 2, "VII-II", random_seed=0).reason
+
+
+def test_too_many_states_on_clean_data_stay_sound_whatever_a_neighbour_scores():
+    y = np.random.default_rng(1).normal(size=(1, 60, 1, 1))
+    y[:, 30:] += 2
+    fit, neighbour = (mv.fit(y, 4, code, random_seed=0) for code in ("VII-II", "EII-II"))
+    assert neighbour.log_likelihood > fit.log_likelihood
+    assert fit.status == "converged"
+
+
+def test_cells_of_unlike_scales_stay_sound():
     scales = [[1, 1e-2, 1], [1e3, 1, 1]]
     assert set(select(noise() * scales, 1, "all").table["status"]) == {"converged"}
 
@@ -177,8 +219,8 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
     variance = (standard_deviations(fit) / problem.scale) ** 2
     np.testing.assert_allclose(spread.variance, variance.reshape(2, 6))
     on_the_cap = (probs * (y[:, :, 1, 2] == y[:, :, 1, 2].max())).sum(occasions)
-    np.testing.assert_allclose(ties().n_matrices[:, 5], on_the_cap)
-    assert not ties().n_matrices[:, :5].any()
+    np.testing.assert_allclose(ties().counts[:, 5, 0], on_the_cap)
+    assert (ties().on_one == [False] * 5 + [True]).all()
 
 
 @pytest.mark.parametrize("options", [{"init": random_params()}, {"search": "paper"}, {}])

@@ -54,3 +54,14 @@ def test_a_contaminated_fit_to_clean_data_finds_later_outliers():
     y[:, ::7] += 4 * np.random.default_rng(1).normal(size=y[:, ::7].shape)
     fit, fresh = mv.fit(y, 2, init=start, **options), mv.fit(y, 2, random_seed=0, **options)
     assert fit.log_likelihood == pytest.approx(fresh.log_likelihood, abs=1e-3)
+
+
+def test_a_t_fit_to_clean_data_finds_later_outliers():
+    y, options = switching_series(400), {"structure": "EII-II", "emission": "t"}
+    y[:, 200::9] *= 3
+    fit = mv.fit(y[:, :100], 2, random_seed=0, **options)
+    for first in range(10, 300, 30):
+        window = y[:, first : first + 100]
+        fit = mv.fit(window, 2, init=fit.params, **options)
+        fresh = mv.fit(window, 2, random_seed=0, **options)
+        assert fit.log_likelihood > fresh.log_likelihood - 0.01, first

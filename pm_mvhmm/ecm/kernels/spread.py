@@ -1,7 +1,6 @@
 """What the data in each state show, cell by cell: their spread, and any value that they repeat."""
 
-import math
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +9,6 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.kronecker import chunk_buffer, chunk_residuals
 
-# A state sits on a value that makes up this share of what it holds near its mean. Leaving out the
-# tails finds the same thing in the typical component, or the peak, of a heavy-tailed state.
-_TIED_SHARE: Final = 0.75
-_NEAR: Final = 3.0  # standard deviations
-_REPEATED: Final = 1.5  # matrices
-
 
 class Spread(NamedTuple):
     """A run's variances, beside the mean squares of the observed values about their states."""
@@ -23,13 +16,6 @@ class Spread(NamedTuple):
     variance: np.ndarray  # (state, cell) before any inflation by the family
     pooled: np.ndarray  # (cell,) over all states
     widest: np.ndarray  # (cell,) in the state where it is largest
-
-
-class Ties(NamedTuple):
-    """The repeated value, if any, on which each state sits in each cell."""
-
-    value: np.ndarray  # (state, cell)
-    n_matrices: np.ndarray  # (state, cell) those of the state that have it; 0 where there is none
 
 
 @subroutine
@@ -67,40 +53,32 @@ def mean_squares(
 
 
 @kernel
-def find_ties(cells: Cells, mean: np.ndarray, variance: np.ndarray, probs: np.ndarray) -> Ties:
-    """Find the values that states sit on, from their (state, cell) `mean` and `variance`."""
-    ties, values = Ties(np.zeros(mean.shape), np.zeros(mean.shape)), np.empty(cells.n_occasions)
-    for cell in range(mean.shape[1]):
-        for at in range(len(values)):
-            values[at] = cells.values[cell, at] if cells.n_observed[at] else math.nan
-        for hole in range(len(cells.gaps.hole_cell)):
-            if cells.gaps.hole_cell[hole] == cell:
-                values[cells.gaps.hole_occasion[hole]] = math.nan
-        for k in range(len(mean)):
-            reach = _NEAR * math.sqrt(variance[k, cell])
-            value, count, near = _majority(values, probs[k], mean[k, cell], reach)
-            if count >= max(_TIED_SHARE * near, _REPEATED):
-                ties.value[k, cell], ties.n_matrices[k, cell] = value, count
-    return ties
+def count_commonest(
+    values: np.ndarray, occasions: np.ndarray, probs: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find each state's two commonest values of each cell, between (state, cell) `low` and `high`.
 
-
-@subroutine
-def _majority(
-    values: np.ndarray, weights: np.ndarray, centre: float, reach: float
-) -> tuple[float, float, float]:
-    """Return the only value within `reach` that can hold most of the weight, its weight, and all.
-
-    This is Boyer and Moore's vote, which needs no sorting.
+    `values` and `occasions` are (cell, rank), in ascending order of the values. Returns the two
+    values and their expected counts, both (state, cell, 2), and the count of all in the range.
     """
-    candidate, lead, near = math.nan, 0.0, 0.0
-    for at in range(len(values)):
-        if abs(values[at] - centre) <= reach:
-            near += weights[at]
-            lead += weights[at] if values[at] == candidate else -weights[at]
-            if lead < 0:
-                candidate, lead = values[at], -lead
-    count = 0.0
-    for at in range(len(values)):
-        if values[at] == candidate:
-            count += weights[at]
-    return candidate, count, near
+    n_states, n_cells = low.shape
+    commonest, counts = np.zeros((n_states, n_cells, 2)), np.zeros((n_states, n_cells, 2))
+    totals = np.zeros(low.shape)
+    for k in range(n_states):
+        for cell in range(n_cells):
+            top, top_counts, count = commonest[k, cell], counts[k, cell], 0.0
+            for rank in range(values.shape[1]):
+                value = values[cell, rank]
+                if not low[k, cell] <= value <= high[k, cell]:
+                    continue
+                count += probs[k, occasions[cell, rank]]
+                if rank + 1 < values.shape[1] and values[cell, rank + 1] == value:
+                    continue
+                if count > top_counts[0]:
+                    top[1], top_counts[1] = top[0], top_counts[0]
+                    top[0], top_counts[0] = value, count
+                elif count > top_counts[1]:
+                    top[1], top_counts[1] = value, count
+                totals[k, cell] += count
+                count = 0.0
+    return commonest, counts, totals
