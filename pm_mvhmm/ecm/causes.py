@@ -8,10 +8,10 @@ import xarray as xr
 from pm_mvhmm.dims import COL, ROW
 from pm_mvhmm.ecm.degeneracy import collapsing, remedy, small_state_reason
 from pm_mvhmm.ecm.estimate import Estimate
+from pm_mvhmm.ecm.evaluation import Ties
 from pm_mvhmm.ecm.kernels.collapse import LEAST_UNEXPLAINED
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, evaluate
-from pm_mvhmm.ecm.ties import Ties
 from pm_mvhmm.ecm.vectors import from_parameters
 from pm_mvhmm.messages import counted, show, show_some
 from pm_mvhmm.priors import Prior
@@ -35,13 +35,13 @@ class Causes:
 
     def ties_behind(self, run: Run) -> str:
         """Name the repeated values that may have made `run` degenerate; empty if there are none."""
-        spread, ties = evaluate(self._problem, run.model, run.vector)
-        suspects = collapsing(spread, ties)
+        at = evaluate(self._problem, run.model, run.vector)
+        suspects = collapsing(at)
         if not suspects.any():  # The run collapsed in one step, or was stopped early.
-            suspects = ties().on_one | ties().on_two.all(axis=1, keepdims=True)
+            suspects = at.ties.on_one | at.ties.on_two.all(axis=1, keepdims=True)
             if run.sizes.any() and small_state_reason(self._problem, run.model, run.sizes):
                 suspects[run.sizes > run.sizes.min()] = False
-        return self.describe(ties(), suspects)
+        return self.describe(at.ties, suspects)
 
     def describe(self, ties: Ties, suspects: np.ndarray) -> str:
         """Name the ties of the state with most of the (state, cell) `suspects`, if there is one."""
@@ -83,9 +83,9 @@ def ties_under_prior(y: xr.DataArray, estimate: Estimate, prior: Prior) -> str:
     assert estimate.params is not None
     problem, model = prepare(y, prior), estimate.model
     vector = from_parameters(problem, estimate.params, model.emission)
-    spread, ties = evaluate(problem, model, vector)
-    suspects = collapsing(spread, ties)
-    return Causes(y, problem).describe(ties(), suspects) if suspects.any() else ""
+    at = evaluate(problem, model, vector)
+    suspects = collapsing(at)
+    return Causes(y, problem).describe(at.ties, suspects) if suspects.any() else ""
 
 
 def _cell(y: xr.DataArray, p: int, r: int) -> str:

@@ -5,15 +5,13 @@ run that arrives at a singular covariance. The rules here judge one that has sto
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from pm_mvhmm.ecm.estimate import Model
-from pm_mvhmm.ecm.kernels.spread import Spread
+from pm_mvhmm.ecm.evaluation import Evaluation
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.ties import Ties
 from pm_mvhmm.structures import IDENTITY, VARYING, Structure, parse_structure
 
 _EMPTY = 0.5  # matrices
@@ -52,31 +50,32 @@ def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str
     return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
 
 
-def collapsing(spread: Spread, ties: Callable[[], Ties]) -> np.ndarray:
+def collapsing(at: Evaluation) -> np.ndarray:
     """Mark where a state sits on ties with far less than the cell's usual variance, (state, cell).
 
     Neither is enough alone: a state may be really tight, and ties do no harm to a variance that
-    other states or cells measure. `ties` is dear, and is called only where it matters.
+    other states or cells measure.
     """
+    spread = at.spread
     narrow = spread.variance < _NARROW_ON_ONE_VALUE * spread.pooled
     if not narrow.any():
         return narrow
     very_narrow = spread.variance < _NARROW_ON_TWO_VALUES * spread.pooled
-    return (narrow & ties().on_one) | (very_narrow & ties().on_two)
+    return (narrow & at.ties.on_one) | (very_narrow & at.ties.on_two)
 
 
-def variance_reason(
-    problem: Problem, model: Model, spread: Spread, ties: Callable[[], Ties]
-) -> str:
+def variance_reason(model: Model, at: Evaluation) -> str:
     """Say that the data do not measure a variance, if so. A prior bounds them all."""
-    if problem.prior.active:
+    if at.problem.prior.active:
         return ""
     structure = parse_structure(model.structure)
-    if collapsing(spread, ties).any():
-        return "A variance is collapsing onto a repeated value, towards a singular covariance."
-    if VARYING in structure and problem.repeats_a_matrix and ties().on_one.all(axis=1).any():
+    if VARYING in structure and at.problem.repeats_a_matrix and at.ties.on_one.all(axis=1).any():
         return "A state repeats a value in every cell, so its own covariance is all but singular."
-    if _runs_away(structure, spread, ties):
+    if at.spread.least_ratio >= _NARROW_ON_ONE_VALUE and at.spread.most_ratio <= _WIDE_WITH_TIES:
+        return ""  # The usual case, which a search meets too often for the rest to be cheap.
+    if collapsing(at).any():
+        return "A variance is collapsing onto a repeated value, towards a singular covariance."
+    if _runs_away(structure, at):
         return (
             "A variance is far wider than the data, to make up for a cell, or a combination of "
             "cells, that hardly varies. Rescale that, or leave it out."
@@ -84,12 +83,13 @@ def variance_reason(
     return ""
 
 
-def _runs_away(structure: Structure, spread: Spread, ties: Callable[[], Ties]) -> bool:
+def _runs_away(structure: Structure, at: Evaluation) -> bool:
     """Whether a variance has grown to make up for another that shrinks.
 
     That can gain ever less, so the run stops anywhere on the way. A structure that is too simple
     also overstates some cells, but it stays within the spread of the widest.
     """
+    spread = at.spread
     # Where rows and columns have their own scales, a cell can run away and stay under the widest.
     is_spherical = IDENTITY in (structure.row_shape, structure.col_shape)
     limit = _WIDE_WITH_TIES * (spread.widest.max() if is_spherical else spread.widest)
@@ -97,7 +97,7 @@ def _runs_away(structure: Structure, spread: Spread, ties: Callable[[], Ties]) -
         return False
     if spread.variance.max() > _WIDE * spread.widest.max():
         return True
-    is_tied = ties().on_one
+    is_tied = at.ties.on_one
     wide &= ~is_tied.all(axis=0)  # A cell that is tied in every state has no spread to exceed.
     return bool(wide[is_tied.any(axis=1)].any())
 

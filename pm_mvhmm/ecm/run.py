@@ -1,13 +1,10 @@
 """One run of ECM, from one start."""
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy import (
     collapse_reason,
     fall_reason,
@@ -15,11 +12,10 @@ from pm_mvhmm.ecm.degeneracy import (
     variance_reason,
 )
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, Model
+from pm_mvhmm.ecm.evaluation import Evaluation
 from pm_mvhmm.ecm.kernels import loop
-from pm_mvhmm.ecm.kernels.spread import Spread
 from pm_mvhmm.ecm.kernels.state import Tables
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.ties import Ties, find_ties
 from pm_mvhmm.emissions.families import FAMILY_CODES
 from pm_mvhmm.structures import parse_structure
 
@@ -56,13 +52,6 @@ class Run(NamedTuple):
         return self.status in (CONVERGED, MAX_ITER)
 
 
-class Evaluation(NamedTuple):
-    """How the states of one parameter vector sit in the data."""
-
-    spread: Spread
-    ties: Callable[[], Ties]
-
-
 def run_ecm(
     problem: Problem,
     model: Model,
@@ -79,7 +68,7 @@ def run_ecm(
         return run
     reason = small_state_reason(problem, model, run.sizes)
     if run.is_sound:
-        reason = reason or variance_reason(problem, model, *evaluation)
+        reason = reason or variance_reason(model, evaluation)
     return _condemned_for(run, reason or fall_reason(problem, run.trace))
 
 
@@ -100,7 +89,7 @@ def evaluate(problem: Problem, model: Model, vector: np.ndarray) -> Evaluation:
 def still_stands(problem: Problem, run: Run) -> bool:
     """Whether a sound `run`, which an earlier release may have made, passes today's rules."""
     evaluation = evaluate(problem, run.model, run.vector)
-    return not (variance_reason(problem, run.model, *evaluation) or fall_reason(problem, run.trace))
+    return not (variance_reason(run.model, evaluation) or fall_reason(problem, run.trace))
 
 
 def _condemned_for(run: Run, reason: str) -> Run:
@@ -110,8 +99,7 @@ def _condemned_for(run: Run, reason: str) -> Run:
 def _iterate(
     problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
 ) -> tuple[Run, Evaluation]:
-    vector, cells = start.copy(), problem.panel.cells
-    tables = _tables(model.n_states, len(cells.n_observed))
+    vector, tables = start.copy(), _tables(model.n_states, len(problem.panel.cells.n_observed))
     end, trace, objective, log_likelihood, entropy, sizes, spread = loop.iterate(
         problem.panel,
         parse_structure(model.structure),
@@ -121,14 +109,8 @@ def _iterate(
         tables,
         vector,
     )
-
-    @cache
-    def ties() -> Ties:
-        mean = vectors.view(problem, vector, model.n_states).mean
-        return find_ties(problem, mean, spread.variance, tables.probs)
-
     run = Run(model, _STATUS[end], "", objective, log_likelihood, entropy, vector, sizes, trace)
-    return run, Evaluation(spread, ties)
+    return run, Evaluation(problem, vector, tables.probs, spread)
 
 
 def _tables(n_states: int, length: int) -> Tables:

@@ -210,7 +210,8 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
     fit = mv.fit(y, 2, "EII-II", random_seed=0)
     problem = prepare(y, None)
     vector = vectors.from_parameters(problem, align_parameters(fit.params, y), "normal")
-    spread, ties = evaluate(problem, Model(2, "EII-II", "normal"), vector)
+    at = evaluate(problem, Model(2, "EII-II", "normal"), vector)
+    spread = at.spread
 
     probs, occasions = fit.state_probs(), ["unit", "time"]
     squares = (((y - fit.params["mean"]) / problem.scale) ** 2).weighted(probs)
@@ -218,9 +219,11 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
     np.testing.assert_allclose(spread.widest, squares.mean(occasions).max("state").values.flat)
     variance = (standard_deviations(fit) / problem.scale) ** 2
     np.testing.assert_allclose(spread.variance, variance.reshape(2, 6))
+    assert spread.least_ratio == (spread.variance / spread.pooled).min()
+    assert spread.most_ratio == (spread.variance / spread.widest).max()
     on_the_cap = (probs * (y[:, :, 1, 2] == y[:, :, 1, 2].max())).sum(occasions)
-    np.testing.assert_allclose(ties().counts[:, 5, 0], on_the_cap)
-    assert (ties().on_one == [False] * 5 + [True]).all()
+    np.testing.assert_allclose(at.ties.counts[:, 5, 0], on_the_cap)
+    assert (at.ties.on_one == [False] * 5 + [True]).all()
 
 
 @pytest.mark.parametrize("options", [{"init": random_params()}, {"search": "paper"}, {}])

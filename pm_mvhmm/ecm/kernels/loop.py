@@ -15,7 +15,7 @@ from pm_mvhmm.ecm.kernels.expect import expect, path_entropy
 from pm_mvhmm.ecm.kernels.maximise import maximise
 from pm_mvhmm.ecm.kernels.momentum import extrapolate, restore_constraints
 from pm_mvhmm.ecm.kernels.penalty import log_prior
-from pm_mvhmm.ecm.kernels.spread import Spread, mean_squares
+from pm_mvhmm.ecm.kernels.spread import Spread, measure_spread
 from pm_mvhmm.ecm.kernels.state import PackedPanel, PseudoCounts, Tables, n_positive, spectral_view
 from pm_mvhmm.structures import Structure
 
@@ -97,8 +97,7 @@ def iterate(
             restore_constraints(at_trial, family)
 
     entropy = 0.0 if end == COLLAPSED else path_entropy(at_trial, found, tables)
-    pooled, widest = mean_squares(cells, at_trial.mean, tables.probs)
-    spread = Spread(cell_variances(at_trial), pooled, widest)
+    spread = measure_spread(cells, at_trial.mean, cell_variances(at_trial), tables.probs)
     return end, trace[: n_iter * (n_iter > 0)], objective, log_likelihood, entropy, sizes, spread
 
 

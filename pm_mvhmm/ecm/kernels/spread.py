@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.jit import kernel, spliced, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.kronecker import chunk_buffer, chunk_residuals
@@ -16,13 +16,36 @@ class Spread(NamedTuple):
     variance: np.ndarray  # (state, cell) before any inflation by the family
     pooled: np.ndarray  # (cell,) over all states
     widest: np.ndarray  # (cell,) in the state where it is largest
+    least_ratio: float  # of `variance` to `pooled`
+    most_ratio: float  # of `variance` to `widest`
 
 
 @subroutine
-def mean_squares(
+def measure_spread(
+    cells: Cells, mean: np.ndarray, variance: np.ndarray, probs: np.ndarray
+) -> Spread:
+    """Compare states with this (state, cell) `mean` and `variance` with what `probs` gives them."""
+    squares, counts = _sums_of_squares(cells, mean, probs)
+    n_states, n_cells = mean.shape
+    pooled, widest, least_ratio, most_ratio = np.zeros(n_cells), np.zeros(n_cells), np.inf, 0.0
+    for cell in range(n_cells):
+        count = 0.0
+        for k in range(n_states):
+            pooled[cell] += squares[k, cell]
+            count += counts[k, cell]
+            widest[cell] = max(widest[cell], squares[k, cell] / max(counts[k, cell], 1.0))
+        pooled[cell] /= count
+        for k in range(n_states):
+            least_ratio = min(least_ratio, variance[k, cell] / pooled[cell])
+            most_ratio = max(most_ratio, variance[k, cell] / widest[cell])
+    return Spread(variance, pooled, widest, least_ratio, most_ratio)
+
+
+@spliced
+def _sums_of_squares(
     cells: Cells, mean: np.ndarray, probs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return `Spread.pooled` and `Spread.widest`, given the (state, occasion) `probs`."""
+    """Return each state's sums of squared residuals, and counts of values, both (state, cell)."""
     (n_states, n_cells), gaps = mean.shape, cells.gaps
     residuals, fill = chunk_buffer(n_cells), np.empty(len(gaps.hole_cell))
     squares, counts = np.zeros(mean.shape), np.zeros(mean.shape)
@@ -41,15 +64,7 @@ def mean_squares(
                     weight += z
                 squares[k, cell] += total(weighted)
                 counts[k, cell] += total(weight)
-    pooled, widest = np.zeros(n_cells), np.zeros(n_cells)
-    for cell in range(n_cells):
-        count = 0.0
-        for k in range(n_states):
-            pooled[cell] += squares[k, cell]
-            count += counts[k, cell]
-            widest[cell] = max(widest[cell], squares[k, cell] / max(counts[k, cell], 1.0))
-        pooled[cell] /= count
-    return pooled, widest
+    return squares, counts
 
 
 @kernel

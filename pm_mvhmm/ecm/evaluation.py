@@ -1,10 +1,13 @@
-"""The repeated values that states sit on."""
+"""How the states of a run sit in the data: their spread, and the values that they repeat."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm.kernels.spread import count_commonest
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.kernels.spread import Spread, count_commonest
 from pm_mvhmm.ecm.problem import Problem
 
 # Only values this near a state's mean count. Without the tails, a heavy-tailed state shows what its
@@ -38,15 +41,25 @@ class Ties(NamedTuple):
         return (first >= np.maximum(_MOST * self.total, _REPEATED)) & is_alone
 
 
-def find_ties(problem: Problem, mean: np.ndarray, variance: np.ndarray, probs: np.ndarray) -> Ties:
-    """Find the ties of states with this (state, cell) `mean` and `variance`, given `probs`."""
-    reach = _NEAR * np.sqrt(variance)
+@dataclass
+class Evaluation:
+    """How the states of the parameters `vector` sit in the data, from an E-step there."""
 
-    def count() -> Ties:
-        return Ties(*count_commonest(*problem.ranked, probs, mean - reach, mean + reach))
+    problem: Problem
+    vector: np.ndarray
+    probs: np.ndarray  # (state, occasion)
+    spread: Spread
 
-    ties = count()
-    if not (is_hollow := ties.total < _REPEATED).any():
-        return ties
-    reach[is_hollow] = np.inf  # A peak can lie between two ties, with both in its tails.
-    return count()
+    @cached_property
+    def ties(self) -> Ties:
+        """The states' ties. They cost as much as an iteration, so ask only where they matter."""
+        reach = _NEAR * np.sqrt(self.spread.variance)
+        ties = self._ties_within(reach)
+        if not (is_hollow := ties.total < _REPEATED).any():
+            return ties
+        # A peak can lie between two ties, with both in its tails.
+        return self._ties_within(np.where(is_hollow, np.inf, reach))
+
+    def _ties_within(self, reach: np.ndarray) -> Ties:
+        mean = vectors.view(self.problem, self.vector, len(reach)).mean
+        return Ties(*count_commonest(*self.problem.ranked, self.probs, mean - reach, mean + reach))
