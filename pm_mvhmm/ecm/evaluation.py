@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.kernels.spread import Spread, count_commonest
+from pm_mvhmm.ecm.kernels.spread import Spread, count_commonest, measure_spread
 from pm_mvhmm.ecm.problem import Problem
 
 # Only values this near a state's mean count. Without the tails, a heavy-tailed state shows what its
@@ -48,7 +48,11 @@ class Evaluation:
     problem: Problem
     vector: np.ndarray
     probs: np.ndarray  # (state, occasion)
-    spread: Spread
+
+    @cached_property
+    def spread(self) -> Spread:
+        """The states' variances, beside the data's."""
+        return measure_spread(self.problem.panel.cells, self.vector, self.probs)
 
     @cached_property
     def ties(self) -> Ties:

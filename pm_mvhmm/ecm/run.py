@@ -62,34 +62,32 @@ def run_ecm(
 ) -> Run:
     """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
     run, evaluation = _iterate(problem, model, start, tol, max_iter, target)
-    if run.status == DEGENERATE:
-        return run._replace(reason=collapse_reason(run.sizes))
-    if not len(run.trace):
-        return run
-    reason = small_state_reason(problem, model, run.sizes)
-    if run.is_sound:
-        reason = reason or variance_reason(model, evaluation)
-    return _condemned_for(run, reason or fall_reason(problem, run.trace))
+    return _condemned_for(run, variance_reason(model, evaluation)) if run.is_sound else run
+
+
+def try_out(problem: Problem, model: Model, start: np.ndarray, tol: float, n_iter: int) -> Run:
+    """Take the first few steps of a run, whose variances it is too early to judge."""
+    return _iterate(problem, model, start, tol, n_iter, -math.inf)[0]
 
 
 def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:
     """Carry on with `run`. Its iterations so far count towards `max_iter`."""
     if len(run.trace) >= max_iter:
-        return run._replace(status=MAX_ITER) if run.is_sound else run
+        return judged_again(problem, run._replace(status=MAX_ITER)) if run.is_sound else run
     onward = run_ecm(problem, run.model, run.vector, tol, max_iter - len(run.trace), target)
     onward = onward._replace(trace=np.concatenate([run.trace, onward.trace]))
     return _condemned_for(onward, onward.reason or fall_reason(problem, onward.trace))
 
 
+def judged_again(problem: Problem, run: Run) -> Run:
+    """Apply the rules to a sound `run` that was only tried out, or that an earlier release made."""
+    reason = variance_reason(run.model, evaluate(problem, run.model, run.vector))
+    return _condemned_for(run, reason or fall_reason(problem, run.trace))
+
+
 def evaluate(problem: Problem, model: Model, vector: np.ndarray) -> Evaluation:
     """Take one E-step at `vector`."""
     return _iterate(problem, model, vector, 0.0, 0, -math.inf)[1]
-
-
-def still_stands(problem: Problem, run: Run) -> bool:
-    """Whether a sound `run`, which an earlier release may have made, passes today's rules."""
-    evaluation = evaluate(problem, run.model, run.vector)
-    return not (variance_reason(run.model, evaluation) or fall_reason(problem, run.trace))
 
 
 def _condemned_for(run: Run, reason: str) -> Run:
@@ -100,7 +98,7 @@ def _iterate(
     problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
 ) -> tuple[Run, Evaluation]:
     vector, tables = start.copy(), _tables(model.n_states, len(problem.panel.cells.n_observed))
-    end, trace, objective, log_likelihood, entropy, sizes, spread = loop.iterate(
+    end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
         problem.panel,
         parse_structure(model.structure),
         FAMILY_CODES[model.emission],
@@ -109,8 +107,13 @@ def _iterate(
         tables,
         vector,
     )
-    run = Run(model, _STATUS[end], "", objective, log_likelihood, entropy, vector, sizes, trace)
-    return run, Evaluation(problem, vector, tables.probs, spread)
+    status, reason = _STATUS[end], ""
+    if status == DEGENERATE:
+        reason = collapse_reason(sizes)
+    elif len(trace):
+        reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
+    run = Run(model, status, "", objective, log_likelihood, entropy, vector, sizes, trace)
+    return _condemned_for(run, reason), Evaluation(problem, vector, tables.probs)
 
 
 def _tables(n_states: int, length: int) -> Tables:

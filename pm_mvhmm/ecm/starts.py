@@ -9,7 +9,7 @@ from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import Model
 from pm_mvhmm.ecm.kernels.state import Spectral
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import run_ecm
+from pm_mvhmm.ecm.run import try_out
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
 _TRIALS = 3  # candidates for each further mean, of which the most useful is kept
@@ -28,7 +28,7 @@ def fresh_starts(
     matrices = _candidates(problem, rng)
     spherical = vectors.blank(problem, 1, model.emission)[0]
     # A rough fit of one state. Where that is singular, the run leaves it spherical.
-    pooled = run_ecm(problem, Model(1, "EEE-EE", model.emission), spherical, 0.0, 3).vector
+    pooled = try_out(problem, Model(1, "EEE-EE", model.emission), spherical, 0.0, 3).vector
     whitened = _whitened(matrices, vectors.view(problem, pooled, 1))
     kinds = [
         (spherical, lambda: matrices[_far_apart(matrices, n_states, rng)], 0.0),

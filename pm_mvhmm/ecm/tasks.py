@@ -11,7 +11,7 @@ import numpy as np
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Model, Settings
 from pm_mvhmm.ecm.moves import shaken, starts_from
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, resume, run_ecm
+from pm_mvhmm.ecm.run import Run, resume, run_ecm, try_out
 from pm_mvhmm.ecm.starts import clustered_starts, fresh_starts
 
 #: Runs whose objectives differ by less have reached the same optimum.
@@ -79,7 +79,7 @@ def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list
 
 def _heat(problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int) -> list[Run]:
     """Run each start briefly, and put the most promising first."""
-    runs = [run_ecm(problem, model, start, _RACE_TOL, n_iter) for start in starts]
+    runs = [try_out(problem, model, start, _RACE_TOL, n_iter) for start in starts]
     return sorted(runs, key=lambda run: (not run.is_sound, -run.objective))
 
 

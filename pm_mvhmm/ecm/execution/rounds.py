@@ -10,7 +10,7 @@ from rich.progress import Progress
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
-from pm_mvhmm.ecm.run import still_stands
+from pm_mvhmm.ecm.run import Run, judged_again
 from pm_mvhmm.ecm.tasks import Outcome, Task
 
 _SECONDS_BETWEEN_WRITES = 0.5
@@ -53,10 +53,15 @@ class Rounds:
 
     def _stored(self, tasks: list[Task]) -> Iterator[tuple[int, Outcome]]:
         for place, task in enumerate(tasks):
-            if self.checkpoint and (outcome := self.checkpoint.read(self.number, task)):
-                run, problem = outcome.best, task.part_of(self.workers.problem)
-                if not (run and run.is_sound) or still_stands(problem, run):
-                    yield place, outcome
+            outcome = self.checkpoint.read(self.number, task) if self.checkpoint else None
+            if outcome and self._still_stands(task, outcome.best):
+                yield place, outcome
+
+    def _still_stands(self, task: Task, run: Run | None) -> bool:
+        """Whether to keep a stored run. An earlier release took some degenerate ones for sound."""
+        if task.heat_only or not (run and run.is_sound):
+            return True
+        return judged_again(task.part_of(self.workers.problem), run).is_sound
 
     def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:

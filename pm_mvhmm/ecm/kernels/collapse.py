@@ -18,7 +18,11 @@ LEAST_VARIANCE_RATIO: Final = 1e-8
 @spliced
 def checked_factors(params: Spectral, least_variance: np.ndarray) -> tuple[Factors, bool]:
     """Factor the covariances, and say whether all of them are sound."""
-    row_cov, col_cov = _covariances(params)
+    n_states = len(params.volume)
+    ones = np.empty(n_states)
+    for k in range(n_states):
+        ones[k] = 1.0
+    row_cov, col_cov = compose(params.rows, params.volume, False), compose(params.cols, ones, False)
     row_variance, col_variance = _diagonals(row_cov), _diagonals(col_cov)
     factors = factorise(row_cov, col_cov)
     sound = (
@@ -27,26 +31,6 @@ def checked_factors(params: Spectral, least_variance: np.ndarray) -> tuple[Facto
         and _has_spread(row_variance, col_variance, least_variance)
     )
     return factors, sound
-
-
-@subroutine
-def cell_variances(params: Spectral) -> np.ndarray:
-    """Return the diagonal of each state's Σ ⊗ Ψ, (state, cell)."""
-    row_cov, col_cov = _covariances(params)
-    variance, n_cols = np.empty(params.mean.shape), col_cov.shape[1]
-    for k in range(len(variance)):
-        for p in range(row_cov.shape[1]):
-            for r in range(n_cols):
-                variance[k, p * n_cols + r] = row_cov[k, p, p] * col_cov[k, r, r]
-    return variance
-
-
-@subroutine
-def _covariances(params: Spectral) -> tuple[np.ndarray, np.ndarray]:
-    ones = np.empty(len(params.volume))
-    for k in range(len(ones)):
-        ones[k] = 1.0
-    return compose(params.rows, params.volume, False), compose(params.cols, ones, False)
 
 
 @subroutine

@@ -10,12 +10,11 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
-from pm_mvhmm.ecm.kernels.collapse import cell_variances, checked_factors
+from pm_mvhmm.ecm.kernels.collapse import checked_factors
 from pm_mvhmm.ecm.kernels.expect import expect, path_entropy
 from pm_mvhmm.ecm.kernels.maximise import maximise
 from pm_mvhmm.ecm.kernels.momentum import extrapolate, restore_constraints
 from pm_mvhmm.ecm.kernels.penalty import log_prior
-from pm_mvhmm.ecm.kernels.spread import Spread, measure_spread
 from pm_mvhmm.ecm.kernels.state import PackedPanel, PseudoCounts, Tables, n_positive, spectral_view
 from pm_mvhmm.structures import Structure
 
@@ -47,12 +46,11 @@ def iterate(
     stopping: Stopping,
     tables: Tables,
     accepted: np.ndarray,
-) -> tuple[int, np.ndarray, float, float, float, np.ndarray, Spread]:
+) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
     """Run ECM from the parameter vector `accepted`, which ends as the last sound iterate.
 
     Returns why it ended; the objective after each iteration; the last objective, log-likelihood
-    and path entropy; each state's number of matrices in the last update; and the last spread.
-    After a collapse, the spread means nothing.
+    and path entropy; and each state's number of matrices in the last update.
     """
     cells = panel.cells
     n_states, n_rows, n_cols = len(tables.probs), cells.n_rows, cells.n_cols
@@ -73,8 +71,7 @@ def iterate(
             streak, momentum = 0, 0.0
             continue
         if not sound:
-            end = COLLAPSED
-            break
+            return COLLAPSED, trace[: n_iter * (n_iter > 0)], objective, log_likelihood, 0.0, sizes
 
         # The start need not obey the structure, so the first gain means nothing. A loss ends the
         # run too, and the caller finds it in the trace.
@@ -84,7 +81,8 @@ def iterate(
         trace = _recorded(trace, n_iter, objective)
         end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
         if end >= 0:
-            break
+            entropy = path_entropy(at_trial, found, tables)
+            return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
 
         _overwrite(earlier, update)
         _overwrite(update, trial)
@@ -95,10 +93,6 @@ def iterate(
         if momentum > 0:
             extrapolate(update, earlier, momentum, n_positive(n_states, n_rows, n_cols), trial)
             restore_constraints(at_trial, family)
-
-    entropy = 0.0 if end == COLLAPSED else path_entropy(at_trial, found, tables)
-    spread = measure_spread(cells, at_trial.mean, cell_variances(at_trial), tables.probs)
-    return end, trace[: n_iter * (n_iter > 0)], objective, log_likelihood, entropy, sizes, spread
 
 
 @subroutine

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel, spliced, subroutine
+from pm_mvhmm.compiled.jit import kernel, spliced
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
+from pm_mvhmm.ecm.kernels.state import Spectral, compose, spectral_view
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.kronecker import chunk_buffer, chunk_residuals
 
@@ -20,13 +21,12 @@ class Spread(NamedTuple):
     most_ratio: float  # of `variance` to `widest`
 
 
-@subroutine
-def measure_spread(
-    cells: Cells, mean: np.ndarray, variance: np.ndarray, probs: np.ndarray
-) -> Spread:
-    """Compare states with this (state, cell) `mean` and `variance` with what `probs` gives them."""
-    squares, counts = _sums_of_squares(cells, mean, probs)
-    n_states, n_cells = mean.shape
+@kernel
+def measure_spread(cells: Cells, vector: np.ndarray, probs: np.ndarray) -> Spread:
+    """Compare the parameters `vector` with the data that (state, occasion) `probs` gives each."""
+    params = spectral_view(vector, len(probs), cells.n_rows, cells.n_cols)
+    variance, (squares, counts) = _variances(params), _sums_of_squares(cells, params.mean, probs)
+    n_states, n_cells = variance.shape
     pooled, widest, least_ratio, most_ratio = np.zeros(n_cells), np.zeros(n_cells), np.inf, 0.0
     for cell in range(n_cells):
         count = 0.0
@@ -39,6 +39,19 @@ def measure_spread(
             least_ratio = min(least_ratio, variance[k, cell] / pooled[cell])
             most_ratio = max(most_ratio, variance[k, cell] / widest[cell])
     return Spread(variance, pooled, widest, least_ratio, most_ratio)
+
+
+@spliced
+def _variances(params: Spectral) -> np.ndarray:
+    """Return the diagonal of each state's Σ ⊗ Ψ, (state, cell)."""
+    row_cov = compose(params.rows, params.volume, False)
+    col_cov = compose(params.cols, np.ones(len(params.volume)), False)
+    variance, n_cols = np.empty(params.mean.shape), col_cov.shape[1]
+    for k in range(len(variance)):
+        for p in range(row_cov.shape[1]):
+            for r in range(n_cols):
+                variance[k, p * n_cols + r] = row_cov[k, p, p] * col_cov[k, r, r]
+    return variance
 
 
 @spliced
