@@ -245,13 +245,13 @@ def test_an_objective_that_falls_is_never_convergence(monkeypatch, no_objective_
 
 def test_an_enormous_inflation_keeps_the_objective_rising():
     y = noise()
-    y[:, 0] *= 1e8
+    y[:, 0] *= 1e9
     start = random_params(n_states=1, emission="contaminated", spread=0.1)
     fit = mv.fit(y, 1, "EII-II", emission="contaminated", init=start)
     assert fit.status == "converged"
     assert np.diff(fit.trace).min() > -1e-9
     np.testing.assert_allclose(standard_deviations(fit), 1, rtol=0.05)
-    np.testing.assert_allclose(fit.params["inflation"], 1e16, rtol=0.3)
+    np.testing.assert_allclose(fit.params["inflation"], 1e18, rtol=0.3)
 
 
 def test_the_edge_is_where_sound_models_end():

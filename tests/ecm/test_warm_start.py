@@ -8,9 +8,9 @@ import pytest
 import pm_mvhmm as mv
 
 
-def switching_series(n_times=200):
+def switching_series(n_times=200, gap=3.0):
     noise = np.random.default_rng(0).normal(size=(1, n_times, 2, 3))
-    return noise + 3 * (np.arange(n_times) // 20 % 2)[:, None, None]
+    return noise + gap * (np.arange(n_times) // 20 % 2)[:, None, None]
 
 
 @pytest.mark.parametrize("prior", [None, mv.Prior(concentration=1)], ids=["ML", "MAP"])
@@ -29,7 +29,7 @@ def with_transition(params, transition):
 
 
 def test_a_move_that_was_all_but_ruled_out_is_found_again():
-    y = switching_series()
+    y = switching_series(gap=1.5)
     fresh = mv.fit(y, 2, "EII-II", random_seed=0)
     start = with_transition(fresh.params, [[0.9, 0.1], [1e-300, 1.0]])
     fit = mv.fit(y, 2, "EII-II", init=start)
@@ -47,11 +47,11 @@ def test_zeros_in_the_transitions_hold_and_their_cost_is_said():
     assert fit.params["transition"][1, 0] == 0
 
 
-def test_a_contaminated_fit_to_clean_data_finds_later_outliers():
+def test_a_contaminated_start_without_inflation_finds_the_outliers():
     y, options = switching_series(), {"structure": "EII-II", "emission": "contaminated"}
-    start = mv.fit(y, 2, random_seed=0, **options).params.copy(deep=True)
-    start["initial"][:], start["inflation"][:] = 0.5, 1 + 1e-9
-    y[:, ::7] += 4 * np.random.default_rng(1).normal(size=y[:, ::7].shape)
+    y[:, ::7] += 2 * np.random.default_rng(1).normal(size=y[:, ::7].shape)
+    start = mv.fit(y, 2, "EII-II", random_seed=0).params
+    start = start.assign(typical_prob=("state", [0.9, 0.9]), inflation=("state", [1 + 1e-9] * 2))
     fit, fresh = mv.fit(y, 2, init=start, **options), mv.fit(y, 2, random_seed=0, **options)
     assert fit.log_likelihood == pytest.approx(fresh.log_likelihood, abs=1e-3)
 
