@@ -49,9 +49,9 @@ def winner(y: object, max_states: int, emission: str, scale: float = 1.0) -> dic
     inflated = sd * np.sqrt(np.reshape(np.asarray(best.params.get("inflation", 1.0)), (-1, 1, 1)))
     return {
         "model": f"{best.structure} with {best.n_states}",
-        "least": sd.min(),
-        "largest": inflated.max(),
-        "degenerate": (selection.table["status"] == "degenerate").mean(),
+        "least": float(sd.min()),
+        "largest": float(inflated.max()),
+        "degenerate": float((selection.table["status"] == "degenerate").mean()),
     }
 
 
