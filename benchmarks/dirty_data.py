@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import pm_mvhmm as mv
-from pm_mvhmm.dims import EMISSIONS
+from pm_mvhmm.model.families import EMISSIONS
 
 KINDS = ("fill", "cap", "tied cell")
 UNITS = ((0.0, 1.0), (1e6, 1e-3), (-40.0, 1e5))  # origin and scale

@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 import pm_mvhmm as mv
 from benchmarks.peers import hmmlearn_iteration_seconds, italy_like, least_seconds, pin_to_one_core
 from pm_mvhmm.bayes.sampling import model_at
-from pm_mvhmm.emissions import log_densities
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.results.evaluation import Evaluation
 
 _CALLS = 100
 
@@ -27,8 +27,8 @@ def seconds_a_call(function: Callable[..., Any], *arguments: np.ndarray) -> floa
 
 def forward_seconds(forward: Callable[..., Any], fit: mv.Fit) -> float:
     """Time the recursion alone, with its gradient for the emissions and for the chain."""
-    params = ParameterArrays.from_dataset(fit.params)
-    arguments = (log_densities(fit.y.to_numpy(), params), params.initial, params.transition)
+    params = Parameters.from_dataset(fit.params)
+    arguments = (Evaluation(fit.y, params).log_emission, params["initial"], params["transition"])
     inputs = [pt.tensor(shape=argument.shape) for argument in arguments]
     logp = forward(*inputs).sum()
     gradients: Any = pt.grad(logp, inputs)

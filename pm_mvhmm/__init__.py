@@ -8,35 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from pm_mvhmm.example import load_example
 from pm_mvhmm.fitting import fit, select
-from pm_mvhmm.panel import read_panel
-from pm_mvhmm.priors import Prior
+from pm_mvhmm.model.covariance.structures import STRUCTURES
+from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.simulation import simulate
 from pm_mvhmm.results import Fit, Selection, load
-from pm_mvhmm.simulation import simulate
-from pm_mvhmm.structures import STRUCTURES
-from pm_mvhmm.underflow import ignores_underflow
-from pm_mvhmm.version import VERSION
+from pm_mvhmm.support.underflow import ignores_underflow
+from pm_mvhmm.support.versions import VERSION
+from pm_mvhmm.tables import read_panel
 
 if TYPE_CHECKING:
-    from pm_mvhmm.bayes import (
-        MatrixNormalHMM,
-        build_model,
-        forward_logp,
-        forward_logp_scan,
-        posterior_state_probs,
-        sample,
-        sample_states,
-    )
-    from pm_mvhmm.plots import (
-        plot_covariances,
-        plot_forecast,
-        plot_map,
-        plot_means,
-        plot_residuals,
-        plot_selection,
-        plot_states,
-        plot_switches,
-        plot_transitions,
-    )
+    from pm_mvhmm.bayes import *
+    from pm_mvhmm.plots import *
 
 __version__ = VERSION
 

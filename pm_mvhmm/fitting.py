@@ -11,19 +11,19 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.cgroups import cpu_quotas
-from pm_mvhmm.dims import EMISSIONS
-from pm_mvhmm.ecm.causes import ties_under_prior
+from pm_mvhmm.ecm.degeneracy.causes import ties_under_prior
 from pm_mvhmm.ecm.driver import Resources, estimate_models
-from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Estimate, Model, Settings
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Estimate, Settings
 from pm_mvhmm.ecm.execution.workers import is_dask_client
-from pm_mvhmm.messages import counted, warn
+from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
+from pm_mvhmm.model.families import EMISSIONS
+from pm_mvhmm.model.parameters import Model, align_parameters
+from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.parameters import align_parameters
-from pm_mvhmm.priors import Prior
 from pm_mvhmm.results import Fit, Selection
-from pm_mvhmm.structures import expand_structures, parse_structure
+from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.cgroups import cpu_quotas
+from pm_mvhmm.support.messages import counted, warn
 
 _TOL: Final = 1e-8
 _MAX_ITER: Final = 2000

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from pm_mvhmm import simulate
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.parameters import Parameters
 
 DATA = Path(__file__).parent / "data"
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -24,7 +24,7 @@ def random_params(seed=0, n_states=2, n_rows=2, n_cols=3, emission="normal", spr
     """Return a VVV-VV parameter Dataset, whose means are about `spread` apart in each cell."""
     rng = np.random.default_rng(seed)
     col_cov = random_covariances(rng, n_states, n_cols)
-    tails = {
+    own = {
         "normal": {},
         "t": {"nu": rng.uniform(3, 8, n_states)},
         "contaminated": {
@@ -32,13 +32,13 @@ def random_params(seed=0, n_states=2, n_rows=2, n_cols=3, emission="normal", spr
             "inflation": rng.uniform(5, 15, n_states),
         },
     }
-    return ParameterArrays(
-        rng.dirichlet(np.full(n_states, 5)),
-        0.5 * rng.dirichlet(np.full(n_states, 3), n_states) + 0.5 * np.eye(n_states),
-        spread * rng.normal(size=(n_states, n_rows, n_cols)),
-        random_covariances(rng, n_states, n_rows),
-        col_cov / np.linalg.det(col_cov)[:, None, None] ** (1 / n_cols),
-        tails[emission],
+    return Parameters(
+        initial=rng.dirichlet(np.full(n_states, 5)),
+        transition=0.5 * rng.dirichlet(np.full(n_states, 3), n_states) + 0.5 * np.eye(n_states),
+        mean=spread * rng.normal(size=(n_states, n_rows, n_cols)),
+        row_cov=random_covariances(rng, n_states, n_rows),
+        col_cov=col_cov / np.linalg.det(col_cov)[:, None, None] ** (1 / n_cols),
+        **own[emission],
     ).to_dataset(pd.RangeIndex(n_rows), pd.RangeIndex(n_cols))
 
 

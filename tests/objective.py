@@ -3,12 +3,11 @@
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.estimate import Model
 from pm_mvhmm.ecm.problem import prepare
 from pm_mvhmm.ecm.run import run_ecm
+from pm_mvhmm.model.parameters import Model, align_parameters
+from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.checks import as_panel
-from pm_mvhmm.parameters import align_parameters
-from pm_mvhmm.priors import Prior
 
 
 def log_posterior(
@@ -17,6 +16,6 @@ def log_posterior(
     """Return what `Fit.trace` records, at `params`, which must obey `structure`."""
     y = as_panel(y)
     problem, arrays = prepare(y, prior), align_parameters(params, y)
-    model = Model(arrays.n_states, structure, arrays.emission)
-    start = vectors.from_parameters(problem, arrays, arrays.emission)
+    model = Model(arrays.n_states, structure, arrays.family.name)
+    start = vectors.from_parameters(problem, arrays, arrays.family.name)
     return run_ecm(problem, model, start, 0.0, 0).objective + problem.log_jacobian

@@ -9,7 +9,8 @@ import xarray as xr
 
 import pm_mvhmm as mv
 from examples import simulated_italy
-from pm_mvhmm import example, memory
+from pm_mvhmm import example
+from pm_mvhmm.support import memory
 from tests.models import random_panel, random_params
 
 Y = random_panel(n_states=3, n_units=30)
@@ -87,15 +88,14 @@ def test_work_too_large_for_memory_is_refused_with_its_size(monkeypatch):
         mv.fit(random_panel(n_units=1000), 2000)
 
 
-def test_large_matrices_need_all_pairs_of_cells_only_where_some_are_missing(monkeypatch):
-    monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
+def test_large_matrices_are_fitted_without_all_pairs_of_cells(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**8)  # Those would take twice this.
     y = np.random.default_rng(0).normal(size=(5, 4, 70, 70))
-    y[0, 0] = np.nan
+    y[0, 0] = y[1, 1, 1, 1] = np.nan
     fit = mv.fit(y, 1, "EII-II", search="paper", n_jobs=1, random_seed=0)
-    assert fit.params["row_cov"][0, 0, 0] == pytest.approx(np.nanvar(y, axis=(0, 1)).mean())
-    y[1, 1, 1, 1] = np.nan
-    with pytest.raises(MemoryError, match="Fitting 1 state "):
-        mv.fit(y, 1, "EII-II", n_jobs=1)
+    assert fit.params["row_cov"][0, 0, 0] == pytest.approx(
+        np.nanmean((y - np.nanmean(y, (0, 1))) ** 2)
+    )
 
 
 def test_the_labels_of_a_priors_mean_are_never_dropped_in_silence():

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -12,45 +13,74 @@ import pytest
 import pm_mvhmm as mv
 
 PACKAGE = Path(mv.__file__).parent
-LEVELS = {"markov": 1, "emissions": 1, "ecm": 2, "results": 3, "fitting": 4, "example": 4}
-LEVELS |= {"bayes": 5, "plots": 6, "__init__": 7}
-ONLY_IMPORTERS = {
-    "pymc": {"bayes", "compat"},
-    "pytensor": {"bayes", "compat"},
-    "matplotlib": {"plots"},
+# From the bottom up. A part imports only from itself and from the layers before its own.
+LAYERS = [
+    {"support"},
+    {"compiled"},
+    {"markov", "emissions", "panel"},
+    {"model", "tables"},
+    {"ecm"},
+    {"results"},
+    {"fitting", "example"},
+    {"bayes"},
+    {"plots"},
+    {"__init__"},
+]
+LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+ONLY_IMPORTERS = {"pymc": "bayes", "pytensor": "bayes", "matplotlib": "plots"}
+
+
+def imported_names(path):
+    """Yield each dotted name that a file imports anywhere, as a list."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name).split(".") for alias in node.names)
+
+
+def file_of(names):
+    """Return the file that holds a dotted name of the package."""
+    stem = PACKAGE.joinpath(*names[1:])
+    files = [path for path in (stem / "__init__.py", Path(f"{stem}.py")) if path in IMPORTS]
+    return files[0] if files else file_of(names[:-1])
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts[0]
+
+
+IMPORTS = {path: list(imported_names(path)) for path in PACKAGE.rglob("*.py")}
+GRAPH = {
+    path: {file_of(names) for names in imported if names[0] == "pm_mvhmm"}
+    for path, imported in IMPORTS.items()
 }
 
 
-def imports():
-    """Yield each importing part of the package, its file, and the dotted name that it imports."""
-    paths = list(PACKAGE.rglob("*.py"))
-    assert {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in paths} >= set(LEVELS)
-    for path in paths:
-        part = path.relative_to(PACKAGE).with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                assert not getattr(node, "level", 0), f"{path} has a relative import"
-                yield from ((part, path, (prefix + name.name).split(".")) for name in node.names)
+def test_every_part_has_a_layer():
+    assert set(map(part_of, IMPORTS)) == set(LEVELS)
 
 
-def test_nothing_lower_imports_anything_higher():
-    for part, path, (top, *rest) in imports():
-        if top == "pm_mvhmm" and rest[:1] != [part]:
-            assert rest, f"{path} imports the whole package"
-            assert (PACKAGE / rest[0]).is_dir() or (PACKAGE / f"{rest[0]}.py").exists(), path
-            theirs, mine = LEVELS.get(rest[0], 0), LEVELS.get(part, 0)
-            assert theirs < mine or theirs == mine == 0, f"{path} imports {rest[0]}"
+def test_a_part_imports_only_from_lower_layers():
+    for path, imported in GRAPH.items():
+        for part in set(map(part_of, imported)) - {part_of(path)}:
+            assert LEVELS[part] < LEVELS[part_of(path)], f"{path} imports {part}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert set(TopologicalSorter(GRAPH).static_order()) == set(GRAPH)  # A circle raises an error.
 
 
 def test_heavy_libraries_stay_in_their_layers():
-    for part, path, (top, *_) in imports():
-        assert part in ONLY_IMPORTERS.get(top, {part}), f"{path} imports {top}"
+    for path, imported in IMPORTS.items():
+        for top, *_ in imported:
+            assert ONLY_IMPORTERS.get(top) in (None, part_of(path)), f"{path} imports {top}"
 
 
 def test_no_private_name_is_imported():
-    for _, path, names in imports():
-        assert not any(n.startswith("_") and not n.endswith("__") for n in names), (path, names)
+    for path, imported in IMPORTS.items():
+        for names in imported:
+            assert not any(n.startswith("_") and not n.endswith("__") for n in names), (path, names)
 
 
 def test_importing_the_package_loads_no_heavy_library():

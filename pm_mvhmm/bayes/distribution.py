@@ -18,40 +18,46 @@ from pm_mvhmm.bayes.batching import batch_shape, expand, lengths, require_within
 from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
-from pm_mvhmm.bayes.inputs import as_observed, as_parameters, number_of_times, require_fit
-from pm_mvhmm.bayes.labels import align_arguments, align_with_data, is_panel
-from pm_mvhmm.bayes.ops.whitener import factorise
-from pm_mvhmm.dims import PARAMETER_DIMS, TAIL_NAMES
-
-_SUM_TOLERANCE = 1e-5
+from pm_mvhmm.bayes.inputs import (
+    as_observed,
+    as_parameters,
+    number_of_times,
+    require_matching_shapes,
+)
+from pm_mvhmm.bayes.labelled_inputs import align_arguments, align_with_data, is_panel
+from pm_mvhmm.bayes.ops.determinants import determinants
+from pm_mvhmm.model.chain import INITIAL, TRANSITION
+from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
+from pm_mvhmm.model.families.family import Family
+from pm_mvhmm.model.parameters import DECLARED
 
 
 class MatrixNormalHMMRV(SymbolicRandomVariable):
     """The random variable. `transition` has an axis of steps, and `mean` one of times.
 
-    Either has length 1 if nothing varies. The last axis of `tails` holds the family's 0, 1 or 2
-    parameters.
+    Either has length 1 if nothing varies. After `col_cov` come the family's parameters, stacked on
+    a last axis, and its constant position in `EMISSIONS`.
     """
 
     name = "matrix_normal_hmm"
     extended_signature = (
-        "[rng],[size],(k),(s,k,k),(u,k,p,r),(k,p,p),(k,r,r),(k,e),()->[rng],(t,p,r)"
+        "[rng],[size],(k),(s,k,k),(u,k,p,r),(k,p,p),(k,r,r),(k,e),(),()->[rng],(t,p,r)"
     )
     _print_name = ("MatrixNormalHMM", "\\operatorname{MatrixNormalHMM}")
 
     @classmethod
     def rv_op(cls, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
-        """Build the variable from the parameters, `tails` and the number of times."""
-        *params, tails, n_times = inputs = tuple(map(pt.as_tensor, inputs))
+        """Build the variable from the parameters, the family and the number of times."""
+        *params, stacked, position, n_times = inputs = tuple(map(pt.as_tensor, inputs))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        batch = batch_shape(*zip([*params, tails], cls.ndims_params, strict=False))
+        batch = batch_shape(*zip([*params, stacked], cls.ndims_params, strict=False))
         if rv_size_is_none(size):
             # PyMC's resizing keeps the batch only if `size` holds it.
             size = normalize_size_param(batch or None)
         else:
             require_within(batch, lengths(pt.empty(tuple(size))))
             batch = tuple(size)
-        next_rng, series = draw_series(rng, (*batch, n_times), params, _columns(tails))
+        next_rng, series = draw_series(rng, (*batch, n_times), params, *_family(position, stacked))
         op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, series])
         return op(rng, size, *inputs)
 
@@ -112,6 +118,7 @@ class MatrixNormalHMM(Continuous):
         if is_panel(observed):
             given = inspect.signature(cls.dist).bind(*args, **kwargs).arguments
             others = given.pop("kwargs", {})
+            given |= {name: others.pop(name) for name in FAMILY_PARAMETERS if name in others}
             observed, given = align_with_data(observed, given, others.get("dims"))
             args, kwargs = (), given | others
         if observed is not None:
@@ -139,47 +146,41 @@ class MatrixNormalHMM(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the variable without adding it to a model."""
-        values = (initial, transition, mean, row_cov, col_cov, nu, typical_prob, inflation)
-        named = dict(zip((*PARAMETER_DIMS, *TAIL_NAMES), values, strict=True))
-        params = as_parameters(align_arguments(named, {}), time_varying)
+        values = (initial, transition, mean, row_cov, col_cov)
+        kwargs |= {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
+        given = {name: kwargs.pop(name, None) for name in FAMILY_PARAMETERS}
+        given = {name: value for name, value in given.items() if value is not None}
+        given = dict(zip(DECLARED, values, strict=False)) | given
+        params = as_parameters(align_arguments(given, {}), time_varying)
         n_times = number_of_times(n_times, kwargs.get("shape"), params, time_varying)
         return super().dist([*params, n_times], **kwargs)
 
     def logp(value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-likelihood of each series in `value`, (..., time, row, col)."""
-        initial, transition, mean, row_cov, col_cov, tails, _ = inputs
-        mean = require_fit(value, mean)
-        (by_row, row_log_det, _), (by_col, col_log_det, _) = factorise(row_cov), factorise(col_cov)
-        tails = _columns(tails)
-        table = log_emissions(value, mean, by_row, by_col, tails)
+        initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
+        mean = require_matching_shapes(value, mean)
+        family, values = _family(position, stacked)
+        table = log_emissions(value, mean, row_cov, col_cov, family, values)
         logp = forward_logp(table, initial, transition, time_varying=True)
         logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
-        rules = {
-            "initial is non-negative and sums to 1": _on_simplex(initial),
-            "each row of transition is non-negative and sums to 1": _on_simplex(transition),
-            "row_cov is symmetric and positive definite": [~pt.isnan(row_log_det)],
-            "col_cov is symmetric and positive definite": [~pt.isnan(col_log_det)],
-        }
-        if len(tails) == 1:
-            rules["nu > 0"] = [tails[0] > 0]
-        if len(tails) == 2:
-            rules["0 < typical_prob <= 1"] = [tails[0] > 0, tails[0] <= 1]
-            rules["inflation >= 1"] = [tails[1] >= 1]
-        for rule, conditions in rules.items():
-            logp = check_parameters(logp, *conditions, msg=rule)
+        declared = (INITIAL, TRANSITION, *(each.declaration for each in family.parameters))
+        for parameter, given in zip(declared, (initial, transition, *values), strict=True):
+            for rule, holds, _ in parameter.constraints:
+                logp = check_parameters(logp, holds(given), msg=f"{parameter.name} is {rule}")
+        for name, cov in (("row_cov", row_cov), ("col_cov", col_cov)):
+            rule = f"{name} is symmetric and positive definite"
+            logp = check_parameters(logp, ~pt.isnan(determinants(cov)[0]), msg=rule)
         return logp
 
     def support_point(rv: Any, *inputs: Any) -> TensorVariable:
         """Return the mean of the likeliest first state, at every time."""
-        initial, _, mean = inputs[-7:-4]
+        initial, _, mean = inputs[-8:-5]
         likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
         centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
         return expand(centre, lengths(rv)[:-2], 2)
 
 
-def _columns(tails: TensorVariable) -> list[TensorVariable]:
-    return [tails[..., i] for i in range(tails.type.shape[-1])]
-
-
-def _on_simplex(probs: TensorVariable) -> list[TensorVariable]:
-    return [probs >= 0, abs(probs.sum(axis=-1) - 1) <= _SUM_TOLERANCE]
+def _family(position: Any, stacked: TensorVariable) -> tuple[Family, list[TensorVariable]]:
+    """Return the family, and the values of each of its parameters."""
+    family = FAMILIES[EMISSIONS[pt.get_underlying_scalar_constant_value(position)]]
+    return family, [stacked[..., i] for i in range(len(family.parameters))]

@@ -9,21 +9,22 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.batching import lengths, merge, merge_or_share
 from pm_mvhmm.bayes.ops.markov import RandomPaths
+from pm_mvhmm.model.families.family import Family, Mixture, pick_component
 
 
-def draw(family: Any, *params: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
+def draw(distribution: Any, *params: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
     """Return the generator that follows `rng`, and a draw from a PyMC distribution."""
-    next_rng, values = family.dist(*params, size=size, rng=rng).owner.outputs
+    next_rng, values = distribution.dist(*params, size=size, rng=rng).owner.outputs
     return next_rng, values
 
 
 def draw_series(
-    rng: Any, occasions: tuple[Any, ...], params: list[TensorVariable], tails: list[TensorVariable]
+    rng: Any, occasions: tuple[Any, ...], params: list[Any], family: Family, values: list[Any]
 ) -> tuple[Any, TensorVariable]:
     """Return the next generator, and matrices of shape (*occasions, row, col).
 
     `params` are `initial` to `col_cov`, with an axis of steps in `transition` and of times in
-    `mean`. The last of the `occasions` axes is time.
+    `mean`. `values` are the family's parameters. The last of the `occasions` axes is time.
     """
     initial, transition, mean, row_cov, col_cov = params
     rng, uniforms = draw(pm.Uniform, size=occasions, rng=rng)
@@ -33,9 +34,9 @@ def draw_series(
         return (in_state[..., None, None] * values).sum(axis=-3)
 
     rng, noise = draw(pm.Normal, size=(*occasions, *lengths(mean)[-2:]), rng=rng)
-    own_tails = [(in_state * tail[..., None, :]).sum(axis=-1) for tail in tails]
-    if tails:
-        rng, inflation = _draw_inflation(rng, occasions, own_tails)
+    if values:
+        own = ((in_state * each[..., None, :]).sum(axis=-1) for each in values)
+        rng, inflation = _draw_inflation(rng, occasions, family.mixture(*own))
         noise *= pt.sqrt(inflation)[..., None, None]
     row_root, col_root = (
         chosen(pt.linalg.cholesky(cov)[..., None, :, :, :]) for cov in (row_cov, col_cov)
@@ -51,10 +52,12 @@ def _indicators(uniforms: Any, initial: Any, transition: Any) -> TensorVariable:
     return pt.eq(states[..., None], pt.arange(lengths(initial)[-1]))
 
 
-def _draw_inflation(rng: Any, occasions: Any, tails: list[Any]) -> tuple[Any, TensorVariable]:
-    """Draw the factor on each matrix's covariance: both families are scale mixtures of normals."""
-    if len(tails) == 1:
-        rng, precision = draw(pm.Gamma, tails[0] / 2, tails[0] / 2, size=occasions, rng=rng)
-        return rng, 1 / precision
-    rng, uniforms = draw(pm.Uniform, size=occasions, rng=rng)
-    return rng, pt.switch(uniforms < tails[0], 1, tails[1])
+def _draw_inflation(rng: Any, occasions: Any, mixture: Mixture) -> tuple[Any, TensorVariable]:
+    """Draw the factor on each matrix's covariance."""
+    shares, inflations, nu = mixture
+    rng, uniforms = draw(pm.Uniform, size=occasions, rng=rng) if shares[1:] else (rng, None)
+    inflation = pick_component(uniforms, shares, inflations, pt.switch)
+    if nu is None:
+        return rng, inflation
+    rng, precision = draw(pm.Gamma, nu / 2, nu / 2, size=occasions, rng=rng)
+    return rng, inflation / precision

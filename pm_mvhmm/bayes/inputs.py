@@ -11,20 +11,14 @@ from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.arguments import one_of, whole_number
 from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
-from pm_mvhmm.bayes.labels import is_panel
+from pm_mvhmm.bayes.labelled_inputs import is_panel
 from pm_mvhmm.bayes.shapes import require_equal, with_axes, with_length, with_steps_for
-from pm_mvhmm.dims import (
-    PANEL_DIMS,
-    PARAMETER_DIMS,
-    STATE,
-    TAIL_NAMES,
-    TAIL_PARAMETERS,
-    TIME,
-    UNIT,
-)
+from pm_mvhmm.model.families import EMISSIONS, family_with
+from pm_mvhmm.model.parameters import DECLARED
 from pm_mvhmm.panel.checks import as_panel
+from pm_mvhmm.panel.dims import PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.support.arguments import one_of, whole_number
 
 
 def as_observed(observed: Any) -> TensorVariable:
@@ -45,8 +39,8 @@ def as_observed(observed: Any) -> TensorVariable:
 def as_parameters(
     given: dict[str, Any], time_varying: str | Collection[str]
 ) -> list[TensorVariable]:
-    """Return the parameters with the core axes of `MatrixNormalHMMRV`, the tails stacked last."""
-    varying = _names(time_varying)
+    """Return the parameters and the family, as `MatrixNormalHMMRV` takes them."""
+    varying, family = _names(time_varying), family_with(given)
     initial = _parameter(given["initial"], "initial")
     steps = "time - 1" if "transition" in varying else ""
     transition = _parameter(given["transition"], "transition", steps)
@@ -55,9 +49,9 @@ def as_parameters(
         transition = transition[..., None, :, :]
     if "mean" not in varying:
         mean = mean[..., None, :, :, :]
-    names = ("row_cov", "col_cov", *_tail_names(given))
+    names = ("row_cov", "col_cov", *family.names)
     by_state = {name: _parameter(given[name], name) for name in names}
-    cores = {name: 2 if name in PARAMETER_DIMS else 0 for name in by_state}
+    cores = {name: len(DECLARED[name].dims) - 1 for name in by_state}
     n_states = {name: value.type.shape[-1 - cores[name]] for name, value in by_state.items()}
     require_equal(
         "states",
@@ -72,7 +66,8 @@ def as_parameters(
         expand(value, (*lengths(value)[: -1 - cores[name]], lengths(mean)[-3]), cores[name])
         for name, value in by_state.items()
     )
-    return [initial, transition, mean, row_cov, col_cov, _stack(columns)]
+    position = pt.constant(EMISSIONS.index(family.name))
+    return [initial, transition, mean, row_cov, col_cov, _stack(columns), position]
 
 
 def _names(time_varying: str | Collection[str]) -> list[str]:
@@ -81,8 +76,8 @@ def _names(time_varying: str | Collection[str]) -> list[str]:
 
 
 def _parameter(value: Any, name: str, time_axis: str = "") -> TensorVariable:
-    """Return a tensor with a state axis, which covariances and tails may come without."""
-    dims = PARAMETER_DIMS.get(name, PARAMETER_DIMS["initial"])
+    """Return a tensor with a state axis, which covariances and family parameters may lack."""
+    dims = DECLARED[name].dims
     needs_states = name in ("initial", "transition", "mean")
     if isinstance(value, xr.DataArray):
         _require_declared_times(value, name, bool(time_axis))
@@ -101,18 +96,8 @@ def _require_declared_times(value: xr.DataArray, name: str, is_declared: bool) -
         may_vary = name in ("mean", "transition")
         remedy = f"Pass time_varying={name!r}." if may_vary else "It cannot vary with time."
         raise ValueError(f"`{name}` has the dim {TIME!r}. {remedy}")
-    if is_declared and set(value.dims) <= {UNIT, *PARAMETER_DIMS[name]}:
+    if is_declared and set(value.dims) <= {UNIT, *DECLARED[name].dims}:
         raise ValueError(f"`time_varying` names `{name}`, whose dims {value.dims} have no times.")
-
-
-def _tail_names(params: dict[str, Any]) -> tuple[str, ...]:
-    given = tuple(name for name in TAIL_NAMES if params[name] is not None)
-    if given not in TAIL_PARAMETERS.values():
-        raise ValueError(
-            f"{list(given)} fits no emission family: the t takes `nu`, and the contaminated normal "
-            "takes both `typical_prob` and `inflation`."
-        )
-    return given
 
 
 def _stack(columns: list[TensorVariable]) -> TensorVariable:
@@ -153,7 +138,7 @@ def _known(length: Any) -> int | None:
     return None if isinstance(length, Variable) else int(length)
 
 
-def require_fit(value: TensorVariable, mean: TensorVariable) -> TensorVariable:
+def require_matching_shapes(value: TensorVariable, mean: TensorVariable) -> TensorVariable:
     """Check that `value` has the rows, columns and times of `mean`, and return `mean`."""
     with_axes(value, "value", PANEL_DIMS[1:])
     require_equal("rows", mean=mean.type.shape[-2], value=value.type.shape[-2])

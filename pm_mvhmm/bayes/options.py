@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pymc.sampling import sample
+import pymc as pm
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.hmc.nuts import NUTS
+from pytensor.compile.mode import get_mode
+from pytensor.link.jax import JAXLinker
 
-from pm_mvhmm.compat import sampler_arguments
-from pm_mvhmm.messages import show_some, suggest, warn
+from pm_mvhmm.support.messages import show_some, suggest, warn
 
 _TARGET_ACCEPT = 0.9
 
-_PARAMETERS = inspect.signature(sample).parameters
+_PARAMETERS = inspect.signature(pm.sample).parameters
 _ARGUMENTS = {*_PARAMETERS, "start"}  # PyMC 5 still takes this older name of `initvals`.
 _PYMC_OPTIONS = [name for step in (NUTS, BaseHMC) for name in inspect.signature(step).parameters]
 # What the other samplers call PyMC's `max_treedepth`.
@@ -35,7 +36,7 @@ def sampling_arguments(given: dict[str, Any]) -> dict[str, Any]:
     # The other samplers raise an error for an option that they do not know.
     if sampler == "pymc" and (unknown := [name for name in options if name not in _PYMC_OPTIONS]):
         warn(f"PyMC's NUTS ignores {show_some(unknown)}.{suggest(unknown[0], _PYMC_OPTIONS)}")
-    return sampler_arguments(arguments, options)
+    return _with_options(arguments, options)
 
 
 def _pop_options(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -56,3 +57,39 @@ def _add(options: dict[str, Any], name: str, value: Any) -> None:
     first = options.setdefault(name, value)
     if not (first is value or np.array_equal(first, value)):
         raise ValueError(f"`{name}` was given twice, as {first!r} and as {value!r}. Give it once.")
+
+
+def _with_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Add a sampler's `options` to the `arguments` of ``pm.sample``, where PyMC will read them.
+
+    PyMC 6 reads them all from `nuts`. PyMC 5 has a place for each sampler, and ignores the others.
+    """
+    if not pm.__version__.startswith("5."):
+        return arguments | {"nuts": options}
+    arguments, options = dict(arguments), dict(options)
+    sampler, backend = arguments.get("nuts_sampler", "pymc"), arguments.pop("backend", None)
+    if sampler == "pymc":
+        return _with_backend(arguments, backend) | {"nuts": options}
+    arguments["target_accept"] = options.pop("target_accept")
+    if sampler == "nutpie":
+        options = {"backend": backend or "numba", "cores": arguments.get("cores")} | options
+    elif sampler in ("numpyro", "blackjax"):
+        from pymc.sampling.jax import sample_jax_nuts
+
+        named = inspect.signature(sample_jax_nuts).parameters
+        of_kernel = {name: options.pop(name) for name in list(options) if name not in named}
+        options["nuts_kwargs"] = (options.get("nuts_kwargs") or {}) | of_kernel
+    return arguments | {"nuts_sampler_kwargs": options}
+
+
+def _with_backend(arguments: dict[str, Any], backend: str | None) -> dict[str, Any]:
+    """Do for PyMC 5's own NUTS what PyMC 6 does with the argument `backend`."""
+    compiling = dict(arguments.get("compile_kwargs") or {})
+    if backend is not None:
+        if "mode" in compiling:
+            raise ValueError("Give either `backend` or the `mode` of `compile_kwargs`, not both.")
+        compiling["mode"] = get_mode("CVM" if backend == "c" else backend)
+    is_jax = isinstance(get_mode(compiling.get("mode")).linker, JAXLinker)
+    if is_jax and arguments.get("mp_ctx") is None:
+        arguments = arguments | {"mp_ctx": "spawn"}  # JAX can deadlock in a forked process.
+    return arguments | {"compile_kwargs": compiling}

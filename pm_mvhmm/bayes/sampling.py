@@ -3,24 +3,28 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
+from scipy.optimize import linear_sum_assignment
 
-from pm_mvhmm.bayes.anchor import anchor_at
-from pm_mvhmm.bayes.model import anchored_model, coords_of
+from pm_mvhmm.bayes.model import centred_model, coords_of
 from pm_mvhmm.bayes.options import sampling_arguments
-from pm_mvhmm.bayes.relabel import relabel
-from pm_mvhmm.bayes.states import log_likelihood_draws
-from pm_mvhmm.compat import arviz_container, arviz_groups
-from pm_mvhmm.dims import DRAW_DIMS, PANEL_DIMS, PARAMETER_DIMS, UNIT
+from pm_mvhmm.bayes.reference import reference_at
 from pm_mvhmm.fitting import fit as fit_by_ecm
-from pm_mvhmm.messages import show_some, warn
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.priors import Prior, scale_prior
+from pm_mvhmm.model.covariance.structures import parse_structure
+from pm_mvhmm.model.density import densities
+from pm_mvhmm.model.mean import MEAN
+from pm_mvhmm.model.parameters import DECLARED, Parameters
+from pm_mvhmm.model.priors import Prior, scale_prior
+from pm_mvhmm.panel.dims import DRAW_DIMS, NEXT_STATE, PANEL_DIMS, STATE, UNIT
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import draw_shape, evaluate_draws
 from pm_mvhmm.results.export import storable
-from pm_mvhmm.structures import parse_structure
+from pm_mvhmm.support.messages import show_some, warn
+from pm_mvhmm.support.underflow import ignores_underflow
+from pm_mvhmm.support.versions import arviz_container, arviz_groups
 
 _POSTERIORS = ("posterior", "warmup_posterior")
 
@@ -84,7 +88,7 @@ def model_at(fit: Fit) -> pm.Model:
     mode = fit if fit.prior is not None else _nearest_mode(fit)
     y = xr.DataArray(fit.y.to_numpy(), dims=PANEL_DIMS)
     structure = parse_structure(fit.structure)
-    return anchored_model(y, structure, fit.emission, prior, anchor_at(mode, prior))
+    return centred_model(y, structure, prior, reference_at(mode, prior))
 
 
 def _nearest_mode(fit: Fit) -> Fit:
@@ -93,14 +97,8 @@ def _nearest_mode(fit: Fit) -> Fit:
         warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
-        return fit_by_ecm(
-            fit.y,
-            fit.n_states,
-            fit.structure,
-            emission=fit.emission,
-            prior=Prior(),
-            init=fit.params,
-        )
+        options: Any = {"emission": fit.emission, "prior": Prior(), "init": fit.params}
+        return fit_by_ecm(fit.y, fit.n_states, fit.structure, **options)
 
 
 def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -108,7 +106,7 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     for prefix in ("", "warmup_"):
         if (posterior := groups.get(f"{prefix}posterior")) is None or "mean" not in posterior:
             continue
-        drawn = posterior["mean"].notnull().all(PARAMETER_DIMS["mean"])
+        drawn = posterior["mean"].notnull().all(MEAN.dims)
         chains = drawn.any("draw").to_numpy()
         kept = {"chain": chains, "draw": drawn[chains].all("chain").to_numpy()}
         for name in {f"{prefix}posterior", f"{prefix}sample_stats"}.intersection(groups):
@@ -116,14 +114,16 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return groups
 
 
+@ignores_underflow
 def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     """Align the sampler's groups with the fit, add the likelihood, and put the labels back."""
     y, params = fit.y, fit.params
     for name in _POSTERIORS:
         if name in groups and groups[name].data_vars:
-            groups[name] = relabel(groups[name][list(params)], ParameterArrays.from_dataset(params))
+            groups[name] = relabel(groups[name][list(params)], Parameters.from_dataset(params))
     posterior = groups["posterior"]
-    by_unit = log_likelihood_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS))
+    models = evaluate_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS))
+    by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     groups["log_likelihood"] = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
     groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})
@@ -133,6 +133,35 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
         for name, group in groups.items()
         if group.data_vars
     }
+
+
+def relabel(posterior: xr.Dataset, reference: Parameters) -> xr.Dataset:
+    """Permute the states of each draw to match those of `reference`.
+
+    The match minimises the summed Kullback–Leibler divergence between the states' matrix normals.
+    So it weighs whole matrices, and tells apart states that differ only in their covariances.
+    """
+    means, row_covs, col_covs = (
+        posterior[name].transpose(*DRAW_DIMS, *DECLARED[name].dims).to_numpy()
+        for name in ("mean", "row_cov", "col_cov")
+    )
+    # The costs are by (draw's state, fit's state). Every match has the same sum of determinants.
+    found = densities(means.reshape(-1, *means.shape[3:]), reference["mean"][None], reference)
+    costs = found.distance.reshape(*means.shape[:3], reference.n_states)
+    costs += np.einsum("jpq,cdkpq->cdkj", np.linalg.inv(reference["row_cov"]), row_covs) * (
+        np.einsum("jrs,cdkrs->cdkj", np.linalg.inv(reference["col_cov"]), col_covs)
+    )
+    orders = np.empty(means.shape[:3], dtype=np.int64)
+    for at in np.ndindex(orders.shape[:2]):
+        orders[at] = linear_sum_assignment(costs[at].T)[1]
+
+    def permuted(variable: xr.Variable) -> xr.Variable:
+        dims = variable.dims
+        for dim in {STATE, NEXT_STATE}.intersection(dims):
+            variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
+        return variable.transpose(*dims)
+
+    return posterior.assign({name: permuted(posterior.variables[name]) for name in posterior})
 
 
 def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:

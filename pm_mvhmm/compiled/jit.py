@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import compiler, compiler_machinery, lowering, typed_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.sigutils import normalize_signature
 
-from pm_mvhmm.messages import warn
+from pm_mvhmm.support.messages import warn
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -22,17 +23,38 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _CACHE_CURE = "Set the environment variable NUMBA_CACHE_DIR to a folder of your own that has room."
 
 # The source files behind the kernels of each package.
-_SOURCES = {
-    "markov": ("compiled/*.py", "markov/*.py"),
-    "emissions": ("compiled/*.py", "emissions/*.py", "priors.py"),
-}
-_SOURCES["ecm"] = (*_SOURCES["markov"], *_SOURCES["emissions"], "ecm/kernels/*.py", "structures.py")
-_SOURCES["bayes"] = (*_SOURCES["markov"], "bayes/ops/*.py", "structures.py")
+_SOURCES = {"markov": ["compiled/*.py", "markov/*.py"]}
+_SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
+_SOURCES["model"] = [*_SOURCES["emissions"], "model/**/*.py"]
+_SOURCES["ecm"] = [*_SOURCES["markov"], *_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
+_SOURCES["bayes"] = [*_SOURCES["markov"], *_SOURCES["model"], "bayes/ops/*.py"]
+
+
+class _CompactLower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        # Our loops are short, or already work on `Lanes`. Were LLVM to unroll and vectorise them,
+        # it would take twice as long, and they would run more slowly.
+        self.function.attributes.add("optsize")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(typed_passes.NativeLowering):
+    _name, lowering_class = "pm_mvhmm_lowering", _CompactLower
+
+
+class _Compiler(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        ours = {typed_passes.NativeLowering: _CompactLowering}
+        pipeline.passes = [(ours.get(step, step), name) for step, name in pipeline.passes]
+        pipeline.finalize()
+        return [pipeline]
 
 
 @cache
 def _source_digest(module: str) -> str:
-    patterns = _SOURCES.get(module.split(".")[1], ("**/*.py",))
+    patterns = _SOURCES.get(module.split(".")[1], ["**/*.py"])
     paths = {path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern)}
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
 
@@ -106,26 +128,31 @@ class _Kernel(CPUDispatcher):
             return self.overloads[arguments].entry_point
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+def kernel(function: _Function, *, for_python: bool = True) -> _Function:
+    """Compile a function on its own. It releases the GIL, and is cached on disk.
+
+    One that is not `for_python` compiles sooner, and must be called only through `linking`.
+    """
     # Numba checks only a kernel's own file for changes, not the files of those that it calls.
     # The cache is filed under this name, so a change to any of them now makes it miss.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
-    compiled = _Kernel(function, targetoptions={"nopython": True, "nogil": True, **_OPTIONS})
+    options = {"nopython": True, "nogil": True, "no_cpython_wrapper": not for_python}
+    compiled = _Kernel(function, targetoptions=options | _OPTIONS, pipeline_class=_Compiler)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.
         compiled.enable_caching()
     return cast(_Function, compiled)
 
 
-def subroutine(function: _Function) -> _Function:
+def subroutine(function: _Function, **options: bool) -> _Function:
     """Compile a function for kernels to call. Called from Python, it runs as plain Python."""
     # Without a wrapper for Python, compiling takes half as long.
-    return cast(_Function, numba.extending.register_jitable(**_OPTIONS)(function))
+    register = numba.extending.register_jitable(pipeline_class=_Compiler, **options, **_OPTIONS)
+    return cast(_Function, register(function))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a `subroutine` that is small enough to copy into each caller's inner loop."""
-    return cast(_Function, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+    return subroutine(function, forceinline=True)
 
 
 def spliced(function: _Function) -> _Function:

@@ -1,1 +1,1 @@
-"""Maximum likelihood and MAP by ECM: one run, starts, and the search over models."""
+"""Maximum likelihood and MAP by ECM: one run, the search for the best, and its workers."""

@@ -3,7 +3,6 @@
 import hashlib
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +10,21 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.degeneracy import shortage
-from pm_mvhmm.ecm.estimate import Estimate, Model, Settings
+from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
+from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.progress import progress_bar
 from pm_mvhmm.ecm.execution.rounds import Rounds
 from pm_mvhmm.ecm.execution.workers import open_workers
-from pm_mvhmm.ecm.grid import simplest
 from pm_mvhmm.ecm.problem import Problem, prepare
-from pm_mvhmm.ecm.run import run_ecm
-from pm_mvhmm.ecm.search import Standings, paper_search, thorough_search
-from pm_mvhmm.ecm.verdicts import verdicts
-from pm_mvhmm.ecm.warm_start import run_from
-from pm_mvhmm.memory import require_memory
-from pm_mvhmm.messages import counted
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.ecm.run import diagnose
+from pm_mvhmm.ecm.search.final_estimates import final_estimates
+from pm_mvhmm.ecm.search.grid import simplest
+from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
+from pm_mvhmm.ecm.search.warm_start import run_from
+from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import counted
 
 _FLOAT = 8  # bytes
 _PANEL_COPIES = 4  # that exist at once, while it is standardised and packed
@@ -48,7 +47,7 @@ def estimate_models(
     settings: Settings,
     resources: Resources,
     criterion: str = "bic",
-    init: ParameterArrays | None = None,
+    init: Parameters | None = None,
 ) -> tuple[list[Estimate], Settings]:
     """Fit each of `models` to the checked panel `y`. Also return the settings, with their seed."""
     _require_memory(y, max(model.n_states for model in models), resources)
@@ -64,23 +63,23 @@ def estimate_models(
             checkpoint.begin(_description(y, problem, models, settings, criterion))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
-        feasible = [model for model in distinct if not shortage(problem, model)]
+        feasible = [model for model in distinct if not reason_infeasible(problem, model)]
         progress = stack.enter_context(progress_bar(resources.progressbar))
-        _compile()
+        _compile(problem, feasible)
         workers = stack.enter_context(
             open_workers(problem, resources.n_threads, resources.executor)
         )
         rounds = Rounds(workers, settings, checkpoint, progress)
-        standings: Standings = {}
+        records: SearchState = {}
         if feasible and init is not None:
-            standings = run_from(problem, feasible[0], init, settings, rounds.perform)
+            records = run_from(problem, feasible[0], init, settings, rounds.perform)
         elif feasible and is_thorough:
-            standings = thorough_search(problem, feasible, rounds.perform, criterion)
+            records = thorough_search(problem, feasible, rounds.perform, criterion)
         elif feasible:
-            standings = paper_search(problem, feasible, rounds.perform)
+            records = paper_search(problem, feasible, rounds.perform)
         rounds.finish(len(models))
 
-    found = verdicts(y, problem, distinct, standings, settings)
+    found = final_estimates(y, problem, distinct, records, settings)
     return [replace(found[simplest(m, problem.shape)], model=m) for m in models], settings
 
 
@@ -89,21 +88,19 @@ def _new_seed(checkpoint: Checkpoint | None) -> int:
     return stored.get("random_seed", int(np.random.default_rng().integers(2**32)))
 
 
-@cache
-def _compile() -> None:
-    """Compile the loop here, and not on a worker, where Ctrl-C could not reach it."""
-    problem = prepare(xr.DataArray(np.arange(2.0).reshape(2, 1, 1, 1)), None)
-    run_ecm(problem, Model(1, "EII-II", "normal"), vectors.blank(problem, 1, "normal")[0], 0.0, 0)
+def _compile(problem: Problem, models: list[Model]) -> None:
+    """Compile what the runs need here, and not on a worker, where Ctrl-C could not reach it."""
+    for emission in {model.emission for model in models}:
+        start = vectors.blank(problem, 1, emission).vector
+        _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
 
 
 def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> None:
     n_units, n_times, n_rows, n_cols = y.shape
-    n_cells, holes = n_rows * n_cols, np.isnan(y.to_numpy()).sum(axis=(2, 3))
-    n_holes = int(holes[holes < n_cells].sum())
+    n_cells, n_missing = n_rows * n_cols, np.isnan(y.to_numpy()).sum(axis=(2, 3))
     n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells
     by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
-    if n_holes:  # Large matrices need all pairs of cells only where some are partly observed.
-        by_state += n_holes + n_cells**2
+    by_state += int(n_missing[n_missing < n_cells].sum())
     n_runs = resources.n_threads if resources.executor is None else 0
     require_memory(
         _FLOAT * (_PANEL_COPIES * y.size + n_runs * n_states * by_state),
@@ -118,10 +115,11 @@ def _description(
 ) -> dict[str, Any]:
     """Return all that a search's outcomes depend on."""
     values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
+    active, parts = problem.prior.active, problem.prior[1:]
     return {
         "data": [y.shape, hashlib.sha256(values.tobytes()).hexdigest()],
         "models": models,
-        "prior": [np.asarray(count).tolist() for count in problem.prior],
+        "prior": [active, *(np.asarray(count).tolist() for part in parts for count in part)],
         "search": settings.search,
         "criterion": criterion,
         "tol": settings.tol,

@@ -6,30 +6,13 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.dims import TAIL_PARAMETERS
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.priors import Prior
-from pm_mvhmm.structures import parse_structure
+from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.priors import Prior
 
 CONVERGED: Final = "converged"
 MAX_ITER: Final = "max_iter"
 DEGENERATE: Final = "degenerate"
 FAILED: Final = "failed"
-
-
-class Model(NamedTuple):
-    """One candidate of a selection."""
-
-    n_states: int
-    structure: str
-    emission: str
-
-    def n_parameters(self, n_rows: int, n_cols: int) -> int:
-        """Count the free parameters of the chain, the means, the covariances and the tails."""
-        k = self.n_states
-        by_state = n_rows * n_cols + len(TAIL_PARAMETERS[self.emission])
-        covariances = parse_structure(self.structure).n_parameters(k, n_rows, n_cols)
-        return (k - 1) + k * (k - 1) + k * by_state + covariances
 
 
 class Criteria(NamedTuple):
@@ -66,9 +49,17 @@ class Estimate:
     model: Model
     status: str
     reason: str  # why it is degenerate or failed; otherwise empty
-    params: ParameterArrays | None  # None only if it failed
+    params: Parameters | None  # None only if it failed
     log_likelihood: float  # NaN only if it failed
     entropy: float  # of the hidden paths given the data, in nats: ICL is BIC plus twice this
     trace: np.ndarray  # (iteration,) the objective after each iteration of the winning run
     n_starts: int  # runs that were tried for this model
     n_starts_at_best: int  # those of them that reached this optimum
+
+    def criteria(self, n_parameters: int, n_matrices: int) -> Criteria:
+        """Return the criteria: NaN if the fit failed, and +inf if it is degenerate."""
+        if self.status == DEGENERATE:
+            return Criteria(math.inf, math.inf, math.inf)
+        return Criteria.of(
+            float(self.log_likelihood), float(self.entropy), n_parameters, n_matrices
+        )

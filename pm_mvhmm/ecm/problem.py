@@ -8,17 +8,19 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
-from pm_mvhmm.ecm.kernels.state import PackedPanel, PseudoCounts
-from pm_mvhmm.emissions.cells import pack_cells
+from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
+from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
-from pm_mvhmm.priors import Prior, cell_moments, scale_prior, shape_concentration, typical_variance
+from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.covariance import part as covariance
+from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior, typical_variance
 
 # A variance this small beside the cell's own, over the whole panel, is rounding error.
 _ROUNDING_VARIANCE = 1e-22
 
 _SMALL_PANEL = 8192  # values
 
-# A search on a panel that is dearer than twice this many occasions explores a part of it first.
+# A search on a panel that costs more than twice this many occasions explores a part of it first.
 _PILOT_OCCASIONS = 8192
 _PILOT_MATRICES_PER_CELL = 200
 _PILOT_TIMES = 32
@@ -29,7 +31,7 @@ class Problem:
     """What every run on one panel shares. ECM sees ``(y - centre) / scale``."""
 
     panel: PackedPanel
-    prior: PseudoCounts
+    prior: PackedPrior
     centre: np.ndarray  # (row, col)
     scale: float  # one for all cells, since most structures are not invariant to more
     interrupt: np.ndarray  # (1,) set it to end all runs
@@ -42,7 +44,7 @@ class Problem:
 
     @property
     def is_small(self) -> bool:
-        """Whether runs are so cheap, and one unit so weighty, that a finer search pays."""
+        """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
 
     @cached_property
@@ -61,9 +63,9 @@ class Problem:
     @cached_property
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's values in ascending order, then NaN, and their occasions, (cell, rank)."""
-        cells = self.panel.cells
+        cells, missing = self.panel.cells, self.panel.cells.missing
         values = np.where(cells.n_observed > 0, cells.values, np.nan)
-        values[cells.gaps.hole_cell, cells.gaps.hole_occasion] = np.nan
+        values[missing.cell, missing.occasion] = np.nan
         occasions = values.argsort(axis=1, kind="stable")
         values.sort(axis=1)
         return values, occasions
@@ -81,7 +83,7 @@ def prepare(y: xr.DataArray, prior: Prior | None, pilot_seed: int | None = None)
     values = y.to_numpy() - centre
     values /= scale
     least_variance = _ROUNDING_VARIANCE * np.where(variance > 0, variance / scale**2, 1.0).ravel()
-    counts = _flat(centre.size) if prior is None else _counts(scale_prior(prior, y), centre, scale)
+    counts = _pack_prior(prior, y, centre, scale)
     problem = Problem(_pack(values, least_variance), counts, centre, scale, np.zeros(1, np.bool_))
     size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
     # A few long series cost as much as `WIDTH` of them.
@@ -108,25 +110,20 @@ def _pack(values: np.ndarray, least_variance: np.ndarray) -> PackedPanel:
     units, n_times = np.flatnonzero(lengths), int(lengths.max())
     matrices = np.empty((len(units) * n_times, *values.shape[2:]))
     matrices[table_positions(len(units), n_times)] = values[units, :n_times]
-    cells = pack_cells(matrices, table_length(len(matrices)))
+    cells = as_cells(matrices, table_length(len(matrices)))
     return PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance)
 
 
-def _flat(n_cells: int) -> PseudoCounts:
-    return PseudoCounts(False, 0.0, 0.0, 0.0, np.zeros(n_cells), 0.0, 0.0, 0.0, 0.0)
-
-
-def _counts(prior: Prior, centre: np.ndarray, scale: float) -> PseudoCounts:
-    assert prior.volume_scale is not None
-    n_rows, n_cols = centre.shape
-    return PseudoCounts(
-        active=True,
-        moves=prior.concentration - 1,
-        stays=prior.stickiness,
-        mean_weight=prior.mean_weight,
-        mean=((prior.mean - centre) / scale).ravel(),
-        volume_cells=2 * (prior.volume_shape + 1),
-        volume_squares=2 * prior.volume_scale / scale**2,
-        row_pull=2 * shape_concentration(prior, n_rows) * n_rows,
-        col_pull=2 * shape_concentration(prior, n_cols) * n_cols,
+def _pack_prior(
+    prior: Prior | None, y: xr.DataArray, centre: np.ndarray, scale: float
+) -> PackedPrior:
+    if prior is None:
+        flat = mean.PseudoCounts(0.0, np.zeros(centre.size))
+        return PackedPrior(False, chain.PseudoCounts(), flat, covariance.PseudoCounts())
+    prior = scale_prior(prior, y)
+    return PackedPrior(
+        True,
+        chain.PseudoCounts.of(prior),
+        mean.PseudoCounts.of(prior, centre, scale),
+        covariance.PseudoCounts.of(prior, centre.shape, scale),
     )

@@ -5,25 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm.degeneracy import (
+from pm_mvhmm.ecm import loop, vectors
+from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
+from pm_mvhmm.ecm.degeneracy.rules import (
     collapse_reason,
     fall_reason,
     small_state_reason,
     variance_reason,
 )
-from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, Model
-from pm_mvhmm.ecm.evaluation import Evaluation
-from pm_mvhmm.ecm.kernels import loop
-from pm_mvhmm.ecm.kernels.state import Tables
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.emissions.families import FAMILY_CODES
-from pm_mvhmm.structures import parse_structure
+from pm_mvhmm.ecm.steps import Specification
+from pm_mvhmm.ecm.workspace import Tables
+from pm_mvhmm.emissions.moments import link_for
+from pm_mvhmm.model.covariance.structures import parse_structure
+from pm_mvhmm.model.families.kernels import compile_family
+from pm_mvhmm.model.parameters import Model
 
 ABANDONED = "abandoned"
 
 # A run is abandoned when so many more iterations at its present pace would not reach its target.
 _HORIZON = 30.0
-_CACHE_LINE = 64  # bytes
 
 _STATUS = {
     loop.SETTLED: CONVERGED,
@@ -61,11 +63,11 @@ def run_ecm(
     target: float = -math.inf,
 ) -> Run:
     """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
-    run, evaluation = _iterate(problem, model, start, tol, max_iter, target)
-    return _condemned_for(run, variance_reason(model, evaluation)) if run.is_sound else run
+    run, diagnostics = _iterate(problem, model, start, tol, max_iter, target)
+    return _degenerate_if(run, variance_reason(model, diagnostics)) if run.is_sound else run
 
 
-def try_out(problem: Problem, model: Model, start: np.ndarray, tol: float, n_iter: int) -> Run:
+def short_run(problem: Problem, model: Model, start: np.ndarray, tol: float, n_iter: int) -> Run:
     """Take the first few steps of a run, whose variances it is too early to judge."""
     return _iterate(problem, model, start, tol, n_iter, -math.inf)[0]
 
@@ -73,52 +75,42 @@ def try_out(problem: Problem, model: Model, start: np.ndarray, tol: float, n_ite
 def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:
     """Carry on with `run`. Its iterations so far count towards `max_iter`."""
     if len(run.trace) >= max_iter:
-        return judged_again(problem, run._replace(status=MAX_ITER)) if run.is_sound else run
+        return rechecked(problem, run._replace(status=MAX_ITER)) if run.is_sound else run
     onward = run_ecm(problem, run.model, run.vector, tol, max_iter - len(run.trace), target)
     onward = onward._replace(trace=np.concatenate([run.trace, onward.trace]))
-    return _condemned_for(onward, onward.reason or fall_reason(problem, onward.trace))
+    return _degenerate_if(onward, onward.reason or fall_reason(problem, onward.trace))
 
 
-def judged_again(problem: Problem, run: Run) -> Run:
-    """Apply the rules to a sound `run` that was only tried out, or that an earlier release made."""
-    reason = variance_reason(run.model, evaluate(problem, run.model, run.vector))
-    return _condemned_for(run, reason or fall_reason(problem, run.trace))
+def rechecked(problem: Problem, run: Run) -> Run:
+    """Apply all the rules to a sound `run`: a short run, or one that an earlier release made."""
+    reason = variance_reason(run.model, diagnose(problem, run.model, run.vector))
+    return _degenerate_if(run, reason or fall_reason(problem, run.trace))
 
 
-def evaluate(problem: Problem, model: Model, vector: np.ndarray) -> Evaluation:
+def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
     """Take one E-step at `vector`."""
     return _iterate(problem, model, vector, 0.0, 0, -math.inf)[1]
 
 
-def _condemned_for(run: Run, reason: str) -> Run:
+def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
 
 def _iterate(
     problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
-) -> tuple[Run, Evaluation]:
-    vector, tables = start.copy(), _tables(model.n_states, len(problem.panel.cells.n_observed))
-    end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
-        problem.panel,
-        parse_structure(model.structure),
-        FAMILY_CODES[model.emission],
-        problem.prior,
-        loop.Stopping(tol * problem.n_matrices, max_iter, target, _HORIZON, problem.interrupt),
-        tables,
-        vector,
-    )
+) -> tuple[Run, Diagnostics]:
+    params, cells = vectors.view(problem, start.copy(), model.n_states), problem.panel.cells
+    link_for(cells)
+    family, least_gain = compile_family(model.emission), tol * problem.n_matrices
+    spec = Specification(problem.panel, parse_structure(model.structure), family, problem.prior)
+    stopping = loop.Stopping(least_gain, max_iter, target, _HORIZON, problem.interrupt)
+    tables = Tables.zeros(model.n_states, len(cells.n_observed))
+    result = loop.iterate(spec, stopping, tables, params)
+    end, trace, objective, log_likelihood, entropy, sizes = result
     status, reason = _STATUS[end], ""
     if status == DEGENERATE:
         reason = collapse_reason(sizes)
     elif len(trace):
         reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
-    run = Run(model, status, "", objective, log_likelihood, entropy, vector, sizes, trace)
-    return _condemned_for(run, reason), Evaluation(problem, vector, tables.probs)
-
-
-def _tables(n_states: int, length: int) -> Tables:
-    """Return zeros that begin on a cache line, so that no vector of them straddles two."""
-    size = 3 * n_states * length
-    room = np.zeros(size + _CACHE_LINE // 8)
-    first = -room.ctypes.data % _CACHE_LINE // 8
-    return Tables(*room[first : first + size].reshape(3, n_states, length))
+    run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
+    return _degenerate_if(run, reason), Diagnostics(problem, params, tables.probs)

@@ -1,111 +1,95 @@
-"""Between the user's parameters and the flat, standardised, spectral vector of the kernels."""
+"""Between the user's parameters and the flat, standardised vector that ECM works on."""
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from pm_mvhmm.dims import TAIL_PARAMETERS
-from pm_mvhmm.ecm.kernels.state import Side, Spectral, spectral_view, vector_length
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.spectra import own_axes, shared_axes, unit_volume, volumes
+from pm_mvhmm.ecm.workspace import EigenParameters
+from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
+from pm_mvhmm.model.declarations import take_states
+from pm_mvhmm.model.families import FAMILIES
+from pm_mvhmm.model.families.family import N_VALUES
+from pm_mvhmm.model.parameters import DECLARED, Parameters, with_twins
+from pm_mvhmm.panel.dims import COL, ROW, STATE
 
-#: Where each family's tail starts: heavy enough to matter, light enough to be given up.
-STARTING_TAILS = {"normal": (1.0, 1.0), "t": (10.0, 1.0), "contaminated": (0.9, 4.0)}
+# The blocks of the vector, in the order in which checkpoints hold them.
+_POSITIVE = ("initial", "volume", "transition", "family", "row_shape", "col_shape")
+_SIGNED = ("mean", "row_axes", "col_axes")
 
-_COMMUTES = 1e-9  # the largest correlation left by axes that count as a state's own
-
-
-def view(problem: Problem, vector: np.ndarray, n_states: int) -> Spectral:
-    """Name the parts of `vector`. Writing to them changes it."""
-    return spectral_view(vector, n_states, *problem.shape)
+_DIMS = {name: parameter.dims for name, parameter in DECLARED.items()} | EIGEN_DIMS
+_DIMS |= {"family": (STATE, "value"), "mean": (STATE, "cell")}
 
 
-def blank(problem: Problem, n_states: int, emission: str) -> tuple[np.ndarray, Spectral]:
-    """Return a vector, and its view, with a uniform chain, zero means and unit covariances."""
-    vector = np.ones(vector_length(n_states, *problem.shape))
-    params = view(problem, vector, n_states)
+@lru_cache(maxsize=256)
+def _layout(n_states: int, n_rows: int, n_cols: int) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    """Return the place and the shape of each block."""
+    sizes = with_twins({STATE: n_states, ROW: n_rows, COL: n_cols})
+    sizes |= {"cell": n_rows * n_cols, "value": N_VALUES}
+    layout, start = {}, 0
+    for name in (*_POSITIVE, *_SIGNED):
+        shape = tuple(sizes[dim] for dim in _DIMS[name])
+        layout[name] = slice(start, start := start + math.prod(shape)), shape
+    return layout
+
+
+def view(problem: Problem, vector: np.ndarray, n_states: int) -> EigenParameters:
+    """Name the blocks of `vector`. Writing to them changes it."""
+    layout = _layout(n_states, *problem.shape)
+    blocks = {name: vector[place].reshape(shape) for name, (place, shape) in layout.items()}
+    eigen = Eigen(*map(blocks.pop, Eigen._fields))
+    return EigenParameters(vector, layout[_SIGNED[0]][0].start, covariance=eigen, **blocks)
+
+
+def blank(problem: Problem, n_states: int, emission: str) -> EigenParameters:
+    """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
+    length = _layout(n_states, *problem.shape)[_SIGNED[-1]][0].stop
+    params = view(problem, np.ones(length), n_states)
     params.initial[:] = params.transition[:] = 1 / n_states
-    params.tail[:] = STARTING_TAILS[emission]
+    params.family[:] = FAMILIES[emission].packed({}, n_states)
     params.mean[:] = 0
-    for side in (params.rows, params.cols):
-        side.orientation[:] = np.eye(side.shape.shape[1])
-    return vector, params
+    params.covariance.row_axes[:], params.covariance.col_axes[:] = map(np.eye, problem.shape)
+    return params
 
 
 def with_states(
     problem: Problem, source: np.ndarray, n_states: int, states: Iterable[int]
-) -> tuple[np.ndarray, Spectral]:
-    """Return a vector, and its view, of some `states` of the vector `source`, which has `n_states`.
-
-    Its chain is not normalised.
-    """
+) -> EigenParameters:
+    """Return some of the `n_states` states of the vector `source`. The chain is not normalised."""
     states = tuple(states)
-    vector = source[_places(states, n_states, problem.shape)]
-    return vector, view(problem, vector, len(states))
+    return view(problem, source[_places(states, n_states, problem.shape)], len(states))
 
 
 @lru_cache(maxsize=256)
 def _places(states: tuple[int, ...], n_states: int, shape: tuple[int, int]) -> np.ndarray:
-    places = np.empty(vector_length(len(states), *shape), dtype=np.int32)
-    new = spectral_view(places, len(states), *shape)
-    old = spectral_view(np.arange(vector_length(n_states, *shape)), n_states, *shape)
-    new.transition[:] = old.transition[np.ix_(states, states)]
-    for new_part, old_part in zip(_by_state(new), _by_state(old), strict=True):
-        new_part[:] = old_part[list(states)]
-    return places
+    blocks = [
+        take_states(np.r_[place].reshape(block_shape), _DIMS[name], states)
+        for name, (place, block_shape) in _layout(n_states, *shape).items()
+    ]
+    return np.concatenate(blocks, axis=None, dtype=np.int32)
 
 
-def _by_state(params: Spectral) -> tuple[np.ndarray, ...]:
-    return params.initial, params.volume, params.tail, params.mean, *params.rows, *params.cols
-
-
-def covariances(side: Side, volume: Any = 1.0) -> np.ndarray:
-    """Return λ Γ diag(Δ) Γ′ for each state, exactly symmetric."""
-    eigenvalues = np.reshape(volume, (-1, 1)) * side.shape
-    product = (side.orientation * eigenvalues[:, None]) @ side.orientation.mT
-    return (product + product.mT) / 2
-
-
-def to_parameters(problem: Problem, params: Spectral, emission: str) -> ParameterArrays:
+def to_parameters(problem: Problem, params: EigenParameters, emission: str) -> Parameters:
     """Return the parameters in the data's units, with the states in order of their grand mean."""
-    mean = params.mean.reshape(-1, *problem.shape)
-    return ParameterArrays(
-        params.initial,
-        params.transition,
-        problem.centre + problem.scale * mean,
-        covariances(params.rows, problem.scale**2 * params.volume),
-        covariances(params.cols),
-        dict(zip(TAIL_PARAMETERS[emission], params.tail.T, strict=False)),
+    row_cov, col_cov = covariances(params.covariance)
+    return Parameters(
+        initial=params.initial,
+        transition=params.transition,
+        mean=problem.centre + problem.scale * params.mean.reshape(-1, *problem.shape),
+        row_cov=problem.scale**2 * row_cov,
+        col_cov=col_cov,
+        **dict(zip(FAMILIES[emission].names, params.family.T, strict=False)),
     ).reordered(np.argsort(params.mean.sum(axis=1), kind="stable"))
 
 
-def from_parameters(problem: Problem, given: ParameterArrays, emission: str) -> np.ndarray:
-    """Return the vector of the same model. The tails of another family are not kept."""
-    vector, params = blank(problem, given.n_states, emission)
-    params.initial[:] = given.initial / given.initial.sum()
-    params.transition[:] = given.transition / given.transition.sum(axis=1, keepdims=True)
-    params.mean[:] = ((given.mean - problem.centre) / problem.scale).reshape(given.n_states, -1)
-    row_volume = _decompose(given.row_cov / problem.scale**2, params.rows)
-    params.volume[:] = row_volume * _decompose(given.col_cov, params.cols)
-    if given.emission == emission:
-        params.tail[:] = given.tail_pairs()
-    return vector
-
-
-def _decompose(covs: np.ndarray, side: Side) -> np.ndarray:
-    """Write the shapes and axes of (state, size, size) `covs` to `side`; return the volumes.
-
-    Where the states have common axes, all get the very same, so that ECM can go on from them.
-    """
-    size, shapes = covs.shape[1], unit_volume(covs)
-    for axes in (np.eye(size), shared_axes(shapes), own_axes(shapes)):
-        rotated = axes.mT @ shapes @ axes
-        spread = np.diagonal(rotated, axis1=1, axis2=2)
-        correlation = rotated / np.sqrt(spread[:, :, None] * spread[:, None, :])
-        if np.abs(correlation - np.eye(size)).max() < _COMMUTES:
-            break
-    side.orientation[:], side.shape[:] = axes, spread
-    return volumes(covs)
+def from_parameters(problem: Problem, given: Parameters, emission: str) -> np.ndarray:
+    """Return the vector of the same model. The parameters of another family are not kept."""
+    params = blank(problem, given.n_states, emission)
+    params.initial[:] = given["initial"] / given["initial"].sum()
+    params.transition[:] = given["transition"] / given["transition"].sum(axis=1, keepdims=True)
+    params.mean[:] = ((given["mean"] - problem.centre) / problem.scale).reshape(given.n_states, -1)
+    write_eigen(given["row_cov"] / problem.scale**2, given["col_cov"], params.covariance)
+    params.family[:] = FAMILIES[emission].packed(given, given.n_states)
+    return params.vector

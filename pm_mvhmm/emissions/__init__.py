@@ -1,5 +1,1 @@
-"""Densities of matrices given their state. They know nothing of time."""
-
-from pm_mvhmm.emissions.density import log_densities
-
-__all__ = ["log_densities"]
+"""Distances, missing cells and moments of matrices. They know nothing of time or of families."""

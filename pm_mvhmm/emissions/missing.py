@@ -1,98 +1,112 @@
 """The distribution of a matrix's missing cells given its observed ones.
 
-With Ω the precision of the whole matrix and m its holes, their conditional covariance is the
-inverse of Ω[m, m], and the observed cells' log-determinant is that of the whole plus log|Ω[m, m]|.
-So each pattern needs one factorisation, of the size of its holes only.
+With Ω the precision of the whole matrix and m its missing cells, their conditional covariance is
+the inverse of Ω[m, m], and the observed cells' log-determinant is that of the whole plus
+log|Ω[m, m]|. So each pattern needs one factorisation, of the size of its missing cells only.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.jit import inlined, spliced
+from pm_mvhmm.compiled.linking import Array2, Array3, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import Cells
-from pm_mvhmm.emissions.kronecker import Factors
+from pm_mvhmm.emissions.distance import Factors, write_distances
 
 
 class Conditionals(NamedTuple):
-    """The holes given the observed cells, in each state."""
+    """The missing cells given the observed cells, in each state."""
 
-    mean: np.ndarray  # (state, hole)
-    cov: np.ndarray  # (state, pair of holes) each pattern's matrix, flattened
-    log_det_change: np.ndarray  # (state, pattern) from the whole matrix to its observed cells
+    mean: Array2  # (state, missing cell)
+    cov: Array2  # (state, pair of cells) each pattern's matrix, flattened
+    log_det_change: Array2  # (state, pattern) from the whole matrix to its observed cells
 
 
-@subroutine
+class Measured(NamedTuple):
+    """Matrices, and all that a family needs to know of them."""
+
+    cells: Cells
+    factors: Factors
+    conditionals: Conditionals
+    distance: Array2  # (state, occasion) the squared Mahalanobis distance of the observed cells
+
+
+@spliced
+def measure(cells: Cells, mean: np.ndarray, factors: Factors, distance: np.ndarray) -> Measured:
+    """Condition any missing cells on the rest, and write the distances from `mean`."""
+    conditionals = condition(cells, mean, factors)
+    write_distances(cells, mean, factors, conditionals.mean, distance)
+    return Measured(cells, factors, conditionals, distance)
+
+
+@spliced
 def condition(cells: Cells, mean: np.ndarray, factors: Factors) -> Conditionals:
-    """Condition each pattern's holes on the rest, for (state, cell) `mean`."""
-    gaps, (n_states, n_cells) = cells.gaps, mean.shape
-    n_patterns = len(gaps.pattern_start) - 1
+    """Condition each matrix's missing cells on the rest."""
+    missing, n_states = cells.missing, len(mean)
     result = Conditionals(
-        np.empty((n_states, len(gaps.hole_cell))),
-        np.empty((n_states, gaps.pair_start[n_patterns])),
-        np.empty((n_states, n_patterns)),
+        np.empty((n_states, len(missing.cell))),
+        np.empty((n_states, missing.pair_start[-1])),
+        np.empty((n_states, len(missing.pattern_start) - 1)),
     )
-    room = (n_cells, n_cells) if n_patterns else (0, 0)
-    precision, block, cov = np.empty(room), np.empty(room), np.empty(room)
-    for k in range(n_states if n_patterns else 0):
-        _write_kronecker(factors.row_precision[k], factors.col_precision[k], precision)
-        for pattern in range(n_patterns):
-            holes = holes_of(cells, pattern)
-            size = len(holes)
-            for a in range(size):
-                for b in range(a + 1):
-                    block[a, b] = precision[holes[a], holes[b]]
+    if len(missing.cell):
+        write_conditionals(cells, mean, factors, result)
+    return result
+
+
+@inlined
+def pattern_cells(cells: Cells, pattern: int) -> np.ndarray:
+    """Return the cells that a pattern lacks."""
+    missing, matrix = cells.missing, cells.missing.pattern_start[pattern]
+    size = len(cells.values) - int(cells.n_observed[missing.incomplete[matrix]])
+    return missing.cell[missing.first[matrix] : missing.first[matrix] + size]
+
+
+@linked
+def write_conditionals(cells: Cells, mean: Array3, factors: Factors, result: Conditionals) -> None:
+    """Write each pattern's conditional covariance, and each matrix's conditional means."""
+    missing, values, n_cols = cells.missing, cells.values, cells.n_cols
+    rows, cols, fill = factors.row_precision, factors.col_precision, result.mean
+    for pattern in range(len(missing.pattern_start) - 1):
+        lacking = pattern_cells(cells, pattern)
+        size, cross = len(lacking), np.empty((len(lacking), len(values)))
+        block, cov = np.empty((size, size)), np.empty((size, size))
+        for k in range(len(mean)):
+            for a in range(size):  # Ω[m, m] goes to `block`, and the rest of Ω[m] to `cross`.
+                p, r = divmod(lacking[a], n_cols)
+                for q in range(cells.n_rows):
+                    for s in range(n_cols):
+                        cross[a, q * n_cols + s] = rows[k, p, q] * cols[k, r, s]
+                for b in range(size):
+                    block[a, b], cross[a, lacking[b]] = cross[a, lacking[b]], 0.0
             result.log_det_change[k, pattern] = whiten(block, size)
             precision_from(block, size, cov)
             for a in range(size):
                 for b in range(size):
-                    result.cov[k, gaps.pair_start[pattern] + a * size + b] = cov[a, b]
-            _fill(cells, pattern, mean[k], precision, cov, block, result.mean[k])
-    return result
+                    result.cov[k, missing.pair_start[pattern] + a * size + b] = cov[a, b]
+            # The conditional means are M[m] − `cov` `cross` (y − M). Row 0 of `block` is now spare.
+            for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
+                n, first = np.uintp(missing.incomplete[i]), missing.first[i]
+                at = n * np.uintp(mean.shape[2] > 1)
+                for b in range(size):
+                    product = 0.0
+                    for cell in range(len(values)):
+                        product += cross[b, cell] * (values[cell, n] - mean[k, cell, at])
+                    block[0, b] = product
+                for a in range(size):
+                    expected = mean[k, np.uintp(lacking[a]), at]
+                    for b in range(size):
+                        expected -= cov[a, b] * block[0, b]
+                    fill[k, np.uintp(first + a)] = expected
 
 
-@subroutine
-def holes_of(cells: Cells, pattern: int) -> np.ndarray:
-    """Return the cells that a pattern lacks."""
-    gaps = cells.gaps
-    gap = gaps.pattern_start[pattern]
-    size = len(cells.values) - int(cells.n_observed[gaps.occasion[gap]])
-    return gaps.hole_cell[gaps.first_hole[gap] : gaps.first_hole[gap] + size]
-
-
-@subroutine
-def _write_kronecker(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
-    size = len(right)
-    for p in range(len(left)):
-        for r in range(size):
-            for q in range(len(left)):
-                for s in range(size):
-                    product[p * size + r, q * size + s] = left[p, q] * right[r, s]
-
-
-@subroutine
-def _fill(
-    cells: Cells,
-    pattern: int,
-    mean: np.ndarray,
-    precision: np.ndarray,
-    cov: np.ndarray,
-    slopes: np.ndarray,
-    fill: np.ndarray,
-) -> None:
-    """Regress the holes on the observed cells, in every gap of a pattern. `slopes` is scratch."""
-    gaps, values, holes = cells.gaps, cells.values, holes_of(cells, pattern)
-    for a in range(len(holes)):
-        for cell in range(len(mean)):
-            slopes[a, cell] = 0.0
-        for b in range(len(holes)):
-            for cell in range(len(mean)):
-                slopes[a, cell] -= cov[a, b] * precision[holes[b], cell]
-        for b in range(len(holes)):
-            slopes[a, holes[b]] = 0.0
-        for gap in range(gaps.pattern_start[pattern], gaps.pattern_start[pattern + 1]):
-            expected, occasion = mean[holes[a]], gaps.occasion[gap]
-            for cell in range(len(mean)):
-                expected += slopes[a, cell] * (values[cell, occasion] - mean[cell])
-            fill[gaps.first_hole[gap] + a] = expected
+def conditional_variances(cells: Cells, conditionals: Conditionals) -> np.ndarray:
+    """Return the variance of each missing cell given the observed ones, (state, missing cell)."""
+    missing = cells.missing
+    # By incomplete matrix, in order of occasion: where its covariance starts, and its size.
+    order = missing.first.argsort()
+    start = np.repeat(missing.pair_start[:-1], np.diff(missing.pattern_start))[order]
+    size = np.diff(missing.first[order], append=len(missing.cell))
+    rank = np.arange(len(missing.cell)) - missing.first[order].repeat(size)  # within its matrix
+    return conditionals.cov[:, start.repeat(size) + rank * (size + 1).repeat(size)]

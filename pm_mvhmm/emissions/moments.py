@@ -1,62 +1,61 @@
-"""Each state's weighted first and second moments: all that its mean and covariances need."""
+"""Each state's weighted moments, and from them its scatter on the rows' or the columns' side.
 
-from typing import NamedTuple
+The scatter is Σ z u E A E′ for the rows and Σ z u E′ A E for the columns, where E is a residual
+matrix and A the other side's precision. The second moments give both from one pass over the data.
+Large matrices take a pass for each side instead, and so does the gradient, for its accuracy.
+"""
+
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
-from pm_mvhmm.emissions import families
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, splat, store, total, where
+from pm_mvhmm.compiled.linking import Array2, Array3, link, linked
 from pm_mvhmm.emissions.cells import CHUNK, Cells
-from pm_mvhmm.emissions.kronecker import chunk_buffer, chunk_residuals
-from pm_mvhmm.emissions.missing import Conditionals, holes_of
-from pm_mvhmm.emissions.scatter import prefers_moments
+from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.emissions.missing import Conditionals, pattern_cells, write_conditionals
+
+# For larger matrices the second moments, of all pairs of cells, cost more than they save.
+_MOST_CELLS_FOR_MOMENTS: Final = 100
+
+
+class WeightedResiduals(NamedTuple):
+    """The residuals e of the matrices from each state's mean, and how much each one counts."""
+
+    cells: Cells
+    mean: Array3  # (state, cell, occasion or 1)
+    conditionals: Conditionals
+    probs: Array2  # (state, occasion) z, the probability of the state
+    weights: Array2  # (state, occasion) z u, for the family's weight u; 0 where nothing is observed
 
 
 class Moments(NamedTuple):
-    """Sums over the matrices with an observed cell, of residuals e from a state's centre.
-
-    With z the probability of the state and u the family's weight:
-    """
+    """Sums over the matrices with an observed cell, with conditional means in the missing cells."""
 
     size: np.ndarray  # (state,) Σ z
     weight: np.ndarray  # (state,) Σ z u
     first: np.ndarray  # (state, cell) Σ z u e
-    second: np.ndarray  # (state, cell, cell) Σ z u e e′ in the lower triangle, padded to even
+    second: np.ndarray  # (state, cell, cell) Σ z u e e′ in the lower triangle; or empty
 
 
 @subroutine
-def weighted_moments(
-    cells: Cells,
-    family: int,
-    tail: np.ndarray,
-    centre: np.ndarray,
-    holes: Conditionals,
-    distance: np.ndarray,
-    probs: np.ndarray,
-    weights: np.ndarray,
-) -> Moments:
-    """Sum the moments about the (state, cell) `centre`, from (state, occasion) tables.
-
-    z u is written to `weights`. `second` is left empty where the scatter will not be made from it.
-    """
-    n_states, n_cells = centre.shape
-    residuals, weighted = chunk_buffer(n_cells), chunk_buffer(n_cells)
-    side = len(residuals) if prefers_moments(cells) else 0
-    second = np.zeros((n_states, side, side))
-    moments = Moments(np.zeros(n_states), np.zeros(n_states), np.zeros(centre.shape), second)
+def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
+    """Sum the moments of `data`. Large matrices get no second moments, even if asked."""
+    cells, mean, conditionals, probs, weights = data
+    n_states, n_cells, _ = mean.shape
+    residuals = chunk_buffer(cells)
+    n_rows = len(residuals) if with_second and n_cells <= _MOST_CELLS_FOR_MOMENTS else 0
+    weighted = chunk_buffer(cells) if n_rows else residuals  # Only second moments need both.
+    second = np.zeros((n_states, n_rows, n_rows))
+    moments = Moments(np.zeros(n_states), np.zeros(n_states), np.zeros((n_states, n_cells)), second)
     for start in range(0, cells.n_occasions, CHUNK):
         for k in range(n_states):
-            length = chunk_residuals(cells, start, centre[k], holes.mean[k], residuals)
-            own_tail, size, weight = (tail[k, 0], tail[k, 1]), splat(0.0), splat(0.0)
-            for at in range(0, length, WIDTH):
-                n_observed = load(cells.n_observed, start + at)
-                delta = load(distance, (k, start + at))
-                z = where(n_observed, load(probs, (k, start + at)), 0.0)
-                zu = z * families.weight(family, delta, n_observed, own_tail)
-                store(weights, (k, start + at), zu)
-                size += z
-                weight += zu
+            length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
+            size = weight = splat(0.0)
+            for at in range(start, start + length, WIDTH):
+                size += where(load(cells.n_observed, at), load(probs, (k, at)), 0.0)
+                weight += load(weights, (k, at))
             moments.size[k] += total(size)
             moments.weight[k] += total(weight)
             for cell in range(n_cells):
@@ -67,7 +66,6 @@ def weighted_moments(
                     first += term
                 moments.first[k, cell] += total(first)
             _add_products(weighted, residuals, length, second[k])
-    _add_conditional_covariances(cells, holes, probs, second)
     return moments
 
 
@@ -90,19 +88,93 @@ def _add_products(left: np.ndarray, right: np.ndarray, length: int, products: np
             products[a + 1, b + 1] += total(south_east)
 
 
+def link_for(cells: Cells) -> None:
+    """Compile what fitting `cells` needs beyond the kernels for small, complete matrices."""
+    if len(cells.missing.occasion):
+        link(write_conditionals, add_conditional_covariances)
+    if len(cells.values) > _MOST_CELLS_FOR_MOMENTS:
+        link(add_scatter_of_residuals)
+
+
 @subroutine
-def _add_conditional_covariances(
-    cells: Cells, holes: Conditionals, probs: np.ndarray, second: np.ndarray
+def add_scatter_of_moments(
+    second: np.ndarray, precision: np.ndarray, is_rows: bool, scatter: np.ndarray
+) -> None:
+    """Add to one side's (state, size, size) `scatter`, given the other side's `precision`."""
+    size, other_size = scatter.shape[1], precision.shape[1]
+    stride, other_stride = (other_size, 1) if is_rows else (1, size)
+    for k in range(len(scatter)):
+        for i in range(size):
+            for j in range(i + 1):
+                entry = scatter[k, i, j]
+                for a in range(other_size):
+                    for b in range(other_size):
+                        one, other = i * stride + a * other_stride, j * stride + b * other_stride
+                        moment = second[k, one, other] if one > other else second[k, other, one]
+                        entry += precision[k, a, b] * moment
+                scatter[k, i, j] = scatter[k, j, i] = entry
+
+
+@linked
+def add_scatter_of_residuals(
+    data: WeightedResiduals, extra: Array3, whitener: Array3, is_rows: bool, scatter: Array3
+) -> None:
+    """Do the same from the other side's `whitener`. `extra` is (state, matrix, cell), weight 1."""
+    cells, mean, conditionals, _, weights = data
+    size, residuals = scatter.shape[1], chunk_buffer(cells)
+    white = np.empty((size, whitener.shape[1], WIDTH))
+    for k in range(len(mean)):
+        sums = np.zeros((size, size, WIDTH))
+        arguments = (whitener[k], is_rows, white, sums)
+        for start in range(0, cells.n_occasions, CHUNK):
+            length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
+            for at in range(0, length, WIDTH):
+                _add_lanes(residuals, at, load(weights, (k, start + at)), arguments)
+        for matrix in range(extra.shape[1]):
+            for cell in range(extra.shape[2]):
+                store(residuals, (cell, 0), extra[k, matrix, cell])
+            _add_lanes(residuals, 0, lane_numbers() < 1, arguments)
+        for i in range(size):
+            for j in range(i + 1):
+                scatter[k, i, j] += total(load(sums, (i, j, 0)))
+                scatter[k, j, i] = scatter[k, i, j]
+
+
+@inlined
+def _add_lanes(residuals: np.ndarray, at: int, weight: Lanes, arguments: tuple[Any, ...]) -> None:
+    whitener, is_rows, white, sums = arguments
+    size, other_size = len(sums), len(whitener)
+    stride, other_stride = (other_size, 1) if is_rows else (1, size)
+    for i in range(size if total(weight * weight) != 0 else 0):
+        for b in range(other_size):
+            entry = splat(0.0)
+            for a in range(b + 1):
+                entry += whitener[b, a] * load(residuals, (i * stride + a * other_stride, at))
+            store(white, (i, b, 0), entry)
+        for j in range(i + 1):
+            entry = splat(0.0)
+            for b in range(other_size):
+                entry += load(white, (i, b, 0)) * load(white, (j, b, 0))
+            store(sums, (i, j, 0), load(sums, (i, j, 0)) + weight * entry)
+
+
+@linked
+def add_conditional_covariances(
+    data: WeightedResiduals, precision: Array3, is_rows: bool, scatter: Array3
 ) -> None:
     """Add what filling in conditional means leaves out. The family's weight cancels in it."""
-    gaps = cells.gaps
-    for pattern in range(len(gaps.pattern_start) - 1):
-        lacking, pairs = holes_of(cells, pattern), gaps.pair_start[pattern]
-        for k in range(len(second)):
-            size = 0.0
-            for gap in range(gaps.pattern_start[pattern], gaps.pattern_start[pattern + 1]):
-                size += probs[k, gaps.occasion[gap]]
-            for a in range(len(lacking)):
-                for b in range(a + 1):
-                    cov = holes.cov[k, pairs + a * len(lacking) + b]
-                    second[k, lacking[a], lacking[b]] += size * cov
+    missing, cov, counts = data.cells.missing, data.conditionals.cov, np.empty(len(scatter))
+    for pattern in range(len(missing.pattern_start) - 1):
+        lacking, pair = pattern_cells(data.cells, pattern), missing.pair_start[pattern]
+        for k in range(len(counts)):
+            count = 0.0
+            for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
+                count += data.probs[k, missing.incomplete[i]]
+            counts[k] = count
+        for one in lacking:
+            for other in lacking:
+                (p, r), (q, s) = divmod(one, data.cells.n_cols), divmod(other, data.cells.n_cols)
+                i, j, a, b = (p, q, r, s) if is_rows else (r, s, p, q)
+                for k in range(len(counts)):
+                    scatter[k, i, j] += counts[k] * cov[k, pair] * precision[k, a, b]
+                pair += 1

@@ -5,7 +5,7 @@ from importlib import resources
 import xarray as xr
 from scipy.special import logit
 
-from pm_mvhmm.panel import read_panel
+from pm_mvhmm.tables import read_panel
 
 FILE = resources.files(__name__) / "simulated_unemployment.csv.gz"
 

@@ -30,7 +30,7 @@ def expected_counts(
             store(lane_transition, (0, j, k, 0), transition[j, k])
 
     log_likelihood = 0.0
-    firsts, moves = np.zeros(n_states), np.zeros((n_states, n_states))
+    initial_counts, transition_counts = np.zeros(n_states), np.zeros((n_states, n_states))
     for first in range(0, n_units, WIDTH):
         width = WIDTH if first + WIDTH < n_units else n_units - first
         for lane in range(width):
@@ -40,8 +40,8 @@ def expected_counts(
         in_use = lane_numbers() < width
         log_likelihood += total(where(in_use, load(by_unit, 0), 0.0))
         for j in range(n_states):
-            firsts[j] += total(where(in_use, initial[j] * load(d_initial, (j, 0)), 0.0))
+            initial_counts[j] += total(where(in_use, initial[j] * load(d_initial, (j, 0)), 0.0))
             for k in range(n_states):
                 counts = transition[j, k] * load(d_transition, (0, j, k, 0))
-                moves[j, k] += total(where(in_use, counts, 0.0))
-    return log_likelihood, firsts, moves
+                transition_counts[j, k] += total(where(in_use, counts, 0.0))
+    return log_likelihood, initial_counts, transition_counts

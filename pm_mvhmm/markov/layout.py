@@ -2,7 +2,7 @@
 
 Units go in blocks of `WIDTH`, the last perhaps narrower. Within a block come all its units at the
 first time, then all at the second, and so on. So a recursion reads one time of a block as one
-vector, while code that knows no time sees a flat run without holes, even for one long series.
+vector, while code that knows no time sees a flat run without breaks, even for one long series.
 A *table* has this order on its last axis, and padding after it.
 """
 

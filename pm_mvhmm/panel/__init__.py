@@ -1,5 +1,1 @@
-"""Panels: reading them from tables, and checking them."""
-
-from pm_mvhmm.panel.read import read_panel
-
-__all__ = ["read_panel"]
+"""What a panel is: its dims, its checks, its calendar, and how its labels are matched."""

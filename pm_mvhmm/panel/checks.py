@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.alignment import is_default, labels_of, match_labels, without_labels
-from pm_mvhmm.dims import COL, PANEL_DIMS, ROW
-from pm_mvhmm.messages import name_place, show, show_some, warn
+from pm_mvhmm.panel.alignment import is_default, labels_of, match_labels, without_labels
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
 from pm_mvhmm.panel.spacing import check_times
+from pm_mvhmm.support.messages import name_place, show, show_some, warn
 
 _EXPECTED = f"({', '.join(PANEL_DIMS)})"
 

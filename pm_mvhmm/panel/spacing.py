@@ -1,36 +1,37 @@
-"""Warn, once, where a step of the chain would not lead to the time that follows."""
+"""Warn once of times that are unsorted or uneven, since the chain takes one step for each."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import TIME
-from pm_mvhmm.messages import show_some, warn
-from pm_mvhmm.panel.gaps import spacing_fault
-from pm_mvhmm.panel.times import spelt_times, without_zones
+from pm_mvhmm.panel.calendar import spacing_warning, without_zones
+from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.panel.time_formats import AmbiguousDate, Kind, read_time, rewrite_numeric_times
+from pm_mvhmm.support.messages import show_some, warn
 
-# A coordinate's encoding follows it through arithmetic and slicing. Unlike its attributes, it is
-# not shown, compared or written to files.
+# The times already checked are noted in the coordinate's encoding, which survives arithmetic and
+# slicing. Unlike its attributes, it is not shown, compared or written to files.
 _CHECKED = "pm_mvhmm_checked_times"
 
 
 def check_times(y: xr.DataArray) -> xr.DataArray:
     """Warn of times that are out of order or unevenly spaced, unless the user has been told."""
-    if _is_checked(y) or not (fault := _fault(y.get_index(TIME))):
+    if _is_checked(y) or not (message := _time_warning(y.get_index(TIME))):
         return y
-    warn(fault)
+    warn(message)
     return mark_checked(y)
 
 
 def mark_checked(y: xr.DataArray) -> xr.DataArray:
-    """Return `y` with a note that all has been said about its times."""
+    """Return `y` with its times noted as checked, so that no warning about them is repeated."""
     marked = y.copy(deep=False)
     marked[TIME].encoding[_CHECKED] = y.get_index(TIME).copy(deep=True)
     return marked
 
 
 def _is_checked(y: xr.DataArray) -> bool:
-    """Whether the times are an unbroken stretch of those in the note, and so have no new gap."""
+    """Whether the times are an unbroken stretch of those checked, and so have no new gap."""
     checked, times = y.coords.variables[TIME].encoding.get(_CHECKED), y.get_index(TIME)
     if checked is None:
         return False
@@ -38,13 +39,13 @@ def _is_checked(y: xr.DataArray) -> bool:
     return any(checked[start : start + len(times)].equals(times) for start in starts)
 
 
-def _fault(times: pd.Index) -> str:
-    remedy, other_clock = "y.sortby('time')", None
+def _time_warning(times: pd.Index) -> str:
+    remedy, other_zone = "y.sortby('time')", None
     if times.inferred_type == "string" and times.str.isdecimal().all():
         times = pd.Index([int(text) for text in times])
         remedy = "y.assign_coords(time=y.time.astype(int)).sortby('time')"
     elif times.dtype.kind == "M" or times.inferred_type in ("date", "datetime"):
-        times, other_clock = without_zones(times)
+        times, other_zone = without_zones(times)
     elif times.dtype == object:
         times = times.infer_objects()
     if not (times.dtype.kind in "iufmM" or isinstance(times, pd.PeriodIndex)):
@@ -54,5 +55,21 @@ def _fault(times: pd.Index) -> str:
             f"The times of y are not increasing ({show_some(times)}), and the hidden chain will "
             f"run in that order. To make it chronological, pass {remedy}."
         )
-    fault = spacing_fault(times, other_clock) if times.is_unique else ""
-    return spacing_fault(spelt_times(times)) if fault and times.dtype.kind in "iuf" else fault
+    message = spacing_warning(times, other_zone) if times.is_unique else ""
+    return (
+        spacing_warning(_as_calendar(times)) if message and times.dtype.kind in "iuf" else message
+    )
+
+
+def _as_calendar(numbers: pd.Index) -> pd.Index:
+    """Read numbers such as 200312 and 200401 as calendar times, or else return them unchanged."""
+    texts = list(map(plain_text, numbers))
+    if (rewritten := rewrite_numeric_times(texts)) == texts:
+        return numbers
+    times = [t for t in map(read_time, rewritten) if t and not isinstance(t.value, AmbiguousDate)]
+    if len(times) < len(numbers):
+        return numbers
+    calendar = pd.Index(
+        [time.value / 2 if time.kind is Kind.HALF else time.value for time in times]
+    )
+    return calendar if calendar.is_monotonic_increasing and calendar.is_unique else numbers

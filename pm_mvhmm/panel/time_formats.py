@@ -1,4 +1,4 @@
-"""Recognise one time, in any of the ways that statistical offices and spreadsheets write it."""
+"""Recognise times, in any of the ways that statistical offices and spreadsheets write it."""
 
 import calendar
 import datetime as dt
@@ -11,7 +11,7 @@ import pandas as pd
 
 
 class Kind(Enum):
-    """A kind of time, described as error messages need it."""
+    """A kind of time. Its value is what error messages call it."""
 
     NUMBER = "years or numbers"
     HALF = "half-years"
@@ -30,8 +30,8 @@ class Time(NamedTuple):
     value: Any
 
 
-class EitherWay(NamedTuple):
-    """A date such as 01/02/2003, whose day and month only its neighbours can tell apart."""
+class AmbiguousDate(NamedTuple):
+    """A date such as 01/02/2003, read both ways until the other dates settle which is right."""
 
     day_first: pd.Timestamp | None
     month_first: pd.Timestamp | None
@@ -47,7 +47,7 @@ _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _MONTH = r"(?P<month>\d\d?)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _CLOCK = r"(?:[ T]+(?P<clock>\d\d?:\d\d.*))?"
-_GAP = r"[-/_ .:]?"
+_SEP = r"[-/_ .:]?"
 _FOOTNOTE_MARK = re.compile(r"(?<=\d{4})\s*(\*+|\([a-z]\))$")
 
 SHORT_YEAR = re.compile(rf"(\d\d?[/.]\d\d?[/.]|(\d\d?[- /])?{_NAME}[- /])\d\d( .*)?", re.IGNORECASE)
@@ -60,8 +60,8 @@ def read_time(text: str) -> Time | None:
         if match := re.fullmatch(pattern, text, re.IGNORECASE):
             try:
                 return Time(kind, build(match))
-            except ValueError:  # The shape of a time, but not on the calendar.
-                if kind is not Kind.MONTH:
+            except ValueError:  # It looks like a time but is not one, such as 30 February.
+                if kind is not Kind.MONTH:  # 2013-14 is no month, but may be a span of years.
                     return None
     return None
 
@@ -111,13 +111,13 @@ def _date(match: re.Match[str]) -> pd.Timestamp:
     return _timestamp(match, match["month"], match["day"])
 
 
-def _either_way(match: re.Match[str]) -> EitherWay:
+def _ambiguous_date(match: re.Match[str]) -> AmbiguousDate:
     first, second = match["first"], match["second"]
     day_first = _timestamp(match, second, first) if int(second) <= 12 else None
     month_first = _timestamp(match, first, second) if int(first) <= 12 else None
     if day_first is None and month_first is None:
         raise calendar.IllegalMonthError(int(second))
-    return EitherWay(day_first, month_first)
+    return AmbiguousDate(day_first, month_first)
 
 
 def _span(match: re.Match[str]) -> tuple[int, int]:
@@ -132,21 +132,60 @@ def _numbered(match: re.Match[str]) -> tuple[str, int]:
 _TWO_NUMBERS = r"(?P<first>\d\d?){0}(?P<second>\d\d?){0}"
 _FORMATS: list[tuple[str, Kind, Callable[[re.Match[str]], Any]]] = [
     (r"[+-]?\d{1,18}([.,]\d+)?(e[+-]?\d\d?)?", Kind.NUMBER, _number),
-    (rf"{_YEAR}{_GAP}[QTK](?P<n>[1-4])", Kind.QUARTER, _quarter),
-    (rf"[QTK](?P<n>[1-4]){_GAP}{_YEAR}", Kind.QUARTER, _quarter),
-    (rf"(?P<n>[1-4])[QT]{_GAP}{_YEAR}", Kind.QUARTER, _quarter),
-    (rf"{_YEAR}{_GAP}[SH](?P<n>[12])", Kind.HALF, _half),
-    (rf"[SH](?P<n>[12]){_GAP}{_YEAR}", Kind.HALF, _half),
-    (rf"{_YEAR}{_GAP}W(?P<n>\d\d?)", Kind.WEEK, _week),
-    (rf"{_YEAR}(?:[-/]|{_GAP}M){_MONTH}", Kind.MONTH, _month),
+    (rf"{_YEAR}{_SEP}[QTK](?P<n>[1-4])", Kind.QUARTER, _quarter),
+    (rf"[QTK](?P<n>[1-4]){_SEP}{_YEAR}", Kind.QUARTER, _quarter),
+    (rf"(?P<n>[1-4])[QT]{_SEP}{_YEAR}", Kind.QUARTER, _quarter),
+    (rf"{_YEAR}{_SEP}[SH](?P<n>[12])", Kind.HALF, _half),
+    (rf"[SH](?P<n>[12]){_SEP}{_YEAR}", Kind.HALF, _half),
+    (rf"{_YEAR}{_SEP}W(?P<n>\d\d?)", Kind.WEEK, _week),
+    (rf"{_YEAR}(?:[-/]|{_SEP}M){_MONTH}", Kind.MONTH, _month),
     (rf"{_MONTH}[-/]{_YEAR}", Kind.MONTH, _month),
-    (rf"{_YEAR}{_GAP}{_NAME}", Kind.MONTH, _month),
-    (rf"{_NAME}{_GAP}{_ANY_YEAR}", Kind.MONTH, _month),
+    (rf"{_YEAR}{_SEP}{_NAME}", Kind.MONTH, _month),
+    (rf"{_NAME}{_SEP}{_ANY_YEAR}", Kind.MONTH, _month),
     (rf"{_YEAR}[-/.M]{_MONTH}[-/.D]{_DAY}{_CLOCK}", Kind.DATE, _date),
-    (rf"{_DAY}{_GAP}{_NAME},?{_GAP}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _date),
+    (rf"{_DAY}{_SEP}{_NAME},?{_SEP}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _date),
     (rf"{_NAME} {_DAY},? {_YEAR}{_CLOCK}", Kind.DATE, _date),
-    (rf"{_TWO_NUMBERS.format('[/.]')}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _either_way),
-    (rf"{_TWO_NUMBERS.format('-')}{_YEAR}{_CLOCK}", Kind.DATE, _either_way),
+    (rf"{_TWO_NUMBERS.format('[/.]')}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _ambiguous_date),
+    (rf"{_TWO_NUMBERS.format('-')}{_YEAR}{_CLOCK}", Kind.DATE, _ambiguous_date),
     (rf"{_YEAR} ?[-–/_] ?(?P<end>[12]\d{{3}}|\d\d)", Kind.SPAN, _span),
     (r"(?P<prefix>[^\W\d]\D*)(?P<n>\d{1,9})", Kind.NUMBERED, _numbered),
 ]
+
+_RECENT_YEAR = r"((?:18|19|20)\d\d)"
+_PADDED_MONTH = r"(0[1-9]|1[0-2])"
+# Read as numbers, these times would be out of order or unevenly spaced. Each has its usual form.
+_LIKE_NUMBERS = {
+    rf"{_RECENT_YEAR}{_PADDED_MONTH}([0-3]\d)": r"\1-\2-\3",
+    rf"([0-3]?\d)([0-3]\d){_RECENT_YEAR}": r"\1-\2-\3",
+    rf"{_RECENT_YEAR}\.?{_PADDED_MONTH}": r"\1-\2",
+    rf"(0?[1-9]|1[0-2])\.?{_RECENT_YEAR}": r"\1-\2",
+    r"(1(?=.[89])|2(?=.0))[,.' ](\d{3})": r"\1\2",
+}
+# In times such as 2003.1, the largest suffix tells half-years, quarters and months apart.
+_PART_OF_YEAR = rf"{_RECENT_YEAR}\.?([1-9]|1[0-2])"
+_PART_LETTERS = {2: "S", 4: "Q", 12: "M"}
+_SCHOOL_YEAR = r"(\d{4})[-/](\d\d)"
+
+
+def rewrite_numeric_times(texts: list[str]) -> list[str]:
+    """Rewrite times such as 200301, 01.2003 or 2003/04 for `read_time`, if all have that form."""
+    for pattern, template in _LIKE_NUMBERS.items():
+        if matches := _match_all(pattern, texts):
+            return [match.expand(template) for match in matches]
+    parts = _match_all(_PART_OF_YEAR, texts)
+    if letter := _PART_LETTERS.get(max((int(match[2]) for match in parts), default=0)):
+        return [f"{match[1]}{letter}{match[2]}" for match in parts]
+    years = [(int(match[1]), int(match[2])) for match in _match_all(_SCHOOL_YEAR, texts)]
+    if len(years) > 1 and all((start + 1) % 100 == end for start, end in years):
+        return [f"{start}-{start + 1}" for start, _ in years]
+    return texts
+
+
+def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]]:
+    """Return the match of each text, or nothing if any fails."""
+    matches = []
+    for text in texts:
+        if not (match := re.fullmatch(pattern, text)):
+            return []
+        matches.append(match)
+    return matches

@@ -1,4 +1,4 @@
-"""One colour a state, and the legend that names them."""
+"""The states' colours, and the legend that names them."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def state_colours(n_states: int) -> np.ndarray:
     return colormaps["viridis"](np.linspace(0, 1, n_states))
 
 
-def ink() -> str:
+def text_colour() -> str:
     """Return the colour of text in the style in use."""
     return rcParams["text.color"]
 
@@ -46,8 +46,10 @@ def legend_inches(n_states: int) -> float:
     return 1.2 * math.ceil((n_states + 3) / _LEGEND_ROWS)
 
 
-def state_legend(ax: Axes, n_states: int, others: Sequence[Artist] = ()) -> None:
-    """Name the states' colours, and any `others`, to the right of `ax`."""
+def state_legend(axes: Axes | np.ndarray, n_states: int, others: Sequence[Artist]) -> None:
+    """Name the states' colours, and any `others`, beside the top right one of `axes`."""
+    subplots = np.asarray(axes).flat
+    ax = max(subplots, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))
     colours = state_colours(n_states)
     keys = [Patch(facecolor=colour, label=f"State {k}") for k, colour in enumerate(colours)]
     side_legend(ax, [*keys, *others])

@@ -7,20 +7,14 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from pm_mvhmm.arguments import whole_number
-from pm_mvhmm.dims import COL, ROW, TIME, UNIT
-from pm_mvhmm.plots.colours import NEUTRAL, ink, legend_inches, state_colours, state_legend
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of, positions
-from pm_mvhmm.plots.labels import AS_TYPED, as_text, label_axis, text_inches
-from pm_mvhmm.plots.panels import (
-    AxesLike,
-    balanced,
-    require_few_panels,
-    several_panels,
-    top_right,
-)
+from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
+from pm_mvhmm.plots.colours import NEUTRAL, legend_inches, state_colours, state_legend, text_colour
+from pm_mvhmm.plots.inputs import interval_ends, interval_name, label_positions, panel_of
+from pm_mvhmm.plots.subplots import AxesLike, require_few_subplots, subplot_grid
+from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, as_text, label_axis, text_inches
 from pm_mvhmm.results import Fit
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.support.arguments import whole_number
+from pm_mvhmm.support.underflow import ignores_underflow
 
 
 @ignores_underflow
@@ -37,7 +31,7 @@ def plot_forecast(
     prob: float = 0.9,
     ax: AxesLike = None,
 ) -> np.ndarray:
-    """Show one unit's series and its forecast from `Fit.forecast`, in one panel for each cell.
+    """Show one unit's series and its forecast from `Fit.forecast`, in one subplot for each cell.
 
     Observations have the colour of their decoded state. The forecast is a median and an interval.
 
@@ -59,7 +53,7 @@ def plot_forecast(
     prob : float
         The probability of the central interval.
     ax : Axes or array of Axes, optional
-        One for each panel, or a single subplot that they replace. By default, a new figure.
+        One for each subplot, or a single Axes to divide among them. By default, a new figure.
 
     Returns
     -------
@@ -67,12 +61,12 @@ def plot_forecast(
     """
     panel, (low, high) = panel_of(fit, y), interval_ends(prob)
     fullest = panel.count((TIME, ROW, COL)).to_numpy().argmax()
-    series = panel.isel({UNIT: [fullest] if unit is None else positions(panel, UNIT, unit)})
+    series = panel.isel({UNIT: [fullest] if unit is None else label_positions(panel, UNIT, unit)})
     if len(series) > 1:
         raise ValueError(f"`unit` must be one label, not {unit!r}.")
-    cells = {ROW: positions(panel, ROW, rows), COL: positions(panel, COL, cols)}
+    cells = {ROW: label_positions(panel, ROW, rows), COL: label_positions(panel, COL, cols)}
     shape = len(cells[ROW]), len(cells[COL])
-    require_few_panels(shape[0] * shape[1], "Choose some `rows` or `cols`.")
+    require_few_subplots(shape[0] * shape[1], "Choose some `rows` or `cols`.")
     shown = {TIME: slice(-whole_number(history, "history"), None)}
     forecast = fit.forecast(steps, series, quantiles=[low, 0.5, high], posterior=posterior)
     ahead = forecast["quantiles"].isel(cells).to_numpy()[:, 0]
@@ -83,14 +77,14 @@ def plot_forecast(
     titles = [f"{name}\n{row}, {col}" for row, col in product(row_names, col_names)]
     ticks = as_text(past.get_index(TIME)) + [f"+{step + 1}" for step in range(steps)]
     each = (max(2.4, text_inches(titles, "medium")) + 0.6, 2.9 if shape[0] == 1 else 2.4)
-    axes = several_panels(ax, shape, balanced(shape[1], 6), each, legend_inches(fit.n_states) + 0.2)
-    for one, (row, col), title in zip(axes.flat, np.ndindex(shape), titles, strict=True):
-        _draw_past(one, past.to_numpy()[0, :, row, col], colours)
-        keys = _draw_ahead(one, past.sizes[TIME], ahead[:, :, row, col], prob)
-        one.set_title(title, size="medium", **AS_TYPED)
-        one.set_xlim(-0.5, len(ticks) - 0.5)
-        label_axis(one.xaxis, ticks, size=8, anchor=past.sizes[TIME])
-    state_legend(top_right(axes), fit.n_states, keys)
+    axes = subplot_grid(ax, shape, 6, each, legend_inches(fit.n_states) + 0.2)
+    for subplot, (row, col), title in zip(axes.flat, np.ndindex(shape), titles, strict=True):
+        _draw_past(subplot, past.to_numpy()[0, :, row, col], colours)
+        keys = _draw_forecast(subplot, past.sizes[TIME], ahead[:, :, row, col], prob)
+        subplot.set_title(title, size="medium", **LITERAL_TEXT)
+        subplot.set_xlim(-0.5, len(ticks) - 0.5)
+        label_axis(subplot.xaxis, ticks, size=8, anchor=past.sizes[TIME])
+    state_legend(axes, fit.n_states, keys)
     return axes
 
 
@@ -100,7 +94,7 @@ def _draw_past(ax: Axes, values: np.ndarray, colours: np.ndarray) -> None:
     ax.scatter(x, values, s=16, c=colours, zorder=3)
 
 
-def _draw_ahead(ax: Axes, first: int, quantiles: np.ndarray, prob: float) -> list[Artist]:
+def _draw_forecast(ax: Axes, first: int, quantiles: np.ndarray, prob: float) -> list[Artist]:
     """Draw each step's interval as a block, so that a single step has one too."""
     low, median, high = quantiles
     x = first + np.arange(len(median))
@@ -109,4 +103,4 @@ def _draw_ahead(ax: Axes, first: int, quantiles: np.ndarray, prob: float) -> lis
         high, edges, baseline=low, fill=True, color=NEUTRAL, alpha=0.6, label=interval_name(prob)
     )
     band.sticky_edges.y.clear()
-    return [*ax.plot(x, median, ".-", color=ink(), lw=1, ms=4, label="Forecast"), band]
+    return [*ax.plot(x, median, ".-", color=text_colour(), lw=1, ms=4, label="Forecast"), band]

@@ -11,14 +11,14 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.image import AxesImage
 from matplotlib.text import Text
 
-from pm_mvhmm.plots.labels import POINTS_AN_INCH, text_size
+from pm_mvhmm.plots.tick_labels import POINTS_PER_INCH, text_size
 
 _SMALLEST_FONT: Final = 5
 _LUMINANCE: Final = np.array([0.299, 0.587, 0.114, 0])
 _LOWER_LEFT: Final = np.array([[-0.5, 0.5], [-0.15, 0.5], [-0.5, 0.15]])
 
 
-def draw_cells(ax: Axes, values: np.ndarray, cmap: Colormap | str, norm: Normalize) -> AxesImage:
+def draw_heatmap(ax: Axes, values: np.ndarray, cmap: Colormap | str, norm: Normalize) -> AxesImage:
     """Draw a matrix with its first row on top, and each cell centred on whole numbers."""
     ax.grid(False)
     return ax.imshow(values, cmap, norm, aspect="auto", interpolation="nearest", origin="upper")
@@ -59,14 +59,14 @@ class CellText(Text):
     ) -> None:
         super().__init__(x, y, text, ha="center", va="center", size=largest, **style)
         self.set_in_layout(False)
-        self._largest, self._box = largest, box  # the points needed at the largest font size
+        self._largest, self._box = largest, box  # `box` is in points, at the `largest` font size.
 
     def draw(self, renderer: RendererBase) -> None:
         """Draw at the size that the cell now has room for, if it is in view."""
         assert isinstance(self.axes, Axes)
         centre = np.array(self.get_position())
         middle, corner = self.axes.transData.transform([centre, centre + 0.5])
-        cell = 2 * abs(corner - middle) * POINTS_AN_INCH / self.axes.figure.dpi
+        cell = 2 * abs(corner - middle) * POINTS_PER_INCH / self.axes.figure.dpi
         size = self._largest * min(1, *(0.86 * cell / self._box))
         self.set_fontsize(max(size, _SMALLEST_FONT))
         self.set_visible(size >= _SMALLEST_FONT and self.axes.bbox.contains(*middle))

@@ -1,4 +1,4 @@
-"""What the plots are given: a fit, a panel, a choice of labels and a posterior."""
+"""Check what the plots are given: a fit, a panel, a choice of labels and a probability."""
 
 from numbers import Real
 from typing import Any
@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import COL, ROW
-from pm_mvhmm.messages import show, show_some, suggest
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.plots.labels import as_text
+from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.plots.tick_labels import as_text
 from pm_mvhmm.results import Fit, Selection
+from pm_mvhmm.support.messages import show, show_some, suggest
 
 
 def require_fit(fit: Any) -> None:
@@ -33,8 +33,8 @@ def observed_states(fit: Fit, panel: xr.DataArray) -> np.ma.MaskedArray:
     return np.ma.masked_array(fit.decode(panel), np.isnan(panel.to_numpy()).all(axis=(2, 3)))
 
 
-def positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
-    """Find one label or several along `dim`, as they are or as the plots write them."""
+def label_positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
+    """Find one label or several along `dim`, given by value or by the text that plots show."""
     index = panel.get_index(dim)
     if wanted is None:
         return list(range(len(index)))

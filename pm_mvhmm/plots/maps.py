@@ -1,4 +1,4 @@
-"""States on the user's shapes. GeoPandas is not imported: the shapes draw themselves."""
+"""Maps of the states. They call methods of the user's shapes, so GeoPandas is not imported."""
 
 from typing import Any, Final
 
@@ -6,19 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_rgba
 
-from pm_mvhmm.dims import TIME, UNIT
-from pm_mvhmm.messages import show, show_some, suggest, warn
+from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
-from pm_mvhmm.plots.inputs import observed_states, panel_of, positions
-from pm_mvhmm.plots.labels import AS_TYPED, as_text, text_inches
-from pm_mvhmm.plots.panels import (
-    AxesLike,
-    balanced,
-    require_few_panels,
-    several_panels,
-    top_right,
-)
+from pm_mvhmm.plots.inputs import label_positions, observed_states, panel_of
+from pm_mvhmm.plots.subplots import AxesLike, require_few_subplots, subplot_grid
+from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, as_text, text_inches
 from pm_mvhmm.results import Fit
+from pm_mvhmm.support.messages import show, show_some, suggest, warn
 
 _DEFAULT_TIMES: Final = 4
 _MAP_AREA: Final = 12  # square inches
@@ -50,7 +44,7 @@ def plot_map(
     y : DataArray or array_like, optional
         A panel to decode. By default, the fitted one.
     ax : Axes or sequence of Axes, optional
-        One for each time, or a single subplot that they replace. By default, a new figure.
+        One for each time, or a single Axes to divide among them. By default, a new figure.
 
     Returns
     -------
@@ -58,8 +52,8 @@ def plot_map(
     """
     panel = panel_of(fit, y)
     spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
-    chosen = list(spread) if times is None else positions(panel, TIME, times)
-    require_few_panels(len(chosen), "Choose fewer `times`.")
+    chosen = list(spread) if times is None else label_positions(panel, TIME, times)
+    require_few_subplots(len(chosen), "Choose fewer `times`.")
     shapes = _drawable(shapes)
     units = _units_of(shapes, on, panel.get_index(UNIT))
     states = observed_states(fit, panel)[:, chosen].filled(-1)[units]
@@ -69,15 +63,16 @@ def plot_map(
     titles = as_text(panel.get_index(TIME)[chosen])
     width, height = _map_inches(shapes)
     each = (max(width, text_inches(titles, "large")) + 0.2, max(height, 2.2) + 0.5)
-    across = balanced(len(titles), 2 if width > 1.3 * height else 4)
-    axes = several_panels(ax, (len(titles),), across, each, legend_inches(fit.n_states))
+    most_across = 2 if width > 1.3 * height else 4
+    axes = subplot_grid(ax, (len(titles),), most_across, each, legend_inches(fit.n_states))
     _draw_shapes(axes, shapes.geometry, colours)
-    for one, title in zip(axes, titles, strict=True):
-        one.set_title(title, **AS_TYPED)
-        one.set_axis_off()
-        if len(one.get_shared_x_axes().get_siblings(one)) == 1:
-            one.set_adjustable("datalim")  # A box that shrinks to the map misleads the layout.
-    state_legend(top_right(axes), fit.n_states, [no_data_key()] if (states < 0).any() else [])
+    for subplot, title in zip(axes, titles, strict=True):
+        subplot.set_title(title, **LITERAL_TEXT)
+        subplot.set_axis_off()
+        if len(subplot.get_shared_x_axes().get_siblings(subplot)) == 1:
+            # Shrinking the axes to fit the map would upset the figure's layout.
+            subplot.set_adjustable("datalim")
+    state_legend(axes, fit.n_states, [no_data_key()] if (states < 0).any() else [])
     return axes
 
 

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
-from pm_mvhmm.dims import TIME
-from pm_mvhmm.plots.colours import NEUTRAL, ink, legend_inches, state_colours, state_legend
+from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.plots.colours import NEUTRAL, legend_inches, state_colours, state_legend, text_colour
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
-from pm_mvhmm.plots.labels import as_text, label_axis
-from pm_mvhmm.plots.panels import AxesLike, several_panels, top_right
+from pm_mvhmm.plots.subplots import AxesLike, subplot_grid
+from pm_mvhmm.plots.tick_labels import as_text, label_axis
 from pm_mvhmm.results import Fit
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_LAGS: Final = 10
 _MOST_QUANTILES: Final = 2000
@@ -24,11 +24,11 @@ _MOST_VECTOR_POINTS: Final = 5000  # More would make a PDF slow to open.
 def plot_residuals(
     fit: Fit, y: Any = None, *, prob: float = 0.9, ax: AxesLike = None
 ) -> np.ndarray:
-    """Check the model against `Fit.residuals`, in four panels.
+    """Check the model against `Fit.residuals`, in four subplots.
 
     The top two are for whole matrices: a normal quantile plot, and the residuals by time and
     decoded state. The bottom two have one line for each cell of the matrix: its quantile plot,
-    and its mean product of residuals some times apart, which is 0 under the model.
+    and its autocovariance about 0 at each lag, which is 0 under the model.
 
     Parameters
     ----------
@@ -36,9 +36,9 @@ def plot_residuals(
     y : DataArray or array_like, optional
         By default, the fitted panel.
     prob : float
-        The probability that any one point of the top panels lies within the limits shown.
+        The probability that any one point of the top subplots lies within the limits shown.
     ax : Axes or array of Axes, optional
-        Four, or a single subplot that they replace. By default, a new figure.
+        Four, or a single Axes to divide into four. By default, a new figure.
 
     Returns
     -------
@@ -51,7 +51,7 @@ def plot_residuals(
     if np.isnan(by_matrix).all():
         raise ValueError("Every value of y is missing (NaN), so there are no residuals to plot.")
 
-    axes = several_panels(ax, (2, 2), 2, (4, 3.2), legend_inches(fit.n_states) + 0.2)
+    axes = subplot_grid(ax, (2, 2), 2, (4, 3.2), legend_inches(fit.n_states) + 0.2)
     (matrices, by_time), (cells, lags) = axes
     _draw_matrix_quantiles(matrices, by_matrix, ends)
     _draw_by_time(by_time, by_matrix, state_colours(fit.n_states)[states])
@@ -60,17 +60,17 @@ def plot_residuals(
     label_axis(by_time.xaxis, as_text(panel.get_index(TIME)))
     for values in np.moveaxis(by_cell, 2, 0):
         _, expected, ordered = _quantile_points(values)
-        cells.plot(expected, ordered, color=ink(), lw=0.8, alpha=0.6)
-    for one, title in ((matrices, "Matrices"), (cells, "Each cell")):
-        one.axline((0, 0), slope=1, color="grey", lw=0.8, ls="--")
-        one.set(title=title, xlabel="Normal quantile", ylabel="Residual")
+        cells.plot(expected, ordered, color=text_colour(), lw=0.8, alpha=0.6)
+    for subplot, title in ((matrices, "Matrices"), (cells, "Each cell")):
+        subplot.axline((0, 0), slope=1, color="grey", lw=0.8, ls="--")
+        subplot.set(title=title, xlabel="Normal quantile", ylabel="Residual")
     _draw_lags(lags, by_cell)
-    state_legend(top_right(axes), fit.n_states, [limit])
+    state_legend(axes, fit.n_states, [limit])
     return axes
 
 
 def _quantile_points(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return ranks, their normal quantiles and their values. A large sample's middle is thinned."""
+    """Return the ranks, normal quantiles and values of a Q-Q plot, thinned if there are many."""
     ordered = np.sort(values[~np.isnan(values)])
     ranks = np.arange(1, len(ordered) + 1)
     expected = ndtri((ranks - 0.5) / len(ordered))
@@ -86,7 +86,7 @@ def _draw_matrix_quantiles(ax: Axes, residuals: np.ndarray, ends: np.ndarray) ->
     # The r-th smallest of n uniform values is Beta(r, n + 1 − r).
     limits = ndtri(betaincinv(ranks, ranks[-1] + 1 - ranks, ends[:, None]))
     ax.fill_between(expected, *limits, color=NEUTRAL, alpha=0.4, lw=0)
-    ax.plot(expected, ordered, ".", color=ink(), ms=3)
+    ax.plot(expected, ordered, ".", color=text_colour(), ms=3)
 
 
 def _draw_by_time(ax: Axes, residuals: np.ndarray, colours: np.ndarray) -> None:
@@ -111,7 +111,7 @@ def _draw_lags(ax: Axes, residuals: np.ndarray) -> None:
     for lag in lags:
         products = np.ma.masked_invalid(residuals[:, lag:] * residuals[:, :-lag])
         means[lag - 1] = products.mean(axis=(0, 1)).filled(np.nan)
-    ax.plot(lags, means, ".-", color=ink(), lw=0.8, ms=4, alpha=0.6)
+    ax.plot(lags, means, ".-", color=text_colour(), lw=0.8, ms=4, alpha=0.6)
     ax.axhline(0, color="grey", lw=0.8, ls="--")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.set(title="Each cell's memory", xlabel="Lag", ylabel="Autocovariance")

@@ -9,17 +9,23 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.transforms import ScaledTranslation
 
-from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import EMISSIONS
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
-from pm_mvhmm.messages import counted
+from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.plots.colours import NO_DATA
-from pm_mvhmm.plots.heatmap import draw_cells
-from pm_mvhmm.plots.labels import POINTS_AN_INCH, label_axis, text_inches, text_size
-from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.plots.heatmap import draw_heatmap
+from pm_mvhmm.plots.subplots import one_subplot
+from pm_mvhmm.plots.tick_labels import (
+    POINTS_PER_INCH,
+    axis_length,
+    label_axis,
+    text_inches,
+    tick_label_size,
+)
 from pm_mvhmm.results import Selection
+from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.messages import counted
 
-_SMALLEST_CODE: Final = 6
+_SMALLEST_FONT: Final = 6
 _LINEAR_UP_TO: Final = 10
 _MARKS: Final[dict[str, dict[str, Any]]] = {
     MAX_ITER: {"label": "Not converged", "marker": "o", "ms": 3, "mfc": "white", "mec": "black"},
@@ -46,7 +52,7 @@ def plot_selection(
     criterion : {"bic", "aic", "icl"}, optional
         By default, the one that the selection is ranked by.
     top : int, optional
-        Show only this many of the best structures, which suits a small panel.
+        Show only this many of the best structures, which suits a small subplot.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -64,47 +70,47 @@ def plot_selection(
     table = table[table["structure"].isin(codes)]
     table = table.assign(x=pd.Index(codes).get_indexer(table["structure"]))
     table["y"], lines = _lines(table)
-    sound = table[np.isfinite(table[criterion])]
-    behind = np.full((len(lines), len(codes)), np.nan)
-    behind[sound["y"], sound["x"]] = sound[criterion] - sound[criterion].min()
+    ranked = table[np.isfinite(table[criterion])]
+    differences = np.full((len(lines), len(codes)), np.nan)
+    differences[ranked["y"], ranked["x"]] = ranked[criterion] - ranked[criterion].min()
 
     width = max(5, 0.135 * len(codes)) + text_inches(lines) + 1.6
-    ax = one_panel(ax, width, max(2, 0.22 * len(lines)) + 1.5)
-    _draw_differences(ax, behind, criterion.upper())
-    pitch = POINTS_AN_INCH * ax.bbox.width / ax.figure.dpi / len(codes)
-    size = np.clip(0.78 * pitch, _SMALLEST_CODE, rcParams["font.size"])
-    label_axis(ax.xaxis, codes, size=size, may_turn=True)
+    ax = one_subplot(ax, width, max(2, 0.22 * len(lines)) + 1.5)
+    _draw_differences(ax, differences, criterion.upper())
+    column_width = axis_length(ax.xaxis) / len(codes)
+    size = np.clip(0.78 * column_width, _SMALLEST_FONT, rcParams["font.size"])
+    label_axis(ax.xaxis, codes, size=size, may_rotate=True)
     label_axis(ax.yaxis, lines)
     ax.set(xlabel="Structure, best first", ylabel="Number of states")
     for first in sorted(table.groupby("emission")["y"].min())[1:]:
         ax.axhline(first - 0.5, color=NO_DATA, lw=2)
         ax.set_ylabel("Family, number of states")
-    _mark_models(ax, table, sound, criterion)
+    _mark_models(ax, table, ranked, criterion)
     _legend_below(ax, codes)
     return ax
 
 
 def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Return the line of each model, and the lines' labels: one a family and number of states."""
+    """Return each model's row and the rows' labels. A row is a family and number of states."""
     keys = np.column_stack([table["emission"].map(EMISSIONS.index), table["n_states"]])
     distinct, line = np.unique(keys, axis=0, return_inverse=True)
     several = table["emission"].nunique() > 1
     return line.ravel(), [f"{EMISSIONS[at]}, {k}" if several else str(k) for at, k in distinct]
 
 
-def _draw_differences(ax: Axes, behind: np.ndarray, name: str) -> None:
-    worst = np.nanmax(behind, initial=_LINEAR_UP_TO)
+def _draw_differences(ax: Axes, differences: np.ndarray, name: str) -> None:
+    worst = np.nanmax(differences, initial=_LINEAR_UP_TO)
     norm = SymLogNorm(_LINEAR_UP_TO, linscale=0.5, vmin=0, vmax=worst)
-    image = draw_cells(ax, behind, colormaps["viridis_r"].with_extremes(bad=NO_DATA), norm)
+    image = draw_heatmap(ax, differences, colormaps["viridis_r"].with_extremes(bad=NO_DATA), norm)
     ticks = [0, *10.0 ** np.arange(1, np.floor(np.log10(worst)) + 1)]
     ax.figure.colorbar(
         image, ax=ax, ticks=ticks, format="{x:,.0f}", label=f"{name} above the best", pad=0.015
     )
 
 
-def _mark_models(ax: Axes, table: pd.DataFrame, sound: pd.DataFrame, criterion: str) -> None:
-    if len(sound):
-        best = sound.iloc[0]
+def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion: str) -> None:
+    if len(ranked):
+        best = ranked.iloc[0]
         family = "" if set(table["emission"]) == {"normal"} else f", {best['emission']}"
         label = (
             f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
@@ -117,10 +123,9 @@ def _mark_models(ax: Axes, table: pd.DataFrame, sound: pd.DataFrame, criterion: 
 
 
 def _legend_below(ax: Axes, codes: list[str]) -> None:
-    label = ax.xaxis.get_major_ticks(1)[0].label1
-    width, height = text_size(codes, label.get_fontproperties())
-    drop = (width if label.get_rotation() else height) + 2.4 * rcParams["font.size"]
-    below = ScaledTranslation(0, -drop / POINTS_AN_INCH, ax.figure.dpi_scale_trans)
+    width, height, rotation = tick_label_size(ax.xaxis, codes)
+    drop = (width if rotation else height) + 2.4 * rcParams["font.size"]
+    below = ScaledTranslation(0, -drop / POINTS_PER_INCH, ax.figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
-from pm_mvhmm.dims import TIME, UNIT
+from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
-from pm_mvhmm.plots.heatmap import draw_cells
+from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.inputs import observed_states, panel_of
-from pm_mvhmm.plots.labels import as_text, label_axis, text_inches
-from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.plots.subplots import one_subplot
+from pm_mvhmm.plots.tick_labels import as_text, label_axis, text_inches
 from pm_mvhmm.results import Fit
 
 _UNIT_SIZE: Final = 7
-_INCHES_A_UNIT: Final = 0.125
+_INCHES_PER_UNIT: Final = 0.125
 _TALLEST: Final = 14
 
 
@@ -46,10 +46,10 @@ def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None =
     units, times = as_text(panel.get_index(UNIT)[order]), as_text(panel.get_index(TIME))
 
     width = np.clip(0.4 * len(times), 3.5, 8) + text_inches(units, _UNIT_SIZE)
-    height = np.clip(_INCHES_A_UNIT * len(units), 2.4, _TALLEST)
-    ax = one_panel(ax, width + legend_inches(fit.n_states) + 0.4, height + 0.7)
+    height = np.clip(_INCHES_PER_UNIT * len(units), 2.4, _TALLEST)
+    ax = one_subplot(ax, width + legend_inches(fit.n_states) + 0.4, height + 0.7)
     colours = ListedColormap(state_colours(fit.n_states)).with_extremes(bad=NO_DATA)
-    draw_cells(ax, states[order], colours, Normalize(-0.5, fit.n_states - 0.5))
+    draw_heatmap(ax, states[order], colours, Normalize(-0.5, fit.n_states - 0.5))
     label_axis(ax.xaxis, times)
     label_axis(ax.yaxis, units, size=_UNIT_SIZE)
     ax.set(xlabel="Time", ylabel="Unit")
@@ -58,7 +58,7 @@ def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None =
 
 
 def _pattern_order(states: np.ma.MaskedArray, n_states: int) -> np.ndarray:
-    """Order the units so that like paths are neighbours, and those never observed come last."""
+    """Order the units so that similar paths are neighbours, and those never observed come last."""
     paths = states.filled(n_states)
     counts = np.stack([(paths == k).sum(axis=1) for k in range(n_states)], axis=1)
     commonest = np.where(counts.any(axis=1), counts.argmax(axis=1), n_states)

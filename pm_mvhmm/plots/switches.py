@@ -8,15 +8,15 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pm_mvhmm.dims import TIME
-from pm_mvhmm.plots.colours import NEUTRAL, ink, side_legend
+from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.plots.colours import NEUTRAL, side_legend, text_colour
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
-from pm_mvhmm.plots.labels import as_text, label_axis
-from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.plots.subplots import one_subplot
+from pm_mvhmm.plots.tick_labels import as_text, label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import draw_switches
 from pm_mvhmm.results.draws import posterior_draws
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
 _MOST_DRAWS: Final = 1000
@@ -66,12 +66,12 @@ def plot_switches(
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 
     x = np.arange(switches.sizes[TIME])
-    ax = one_panel(ax, np.clip(0.45 * len(x), 3, 8) + 2, 3.4)
+    ax = one_subplot(ax, np.clip(0.45 * len(x), 3, 8) + 2, 3.4)
     keys: list[Any] = [_draw_bars(ax, switches["decoded"].to_numpy())]
     size = 4 if len(x) <= _MOST_BARS else 1
-    keys += ax.plot(x, switches["expected"], "o", color=ink(), ms=size, label="Expected")
+    keys += ax.plot(x, switches["expected"], "o", color=text_colour(), ms=size, label="Expected")
     if bounds is not None:
-        keys += [ax.vlines(x, *bounds, color=ink(), lw=size / 4, label=interval_name(prob))]
+        keys += [ax.vlines(x, *bounds, color=text_colour(), lw=size / 4, label=interval_name(prob))]
     label_axis(ax.xaxis, as_text(switches.get_index(TIME)))
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlim=(-0.6, len(x) - 0.4), ylim=(0, max(1, ax.get_ylim()[1])))

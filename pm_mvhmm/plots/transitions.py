@@ -8,13 +8,13 @@ from matplotlib.colors import PowerNorm
 from matplotlib.patches import Rectangle
 
 from pm_mvhmm.plots.colours import state_colours
-from pm_mvhmm.plots.heatmap import draw_cells, draw_corners, write_numbers
+from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
-from pm_mvhmm.plots.labels import label_axis
-from pm_mvhmm.plots.panels import one_panel
+from pm_mvhmm.plots.subplots import one_subplot
+from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.support.underflow import ignores_underflow
 
 _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
 
@@ -25,7 +25,7 @@ def plot_transitions(
 ) -> Axes:
     """Show the probability of moving from each state to each state.
 
-    The shading follows the square root of the probability, so that rare moves show.
+    The shading follows the square root of the probability, so that rare transitions show.
 
     Parameters
     ----------
@@ -46,12 +46,12 @@ def plot_transitions(
     params, ends, bounds = fit.params, interval_ends(prob), None
     transition, n_states = params["transition"].to_numpy(), fit.n_states
     if posterior is not None:
-        draws = [draw.transition for draw in posterior_draws(posterior, params)]
+        draws = [draw["transition"] for draw in posterior_draws(posterior, params)]
         bounds = np.quantile(draws, ends, axis=0)
 
     side = np.clip(n_states * (0.5 if bounds is None else 0.85), 2.8, 12)
-    ax = one_panel(ax, side + 1.7, side + 0.7)
-    image = draw_cells(ax, transition, "Greys", PowerNorm(0.5, vmin=0, vmax=1))
+    ax = one_subplot(ax, side + 1.7, side + 0.7)
+    image = draw_heatmap(ax, transition, "Greys", PowerNorm(0.5, vmin=0, vmax=1))
     write_numbers(ax, image, transition, bounds, ".2f")
     label = "Probability"
     if bounds is not None:

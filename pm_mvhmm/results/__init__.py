@@ -1,7 +1,6 @@
 """What a fit gives back: labelled results, their summaries, and their files."""
 
 from pm_mvhmm.results.fit import Fit
-from pm_mvhmm.results.loading import load
-from pm_mvhmm.results.selection import Selection
+from pm_mvhmm.results.selection import Selection, load
 
 __all__ = ["Fit", "Selection", "load"]

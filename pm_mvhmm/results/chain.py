@@ -6,12 +6,10 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm import markov
-from pm_mvhmm.dims import TIME
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.results.filtering import log_filter, log_predicted
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.states import batches, best_paths, count_cells, emission_table, smooth
 
 _SQUARINGS: Final = 1100  # 2**1100 steps outlast the smallest probability that a float can hold.
 
@@ -34,29 +32,22 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
         return 1 / leaving
 
 
-def count_switches(y: xr.DataArray, params: ParameterArrays) -> xr.Dataset:
+def count_switches(model: Evaluation) -> xr.Dataset:
     """Count the changes of state into each time, among units observed then and just before."""
-    counted = _observed_steps(y)
-    table, expected = emission_table(y, params), np.zeros(counted.shape[1])
-    for units in batches(len(table), table[0].size):
-        expected += _switch_probs(table[units], params).sum(axis=0, where=counted[units])
+    counted = _observed_steps(model.y)
     variables = {
-        "decoded": _switches_in(best_paths(y, params), counted),
-        "expected": expected,
+        "decoded": _switches_in(model.best_paths(), counted),
+        "expected": _switch_probs(model).sum(axis=0, where=counted),
         "n_units": counted.sum(axis=0),
     }
-    return labelled(y[:, 1:], {name: ((TIME,), array) for name, array in variables.items()})
+    return labelled(model.y[:, 1:], {name: ((TIME,), array) for name, array in variables.items()})
 
 
-def draw_switches(
-    y: xr.DataArray, draws: Iterable[ParameterArrays], random_seed: Any
-) -> np.ndarray:
+def draw_switches(y: xr.DataArray, draws: Iterable[Parameters], random_seed: Any) -> np.ndarray:
     """Count those changes in paths drawn given `y`, (draw, time − 1)."""
-    rng, counted, counts = np.random.default_rng(random_seed), _observed_steps(y), []
-    for draw in draws:
-        paths = markov.sample_paths(emission_table(y, draw), *draw.chain(), rng.random(y.shape[:2]))
-        counts.append(_switches_in(paths, counted))
-    return np.array(counts)
+    rng, counted = np.random.default_rng(random_seed), _observed_steps(y)
+    paths = (Evaluation(y, draw).sample_paths(rng) for draw in draws)
+    return np.array([_switches_in(each, counted) for each in paths])
 
 
 def _observed_steps(y: xr.DataArray) -> np.ndarray:
@@ -69,11 +60,13 @@ def _switches_in(paths: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return (counted & (np.diff(paths) != 0)).sum(axis=0)
 
 
-def _switch_probs(table: np.ndarray, params: ParameterArrays) -> np.ndarray:
+def _switch_probs(model: Evaluation) -> np.ndarray:
     """Return p(state t differs from state t − 1 | all y), (unit, time − 1)."""
-    filtered = log_filter(table, params).filtered
-    predicted = log_predicted(filtered, params)[:, 1:]
+    filtered = model.log_filter()[0]
+    predicted, staying = model.log_predicted(filtered)[:, 1:], filtered[:, :-1]
     with np.errstate(divide="ignore"):
-        staying = filtered[:, :-1] + np.log(params.transition.diagonal())
-    came_from_elsewhere = -np.expm1(staying - np.where(np.isfinite(predicted), predicted, 0))
-    return (smooth(table, params)[1][:, 1:] * came_from_elsewhere).sum(axis=2)
+        staying += np.log(model.transition.diagonal(axis1=2, axis2=3))
+    np.subtract(staying, predicted, out=staying, where=np.isfinite(predicted))
+    del predicted  # These tables can be as large as the panel.
+    minus_arrived = np.expm1(staying, out=staying)  # −p(another state before | this state now)
+    return -np.vecdot(model.smooth()[1][:, 1:], minus_arrived)

@@ -5,11 +5,12 @@ forecasts, residuals and imputations need to know of two distributions only.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Final, NamedTuple
 
 import numpy as np
 from scipy import special
+
+from pm_mvhmm.model.parameters import Parameters
 
 _SMALLEST_ACCURATE: Final = 1e-290  # Probabilities below this are about to underflow.
 
@@ -23,36 +24,45 @@ class Components(NamedTuple):
     nu: np.ndarray | None  # None for normal components
 
 
-def components_of(n_states: int, tails: Mapping[str, np.ndarray]) -> Components:
-    """Split states with the (state,) `tails` into components, the typical ones first."""
-    states, ones = np.arange(n_states), np.ones(n_states)
-    if "inflation" not in tails:
-        return Components(states, ones, ones, tails.get("nu"))
-    shares = np.concatenate([tails["typical_prob"], 1 - tails["typical_prob"]])
-    return Components(np.tile(states, 2), shares, np.concatenate([ones, tails["inflation"]]), None)
+def components_of(params: Parameters) -> Components:
+    """Split the states into components, the typical ones first."""
+    n_states, family = params.n_states, params.family
+    shares, inflations, nu = family.mixture(*(params[name] for name in family.names))
+    share, inflation = (
+        np.concatenate([np.broadcast_to(each, n_states) for each in values])
+        for values in (shares, inflations)
+    )
+    state = np.tile(np.arange(n_states), len(shares))
+    nu = None if nu is None else np.broadcast_to(nu, n_states)[state]
+    return Components(state, share, inflation, nu)
 
 
-def cell_scales(parts: Components, row_cov: np.ndarray, col_cov: np.ndarray) -> np.ndarray:
-    """Return the scale of each cell on its own, (component, cell), from the states' covariances."""
-    variances = np.einsum("kpp,krr->kpr", row_cov, col_cov).reshape(len(row_cov), -1)
-    return np.sqrt(variances[parts.state] * parts.inflation[:, None])
+def cell_variances(params: Parameters) -> np.ndarray:
+    """Return the diagonal of each state's Σ ⊗ Ψ, (state, cell)."""
+    products = np.einsum("kpp,krr->kpr", params["row_cov"], params["col_cov"])
+    return products.reshape(len(products), -1)
 
 
-def log_weight(parts: Components, distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+def cell_scales(parts: Components, params: Parameters) -> np.ndarray:
+    """Return the scale of each cell on its own, (component, cell)."""
+    return np.sqrt(cell_variances(params)[parts.state] * parts.inflation[:, None])
+
+
+def log_joint(parts: Components, distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
     """Return the log of each component's share times its density, (..., component).
 
     `distance` is the squared Mahalanobis distance of `n_cells` cells in the component's state,
     whose own determinant is left out.
     """
+    with np.errstate(divide="ignore"):
+        log_share = np.log(parts.share) - n_cells / 2 * np.log(math.pi * parts.inflation)
     if parts.nu is None:
-        with np.errstate(divide="ignore"):
-            log_share = np.log(parts.share)
-        log_volume = n_cells * np.log(2 * math.pi * parts.inflation)
-        return log_share - (log_volume + distance / parts.inflation) / 2
+        return log_share - (n_cells * math.log(2) + distance / parts.inflation) / 2
     half = (parts.nu + n_cells) / 2
-    constant = special.gammaln(half) - special.gammaln(parts.nu / 2)
-    constant = constant - n_cells / 2 * np.log(math.pi * parts.nu)
-    return constant - half * np.log1p(distance / parts.nu)
+    constant = (
+        special.gammaln(half) - special.gammaln(parts.nu / 2) - n_cells / 2 * np.log(parts.nu)
+    )
+    return log_share + constant - half * np.log1p(distance / (parts.nu * parts.inflation))
 
 
 def shares_given(parts: Components, distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
@@ -60,7 +70,7 @@ def shares_given(parts: Components, distance: np.ndarray, n_cells: np.ndarray) -
     n_states = parts.state[-1] + 1
     if len(parts.state) == n_states:
         return np.ones(distance.shape)
-    by_kind = log_weight(parts, distance, n_cells).reshape(*distance.shape[:-1], -1, n_states)
+    by_kind = log_joint(parts, distance, n_cells).reshape(*distance.shape[:-1], -1, n_states)
     return special.softmax(by_kind, axis=-2).reshape(distance.shape)
 
 
@@ -73,7 +83,7 @@ def spread_given(
     """
     if parts.nu is None:
         return parts.inflation, None
-    return (parts.nu + distance) / (parts.nu + n_cells), parts.nu + n_cells
+    return (parts.nu * parts.inflation + distance) / (parts.nu + n_cells), parts.nu + n_cells
 
 
 def standard_variance(nu: np.ndarray | None) -> np.ndarray:

@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.dims import COL, ROW, STATE
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.covariance.eigen import own_axes, shared_axes, volumes
+from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, Structure
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results.labelling import Variables, labelled
-from pm_mvhmm.spectra import own_axes, shared_axes, volumes
-from pm_mvhmm.structures import EQUAL, IDENTITY, Structure
 
 
-def decompose(y: xr.DataArray, params: ParameterArrays, structure: Structure) -> xr.Dataset:
+def decompose(y: xr.DataArray, params: Parameters, structure: Structure) -> xr.Dataset:
     """Return the parts of the covariances, which obey the letters of `structure`."""
-    row_volume, rows = _decompose_side(ROW, params.row_cov, structure.row_orientation)
-    col_volume, cols = _decompose_side(COL, params.col_cov, structure.col_orientation)
+    row_volume, rows = _decompose_side(ROW, params["row_cov"], structure.row_orientation)
+    col_volume, cols = _decompose_side(COL, params["col_cov"], structure.col_orientation)
     axes = {f"{dim}_axis": np.arange(y.sizes[dim]) for dim in (ROW, COL)}
     return labelled(y, {"volume": ((STATE,), row_volume * col_volume), **rows, **cols}, **axes)
 

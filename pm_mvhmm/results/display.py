@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import STATE
-from pm_mvhmm.messages import counted
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import STATE
+from pm_mvhmm.support.messages import counted
 
 _MAX_STATES: Final = 12
 _TOP_MODELS: Final = 5
@@ -48,10 +48,11 @@ def describe_panel(y: xr.DataArray) -> str:
     return f"{size}, {n_missing:,} of {y.size:,} cells missing" if n_missing else size
 
 
-def state_table(params: ParameterArrays) -> pd.DataFrame:
+def state_table(params: Parameters) -> pd.DataFrame:
     """Describe each state in one row of text."""
-    probs = {"initial": params.initial, "stay": params.transition.diagonal()}
-    others = {"grand_mean": params.mean.mean(axis=(1, 2)), **params.tails}
+    probs = {"initial": params["initial"], "stay": params["transition"].diagonal()}
+    others = {"grand_mean": params["mean"].mean(axis=(1, 2))}
+    others |= {name: params[name] for name in params.family.names}
     columns = {name: [f"{p:.3f}" for p in values] for name, values in probs.items()}
     columns |= {name: _distinguished(values) for name, values in others.items()}
     return pd.DataFrame({STATE: range(params.n_states), **columns})

@@ -1,25 +1,26 @@
-"""The parameters of each draw of a posterior, as plain arrays."""
+"""Each draw of a posterior: its parameters as plain arrays, and its evaluation on a panel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, Final
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.alignment import align, align_twins
-from pm_mvhmm.dims import COL, DRAW_DIMS, PARAMETER_DIMS, ROW, STATE, TAIL_NAMES
-from pm_mvhmm.messages import show_some
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.families import FAMILY_PARAMETERS, family_with
+from pm_mvhmm.model.parameters import DECLARED, Parameters, declared_with, with_twins
+from pm_mvhmm.panel.alignment import align, align_twins, without_labels
+from pm_mvhmm.panel.dims import COL, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.support.messages import show_some
 
 _STACKED_DIM: Final = "sample"  # of az.extract
-_ASYMMETRY: Final = 1e-4  # of a correlation: float32 draws pass
 
 
 def posterior_draws(
     posterior: Any, params: xr.Dataset, y: xr.DataArray | None = None
-) -> list[ParameterArrays]:
+) -> list[Parameters]:
     """Return each draw of `posterior`, checked, with the sizes and label order of `params`.
 
     `y` is a panel that was matched to `params`, and that may have labels where they have none.
@@ -30,7 +31,7 @@ def posterior_draws(
             f"The posterior lacks {show_some(absent)}. It has {show_some(group.data_vars, 12)}. In "
             "a model of your own, record each parameter under its name with pm.Deterministic."
         )
-    if extra := [name for name in TAIL_NAMES if name in group and name not in params]:
+    if extra := [name for name in FAMILY_PARAMETERS if name in group and name not in params]:
         raise ValueError(
             f"The posterior has {show_some(extra)}, so its emission family is not this fit's."
         )
@@ -43,13 +44,9 @@ def posterior_draws(
         labels[STATE] = params.get_index(STATE)
     stacks = {str(name): _stack(group[name], params[name], sizes, labels) for name in params}
     for name, values in stacks.items():
-        _check(name, values, sizes)
+        DECLARED[name].check(values, sizes)  # All draws at once: one by one would be slow.
     return [
-        ParameterArrays(
-            **{name: stacks[name][draw] for name in PARAMETER_DIMS},
-            tails={name: stacks[name][draw] for name in TAIL_NAMES if name in stacks},
-        )
-        for draw in range(len(stacks["initial"]))
+        Parameters(zip(stacks, draw, strict=True)) for draw in zip(*stacks.values(), strict=True)
     ]
 
 
@@ -79,44 +76,63 @@ def _stack(
             f"`{fitted.name}` has the shape {shape} in the posterior, but {fitted.shape} in this "
             f"fit, along {fitted.dims}."
         )
-    for dim, wanted in labels.items():
-        draws = align(draws, dim, wanted, f"`{fitted.name}`")
+    draws = align(draws, labels, f"`{fitted.name}`")
     variable = draws.variable.set_dims({**sizes, **draws.sizes}).transpose(*sizes, *own_dims)
     n_draws = math.prod(sizes.values())
     values = np.asarray(variable, dtype=float).reshape(n_draws, -1, *fitted.shape[1:])
     return np.ascontiguousarray(np.broadcast_to(values, (n_draws, *fitted.shape)))
 
 
-def _check(name: str, values: np.ndarray, sizes: dict[str, int]) -> None:
-    """Check all the draws of one parameter at once: one by one takes longer than the forecast."""
-    rule, holds = "finite", np.isfinite(values)
-    if holds.all() and name in _RULES:
-        rule, test = _RULES[name]
-        holds = test(values)
-    if not holds.all():
-        position = np.unravel_index(np.argwhere(~holds)[0, 0], [*sizes.values()])
-        place = ", ".join(f"{dim} {at}" for dim, at in zip(sizes, position, strict=True))
-        raise ValueError(f"`{name}` is not {rule} in the posterior, at {place}.")
+def evaluate_draws(posterior: xr.Dataset, y: xr.DataArray) -> Iterator[Evaluation]:
+    """Evaluate each draw on `y`, chain after chain. Parameters may vary by unit and time."""
+    # There is no fit to match the states to, so they keep the posterior's order.
+    posterior = without_labels(posterior, STATE).transpose(*DRAW_DIMS, ...)
+    found = {name: _varying(posterior, name, y) for name in ("initial", "transition", "mean")}
+    varying = {name: values for name, values in found.items() if values is not None}
+    first = {
+        name: posterior[name].isel(dict.fromkeys(_extra_dims(posterior[name]), 0), drop=True)
+        for name in varying
+    }
+    draws = posterior_draws(posterior.assign(first), _template(posterior, y))
+    for at, draw in zip(np.ndindex(draw_shape(posterior)), draws, strict=True):
+        yield Evaluation(y, draw, **{name: values[at] for name, values in varying.items()})
 
 
-def _is_distribution(probs: np.ndarray) -> np.ndarray:
-    return (probs >= 0) & (abs(probs.sum(axis=-1, keepdims=True) - 1) < 1e-6)
+def draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:
+    """Return the numbers of chains and of draws."""
+    return tuple(posterior.sizes[dim] for dim in DRAW_DIMS)
 
 
-def _is_positive_definite(cov: np.ndarray) -> np.ndarray:
-    # As correlations, so that rows on very different scales do not hide the small eigenvalues.
-    sd = np.sqrt(abs(cov.diagonal(axis1=-2, axis2=-1))) + np.finfo(float).tiny
-    corr = cov / sd[..., None] / sd[..., None, :]
-    # A second axis under another name is not reordered with the first, which breaks the symmetry.
-    return (np.linalg.eigvalsh(corr) > 0) & (abs(corr - corr.mT) < _ASYMMETRY).all(axis=-1)
+def _template(posterior: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
+    """Return parameters with the names, sizes and labels that each draw must have."""
+    sizes = with_twins({STATE: posterior.sizes[STATE], ROW: y.sizes[ROW], COL: y.sizes[COL]})
+    declared = declared_with(family_with(posterior))
+    zeros = Parameters({p.name: np.zeros([sizes[dim] for dim in p.dims]) for p in declared})
+    return zeros.to_dataset(posterior.get_index(ROW), posterior.get_index(COL))
 
 
-_RULES: Final[dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]]] = {
-    "initial": ("a probability distribution", _is_distribution),
-    "transition": ("a probability distribution in each row", _is_distribution),
-    "row_cov": ("positive definite and symmetric", _is_positive_definite),
-    "col_cov": ("positive definite and symmetric", _is_positive_definite),
-    "nu": ("above 0", lambda nu: nu > 0),
-    "typical_prob": ("a probability", lambda prob: (prob >= 0) & (prob <= 1)),
-    "inflation": ("above 0", lambda inflation: inflation > 0),
-}
+def _extra_dims(draws: xr.DataArray) -> list[Any]:
+    core = DECLARED[str(draws.name)].dims
+    if not set(core) <= set(draws.dims):
+        return []
+    return [dim for dim in draws.dims if dim not in (*DRAW_DIMS, *core)]
+
+
+def _varying(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarray | None:
+    """Return a varying parameter: (chain, draw), and then the axes that `Evaluation` takes."""
+    if name not in posterior or not (extra := _extra_dims(posterior[name])):
+        return None
+    draws, (n_units, n_times) = posterior[name], y.shape[:2]
+    labelled_dims = (UNIT, TIME) if name == "mean" else (UNIT,)
+    draws = align(draws, {dim: y.get_index(dim) for dim in labelled_dims}, f"`{name}`")
+    times = [dim for dim in extra if dim != UNIT]
+    wanted = {"initial": [], "transition": [n_times - 1], "mean": [n_times]}[name]
+    fits_times = [draws.sizes[dim] for dim in times] in ([], wanted)
+    if not fits_times or draws.sizes.get(UNIT, n_units) != n_units:
+        raise ValueError(
+            f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {n_units} "
+            f"units and {n_times} times. A dim of units must be called {UNIT!r}: any other is "
+            "taken for times, of which `transition` has one fewer."
+        )
+    dims = (*DRAW_DIMS, UNIT, *(times or [TIME] * len(wanted)), *DECLARED[name].dims)
+    return draws.variable.set_dims(dims).to_numpy()

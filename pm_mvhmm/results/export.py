@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.alignment import label_texts
-from pm_mvhmm.compat import arviz_container
-from pm_mvhmm.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.panel.alignment import label_texts
+from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.states import count_cells
-from pm_mvhmm.version import VERSION
+from pm_mvhmm.support.versions import VERSION, arviz_container
 
 _STORABLE_KINDS: Final = "biufmM"  # booleans, numbers, durations and dates without a zone
 

@@ -4,22 +4,27 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import COL, ROW, STATE, TIME, UNIT
-from pm_mvhmm.messages import warn
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.results import export, forecast, states, storage
+from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
+from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
-from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.residuals import pseudo_residuals
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.messages import warn
+from pm_mvhmm.support.underflow import ignores_underflow
+
+_KINDS = ("smoothed", "filtered", "predicted")
 
 
 class Fit(FitRecord):
@@ -36,9 +41,8 @@ class Fit(FitRecord):
     @ignores_underflow
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
-        panel = self._panel(y)
-        by_unit, _ = states.smooth(states.emission_table(panel, self._arrays), self._arrays)
-        return labelled(panel, {"log_likelihood": ((UNIT,), by_unit)})["log_likelihood"]
+        model = self._evaluate(y)
+        return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
 
     @ignores_underflow
     def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
@@ -50,10 +54,8 @@ class Fit(FitRecord):
         kind : {"smoothed", "filtered", "predicted"}
             What is given: the unit's whole series, its series up to that time, or before it.
         """
-        compute = states.STATE_PROBS[one_of(kind, "kind", tuple(states.STATE_PROBS))]
-        panel = self._panel(y)
-        probs = compute(panel, self._arrays)
-        return labelled(panel, {"state_probs": ((UNIT, TIME, STATE), probs)})["state_probs"]
+        kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
+        return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), model.state_probs(kind))
 
     @ignores_underflow
     def decode(self, y: Any = None) -> xr.DataArray:
@@ -62,9 +64,8 @@ class Fit(FitRecord):
         Times after a unit's last observation do not affect its path until then. They get that
         path's most probable continuation.
         """
-        panel = self._panel(y)
-        paths = states.best_paths(panel, self._arrays)
-        return labelled(panel, {STATE: ((UNIT, TIME), paths)})[STATE]
+        model = self._evaluate(y)
+        return labelled_array(model.y, STATE, (UNIT, TIME), model.best_paths())
 
     @ignores_underflow
     def to_dataframe(self, y: Any = None, kind: str = "smoothed") -> pd.DataFrame:
@@ -73,10 +74,8 @@ class Fit(FitRecord):
         The columns are `unit`, `time`, any other coordinates along those, `state` from `decode`,
         `n_observed` cells, and `prob_0`, `prob_1` and so on, from `state_probs` of this `kind`.
         """
-        compute = states.STATE_PROBS[one_of(kind, "kind", tuple(states.STATE_PROBS))]
-        panel = self._panel(y)
-        paths, probs = states.best_paths(panel, self._arrays), compute(panel, self._arrays)
-        return export.state_frame(panel, paths, probs)
+        kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
+        return export.state_frame(model.y, model.best_paths(), model.state_probs(kind))
 
     @ignores_underflow
     def switches(self, y: Any = None) -> xr.Dataset:
@@ -89,7 +88,7 @@ class Fit(FitRecord):
             `decoded` (time), those of them whose state in `decode` changed; and `expected` (time),
             the number expected to have changed, over all paths given the data.
         """
-        return count_switches(self._panel(y), self._arrays)
+        return count_switches(self._evaluate(y))
 
     @ignores_underflow
     def forecast(
@@ -134,10 +133,11 @@ class Fit(FitRecord):
         To score held-out times, pass the whole series and select them from the result:
         ``fit.predictive_score(y).sel(time=held_out).mean()``.
         """
-        panel = self._panel(y)
+        model = self._evaluate(y)
         if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
-            self._warn_of_lost_history(panel)
-        return forecast.predictive_score(panel, self._arrays)
+            self._warn_of_lost_history(model.y)
+        scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
+        return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
     @ignores_underflow
     def residuals(self, y: Any = None) -> xr.Dataset:
@@ -150,7 +150,7 @@ class Fit(FitRecord):
             matrix are correlated. `matrix` (unit, time) is large where the whole matrix is far
             from its forecast. These are independent. Both are NaN where nothing was observed.
         """
-        return pseudo_residuals(self._panel(y), self._arrays)
+        return pseudo_residuals(self._evaluate(y))
 
     @ignores_underflow
     def impute(self, y: Any = None) -> xr.Dataset:
@@ -164,7 +164,7 @@ class Fit(FitRecord):
             The conditional `mean` and `sd`, and the mask `missing`, each (unit, time, row, col).
             An observed cell keeps its value, with an `sd` of 0.
         """
-        return impute(self._panel(y), self._arrays)
+        return impute(self._evaluate(y))
 
     @ignores_underflow
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
@@ -186,7 +186,7 @@ class Fit(FitRecord):
             chi-squared distribution function at the distance. A wholly missing matrix has NaN
             for both, and is not flagged.
         """
-        return find_outliers(self._panel(y), self._arrays, threshold)
+        return find_outliers(self._evaluate(y), threshold)
 
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.
@@ -204,6 +204,9 @@ class Fit(FitRecord):
         A file that is already at `path` is replaced only once the new one is whole.
         """
         storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
+
+    def _evaluate(self, y: Any) -> Evaluation:
+        return Evaluation(self._panel(y), self._arrays)
 
     def _panel(self, y: Any) -> xr.DataArray:
         if y is None:

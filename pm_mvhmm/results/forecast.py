@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.dims import COL, PARAMETER_DIMS, ROW, STATE, TIME, UNIT
-from pm_mvhmm.memory import require_memory
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import COL, ROW, STATE, UNIT
 from pm_mvhmm.results import components
-from pm_mvhmm.results.filtering import log_filter
+from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.quantiles import Scalars, mixture_quantiles
-from pm_mvhmm.results.states import batches, count_cells, emission_table, smooth
+from pm_mvhmm.support.memory import require_memory
 
 STEP: Final = "step"
 QUANTILE: Final = "quantile"
@@ -25,10 +24,10 @@ _FLOATS_A_QUANTILE: Final = 200
 
 
 def forecast(
-    y: xr.DataArray, draws: Sequence[ParameterArrays], steps: int, quantiles: Any
+    y: xr.DataArray, draws: Sequence[Parameters], steps: int, quantiles: Any
 ) -> xr.Dataset:
     """Forecast `steps` times past the end of `y`, giving each of the `draws` an equal weight."""
-    levels, (parts, cells) = _as_levels(quantiles), _components(_pooled(draws))
+    levels, (parts, cells) = _as_levels(quantiles), _components(draws)
     n_units, n_states, n_cells = len(y), draws[0].n_states, len(cells)
     floats_a_unit = (steps + 3) * (len(parts.state) + _FLOATS_A_QUANTILE * len(levels))
     n_floats = floats_a_unit + float(n_units) * steps * (n_states + (2 + len(levels)) * n_cells)
@@ -63,41 +62,21 @@ def _as_levels(quantiles: Any) -> np.ndarray:
     return levels.astype(float)
 
 
-def _pooled(draws: Sequence[ParameterArrays]) -> ParameterArrays:
-    """Lay the states of `draws` end to end, for work that does not involve the chain."""
-    return ParameterArrays(
-        **{name: np.concatenate([vars(draw)[name] for draw in draws]) for name in PARAMETER_DIMS},
-        tails={
-            name: np.concatenate([draw.tails[name] for draw in draws]) for name in draws[0].tails
-        },
-    )
-
-
-def _components(pool: ParameterArrays) -> tuple[components.Components, list[Scalars]]:
-    """Return the components of all the states, whole and cell by cell."""
-    parts = components.components_of(pool.n_states, pool.tails)
-    centres = pool.mean.reshape(pool.n_states, -1)[parts.state].T.copy()
-    scales = components.cell_scales(parts, pool.row_cov, pool.col_cov).T.copy()
+def _components(draws: Sequence[Parameters]) -> tuple[components.Components, list[Scalars]]:
+    """Return the components of all the draws' states, whole and cell by cell."""
+    pool = Parameters({name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]})
+    parts = components.components_of(pool)
+    centres = pool["mean"].reshape(pool.n_states, -1)[parts.state].T.copy()
+    scales = components.cell_scales(parts, pool).T.copy()
     return parts, [Scalars(*pair, parts.nu) for pair in zip(centres, scales, strict=True)]
 
 
-def _latest_probs(y: xr.DataArray, draws: Sequence[ParameterArrays]) -> np.ndarray:
-    """Return p(state at the last time | y, draw), (draw, unit, state)."""
-    n_states = draws[0].n_states
-    probs = np.empty((len(draws), len(y), n_states))
-    for group in batches(len(draws), y.size * n_states):
-        tables = emission_table(y, _pooled(draws[group])).reshape(*y.shape[:2], -1, n_states)
-        for at, draw in enumerate(draws[group]):
-            probs[group][at] = smooth(np.ascontiguousarray(tables[:, :, at]), draw)[1][:, -1]
-    return probs
-
-
 def _look_ahead(
-    y: xr.DataArray, draws: Sequence[ParameterArrays], parts: components.Components, steps: int
+    y: xr.DataArray, draws: Sequence[Parameters], parts: components.Components, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (unit, step, state) probabilities and the (unit and step, component) weights."""
-    probs = _latest_probs(y, draws)
-    transitions = np.array([draw.transition for draw in draws])
+    probs = np.array([Evaluation(y, draw).smooth()[1][:, -1].copy() for draw in draws])
+    transitions = np.array([draw["transition"] for draw in draws])
     state_probs = np.empty((len(y), steps, draws[0].n_states))
     weights = np.empty((len(y), steps, len(parts.state)))
     for step in range(steps):
@@ -120,10 +99,3 @@ def _moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarra
         offsets = parts.centre - mean[rows, None]
         variance[rows] += np.einsum("mc,mc,mc->m", weights[rows], offsets, offsets)
     return mean, np.sqrt(variance)
-
-
-def predictive_score(y: xr.DataArray, params: ParameterArrays) -> xr.DataArray:
-    """Return log p(y at t | y before t), (unit, time); NaN where nothing was observed."""
-    evidence = log_filter(emission_table(y, params), params).evidence
-    evidence[count_cells(y) == 0] = np.nan
-    return labelled(y, {"log_score": ((UNIT, TIME), evidence)})["log_score"]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.alignment import with_own_labels
-from pm_mvhmm.dims import PANEL_DIMS, STATE
+from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.dims import PANEL_DIMS, STATE
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -25,6 +25,13 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
     taken = {*result.variables, *result.dims}.difference(PANEL_DIMS)
     coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
     return result.assign_coords(with_own_labels(_without(coords, taken)).coords)
+
+
+def labelled_array(
+    y: xr.DataArray, name: str, dims: tuple[str, ...], values: np.ndarray, **other_coords: Any
+) -> xr.DataArray:
+    """Do as `labelled`, for one variable."""
+    return labelled(y, {name: (dims, values)}, **other_coords)[name]
 
 
 def _without(coords: xr.Dataset, names: set[Hashable]) -> xr.Dataset:

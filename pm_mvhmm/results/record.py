@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.alignment import with_own_labels
-from pm_mvhmm.dims import COL, ROW, STATE
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
-from pm_mvhmm.messages import counted
+from pm_mvhmm.model.covariance.structures import parse_structure
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.priors import Prior, as_matched
+from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.panel.spacing import mark_checked
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.priors import Prior, as_matched
 from pm_mvhmm.results import chain
-from pm_mvhmm.results.criteria import criteria_of
 from pm_mvhmm.results.decomposition import decompose
 from pm_mvhmm.results.display import Summary, describe_panel, state_table
-from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.states import count_cells
-from pm_mvhmm.structures import parse_structure
-from pm_mvhmm.underflow import ignores_underflow
+from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.labelling import labelled_array
+from pm_mvhmm.support.messages import counted
+from pm_mvhmm.support.underflow import ignores_underflow
 
 
 class Result(ABC):
@@ -96,7 +95,7 @@ class FitRecord(Result):
             )
         super().__init__(y, settings)
         self._estimate = estimate
-        self._arrays: ParameterArrays = estimate.params
+        self._arrays: Parameters = estimate.params
 
     @property
     def params(self) -> xr.Dataset:
@@ -185,13 +184,13 @@ class FitRecord(Result):
 
         A reducible chain has many stationary distributions: this is the one `initial` leads to.
         """
-        shares = chain.long_run_distribution(self._arrays.initial, self._arrays.transition)
-        return labelled(self._y, {"stationary": ((STATE,), shares)})["stationary"]
+        shares = chain.long_run_distribution(self._arrays["initial"], self._arrays["transition"])
+        return labelled_array(self._y, "stationary", (STATE,), shares)
 
     def dwell_times(self) -> xr.DataArray:
         """Return the expected number of times that a stay lasts, (state,); inf if it never ends."""
-        times = chain.dwell_times(self._arrays.transition)
-        return labelled(self._y, {"dwell_time": ((STATE,), times)})["dwell_time"]
+        times = chain.dwell_times(self._arrays["transition"])
+        return labelled_array(self._y, "dwell_time", (STATE,), times)
 
     @ignores_underflow
     def decomposition(self) -> xr.Dataset:
@@ -233,4 +232,4 @@ class FitRecord(Result):
 
     @property
     def _criteria(self) -> Criteria:
-        return criteria_of(self._estimate, self.n_parameters, self._n_occasions)
+        return self._estimate.criteria(self.n_parameters, self._n_occasions)

@@ -6,69 +6,90 @@ before it (Rosenblatt's transform). Under the model that yields independent stan
 the sum of their squares is chi-squared.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import xarray as xr
+from scipy.linalg import lapack
 from scipy.special import log_softmax
 
-from pm_mvhmm.dims import PANEL_DIMS, TIME, UNIT
-from pm_mvhmm.memory import require_memory
-from pm_mvhmm.parameters import ParameterArrays
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import PANEL_DIMS, TIME, UNIT
 from pm_mvhmm.results import components
-from pm_mvhmm.results.conditioning import Conditioned, condition
-from pm_mvhmm.results.filtering import log_filter, log_predicted
+from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.states import batches, count_cells, emission_table
+from pm_mvhmm.support.memory import require_memory
 
 
-def pseudo_residuals(y: xr.DataArray, params: ParameterArrays) -> xr.Dataset:
+def pseudo_residuals(model: Evaluation) -> xr.Dataset:
     """Return the residuals by `matrix`, (unit, time), and by `cell`, (unit, time, row, col)."""
+    y, params = model.y, model.params
+    n_states, n_cells = params.n_states, params["mean"][0].size
     require_memory(2 * y.nbytes, "The residuals of this panel")
-    log_probs = emission_table(y, params)
-    for units in batches(len(log_probs), log_probs[0].size):
-        log_probs[units] = log_predicted(log_filter(log_probs[units], params).filtered, params)
-    log_probs = log_probs.reshape(-1, params.n_states)
+    require_memory(4 * 8.0 * n_states * n_cells**2, "The covariances of all pairs of cells")
+    cov = np.array(list(map(np.kron, params["row_cov"], params["col_cov"])))
+    log_probs = model.log_predicted(model.log_filter()[0]).reshape(-1, 1, n_states)
 
-    cells = y.to_numpy().reshape(len(log_probs), -1)
+    cells, occasions = y.to_numpy().reshape(-1, n_cells), np.flatnonzero(count_cells(y))
+    by_pattern = occasions[np.lexsort(np.packbits(np.isnan(cells), axis=1)[occasions].T)]
     by_matrix, by_cell = np.full(len(cells), np.nan), np.full(cells.shape, np.nan)
-    for batch in condition(cells, count_cells(y) > 0, params):
-        at = batch.occasions
-        by_matrix[at] = _matrix_residuals(batch, log_probs[at], params)
-        by_cell[at] = _cell_residuals(cells[at], log_probs[at], params)
+    for batch in batches(len(occasions), 8 * n_cells * n_states):
+        at = by_pattern[batch]
+        errors = cells[at, :, None] - model.mean_at(at).reshape(-1, n_states, n_cells).mT
+        by_matrix[at] = _matrix_residuals(errors, log_probs[at], params, cov)
+        by_cell[at] = _cell_residuals(errors, log_probs[at], params)
     by_matrix, by_cell = by_matrix.reshape(y.shape[:2]), by_cell.reshape(y.shape)
     return labelled(y, {"matrix": ((UNIT, TIME), by_matrix), "cell": (PANEL_DIMS, by_cell)})
 
 
-def _cell_residuals(
-    cells: np.ndarray, log_probs: np.ndarray, params: ParameterArrays
-) -> np.ndarray:
-    """Place each of the (occasion, cell) `cells` in its own forecast, which ignores the others."""
-    parts = components.components_of(params.n_states, params.tails)
-    centre = params.mean.reshape(params.n_states, -1).T[:, parts.state]
-    scale = components.cell_scales(parts, params.row_cov, params.col_cov).T
+def _cell_residuals(errors: np.ndarray, log_probs: np.ndarray, params: Parameters) -> np.ndarray:
+    """Place each cell in its own forecast. `errors` is (occasion, cell, state), NaN if missing."""
+    parts, missing = components.components_of(params), np.isnan(errors[..., :1])
     with np.errstate(divide="ignore"):
-        log_weights = log_probs[:, None, parts.state] + np.log(parts.share)
-    missing = np.isnan(cells)
-    z = np.where(missing[..., None], 0, cells[..., None] - centre) / scale
-    return np.where(missing, np.nan, components.mixture_score(z, parts.nu, log_weights))
+        log_weights = log_probs[..., parts.state] + np.log(parts.share)
+    z = np.where(missing, 0, errors)[..., parts.state] / components.cell_scales(parts, params).T
+    return np.where(missing[..., 0], np.nan, components.mixture_score(z, parts.nu, log_weights))
 
 
 def _matrix_residuals(
-    batch: Conditioned, log_probs: np.ndarray, params: ParameterArrays
+    errors: np.ndarray, log_probs: np.ndarray, params: Parameters, cov: np.ndarray
 ) -> np.ndarray:
     """Sum the squared residuals of each matrix's cells, each given those before it."""
-    parts = components.components_of(params.n_states, params.tails)
-    observed, white = batch.observed[..., None], batch.white[..., parts.state]
-    given = (parts, _sum_before(white**2), _sum_before(observed))
-    log_det = _sum_before(observed * np.log(batch.scale))[..., parts.state]
-    log_weights = log_probs[:, None, parts.state] + components.log_weight(*given) - log_det
+    parts, observed = components.components_of(params), ~np.isnan(errors[..., 0])
+    white, log_sd = (x[..., parts.state] for x in _given_earlier_cells(errors, params, cov))
+    given = (parts, _sum_before(white**2), _sum_before(observed[..., None]))
+    log_weights = log_probs[..., parts.state] + components.log_joint(*given) - _sum_before(log_sd)
     factor, nu = components.spread_given(*given)
-    scores = components.mixture_score(
-        white / np.sqrt(factor), nu, log_softmax(log_weights, axis=-1)
-    )
-    squares = (scores**2).sum(axis=1, where=batch.observed)
-    return components.normal_score(
-        *components.chi_squared_log_tails(squares, batch.n_observed[:, 0])
-    )
+    scores = components.mixture_score(white / np.sqrt(factor), nu, log_softmax(log_weights, -1))
+    squares = (scores**2).sum(axis=1, where=observed)
+    return components.normal_score(*components.chi_squared_log_tails(squares, observed.sum(axis=1)))
+
+
+def _given_earlier_cells(errors: np.ndarray, params: Parameters, cov: np.ndarray) -> np.ndarray:
+    """Return the standardised errors and their log standard deviations, both 0 where missing.
+
+    One Cholesky factor serves each run of matrices that lack the same cells.
+    """
+    observed, result = ~np.isnan(errors[..., 0]), np.zeros((2, *errors.shape))
+    changes = np.flatnonzero((observed[1:] != observed[:-1]).any(axis=1)) + 1
+    for first, last in pairwise([0, *changes, len(errors)]):
+        seen, (white, log_sd) = np.flatnonzero(observed[first]), result[:, first:last]
+        for k, root in enumerate(_roots_of(seen, params, cov)):
+            white[:, seen, k] = lapack.dtrtrs(root, errors[first:last, seen, k].T, lower=True)[0].T
+            log_sd[:, seen, k] = np.log(root.diagonal())
+    return result
+
+
+def _roots_of(cells: np.ndarray, params: Parameters, cov: np.ndarray) -> np.ndarray:
+    """Return each state's lower Cholesky factor for some `cells`, (state, cell, cell)."""
+    try:
+        return np.linalg.cholesky(cov[:, cells[:, None], cells])
+    except np.linalg.LinAlgError:
+        # Σ and Ψ can each be factored when their product, worse conditioned, cannot.
+        sides = np.linalg.cholesky(params["row_cov"]), np.linalg.cholesky(params["col_cov"])
+        transposed = [np.kron(*pair)[cells].T for pair in zip(*sides, strict=True)]
+        roots = np.linalg.qr(np.array(transposed), mode="r").mT
+        return roots * np.sign(roots.diagonal(axis1=1, axis2=2))[:, None]
 
 
 def _sum_before(terms: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Many fitted models, ranked."""
+"""Many fitted models, ranked; and opening a saved result of either kind."""
 
 import math
 import os
@@ -8,27 +8,19 @@ from typing import Any, Final
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.arguments import one_of, whole_number
-from pm_mvhmm.dims import EMISSIONS
-from pm_mvhmm.ecm.estimate import (
-    CONVERGED,
-    DEGENERATE,
-    FAILED,
-    MAX_ITER,
-    Criteria,
-    Estimate,
-    Model,
-    Settings,
-)
-from pm_mvhmm.messages import counted, show_some
-from pm_mvhmm.results import export, storage
-from pm_mvhmm.results.criteria import criteria_of
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, Criteria, Estimate, Settings
+from pm_mvhmm.model.covariance.structures import STRUCTURES, parse_structure
+from pm_mvhmm.model.families import EMISSIONS
+from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.results import export
 from pm_mvhmm.results.display import Summary, describe_panel, ranking_table
+from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fit import Fit
 from pm_mvhmm.results.record import Result
-from pm_mvhmm.structures import STRUCTURES, parse_structure
+from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.messages import counted, show_some
 
-_STATUS_RANK: Final = {CONVERGED: 0, MAX_ITER: 0, DEGENERATE: 1, FAILED: 2}
+_UNSOUND_RANK: Final = {DEGENERATE: 1, FAILED: 2}  # The other statuses rank 0.
 
 
 class Selection(Result):
@@ -63,7 +55,7 @@ class Selection(Result):
     def best(self) -> Fit:
         """The fit with the lowest criterion. If all are degenerate or failed, a ValueError."""
         first = self._estimates[0]
-        if _STATUS_RANK[first.status]:
+        if first.status in _UNSOUND_RANK:
             n_states, structure, _ = first.model
             raise ValueError(
                 f"No model is sound: all {len(self._estimates)} are degenerate or failed, and "
@@ -120,7 +112,7 @@ class Selection(Result):
         table = self.table
         counts = table["status"].value_counts(sort=False)
         lines = [describe_panel(self._y), ", ".join(f"{n:,} {name}" for name, n in counts.items())]
-        if _STATUS_RANK[self._estimates[0].status]:
+        if self._estimates[0].status in _UNSOUND_RANK:
             lines.append(f"No model is sound. The first: {self._estimates[0].reason}")
         title = (
             f"{counted(len(table), 'model')} by {self._method}, ranked by {self._criterion.upper()}"
@@ -144,7 +136,7 @@ class Selection(Result):
             **estimate.model._asdict(),
             "log_likelihood": float(estimate.log_likelihood),
             "n_parameters": n_parameters,
-            **criteria_of(estimate, n_parameters, self._n_occasions)._asdict(),
+            **estimate.criteria(n_parameters, self._n_occasions)._asdict(),
             "n_iter": len(estimate.trace),
             "status": estimate.status,
             "n_starts": estimate.n_starts,
@@ -156,10 +148,34 @@ class Selection(Result):
         row, _ = entry
         value = row[self._criterion]
         return (
-            _STATUS_RANK[row["status"]],
+            _UNSOUND_RANK.get(row["status"], 0),
             math.inf if math.isnan(value) else value,
             row["n_parameters"],
             STRUCTURES.index(row["structure"]),
             row["n_states"],
             EMISSIONS.index(row["emission"]),
         )
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Selection:
+    """Open a file that `Fit.save` or `Selection.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. It is read whole and closed, and nothing in it is run as code.
+
+    Returns
+    -------
+    Fit or Selection
+        Whichever was saved, with its panel and its settings.
+
+    Raises
+    ------
+    ValueError
+        If the file is another program's, is cut off or damaged, or has a newer format.
+    """
+    y, estimates, settings, criterion = storage.restore(path)
+    if criterion is None:
+        return Fit(y, estimates[0], settings)
+    return Selection(y, estimates, settings, criterion)

@@ -66,7 +66,6 @@ def test_logp_matches_enumeration_over_scipy_matrix_normals(sizes):
 @pytest.mark.parametrize("emission", EMISSIONS)
 @pytest.mark.parametrize("missing", [0, 0.3, 0.8])
 def test_every_family_marginalises_missing_cells(emission, missing):
-    # With 3×3 cells there are more patterns than the kernel's table has slots.
     model = {"emission": emission, "n_rows": 3, "spread": 0.5}
     params, y = arrays_of(**model), random_panel(0, 37, 4, missing, **model).to_numpy()
     y[1], y[2, 0], y[3, 2:] = np.nan, np.nan, np.nan
@@ -121,7 +120,43 @@ def test_parameters_by_unit_and_by_time_match_a_loop(emission, by_unit, by_time,
     assert_matches_finite_differences(function, values)
 
 
-def test_covariances_and_tails_may_be_shared_by_the_states():
+@pytest.mark.parametrize(("size", "shape"), [((61, 5), (12, 9)), ((70, 4), (2, 3))], ids=str)
+@pytest.mark.parametrize("by_time", [(), ("mean",)], ids=str)
+def test_large_matrices_and_many_occasions_with_missing_cells(size, shape, by_time):
+    model = {"emission": "t", "n_rows": shape[0], "n_cols": shape[1], "spread": 0.1}
+    params, y = arrays_of(**model), random_panel(0, *size, 0.1, **model).to_numpy()
+    shift = np.random.default_rng(0).normal(size=(size[1], *shape)) * bool(by_time)
+    chain = params["initial"], params["transition"]
+    values = {"y": y + shift, **params}
+    if by_time:
+        values["mean"] = params["mean"] + shift[:, None]
+    function = with_gradients(partial(hmm_logp, time_varying=by_time), values)
+    assert_allclose(function(**values)[0], plain_forward(table_of(y, params), *chain), rtol=1e-11)
+    assert_matches_finite_differences(function, values)
+
+
+def test_the_gradient_keeps_its_digits_when_both_covariances_are_nearly_singular():
+    plain = arrays_of(n_rows=3) | {"y": np.random.default_rng(0).normal(size=(50, 6, 3, 3))}
+    plain["row_cov"] = plain["col_cov"] = np.array([np.eye(3)] * 2)
+    root = np.linalg.cholesky((1 - 1e-7) * np.ones((3, 3)) + 1e-7 * np.eye(3))
+    mixed = {name: root @ plain[name] @ root.T for name in ("y", "mean", "row_cov", "col_cov")}
+    function = with_gradients(hmm_logp, plain)
+    expected, found = function(**plain)[1], function(**plain | mixed)[1]
+    for name in ("row_cov", "col_cov"):
+        size = abs(expected[name]).max()
+        assert_allclose(root.T @ found[name] @ root, expected[name], atol=1e-5 * size)
+
+
+def test_a_missing_cell_needs_no_mean():
+    params, y = arrays_of(), random_panel(missing=0.2).to_numpy()
+    y[0, 1] = np.nan
+    values = params | {"y": y, "mean": params["mean"] + 0 * y[:, :, None]}
+    logp, gradients = with_gradients(partial(hmm_logp, time_varying="mean"), values)(**values)
+    assert_allclose(logp, evaluate(hmm_logp(y, **params)))
+    assert all(np.isfinite(gradient).all() for gradient in gradients.values())
+
+
+def test_covariances_and_nu_may_be_shared_by_the_states():
     params, y = arrays_of(emission="t"), random_panel().to_numpy()
     shared = {name: params[name][0] for name in ("row_cov", "col_cov", "nu")}
     repeated = {name: np.stack([value] * 2) for name, value in shared.items()}
@@ -155,8 +190,8 @@ def test_padding_with_nan_changes_nothing():
 @pytest.mark.parametrize("outlier", [0, 1e4])
 def test_a_contaminated_normal_without_contamination_is_normal(outlier):
     values = {"y": random_panel().to_numpy() + outlier, **arrays_of()}
-    tails = {"typical_prob": np.ones(2), "inflation": np.full(2, 9.0)}
-    logp, gradients = with_gradients(hmm_logp, values | tails)(**values | tails)
+    mixture = {"typical_prob": np.ones(2), "inflation": np.full(2, 9.0)}
+    logp, gradients = with_gradients(hmm_logp, values | mixture)(**values | mixture)
     assert_allclose(logp, evaluate(hmm_logp(**values)))
     assert all(np.isfinite(gradient).all() for gradient in gradients.values())
 

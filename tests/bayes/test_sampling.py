@@ -12,11 +12,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pm_mvhmm as mv
-from pm_mvhmm.bayes.relabel import relabel
-from pm_mvhmm.bayes.sampling import model_at
-from pm_mvhmm.compat import arviz_groups
-from pm_mvhmm.parameters import ParameterArrays
-from pm_mvhmm.priors import NU_RANGE
+from pm_mvhmm.bayes.sampling import model_at, relabel
+from pm_mvhmm.model.families.student import NU
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.support.versions import arviz_groups
 from tests.models import hide, random_panel, random_params, reference_panel
 from tests.oracles import scipy_log_likelihood
 
@@ -136,7 +135,7 @@ def test_chains_with_swapped_labels_are_aligned_on_whole_matrices():
 @pytest.mark.parametrize("spread", [0, 2])
 def test_relabelling_undoes_any_permutation_of_every_parameter(spread):
     params = random_params(n_states=4, emission="contaminated", spread=spread)
-    arrays, rng = ParameterArrays.from_dataset(params), np.random.default_rng(0)
+    arrays, rng = Parameters.from_dataset(params), np.random.default_rng(0)
     labels = params.get_index("row"), params.get_index("col")
     draws = [arrays.reordered(rng.permutation(4)).to_dataset(*labels) for _ in range(12)]
     aligned = relabel(xr.concat(draws, "draw").expand_dims("chain"), arrays)
@@ -166,7 +165,7 @@ def test_chains_start_inside_the_ranges_when_the_fit_is_at_their_ends(
             random_panel(), n_states, structure, emission=emission, search="paper", random_seed=0
         )
     if emission == "t":
-        assert fit.params["nu"].max() == pytest.approx(NU_RANGE[1])
+        assert fit.params["nu"].max() == pytest.approx(NU.bounds[1])
     with pytensor.config.change_flags(floatX=float_type):
         model = model_at(fit)
         point = model.initial_point()

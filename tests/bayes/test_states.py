@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.compat import arviz_container
+from pm_mvhmm.support.versions import arviz_container
 from tests.models import EMISSIONS, random_panel, random_params
 from tests.oracles import enumerate_paths, enumerated_posterior, scipy_log_densities
 

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 import pytest
 
-from pm_mvhmm.bayes.ops.linking import call_by_name
+from pm_mvhmm.compiled.linking import call_by_name
 from tests.failures import failing
 
 SOURCE = """
@@ -43,6 +43,12 @@ def define(tmp_path, cache):
 def assert_loads(kernel):
     assert kernel(X) == 2469
     assert (kernel.stats.cache_hits.total(), kernel.stats.cache_misses.total()) == (1, 0)
+
+
+def test_a_kernel_is_compiled_for_size(define):
+    kernel = define()
+    assert kernel(X) == 2469
+    assert "optsize" in kernel.inspect_llvm(kernel.signatures[0])
 
 
 def test_a_sound_cache_keeps_every_signature(define):
@@ -82,7 +88,7 @@ def test_an_op_mends_its_kernel_too(define, cache):
     path.write_bytes(b"")
     kernel = define()
     call = call_by_name(kernel, "pm_mvhmm_test_scaled", [1])
-    assert numba.njit(lambda x: call((x,)))(X) == 2469
+    assert numba.njit(lambda x: call(x))(X) == 2469
 
 
 @pytest.mark.parametrize("number", [errno.ENOSPC, errno.EROFS])

@@ -12,6 +12,8 @@ from pm_mvhmm.panel.checks import as_panel
 from tests.models import random_panel, random_params
 from tests.results.known import fit_at
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 # The daily ones cross the spring's change of clocks in America, Europe and Australia.
 CALENDARS = {
     "working days": pd.bdate_range("2024-02-05", periods=60),

@@ -5,7 +5,9 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from pm_mvhmm.panel.checks import align_matrices, as_fittable_panel, as_panel
-from tests.panel.tables import PANEL, assert_is_panel, long_frame
+from tests.tables.samples import PANEL, assert_is_panel, long_frame
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 ROWS, COLS = PANEL.get_index("row"), PANEL.get_index("col")
 

@@ -6,9 +6,9 @@ import xarray as xr
 from scipy import stats
 
 from pm_mvhmm import simulate
-from pm_mvhmm.ecm.estimate import Estimate, Model, Settings
+from pm_mvhmm.ecm.estimate import Estimate, Settings
+from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.panel.checks import as_panel
-from pm_mvhmm.parameters import ParameterArrays
 from pm_mvhmm.results import Fit, Selection
 from tests.models import hide, random_panel, random_params
 
@@ -16,8 +16,8 @@ SETTINGS = Settings(prior=None, search="thorough", tol=1e-8, max_iter=500, rando
 
 
 def estimate_at(params, structure="VVV-VV", log_likelihood=-100.0, status="converged", reason=""):
-    arrays = ParameterArrays.from_dataset(params)
-    model = Model(arrays.n_states, structure, arrays.emission)
+    arrays = Parameters.from_dataset(params)
+    model = Model(arrays.n_states, structure, arrays.family.name)
     trace = log_likelihood - np.array([9.0, 1.0, 0.0])
     return Estimate(model, status, reason, arrays, log_likelihood, 3.5, trace, 6, 4)
 
@@ -56,7 +56,13 @@ def scalar_params(initial, transition, means):
     """Return a model of 1×1 matrices with unit variance."""
     ones = np.ones((len(means), 1, 1))
     mean = np.reshape(means, ones.shape).astype(float)
-    arrays = ParameterArrays(np.array(initial), np.array(transition), mean, ones, ones)
+    arrays = Parameters(
+        initial=np.array(initial),
+        transition=np.array(transition),
+        mean=mean,
+        row_cov=ones,
+        col_cov=ones,
+    )
     return arrays.to_dataset(pd.RangeIndex(1), pd.RangeIndex(1))
 
 

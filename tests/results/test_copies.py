@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pm_mvhmm as mv
-from pm_mvhmm.compat import arviz_groups
+from pm_mvhmm.support.versions import arviz_groups
 from tests.models import random_panel, random_params
 from tests.results.known import SETTINGS, estimate_at
 from tests.results.test_fit import PANEL_METHODS

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pm_mvhmm.results import Selection
 from tests.models import random_panel, random_params
+from tests.results.files.test_storage import LABELS
 from tests.results.known import SETTINGS, estimate_at, failure, fit_at
-from tests.results.test_storage import LABELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The times of y:UserWarning")
 

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pm_mvhmm import Prior
-from pm_mvhmm.dims import PARAMETER_DIMS
-from pm_mvhmm.results import states
+from pm_mvhmm.model.parameters import DECLARED
+from pm_mvhmm.results import evaluation
 from tests.models import DATA, EMISSIONS, random_panel, random_params, reference_panel
 from tests.oracles import enumerated_posterior, scipy_log_densities, scipy_log_likelihood
 from tests.results.known import SETTINGS, fit_at, labelled_fit, scalar_params, series, true_fit
@@ -44,7 +44,7 @@ def test_states_agree_with_enumeration(emission, missing):
 
 @pytest.mark.parametrize("r", R_FITS, ids=lambda r: f"{r['panel']}-{r['structure']}")
 def test_log_likelihood_agrees_with_r(r):
-    params = xr.Dataset({name: (dims, r[name]) for name, dims in PARAMETER_DIMS.items()})
+    params = xr.Dataset({name: (DECLARED[name].dims, r[name]) for name in random_params()})
     fit = fit_at(params, reference_panel(r["panel"]), structure=r["structure"])
     assert fit.score().sum() == pytest.approx(r["log_likelihood"], abs=1e-6, rel=0)
 
@@ -112,7 +112,7 @@ def test_results_do_not_depend_on_batching(monkeypatch):
     fit = true_fit(n_units=7, n_times=4, missing=0.3, emission="contaminated")
     calls = [getattr(fit, method) for method in PANEL_METHODS] + [lambda: fit.forecast(2)]
     whole = [call() for call in calls]
-    monkeypatch.setattr(states.batches, "__defaults__", (1,))
+    monkeypatch.setattr(evaluation.batches, "__defaults__", (1,))
     monkeypatch.setattr("pm_mvhmm.results.forecast._BATCH_FLOATS", 1)
     for call, expected in zip(calls, whole, strict=True):
         xr.testing.assert_allclose(call(), expected, rtol=1e-7)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pm_mvhmm import simulate
-from pm_mvhmm.compat import arviz_container
 from pm_mvhmm.results.quantiles import Scalars, mixture_quantiles
+from pm_mvhmm.support.versions import arviz_container
 from tests.models import EMISSIONS, hide, random_params
 from tests.oracles import scipy_log_likelihood
 from tests.results.known import cell_cdf, fit_at, labelled_fit, scalar_params, series, true_fit

@@ -17,15 +17,14 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.ops.linking import call_by_name
-from pm_mvhmm.compat import PullbackMixin
+from pm_mvhmm.compiled.linking import call_by_name, link
 
 Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
 
 _JAX_VERSIONS = "pm_mvhmm.bayes.ops.jax_versions"
 
 
-class KernelOp(PullbackMixin, Op):
+class KernelOp(Op):
     """An Op from ``float64`` tensors to ``float64`` tensors, computed by `run`.
 
     `run` is a `kernel` of C-contiguous arrays that returns a tuple. Numba checks no bounds, so it
@@ -34,11 +33,13 @@ class KernelOp(PullbackMixin, Op):
 
     __props__ = ()
     run: ClassVar[Callable[..., tuple[np.ndarray, ...]]]
+    #: The `linked` functions that `run` may call. All are compiled, since the data can change.
+    linked: ClassVar[tuple[Callable[..., Any], ...]] = ()
     __call__: Callable[..., Any]  # It returns one tensor, or a list of several.
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the shapes of the outputs, from those of the inputs."""
-        raise NotImplementedError
+        """Return the shapes of the outputs. By default there is one, like the first input."""
+        return [shapes[0]]
 
     def make_node(self, *inputs: Any) -> Apply:
         """Apply the Op. Lower precisions are widened."""
@@ -52,15 +53,18 @@ class KernelOp(PullbackMixin, Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         """Compute the outputs."""
-        results = self.run(
-            *(np.require(array, requirements=["C", "A", "W", "E"]) for array in inputs)
-        )
-        for cell, result in zip(output_storage, results, strict=True):
+        link(*self.linked)
+        arrays = [np.require(array, requirements=["C", "A", "W", "E"]) for array in inputs]
+        for cell, result in zip(output_storage, self.run(*arrays), strict=True):
             cell[0] = result
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Refuse: an Op that does not override this one is itself a gradient."""
-        raise NotImplementedError(NO_SECOND_DERIVATIVES)
+        raise NotImplementedError(_NO_SECOND_DERIVATIVES)
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return `pullback`, which has this name in PyTensor 2."""
+        return self.pullback(inputs, outputs, cotangents)
 
     def __getstate__(self) -> tuple[dict[str, Any], bool]:
         return vars(self), _JAX_VERSIONS in sys.modules
@@ -73,31 +77,32 @@ class KernelOp(PullbackMixin, Op):
             import_module(_JAX_VERSIONS)
 
 
-NO_SECOND_DERIVATIVES = (
+_NO_SECOND_DERIVATIVES = (
     "`forward_logp` and `MatrixNormalHMM` have first derivatives only. For a Hessian, write the "
     "emission densities in PyTensor and pass them to `forward_logp_scan`."
 )
 
 
-def is_connected(cotangent: Any) -> bool:
-    """Whether the cost depends on the output that `cotangent` belongs to."""
-    return not isinstance(cotangent.type, DisconnectedType)
+def first_cotangents(count: int, cotangents: Any, outputs: Any) -> list[TensorVariable]:
+    """Return the cotangents of the first outputs, with zeros where the cost does not use one.
 
-
-def or_zeros(cotangents: Any, outputs: Any) -> list[TensorVariable]:
-    """Return the cotangents, with zeros for the outputs that the cost does not depend on."""
-    pairs = zip(cotangents, outputs, strict=True)
-    return [given if is_connected(given) else pt.zeros_like(output) for given, output in pairs]
+    Any other outputs are derivatives, and the cost must not depend on them.
+    """
+    is_used = [not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents]
+    if any(is_used[count:]):
+        raise NotImplementedError(_NO_SECOND_DERIVATIVES)
+    return [cotangents[i] if is_used[i] else pt.zeros_like(outputs[i]) for i in range(count)]
 
 
 @register_funcify_and_cache_key(KernelOp)
 def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
-    symbol = f"pm_mvhmm_{type(op).__name__}"
+    symbol = f"pm_mvhmm.{type(op).__name__}"
     ndims = [[tensor.type.ndim for tensor in side] for side in (node.inputs, node.outputs)]
+    link(*op.linked)
     call = call_by_name(op.run, symbol, ndims[0])
     # A copy is contiguous and writeable, as the kernel's compiled form demands.
     names = [f"x{i}" for i in range(len(node.inputs))]
-    result = f"call(({''.join(f'{name}.copy(), ' for name in names)}))"
+    result = f"call({', '.join(f'{name}.copy()' for name in names)})"
     source = f"def kernel_op({', '.join(names)}): return {result}{'[0]' * (len(node.outputs) == 1)}"
     function = compile_numba_function_src(source, "kernel_op", globals() | {"call": call})
     return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()

@@ -10,7 +10,7 @@ left to right in the order (0, 1), (0, 2), …, (1, 2), …. Uniform rotations h
 Where j > i + 1, θ = arctan(sinh u) lies within ±π/2, with density cos θ to the power j − i − 1.
 
 The angle of two neighbouring axes is uniform on a circle, of length π since signs do not matter.
-Any cut in that circle would catch chains that swap the two axes. So θ = u winds round it without
+Any cut in that circle would trap chains that swap the two axes. So θ = u winds round it without
 end, under a normal density so wide that, wrapped, it is uniform to 6 parts in 10⁹.
 """
 
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from pytensor.gradient import grad_undefined
 
-from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
+from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.compiled.jit import kernel, subroutine
 
 WINDING_VARIANCE = math.pi**2
@@ -51,22 +51,22 @@ def _turn_columns(matrix: np.ndarray, i: int, j: int, entry: float) -> None:
 
 
 @subroutine
-def _variances(x: np.ndarray, centre: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    variances = np.empty(centre.shape)
+def _variances_and_axes(
+    x: np.ndarray,
+    centre: np.ndarray,
+    basis: np.ndarray,
+    frame: np.ndarray,
+    scale: np.ndarray,
+    rotated: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return exp ℓ, F M, and the entries of M."""
+    variances, at = np.empty(centre.shape), basis.shape[2]
     for k in range(len(centre)):
         for i in range(centre.shape[1]):
             log_variance = centre[k, i]
             for n in range(basis.shape[2]):
                 log_variance += basis[k, i, n] * x[n]
             variances[k, i] = math.exp(log_variance)
-    return variances
-
-
-@subroutine
-def _axes(
-    x: np.ndarray, at: int, frame: np.ndarray, scale: np.ndarray, rotated: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return F M, and the entries that the coordinates from `at` on give it."""
     axes, entries, size = frame.copy(), np.zeros(frame.shape), frame.shape[1]
     for c in range(len(frame)):
         for i in range(size):
@@ -79,7 +79,7 @@ def _axes(
                     _turn_columns(axes[c], i, j, entries[c, j, i])
                 for a in range(0 if rotated else size):
                     axes[c, a, i] += frame[c, a, j] * entries[c, j, i]
-    return axes, entries
+    return variances, axes, entries
 
 
 @kernel
@@ -93,8 +93,7 @@ def _covariances(
     rotated: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     (n_states, size), n_linear = centre.shape, len(slopes)
-    variances = _variances(x, centre, basis)
-    axes, entries = _axes(x, n_linear, frame, scale, rotated[0] > 0)
+    variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     cov, log_jacobian = np.zeros((n_states, size, size)), np.zeros(1)
     for n in range(n_linear):
         log_jacobian[0] += slopes[n] * x[n]
@@ -123,8 +122,7 @@ def _covariance_gradient(
     of_jacobian: np.ndarray,
 ) -> tuple[np.ndarray]:
     (n_states, size), n_linear = centre.shape, len(slopes)
-    variances = _variances(x, centre, basis)
-    axes, entries = _axes(x, n_linear, frame, scale, rotated[0] > 0)
+    variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     gradient, of_axes = np.zeros(len(x)), np.zeros(frame.shape)
     for n in range(n_linear):
         gradient[n] = slopes[n] * of_jacobian[0]
@@ -133,28 +131,28 @@ def _covariance_gradient(
         for a in range(size):
             of_log = 0.0
             for i in range(size):
-                pull = 0.0
+                term = 0.0
                 for j in range(size):
-                    pull += (of_cov[k, i, j] + of_cov[k, j, i]) * axes[c, j, a] * variances[k, a]
-                of_axes[c, i, a] += pull
-                of_log += pull * axes[c, i, a] / 2
+                    term += (of_cov[k, i, j] + of_cov[k, j, i]) * axes[c, j, a] * variances[k, a]
+                of_axes[c, i, a] += term
+                of_log += term * axes[c, i, a] / 2
             for n in range(n_linear):
                 gradient[n] += of_log * basis[k, a, n]
-    chart = (frame, scale, entries, rotated[0] > 0)
-    _write_entry_gradients(chart, axes, of_axes, of_jacobian[0], gradient)
+    constants = (frame, scale, entries, rotated[0] > 0)
+    _write_entry_gradients(constants, axes, of_axes, of_jacobian[0], gradient)
     return (gradient,)
 
 
 @subroutine
 def _write_entry_gradients(
-    chart: tuple[np.ndarray, np.ndarray, np.ndarray, bool],
+    constants: tuple[np.ndarray, np.ndarray, np.ndarray, bool],
     axes: np.ndarray,
     of_axes: np.ndarray,
     of_jacobian: float,
     gradient: np.ndarray,
 ) -> None:
     """Go through the entries from last to first, undoing each rotation on the way."""
-    (frame, scale, entries, rotated), size, at = chart, axes.shape[1], len(gradient)
+    (frame, scale, entries, rotated), size, at = constants, axes.shape[1], len(gradient)
     for c in range(len(frame) - 1, -1, -1):
         for i in range(size - 1, -1, -1):
             for j in range(size - 1, i, -1):
@@ -189,7 +187,7 @@ class Covariances(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient for the coordinates."""
-        gradient = CovarianceGradient()(*inputs, *or_zeros(cotangents, outputs))
+        gradient = CovarianceGradient()(*inputs, *first_cotangents(2, cotangents, outputs))
         return [gradient, *(grad_undefined(self, i, inputs[i]) for i in range(1, len(inputs)))]
 
 
@@ -197,10 +195,6 @@ class CovarianceGradient(KernelOp):
     """The gradient of `Covariances`, from its inputs and cotangents."""
 
     run = staticmethod(_covariance_gradient)
-
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the shape of the coordinates."""
-        return [shapes[0]]
 
 
 def entries_of(axes: np.ndarray) -> np.ndarray:

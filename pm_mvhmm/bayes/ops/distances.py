@@ -1,41 +1,73 @@
-"""All that an emission family needs to know of a matrix, as an Op."""
+"""All that an emission family needs to know of a matrix, as an Op over the kernels of ECM.
+
+The gradient is a function of the sums that ECM's M-step takes. The cotangents of the distance stand
+for the weights, and those of the log-determinant for the probabilities of the states.
+"""
 
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pm_mvhmm.bayes.ops.base import KernelOp, Shape, or_zeros
-from pm_mvhmm.bayes.ops.distance_kernels import write_distances, write_gradients
-from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
+from pm_mvhmm.bayes.ops.determinants import symmetrised
+from pm_mvhmm.compiled.jit import kernel, spliced, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.emissions import moments
+from pm_mvhmm.emissions.cells import CHUNK, Cells, index_missing, pack_cells
+from pm_mvhmm.emissions.distance import as_mean_table, chunk_buffer, chunk_residuals, factorise
+from pm_mvhmm.emissions.missing import condition, measure, write_conditionals
+
+# The data can change between calls, so each call lays them out afresh, this many at a time.
+_BATCH_FLOATS = 2**14
 
 
 @subroutine
-def _flat_cells(
-    y: np.ndarray, mean: np.ndarray, by_row: np.ndarray, by_col: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Check the shapes, and return `y` and `mean` with one axis for rows and columns."""
+def _batch_size(y: np.ndarray, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray) -> int:
+    """Check the shapes, and return the number of occasions to take at once."""
     n_groups, n_occasions, n_rows, n_cols = y.shape
-    if mean.shape[3:] != (n_rows, n_cols) or (by_row.shape[2], by_col.shape[2]) != (n_rows, n_cols):
+    if not mean.shape[3:] == (n_rows, n_cols) == (row_cov.shape[2], col_cov.shape[2]):
         raise ValueError("The data, `mean`, `row_cov` and `col_cov` differ in rows or columns.")
-    if not mean.shape[2] == by_row.shape[1] == by_col.shape[1] > 0:
+    if not mean.shape[2] == row_cov.shape[1] == col_cov.shape[1] > 0:
         raise ValueError("`mean`, `row_cov` and `col_cov` differ in number of states.")
-    same_groups = n_groups == len(mean) == len(by_row) == len(by_col)
+    same_groups = n_groups == len(mean) == len(row_cov) == len(col_cov)
     if not same_groups or mean.shape[1] not in (1, n_occasions):
         raise ValueError("The data and the parameters differ in number of units or of times.")
-    n_cells = n_rows * n_cols
-    return y.reshape((*y.shape[:2], n_cells)), mean.reshape((*mean.shape[:3], n_cells))
+    return WIDTH * (_BATCH_FLOATS // (WIDTH * n_rows * n_cols) + 1)
+
+
+@subroutine
+def _batch_of(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    return array[start : start + size] if len(array) > 1 else array
+
+
+@spliced
+def _laid_out(y: np.ndarray, mean: np.ndarray, start: int, size: int) -> tuple[Cells, np.ndarray]:
+    matrices = y[start : start + size]
+    cells = pack_cells(matrices, 0)
+    return cells, as_mean_table(_batch_of(mean, start, size), matrices, len(cells.n_observed))
 
 
 @kernel
 def _distances(
-    y: np.ndarray, mean: np.ndarray, by_row: np.ndarray, by_col: np.ndarray
+    y: np.ndarray, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    cells, centres = _flat_cells(y, mean, by_row, by_col)
-    shape = (len(y), y.shape[1], mean.shape[2])
+    size, shape = _batch_size(y, mean, row_cov, col_cov), (len(y), y.shape[1], mean.shape[2])
     distance, log_det = np.empty(shape), np.empty(shape)
     for g in range(len(y)):
-        write_distances(cells[g], centres[g], by_row[g], by_col[g], distance[g], log_det[g])
+        factors = factorise(symmetrised(row_cov[g]), symmetrised(col_cov[g]))
+        for start in range(0, y.shape[1], size):
+            cells, centres = _laid_out(y[g], mean[g], start, size)
+            table, missing = np.empty((len(centres), len(cells.n_observed))), cells.missing
+            change = measure(cells, centres, factors, table).conditionals.log_det_change
+            for n in range(cells.n_occasions):
+                for k in range(len(table)):
+                    distance[g, start + n, k] = table[k, n]
+                    log_det[g, start + n, k] = factors.log_det[k] if cells.n_observed[n] else 0.0
+            for pattern in range(len(missing.pattern_start) - 1):
+                for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
+                    for k in range(len(table)):
+                        log_det[g, start + missing.incomplete[i], k] += change[k, pattern]
     return distance, log_det
 
 
@@ -43,17 +75,86 @@ def _distances(
 def _distance_gradients(
     y: np.ndarray,
     mean: np.ndarray,
-    by_row: np.ndarray,
-    by_col: np.ndarray,
+    row_cov: np.ndarray,
+    col_cov: np.ndarray,
     of_distance: np.ndarray,
     of_log_det: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cells, centres = _flat_cells(y, mean, by_row, by_col)
-    d_mean, d_row, d_col = np.zeros(centres.shape), np.zeros(by_row.shape), np.zeros(by_col.shape)
+    size, no_prior = _batch_size(y, mean, row_cov, col_cov), np.empty((mean.shape[2], 0, 0))
+    d_mean, d_row, d_col = np.zeros(mean.shape), np.zeros(row_cov.shape), np.zeros(col_cov.shape)
     for g in range(len(y)):
-        cotangents, gradients = (of_distance[g], of_log_det[g]), (d_mean[g], d_row[g], d_col[g])
-        write_gradients(cells[g], centres[g], (by_row[g], by_col[g]), cotangents, gradients)
-    return d_mean.reshape(mean.shape), d_row, d_col
+        factors = factorise(symmetrised(row_cov[g]), symmetrised(col_cov[g]))
+        counts = np.zeros(len(no_prior))
+        for start in range(0, y.shape[1], size):
+            cells, centres = _laid_out(y[g], mean[g], start, size)
+            probs = _as_table(of_log_det[g][start : start + size], cells)
+            weights = _as_table(of_distance[g][start : start + size], cells)
+            # Conditional means minimise the distance, so they can be held fixed.
+            given = condition(cells, centres, factors)
+            data = moments.WeightedResiduals(cells, centres, given, probs, weights)
+            _add_mean_gradient(data, factors, _batch_of(d_mean[g], start, size), counts)
+            # Until the last batch is done, `d_row` and `d_col` hold the scatters.
+            moments.add_scatter_of_residuals(data, no_prior, factors.col_whitener, True, d_row[g])
+            moments.add_scatter_of_residuals(data, no_prior, factors.row_whitener, False, d_col[g])
+            moments.add_conditional_covariances(data, factors.col_precision, True, d_row[g])
+            moments.add_conditional_covariances(data, factors.row_precision, False, d_col[g])
+        for k in range(len(counts)):
+            _scatter_to_gradient(d_row[g, k], factors.row_whitener[k], counts[k] * y.shape[3])
+            _scatter_to_gradient(d_col[g, k], factors.col_whitener[k], counts[k] * y.shape[2])
+    return d_mean, d_row, d_col
+
+
+@subroutine
+def _as_table(values: np.ndarray, cells: Cells) -> np.ndarray:
+    """Turn (occasion, state) `values` into a table that is 0 where nothing is observed."""
+    table = np.zeros((values.shape[1], len(cells.n_observed)))
+    for n in range(len(values)):
+        for k in range(len(table) if cells.n_observed[n] else 0):
+            table[k, n] = values[n, k]
+    return table
+
+
+@spliced
+def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np.ndarray) -> None:
+    """Add −2 w Σ⁻¹ E Ψ⁻¹ to the (occasion or 1, ...) `gradient`, and the sizes to `counts`."""
+    sums, (cells, mean, given, _, weights) = moments.weighted_moments(data, False), data
+    for k in range(len(counts)):
+        rows, cols = factors.row_precision[k], factors.col_precision[k]
+        counts[k] += sums.size[k]
+        if len(gradient) == 1:
+            _add_product(-2.0, rows, sums.first[k], cols, gradient[0, k])
+            continue
+        residuals = chunk_buffer(cells)
+        for start in range(0, len(gradient), CHUNK):
+            for at in range(chunk_residuals(cells, start, mean, given.mean, k, residuals)):
+                n = start + at
+                _add_product(-2 * weights[k, n], rows, residuals[:, at], cols, gradient[n, k])
+
+
+@subroutine
+def _scatter_to_gradient(matrix: np.ndarray, whitener: np.ndarray, count: float) -> None:
+    """Replace the scatter Y of n vectors by W′(n I − W Y W′)W, which loses fewest digits."""
+    inner, transposed = np.zeros(matrix.shape), whitener.T.copy()
+    _add_product(-1.0, whitener, matrix.ravel(), transposed, inner)
+    for i in range(len(matrix)):
+        inner[i, i] += count
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
+    _add_product(1.0, transposed, inner.ravel(), whitener, matrix)
+
+
+@subroutine
+def _add_product(
+    scale: float, left: np.ndarray, flat: np.ndarray, right: np.ndarray, product: np.ndarray
+) -> None:
+    """Add `scale` × `left` E `right` to `product`, for the matrix E whose entries are `flat`."""
+    for q in range(len(left)):
+        for r in range(len(right)):
+            entry = 0.0
+            for s in range(len(right)):
+                entry += flat[q * len(right) + s] * right[s, r]
+            for p in range(len(left)):
+                product[p, r] += scale * left[p, q] * entry
 
 
 class Distances(KernelOp):
@@ -61,10 +162,11 @@ class Distances(KernelOp):
 
     A group is a run of occasions that share their covariances. The inputs are `y` (group,
     occasion, row, col), with NaN where missing; `mean` (group, occasion or 1, state, row, col);
-    and the whiteners of the rows and of the columns (group, state, size, size).
+    and `row_cov` and `col_cov` (group, state, size, size).
     """
 
     run = staticmethod(_distances)
+    linked = (index_missing, write_conditionals)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return (group, occasion, state) for both outputs."""
@@ -73,19 +175,24 @@ class Distances(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradients. That for `y` is computed only where a graph uses it."""
-        y, mean, *whiteners = inputs
-        cotangents = or_zeros(cotangents, outputs)
+        y, mean, *covariances = inputs
+        cotangents = first_cotangents(2, cotangents, outputs)
         by_occasion = pt.broadcast_to(mean, (*y.shape[:2], *mean.shape[2:]))
-        d_residual = DistanceGradients()(y, by_occasion, *whiteners, *cotangents)[0]
+        d_residual = DistanceGradients()(y, by_occasion, *covariances, *cotangents)[0]
         d_y = pt.specify_shape(pt.switch(pt.isnan(y), 0, -d_residual.sum(axis=2)), y.type.shape)
         return [d_y, *DistanceGradients()(*inputs, *cotangents)]
 
 
 class DistanceGradients(KernelOp):
-    """The gradients for `mean` and the whiteners, from the inputs and cotangents of `Distances`."""
+    """The gradients for `mean` and the covariances, from `Distances`' inputs and cotangents."""
 
     run = staticmethod(_distance_gradients)
+    linked = (
+        *Distances.linked,
+        moments.add_conditional_covariances,
+        moments.add_scatter_of_residuals,
+    )
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the shapes of `mean` and the two whiteners."""
+        """Return the shapes of `mean` and the two covariances."""
         return list(shapes[1:4])

@@ -17,9 +17,10 @@ from pytensor.graph import Apply, Constant, Op
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE, CovarianceGradient, Covariances
+from pm_mvhmm.bayes.ops.determinants import Determinants
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
-from pm_mvhmm.bayes.ops.whitener import LARGEST_ASYMMETRY, Whitener, WhitenerGradient
+from pm_mvhmm.model.declarations import LARGEST_ASYMMETRY
 
 Array: TypeAlias = Any  # JAX's, or NumPy's where an input is constant
 
@@ -93,25 +94,23 @@ def _random_paths(uniforms: Array, initial: Array, transition: Array) -> Array:
     return jnp.vstack([earlier, last]).T.astype(uniforms.dtype)
 
 
-def _whitener(cov: Array) -> tuple[Array, Array, Array]:
+def _whitener(cov: Array) -> Array:
     sd = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
     symmetric = abs(cov - cov.mT) <= LARGEST_ASYMMETRY * sd[..., None] * sd[..., None, :]
     root = jnp.linalg.cholesky(jnp.where(symmetric, cov, jnp.nan))
     identity = jnp.broadcast_to(jnp.eye(cov.shape[-1]), cov.shape)
-    whitener = solve_triangular(root, identity, lower=True)
-    return whitener, _log_det(whitener), (whitener**2).sum(axis=(-2, -1))
+    return solve_triangular(root, identity, lower=True)
 
 
 def _log_det(whitener: Array) -> Array:
     return -2 * jnp.log(jnp.diagonal(whitener, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def _whitener_gradient(
-    whitener: Array, of_whitener: Array, of_log_det: Array, of_trace: Array
-) -> Array:
-    product = (of_whitener / 2 + of_trace[:, None, None] * whitener) @ whitener.mT
-    product -= of_log_det[:, None, None] * jnp.eye(whitener.shape[-1])
-    return -whitener.mT @ (jnp.tril(product) + jnp.tril(product, -1).mT) @ whitener
+def _determinants(cov: Array) -> tuple[Array, ...]:
+    whitener = _whitener(cov)
+    precision, trace = whitener.mT @ whitener, (whitener**2).sum(axis=(1, 2))
+    d_log_trace = -precision / trace[:, None, None] @ precision
+    return _log_det(whitener), jnp.log(trace), precision, d_log_trace
 
 
 def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Array]:
@@ -142,42 +141,42 @@ def _covariance_gradient(constants: list[Any], x: Array, *rest: Array) -> Array:
 
 
 def _distances(
-    constants: list[Any], y: Array, mean: Array, by_row: Array, by_col: Array
+    constants: list[Any], y: Array, mean: Array, row_cov: Array, col_cov: Array
 ) -> tuple[Array, Array]:
-    """Mirror `Distances`. With data that are known, each pattern of holes is factored once."""
+    """Mirror `Distances`. With data that are known, each missing pattern is factored once."""
     known_y, missing = constants[0], jnp.isnan(y)[:, :, None]
     residuals = jnp.where(missing, 0, jnp.where(missing, 0, y[:, :, None]) - mean)
-    by_row, by_col = jnp.tril(by_row), jnp.tril(by_col)
+    by_row, by_col = _whitener(row_cov), _whitener(col_cov)
     log_det = (y.shape[-1] * _log_det(by_row) + y.shape[-2] * _log_det(by_col))[:, None]
-    holes = (jnp.isnan(y) if known_y is None else np.isnan(known_y)).reshape(*y.shape[:2], -1)
-    if known_y is None or holes.any():
+    lacking = (jnp.isnan(y) if known_y is None else np.isnan(known_y)).reshape(*y.shape[:2], -1)
+    if known_y is None or lacking.any():
         fill, change = jax.vmap(_condition, (0, 0, 0, 0, None if len(y) == 1 else 0))(
-            residuals, by_row, by_col, *_patterns(holes)
+            residuals, by_row, by_col, *_patterns(lacking)
         )
         residuals, log_det = residuals + fill, log_det + change
     white = jnp.einsum("gkpq,gnkqs,gkrs->gnkpr", by_row, residuals, by_col)
     return (white**2).sum(axis=(-2, -1)), jnp.where(missing.all(axis=(-2, -1)), 0, log_det)
 
 
-def _patterns(holes: Any) -> tuple[Any, Any]:
+def _patterns(lacking: Any) -> tuple[Any, Any]:
     """Return (group, pattern, cell) masks, and the pattern of each occasion."""
-    if isinstance(holes, np.ndarray) and len(holes) == 1:
-        masks, index = np.unique(holes[0], axis=0, return_inverse=True)
+    if isinstance(lacking, np.ndarray) and len(lacking) == 1:
+        masks, index = np.unique(lacking[0], axis=0, return_inverse=True)
         return masks[None], index
-    index = np.arange(holes.shape[1])
-    return holes, index if len(holes) == 1 else np.broadcast_to(index, holes.shape[:2])
+    index = np.arange(lacking.shape[1])
+    return lacking, index if len(lacking) == 1 else np.broadcast_to(index, lacking.shape[:2])
 
 
 def _condition(
     residuals: Array, by_row: Array, by_col: Array, masks: Array, index: Array
 ) -> tuple[Array, Array]:
-    """Return one group's conditional means, 0 outside the holes, and changes in log-determinant."""
+    """Return one group's conditional means, 0 where observed, and changes in log-determinant."""
     precision = jax.vmap(jnp.kron)(by_row.mT @ by_row, by_col.mT @ by_col)
     in_block = masks[:, None, :, None] & masks[:, None, None, :]
     block = jnp.where(in_block, precision, jnp.eye(masks.shape[-1]))
     cov = jnp.where(in_block, jnp.linalg.inv(block), 0)
-    pull = jnp.einsum("kab,nkb->nka", precision, residuals.reshape(*residuals.shape[:2], -1))
-    fill = -jnp.einsum("nkab,nkb->nka", cov[index], pull)
+    product = jnp.einsum("kab,nkb->nka", precision, residuals.reshape(*residuals.shape[:2], -1))
+    fill = -jnp.einsum("nkab,nkb->nka", cov[index], product)
     return fill.reshape(residuals.shape), jnp.linalg.slogdet(block)[1][index]
 
 
@@ -188,8 +187,7 @@ def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[A
 _PLAIN: dict[type[Op], Callable[..., Any]] = {
     ForwardBackward: _forward_backward,
     RandomPaths: _random_paths,
-    Whitener: _whitener,
-    WhitenerGradient: _whitener_gradient,
+    Determinants: _determinants,
 }
 # These first take a list with the value of each input that is constant, and None for the others.
 _WITH_CONSTANTS: dict[type[Op], Callable[..., Any]] = {

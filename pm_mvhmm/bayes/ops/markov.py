@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pm_mvhmm.bayes.ops.base import NO_SECOND_DERIVATIVES, KernelOp, Shape, is_connected
+from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.markov import forward_backward, sample_paths
 
@@ -53,11 +53,9 @@ class ForwardBackward(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Weight each unit's derivatives, and add them up for what the units share."""
-        if any(map(is_connected, cotangents[1:])):
-            raise NotImplementedError(NO_SECOND_DERIVATIVES)
-        gradients = []
+        (by_unit,), gradients = first_cotangents(1, cotangents, outputs), []
         for argument, derivative in zip(inputs, outputs[1:], strict=True):
-            gradient = pt.shape_padright(cotangents[0], derivative.ndim - 1) * derivative
+            gradient = pt.shape_padright(by_unit, derivative.ndim - 1) * derivative
             shared = argument.type.broadcastable[0]
             gradients.append(gradient.sum(axis=0, keepdims=True) if shared else gradient)
         return gradients
@@ -67,7 +65,3 @@ class RandomPaths(KernelOp):
     """The (unit, time) states of a chain, from uniform numbers of that shape and its parameters."""
 
     run = staticmethod(_random_paths)
-
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the shape of the uniform numbers."""
-        return [shapes[0]]

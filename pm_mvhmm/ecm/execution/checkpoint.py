@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from pm_mvhmm.ecm.run import Run
-from pm_mvhmm.ecm.tasks import Outcome, Task
-from pm_mvhmm.messages import warn
+from pm_mvhmm.ecm.search.tasks import Outcome, Task
+from pm_mvhmm.support.messages import warn
 
 _APPLICATION_ID = int.from_bytes(b"mvhm")
 _FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from distributed import Client, Worker, WorkerPlugin
 
-from pm_mvhmm.ecm.execution.parcel import HELD
+from pm_mvhmm.ecm.execution.handle import HELD
 from pm_mvhmm.ecm.problem import Problem
 
 

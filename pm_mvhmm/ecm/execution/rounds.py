@@ -10,8 +10,8 @@ from rich.progress import Progress
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
-from pm_mvhmm.ecm.run import Run, judged_again
-from pm_mvhmm.ecm.tasks import Outcome, Task
+from pm_mvhmm.ecm.run import Run, rechecked
+from pm_mvhmm.ecm.search.tasks import Outcome, Task
 
 _SECONDS_BETWEEN_WRITES = 0.5
 
@@ -54,14 +54,14 @@ class Rounds:
     def _stored(self, tasks: list[Task]) -> Iterator[tuple[int, Outcome]]:
         for place, task in enumerate(tasks):
             outcome = self.checkpoint.read(self.number, task) if self.checkpoint else None
-            if outcome and self._still_stands(task, outcome.best):
+            if outcome and self._is_still_valid(task, outcome.best):
                 yield place, outcome
 
-    def _still_stands(self, task: Task, run: Run | None) -> bool:
+    def _is_still_valid(self, task: Task, run: Run | None) -> bool:
         """Whether to keep a stored run. An earlier release took some degenerate ones for sound."""
-        if task.heat_only or not (run and run.is_sound):
+        if task.short_runs_only or not (run and run.is_sound):
             return True
-        return judged_again(task.part_of(self.workers.problem), run).is_sound
+        return rechecked(task.part_of(self.workers.problem), run).is_sound
 
     def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:

@@ -15,9 +15,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from pm_mvhmm.ecm.estimate import Settings
-from pm_mvhmm.ecm.execution.parcel import HELD, Parcel, perform_batch
+from pm_mvhmm.ecm.execution.handle import HELD, ProblemHandle, perform_batch
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.tasks import Outcome, Task
+from pm_mvhmm.ecm.search.tasks import Outcome, Task
 
 # Sending a task to another process costs as much as a small one does, so they go in batches.
 _BATCHES_PER_ROUND = 128
@@ -30,7 +30,7 @@ class Workers:
 
     executor: Executor
     problem: Problem
-    parcel: Parcel
+    handle: ProblemHandle
     are_own_threads: bool
 
     def perform(
@@ -40,22 +40,22 @@ class Workers:
         pending: dict[Future, list[int]] = {}
         done: SimpleQueue[Future] = SimpleQueue()
 
-        def submit(parcel: Parcel, keys: list[int]) -> None:
+        def submit(handle: ProblemHandle, keys: list[int]) -> None:
             batch = [tasks[key] for key in keys]
-            future = self.executor.submit(perform_batch, parcel, settings, round_number, batch)
+            future = self.executor.submit(perform_batch, handle, settings, round_number, batch)
             pending[future] = keys
             future.add_done_callback(done.put)
 
-        # The dearest go first, so that no worker is left with a long one at the end.
+        # The slowest go first, so that no worker is left with a long one at the end.
         keys = sorted(tasks, key=lambda key: (-tasks[key].effort, -tasks[key].model.n_states))
         n_batches = len(keys) if self.are_own_threads else min(len(keys), _BATCHES_PER_ROUND)
-        batches, parcel = [keys[first::n_batches] for first in range(n_batches)], self.parcel
+        batches, handle = [keys[first::n_batches] for first in range(n_batches)], self.handle
         try:
             while batches:
                 for place, batch in enumerate(batches):
-                    submit(parcel if place == 0 else self.parcel, batch)
+                    submit(handle if place == 0 else self.handle, batch)
                 # Batches come back from a worker that lacks the problem. The first will carry it.
-                batches, parcel = [], self.parcel._replace(problem=self.problem)
+                batches, handle = [], self.handle._replace(problem=self.problem)
                 while pending:
                     future = _next(done)
                     batch, outcomes = pending.pop(future), future.result()
@@ -84,10 +84,10 @@ def is_dask_client(executor: Any) -> bool:
 @contextmanager
 def open_workers(problem: Problem, n_threads: int, executor: Any) -> Iterator[Workers]:
     """Yield workers: `executor`'s, which stays open, or else `n_threads` that end with us."""
-    parcel, are_own_threads = Parcel(f"pm-mvhmm-{uuid.uuid4().hex}"), executor is None
+    handle, are_own_threads = ProblemHandle(f"pm-mvhmm-{uuid.uuid4().hex}"), executor is None
     with ExitStack() as stack:
-        HELD[parcel.token] = problem
-        stack.callback(HELD.pop, parcel.token, None)
+        HELD[handle.token] = problem
+        stack.callback(HELD.pop, handle.token, None)
         if are_own_threads:
             if n_threads > 1:
                 stack.enter_context(threadpool_limits(1))
@@ -96,13 +96,13 @@ def open_workers(problem: Problem, n_threads: int, executor: Any) -> Iterator[Wo
         elif is_dask_client(executor):
             from pm_mvhmm.ecm.execution.cluster import cluster_executor
 
-            executor = stack.enter_context(cluster_executor(executor, parcel.token, problem))
+            executor = stack.enter_context(cluster_executor(executor, handle.token, problem))
         elif not isinstance(executor, ThreadPoolExecutor):
-            path = Path(stack.enter_context(TemporaryDirectory())) / parcel.token
+            path = Path(stack.enter_context(TemporaryDirectory())) / handle.token
             path.write_bytes(pickle.dumps(problem))
-            parcel = parcel._replace(path=path)
+            handle = handle._replace(path=path)
         try:
-            yield Workers(executor, problem, parcel, are_own_threads)
+            yield Workers(executor, problem, handle, are_own_threads)
         except BaseException:
             problem.interrupt[0] = True
             raise

@@ -1,0 +1,166 @@
+"""How the states of a run sit in the data: their spread, and the values that they repeat."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import kernel, spliced
+from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.workspace import EigenParameters
+from pm_mvhmm.emissions.cells import CHUNK, Cells
+from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.model.covariance.eigen import Eigen, covariances
+from pm_mvhmm.model.mean import by_occasion
+
+# Only values this near a state's mean count. That leaves out a heavy-tailed state's outliers, and
+# shows what its peak sits on.
+_NEAR = 4.0  # standard deviations
+_MOST = 0.75  # of those values
+_FEW = 0.05
+_REPEATED = 1.5  # matrices
+
+
+class Spread(NamedTuple):
+    """A run's variances, beside the mean squares of the observed values about their states."""
+
+    variance: np.ndarray  # (state, cell) before any inflation by the family
+    pooled: np.ndarray  # (cell,) over all states
+    widest: np.ndarray  # (cell,) in the state where it is largest
+    least_ratio: float  # of `variance` to `pooled`
+    most_ratio: float  # of `variance` to `widest`
+
+
+@kernel
+def measure_spread(cells: Cells, mean: np.ndarray, eigen: Eigen, probs: np.ndarray) -> Spread:
+    """Compare each state's variances with the data that (state, occasion) `probs` gives it."""
+    (squares, counts), (row_cov, col_cov) = _sums_of_squares(cells, mean, probs), covariances(eigen)
+    variance = np.empty(squares.shape)
+    n_states, n_cells = variance.shape
+    pooled, widest, least_ratio, most_ratio = np.zeros(n_cells), np.zeros(n_cells), np.inf, 0.0
+    for cell in range(n_cells):
+        count = 0.0
+        for k in range(n_states):
+            pooled[cell] += squares[k, cell]
+            count += counts[k, cell]
+            widest[cell] = max(widest[cell], squares[k, cell] / max(counts[k, cell], 1.0))
+        pooled[cell] /= count
+        p, r = divmod(cell, cells.n_cols)
+        for k in range(n_states):
+            variance[k, cell] = row_cov[k, p, p] * col_cov[k, r, r]
+            least_ratio = min(least_ratio, variance[k, cell] / pooled[cell])
+            most_ratio = max(most_ratio, variance[k, cell] / widest[cell])
+    return Spread(variance, pooled, widest, least_ratio, most_ratio)
+
+
+@spliced
+def _sums_of_squares(
+    cells: Cells, mean: np.ndarray, probs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state's sums of squared residuals, and counts of values, both (state, cell)."""
+    (n_states, n_cells, _), missing = mean.shape, cells.missing
+    residuals, fill = chunk_buffer(cells), np.empty((n_states, len(missing.occasion)))
+    squares, counts = np.zeros((n_states, n_cells)), np.zeros((n_states, n_cells))
+    for k in range(n_states):
+        for i in range(len(missing.occasion)):  # A missing cell has no residual, and no count.
+            cell, occasion = missing.cell[i], missing.occasion[i]
+            fill[k, i] = mean[k, cell, occasion if mean.shape[2] > 1 else 0]
+            counts[k, cell] -= probs[k, occasion]
+        for start in range(0, cells.n_occasions, CHUNK):
+            length = chunk_residuals(cells, start, mean, fill, k, residuals)
+            for cell in range(n_cells):
+                weighted = weight = splat(0.0)
+                for at in range(0, length, WIDTH):
+                    z = where(load(cells.n_observed, start + at), load(probs, (k, start + at)), 0.0)
+                    residual = load(residuals, (cell, at))
+                    weighted += z * residual * residual
+                    weight += z
+                squares[k, cell] += total(weighted)
+                counts[k, cell] += total(weight)
+    return squares, counts
+
+
+@kernel
+def count_commonest(
+    values: np.ndarray, occasions: np.ndarray, probs: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find each state's two commonest values of each cell, between (state, cell) `low` and `high`.
+
+    `values` and `occasions` are (cell, rank), in ascending order of the values. Returns the two
+    values and their expected counts, both (state, cell, 2), and the count of all in the range.
+    """
+    n_states, n_cells = low.shape
+    commonest, counts = np.zeros((n_states, n_cells, 2)), np.zeros((n_states, n_cells, 2))
+    totals = np.zeros(low.shape)
+    for k in range(n_states):
+        for cell in range(n_cells):
+            top, top_counts, count = commonest[k, cell], counts[k, cell], 0.0
+            for rank in range(values.shape[1]):
+                value = values[cell, rank]
+                if not low[k, cell] <= value <= high[k, cell]:
+                    continue
+                count += probs[k, occasions[cell, rank]]
+                if rank + 1 < values.shape[1] and values[cell, rank + 1] == value:
+                    continue
+                if count > top_counts[0]:
+                    top[1], top_counts[1] = top[0], top_counts[0]
+                    top[0], top_counts[0] = value, count
+                elif count > top_counts[1]:
+                    top[1], top_counts[1] = value, count
+                totals[k, cell] += count
+                count = 0.0
+    return commonest, counts, totals
+
+
+class Ties(NamedTuple):
+    """The two commonest values near each state's mean, in each cell."""
+
+    values: np.ndarray  # (state, cell, 2) the commoner first
+    counts: np.ndarray  # (state, cell, 2) the state's matrices that have each
+    total: np.ndarray  # (state, cell) its matrices that have any value that near
+
+    @property
+    def on_two(self) -> np.ndarray:
+        """Whether most of the state has one of the two, (state, cell)."""
+        return (self.counts[..., 0] >= _REPEATED) & (self.counts.sum(axis=-1) >= _MOST * self.total)
+
+    @property
+    def on_one(self) -> np.ndarray:
+        """Whether most of the state has the first, and the second is rare, (state, cell).
+
+        Where the second is common too, as in counts or rounded data, they measure a variance.
+        """
+        first, second = self.counts[..., 0], self.counts[..., 1]
+        is_alone = second < np.maximum(_FEW * self.total, _REPEATED)
+        return (first >= np.maximum(_MOST * self.total, _REPEATED)) & is_alone
+
+
+@dataclass
+class Diagnostics:
+    """How the states of `params` sit in the data, from an E-step there."""
+
+    problem: Problem
+    params: EigenParameters
+    probs: np.ndarray  # (state, occasion)
+
+    @cached_property
+    def spread(self) -> Spread:
+        """The states' variances, beside the data's."""
+        cells, mean = self.problem.panel.cells, by_occasion(self.params.mean)
+        return measure_spread(cells, mean, self.params.covariance, self.probs)
+
+    @cached_property
+    def ties(self) -> Ties:
+        """The states' ties. They cost as much as an iteration, so ask only where they matter."""
+        reach = _NEAR * np.sqrt(self.spread.variance)
+        ties = self._ties_within(reach)
+        if not (has_none_near := ties.total < _REPEATED).any():
+            return ties
+        # A narrow state can lie between two repeated values, and far from both.
+        return self._ties_within(np.where(has_none_near, np.inf, reach))
+
+    def _ties_within(self, reach: np.ndarray) -> Ties:
+        mean = self.params.mean
+        return Ties(*count_commonest(*self.problem.ranked, self.probs, mean - reach, mean + reach))

@@ -1,0 +1,149 @@
+"""When a model cannot be estimated, and why. No rule here depends on the data's units or origin.
+
+A run is degenerate when it has a variance that the data do not measure. `collapse` ends a
+run that arrives at a singular covariance. The rules here judge one that has stopped short of that.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Structure, parse_structure
+from pm_mvhmm.model.parameters import Model
+
+_EMPTY = 0.5  # matrices
+_VALUES_PER_PARAMETER = 3
+_LEAST_FOR_A_COVARIANCE = 2.5  # matrices
+
+# Ratios of a state's variance to the data's, written as squares of those of standard deviations.
+_NARROW_ON_ONE_VALUE = 1 / 5**2
+_NARROW_ON_TWO_VALUES = 1 / 200**2  # as on one fill at two precisions
+_WIDE_WITH_TIES = 5**2
+_WIDE = 10**2
+
+# The objective's rounding error, for each observed value, in a nearly singular covariance.
+_ROUNDING = 1e-9
+
+
+@cache
+def least_state_size(structure: str, n_rows: int, n_cols: int) -> float:
+    """Return the fewest matrices on which maximum likelihood may rest a state.
+
+    One fixes the mean. The rest must hold a few values for each covariance parameter that is the
+    state's own: on fewer, some handful of matrices always fits far too well by chance.
+    """
+    sides = parse_structure(structure).sides(1, n_rows, n_cols)
+    own = sum(size for side in sides for letter, size in side.part_sizes() if letter == VARYING)
+    if own == 0:
+        return _EMPTY
+    return max(1 + _VALUES_PER_PARAMETER * own / (n_rows * n_cols), _LEAST_FOR_A_COVARIANCE)
+
+
+def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:
+    """Say that a state rests on too few matrices, if one does. A prior makes any number enough."""
+    least = least_state_size(model.structure, *problem.shape)
+    if problem.prior.active or sizes.min() >= least:
+        return ""
+    return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
+
+
+def collapsing(at: Diagnostics) -> np.ndarray:
+    """Mark where a state sits on ties with far less than the cell's usual variance, (state, cell).
+
+    Neither is enough alone: a state may be really tight, and ties do no harm to a variance that
+    other states or cells measure.
+    """
+    spread = at.spread
+    narrow = spread.variance < _NARROW_ON_ONE_VALUE * spread.pooled
+    if not narrow.any():
+        return narrow
+    very_narrow = spread.variance < _NARROW_ON_TWO_VALUES * spread.pooled
+    return (narrow & at.ties.on_one) | (very_narrow & at.ties.on_two)
+
+
+def variance_reason(model: Model, at: Diagnostics) -> str:
+    """Say that the data do not measure a variance, if so. A prior bounds them all."""
+    if at.problem.prior.active:
+        return ""
+    structure = parse_structure(model.structure)
+    if VARYING in structure and at.problem.repeats_a_matrix and at.ties.on_one.all(axis=1).any():
+        return "A state repeats a value in every cell, so its own covariance is all but singular."
+    if at.spread.least_ratio >= _NARROW_ON_ONE_VALUE and at.spread.most_ratio <= _WIDE_WITH_TIES:
+        return ""  # The usual case. The checks below are too slow to make on every run.
+    if collapsing(at).any():
+        return "A variance is collapsing onto a repeated value, towards a singular covariance."
+    if _runs_away(structure, at):
+        return (
+            "A variance is far wider than the data, to make up for a cell, or a combination of "
+            "cells, that hardly varies. Rescale that, or leave it out."
+        )
+    return ""
+
+
+def _runs_away(structure: Structure, at: Diagnostics) -> bool:
+    """Whether a variance has grown to make up for another that shrinks.
+
+    That can gain ever less, so the run stops anywhere on the way. A structure that is too simple
+    also overstates some cells, but it stays within the spread of the widest.
+    """
+    spread = at.spread
+    # Where rows and columns have their own scales, a cell can run away and stay under the widest.
+    is_spherical = IDENTITY in (structure.row_shape, structure.col_shape)
+    limit = _WIDE_WITH_TIES * (spread.widest.max() if is_spherical else spread.widest)
+    if not (wide := spread.variance > limit).any():
+        return False
+    if spread.variance.max() > _WIDE * spread.widest.max():
+        return True
+    is_tied = at.ties.on_one
+    wide &= ~is_tied.all(axis=0)  # A cell that is tied in every state has no spread to exceed.
+    return bool(wide[is_tied.any(axis=1)].any())
+
+
+def fall_reason(problem: Problem, trace: np.ndarray) -> str:
+    """Say that the objective fell, if it did. In exact arithmetic no step of ECM lowers it."""
+    fall = (trace[:-1] - trace[1:]).max(initial=0.0)
+    if fall <= _ROUNDING * problem.panel.cells.values.size:
+        return ""
+    return f"The objective fell by {fall:.2g} in one iteration, so rounding error has taken over."
+
+
+def collapse_reason(sizes: np.ndarray) -> str:
+    """Describe a run that ended in a singular covariance."""
+    if sizes.sum() > 0 and sizes.min() < _EMPTY:
+        return "A state was left without any matrix."
+    return "A covariance became singular, so the likelihood has no maximum."
+
+
+def reason_infeasible(problem: Problem, model: Model) -> str:
+    """Say that the panel has too few matrices for `model`, if it has."""
+    n_states, (n_rows, n_cols) = model.n_states, problem.shape
+    available = f"the panel has {problem.n_matrices:,}"
+    if n_states > problem.n_matrices:
+        return (
+            f"{n_states} states need as many observed matrices, but {available}. Try fewer states."
+        )
+    if problem.prior.active:
+        return ""
+    # Each matrix beyond the means adds a rank of R to the rows' scatter, and of P to the columns'.
+    structure, for_rank = parse_structure(model.structure), 1.0
+    if structure.row_orientation != IDENTITY:
+        for_rank = max(for_rank, n_rows / n_cols)
+    if structure.col_orientation != IDENTITY:
+        for_rank = max(for_rank, n_cols / n_rows)
+    by_state = n_states * least_state_size(model.structure, n_rows, n_cols)
+    needed = math.ceil(max(n_states + for_rank, by_state))
+    if needed <= problem.n_matrices:
+        return ""
+    return (
+        f"Too few observations: maximum likelihood needs at least {needed} matrices of "
+        f"{n_rows}×{n_cols} here, but {available}. {remedy(problem)}"
+    )
+
+
+def remedy(problem: Problem) -> str:
+    """Say what to try for a model that asks too much of the panel."""
+    prior = "a stronger prior" if problem.prior.active else "prior=Prior()"
+    return f"Try {prior}, a simpler structure or fewer states."

@@ -1,0 +1,120 @@
+"""The ECM loop, compiled from end to end so that it needs neither Python nor the GIL.
+
+After each update it tries a point a little further on, with Nesterov's momentum. If that trial has
+a lower objective than the last point, it takes the plain update instead, which cannot be lower.
+"""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.ecm import steps
+from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
+from pm_mvhmm.ecm.workspace import EigenParameters, Tables
+
+# Why a run ended.
+SETTLED: Final = 0
+OUT_OF_ITERATIONS: Final = 1
+COLLAPSED: Final = 2
+ABANDONED: Final = 3
+
+_WINDOW = 4  # iterations over which a run's pace is measured
+
+
+class Stopping(NamedTuple):
+    """When a run ends."""
+
+    least_gain: float  # settled when a plain step gains less; 0 is plain ECM to the last iteration
+    max_iter: int
+    target: float  # abandoned when it would not reach this objective...
+    horizon: float  # ...in so many more iterations, at its recent pace
+    interrupt: np.ndarray  # (1,) abandoned when another thread sets this
+
+
+@kernel
+def iterate(
+    spec: steps.Specification, stopping: Stopping, tables: Tables, params: EigenParameters
+) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
+    """Run ECM from `params`, which end as the last sound iterate.
+
+    Returns why the run ended; the objective after each iteration; the last objective,
+    log-likelihood and path entropy; and each state's number of matrices in the last update.
+    """
+    vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
+    accepted, update, earlier = np.empty(len(vector)), np.empty(len(vector)), np.empty(len(vector))
+    _overwrite(accepted, vector)
+    objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
+    while True:
+        factors, sound = checked_factors(params.covariance, spec.panel.least_variance)
+        found = steps.expect(spec, params, factors, tables)
+        value = found.log_likelihood
+        if spec.prior.active:
+            value += steps.log_prior(spec, params, factors)
+        sound = sound and math.isfinite(found.log_likelihood)
+        if momentum > 0 and not (sound and value >= objective):
+            _overwrite(vector, update)
+            streak, momentum = 0, 0.0
+            continue
+        if not sound:
+            _overwrite(vector, accepted)
+            return COLLAPSED, trace[: n_iter * (n_iter > 0)], objective, log_likelihood, 0.0, sizes
+
+        # The start need not obey the structure, so the first gain means nothing. A loss ends the
+        # run too, and the caller finds it in the trace.
+        stalled = n_iter > 0 and stopping.least_gain > 0 and value - objective < stopping.least_gain
+        objective, log_likelihood, n_iter = value, found.log_likelihood, n_iter + 1
+        _overwrite(accepted, vector)
+        trace = _recorded(trace, n_iter, objective)
+        end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
+        if end >= 0:
+            entropy = steps.path_entropy(params, found, tables)
+            return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
+
+        sizes = steps.maximise(spec, found, tables, params)
+        _overwrite(earlier, update)
+        _overwrite(update, vector)
+        streak = 0 if stalled or n_iter < 2 or stopping.least_gain == 0 else streak + 1
+        momentum = streak / (streak + 3)
+        if momentum > 0:
+            _extrapolate(vector, earlier, momentum, params.n_positive)
+            steps.restore_constraints(spec, params)
+
+
+@subroutine
+def _extrapolate(vector: np.ndarray, earlier: np.ndarray, momentum: float, n_positive: int) -> None:
+    """Go on by `momentum` times the step from `earlier`. Positive entries at most halve."""
+    for i in range(len(vector)):
+        further = vector[i] + momentum * (vector[i] - earlier[i])
+        vector[i] = vector[i] / 2 if i < n_positive and further < vector[i] / 2 else further
+
+
+@subroutine
+def _other_end(stopping: Stopping, trace: np.ndarray, n_iter: int) -> int:
+    """Return why a run that has not settled ends here, or -1 if it goes on."""
+    if n_iter >= stopping.max_iter:
+        return OUT_OF_ITERATIONS
+    if n_iter > _WINDOW:
+        pace = (trace[n_iter - 1] - trace[n_iter - 1 - _WINDOW]) / _WINDOW
+        if trace[n_iter - 1] + stopping.horizon * pace < stopping.target:
+            return ABANDONED
+    return ABANDONED if stopping.interrupt[0] else -1
+
+
+@subroutine
+def _recorded(trace: np.ndarray, n_iter: int, objective: float) -> np.ndarray:
+    if n_iter > len(trace):
+        longer = np.empty(2 * len(trace))
+        _overwrite(longer, trace)
+        trace = longer
+    if n_iter > 0:
+        trace[n_iter - 1] = objective
+    return trace
+
+
+# Numba's own copy and slice assignment take seconds to compile.
+@subroutine
+def _overwrite(vector: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(values)):
+        vector[i] = values[i]

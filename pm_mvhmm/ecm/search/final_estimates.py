@@ -1,0 +1,83 @@
+"""From what a search found to what the user is told about each model."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.degeneracy.causes import Causes
+from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Settings
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run
+from pm_mvhmm.ecm.search.grid import Grid
+from pm_mvhmm.ecm.search.optima import ModelRecord
+from pm_mvhmm.ecm.search.plan import SearchState, best_contained
+from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.support.messages import counted
+
+
+def final_estimates(
+    y: xr.DataArray, problem: Problem, models: list[Model], records: SearchState, settings: Settings
+) -> dict[Model, Estimate]:
+    """Return an estimate for each of `models`. Any without a record was too large to try."""
+    is_ordered = settings.search == "thorough" and settings.prior is None
+    grid = Grid(records, problem.shape) if is_ordered else None
+    causes, wanted = Causes(y, problem), set(models)
+    estimates = {}
+    for model in models:
+        record = records.get(model) or ModelRecord()
+        run = record.best.run if record.best else record.degenerate
+        if run and grid and run.status == CONVERGED:
+            run = _unless_outscored(run, grid, records, wanted, causes)
+        reason = reason_infeasible(problem, model)
+        if run and run.status == DEGENERATE:
+            reason = f"{run.reason} {causes.of(record.degenerate or run)}"
+        # Without an iteration there is only the start, which is worth keeping if it is the user's.
+        if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
+            estimates[model] = _estimate(problem, run, record, reason)
+        else:
+            estimates[model] = Estimate(
+                model, FAILED, reason, None, math.nan, math.nan, np.empty(0), record.n_starts, 0
+            )
+    return estimates
+
+
+def _unless_outscored(
+    run: Run, grid: Grid, records: SearchState, wanted: set[Model], causes: Causes
+) -> Run:
+    """Mark a run that is no maximum, since a model that it contains does better."""
+    model, collapsed = run.model, records[run.model].degenerate
+    # A restart from a nested model falls short only if it degenerates. One from a model with
+    # fewer states may do so by chance, so those count only beside a degenerate run.
+    contained = grid.nested[model] + (grid.fewer[model] if collapsed else [])
+    better = best_contained(records, model, [other for other in contained if other in wanted])
+    # A model that was not asked for often gains by a state on one outlier, so it needs more proof.
+    if not better and (neighbour := best_contained(records, model, contained)):
+        better = neighbour if causes.ties_behind(collapsed or neighbour.run) else None
+    if not better:
+        return run
+    n_states, structure, _ = better.run.model
+    reason = (
+        f"It scores under {structure} with {counted(n_states, 'state')}, which it contains. "
+        "A restart from there did not mend that, and some runs degenerated. "
+        f"{collapsed.reason if collapsed else ''}"
+    )
+    return run._replace(status=DEGENERATE, reason=reason.strip())
+
+
+def _estimate(problem: Problem, run: Run, record: ModelRecord, reason: str) -> Estimate:
+    model = run.model
+    params = vectors.view(problem, run.vector, model.n_states)
+    return Estimate(
+        model,
+        run.status,
+        "" if run.is_sound else reason,
+        vectors.to_parameters(problem, params, model.emission),
+        run.log_likelihood + problem.log_jacobian,
+        run.entropy,
+        run.trace + problem.log_jacobian,
+        record.n_starts,
+        record.n_starts_at_best,
+    )

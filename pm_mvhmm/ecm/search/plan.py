@@ -1,0 +1,205 @@
+"""Which starts to try for which models, round after round.
+
+Each round is planned from the outcomes of those before it, and from nothing else. So the result
+is the same for any number of workers, and a checkpoint need only replay outcomes.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
+from pm_mvhmm.ecm.estimate import Criteria
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run
+from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, simplest
+from pm_mvhmm.ecm.search.optima import ModelRecord, Optimum, Tried
+from pm_mvhmm.ecm.search.tasks import Outcome, Task
+from pm_mvhmm.model.parameters import Model
+
+#: Performs a round of tasks, described by a few words, and returns their outcomes in order.
+Performer = Callable[[str, list[Task]], list[Outcome]]
+SearchState = dict[Model, ModelRecord]
+
+#: A model that scores this far under one that it contains has not reached its maximum.
+SHORTFALL = 0.01
+
+_PAPER_STARTS = 100
+_SEED_STARTS = 20
+_OWN_STARTS = 5  # for every other model, on a small panel
+_LEADER_STARTS = 40
+_RETRY_STARTS = 15
+_LEADER_EFFORT = 4
+_N_LEADERS = 6
+_LEADER_MARGIN = 20.0  # in the criterion: a better optimum seldom gains more than this
+_FEW_MODELS = 4  # up to this many, each is also fitted with one state fewer and one more
+_MAX_SWEEPS = 25
+
+
+def paper_search(problem: Problem, models: list[Model], perform: Performer) -> SearchState:
+    """Run every model once, from the best of many one-iteration runs at its number of states."""
+    starts = {}
+    levels = dict.fromkeys((model.n_states, model.emission) for model in models)
+    for structure in ("VVV-VV", "EII-II"):  # The second, wherever the first cannot be fitted.
+        lacking = [Model(k, structure, family) for k, family in levels if (k, family) not in starts]
+        tasks = [
+            Task(simplest(model, problem.shape), n_fresh=_PAPER_STARTS, short_runs_only=True)
+            for model in lacking
+        ]
+        for model, outcome in zip(lacking, perform("Short runs", tasks), strict=True):
+            if outcome.best and (outcome.best.is_sound or structure == "EII-II"):
+                starts[model.n_states, model.emission] = (outcome.best.vector,)
+    records = {model: ModelRecord() for model in models}
+    tasks = [
+        Task(model, exact=starts.get((model.n_states, model.emission), ())) for model in models
+    ]
+    _perform_round(problem, records, perform, "Fitting", tasks)
+    return records
+
+
+def thorough_search(
+    problem: Problem, models: list[Model], perform: Performer, criterion: str
+) -> SearchState:
+    """Find the best optimum that we can for each model.
+
+    A neighbour that was not asked for stays in the result if it shows that one of them fell short.
+    """
+    sweeps = _Sweeps(problem.pilot or problem, models, criterion)
+    sweeps.run(perform, on_pilot=problem.pilot is not None)
+    if not problem.prior.active:
+        models = list(dict.fromkeys([*models, *sweeps.better_contained()]))
+    records = {model: sweeps.records[model] for model in models}
+    if problem.pilot:
+        found, records = records, {model: ModelRecord() for model in models}
+        tasks = [Task(model, sources=(s.best.run,)) for model, s in found.items() if s.best]
+        _perform_round(problem, records, perform, "Whole panel", tasks)
+    retries = [Task(m, n_fresh=_RETRY_STARTS) for m in models if not records[m].best]
+    _perform_round(problem, records, perform, "Further starts", retries)
+    if not problem.prior.active:
+        _restore_order(problem, Grid(models, problem.shape), records, perform)
+    return records
+
+
+def _perform_round(
+    problem: Problem, records: SearchState, perform: Performer, stage: str, tasks: list[Task]
+) -> None:
+    for task, outcome in zip(tasks, perform(stage, tasks), strict=True):
+        records[task.model].add(problem, outcome)
+
+
+def best_contained(records: SearchState, model: Model, contained: list[Model]) -> Optimum | None:
+    """Return the best optimum among the `contained` models, if it beats that of `model`."""
+    better = max((records[other] for other in contained), key=lambda s: s.objective, default=None)
+    return (
+        better.best if better and better.objective > records[model].objective + SHORTFALL else None
+    )
+
+
+def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: Performer) -> None:
+    """Restart each model that scores under one that it contains from there, until none is left."""
+    tried: set[tuple[Model, Optimum | None]] = set()
+    while True:
+        tasks = []
+        for model in grid.models:
+            nested = best_contained(records, model, grid.nested[model])
+            fewer = best_contained(records, model, grid.fewer[model])
+            exact = (nested.run.vector,) if nested and (model, nested) not in tried else ()
+            sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
+            tried |= {(model, nested), (model, fewer)}
+            if exact or sources:
+                objective = records[model].objective
+                tasks.append(
+                    Task(model, objective, sources=sources, exact=exact, effort=_LEADER_EFFORT)
+                )
+        if not tasks:
+            return
+        _perform_round(problem, records, perform, "Nesting order", tasks)
+
+
+def _new_runs(nearby: list[Optimum | None], tried: Tried) -> tuple[Run, ...]:
+    return tuple(optimum.run for optimum in nearby if optimum and tried.add_if_new(optimum))
+
+
+class _Sweeps:
+    """Random starts on a few models, whose results then spread to their neighbours."""
+
+    def __init__(self, problem: Problem, wanted: list[Model], criterion: str) -> None:
+        self.problem, self.wanted, self.criterion = problem, wanted, criterion
+        self.seed_models = dict.fromkeys(self._seed_models())
+        self.grid = Grid([*wanted, *self.seed_models], problem.shape)
+        self.records = {model: ModelRecord() for model in self.grid.models}
+        self.tried_as_leader: dict[Model, Tried] = {}
+
+    def _seed_models(self) -> Iterable[Model]:
+        few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
+        for wanted in self.wanted:
+            structures = (*SEED_STRUCTURES, wanted.structure) if few else SEED_STRUCTURES
+            near = range(wanted.n_states - 1, wanted.n_states + 2) if wanted.n_states > 1 else [1]
+            for model in (Model(k, code, wanted.emission) for k in near for code in structures):
+                model = simplest(model, self.problem.shape)
+                if not reason_infeasible(self.problem, model):
+                    yield model
+
+    def run(self, perform: Performer, on_pilot: bool) -> None:
+        tasks = [
+            Task(model, n_fresh=_SEED_STARTS if model.n_states > 1 else 1, effort=2)
+            for model in self.seed_models
+        ]
+        for sweep in range(_MAX_SWEEPS):
+            tasks = [task._replace(on_pilot=on_pilot) for task in tasks]
+            stage = f"Sweep {sweep}" if sweep else "Random starts"
+            _perform_round(self.problem, self.records, perform, stage, tasks)
+            # Sweeps stop when no model's neighbours have improved since its last restart.
+            if not (tasks := self._next_tasks()):
+                return
+
+    def better_contained(self) -> Iterable[Model]:
+        """Yield the models that outscore a wanted one that contains them."""
+        for model in self.wanted:
+            contained = self.grid.nested[model] + self.grid.fewer[model]
+            if better := best_contained(self.records, model, contained):
+                yield better.run.model
+
+    def _next_tasks(self) -> list[Task]:
+        scores = {model: self._score(model) for model in self.grid.models}
+        best_of_level = {
+            level: min(models, key=scores.__getitem__) for level, models in self.grid.levels.items()
+        }
+        leaders = self._leaders(scores)
+        tasks = []
+        for model, record in self.records.items():
+            level = model.n_states, model.emission
+            others = [best_of_level[level], *self.grid.adjacent[model]]
+            if not record.best:
+                others += [other for other in self.grid.levels[level] if other in self.seed_models]
+            if model.n_states > 1:
+                others += self.grid.fewer[model] + self.grid.more[model]
+            nearby = [self.records[other].best for other in others]
+            task = Task(model, record.objective)
+            if self.problem.is_small and record.n_starts == 0 and model.n_states > 1:
+                task = task._replace(n_fresh=_OWN_STARTS)
+            if model in leaders and model.n_states > 1:
+                task = self._with_extra_effort(task, nearby)
+            else:
+                task = task._replace(sources=_new_runs(nearby, record.tried))
+            if task.sources or task.n_fresh:
+                tasks.append(task)
+        return tasks
+
+    def _with_extra_effort(self, task: Task, nearby: list[Optimum | None]) -> Task:
+        """Give a leading model many random starts, and restart it from every nearby optimum."""
+        n_fresh = 0 if task.model in self.tried_as_leader else _LEADER_STARTS
+        sources = _new_runs(nearby, self.tried_as_leader.setdefault(task.model, Tried()))
+        return task._replace(sources=sources, n_fresh=n_fresh, effort=_LEADER_EFFORT)
+
+    def _leaders(self, scores: dict[Model, float]) -> list[Model]:
+        ranked = sorted((m for m in self.wanted if scores[m] < math.inf), key=scores.__getitem__)
+        return [m for m in ranked[:_N_LEADERS] if scores[m] < scores[ranked[0]] + _LEADER_MARGIN]
+
+    def _score(self, model: Model) -> float:
+        best = self.records[model].best
+        if best is None:
+            return math.inf
+        n_parameters = model.n_parameters(*self.problem.shape)
+        run, n_matrices = best.run, self.problem.n_matrices
+        criteria = Criteria.of(run.log_likelihood, run.entropy, n_parameters, n_matrices)
+        return getattr(criteria, self.criterion)

@@ -1,0 +1,146 @@
+"""The unit of work of a search: try several starts of one model, and converge the best.
+
+An outcome depends on the problem and the task alone, so tasks may run anywhere, in any order.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run, resume, run_ecm, short_run
+from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from
+from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
+from pm_mvhmm.model.parameters import Model
+
+#: Runs whose objectives differ by less have reached the same optimum.
+SAME_OPTIMUM = 0.1
+
+_MULTISTART_TOL = 2e-6  # enough to tell the optima apart
+_SHORT_RUN_ITERATIONS = 4
+
+
+class Task(NamedTuple):
+    """What to try for one model."""
+
+    model: Model
+    objective: float = -math.inf  # the best so far
+    n_fresh: int = 0  # random starts
+    sources: tuple[Run, ...] = ()  # results to make starts from
+    exact: tuple[np.ndarray, ...] = ()  # vectors to start from as they are
+    effort: int = 1  # runs to finish from each group of starts, and splits of each state
+    short_runs_only: bool = False  # the paper's short-EM: just one iteration from each start
+    on_pilot: bool = False
+
+    def part_of(self, problem: Problem) -> Problem:
+        """Return what the task works on: `problem`, or its pilot."""
+        return problem.pilot if self.on_pilot and problem.pilot else problem
+
+
+class Outcome(NamedTuple):
+    """What came of a task."""
+
+    best: Run | None  # a sound run that beats the best so far, or else a degenerate one, if any
+    n_starts: int
+    optima: tuple[float, ...]  # the objectives at which sound runs converged
+
+
+def perform(problem: Problem, settings: Settings, round_number: int, task: Task) -> Outcome:
+    """Carry out `task`.
+
+    A numerical failure comes back as a degenerate run. An exception says nothing of the model, so
+    none is caught: a search that went on without this task could rank the models wrongly.
+    """
+    model, problem = task.model, task.part_of(problem)
+    name = [model.n_states, *(model.structure + model.emission).encode()]
+    rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
+    if task.short_runs_only:
+        return _best_short_run(problem, task, rng)
+    if settings.search == "thorough":
+        return _Multistart(problem, settings, task).run(_groups(problem, task, rng), rng)
+    run = run_ecm(problem, model, task.exact[0], settings.tol, settings.max_iter)
+    return Outcome(run, 1, (run.objective,))
+
+
+def _best_short_run(problem: Problem, task: Task, rng: np.random.Generator) -> Outcome:
+    kinds = (fresh_starts, clustered_starts)
+    starts = [s for kind in kinds for s in kind(problem, task.model, task.n_fresh // 2, rng)]
+    return Outcome(_ranked_short_runs(problem, task.model, starts, 1)[0], len(starts), ())
+
+
+def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list[np.ndarray]]:
+    """Return the starts of a task, with those of one origin together."""
+    groups = [[start] for start in task.exact]
+    for source in task.sources:
+        groups.append(list(starts_from(problem, source, task.model.n_states, task.effort, rng)))
+    return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
+
+
+def _ranked_short_runs(
+    problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int
+) -> list[Run]:
+    """Run each start briefly, and put the most promising first."""
+    runs = [short_run(problem, model, start, _MULTISTART_TOL, n_iter) for start in starts]
+    return sorted(runs, key=lambda run: (not run.is_sound, -run.objective))
+
+
+class _Multistart:
+    """Runs at a loose tolerance, each abandoned once it cannot catch up with the best so far."""
+
+    def __init__(self, problem: Problem, settings: Settings, task: Task) -> None:
+        self.problem, self.settings, self.task = problem, settings, task
+        self.finished: list[Run] = []
+        self.best: Run | None = None
+
+    def run(self, groups: list[list[np.ndarray]], rng: np.random.Generator) -> Outcome:
+        """Finish the most promising starts of each group."""
+        n_starts = sum(map(len, groups))
+        for group in groups:
+            if len(group) == 1:
+                self._start(group[0])
+            else:
+                self._finish_best_of(group)
+        if self.best and self.task.model.n_states > 1:
+            self._start(perturbed(self.problem, self.best, rng))
+            n_starts += 1
+        result = self._converged_best() or self._best_degenerate()
+        optima = tuple(run.objective for run in self.finished if run.status == CONVERGED)
+        return Outcome(result, n_starts, optima)
+
+    def _limits(self) -> tuple[float, int, float]:
+        tol, to_beat = max(_MULTISTART_TOL, self.settings.tol), (self.best or self.task).objective
+        return tol, self.settings.max_iter, to_beat - SAME_OPTIMUM
+
+    def _start(self, start: np.ndarray) -> None:
+        self._record(run_ecm(self.problem, self.task.model, start, *self._limits()))
+
+    def _finish_best_of(self, group: list[np.ndarray]) -> None:
+        n_iter, n_wanted = min(_SHORT_RUN_ITERATIONS, self.settings.max_iter), self.task.effort
+        for candidate in _ranked_short_runs(self.problem, self.task.model, group, n_iter):
+            self._record(resume(self.problem, candidate, *self._limits()))
+            n_wanted -= self.finished[-1].status != DEGENERATE  # A degenerate run does not count.
+            if n_wanted == 0:
+                return
+
+    def _record(self, run: Run) -> None:
+        self.finished.append(run)
+        if run.is_sound and run.objective > (self.best or self.task).objective:
+            self.best = run
+
+    def _converged_best(self) -> Run | None:
+        """Converge the best run in full; or, should it degenerate then, the next."""
+        tol, max_iter = self.settings.tol, self.settings.max_iter
+        self.finished.sort(key=lambda run: -run.objective)
+        for place, run in enumerate(self.finished):
+            if run.is_sound and run.objective > self.task.objective:
+                if tol < _MULTISTART_TOL:
+                    run = self.finished[place] = resume(self.problem, run, tol, max_iter)
+                if run.is_sound:
+                    return run
+        return None
+
+    def _best_degenerate(self) -> Run | None:
+        degenerate = [run for run in self.finished if run.status == DEGENERATE]
+        return max(degenerate, key=lambda run: (len(run.trace) > 0, run.objective), default=None)

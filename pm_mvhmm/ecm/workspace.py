@@ -1,0 +1,58 @@
+"""The records that a run of ECM works on: the panel, the prior, the parameters and the tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.emissions.cells import Cells
+from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.covariance import part as covariance
+from pm_mvhmm.model.covariance.eigen import Eigen
+
+_CACHE_LINE = 64  # bytes
+
+
+class PackedPanel(NamedTuple):
+    """A standardised panel, its occasions in the order of `markov.layout`."""
+
+    cells: Cells
+    lengths: np.ndarray  # (unit,) times up to the last observation
+    n_times: int
+    least_variance: np.ndarray  # (cell,) under this, a variance is rounding error
+
+
+class PackedPrior(NamedTuple):
+    """The prior, as what it adds to ECM's sums. For maximum likelihood those are all zero."""
+
+    active: bool
+    chain: chain.PseudoCounts
+    mean: mean.PseudoCounts
+    covariance: covariance.PseudoCounts
+
+
+class EigenParameters(NamedTuple):
+    """The parameters with their covariances in eigen form, as views of one flat vector."""
+
+    vector: np.ndarray
+    n_positive: int  # the length of its first part, which cannot be negative
+    initial: np.ndarray  # (state,)
+    transition: np.ndarray  # (state, next_state)
+    mean: np.ndarray  # (state, cell)
+    covariance: Eigen
+    family: np.ndarray  # (state, value)
+
+
+class Tables(NamedTuple):
+    """The (state, occasion) tables that each E-step overwrites. Their padding stays zero."""
+
+    distance: np.ndarray  # squared Mahalanobis
+    log_density: np.ndarray
+    probs: np.ndarray  # smoothed
+
+    @classmethod
+    def zeros(cls, n_states: int, length: int) -> "Tables":
+        """Return zeros that begin on a cache line, so that no vector of them straddles two."""
+        size = 3 * n_states * length
+        room = np.zeros(size + _CACHE_LINE // 8)
+        first = -room.ctypes.data % _CACHE_LINE // 8
+        return cls(*room[first : first + size].reshape(3, n_states, length))

@@ -1,0 +1,126 @@
+"""Mahalanobis distances under Σ ⊗ Ψ, by whitening each residual on both sides.
+
+Throughout, `mean` is (state, cell, occasion). Its last axis has length 1 if it does not vary.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, store, where
+from pm_mvhmm.compiled.linking import Array1, Array3
+from pm_mvhmm.compiled.matrices import precision_from, whiten
+from pm_mvhmm.emissions.cells import CHUNK, Cells
+
+
+class Factors(NamedTuple):
+    """Each state's Σ and Ψ, factored."""
+
+    row_whitener: Array3  # (state, row, row) only the lower triangle counts
+    col_whitener: Array3  # (state, col, col)
+    row_precision: Array3
+    col_precision: Array3
+    log_det: Array1  # (state,) of Σ ⊗ Ψ; not finite unless both are positive definite
+
+
+@subroutine
+def factorise(row_cov: np.ndarray, col_cov: np.ndarray) -> Factors:
+    """Factor the (state, row, row) and (state, col, col) covariances, overwriting them."""
+    n_rows, n_cols, log_det = row_cov.shape[1], col_cov.shape[1], np.empty(len(row_cov))
+    row_precision, col_precision = np.empty(row_cov.shape), np.empty(col_cov.shape)
+    for k in range(len(row_cov)):
+        log_det[k] = n_cols * whiten(row_cov[k], n_rows) + n_rows * whiten(col_cov[k], n_cols)
+        precision_from(row_cov[k], n_rows, row_precision[k])
+        precision_from(col_cov[k], n_cols, col_precision[k])
+    return Factors(row_cov, col_cov, row_precision, col_precision, log_det)
+
+
+@subroutine
+def as_mean_table(mean: np.ndarray, matrices: np.ndarray, length: int) -> np.ndarray:
+    """Lay out the (occasion or 1, state, row, col) `mean` of `matrices`, padded to `length`."""
+    count, n_states, n_rows, n_cols = mean.shape
+    table = np.zeros((n_states, n_rows * n_cols, 1 if count == 1 else length))
+    for n in range(count):
+        for k in range(n_states):
+            for p in range(n_rows):
+                for r in range(n_cols):
+                    # A missing cell needs no mean, and has none if its covariates are missing too.
+                    value, is_own = mean[n, k, p, r], count == len(matrices)
+                    if not (math.isnan(value) and is_own and math.isnan(matrices[n, p, r])):
+                        table[k, p * n_cols + r, n] = value
+    return table
+
+
+@subroutine
+def chunk_buffer(cells: Cells) -> np.ndarray:
+    """Return a buffer for a chunk's residuals.
+
+    Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
+    """
+    n_cells, length = cells.values.shape
+    buffer = np.empty((n_cells + n_cells % 2, min(length, CHUNK) + WIDTH))
+    for at in range(0, buffer.shape[1], WIDTH):  # Subnormal floats in a spare row would be slow.
+        store(buffer, (len(buffer) - 1, at), 0.0)
+    return buffer
+
+
+@subroutine
+def chunk_residuals(
+    cells: Cells, start: int, mean: np.ndarray, fill: np.ndarray, k: int, residuals: np.ndarray
+) -> int:
+    """Write state k's residuals of the chunk from `start`, and return the chunk's length.
+
+    Missing cells take their values from the (state, missing cell) `fill`.
+    """
+    values, missing, varies = cells.values, cells.missing, mean.shape[2] > 1
+    length = CHUNK if start + CHUNK < cells.n_occasions else cells.n_occasions - start
+    for cell in range(len(values)):
+        constant = splat(mean[k, cell, 0])
+        for at in range(0, length, WIDTH):
+            centre = load(mean, (k, cell, start + at)) if varies else constant
+            store(residuals, (cell, at), load(values, (cell, start + at)) - centre)
+    for i in range(missing.chunk_start[start // CHUNK], missing.chunk_start[start // CHUNK + 1]):
+        row, n = np.uintp(missing.cell[i]), missing.occasion[i]  # Unsigned indices are faster.
+        residuals[row, np.uintp(n - start)] = fill[k, i] - mean[k, row, np.uintp(n * varies)]
+    return length
+
+
+@inlined
+def squared_distance(residuals: np.ndarray, at: int, whiteners: Any, scratch: np.ndarray) -> Lanes:
+    """Return the distances of the (cell, occasion) `residuals` from `at` on.
+
+    `whiteners` are one state's, of the rows and of the columns. `scratch` is (col, lane).
+    """
+    by_row, by_col = whiteners
+    n_cols, squares = len(by_col), splat(0.0)
+    for p in range(len(by_row)):
+        for r in range(n_cols):
+            entry = splat(0.0)
+            for q in range(p + 1):
+                entry += by_row[p, q] * load(residuals, (q * n_cols + r, at))
+            store(scratch, (r, 0), entry)
+            white = by_col[r, r] * entry
+            for s in range(r):
+                white += by_col[r, s] * load(scratch, (s, 0))
+            squares += white * white
+    return squares
+
+
+@subroutine
+def write_distances(
+    cells: Cells, mean: np.ndarray, factors: Factors, fill: np.ndarray, distance: np.ndarray
+) -> None:
+    """Write the squared distance of the observed cells to the (state, occasion) `distance`.
+
+    A matrix completed by its conditional means, `fill`, has just that distance.
+    """
+    n_observed = cells.n_observed
+    residuals, scratch = chunk_buffer(cells), np.empty((cells.n_cols, WIDTH))
+    for start in range(0, cells.n_occasions, CHUNK):
+        for k in range(len(mean)):
+            whiteners = factors.row_whitener[k], factors.col_whitener[k]
+            for at in range(0, chunk_residuals(cells, start, mean, fill, k, residuals), WIDTH):
+                squares = squared_distance(residuals, at, whiteners, scratch)
+                store(distance, (k, start + at), where(load(n_observed, start + at), squares, 0.0))

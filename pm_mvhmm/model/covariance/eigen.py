@@ -1,0 +1,123 @@
+"""Covariances in eigen form: Σ = λ Γ diag(Δ) Γ′ for the rows, and Ψ = Γ diag(Δ) Γ′ for the columns.
+
+λ is the volume, Δ the shape, with a product of 1, and Γ the orientation, an axis in each column.
+The NumPy functions take a (state, size, size) stack of covariances.
+"""
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
+
+_COMMUTES = 1e-9  # the largest correlation left by axes that count as a state's own
+
+EIGEN_DIMS: Final = {
+    "volume": (STATE,),
+    "row_shape": (STATE, ROW),
+    "row_axes": (STATE, ROW, ROW_AUX),
+    "col_shape": (STATE, COL),
+    "col_axes": (STATE, COL, COL_AUX),
+}
+
+
+class Eigen(NamedTuple):
+    """Every state's covariances, with the dims `EIGEN_DIMS`. What the states share is repeated."""
+
+    volume: np.ndarray
+    row_shape: np.ndarray
+    row_axes: np.ndarray
+    col_shape: np.ndarray
+    col_axes: np.ndarray
+
+
+@kernel
+def covariances(eigen: Eigen) -> tuple[np.ndarray, np.ndarray]:
+    """Return Σ and Ψ, exactly symmetric."""
+    row_cov = compose(eigen.row_shape, eigen.row_axes, eigen.volume, False)
+    return row_cov, compose(eigen.col_shape, eigen.col_axes, eigen.volume[:0], False)
+
+
+@subroutine
+def compose(shape: np.ndarray, axes: np.ndarray, volume: np.ndarray, inverse: bool) -> np.ndarray:
+    """Return each state's Γ diag(Δ) Γ′ or its inverse, times `volume` unless that is empty."""
+    n_states, size = shape.shape
+    matrices = np.zeros(axes.shape)
+    for k in range(n_states):
+        scale = volume[k] if len(volume) else 1.0
+        for m in range(size):
+            eigenvalue = scale / shape[k, m] if inverse else scale * shape[k, m]
+            for i in range(size):
+                for j in range(size):
+                    matrices[k, i, j] += eigenvalue * (axes[k, i, m] * axes[k, j, m])
+    return matrices
+
+
+@subroutine
+def restore_constraints(shape: np.ndarray, axes: np.ndarray) -> None:
+    """Give each of one side's shapes a product of 1, and make its axes orthonormal."""
+    n_states, size = shape.shape
+    for k in range(n_states):
+        log_det = 0.0
+        for j in range(size):
+            log_det += math.log(shape[k, j])
+        scale = math.exp(-log_det / size)
+        for j in range(size):
+            shape[k, j] *= scale
+            for i in range(j + 1):  # Gram-Schmidt
+                overlap = 0.0
+                for a in range(size):
+                    overlap += axes[k, a, i] * axes[k, a, j]
+                for a in range(size):
+                    if i < j:
+                        axes[k, a, j] -= overlap * axes[k, a, i]
+                    else:
+                        axes[k, a, j] /= math.sqrt(overlap)
+
+
+def volumes(cov: np.ndarray) -> np.ndarray:
+    """Return the geometric mean of each one's eigenvalues, (state,)."""
+    return np.exp(np.linalg.slogdet(cov).logabsdet / cov.shape[-1])
+
+
+def unit_volume(cov: np.ndarray) -> np.ndarray:
+    """Scale each to determinant 1."""
+    return cov / volumes(cov)[..., None, None]
+
+
+def correlations(cov: np.ndarray) -> np.ndarray:
+    """Scale each to a unit diagonal. A variance that is not positive is left as it is."""
+    variances = cov.diagonal(axis1=-2, axis2=-1)
+    sd = np.sqrt(np.where(variances > 0, variances, 1))
+    return cov / sd[..., None] / sd[..., None, :]
+
+
+def own_axes(cov: np.ndarray) -> np.ndarray:
+    """Return each one's axes as columns, longest first."""
+    return np.linalg.eigh(cov).eigenvectors[..., ::-1]
+
+
+def shared_axes(cov: np.ndarray) -> np.ndarray:
+    """Return the axes that the states have in common, if any, as (1, size, size)."""
+    # Shared axes are those of any blend of the states. Unequal weights keep two axes from tying
+    # in the blend when one is the longer in one state, and the other in another.
+    weights = np.sqrt(np.arange(len(cov)) + np.pi)
+    return own_axes(np.average(unit_volume(cov), axis=0, weights=weights)[None])
+
+
+def write_eigen(row_cov: np.ndarray, col_cov: np.ndarray, eigen: Eigen) -> None:
+    """Invert `covariances`. States with common axes get the very same, so ECM can go on."""
+    eigen.volume[:] = volumes(row_cov) * volumes(col_cov)
+    eigen.row_shape[:], eigen.row_axes[:] = _shapes_and_axes(unit_volume(row_cov))
+    eigen.col_shape[:], eigen.col_axes[:] = _shapes_and_axes(unit_volume(col_cov))
+
+
+def _shapes_and_axes(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    identity = np.eye(cov.shape[1])
+    for axes in (identity, shared_axes(cov), own_axes(cov)):
+        rotated = axes.mT @ cov @ axes
+        if np.abs(correlations(rotated) - identity).max() < _COMMUTES:
+            break
+    return rotated.diagonal(axis1=1, axis2=2), axes

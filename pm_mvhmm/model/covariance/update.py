@@ -1,0 +1,160 @@
+"""All 21 covariance updates, as three steps: orientation, shape and volume.
+
+One routine serves rows and columns. Yₖ is state k's scatter on the side in hand, λₖ its volume,
+and wₖ = diag(Γₖ′ Yₖ Γₖ) its spread along its axes.
+"""
+
+import math
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import spliced, subroutine
+from pm_mvhmm.compiled.matrices import whiten
+from pm_mvhmm.emissions import moments as sums
+from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
+from pm_mvhmm.model.covariance.eigen import Eigen, compose
+from pm_mvhmm.model.covariance.part import PseudoCounts, inverse_trace
+from pm_mvhmm.model.covariance.rotations import in_axes, rotate
+from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING, Structure
+
+_ShapeAndAxes = tuple[np.ndarray, np.ndarray]
+
+_EIGEN_SWEEPS = 40  # far more than Jacobi's method needs
+_SHARED_SWEEPS = 10  # each improves the objective, and the next iteration carries on
+
+
+@spliced
+def update_covariances(
+    eigen: Eigen,
+    structure: Structure,
+    data: WeightedResiduals,
+    moments: Moments,
+    extra: np.ndarray,
+    prior: PseudoCounts,
+) -> None:
+    """Update Σ given Ψ, and then Ψ given Σ.
+
+    `extra` has the (state, matrix, cell) residuals that the mean's prior adds to the `data`.
+    """
+    volume, n_cells = eigen.volume, np.empty(len(eigen.volume))
+    for k in range(len(volume)):
+        n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
+    rows, cols = (eigen.row_shape, eigen.row_axes), (eigen.col_shape, eigen.col_axes)
+    for is_rows in (True, False):
+        side, other = (rows, cols) if is_rows else (cols, rows)
+        shape_letter = structure.row_shape if is_rows else structure.col_shape
+        orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
+        prior_weight = prior.row_weight if is_rows else prior.col_weight
+        precision, scatter = compose(other[0], other[1], volume[:0], True), np.zeros(side[1].shape)
+        if moments.second.size:  # These already include `extra`.
+            sums.add_scatter_of_moments(moments.second, precision, is_rows, scatter)
+        else:
+            whitener = compose(other[0], other[1], volume[:0], False)
+            for k in range(len(volume)):
+                whiten(whitener[k], whitener.shape[1])
+            sums.add_scatter_of_residuals(data, extra, whitener, is_rows, scatter)
+        if len(data.cells.missing.cell):
+            sums.add_conditional_covariances(data, precision, is_rows, scatter)
+        spread = update_orientation(side, shape_letter, orientation_letter, scatter, volume)
+        update_shape(side[0], shape_letter, spread, volume, prior_weight)
+        if is_rows:
+            update_volume(volume, structure.volume, spread, side[0], n_cells, prior)
+
+
+@subroutine
+def update_orientation(
+    side: _ShapeAndAxes, shape_letter: int, letter: int, scatter: np.ndarray, volume: np.ndarray
+) -> np.ndarray:
+    """Update Γ, and return w, (state, size).
+
+    ========================  ===========================================================
+    I                         the identity
+    V                         the eigenvectors of Yₖ, largest first
+    E, with a shared shape    the eigenvectors of Σₖ Yₖ/λₖ
+    E, with varying shapes    from the last Γ, towards the least Σₖ tr(Yₖ Γ Δₖ⁻¹ Γ′)/λₖ
+    ========================  ===========================================================
+    """
+    shape, axes = side
+    n_states, size = shape.shape
+    # A start from another structure may have no last Γ. It gets the pooled eigenvectors.
+    jointly = letter == EQUAL and shape_letter == VARYING and _has_common_axes(side)
+    weights = np.empty(shape.shape)
+    for k in range(n_states):
+        for i in range(size):
+            rank = 1 / shape[k, i] if jointly else i + 1.0
+            weights[k, i] = rank / volume[k]
+            for j in range(size if letter != VARYING else 0):
+                axes[k, i, j] = axes[0, i, j] if letter == EQUAL else 1.0 * (i == j)
+
+    rotated = in_axes(scatter, axes) if letter != IDENTITY else scatter
+    group = 1 if letter == VARYING else n_states  # of states that turn together
+    for k in range(0, n_states if letter != IDENTITY else 0, group):
+        sweeps = _SHARED_SWEEPS if jointly else _EIGEN_SWEEPS
+        rotate(rotated[k : k + group], weights[k : k + group], axes[k], sweeps)
+
+    spread = np.empty(shape.shape)
+    for k in range(n_states):
+        for i in range(size):
+            spread[k, i] = rotated[k, i, i]
+            for j in range(size if letter == EQUAL else 0):
+                axes[k, i, j] = axes[0, i, j]
+    return spread
+
+
+@subroutine
+def _has_common_axes(side: _ShapeAndAxes) -> bool:
+    """Whether all states have the same axes, and shapes that differ enough to pin them down."""
+    shape, axes = side
+    shapes_differ = False
+    for k in range(len(shape)):
+        for i in range(shape.shape[1]):
+            shapes_differ |= shape[k, i] != shape[0, i]
+            for j in range(shape.shape[1]):
+                if axes[k, i, j] != axes[0, i, j]:
+                    return False
+    return shapes_differ
+
+
+@subroutine
+def update_shape(
+    shape: np.ndarray, letter: int, spread: np.ndarray, volume: np.ndarray, prior_weight: float
+) -> None:
+    """Update Δ. I: ones. V: wₖ/λₖ. E: Σₖ wₖ/λₖ. Each is then scaled to determinant 1.
+
+    The prior, minorised at the old Δ, adds `prior_weight` / tr(Δ⁻¹).
+    """
+    n_states, size = shape.shape
+    group = 1 if letter == VARYING else n_states  # of states that share a shape
+    for first in range(0, n_states, group):
+        from_prior, log_det = prior_weight / inverse_trace(shape[first]), 0.0
+        for i in range(size):
+            pooled = from_prior
+            for k in range(first, first + group):
+                pooled += spread[k, i] / volume[k]
+            shape[first, i] = 1.0 if letter == IDENTITY else pooled
+            log_det += math.log(shape[first, i])
+        for i in range(size):
+            scaled = shape[first, i] * math.exp(-log_det / size)
+            for k in range(first, first + group):
+                shape[k, i] = scaled
+
+
+@subroutine
+def update_volume(
+    volume: np.ndarray,
+    letter: int,
+    spread: np.ndarray,
+    shape: np.ndarray,
+    n_cells: np.ndarray,
+    prior: PseudoCounts,
+) -> None:
+    """Update λ: tr(wₖ/Δₖ) over the state's count of cells. V: by state. E: pooled."""
+    group = 1 if letter == VARYING else len(volume)
+    for first in range(0, len(volume), group):
+        squares, count = prior.volume_squares, prior.volume_cells
+        for k in range(first, first + group):
+            count += n_cells[k]
+            for i in range(shape.shape[1]):
+                squares += spread[k, i] / shape[k, i]
+        for k in range(first, first + group):
+            volume[k] = squares / count

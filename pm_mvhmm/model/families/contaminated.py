@@ -1,0 +1,105 @@
+"""The contaminated normal: α N(M, Σ, Ψ) + (1 − α) N(M, ηΣ, Ψ), with α the `typical_prob`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pm_mvhmm.compiled.elementary import exp, log
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, maximum, splat, total, where
+from pm_mvhmm.emissions.cells import Cells
+from pm_mvhmm.model.declarations import Constraint
+from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture, Values
+from pm_mvhmm.model.families.normal import log_constant
+
+_BETA = (10.0, 2.0)  # the prior on α
+_INVERSE_GAMMA = (2.0, 15.0)  # the shape and scale of the prior on η
+
+# The bounds are those of the R package MatrixHMM, closed at the ends.
+TYPICAL_PROB = FamilyParameter(
+    "typical_prob",
+    Constraint("above 0 and at most 1", lambda alpha: (alpha > 0) & (alpha <= 1)),
+    bounds=(0.5, 1 - 1e-9),
+    start=0.9,
+    prior=("Beta", *_BETA),
+    prior_centre=0.8,
+    interior=(0.55, 0.99),
+    is_nearly_normal=lambda alpha: alpha > 0.999,
+)
+INFLATION = FamilyParameter(
+    "inflation",
+    Constraint("at least 1", lambda eta: eta >= 1),
+    bounds=(1 + 1e-9, math.inf),
+    start=4.0,
+    prior=("InverseGamma", *_INVERSE_GAMMA),
+    prior_centre=15.0,
+    interior=(1.5, math.inf),
+    is_nearly_normal=lambda eta: eta < 1.1,
+)
+
+
+def mixture(alpha: Any, eta: Any) -> Mixture:
+    """Return the two components."""
+    return Mixture((alpha, 1 - alpha), (1.0, eta))
+
+
+@inlined
+def _components(distance: Lanes, n_observed: Lanes, values: Values) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the log of the larger component, smaller over larger, and whether it is atypical."""
+    alpha, eta = values
+    typical = math.log(alpha) - 0.5 * distance
+    atypical = math.log(1 - alpha) - 0.5 * math.log(eta) * n_observed - (0.5 / eta) * distance
+    ratio = exp(maximum(where(typical < atypical, typical - atypical, atypical - typical), -300.0))
+    return maximum(typical, atypical), ratio, typical < atypical
+
+
+@inlined
+def log_kernel(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
+    """Return the log-density, less the normal's constant and determinant."""
+    larger, ratio, _ = _components(distance, n_observed, values)
+    return larger + log(1.0 + ratio)
+
+
+@inlined
+def weight(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
+    """Return the expected precision multiplier of a matrix."""
+    _, ratio, is_atypical = _components(distance, n_observed, values)
+    # The textbook form, 1 − (1 − 1/η) × the atypical probability, cancels when η is large.
+    return where(is_atypical, ratio + 1 / values[1], 1.0 + ratio * (1 / values[1])) / (1.0 + ratio)
+
+
+@subroutine
+def log_prior(values: Values) -> float:
+    """Return the log prior density, up to a constant."""
+    (alpha, eta), (typical, atypical), (shape, scale) = values, _BETA, _INVERSE_GAMMA
+    of_alpha = (typical - 1) * math.log(alpha) + (atypical - 1) * math.log(1 - alpha)
+    return of_alpha - (shape + 1) * math.log(eta) - scale / eta
+
+
+@subroutine
+def update(
+    cells: Cells, distance: np.ndarray, probs: np.ndarray, values: Values, with_prior: bool
+) -> Values:
+    """Take an EM step in α and η, on one state's weighted log-likelihood."""
+    matrices = atypical = squares = atypical_cells = splat(0.0)
+    for at in range(0, len(probs), WIDTH):
+        n_observed, delta = load(cells.n_observed, at), load(distance, at)
+        prob = where(n_observed, load(probs, at), 0.0)
+        _, ratio, is_atypical = _components(delta, n_observed, values)
+        share = prob * (where(is_atypical, 1.0, ratio) / (1.0 + ratio))
+        matrices += prob
+        atypical += share
+        squares += share * delta
+        atypical_cells += share * n_observed
+    (a, b), (shape, scale) = _BETA, _INVERSE_GAMMA
+    prior = 1.0 if with_prior else 0.0
+    alpha = 1 - (total(atypical) + prior * (b - 1)) / (total(matrices) + prior * (a + b - 2))
+    eta = (total(squares) + prior * 2 * scale) / (total(atypical_cells) + prior * 2 * (shape + 1))
+    return alpha, eta
+
+
+_PARAMETERS = (TYPICAL_PROB, INFLATION)
+FAMILY = Family(
+    "contaminated", _PARAMETERS, mixture, log_kernel, log_constant, weight, update, log_prior
+)

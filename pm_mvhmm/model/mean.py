@@ -1,0 +1,96 @@
+"""The mean of a matrix in each state: its parameter, update and prior."""
+
+import math
+from collections.abc import Mapping
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, store, total
+from pm_mvhmm.emissions.distance import Factors, squared_distance
+from pm_mvhmm.emissions.moments import Moments
+from pm_mvhmm.model.declarations import Parameter
+from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.panel.dims import COL, ROW, STATE
+
+MEAN: Final = Parameter(
+    "mean", (STATE, ROW, COL), (), lambda sizes: sizes.n_states * sizes.n_rows * sizes.n_cols
+)
+PARAMETERS: Final = (MEAN,)
+
+# Moving the centre of a scatter by many standard deviations cancels digits: at most 5 here.
+_LARGEST_CANCELLATION = 1e5
+
+
+class PseudoCounts(NamedTuple):
+    """The matrix-normal prior, as if each state had `weight` more matrices equal to `centre`."""
+
+    weight: float
+    centre: np.ndarray  # (cell,)
+
+    @classmethod
+    def of(cls, prior: Prior, origin: np.ndarray, scale: float) -> "PseudoCounts":
+        """Return the counts of `prior`, for the panel ``(y - origin) / scale``."""
+        return cls(prior.mean_weight, ((prior.mean - origin) / scale).ravel())
+
+
+@subroutine
+def update(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> bool:
+    """Move each (state, cell) `mean` to its weighted average, from the `moments` about it.
+
+    The second moments are moved to the new mean too, and given the prior's matrices. Returns
+    whether they are still accurate.
+    """
+    _, weight, first, second = moments
+    n_states, n_cells = mean.shape
+    to_prior, shift, accurate = np.empty(n_cells), np.empty(n_cells), True
+    for k in range(n_states):
+        total_weight = weight[k] + prior.weight
+        for a in range(n_cells):
+            to_prior[a] = prior.centre[a] - mean[k, a]
+            shift[a] = (first[k, a] + prior.weight * to_prior[a]) / total_weight
+            mean[k, a] += shift[a]
+        for a in range(n_cells if second.size else 0):
+            for b in range(a + 1):
+                second[k, a, b] += prior.weight * to_prior[a] * to_prior[b]
+                second[k, a, b] -= total_weight * shift[a] * shift[b]
+            if total_weight * shift[a] * shift[a] > _LARGEST_CANCELLATION * second[k, a, a]:
+                accurate = False
+    return accurate
+
+
+@subroutine
+def prior_residuals(mean: np.ndarray, prior: PseudoCounts) -> np.ndarray:
+    """Return the residuals that the prior treats as data, (state, matrix, cell): one, or none."""
+    residuals = np.empty((len(mean), 1 if prior.weight else 0, mean.shape[1]))
+    for k in range(len(mean) if prior.weight else 0):
+        for cell in range(mean.shape[1]):
+            residuals[k, 0, cell] = math.sqrt(prior.weight) * (prior.centre[cell] - mean[k, cell])
+    return residuals
+
+
+@subroutine
+def log_prior(mean: np.ndarray, factors: Factors, prior: PseudoCounts) -> float:
+    """Return the log prior density given the covariances, up to a constant."""
+    extra, value = prior_residuals(mean, prior), 0.0
+    lanes, scratch = np.empty((mean.shape[1], WIDTH)), np.empty((mean.shape[1], WIDTH))
+    for k in range(len(extra)):
+        whiteners = factors.row_whitener[k], factors.col_whitener[k]
+        for matrix in range(extra.shape[1]):
+            for cell in range(len(lanes)):  # Every lane gets the same residual.
+                store(lanes, (cell, 0), extra[k, matrix, cell])
+            distance = total(squared_distance(lanes, 0, whiteners, scratch)) / WIDTH
+            value -= (factors.log_det[k] + distance) / 2
+    return value
+
+
+@inlined
+def by_occasion(mean: np.ndarray) -> np.ndarray:
+    """Return ECM's (state, cell) `mean` as `emissions` takes it. It is a view, not a copy."""
+    return mean.reshape((mean.shape[0], mean.shape[1], 1))
+
+
+def on_panel(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return `mean` as (unit or 1, time or 1, state, row, col)."""
+    return {"mean": params["mean"][None, None]}

@@ -1,0 +1,159 @@
+"""The prior that ECM maximises and NUTS samples."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Final
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.panel.alignment import align, is_default, labels_of, with_own_labels, without_labels
+from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.support.messages import warn
+
+_VOLUME_SCALE_PER_VARIANCE: Final = 0.1
+_WIDEST: Final = 1e145  # range of a cell's values
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A proper, weakly informative prior, scaled to the data by default.
+
+    ``fit(prior=p)`` finds the mode of the posterior that ``build_model(prior=p)`` samples.
+
+    Parameters
+    ----------
+    concentration : float, at least 1
+        Of the Dirichlet priors on `initial` and on each row of `transition`. The mode adds
+        ``concentration - 1`` to every count.
+    stickiness : float, at least 0
+        Extra concentration on the diagonal of `transition`, in favour of staying.
+    mean : float or array of shape (row, col), optional
+        Centre of the matrix-normal prior on each state's mean, whose covariances are
+        ``row_cov / mean_weight`` and ``col_cov``. Rows and columns are in the panel's order;
+        a DataArray with those two dims is matched by label. By default, each cell's mean in the
+        data.
+    mean_weight : float
+        The number of matrices that the prior on a mean is worth.
+    volume_shape, volume_scale : float
+        Of the inverse-gamma prior on each distinct volume. The scale is a variance: by default
+        a tenth of the geometric mean of the cells' variances.
+    shape_weight : float
+        How strongly each distinct Q×Q shape Δ is drawn to the identity. The log-density is
+        ``-α Q log tr(Δ⁻¹)``, with ``α = (Q - 1) / 2 + shape_weight``. Orientations are uniform.
+
+    Examples
+    --------
+    >>> Prior(stickiness=10).stickiness
+    10.0
+    """
+
+    concentration: float = 1.5
+    stickiness: float = 0.0
+    mean: Any = None
+    mean_weight: float = 0.01
+    volume_shape: float = 1.0
+    volume_scale: float | None = None
+    shape_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require("concentration", least=1)
+        self._require("stickiness", least=0)
+        for name in ("mean_weight", "volume_shape", "shape_weight"):
+            self._require(name)
+        if self.volume_scale is not None:
+            self._require("volume_scale")
+        if self.mean is not None:
+            object.__setattr__(self, "mean", _frozen_mean(self.mean))
+
+    def _require(self, name: str, least: float | None = None) -> None:
+        value = getattr(self, name)
+        number = float(value) if isinstance(value, Real) else math.nan
+        if not (math.isfinite(number) and (number > 0 if least is None else number >= least)):
+            bound = "above 0" if least is None else f"of at least {least}"
+            raise ValueError(f"Prior: `{name}` must be a finite number {bound}, not {value!r}.")
+        object.__setattr__(self, name, number)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and all(
+            _are_equal(value, vars(other)[name]) for name, value in vars(self).items()
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(value for name, value in vars(self).items() if name != "mean"))
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, xr.DataArray) and isinstance(other, xr.DataArray):
+        return one.reset_coords(drop=True).equals(other.reset_coords(drop=True))
+    return np.array_equal(one, other)
+
+
+def _frozen_mean(mean: Any) -> Any:
+    values = np.array(mean, dtype=float)
+    if values.ndim not in (0, 2) or not np.isfinite(values).all():
+        raise ValueError("Prior: `mean` must be a finite number, or a finite (row, col) matrix.")
+    if values.ndim == 0:
+        return float(values)
+    if isinstance(mean, xr.DataArray) and set(mean.dims) == {ROW, COL}:
+        return with_own_labels(mean.transpose(ROW, COL).astype(float))
+    if isinstance(mean, xr.DataArray) and mean.indexes:
+        warn(
+            f"Prior: `mean` has the dims {mean.dims}, so it is read by position. To match it by "
+            f"label, rename them to {ROW!r} and {COL!r}."
+        )
+    values.flags.writeable = False
+    return values
+
+
+def scale_prior(prior: Prior, y: xr.DataArray) -> Prior:
+    """Fill in what `prior` leaves to the (unit, time, row, col) panel `y`.
+
+    The result has a (row, col) array as `mean`, and a number as `volume_scale`.
+    """
+    if not isinstance(prior, Prior):
+        raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
+    cell_means, cell_variances = cell_moments(y.to_numpy())
+    mean = cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
+    scale = prior.volume_scale or _VOLUME_SCALE_PER_VARIANCE * typical_variance(cell_variances)
+    return replace(prior, mean=mean, volume_scale=scale)
+
+
+def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:
+    shape = y.shape[2:]
+    if np.ndim(mean) and mean.shape != shape:
+        raise ValueError(f"Prior: `mean` has shape {mean.shape}, but the matrices are {shape}.")
+    if isinstance(mean, xr.DataArray):
+        mean = align(mean, {dim: labels_of(y, dim) for dim in (ROW, COL)}, "the prior's `mean`")
+    return np.broadcast_to(mean, shape)
+
+
+def as_matched(prior: Prior | None, y: xr.DataArray) -> Prior | None:
+    """Return `prior` such that its `mean` still matches by position once `y` is numbered from 0."""
+    if prior is None or not isinstance(prior.mean, xr.DataArray):
+        return prior
+    bare = [d for d in (ROW, COL) if d not in y.coords and not is_default(prior.mean.get_index(d))]
+    return replace(prior, mean=without_labels(prior.mean, *bare))
+
+
+def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's mean and variance over the observed units and times, both (row, col)."""
+    # Measured from a value that occurs, a constant cell has a variance of exactly 0.
+    origin = np.nanmax(values, axis=(0, 1))
+    offsets = values - origin
+    ranges = -np.nanmin(offsets, axis=(0, 1))
+    if (extreme := ranges[(ranges > _WIDEST) | ((ranges > 0) & (ranges < 1 / _WIDEST))]).size:
+        raise ValueError(
+            f"A cell of the panel spans {extreme[0]:.3g}, so its variance is beyond what floating "
+            "point can hold. Rescale the panel."
+        )
+    return origin + np.nanmean(offsets, axis=(0, 1)), np.nanvar(offsets, axis=(0, 1))
+
+
+def typical_variance(cell_variances: np.ndarray) -> float:
+    """Return the geometric mean of the variances of the cells that vary."""
+    varying = cell_variances[cell_variances > 0]
+    if not varying.size:
+        raise ValueError("Every cell of the panel is constant, so there is no variance to model.")
+    return float(np.exp(np.log(varying).mean()))

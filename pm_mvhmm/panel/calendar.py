@@ -1,0 +1,188 @@
+"""Find the times that a regular series skips, since the chain takes one step for each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.messages import show_some, warn
+
+# Times are counted in integer steps, such as months. A labeller turns steps back into times.
+_Labeller = Callable[[np.ndarray], pd.Index]
+_Steps = tuple[np.ndarray, _Labeller]
+
+_DAY = np.timedelta64(24, "h")
+_CLOCK_CHANGE = np.timedelta64(1, "h")  # of daylight saving
+_ONE_STEP = (
+    "the model takes each interval as one step. To add missing occasions, use y.reindex(time=...)."
+)
+
+
+def fill_calendar(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> pd.Index:
+    """Add the skipped times to sorted, distinct numbers, periods, dates or durations.
+
+    `other_zone` has the same dates as they read in another time zone, if they came with one.
+    """
+    if len(times) < 3:
+        return times
+    if counted := _count_steps(times, other_zone):
+        return fill_steps(*counted)
+    warn(_uneven_message(times, np.diff(times.to_numpy())))
+    return times
+
+
+def fill_steps(steps: np.ndarray, label: _Labeller) -> pd.Index:
+    """Turn increasing integer steps into times, and add any that a regular series would have.
+
+    Without a regular step nothing is added, with a warning.
+    """
+    present, all_steps = label(steps), _complete(steps)
+    if all_steps is None:
+        warn(_uneven_message(present, np.diff(steps)))
+    if all_steps is None or len(all_steps) == len(steps):
+        return present
+    complete = label(all_steps)
+    skipped = map(plain_text, complete[~complete.isin(present)])
+    warn(f"No record has the time {show_some(skipped)}. Each was added as a missing occasion.")
+    return complete
+
+
+def spacing_warning(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> str:
+    """Describe any skipped or unevenly spaced times. The text is empty if they are regular."""
+    if len(times) < 3:
+        return ""
+    if not (counted := _count_steps(times, other_zone)):
+        return _uneven_message(times, np.diff(times.to_numpy()))
+    steps, label = counted
+    if (all_steps := _complete(steps)) is None:
+        return _uneven_message(times, np.diff(steps))
+    if len(all_steps) == len(steps):
+        return ""
+    skipped = map(plain_text, label(np.setdiff1d(all_steps, steps)))
+    return f"y skips the time {show_some(skipped)}, but {_ONE_STEP}"
+
+
+def _complete(steps: np.ndarray) -> np.ndarray | None:
+    """Fill the gaps in increasing integers, or return None if their step is irregular.
+
+    The step is regular if no interval is more common than the shortest, all are multiples of it,
+    and no more times are skipped than are present.
+    """
+    intervals, counts = np.unique(np.diff(steps), return_counts=True)
+    if len(intervals) <= 1:
+        return steps
+    step = intervals[0]
+    n_skipped = (steps[-1] - steps[0]) // step + 1 - len(steps)
+    if counts[0] < counts.max() or (intervals % step).any() or n_skipped > len(steps):
+        return None
+    return np.arange(steps[0], steps[-1] + 1, step)
+
+
+def _count_steps(times: pd.Index, other_zone: pd.DatetimeIndex | None) -> _Steps | None:
+    """Return the times as integer steps with their labeller, or None if no step fits them."""
+    if isinstance(times, pd.PeriodIndex) and times.freqstr == "D":
+        steps, label = _count_dates(pd.DatetimeIndex(times.asi8.astype("datetime64[D]")))
+        return steps, lambda n: label(n).to_period("D")
+    if isinstance(times, pd.PeriodIndex):
+        return times.asi8, lambda n: pd.PeriodIndex.from_ordinals(n, freq=times.freq)
+    if isinstance(times, pd.DatetimeIndex):
+        clocks = [times] if other_zone is None else [times, other_zone]
+        counts = [_count_dates(dates) for dates in map(_dates_of, clocks) if dates is not None]
+        if counts:  # Monday in one zone can be Sunday in another, so take the one with fewer gaps.
+            return _with_time_of_day(
+                times, *min(counts, key=lambda count: _calendar_length(count[0]))
+            )
+    if times.dtype.kind == "f":
+        return _count_fractions(times.to_numpy())
+    ticks = times.to_numpy()
+    return ticks.astype(np.int64), lambda n: pd.Index(n.astype(ticks.dtype))
+
+
+def _calendar_length(steps: np.ndarray) -> float:
+    return (steps[-1] - steps[0]) / np.diff(steps).min()
+
+
+def _dates_of(times: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """Return the dates if all have one time of day, allowing for daylight saving; else None."""
+    clock = (times - times.normalize()).to_numpy()
+    # Differences wrap at 24 hours, so 23:00 among midnights counts as the next day's midnight.
+    drift = (clock - clock[0] + _DAY / 2) % _DAY - _DAY / 2
+    dates = (times + (drift.max() - drift)).normalize()
+    return dates if np.ptp(drift) <= _CLOCK_CHANGE and (np.diff(dates.asi8) > 0).all() else None
+
+
+def _with_time_of_day(times: pd.DatetimeIndex, steps: np.ndarray, date: _Labeller) -> _Steps:
+    """Put the time of day back on the dates. A skipped date takes that of the one before it."""
+    clock = (times - date(steps)).to_numpy()
+    return steps, lambda n: date(n) + clock[steps.searchsorted(n, side="right") - 1]
+
+
+def _count_dates(dates: pd.DatetimeIndex) -> _Steps:
+    """Count dates in months, working days or days, whichever is the first to fit them all."""
+    days = dates.to_numpy().astype("datetime64[D]")
+    months = days.astype("datetime64[M]").view(np.int64)
+
+    def as_index(days: np.ndarray) -> pd.Index:
+        return pd.DatetimeIndex(days.astype(dates.dtype))
+
+    if rules := [rule for rule in _monthly_rules(dates) if (rule(months) == days).all()]:
+        return months, lambda n: as_index(rules[0](n))
+    if np.is_busday(days).all() and np.diff(days.view(np.int64)).min() == 1:
+        return np.busday_count(days[0], days), lambda n: as_index(np.busday_offset(days[0], n))
+    return days.view(np.int64), lambda n: as_index(n.astype("datetime64[D]"))
+
+
+def _monthly_rules(dates: pd.DatetimeIndex) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """List the rules that monthly `dates` might follow. Each maps months to a day in each."""
+    day = 31 if dates.is_month_end.all() else dates.day.max()
+    week, weekday = (dates[0].day - 1) // 7, [i == dates[0].weekday() for i in range(7)]
+
+    def nth_day(months: np.ndarray, n: int) -> np.ndarray:
+        first, beyond = (
+            (months + i).astype("datetime64[M]").astype("datetime64[D]") for i in (0, 1)
+        )
+        return np.minimum(first + np.timedelta64(n, "D"), beyond) - np.timedelta64(1, "D")
+
+    return [
+        lambda months: nth_day(months, day),
+        # The first and last working days, then days such as the third Friday and the last Friday.
+        lambda months: np.busday_offset(nth_day(months, 1), 0, "forward"),
+        lambda months: np.busday_offset(nth_day(months, 31), 0, "backward"),
+        lambda months: np.busday_offset(nth_day(months, 1), week, "forward", weekday),
+        lambda months: np.busday_offset(nth_day(months, 31), 0, "backward", weekday),
+    ]
+
+
+def _count_fractions(numbers: np.ndarray) -> _Steps | None:
+    """Count times such as 2003.083, whose steps are equal only up to rounding."""
+    if not np.isfinite(numbers).all():
+        return None
+    intervals = np.diff(numbers)
+    multiples = intervals / np.quantile(intervals, 0.5, method="lower")
+    if not np.allclose(multiples, np.maximum(multiples.round(), 1), rtol=0.02):
+        return None
+    steps = np.cumsum([0, *multiples.round()]).astype(np.int64)
+    return steps, lambda n: pd.Index(np.interp(n, steps, numbers))
+
+
+def _uneven_message(times: pd.Index, intervals: np.ndarray) -> str:
+    shortest, longest = (
+        f"{plain_text(times[i])} to {plain_text(times[i + 1])}"
+        for i in (intervals.argmin(), intervals.argmax())
+    )
+    return f"The times are not evenly spaced (compare {shortest} with {longest}), but {_ONE_STEP}"
+
+
+def without_zones(stamps: Any) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Drop time zones: whole days keep their local date, and other times become UTC.
+
+    The second result is the other choice, UTC or local, in which the spacing may be more regular.
+    """
+    if isinstance(stamps, pd.DatetimeIndex):
+        local = stamps.tz_localize(None)
+    else:  # Each may have an offset of its own.
+        local = pd.DatetimeIndex([pd.Timestamp(stamp).tz_localize(None) for stamp in stamps])
+    utc = pd.to_datetime(stamps, utc=True).tz_localize(None)
+    return (local, utc) if local.is_normalized else (utc, local)

@@ -1,0 +1,18 @@
+"""Names of the dimensions that panels, parameters and posteriors share."""
+
+from typing import Final
+
+UNIT: Final = "unit"
+TIME: Final = "time"
+ROW: Final = "row"
+COL: Final = "col"
+STATE: Final = "state"
+NEXT_STATE: Final = "next_state"
+ROW_AUX: Final = "row_aux"
+COL_AUX: Final = "col_aux"
+
+PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
+DRAW_DIMS: Final = ("chain", "draw")
+
+#: The second dim of each square parameter, and the dim whose labels it repeats.
+TWIN_DIMS: Final = {NEXT_STATE: STATE, ROW_AUX: ROW, COL_AUX: COL}

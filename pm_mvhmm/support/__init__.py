@@ -1,0 +1,1 @@
+"""What every layer may use: messages, checks of arguments, memory and versions."""

@@ -1,0 +1,81 @@
+"""Place each record's value in a dense panel."""
+
+import math
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.panel.dims import PANEL_DIMS, TIME
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import locate, show_some, warn
+from pm_mvhmm.tables.axes import Axis, warn_of_split_labels
+from pm_mvhmm.tables.columns import ColumnRoles
+
+_BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
+_SPARSE = 0.02
+
+
+def assemble(
+    records: pd.DataFrame, roles: ColumnRoles, axes: dict[str, Axis], values: np.ndarray
+) -> xr.DataArray:
+    """Build the (unit, time, row, col) panel, with NaN wherever there is no record."""
+    only_level = Axis(pd.Index([0]), np.zeros(len(records), dtype=np.intp))
+    ordered = [axes.get(dim, only_level) for dim in PANEL_DIMS]
+    shape = tuple(len(axis.labels) for axis in ordered)
+    size = math.prod(shape)
+
+    dims: list[str] = [dim for dim in PANEL_DIMS if dim in axes]
+    headings = {dim: records.columns[roles.labels[dim]] for dim in dims}
+    levels = ", ".join(f"{dim}={headings[dim]!r} has {len(axes[dim].labels):,}" for dim in dims)
+    advice = f"Is one of the columns the wrong one? Of levels, {levels}."
+    work = f"A panel of shape {shape}, for {len(records):,} records,"
+    require_memory(_BYTES_PER_CELL * size, work, advice)
+
+    places = np.ravel_multi_index([axis.positions for axis in ordered], shape)
+    has_record = np.zeros(shape, dtype=bool)
+    has_record.ravel()[places] = True
+    if np.count_nonzero(has_record) < len(records):
+        _reject_repeats(records, roles, places)
+    for i, dim in enumerate(PANEL_DIMS):
+        if dim != TIME and dim in axes and len(records) < size:
+            warn_of_split_labels(axes[dim].labels, np.moveaxis(has_record, i, 0), headings[dim])
+    if len(records) < _SPARSE * size:
+        warn(f"{work} is almost empty. {advice}")
+    dense = np.full(size, np.nan)
+    dense[places] = values
+    coords = {dim: axis.labels.rename(dim) for dim, axis in zip(PANEL_DIMS, ordered, strict=True)}
+    return xr.DataArray(dense.reshape(shape), coords, PANEL_DIMS)
+
+
+def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarray) -> NoReturn:
+    repeated = pd.unique(places[pd.Index(places).duplicated()])
+    groups = [np.flatnonzero(places == place) for place in repeated[:3]]
+    columns = [roles.labels[dim] for dim in PANEL_DIMS if dim in roles.labels]
+    examples = "".join(
+        f"\n  ({show_some(plain_text(records.iat[first, i]) for i in columns)}) "
+        f"at {locate(records, first)} and at {locate(records, second)}"
+        for first, second, *_ in groups
+    )
+    raise ValueError(
+        f"Each ({', '.join(records.columns[columns])}) must occur once, but {len(repeated):,} "
+        f"occur more often:{examples}\n{_remedy(records.iloc[groups[0]], roles)}"
+    )
+
+
+def _remedy(repeats: pd.DataFrame, roles: ColumnRoles) -> str:
+    """Suggest a remedy, naming any unused columns that tell the repeated records apart."""
+    used = {*roles.labels.values(), *roles.values}
+    differing = [
+        f"{heading!r} ({show_some(levels, limit=4)})"
+        for i, (heading, column) in enumerate(repeats.items())
+        if i not in used and heading and len(levels := sorted(set(map(plain_text, column)))) > 1
+    ]
+    if not differing:
+        return "No other column tells them apart, so remove the repeats."
+    return (
+        f"They differ in {' and '.join(differing[:4])}. Keep one level with where=, or use that "
+        "column for the labels."
+    )

@@ -1,0 +1,116 @@
+"""Read a panel from a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.panel.checks import as_panel
+from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
+from pm_mvhmm.panel.spacing import mark_checked
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.tables.assemble import assemble
+from pm_mvhmm.tables.axes import read_labels
+from pm_mvhmm.tables.records import select_records
+from pm_mvhmm.tables.sources import Source, open_table
+from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list
+from pm_mvhmm.tables.times import read_times
+from pm_mvhmm.tables.values import NumberFormat, decimal_mark, read_values
+
+
+def read_panel(
+    source: Source,
+    *,
+    unit: str | None = "unit",
+    time: str | None = "time",
+    row: str | None = "row",
+    col: str | None = "col",
+    value: str | None = "value",
+    where: Mapping[str, Any] | None = None,
+    na_values: Any = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> xr.DataArray:
+    """Read a four-way panel from a table.
+
+    The table has either one record for each value, or one column for each time. Its format,
+    encoding, separator and decimal mark are detected, and titles and footnotes are skipped.
+    What cannot be detected is an error that names the argument to pass.
+
+    Parameters
+    ----------
+    source : path, file object or DataFrame
+        Delimited text, an xlsx workbook or Parquet, plain or compressed by gzip, bzip2, xz or
+        zip. The named index levels of a DataFrame count as columns.
+    unit, row, col : str or None
+        The columns that label the units, and the rows and columns of each matrix. Letter case
+        and stray spaces do not matter. None gives that dim a single level, labelled 0.
+    time, value : str or None
+        The columns of times and of values. If the table has neither, each column headed by a
+        time holds that time's values, and `time` is only a name for `where` to use.
+    where : dict, optional
+        The records to keep. Maps any column to a level, a list of levels, or a function that
+        is given each level (as text, from a file) and returns whether to keep it.
+    na_values : scalar or list, optional
+        Values that mean missing, besides an empty field, ``:``, ``..``, ``NA`` and the like.
+    sep : str, optional
+        The character between fields. Comma, semicolon, tab, ``|`` and spaces are detected.
+    decimal, thousands : str, optional
+        The decimal mark and the thousands separator. Either settles what ``1,234`` means.
+    dayfirst : bool, optional
+        Whether ``01/02/2003`` is in February, where no other date settles it.
+    encoding : str, optional
+        The encoding of a text file. Any but Unicode is otherwise guessed, with a warning.
+    sheet : str or int, optional
+        The name, or position from 0, of a workbook's sheet, if several have these columns.
+
+    Returns
+    -------
+    DataArray
+        Float64, of shape (unit, time, row, col), with NaN for missing values and absent records.
+        Times are chronological. Other labels stay as typed, in natural order (5 before 10), or
+        in that of an ordered Categorical.
+
+    Raises
+    ------
+    ValueError
+        If the table is ambiguous or malformed, naming the cause and the line.
+    MemoryError
+        If the panel would not fit in memory, naming each column's number of levels.
+
+    Examples
+    --------
+    >>> y = read_panel(
+    ...     "rates.csv", unit="province", time="year", row="sex", col="age", value="rate",
+    ...     where={"sex": ["F", "M"]},
+    ... )  # doctest: +SKIP
+    """
+    if not isinstance(where, Mapping | None):
+        raise TypeError(f"where must be a dict such as {{'sex': ['F', 'M']}}, not {where!r}.")
+    decimal = decimal_mark(decimal, thousands)
+    names = _column_names({UNIT: unit, TIME: time, ROW: row, COL: col, VALUE: value})
+    table = open_table(source, names, sep=sep, encoding=encoding, sheet=sheet)
+    records, roles = select_records(table, names, where or {})
+
+    missing = [] if na_values is None else as_list(na_values)
+    style = NumberFormat(decimal, missing, table.separator)
+    columns = {dim: records.iloc[:, i] for dim, i in roles.labels.items()}
+    axes = {
+        dim: read_times(column, dayfirst) if dim == TIME else read_labels(column)
+        for dim, column in columns.items()
+    }
+    values = read_values(records.iloc[:, roles.values[0]], style)
+    panel = assemble(records, roles, axes, values).rename(names.get(VALUE, VALUE))
+    return as_panel(mark_checked(panel))
+
+
+def _column_names(arguments: dict[str, Any]) -> ColumnNames:
+    for role, name in arguments.items():
+        if not pd.api.types.is_scalar(name):
+            raise TypeError(f"{role}= must be the name of one column, not {name!r}.")
+    return {role: plain_text(name) for role, name in arguments.items() if name is not None}

@@ -1,0 +1,102 @@
+"""A table as its source gave it: how to find its header, and how to compare its fields."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.panel.time_formats import read_time
+
+VALUE = "value"
+
+#: The user's name for the column of each role: the four dims and `VALUE`. A role may be absent.
+ColumnNames: TypeAlias = dict[str, str]
+
+#: How far down a file the header is looked for.
+MAX_TITLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    """The fields below a header, not yet interpreted.
+
+    Attributes
+    ----------
+    fields : DataFrame
+        Its index says where each record came from, for errors. It has a name such as "line".
+    separator : str or None
+        What divided the fields, if the source was text.
+    ragged : dict
+        The fields of each line that has more or fewer of them than the header.
+    """
+
+    fields: pd.DataFrame
+    separator: str | None = None
+    ragged: Mapping[int, Sequence[str]] = field(default_factory=dict)
+
+
+class Header(NamedTuple):
+    """The row that is most like the header wanted."""
+
+    position: int
+    n_matches: int
+    n_headings: int
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """The key by which candidates are compared. Larger is better."""
+        return self.n_matches, self.n_headings
+
+
+def find_header(rows: Sequence[Sequence[Any]], names: ColumnNames) -> Header:
+    """Pick the first row with most of the wanted names and, among those, most headings."""
+    candidates = [_as_header(i, row, names) for i, row in enumerate(rows[:MAX_TITLE_ROWS])]
+    return max(candidates, key=lambda header: header.rank, default=Header(0, 0, 0))
+
+
+def frame_below(header: Sequence[Any], rows: Sequence[Sequence[Any]], at: pd.Index) -> pd.DataFrame:
+    """Make a DataFrame of `rows`, each as long as `header`, without converting any field."""
+    return pd.DataFrame(rows, index=at, columns=list(map(plain_text, header)), dtype=object)
+
+
+def split_heading(heading: str) -> list[str]:
+    r"""List the columns packed under one of Eurostat's headings, such as ``age,sex,geo\time``."""
+    if not re.fullmatch(r"[^\\]+\\\w+", heading):
+        return [heading]
+    return [name.strip() for name in heading.partition("\\")[0].split(",")]
+
+
+def name_key(name: Any) -> str:
+    """Return a key for comparing names that ignores letter case and spacing."""
+    return " ".join(plain_text(name).casefold().split())
+
+
+def distinct_fields(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Return each record's position among the column's distinct fields, and those fields.
+
+    Labels repeat many times over, so all work on them is done once for each distinct one.
+    """
+    codes, fields = pd.factorize(column, use_na_sentinel=False)
+    return codes, fields.tolist()
+
+
+def as_list(one_or_many: Any) -> list[Any]:
+    """Take an argument that is either one item or a collection of them."""
+    if isinstance(one_or_many, np.ndarray) or hasattr(one_or_many, "dims"):
+        return list(np.ravel(one_or_many))
+    is_many = isinstance(one_or_many, Iterable) and not isinstance(one_or_many, str | bytes)
+    return list(one_or_many) if is_many else [one_or_many]
+
+
+def _as_header(position: int, row: Sequence[Any], names: ColumnNames) -> Header:
+    headings = [text for text in map(plain_text, row) if text]
+    present = {name_key(part) for heading in headings for part in split_heading(heading)}
+    found = {role for role, name in names.items() if name_key(name) in present}
+    if found and found.isdisjoint({TIME, VALUE}) and any(map(read_time, headings)):
+        found |= {TIME, VALUE} & names.keys()  # A wide table has neither heading.
+    return Header(position, len(found), len(headings))

@@ -1,0 +1,221 @@
+"""Turn the column of values into numbers, working out its decimal mark."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.messages import locate, warn
+from pm_mvhmm.tables.table import distinct_fields
+
+_DECIMAL_MARKS = ".,"
+
+_OTHER_MARK = {".": ",", ",": "."}
+_TO_ASCII = str.maketrans("−’\u00a0\u202f\u2009．，０１２３４５６７８９", "-'   .,0123456789")
+_MISSING_MARKS = {"", ":", ".", "..", "...", "…", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"}
+_MISSING_MARKS |= {"null", "none"}
+_FLAGGED_MISSING = re.compile(r": ?\(?[a-z]{0,3}\)? ?(@[a-z])?")
+# Eurostat's flags come in alphabetical order, which tells them apart from words and units.
+_FLAGGED = re.compile(r"(.*\d)(?:\s+|\s*\()((?=[a-z])b?c?d?e?f?i?n?p?r?s?u?z?)\)?")
+
+#: For each decimal mark, the values that it gives, with NaN where it gives none.
+_Readings = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    """What is known of how numbers are written.
+
+    Attributes
+    ----------
+    decimal : str or None
+        The decimal mark, or None to work it out from the values.
+    na_values : list
+        Further fields that mean missing.
+    separator : str or None
+        What divided the file's fields, which hints at its decimal mark.
+    """
+
+    decimal: str | None
+    na_values: list[Any]
+    separator: str | None
+
+
+def read_values(column: pd.Series, style: NumberFormat) -> np.ndarray:
+    """Convert a column to float64, of shape (n_records,), with NaN for missing."""
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        readings = _read_with_each_mark(column, style)
+        values = (
+            readings[style.decimal]
+            if style.decimal
+            else _choose_decimal_mark(readings, column, style)
+        )
+    return np.where(np.isin(values, _missing_codes(column, style)), np.nan, values)
+
+
+def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+    """Check the two arguments, and return the decimal mark that they imply, if any."""
+    if decimal not in (None, *_DECIMAL_MARKS):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if thousands is not None and str(thousands).translate(_TO_ASCII) not in (*".,", *" '"):
+        raise ValueError(
+            f"thousands must be ',', '.', a space or an apostrophe, not {thousands!r}."
+        )
+    if decimal is not None and decimal == thousands:
+        raise ValueError(f"decimal and thousands cannot both be {decimal!r}.")
+    return decimal or _OTHER_MARK.get(thousands or "")
+
+
+def is_missing_mark(text: str) -> bool:
+    """Tell whether the text is one of the usual ways to say that there is no value."""
+    lowered = text.lower()
+    return lowered in _MISSING_MARKS or bool(_FLAGGED_MISSING.fullmatch(lowered))
+
+
+def is_number(text: str) -> bool:
+    """Tell whether the text is a number in either convention, with or without a flag."""
+    digits, _ = _split_flag(text)
+    return any(re.match(_number_pattern(mark), digits) for mark in _DECIMAL_MARKS)
+
+
+def _split_flag(text: str) -> tuple[str, str]:
+    """Separate ``9.4 b`` into its number, in ASCII, and its flag, which may be empty."""
+    text = text.translate(_TO_ASCII)
+    flagged = _FLAGGED.fullmatch(text)
+    return (flagged[1], flagged[2]) if flagged else (text, "")
+
+
+def _parse_numbers(texts: pa.Array | list[str], decimal: str) -> np.ndarray:
+    """Convert the texts that are numbers with this decimal mark, and give NaN for the others."""
+    texts = pa.array(texts, pa.string()) if isinstance(texts, list) else texts
+    is_valid = pc.match_substring_regex(texts, _number_pattern(decimal)).fill_null(False)
+    digits = texts.filter(is_valid)
+    if pc.any(pc.match_substring_regex(digits, "[,' +]")).as_py() or decimal == ",":
+        for dropped in f"{_OTHER_MARK[decimal]}' +":
+            digits = pc.replace_substring(digits, dropped, "")
+        digits = pc.replace_substring(digits, decimal, ".")
+    numbers = np.full(len(texts), np.nan)
+    numbers[np.asarray(is_valid)] = digits.cast(pa.float64())
+    return numbers
+
+
+def _number_pattern(decimal: str) -> str:
+    groups = "|".join(f"(?:[{mark}][0-9]{{3}})+" for mark in f"{_OTHER_MARK[decimal]} '")
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{groups})"
+    digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"(?i)^[+-]?(?:(?:{digits})(?:e[+-]?[0-9]+)?|inf|infinity)$"
+
+
+def _missing_codes(column: pd.Series, style: NumberFormat) -> np.ndarray:
+    """Return the numbers among `na_values`, so that -99 also matches -99.0."""
+    texts = [mark for mark in style.na_values if isinstance(mark, str)]
+    typed = [float(mark) for mark in style.na_values if _is_stored_number(mark)]
+    codes = np.append(_parse_numbers(texts, style.decimal or "."), typed)
+    return codes.astype(np.float32) if column.dtype in ("float32", "Float32") else codes
+
+
+def _read_with_each_mark(column: pd.Series, style: NumberFormat) -> _Readings:
+    """Read the column with each possible decimal mark: plain numbers at once, then the rest."""
+    marks = style.decimal or _DECIMAL_MARKS
+    texts = _texts_of(column)
+    readings = {mark: _parse_numbers(texts, mark) for mark in marks}
+    is_left = np.isnan(list(readings.values())).all(axis=0)
+    if declared := [mark.strip() for mark in style.na_values if isinstance(mark, str)]:
+        is_left |= np.asarray(pc.is_in(texts, pa.array(declared, texts.type)))
+    if is_left.any():
+        for mark, numbers in _read_remaining(column[is_left], style).items():
+            readings[mark][is_left] = numbers
+    return readings
+
+
+def _texts_of(column: pd.Series) -> pa.Array:
+    """Return the trimmed fields that are text, with null for any other."""
+    if column.dtype == object or not pd.api.types.is_string_dtype(column.dtype):
+        column = [field if isinstance(field, str) else None for field in column.tolist()]
+    return pc.ascii_trim_whitespace(pa.array(column, pa.large_string()))
+
+
+def _read_remaining(column: pd.Series, style: NumberFormat) -> _Readings:
+    """Read missing-value marks, flagged numbers and numbers not stored as text. Refuse the rest."""
+    codes, fields = distinct_fields(column)
+    declared = set(map(plain_text, style.na_values))
+    stored = np.full(len(fields), np.nan)
+    digits, flags = [""] * len(fields), [""] * len(fields)
+    for i, field in enumerate(fields):
+        if _is_stored_number(field):
+            stored[i] = field
+        elif (text := plain_text(field)) not in declared and not is_missing_mark(text):
+            digits[i], flags[i] = _split_flag(text)
+
+    readings = {mark: _parse_numbers(digits, mark) for mark in style.decimal or _DECIMAL_MARKS}
+    is_unread = (np.isnan(list(readings.values())).all(axis=0) & list(map(bool, digits)))[codes]
+    if is_unread.any():
+        first = int(is_unread.argmax())
+        convention = f" with the decimal mark {style.decimal!r}" if style.decimal else ""
+        raise ValueError(
+            f"The value {_quote(column, first)} is not a number{convention}. "
+            f"Records like that: {is_unread.sum():,}. Correct them, or if the text "
+            f"means missing, pass na_values=[{plain_text(column.iloc[first])!r}]."
+        )
+    _warn_of_flags(flags, np.bincount(codes))
+    return {mark: np.fmax(numbers, stored)[codes] for mark, numbers in readings.items()}
+
+
+def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFormat) -> np.ndarray:
+    """Decide what values such as 1,234 mean, from the values that can be read only one way."""
+    point, comma = readings["."], readings[","]
+    is_doubtful = (point < comma) | (point > comma)
+    if not is_doubtful.any():
+        return np.fmax(point, comma)
+    needs_point = (np.isnan(comma) & ~np.isnan(point)).any()
+    needs_comma = (np.isnan(point) & ~np.isnan(comma)).any()
+    if needs_point != needs_comma:
+        return point if needs_point else comma
+
+    # A mark read as a thousands separator gives the larger number.
+    has_comma = np.abs(point) > np.abs(comma)
+    example = int((has_comma if has_comma.any() else is_doubtful).argmax())
+    doubt = (
+        f"The value {_quote(column, example)} has either a decimal mark or a thousands separator, "
+        "and the other values do not settle which. Pass decimal='.' or decimal=','."
+    )
+    # A value such as 1.234 may be a count if others are whole numbers, such as 987. It is more
+    # likely a decimal if the file is comma-separated.
+    is_like_counts, is_like_decimals = (point == comma).any(), style.separator == ","
+    is_continental = style.separator == ";" or (is_like_counts and not is_like_decimals)
+    if has_comma.any() or needs_comma or is_continental:
+        raise ValueError(doubt)
+    if is_like_counts or not is_like_decimals:
+        warn(f"{doubt} It was read as a decimal point.")
+    return point
+
+
+def _is_stored_number(field: Any) -> bool:
+    return not isinstance(field, str) and isinstance(field, Real | Decimal)
+
+
+def _quote(column: pd.Series, position: int) -> str:
+    return f"{plain_text(column.iloc[position])!r} ({locate(column, position)})"
+
+
+def _warn_of_flags(flags: list[str], n_records: np.ndarray) -> None:
+    counts: Counter[str] = Counter()
+    for flag, n in zip(flags, n_records.tolist(), strict=True):
+        if flag:
+            counts[flag] += n
+    if counts:
+        listed = ", ".join(f"{flag!r} on {n:,}" for flag, n in counts.most_common())
+        warn(
+            f"Some values carry flags: {listed}. The numbers were kept and the flags dropped. At "
+            "Eurostat, b is a break in the series, e an estimate, p provisional and u unreliable."
+        )

@@ -1,3 +1,0 @@
-"""The release, which results record."""
-
-VERSION = "0.1.0"

@@ -1,0 +1,173 @@
+"""One table, saved in many ways, is one panel."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import unicodedata
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pm_mvhmm.tables import delimited, read_panel
+from tests.tables.samples import PANEL, assert_is_panel, long_frame, long_text, read, wide_frame
+
+TEXT = long_text()
+HEADER, BODY = TEXT.split("\n", 1)
+LINES = TEXT.splitlines(keepends=True)
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+SAVED = {
+    "plain": TEXT,
+    "semicolons and decimal commas": long_text(sep=";", decimal=","),
+    "quoted decimal commas": long_text(decimal=","),
+    "tabs": long_text(sep="\t"),
+    "bars": long_text(sep="|"),
+    "spaces": long_text(sep=" "),
+    "space after separator": long_text(sep="|", quoting=csv.QUOTE_ALL).replace("|", ", "),
+    "all quoted": long_text(quoting=csv.QUOTE_ALL),
+    "exponents": long_text(float_format="%.6E"),
+    "Excel's hint": "sep=;\n" + long_text(sep=";"),
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "crcrlf": TEXT.replace("\n", "\r\r\n"),
+    "no final newline": TEXT.rstrip(),
+    "trailing separators": TEXT.replace("\n", ",\n"),
+    "header case and spaces": " Province ,YEAR,Sex , age,Rate\n" + BODY,
+    "other column order": long_frame().iloc[:, ::-1].to_csv(),
+    "row names of R": HEADER + "\n" + long_frame().to_csv(header=False),
+    "title": 'Rates, by province\n"Made up\nfor tests",,\n\n' + TEXT,
+    "row of units": HEADER + "\n,,,,per cent\n" + BODY,
+    "empty rows": "".join([*LINES[:5], "\n", ",,,,\n", "  \n", *LINES[5:], "\n\n"]),
+    "footnotes": TEXT + "\nSource: made up, 2004\n* provisional,,,,\n",
+    "total": TEXT + "Total,,,,805.5\n",
+    "two files joined": "".join([*LINES[:9], "\ufeff" + LINES[0], *LINES[9:]]),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT),
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "zip": zipped(rates=TEXT),
+    "Parquet": long_frame().to_parquet(),
+    "times as columns": wide_frame().to_csv(index=False),
+    "times as columns, with notes": f"Rates\n{wide_frame().to_csv(index=False)}\nMade up\n",
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_any_usual_way_of_saving_gives_the_same_panel(way):
+    assert_is_panel(read(SAVED[way]))
+
+
+@pytest.mark.parametrize("way", [way for way in SAVED if isinstance(SAVED[way], str)])
+def test_line_by_line_reader_gives_the_same_panel_as_arrow(way, monkeypatch):
+    monkeypatch.setattr(delimited, "_read_regular", lambda *_: None)
+    assert_is_panel(read(SAVED[way]))
+
+
+@pytest.mark.parametrize("way", ["plain", "crlf", "all quoted", "tabs", "footnotes", "empty rows"])
+def test_regular_files_are_not_read_line_by_line(way, monkeypatch):
+    monkeypatch.delattr(delimited, "_read_irregular")
+    assert_is_panel(read(SAVED[way]))
+
+
+def test_a_file_of_several_blocks_is_read_to_the_last_bit():
+    values = np.random.default_rng(0).normal(size=(500, 20, 2, 3))
+    index = pd.MultiIndex.from_product(map(range, values.shape), names=PANEL.dims)
+    text = pd.DataFrame({"value": values.ravel()}, index).sample(frac=1, random_state=0).to_csv()
+    np.testing.assert_array_equal(read_panel(io.StringIO(text)), values)
+
+
+@pytest.mark.parametrize("ending", ["1.5,2", "x"])
+def test_lines_are_counted_across_blocks_and_empty_lines(ending):
+    records = "".join(f"{'u' * 100}{i},1,a,b,1.5\n\n" for i in range(11_000))
+    with pytest.raises(ValueError, match="line 22003"):
+        read(f"Title\n{HEADER}\n{records}v,1,a,b,{ending}\nv,2,a,b,1.5\n")
+
+
+def test_paths_and_open_files_are_read_whatever_their_names(tmp_path):
+    path = tmp_path / "tassi più.XLS"
+    path.write_text(TEXT, encoding="utf-8")
+    assert_is_panel(read(path))
+    with path.open(encoding="utf-8") as file:
+        assert_is_panel(read(file))
+    assert read(path).name == "rate"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label"),
+    [
+        ("cp1252", "Forlì"),
+        ("cp1251", "Московская область"),
+        ("cp1253", "Κεντρική Μακεδονία"),
+        ("cp932", "北海道さっぽろ市"),
+    ],
+)
+def test_a_code_page_is_guessed_aloud_or_given(encoding, label):
+    content = TEXT.replace("Forlì", label).encode(encoding)
+    with pytest.warns(UserWarning, match="not UTF-8.*encoding="):
+        assert label in read(content).unit
+    assert label in read(content, encoding=encoding).unit
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        (HEADER, "no records"),
+        (TEXT.replace("3.0", "3,0", 1), "line 4 has 6.*quotes"),
+        (TEXT.replace("Forlì,2001,M,", "Forlì,2001,", 1), "line 4 has 4"),
+        (TEXT[: TEXT.rindex(",")], "line 37 has 4.*cut off"),
+        (TEXT.replace("Forlì,2001,M", '"Forlì,2001,M', 1), "quotation mark on line 4"),
+        (TEXT.encode().replace(b"NA", b"N\xff", 1), "not valid utf-8 on line 14"),
+        (gzip.compress(TEXT.encode())[:-20], "cut off"),
+        (long_frame().to_parquet()[:-20], "cut off"),
+        (zipped(a=TEXT, b=TEXT), "'a', 'b'"),
+        (b"\xd0\xcf\x11\xe0" + bytes(100), r"old \.xls"),
+        (bytes(range(256)) * 4, "not text"),
+    ],
+    ids=range(12),
+)
+def test_a_broken_file_is_refused_with_its_cause(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"sep": ";;"}, ValueError, "one character"),
+        ({"encoding": "klingon"}, ValueError, "not known"),
+        ({"decimal": ";"}, ValueError, "decimal must be"),
+        ({"decimal": ",", "thousands": ","}, ValueError, "both"),
+        ({"sheet": 0}, ValueError, "for workbooks"),
+        ({"where": "sex == 'F'"}, TypeError, "must be a dict"),
+        ({"row": ["sex", "age"]}, TypeError, "one column"),
+        ({"row": "age"}, ValueError, "both row= and col="),
+        ({"unit": "provence"}, ValueError, "Did you mean 'province'"),
+        ({"value": "rates"}, ValueError, "Did you mean 'rate'"),
+    ],
+)
+def test_a_wrong_argument_is_refused_with_its_cause(options, error, message):
+    with pytest.raises(error, match=message):
+        read(TEXT, **options)
+
+
+def test_what_is_not_a_source_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="StringIO"):
+        read_panel(TEXT)
+    with pytest.raises(TypeError, match="not list"):
+        read_panel([1, 2])
+    with pytest.raises(FileNotFoundError):
+        read_panel(tmp_path / "absent.csv")

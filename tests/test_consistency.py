@@ -1,0 +1,246 @@
+"""The checks that every model passes, whatever its chain, mean, covariance structure and family.
+
+A new part joins with a line in `CASES`, and with its density in `tests/oracles.py`.
+"""
+
+from collections.abc import Callable
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+from scipy.special import logsumexp
+
+import pm_mvhmm as mv
+from tests.models import EMISSIONS, hide, random_params
+from tests.oracles import enumerate_paths, scipy_log_densities, scipy_log_likelihood
+
+
+class Case(NamedTuple):
+    name: str
+    shape: tuple[int, int]
+    missing: float  # the share of cells that are hidden
+    truth: Callable  # from the case and a seed to parameters that obey the structure
+    options: dict  # keywords of both `fit` and `build_model`
+
+
+def case(name, shape, missing, truth, structure, n_states=2, **options):
+    return Case(name, shape, missing, truth, dict(options, structure=structure, n_states=n_states))
+
+
+def truth_with(**variables):
+    """Return a `Case.truth` with more variables: each a value for each state, or (dims, values)."""
+    added = {name: v if isinstance(v, tuple) else ("state", v) for name, v in variables.items()}
+    return lambda case, seed: structured_params(case, seed).assign(added)
+
+
+NORMAL = truth_with()
+T = truth_with(nu=[4.0, 7.0])
+MIXED = truth_with(typical_prob=[0.8, 0.9], inflation=[8.0, 12.0])
+PRIOR = mv.Prior(stickiness=2)
+
+CASES = [
+    case("normal", (3, 4), 0, NORMAL, "VVI-EE", n_states=3),
+    case("normal-missing", (2, 3), 0.2, NORMAL, "EVI-VV", n_states=3),
+    case("normal-prior", (4, 3), 0, NORMAL, "EVE-VE", prior=PRIOR),
+    case("normal-missing-prior", (3, 2), 0.2, NORMAL, "VVV-EI", prior=PRIOR),
+    case("t", (3, 3), 0, T, "VVE-EV", emission="t"),
+    case("t-missing", (2, 3), 0.2, T, "EII-VV", emission="t"),
+    case("t-prior", (3, 3), 0, T, "EVV-II", emission="t", prior=PRIOR),
+    case("t-missing-prior", (2, 3), 0.2, T, "VEI-VE", emission="t", prior=PRIOR),
+    case("cn", (3, 3), 0, MIXED, "EEV-VI", emission="contaminated"),
+    case("cn-missing", (3, 2), 0.2, MIXED, "VEE-II", emission="contaminated"),
+    case("cn-prior", (2, 4), 0, MIXED, "VII-EV", emission="contaminated", prior=PRIOR),
+    case("cn-missing-prior", (2, 3), 0.2, MIXED, "EEI-EE", emission="contaminated", prior=PRIOR),
+    case("scalar", (1, 1), 0, NORMAL, "VVV-VV"),
+    case("large", (12, 9), 0, NORMAL, "VEV-VV"),
+    case("large-missing", (12, 9), 0.02, T, "EEE-EV", emission="t"),
+]
+
+SEED = 0
+N_TIMES = 5  # few enough to list every path
+FALSE_ALARM = 1e-5  # the chance that a sound estimate falls outside one statistical bound
+ROUNDING = 1e-12  # relative, in a sum over the panel
+
+
+def structured_params(case, seed):
+    """Return normal parameters with the case's structure, and states that overlap a little."""
+    rng, n_states = np.random.default_rng([seed, 2]), case.options["n_states"]
+    volume, *letters = case.options["structure"].replace("-", "")
+    volumes = np.linspace(0.7, 1.4, n_states) if volume == "V" else np.full(n_states, 1.2)
+    step = rng.normal(size=case.shape)
+    step *= (3 + step.size**0.25) / np.linalg.norm(step)
+    values = {
+        "mean": rng.normal(size=case.shape) + np.multiply.outer(np.arange(n_states), step),
+        "row_cov": volumes[:, None, None] * unit_covs(rng, n_states, case.shape[0], *letters[:2]),
+        "col_cov": unit_covs(rng, n_states, case.shape[1], *letters[2:]),
+    }
+    params = random_params(seed, n_states, *case.shape)
+    # States must last, or the panel could not tell the chain from independent draws.
+    values["transition"] = (params["transition"].to_numpy() + np.eye(n_states)) / 2
+    return params.assign({name: params[name].copy(data=value) for name, value in values.items()})
+
+
+def unit_covs(rng, n_states, size, shape, orientation):
+    """Return a covariance of determinant 1 for each state, as two letters of a code describe it."""
+
+    def by_state(letter, identity, draw):
+        shared = identity if letter == "I" else draw()
+        return np.array([draw() if letter == "V" else shared for _ in range(n_states)])
+
+    # Eigenvalues are kept apart, since the axes of equal ones cannot be estimated.
+    ladder = np.arange(size) / size - (size - 1) / (2 * size)
+    logs = by_state(shape, np.zeros(size), lambda: rng.uniform(1.5, 2.5) * rng.permutation(ladder))
+    axes = by_state(
+        orientation, np.eye(size), lambda: np.linalg.qr(rng.normal(size=(size, size))).Q
+    )
+    return axes * np.exp(logs)[:, None] @ axes.mT
+
+
+def draw_panel(case, n_units, n_times, seed):
+    y = mv.simulate(case.truth(case, SEED), n_units, n_times, random_seed=seed)["y"]
+    return hide(y, case.missing, seed)
+
+
+def enumerated_scores(y, params):
+    """Return each unit's log-likelihood, as a sum over all its paths of SciPy's densities."""
+    chain = params["initial"].to_numpy(), params["transition"].to_numpy()
+    tables = scipy_log_densities(y, params)
+    return np.array([logsumexp(enumerate_paths(table, *chain)[1]) for table in tables])
+
+
+def in_order_of(reference, params):
+    """Renumber the states of `params`, so that its means are nearest to those of `reference`."""
+    means, target = params["mean"].to_numpy(), reference["mean"].to_numpy()
+    orders = map(list, permutations(range(len(means))))
+    order = min(orders, key=lambda order: np.square(means[order] - target).sum())
+    return params.isel(state=order, next_state=order).assign_coords(reference.coords)
+
+
+def assert_never_falls(trace):
+    assert len(trace) > 1
+    assert np.diff(trace).min() >= -ROUNDING * abs(trace[-1])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _without_compiling():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+@pytest.fixture(scope="module", params=CASES, ids=lambda case: case.name)
+def each(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def fit(each):
+    """The model as a user would fit it, by a search that knows nothing of the truth."""
+    # The thorough search is slow on large matrices.
+    n_units, search = (40, "paper") if np.prod(each.shape) > 100 else (300, "thorough")
+    y = draw_panel(each, n_units, N_TIMES, SEED)
+    return mv.fit(y, **each.options, search=search, n_jobs=1, random_seed=SEED)
+
+
+@pytest.fixture(scope="module")
+def new_panel(each):
+    """A short panel that the fit has not seen. If it is incomplete, it lacks a whole matrix too."""
+    y = draw_panel(each, 4, 3, SEED + 1)
+    if each.missing:
+        y[0, 1] = np.nan
+    return y
+
+
+def test_the_cases_cover_every_part():
+    codes = [each.options["structure"] for each in CASES if min(each.shape) > 1]
+    for side in (slice(3), slice(4, None)):
+        assert {code[side] for code in codes} == {code[side] for code in mv.STRUCTURES}
+    kinds = {
+        (each.options.get("emission", "normal"), each.missing > 0, "prior" in each.options)
+        for each in CASES
+    }
+    assert {family for family, *_ in kinds} >= set(EMISSIONS)
+    assert {kind[1:] for kind in kinds} == set(product([False, True], repeat=2))
+
+
+def test_the_log_likelihood_is_the_sum_over_all_paths(fit, new_panel):
+    expected = enumerated_scores(fit.y, fit.params)
+    assert_allclose(fit.log_likelihood, expected.sum(), rtol=1e-10)
+    assert_allclose(fit.score(), expected, rtol=1e-10)
+    assert_allclose(fit.score(new_panel), enumerated_scores(new_panel, fit.params), rtol=1e-10)
+
+
+def test_the_objective_never_falls_on_the_way_to_convergence(fit):
+    assert fit.status == "converged"
+    assert_never_falls(fit.trace)
+
+
+def test_the_objective_never_falls_from_a_poor_start(each, fit):
+    start = each.truth(each, SEED + 1)
+    start["mean"] = 0.1 * start["mean"] + 0.9 * fit.y.mean(["unit", "time"])
+    first, last = (mv.fit(fit.y, **each.options, init=start, tol=0, max_iter=n) for n in (1, 25))
+    assert len(last.trace) == 25
+    assert_never_falls(last.trace)
+
+    # The trace must be of the right function. A log-posterior is known only up to a constant.
+    points = start, first.params, last.params
+    if fit.prior is None:
+        values = [scipy_log_likelihood(fit.y, params).sum() for params in points]
+        assert_allclose(last.trace[[0, -1]], values[1:], rtol=1e-10)
+    else:
+        model = mv.build_model(fit.y, **each.options)
+        logp = remove_value_transforms(model).compile_logp()
+        values = [logp({v.name: p[v.name].to_numpy() for v in model.free_RVs}) for p in points]
+        assert_allclose(last.trace[-1] - last.trace[0], values[2] - values[1], atol=1e-6)
+    assert values[0] < values[1] < values[2]
+
+
+def test_the_true_parameters_are_recovered(each, fit):
+    """Errors are measured by the likelihood ratio, so the bounds narrow as the panel grows."""
+    truth = each.truth(each, SEED)
+    assert set(fit.params) == set(truth)
+    estimate = in_order_of(truth, fit.params)
+    peak = scipy_log_likelihood(fit.y, estimate).sum()
+
+    def deviance(params):
+        return 2 * (peak - scipy_log_likelihood(fit.y, params).sum())
+
+    # By Wilks's theorem. Too small a deviance means that the fit stopped short of the maximum.
+    law = stats.chi2(fit.n_parameters)
+    assert law.ppf(FALSE_ALARM) < deviance(truth) < law.isf(FALSE_ALARM)
+
+    # That sum could hide one wrong variable, so each is also put back to its true value alone.
+    # The others stay fixed, and the factor of 2 allows for its correlation with them.
+    for name, values in truth.items():
+        bound = 2 * stats.chi2(values.size).isf(FALSE_ALARM)
+        assert abs(deviance(estimate.assign({name: values}))) < bound, name
+
+
+def test_the_parameter_count_is_the_number_of_unconstrained_coordinates(each, fit):
+    # Building a model runs a search, which is quick on a few complete series.
+    y = draw_panel(each._replace(missing=0), 6, N_TIMES, SEED)
+    model = mv.build_model(y, **each.options)
+    assert fit.n_parameters == sum(np.size(value) for value in model.initial_point().values())
+
+
+def test_a_saved_fit_gives_the_same_answers(fit, new_panel, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = mv.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.params, fit.params)
+    xr.testing.assert_identical(loaded.score(), fit.score())
+    xr.testing.assert_identical(loaded.score(new_panel), fit.score(new_panel))
+    xr.testing.assert_identical(loaded.forecast(2, new_panel), fit.forecast(2, new_panel))
+    assert_array_equal(loaded.trace, fit.trace)
+    for name in ("log_likelihood", "n_parameters", "bic", "structure", "emission", "prior"):
+        assert getattr(loaded, name) == getattr(fit, name), name
+
+
+def test_pymc_has_the_same_density(fit):
+    law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
+    assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
