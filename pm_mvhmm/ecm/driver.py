@@ -3,6 +3,7 @@
 import hashlib
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from pm_mvhmm.ecm.search.final_estimates import final_estimates
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
+from pm_mvhmm.emissions.moments import link_for
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted
@@ -90,9 +92,16 @@ def _new_seed(checkpoint: Checkpoint | None) -> int:
 
 def _compile(problem: Problem, models: list[Model]) -> None:
     """Compile what the runs need here, and not on a worker, where Ctrl-C could not reach it."""
+    link_for(problem.panel.cells)
     for emission in {model.emission for model in models}:
-        start = vectors.blank(problem, 1, emission).vector
-        _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
+        _compile_loop(emission)
+
+
+@cache
+def _compile_loop(emission: str) -> None:
+    problem = prepare(xr.DataArray(np.arange(2.0).reshape(2, 1, 1, 1)), None)
+    start = vectors.blank(problem, 1, emission).vector
+    _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
 
 
 def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> None:
