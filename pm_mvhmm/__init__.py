@@ -17,8 +17,26 @@ from pm_mvhmm.support.versions import VERSION
 from pm_mvhmm.tables import read_panel
 
 if TYPE_CHECKING:
-    from pm_mvhmm.bayes import *
-    from pm_mvhmm.plots import *
+    from pm_mvhmm.bayes import (
+        MatrixNormalHMM,
+        build_model,
+        forward_logp,
+        forward_logp_scan,
+        posterior_state_probs,
+        sample,
+        sample_states,
+    )
+    from pm_mvhmm.plots import (
+        plot_covariances,
+        plot_forecast,
+        plot_map,
+        plot_means,
+        plot_residuals,
+        plot_selection,
+        plot_states,
+        plot_switches,
+        plot_transitions,
+    )
 
 __version__ = VERSION
 
