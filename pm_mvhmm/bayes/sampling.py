@@ -18,7 +18,7 @@ from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.model.parameters import DECLARED, Parameters
 from pm_mvhmm.model.priors import Prior, scale_prior
-from pm_mvhmm.panel.dims import DRAW_DIMS, NEXT_STATE, PANEL_DIMS, STATE, UNIT
+from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE_DIMS, UNIT
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws
 from pm_mvhmm.results.export import storable
@@ -157,7 +157,7 @@ def relabel(posterior: xr.Dataset, reference: Parameters) -> xr.Dataset:
 
     def permuted(variable: xr.Variable) -> xr.Variable:
         dims = variable.dims
-        for dim in {STATE, NEXT_STATE}.intersection(dims):
+        for dim in STATE_DIMS.intersection(dims):
             variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
         return variable.transpose(*dims)
 

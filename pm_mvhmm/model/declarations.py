@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.covariance.structures import Structure
-from pm_mvhmm.panel.dims import NEXT_STATE, STATE
+from pm_mvhmm.panel.dims import STATE_DIMS
 
 # Both accept float32. The second is on the scale of a correlation, and accepts finite differences.
 _LARGEST_ERROR_IN_A_SUM: Final = 1e-5
@@ -57,7 +57,7 @@ class Parameter(NamedTuple):
 def take_states(values: np.ndarray, dims: tuple[str, ...], states: Any) -> np.ndarray:
     """Return `values`, which have `dims`, with the state ``states[k]`` as state k."""
     for axis, dim in enumerate(dims):
-        if dim in (STATE, NEXT_STATE):
+        if dim in STATE_DIMS:
             values = values.take(states, axis)
     return values
 

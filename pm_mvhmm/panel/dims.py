@@ -12,6 +12,7 @@ ROW_AUX: Final = "row_aux"
 COL_AUX: Final = "col_aux"
 
 PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
+STATE_DIMS: Final = frozenset({STATE, NEXT_STATE})
 DRAW_DIMS: Final = ("chain", "draw")
 
 #: The second dim of each square parameter, and the dim whose labels it repeats.

@@ -16,7 +16,7 @@ from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, declared_with, with_twins
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.panel.dims import NEXT_STATE, PANEL_DIMS, STATE
+from pm_mvhmm.panel.dims import PANEL_DIMS, STATE_DIMS
 from pm_mvhmm.results.files import label_codec, netcdf
 from pm_mvhmm.results.labelling import Variables
 from pm_mvhmm.support.versions import VERSION
@@ -124,7 +124,7 @@ def _model_columns(estimates: Sequence[Estimate]) -> Variables:
 
 
 def _n_state_dims(dims: tuple[str, ...]) -> int:
-    return len({STATE, NEXT_STATE}.intersection(dims))
+    return len(STATE_DIMS.intersection(dims))
 
 
 def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray) -> Variables:
