@@ -1,4 +1,4 @@
-"""Recognise times, in any of the ways that statistical offices and spreadsheets write it."""
+"""Recognise times, in any of the ways that statistical offices and spreadsheets write them."""
 
 import calendar
 import datetime as dt
