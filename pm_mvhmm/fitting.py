@@ -2,8 +2,11 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import product
 from numbers import Real
 from pathlib import Path
 from typing import Any, Final
@@ -11,19 +14,21 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.degeneracy.causes import ties_under_prior
 from pm_mvhmm.ecm.driver import Resources, estimate_models
-from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Estimate, Settings
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Settings
 from pm_mvhmm.ecm.execution.workers import is_dask_client
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import Model, align_parameters
+from pm_mvhmm.model.parameters import Model, Parameters, align_parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.regression.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection
+from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.cgroups import cpu_quotas
-from pm_mvhmm.support.messages import counted, warn
+from pm_mvhmm.support.messages import warn
 
 _TOL: Final = 1e-8
 _MAX_ITER: Final = 2000
@@ -35,6 +40,9 @@ def fit(
     structure: str = "VVV-VV",
     *,
     emission: str = "normal",
+    lags: int = 0,
+    lag_form: str = "cell",
+    covariates: Any = None,
     prior: Prior | None = None,
     search: str = "thorough",
     init: xr.Dataset | None = None,
@@ -55,6 +63,16 @@ def fit(
         One of the 98 `STRUCTURES`.
     emission : {"normal", "t", "contaminated"}
         The distribution of a matrix given its state. The last two have heavy tails.
+    lags : int
+        How many earlier matrices enter the mean. The first `lags` times are conditioned on.
+    lag_form : {"cell", "matrix"}
+        ``"cell"`` regresses each cell on its own past. ``"matrix"`` adds A X C′ for each earlier
+        matrix X, so that the rows act on each other, and the columns too.
+    covariates : list of str, or dict, optional
+        Coordinates of `y`, on any of its dims, each with a slope by state, row and column. A dict
+        gives the dims that each one's slope varies over, as in ``{"poverty": ["row", "col"]}``.
+        Text and categories become indicators against their first level. A cell whose lags or
+        covariates are missing is left out, with a warning.
     prior : Prior, optional
         Find the posterior mode under this prior. By default, maximum likelihood.
     search : {"thorough", "paper"}
@@ -62,7 +80,7 @@ def fit(
         ``"paper"`` runs once, from the best of 100 runs of one iteration.
     init : xarray.Dataset, optional
         Parameters, as in ``Fit.params``. ECM runs from there, without any search. Without a prior,
-        zeros in their `transition` hold.
+        zeros in their `transition` hold. Lags and covariates that they lack start at 0.
     tol : float
         A run has converged when a step gains less than this for each observed matrix.
         With 0, it takes exactly `max_iter` iterations.
@@ -89,29 +107,27 @@ def fit(
     >>> mv.fit(mv.load_example(), 7, "VEV-EE", random_seed=0).params["mean"].shape
     (7, 2, 3)
     """
-    model = Model(
-        whole_number(n_states, "n_states"),
-        parse_structure(structure).code,
-        one_of(emission, "emission", EMISSIONS),
-    )
+    n_states, structure = whole_number(n_states, "n_states"), parse_structure(structure).code
+    emission = one_of(emission, "emission", EMISSIONS)
     settings = _settings(prior, search, tol, max_iter, random_seed)
     resources, y, start = Resources(_n_threads(n_jobs)), as_fittable_panel(y), None
+    (terms,), design, scored, regressors = specify(y, covariates, [lags], [lag_form])
+    model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
     if init is not None:
-        start = align_parameters(init, y)
+        start = align_parameters(init, y, design)
         if start.n_states != model.n_states:
             raise ValueError(f"`init` has {start.n_states} states, but `n_states` is {n_states}.")
-        settings = Settings(prior, "init", settings.tol, settings.max_iter, None)
-        resources = Resources(1)
-    (estimate,), settings = estimate_models(y, [model], settings, resources, init=start)
+        settings, resources = replace(settings, search="init", random_seed=None), Resources(1)
+    found = estimate_models(scored, regressors, [model], settings, resources, init=start)
 
-    name = f"{model.structure} with {counted(model.n_states, 'state')}"
+    ((estimate,), settings), name = found, model.name
     if estimate.status == FAILED:
         raise ValueError(f"{name} cannot be fitted to this panel. {estimate.reason}")
     if estimate.status == DEGENERATE:
         warn(f"The fit of {name} is degenerate. {estimate.reason}")
     if estimate.status == MAX_ITER and tol > 0:
         warn(f"{name} did not converge in max_iter={max_iter} iterations. Raise `max_iter`.")
-    _warn_about_ties(y, estimate, prior)
+    warn_about_estimate(scored, regressors, estimate, settings)
     return Fit(y.copy(), estimate, settings)
 
 
@@ -121,6 +137,9 @@ def select(
     structures: str | Iterable[str] = "all",
     *,
     emission: str | Iterable[str] = "normal",
+    lags: int | Iterable[int] = 0,
+    lag_form: str | Iterable[str] = "cell",
+    covariates: Any = None,
     prior: Prior | None = None,
     search: str = "thorough",
     criterion: str = "bic",
@@ -132,7 +151,7 @@ def select(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Selection:
-    """Fit every combination of numbers of states, structures and emissions, and rank them.
+    """Fit every combination of numbers of states, structures, emissions and lags, and rank them.
 
     Parameters
     ----------
@@ -144,7 +163,10 @@ def select(
         ``"all"``, codes, or patterns such as ``"V??-EE"``.
     emission : str or iterable of str
         One or more of ``"normal"``, ``"t"`` and ``"contaminated"``.
-    prior, search, tol, max_iter, n_jobs, random_seed
+    lags : int or iterable of int
+    lag_form : str or iterable of str
+        One or more of each, as for `fit`. Every model is scored on the cells that all can score.
+    covariates, prior, search, tol, max_iter, n_jobs, random_seed
         As for `fit`. The result is the same for any number of workers.
     criterion : {"bic", "aic", "icl"}
         What to rank by. The thorough search works hardest on the models that lead by it.
@@ -173,7 +195,6 @@ def select(
     sizes = sorted({whole_number(k, "n_states") for k in _several(n_states, "n_states")})
     families = {one_of(name, "emission", EMISSIONS) for name in _several(emission, "emission")}
     codes = expand_structures(structures)
-    models = [Model(k, c, e) for e in EMISSIONS if e in families for k in sizes for c in codes]
     settings = _settings(prior, search, tol, max_iter, random_seed)
     one_of(criterion, "criterion", Criteria._fields)
     if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
@@ -184,47 +205,33 @@ def select(
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     resources = Resources(_n_threads(n_jobs), executor, progressbar, path)
     y = as_fittable_panel(y)
-    estimates, settings = estimate_models(y, models, settings, resources, criterion)
+    means = specify(y, covariates, _several(lags, "lags"), _several(lag_form, "lag_form"))
+    grid = product(means.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
+    models = [Model(k, code, family, terms) for terms, family, k, code in grid]
+    data, settings = (means.scored, means.regressors), replace(settings, design=means.design)
+    estimates, settings = estimate_models(*data, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
-    _warn_about(selection, sizes, settings)
-    best = Model(*selection.table.iloc[0][list(Model._fields)])
-    _warn_about_ties(y, estimates[models.index(best)], prior)
+    warn_about_ranking(selection.table, sizes, settings)
+    warn_about_estimate(*data, selection._estimates[0], settings)
     return selection
 
 
-def _warn_about(selection: Selection, sizes: list[int], settings: Settings) -> None:
-    table = selection.table
-    best = table.iloc[0]
-    if best["status"] in (DEGENERATE, FAILED):
-        warn(f"No model could be fitted soundly. For {best['structure']}: {best['reason']}")
-        return
-    if settings.tol > 0 and (n_unfinished := (table["status"] == MAX_ITER).sum()):
-        warn(
-            f"{n_unfinished} of {len(table)} models did not converge in "
-            f"max_iter={settings.max_iter} iterations: see `status` in the table."
-        )
-    _warn_about_edge(best["n_states"], sizes, table["n_states"][table["reason"] == ""].tolist())
+def find_mode(
+    y: xr.DataArray,
+    regressors: Regressors,
+    model: Model,
+    prior: Prior,
+    init: Parameters | None = None,
+) -> Parameters | None:
+    """Return the posterior mode on the scored panel `y`, for a sampler to start from.
 
-
-def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
-    """Say when the criterion was still improving at the last number of states that it saw."""
-    start = f"The best model has {counted(best, 'state')}, the"
-    if best == max(sound) < tried[-1]:
-        warn(
-            f"{start} most that could be fitted soundly, so it is at the edge of the range and the "
-            "criterion has not settled. See `reason` in the table for those with more."
-        )
-    elif best > 1 and len(tried) > 1 and best in (min(sound), tried[-1]):
-        which = "were tried" if best in (tried[0], tried[-1]) else "could be fitted soundly"
-        warn(
-            f"{start} {'most' if best == tried[-1] else 'fewest'} that {which}. One beyond the "
-            "edge of the range may be better still: widen `n_states`."
-        )
-
-
-def _warn_about_ties(y: xr.DataArray, estimate: Estimate, prior: Prior | None) -> None:
-    if prior and not estimate.reason and (ties := ties_under_prior(y, estimate, prior)):
-        warn(f"Only the prior keeps a variance of this fit from collapsing. {ties}")
+    A start need not have converged, so nothing is reported. It is None if ECM has no estimate.
+    """
+    settings = Settings(prior, "thorough" if init is None else "init", _TOL, _MAX_ITER, 0)
+    resources = Resources(_n_threads(None) if init is None else 1)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        (estimate,), _ = estimate_models(y, regressors, [model], settings, resources, init=init)
+    return estimate.params
 
 
 def _several(value: Any, name: str) -> list[Any]:

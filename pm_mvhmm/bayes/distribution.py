@@ -30,6 +30,7 @@ from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.parameters import DECLARED
+from pm_mvhmm.model.regression import part as regression
 
 
 class MatrixNormalHMMRV(SymbolicRandomVariable):
@@ -146,6 +147,11 @@ class MatrixNormalHMM(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the variable without adding it to a model."""
+        if slopes := [each.name for each in regression.PARAMETERS if each.name in kwargs]:
+            raise TypeError(
+                f"MatrixNormalHMM takes no `{slopes[0]}`. Use `build_model`, or add the regression "
+                "to `mean` yourself, with time_varying='mean'."
+            )
         values = (initial, transition, mean, row_cov, col_cov)
         kwargs |= {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
         given = {name: kwargs.pop(name, None) for name in FAMILY_PARAMETERS}

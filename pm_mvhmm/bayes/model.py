@@ -11,13 +11,17 @@ from pm_mvhmm.bayes.parts.chain import add_chain
 from pm_mvhmm.bayes.parts.covariance import add_covariances
 from pm_mvhmm.bayes.parts.family import add_family
 from pm_mvhmm.bayes.parts.mean import add_mean
+from pm_mvhmm.bayes.parts.regression import add_regression, mean_by_occasion
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference
-from pm_mvhmm.model.covariance.structures import Structure, parse_structure
+from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import with_twins
+from pm_mvhmm.model.parameters import Model, with_twins
 from pm_mvhmm.model.priors import Prior, scale_prior
+from pm_mvhmm.model.regression.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.panel.dims import PANEL_DIMS, STATE
+from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.dims import COVARIATE, LAG, PANEL_DIMS, STATE
+from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import one_of, whole_number
 
 
@@ -27,6 +31,9 @@ def build_model(
     structure: str = "VVV-VV",
     *,
     emission: str = "normal",
+    lags: int = 0,
+    lag_form: str = "cell",
+    covariates: Any = None,
     prior: Prior | None = None,
 ) -> pm.Model:
     """Return the PyMC model whose posterior mode ``fit(..., prior=prior)`` finds.
@@ -41,6 +48,9 @@ def build_model(
         One of the 98 `STRUCTURES`.
     emission : {"normal", "t", "contaminated"}
         The distribution of a matrix given its state.
+    lags, lag_form, covariates
+        As for `fit`. The observed variable then holds the scored cells. Predictive draws of it are
+        each one step ahead, given the panel's own past.
     prior : Prior, optional
         By default ``Prior()``, since a model needs a proper prior.
 
@@ -67,28 +77,38 @@ def build_model(
     y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
+    (terms,), design, y, regressors = specify(y, covariates, [lags], [lag_form])
+    model = Model(n_states, parse_structure(structure).code, emission, terms)
     prior = scale_prior(Prior() if prior is None else prior, y)
-    parsed = parse_structure(structure)
-    reference = find_reference(y, n_states, parsed.code, emission, prior)
-    return centred_model(y, parsed, prior, reference)
+    reference = find_reference(y, regressors, model, prior)
+    return centred_model(y, regressors, model, prior, reference, coords_of(y, model, design))
 
 
 def centred_model(
-    y: xr.DataArray, structure: Structure, prior: Prior, reference: ReferencePoint
+    y: xr.DataArray,
+    regressors: Regressors,
+    model: Model,
+    prior: Prior,
+    reference: ReferencePoint,
+    coords: dict[str, Any],
 ) -> pm.Model:
-    """Return the model of the checked panel `y`, under a `prior` that is scaled to it."""
-    coords = coords_of(y, reference.params.n_states)
+    """Return the model of the scored panel `y`, under a `prior` that is scaled to it."""
     # The transforms keep every parameter valid, and checks take time to compile.
-    with pm.Model(coords=coords, check_bounds=False, model=None) as model:
+    with pm.Model(coords=coords, check_bounds=False, model=None) as built:
         params = add_chain(prior, reference, len(y))
-        params |= add_covariances(structure, prior, reference)
+        params |= add_covariances(parse_structure(model.structure), prior, reference)
         params |= add_mean(prior, reference, params["row_cov"], params["col_cov"])
         params |= add_family(reference)
+        if not model.terms.is_empty:
+            start = Evaluation(y, reference.params, regressors)
+            slopes = add_regression(model.terms, prior, start, reference.counts)
+            params |= {"mean": mean_by_occasion(params | slopes, start), "time_varying": "mean"}
         MatrixNormalHMM("y", **params, observed=y.to_numpy(), shape=y.shape, dims=PANEL_DIMS)
-    return model
+    return built
 
 
-def coords_of(y: xr.DataArray, n_states: int) -> dict[str, Any]:
+def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:
     """Return the labels of every dimension of the panel and the parameters."""
     coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
-    return with_twins(coords | {STATE: np.arange(n_states)})
+    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in (COVARIATE, LAG)}
+    return with_twins(coords | {STATE: np.arange(model.n_states)})

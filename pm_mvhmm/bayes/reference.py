@@ -1,19 +1,19 @@
 """The point at which a model starts, and on which its sampler's coordinates are centred."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.estimate import FAILED
-from pm_mvhmm.fitting import select
+from pm_mvhmm.ecm.slopes import as_coefficients, blocks_of
+from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
 from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior, cell_moments
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results import Fit
+from pm_mvhmm.results.evaluation import Evaluation
 
 # On a model of `build_model`, jitter starts the chains up to about this many posterior standard
 # deviations from the mode: far enough apart for R-hat to be a test.
@@ -31,27 +31,21 @@ class ReferencePoint(NamedTuple):
 
 
 def find_reference(
-    y: xr.DataArray, n_states: int, structure: str, emission: str, prior: Prior
+    y: xr.DataArray, regressors: Regressors, model: Model, prior: Prior
 ) -> ReferencePoint:
     """Return the point at ECM's mode under the scaled `prior`, or else at the prior's centre."""
-    if cell_moments(y.to_numpy())[1].any():  # ECM refuses a constant panel.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
-            options: Any = {"emission": emission, "prior": prior, "progressbar": False}
-            # Unlike `fit`, this reports a model that cannot be fitted, and raises only for errors.
-            found = select(y, n_states, structure, random_seed=0, **options)
-        if found.table["status"].item() != FAILED:
-            params, counts = reference_at(found.get(n_states, structure), prior)
-            return ReferencePoint(params, counts / _SPREAD**2)
-    return _centre_of_prior(prior, n_states, emission)
+    varies = cell_moments(y.to_numpy())[1].any()  # ECM refuses a constant panel.
+    if varies and (mode := find_mode(y, regressors, model, prior)):
+        params, counts = reference_at(Evaluation(y, mode, regressors), prior)
+        return ReferencePoint(params, counts / _SPREAD**2)
+    return _centre_of_prior(prior, model)
 
 
-def reference_at(mode: Fit, prior: Prior) -> ReferencePoint:
+def reference_at(mode: Evaluation, prior: Prior) -> ReferencePoint:
     """Return the point at a fit under `prior`."""
     observed = mode.y.notnull().mean(PANEL_DIMS[2:]).to_numpy()
-    counts = np.einsum("utk,ut->k", mode.state_probs().to_numpy(), observed)
-    params = Parameters.from_dataset(mode.params)
-    return ReferencePoint(_inside_ranges(params, prior, len(observed), counts), counts)
+    counts = np.einsum("utk,ut->k", mode.smooth()[1], observed)
+    return ReferencePoint(_inside_ranges(mode.params, prior, len(observed), counts), counts)
 
 
 def _inside_ranges(
@@ -69,9 +63,9 @@ def _inside_ranges(
     return inside
 
 
-def _centre_of_prior(prior: Prior, n_states: int, emission: str) -> ReferencePoint:
+def _centre_of_prior(prior: Prior, model: Model) -> ReferencePoint:
     assert prior.volume_scale is not None
-    n_rows, n_cols = prior.mean.shape
+    (n_rows, n_cols), (n_states, _, emission, terms) = prior.mean.shape, model
     one_state = {
         "initial": 1 / n_states,
         "transition": np.full(n_states, 1 / n_states),
@@ -81,4 +75,6 @@ def _centre_of_prior(prior: Prior, n_states: int, emission: str) -> ReferencePoi
     }
     one_state |= {p.name: p.prior_centre or p.start for p in FAMILIES[emission].parameters}
     centre = Parameters({name: np.array([value] * n_states) for name, value in one_state.items()})
+    no_effect = as_coefficients({}, terms, (n_states, n_rows, n_cols))
+    centre |= blocks_of(no_effect, terms, (n_rows, n_cols))
     return ReferencePoint(centre, np.full(n_states, _COUNT_WITHOUT_A_FIT))

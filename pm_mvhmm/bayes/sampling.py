@@ -1,6 +1,7 @@
 """From a fit to its posterior, by NUTS."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,23 @@ from scipy.optimize import linear_sum_assignment
 from pm_mvhmm.bayes.model import centred_model, coords_of
 from pm_mvhmm.bayes.options import sampling_arguments
 from pm_mvhmm.bayes.reference import reference_at
-from pm_mvhmm.fitting import fit as fit_by_ecm
-from pm_mvhmm.model.covariance.structures import parse_structure
+from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.model.parameters import DECLARED, Parameters
 from pm_mvhmm.model.priors import Prior, scale_prior
+from pm_mvhmm.model.regression.part import effect
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE_DIMS, UNIT
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws
-from pm_mvhmm.results.export import storable
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.export import storable, with_panel
 from pm_mvhmm.support.messages import show_some, warn
 from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container, arviz_groups
 
 _POSTERIORS = ("posterior", "warmup_posterior")
+_N_COMPARED = 32  # occasions
 
 
 def sample(fit: Fit, **kwargs: Any) -> Any:
@@ -48,8 +51,8 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     DataTree, or InferenceData with PyMC 5
         `posterior` has the variables of ``fit.params``, with the states of every draw numbered
         as in the fit. `log_likelihood` has ``"y"`` by unit, so that ``az.loo`` leaves out one unit
-        at a time. `observed_data` has ``"y"``, with NaN where it is missing. Labels that netCDF
-        cannot hold, such as periods, become text.
+        at a time. `observed_data` has ``"y"``, with NaN where it is missing, and its covariates.
+        Labels that netCDF cannot hold, such as periods, become text.
     """
     if not isinstance(fit, Fit):
         raise TypeError(
@@ -84,21 +87,17 @@ def _names_to_keep(var_names: Any, fit: Fit) -> list[Any]:
 
 def model_at(fit: Fit) -> pm.Model:
     """Return the fit's model, without labels, centred on its mode and set to start there."""
-    prior = scale_prior(fit.prior or Prior(), fit.y)
-    mode = fit if fit.prior is not None else _nearest_mode(fit)
-    y = xr.DataArray(fit.y.to_numpy(), dims=PANEL_DIMS)
-    structure = parse_structure(fit.structure)
-    return centred_model(y, structure, prior, reference_at(mode, prior))
-
-
-def _nearest_mode(fit: Fit) -> Fit:
-    """Climb under `Prior()` from a maximum-likelihood fit, whose states may have collapsed."""
-    if fit.status == "degenerate":
-        warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
-        options: Any = {"emission": fit.emission, "prior": Prior(), "init": fit.params}
-        return fit_by_ecm(fit.y, fit.n_states, fit.structure, **options)
+    (y, regressors), model, mode = fit._scored, fit._estimate.model, fit._arrays
+    prior = scale_prior(fit.prior or Prior(), y)
+    if fit.prior is None:  # Climb from the maximum-likelihood fit, whose states may have collapsed.
+        if fit.status == "degenerate":
+            warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
+        mode = find_mode(y, regressors, model, prior, init=mode) or mode
+    reference = reference_at(Evaluation(y, mode, regressors), prior)
+    y = xr.DataArray(y.to_numpy(), dims=PANEL_DIMS)
+    return centred_model(
+        y, regressors, model, prior, reference, coords_of(y, model, fit._settings.design)
+    )
 
 
 def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -117,40 +116,58 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 @ignores_underflow
 def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     """Align the sampler's groups with the fit, add the likelihood, and put the labels back."""
-    y, params = fit.y, fit.params
+    evaluation, design = fit._evaluate(None), fit._settings.design
+    y = xr.DataArray(evaluation.y.to_numpy(), dims=PANEL_DIMS)
+    regressors = evaluation.regressors.at(y.shape, _some_occasions(evaluation))
     for name in _POSTERIORS:
         if name in groups and groups[name].data_vars:
-            groups[name] = relabel(groups[name][list(params)], Parameters.from_dataset(params))
+            groups[name] = relabel(groups[name][list(fit.params)], fit._arrays, regressors)
     posterior = groups["posterior"]
-    models = evaluate_draws(posterior, xr.DataArray(y.to_numpy(), dims=PANEL_DIMS))
+    models = evaluate_draws(posterior, y, evaluation.regressors)
     by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     groups["log_likelihood"] = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
-    groups["observed_data"] = xr.Dataset({"y": (PANEL_DIMS, y.to_numpy())})
-    labels = coords_of(y, fit.n_states)
-    return {
-        name: storable(group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims}))
+    groups["posterior"] = posterior.assign_coords(design.coords(fit.lags))
+    labels = coords_of(fit.y, fit._estimate.model, design)
+    groups = {
+        name: group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims})
         for name, group in groups.items()
-        if group.data_vars
+        if group.data_vars and name != "observed_data"
     }
+    return {name: storable(group) for name, group in with_panel(groups, fit.y, design).items()}
 
 
-def relabel(posterior: xr.Dataset, reference: Parameters) -> xr.Dataset:
+def _some_occasions(model: Evaluation) -> np.ndarray:
+    """Return a few scored occasions, on which to compare the states' means."""
+    occasions = np.flatnonzero(count_cells(model.y))
+    count = 1 if model.params.terms.is_empty else _N_COMPARED
+    return occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
+
+
+def relabel(
+    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ([None], [None])
+) -> xr.Dataset:
     """Permute the states of each draw to match those of `reference`.
 
     The match minimises the summed Kullback–Leibler divergence between the states' matrix normals.
-    So it weighs whole matrices, and tells apart states that differ only in their covariances.
+    So it weighs whole matrices, and tells apart states that differ only in their covariances. Any
+    slopes count through the means at some `regressors`, each (occasion, term, row, col).
     """
-    means, row_covs, col_covs = (
-        posterior[name].transpose(*DRAW_DIMS, *DECLARED[name].dims).to_numpy()
-        for name in ("mean", "row_cov", "col_cov")
-    )
+    draws = {
+        name: posterior[name].transpose(*DRAW_DIMS, *DECLARED[name].dims).to_numpy()
+        for name in reference
+    }
+    means, row_covs, col_covs = draws["mean"], draws["row_cov"], draws["col_cov"]
+    pooled = {name: values.reshape(-1, *values.shape[3:]) for name, values in draws.items()}
     # The costs are by (draw's state, fit's state). Every match has the same sum of determinants.
-    found = densities(means.reshape(-1, *means.shape[3:]), reference["mean"][None], reference)
-    costs = found.distance.reshape(*means.shape[:3], reference.n_states)
-    costs += np.einsum("jpq,cdkpq->cdkj", np.linalg.inv(reference["row_cov"]), row_covs) * (
+    costs = np.einsum("jpq,cdkpq->cdkj", np.linalg.inv(reference["row_cov"]), row_covs) * (
         np.einsum("jrs,cdkrs->cdkj", np.linalg.inv(reference["col_cov"]), col_covs)
     )
+    for n in range(len(regressors[0])):
+        own = [values[n : n + 1] for values in regressors]
+        drawn, fitted = (each["mean"][None] + effect(each, *own) for each in (pooled, reference))
+        distance = densities(drawn[0], fitted, reference).distance
+        costs += distance.reshape(costs.shape) / len(regressors[0])
     orders = np.empty(means.shape[:3], dtype=np.int64)
     for at in np.ndindex(orders.shape[:2]):
         orders[at] = linear_sum_assignment(costs[at].T)[1]

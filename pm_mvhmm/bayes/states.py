@@ -7,9 +7,11 @@ import xarray as xr
 
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.panel.alignment import labels_of, without_labels
+from pm_mvhmm.panel.centres import CENTRES
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.dims import COL, DRAW_DIMS, ROW, STATE, TIME, UNIT
-from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group
+from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.dims import COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -30,14 +32,15 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
         the last two a dim of times. The states must be numbered alike in all draws. With `y`, the
         posterior group alone will do.
     y : DataArray or array_like, shape (unit, time, row, col), optional
-        By default, ``idata.observed_data["y"]``.
+        By default, ``idata.observed_data["y"]``. With lags or covariates, a posterior from
+        ``pm.sample`` needs the panel that `build_model` was given.
 
     Returns
     -------
     DataArray of shape (unit, time, state)
     """
-    posterior, y = _posterior_and_panel(idata, y)
-    total = sum(model.smooth()[1] for model in evaluate_draws(posterior, y))
+    posterior, y, regressors = _posterior_and_panel(idata, y)
+    total = sum(model.smooth()[1] for model in evaluate_draws(posterior, y, regressors))
     probs = np.asarray(total) / np.prod(draw_shape(posterior))
     return labelled_array(y, "state_probs", (UNIT, TIME, STATE), probs)
 
@@ -60,18 +63,19 @@ def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.D
     -------
     DataArray of shape (chain, draw, unit, time)
     """
-    posterior, y = _posterior_and_panel(idata, y)
+    posterior, y, regressors = _posterior_and_panel(idata, y)
     shape, rng = (*draw_shape(posterior), *y.shape[:2]), np.random.default_rng(random_seed)
     remedy = "Thin the draws, with idata.isel(draw=slice(None, None, 10))."
     require_memory(8 * np.prod(shape, dtype=float), "Drawing these paths", remedy)
     paths = np.empty(shape, dtype=np.int64)
-    for at, model in zip(np.ndindex(shape[:2]), evaluate_draws(posterior, y), strict=True):
+    models = evaluate_draws(posterior, y, regressors)
+    for at, model in zip(np.ndindex(shape[:2]), models, strict=True):
         paths[at] = model.sample_paths(rng)
     draws = {dim: posterior[dim].to_numpy() for dim in DRAW_DIMS}
     return labelled_array(y, STATE, (*DRAW_DIMS, UNIT, TIME), paths, **draws)
 
 
-def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
+def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray, Regressors]:
     posterior, is_whole = posterior_group(idata), hasattr(idata, "posterior")
     if absent := [dim for dim in DRAW_DIMS if dim not in posterior.dims]:
         if not is_whole:
@@ -85,15 +89,33 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray]:
             f"The posterior needs `mean`, with the dims {MEAN.dims}. In a model of "
             "your own, give each parameter the name and the dims that it has in `Fit.params`."
         )
-    if y is None:
-        groups = arviz_groups(idata) if is_whole else {}
-        if "y" not in groups.get("observed_data", ()):
-            raise ValueError(
-                "`idata` has no observed variable called 'y', so pass the panel as `y`."
-            )
-        y = groups["observed_data"]["y"]
+    observed = (arviz_groups(idata) if is_whole else {}).get("observed_data", xr.Dataset()).get("y")
+    if (y := observed if y is None else y) is None:
+        raise ValueError("`idata` has no observed variable called 'y', so pass the panel as `y`.")
     # Once checked, a panel is numbered from 0 where it has no labels. Those are not to be matched.
     posterior = without_labels(posterior, *(d for d in (UNIT, TIME) if labels_of(y, d) is None))
     if isinstance(y, xr.DataArray):
         y = without_labels(y, *(d for d in (ROW, COL) if labels_of(posterior, d) is None))
-    return posterior, align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
+    y = align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
+    return posterior, *_design(posterior, y, observed).apply(y)
+
+
+def _design(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | None) -> Design:
+    """Return the design that a posterior carries, or else find it again from its panel `y`."""
+    template = template_of(posterior, y)
+    if (terms := template.terms).is_empty or CENTRES.keys() & posterior.coords.keys():
+        return template.design_in(posterior).with_attrs(posterior.attrs)
+    labels = posterior.get_index(COVARIATE).astype(str).tolist() if terms.slope_dims else []
+    names = (n for label in labels for n in y.coords if f"{label}=".startswith(f"{n}="))
+    design = Design.of(y, dict.fromkeys(map(str, names)), terms.lags, terms.matrix_lags > 0)
+    scored = design.apply(y)[0].to_numpy()
+    sampled = np.asarray(observed, float)
+    is_sampled = sampled.shape == scored.shape and np.allclose(scored, sampled, 1e-6, 0, True)
+    if not (is_sampled and [column.label for column in design.columns] == labels):
+        raise ValueError(
+            "The posterior has slopes or lags, but not the centres of their regressors, which "
+            "pm.sample does not keep. Pass all that it returned, and as `y` the panel that was "
+            "given to `build_model`. Or copy the centres from a fit of that panel, with "
+            "posterior.assign_coords(fit.params.coords)."
+        )
+    return design

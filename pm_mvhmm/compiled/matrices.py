@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, load, store
+
+_LEAST_PIVOT = 1e-14  # as a share of its diagonal entry; anything less is rounding error
 
 
 @subroutine
@@ -43,3 +46,45 @@ def precision_from(whitener: np.ndarray, size: int, precision: np.ndarray) -> No
             for m in range(i, size):
                 entry += whitener[m, i] * whitener[m, j]
             precision[i, j] = precision[j, i] = entry
+
+
+@subroutine
+def padded(count: int, size: int) -> np.ndarray:
+    """Return `count` square matrices of zeros, with room to read a vector from any column."""
+    return np.zeros((count, size, size + WIDTH))
+
+
+@inlined
+def add_row(to: np.ndarray, i: int, factor: float, source: np.ndarray, j: int, first: int) -> None:
+    """Add a multiple of row j of one `padded` matrix to row i of another, from column `first`."""
+    for at in range(first, len(to), WIDTH):
+        store(to, (i, at), load(to, (i, at)) + factor * load(source, (j, at)))
+
+
+@subroutine
+def eliminate(system: np.ndarray, first: int, stop: int) -> None:
+    """Eliminate some unknowns from `padded`, symmetric equations, whose last column is their right.
+
+    Only the upper triangle is used. An unknown that the earlier ones leave without an equation of
+    its own gets a pivot of 0, and `back_substitute` sets it to 0.
+    """
+    least = np.empty(stop)
+    for i in range(first, stop):
+        least[i] = _LEAST_PIVOT * abs(system[i, i])
+    for i in range(first, stop):
+        if not system[i, i] > least[i]:
+            system[i, i] = 0.0
+            continue
+        inverse = 1 / system[i, i]
+        for j in range(i + 1, len(system) - 1):
+            add_row(system, j, -inverse * system[i, j], system, i, j)
+
+
+@subroutine
+def back_substitute(system: np.ndarray, first: int, stop: int, solution: np.ndarray) -> None:
+    """Solve for the unknowns that `eliminate` took, given the later ones in `solution`."""
+    for i in range(stop - 1, first - 1, -1):
+        rest = system[i, len(solution)]
+        for j in range(i + 1, len(solution)):
+            rest -= system[i, j] * solution[j]
+        solution[i] = rest / system[i, i] if system[i, i] else 0.0

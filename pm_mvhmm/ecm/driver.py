@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm import slopes, vectors
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
@@ -18,13 +18,13 @@ from pm_mvhmm.ecm.execution.progress import progress_bar
 from pm_mvhmm.ecm.execution.rounds import Rounds
 from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.ecm.problem import Problem, prepare
-from pm_mvhmm.ecm.run import diagnose
+from pm_mvhmm.ecm.run import diagnose, link_parts
 from pm_mvhmm.ecm.search.final_estimates import final_estimates
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
-from pm_mvhmm.emissions.moments import link_for
 from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted
 
@@ -45,14 +45,15 @@ class Resources:
 
 def estimate_models(
     y: xr.DataArray,
+    regressors: Regressors,
     models: list[Model],
     settings: Settings,
     resources: Resources,
     criterion: str = "bic",
     init: Parameters | None = None,
 ) -> tuple[list[Estimate], Settings]:
-    """Fit each of `models` to the checked panel `y`. Also return the settings, with their seed."""
-    _require_memory(y, max(model.n_states for model in models), resources)
+    """Fit each of `models` to the scored panel `y`. Also return the settings, with their seed."""
+    _require_memory(y, regressors, models, resources)
     with ExitStack() as stack:
         checkpoint = None
         if resources.checkpoint:
@@ -60,9 +61,11 @@ def estimate_models(
         if settings.random_seed is None and init is None:
             settings = replace(settings, random_seed=_new_seed(checkpoint))
         is_thorough = settings.search == "thorough"
-        problem = prepare(y, settings.prior, settings.random_seed if is_thorough else None)
+        pilot_seed = settings.random_seed if is_thorough else None
+        problem = prepare(y, settings.prior, pilot_seed, regressors, models[0].terms)
         if checkpoint:
-            checkpoint.begin(_description(y, problem, models, settings, criterion))
+            description = _description(y, problem, models, settings, criterion)
+            checkpoint.begin(description | _regression(regressors, settings))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
@@ -92,9 +95,9 @@ def _new_seed(checkpoint: Checkpoint | None) -> int:
 
 def _compile(problem: Problem, models: list[Model]) -> None:
     """Compile what the runs need here, and not on a worker, where Ctrl-C could not reach it."""
-    link_for(problem.panel.cells)
-    for emission in {model.emission for model in models}:
-        _compile_loop(emission)
+    for model in models:
+        link_parts(problem, model)
+        _compile_loop(model.emission)
 
 
 @cache
@@ -104,15 +107,22 @@ def _compile_loop(emission: str) -> None:
     _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
 
 
-def _require_memory(y: xr.DataArray, n_states: int, resources: Resources) -> None:
-    n_units, n_times, n_rows, n_cols = y.shape
+def _require_memory(
+    y: xr.DataArray, regressors: Regressors, models: list[Model], resources: Resources
+) -> None:
+    (n_units, n_times, n_rows, n_cols), n_states = y.shape, max(m.n_states for m in models)
     n_cells, n_missing = n_rows * n_cols, np.isnan(y.to_numpy()).sum(axis=(2, 3))
     n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells
     by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
     by_state += int(n_missing[n_missing < n_cells].sum())
+    n_series = sum(values[0, 0].size for terms in regressors for values in terms)
+    if n_series:  # The means, the moments, and the normal equations.
+        n_slopes = max(slopes.n_coefficients(model.terms, y.shape[2:]) for model in models)
+        by_state += y.size + 5 * (n_cells + n_series) ** 2 + n_slopes**2
     n_runs = resources.n_threads if resources.executor is None else 0
     require_memory(
-        _FLOAT * (_PANEL_COPIES * y.size + n_runs * n_states * by_state),
+        _FLOAT
+        * (_PANEL_COPIES * (y.size + n_units * n_times * n_series) + n_runs * n_states * by_state),
         f"Fitting {counted(n_states, 'state')} to a panel of shape {y.shape} "
         f"with n_jobs={n_runs or 1}",
         "Try fewer jobs, fewer states, or a part of the units.",
@@ -127,7 +137,7 @@ def _description(
     active, parts = problem.prior.active, problem.prior[1:]
     return {
         "data": [y.shape, hashlib.sha256(values.tobytes()).hexdigest()],
-        "models": models,
+        "models": [model.key for model in models],
         "prior": [active, *(np.asarray(count).tolist() for part in parts for count in part)],
         "search": settings.search,
         "criterion": criterion,
@@ -135,3 +145,15 @@ def _description(
         "max_iter": settings.max_iter,
         "random_seed": settings.random_seed,
     }
+
+
+def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:
+    """Return what else they depend on where there are regressors."""
+    found = {
+        kind: [hashlib.sha256(values.tobytes()).hexdigest() for values in terms]
+        for kind, terms in zip(("covariates", "first times"), regressors, strict=True)
+        if terms
+    }
+    if found and (prior := settings.prior):
+        return found | {"prior on slopes": [prior.slope_scale, prior.lag_scale]}
+    return found

@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.panel.design import NO_DESIGN, Design
 
 CONVERGED: Final = "converged"
 MAX_ITER: Final = "max_iter"
@@ -40,6 +41,7 @@ class Settings:
     tol: float
     max_iter: int
     random_seed: int | None  # the one that was used; None where nothing was random
+    design: Design = NO_DESIGN
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,17 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.ecm import slopes
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior, typical_variance
+from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
+from pm_mvhmm.model.regression.update import Regression
+from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
 
 # A variance this small beside the cell's own, over the whole panel, is rounding error.
 _ROUNDING_VARIANCE = 1e-22
@@ -31,6 +36,8 @@ class Problem:
     """What every run on one panel shares. ECM sees ``(y - centre) / scale``."""
 
     panel: PackedPanel
+    regressors: np.ndarray  # (series, occasion)
+    standardisation: slopes.Standardisation  # of those
     prior: PackedPrior
     centre: np.ndarray  # (row, col)
     scale: float  # one for all cells, since most structures are not invariant to more
@@ -46,6 +53,17 @@ class Problem:
     def is_small(self) -> bool:
         """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
+
+    def regression(self, model: Model) -> Regression:
+        """Return the regression of `model`, as the kernels take it."""
+        if (key := (model.terms, model.n_states)) not in self._regressions:
+            sizes, units = (model.n_states, *self.shape), self.standardisation
+            self._regressions[key] = slopes.pack(self.regressors, units, model.terms, sizes)
+        return self._regressions[key]
+
+    @cached_property
+    def _regressions(self) -> dict[tuple[Terms, int], Regression]:
+        return {}
 
     @cached_property
     def n_matrices(self) -> int:
@@ -76,42 +94,62 @@ class Problem:
         return -float(self.panel.cells.n_observed.sum()) * math.log(self.scale)
 
 
-def prepare(y: xr.DataArray, prior: Prior | None, pilot_seed: int | None = None) -> Problem:
-    """Standardise the (unit, time, row, col) panel `y`, and the prior with it."""
+def prepare(
+    y: xr.DataArray,
+    prior: Prior | None,
+    pilot_seed: int | None = None,
+    regressors: Regressors = NO_REGRESSORS,
+    terms: Terms = NO_TERMS,
+) -> Problem:
+    """Standardise the scored panel `y`, its `regressors` and the prior.
+
+    `terms` say how the covariates' slopes are shared, which their prior depends on.
+    """
     centre, variance = cell_moments(y.to_numpy())
     scale = math.sqrt(typical_variance(variance))
     values = y.to_numpy() - centre
     values /= scale
     least_variance = _ROUNDING_VARIANCE * np.where(variance > 0, variance / scale**2, 1.0).ravel()
     counts = _pack_prior(prior, y, centre, scale)
-    problem = Problem(_pack(values, least_variance), counts, centre, scale, np.zeros(1, np.bool_))
+    series, units = slopes.standardise(y, regressors, terms, prior, scale)
+    packed = _pack(values, series, least_variance)
+    problem = Problem(*packed, units, counts, centre, scale, np.zeros(1, np.bool_))
     size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
     # A few long series cost as much as `WIDTH` of them.
     if pilot_seed is None or max(len(values), WIDTH // 2) * values.shape[1] <= 2 * size:
         return problem
     windows = _some_windows(values, size, np.random.default_rng(pilot_seed))
-    return replace(problem, pilot=replace(problem, panel=_pack(windows, least_variance)))
+    panel, series = _pack(values[windows], series[windows], least_variance)
+    return replace(problem, pilot=replace(problem, panel=panel, regressors=series))
 
 
-def _some_windows(values: np.ndarray, n_matrices: int, rng: np.random.Generator) -> np.ndarray:
-    """Cut the series into short ones, and draw enough of those to hold about `n_matrices`."""
+def _some_windows(
+    values: np.ndarray, n_matrices: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the series into short ones, and index enough of those to hold about `n_matrices`."""
     n_pieces = -(-values.shape[1] // _PILOT_TIMES)
     length = values.shape[1] // n_pieces
-    windows = values[:, : n_pieces * length].reshape(-1, length, *values.shape[2:])
-    order = rng.permutation(len(windows))
-    counts = (~np.isnan(windows).all(axis=(2, 3))).sum(axis=1)
-    return windows[order[: counts[order].cumsum().searchsorted(n_matrices) + 1]]
+    units, pieces = np.divmod(rng.permutation(len(values) * n_pieces)[:, None], n_pieces)
+    times = pieces * length + np.arange(length)
+    counts = (~np.isnan(values).all(axis=(2, 3)))[units, times].sum(axis=1)
+    chosen = slice(counts.cumsum().searchsorted(n_matrices) + 1)
+    return units[chosen], times[chosen]
 
 
-def _pack(values: np.ndarray, least_variance: np.ndarray) -> PackedPanel:
+def _pack(
+    values: np.ndarray, series: np.ndarray, least_variance: np.ndarray
+) -> tuple[PackedPanel, np.ndarray]:
     seen = ~np.isnan(values).all(axis=(2, 3))
     lengths = (seen * np.arange(1, seen.shape[1] + 1)).max(axis=1)
     # Units and last times without any observation tell nothing.
     units, n_times = np.flatnonzero(lengths), int(lengths.max())
     matrices = np.empty((len(units) * n_times, *values.shape[2:]))
-    matrices[table_positions(len(units), n_times)] = values[units, :n_times]
+    positions = table_positions(len(units), n_times)
+    matrices[positions] = values[units, :n_times]
     cells = as_cells(matrices, table_length(len(matrices)))
-    return PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance)
+    regressors = np.zeros((series.shape[2], len(cells.n_observed)))
+    regressors.T[positions] = (series * seen[..., None])[units, :n_times]
+    return PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance), regressors
 
 
 def _pack_prior(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm import loop, vectors
+from pm_mvhmm.compiled.linking import link
+from pm_mvhmm.ecm import loop, slopes, vectors
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.degeneracy.rules import (
     collapse_reason,
@@ -21,6 +22,7 @@ from pm_mvhmm.emissions.moments import link_for
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression import update as regression
 
 ABANDONED = "abandoned"
 
@@ -92,6 +94,13 @@ def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
     return _iterate(problem, model, vector, 0.0, 0, -math.inf)[1]
 
 
+def link_parts(problem: Problem, model: Model) -> None:
+    """Compile what a run needs beyond the loop and its family."""
+    link_for(problem.panel.cells)
+    if not model.terms.is_empty:
+        link(regression.write_means, regression.update, regression.log_prior)
+
+
 def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
@@ -100,11 +109,14 @@ def _iterate(
     problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
 ) -> tuple[Run, Diagnostics]:
     params, cells = vectors.view(problem, start.copy(), model.n_states), problem.panel.cells
-    link_for(cells)
+    link_parts(problem, model)
+    if model.terms.slope_dims:
+        slopes.share(params.coefficients, model.terms, problem.shape)
     family, least_gain = compile_family(model.emission), tol * problem.n_matrices
-    spec = Specification(problem.panel, parse_structure(model.structure), family, problem.prior)
+    structure, packed = parse_structure(model.structure), problem.regression(model)
+    spec = Specification(problem.panel, structure, family, problem.prior, packed)
     stopping = loop.Stopping(least_gain, max_iter, target, _HORIZON, problem.interrupt)
-    tables = Tables.zeros(model.n_states, len(cells.n_observed))
+    tables = Tables.zeros(params, len(cells.n_observed))
     result = loop.iterate(spec, stopping, tables, params)
     end, trace, objective, log_likelihood, entropy, sizes = result
     status, reason = _STATUS[end], ""
@@ -113,4 +125,4 @@ def _iterate(
     elif len(trace):
         reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
     run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
-    return _degenerate_if(run, reason), Diagnostics(problem, params, tables.probs)
+    return _degenerate_if(run, reason), Diagnostics(problem, params, tables.probs, tables.mean)

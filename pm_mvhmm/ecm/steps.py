@@ -18,6 +18,7 @@ from pm_mvhmm.model.covariance.structures import Structure
 from pm_mvhmm.model.covariance.update import update_covariances
 from pm_mvhmm.model.families import kernels as families
 from pm_mvhmm.model.families.kernels import CompiledFamily
+from pm_mvhmm.model.regression import update as regression
 
 _MAX_PASSES = 3
 
@@ -29,6 +30,7 @@ class Specification(NamedTuple):
     structure: Structure
     family: CompiledFamily
     prior: PackedPrior
+    regression: regression.Regression
 
 
 class Expectations(NamedTuple):
@@ -37,6 +39,7 @@ class Expectations(NamedTuple):
     log_likelihood: float
     counts: chain.Counts
     conditionals: Conditionals
+    factors: Factors
 
 
 @spliced
@@ -44,13 +47,16 @@ def expect(
     spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
 ) -> Expectations:
     """Take the E-step at `params`, overwriting `tables`."""
-    (cells, lengths, n_times, _), (distance, log_density, probs) = spec.panel, tables
-    measured = measure(cells, mean.by_occasion(params.mean), factors, distance)
+    (cells, lengths, n_times, _), (distance, log_density, probs, means) = spec.panel, tables
+    if params.coefficients.size:
+        regression.write_means(spec.regression, params.mean, params.coefficients, means)
+    measured = measure(cells, means, factors, distance)
     families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
     log_likelihood, initial_counts, transition_counts = expected_counts(
         log_density, lengths, n_times, params.initial, params.transition, probs
     )
-    return Expectations(log_likelihood, (initial_counts, transition_counts), measured.conditionals)
+    counts = initial_counts, transition_counts
+    return Expectations(log_likelihood, counts, measured.conditionals, factors)
 
 
 @spliced
@@ -59,15 +65,20 @@ def maximise(
 ) -> np.ndarray:
     """Update `params`, at which the E-step was taken. Return each state's number of matrices."""
     # The weights reuse the log-density table, which the M-step does not need.
-    (panel, structure, family, prior), (distance, weights, probs) = spec, tables
-    means, passes = mean.by_occasion(params.mean), 0
+    (panel, structure, family, prior, model), (distance, weights, probs, means) = spec, tables
+    slopes, passes = params.coefficients, 0
     data = WeightedResiduals(panel.cells, means, found.conditionals, probs, weights)
     chain.update(params.initial, params.transition, found.counts, prior.chain)
     families.update(family.update, params.family, data, distance, prior.active)
     while True:  # Once, unless a mean moved so far that its moments must be summed again.
-        moments, passes = weighted_moments(data, True), passes + 1
-        if mean.update(params.mean, moments, prior.mean) or passes == _MAX_PASSES:
+        moments, passes = weighted_moments(data, model.values, True), passes + 1
+        accurate = mean.update(params.mean, moments, prior.mean)
+        if slopes.size:
+            accurate &= regression.update(model, params.mean, slopes, moments, found.factors)
+        if accurate or passes == _MAX_PASSES:
             break
+        if slopes.size:
+            regression.write_means(model, params.mean, slopes, means)
     extra = mean.prior_residuals(params.mean, prior.mean)
     update_covariances(params.covariance, structure, data, moments, extra, prior.covariance)
     return moments.size
@@ -76,11 +87,13 @@ def maximise(
 @spliced
 def log_prior(spec: Specification, params: EigenParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
+    slopes = params.coefficients
     return (
         chain.log_prior(params.initial, params.transition, spec.prior.chain)
         + mean.log_prior(params.mean, factors, spec.prior.mean)
         + covariance.log_prior(params.covariance, spec.structure, spec.prior.covariance)
         + families.log_prior(spec.family.log_prior, params.family)
+        + (regression.log_prior(spec.regression, slopes) if slopes.size else 0.0)
     )
 
 
@@ -96,7 +109,8 @@ def restore_constraints(spec: Specification, params: EigenParameters) -> None:
 @subroutine
 def path_entropy(params: EigenParameters, found: Expectations, tables: Tables) -> float:
     """Return the entropy of the paths given the data: log p(y) − E log p(y, paths)."""
-    (entropy, (initial_counts, transition_counts), _), emitted = found, splat(0.0)
+    (initial_counts, transition_counts), emitted = found.counts, splat(0.0)
+    entropy = found.log_likelihood
     for k in range(len(params.initial)):
         entropy -= chain.x_log_y(initial_counts[k], params.initial[k])
         for j in range(len(params.initial)):

@@ -6,16 +6,20 @@ from functools import lru_cache
 
 import numpy as np
 
+from pm_mvhmm.ecm import slopes
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
 from pm_mvhmm.model.declarations import take_states
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.families.family import N_VALUES
-from pm_mvhmm.model.parameters import DECLARED, Parameters, with_twins
+from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, with_twins
+from pm_mvhmm.model.regression.part import COL_LAG, ROW_LAG, SLOPE, normalised
+from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 
-# The blocks of the vector, in the order in which checkpoints hold them.
+# The blocks of the vector, in the order in which checkpoints hold them. Any coefficients of
+# a regression come last, state by state.
 _POSITIVE = ("initial", "volume", "transition", "family", "row_shape", "col_shape")
 _SIGNED = ("mean", "row_axes", "col_axes")
 
@@ -40,13 +44,17 @@ def view(problem: Problem, vector: np.ndarray, n_states: int) -> EigenParameters
     layout = _layout(n_states, *problem.shape)
     blocks = {name: vector[place].reshape(shape) for name, (place, shape) in layout.items()}
     eigen = Eigen(*map(blocks.pop, Eigen._fields))
+    blocks["coefficients"] = vector[layout[_SIGNED[-1]][0].stop :].reshape(n_states, -1)
     return EigenParameters(vector, layout[_SIGNED[0]][0].start, covariance=eigen, **blocks)
 
 
-def blank(problem: Problem, n_states: int, emission: str) -> EigenParameters:
+def blank(
+    problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
+) -> EigenParameters:
     """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
     length = _layout(n_states, *problem.shape)[_SIGNED[-1]][0].stop
-    params = view(problem, np.ones(length), n_states)
+    coefficients = slopes.as_coefficients({}, terms, (n_states, *problem.shape))
+    params = view(problem, np.append(np.ones(length), coefficients), n_states)
     params.initial[:] = params.transition[:] = 1 / n_states
     params.family[:] = FAMILIES[emission].packed({}, n_states)
     params.mean[:] = 0
@@ -59,37 +67,63 @@ def with_states(
 ) -> EigenParameters:
     """Return some of the `n_states` states of the vector `source`. The chain is not normalised."""
     states = tuple(states)
-    return view(problem, source[_places(states, n_states, problem.shape)], len(states))
+    return view(problem, source[_places(states, n_states, problem.shape, len(source))], len(states))
 
 
 @lru_cache(maxsize=256)
-def _places(states: tuple[int, ...], n_states: int, shape: tuple[int, int]) -> np.ndarray:
+def _places(
+    states: tuple[int, ...], n_states: int, shape: tuple[int, int], length: int
+) -> np.ndarray:
+    layout = _layout(n_states, *shape)
     blocks = [
         take_states(np.r_[place].reshape(block_shape), _DIMS[name], states)
-        for name, (place, block_shape) in _layout(n_states, *shape).items()
+        for name, (place, block_shape) in layout.items()
     ]
+    blocks += [np.arange(layout[_SIGNED[-1]][0].stop, length).reshape(n_states, -1)[[*states]]]
     return np.concatenate(blocks, axis=None, dtype=np.int32)
 
 
-def to_parameters(problem: Problem, params: EigenParameters, emission: str) -> Parameters:
+def with_terms(problem: Problem, source: np.ndarray, model: Model, terms: Terms) -> np.ndarray:
+    """Return the vector `source` of `model`, with other `terms` in its mean."""
+    if terms == model.terms:
+        return source
+    old = view(problem, source, model.n_states).coefficients
+    given = slopes.blocks_of(old, model.terms, problem.shape)
+    new = slopes.as_coefficients(given, terms, (model.n_states, *problem.shape))
+    return np.append(source[: len(source) - old.size], new)
+
+
+def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Parameters:
     """Return the parameters in the data's units, with the states in order of their grand mean."""
     row_cov, col_cov = covariances(params.covariance)
+    blocks = slopes.blocks_of(params.coefficients, model.terms, problem.shape)
+    if model.terms.slope_dims:
+        blocks[SLOPE.name] = blocks[SLOPE.name] * problem.standardisation.slope_unit
+    if model.terms.matrix_lags:
+        sides = ROW_LAG.name, COL_LAG.name
+        blocks |= zip(sides, normalised(*map(blocks.__getitem__, sides)), strict=True)
     return Parameters(
         initial=params.initial,
         transition=params.transition,
         mean=problem.centre + problem.scale * params.mean.reshape(-1, *problem.shape),
         row_cov=problem.scale**2 * row_cov,
         col_cov=col_cov,
-        **dict(zip(FAMILIES[emission].names, params.family.T, strict=False)),
+        **blocks,
+        **dict(zip(FAMILIES[model.emission].names, params.family.T, strict=False)),
     ).reordered(np.argsort(params.mean.sum(axis=1), kind="stable"))
 
 
-def from_parameters(problem: Problem, given: Parameters, emission: str) -> np.ndarray:
+def from_parameters(
+    problem: Problem, given: Parameters, emission: str, terms: Terms = NO_TERMS
+) -> np.ndarray:
     """Return the vector of the same model. The parameters of another family are not kept."""
-    params = blank(problem, given.n_states, emission)
+    params = blank(problem, given.n_states, emission, terms)
     params.initial[:] = given["initial"] / given["initial"].sum()
     params.transition[:] = given["transition"] / given["transition"].sum(axis=1, keepdims=True)
     params.mean[:] = ((given["mean"] - problem.centre) / problem.scale).reshape(given.n_states, -1)
     write_eigen(given["row_cov"] / problem.scale**2, given["col_cov"], params.covariance)
     params.family[:] = FAMILIES[emission].packed(given, given.n_states)
+    if SLOPE.name in given:
+        given = Parameters(given, slope=given[SLOPE.name] / problem.standardisation.slope_unit)
+    params.coefficients[:] = slopes.as_coefficients(given, terms, given["mean"].shape)
     return params.vector

@@ -54,13 +54,13 @@ def as_mean_table(mean: np.ndarray, matrices: np.ndarray, length: int) -> np.nda
 
 
 @subroutine
-def chunk_buffer(cells: Cells) -> np.ndarray:
-    """Return a buffer for a chunk's residuals.
+def chunk_buffer(cells: Cells, n_more: int = 0) -> np.ndarray:
+    """Return a buffer for a chunk's residuals, and `n_more` series after them.
 
     Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
     """
-    n_cells, length = cells.values.shape
-    buffer = np.empty((n_cells + n_cells % 2, min(length, CHUNK) + WIDTH))
+    n_rows, length = len(cells.values) + n_more, cells.values.shape[1]
+    buffer = np.empty((n_rows + n_rows % 2, min(length, CHUNK) + WIDTH))
     for at in range(0, buffer.shape[1], WIDTH):  # Subnormal floats in a spare row would be slow.
         store(buffer, (len(buffer) - 1, at), 0.0)
     return buffer

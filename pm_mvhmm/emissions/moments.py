@@ -11,7 +11,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, splat, store, total, where
-from pm_mvhmm.compiled.linking import Array2, Array3, link, linked
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, link, linked
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import Conditionals, pattern_cells, write_conditionals
@@ -33,23 +33,30 @@ class WeightedResiduals(NamedTuple):
 class Moments(NamedTuple):
     """Sums over the matrices with an observed cell, with conditional means in the missing cells."""
 
-    size: np.ndarray  # (state,) Σ z
-    weight: np.ndarray  # (state,) Σ z u
-    first: np.ndarray  # (state, cell) Σ z u e
-    second: np.ndarray  # (state, cell, cell) Σ z u e e′ in the lower triangle; or empty
+    size: Array1  # (state,) Σ z
+    weight: Array1  # (state,) Σ z u
+    first: Array2  # (state, entry) Σ z u v, where v is e and then any regressors
+    second: Array3  # (state, entry, entry) Σ z u v v′ in the lower triangle; or empty
 
 
 @subroutine
-def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
-    """Sum the moments of `data`. Large matrices get no second moments, even if asked."""
+def weighted_moments(data: WeightedResiduals, regressors: np.ndarray, with_second: bool) -> Moments:
+    """Sum the moments of `data`, and of the (series, occasion) `regressors`.
+
+    Large matrices without regressors get no second moments, even if asked.
+    """
     cells, mean, conditionals, probs, weights = data
-    n_states, n_cells, _ = mean.shape
-    residuals = chunk_buffer(cells)
-    n_rows = len(residuals) if with_second and n_cells <= _MOST_CELLS_FOR_MOMENTS else 0
-    weighted = chunk_buffer(cells) if n_rows else residuals  # Only second moments need both.
-    second = np.zeros((n_states, n_rows, n_rows))
-    moments = Moments(np.zeros(n_states), np.zeros(n_states), np.zeros((n_states, n_cells)), second)
+    (n_states, n_cells, _), n_series = mean.shape, len(regressors)
+    residuals, n_entries = chunk_buffer(cells, n_series), n_cells + n_series
+    with_second &= n_series > 0 or n_cells <= _MOST_CELLS_FOR_MOMENTS
+    weighted = chunk_buffer(cells, n_series) if with_second else residuals
+    second = np.zeros((n_states, len(residuals) * with_second, len(residuals) * with_second))
+    sizes, totals = np.zeros(n_states), np.zeros(n_states)
+    moments = Moments(sizes, totals, np.zeros((n_states, n_entries)), second)
     for start in range(0, cells.n_occasions, CHUNK):
+        for series in range(n_series):
+            for at in range(start, min(start + CHUNK, cells.n_occasions), WIDTH):
+                store(residuals, (n_cells + series, at - start), load(regressors, (series, at)))
         for k in range(n_states):
             length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
             size = weight = splat(0.0)
@@ -58,7 +65,7 @@ def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
                 weight += load(weights, (k, at))
             moments.size[k] += total(size)
             moments.weight[k] += total(weight)
-            for cell in range(n_cells):
+            for cell in range(n_entries):
                 first = splat(0.0)
                 for at in range(0, length, WIDTH):
                     term = load(weights, (k, start + at)) * load(residuals, (cell, at))

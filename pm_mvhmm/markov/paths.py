@@ -54,7 +54,7 @@ def sample_paths(
                 terms[j] = log_filtered[t, j]
                 if t < n_times - 1:
                     terms[j] += log_transition[step, j, paths[unit, t + 1]]
-            paths[unit, t] = _pick(terms, uniforms[unit, t])
+            paths[unit, t] = pick(terms, uniforms[unit, t])
     return paths
 
 
@@ -68,7 +68,8 @@ def _argmax(values: np.ndarray) -> int:
 
 
 @subroutine
-def _pick(log_weights: np.ndarray, uniform: float) -> int:
+def pick(log_weights: np.ndarray, uniform: float) -> int:
+    """Return the position that a uniform number falls on, among some weights."""
     log_total = log_sum_exp(log_weights)
     for i in range(len(log_weights)):
         uniform -= math.exp(log_weights[i] - log_total)

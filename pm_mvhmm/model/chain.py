@@ -101,14 +101,27 @@ def on_panel(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def draw_states(
-    params: Mapping[str, np.ndarray], shape: tuple[int, int], rng: np.random.Generator
+    params: Mapping[str, np.ndarray],
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    first: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Draw a path for each unit, (unit, time)."""
-    # The last row leads out of an imaginary state before the first time.
-    edges = np.vstack([params["transition"], params["initial"]]).cumsum(axis=1)
+    """Draw a path for each unit, (unit, time), from `initial` or the (unit, state) `first`."""
+    # The last rows lead out of imaginary states before the first time.
+    starts = params["initial"] if first is None else first
+    edges = np.vstack([params["transition"], starts]).cumsum(axis=1)
     edges /= edges[:, -1:]
     uniforms, states = rng.random(shape), np.empty(shape, dtype=np.int64)
-    current = np.full(shape[0], len(edges) - 1)
+    current = np.arange(edges.shape[1], len(edges))
     for t in range(shape[1]):
         current = states[:, t] = (uniforms[:, t, None] >= edges[current]).sum(axis=1)
     return states
+
+
+def probs_ahead(first: np.ndarray, transition: np.ndarray, steps: int) -> np.ndarray:
+    """Return (..., unit, step, state) probabilities, from those of the first step."""
+    probs = np.empty((*first.shape[:-1], steps, first.shape[-1]))
+    for step in range(steps):
+        probs[..., step, :] = first / first.sum(axis=-1, keepdims=True)  # Draws may be float32.
+        first = probs[..., step, :] @ transition
+    return probs

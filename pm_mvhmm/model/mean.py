@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, store, total
 from pm_mvhmm.emissions.distance import Factors, squared_distance
 from pm_mvhmm.emissions.moments import Moments
@@ -20,7 +20,7 @@ MEAN: Final = Parameter(
 PARAMETERS: Final = (MEAN,)
 
 # Moving the centre of a scatter by many standard deviations cancels digits: at most 5 here.
-_LARGEST_CANCELLATION = 1e5
+LARGEST_CANCELLATION: Final = 1e5
 
 
 class PseudoCounts(NamedTuple):
@@ -39,23 +39,28 @@ class PseudoCounts(NamedTuple):
 def update(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> bool:
     """Move each (state, cell) `mean` to its weighted average, from the `moments` about it.
 
-    The second moments are moved to the new mean too, and given the prior's matrices. Returns
-    whether they are still accurate.
+    The prior's matrices join the moments, with any regressors at 0. The first moments then become
+    averages, and the second are taken about those. Returns whether they are still accurate.
     """
     _, weight, first, second = moments
-    n_states, n_cells = mean.shape
-    to_prior, shift, accurate = np.empty(n_cells), np.empty(n_cells), True
+    (n_states, n_cells), n_entries = mean.shape, first.shape[1]
+    to_prior, accurate = np.zeros(n_entries), True
     for k in range(n_states):
-        total_weight = weight[k] + prior.weight
+        total_weight, shift = weight[k] + prior.weight, first[k]
         for a in range(n_cells):
             to_prior[a] = prior.centre[a] - mean[k, a]
-            shift[a] = (first[k, a] + prior.weight * to_prior[a]) / total_weight
-            mean[k, a] += shift[a]
-        for a in range(n_cells if second.size else 0):
+        for a in range(n_entries):
+            shift[a] = (shift[a] + prior.weight * to_prior[a]) / total_weight
+        for a in range(n_entries if second.size else 0):
             for b in range(a + 1):
                 second[k, a, b] += prior.weight * to_prior[a] * to_prior[b]
                 second[k, a, b] -= total_weight * shift[a] * shift[b]
-            if total_weight * shift[a] * shift[a] > _LARGEST_CANCELLATION * second[k, a, a]:
+        for a in range(n_cells):
+            mean[k, a] += shift[a]
+            if (
+                second.size
+                and total_weight * shift[a] ** 2 > LARGEST_CANCELLATION * second[k, a, a]
+            ):
                 accurate = False
     return accurate
 
@@ -85,12 +90,6 @@ def log_prior(mean: np.ndarray, factors: Factors, prior: PseudoCounts) -> float:
     return value
 
 
-@inlined
-def by_occasion(mean: np.ndarray) -> np.ndarray:
-    """Return ECM's (state, cell) `mean` as `emissions` takes it. It is a view, not a copy."""
-    return mean.reshape((mean.shape[0], mean.shape[1], 1))
-
-
 def on_panel(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return `mean` as (unit or 1, time or 1, state, row, col)."""
+    """Return the constant `mean` as (unit or 1, time or 1, state, row, col)."""
     return {"mean": params["mean"][None, None]}

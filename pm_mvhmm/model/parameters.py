@@ -13,20 +13,24 @@ from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.declarations import Parameter, Sizes, take_states
 from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS, family_with
 from pm_mvhmm.model.families.family import Family
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.alignment import align, align_twins, labels_of
-from pm_mvhmm.panel.dims import COL, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.panel.design import NO_DESIGN, Design
+from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.support.messages import counted
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
 
 #: Every parameter that a model can have, by name.
-DECLARED: Final = {p.name: p for p in _COMMON} | {
+DECLARED: Final = {p.name: p for p in (*_COMMON, *regression.PARAMETERS)} | {
     name: parameter.declaration for name, parameter in FAMILY_PARAMETERS.items()
 }
 
 
-def declared_with(family: Family) -> list[Parameter]:
-    """List the parameters of a model of this family."""
-    return [*_COMMON, *(DECLARED[name] for name in family.names)]
+def declared_with(family: Family, terms: Terms) -> list[Parameter]:
+    """List the parameters of a model of this family, whose mean has these terms."""
+    return [*_COMMON, *regression.parameters_of(terms), *(DECLARED[name] for name in family.names)]
 
 
 def with_twins(by_dim: dict[str, Any]) -> dict[str, Any]:
@@ -40,12 +44,29 @@ class Model(NamedTuple):
     n_states: int
     structure: str
     emission: str
+    terms: Terms = NO_TERMS
+
+    @property
+    def name(self) -> str:
+        """What messages call it, as in ``"VEV-EE with 3 states and 1 cell lag"``."""
+        lags = f" and {self.terms.lags_in_words()}" if self.terms.lags else ""
+        return f"{self.structure} with {counted(self.n_states, 'state')}{lags}"
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Its fields without any empty terms, by which checkpoints and random draws know it."""
+        return self[:3] if self.terms.is_empty else self
+
+    def arguments(self, with_lags: bool) -> dict[str, Any]:
+        """Return the arguments of `fit` in which the models of a selection differ."""
+        lags = {"lags": self.terms.lags, "lag_form": self.terms.lag_form} if with_lags else {}
+        return dict(zip(self._fields[:3], self, strict=False)) | lags
 
     @cache  # noqa: B019 (A search asks often, and a model is a few bytes.)
     def n_parameters(self, n_rows: int, n_cols: int) -> int:
         """Count the free parameters."""
-        sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure))
-        return sum(each.n_free(sizes) for each in declared_with(FAMILIES[self.emission]))
+        sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure), self.terms)
+        return sum(p.n_free(sizes) for p in declared_with(FAMILIES[self.emission], self.terms))
 
 
 class Parameters(dict[str, np.ndarray]):
@@ -61,15 +82,33 @@ class Parameters(dict[str, np.ndarray]):
         """The family whose parameters are among these."""
         return family_with(self)
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dim. That of covariates, or of lags, may be 0."""
+        dims = (zip(DECLARED[name].dims, x.shape, strict=True) for name, x in self.items())
+        return {COVARIATE: 0, LAG: 0} | {dim: size for pairs in dims for dim, size in pairs}
+
+    @property
+    def terms(self) -> Terms:
+        """The terms of the mean. Which slopes are shared cannot be told from here."""
+        return regression.terms_with(self, self.sizes)
+
+    def design_in(self, labelled: xr.Dataset) -> Design:
+        """Return the design that `labelled`, a Dataset of these parameters, carries."""
+        return Design.from_coords(labelled, self.sizes, self.terms.matrix_lags > 0)
+
     def reordered(self, order: np.ndarray) -> "Parameters":
         """Return the same model, with state ``order[k]`` renumbered as k."""
         return Parameters({n: take_states(x, DECLARED[n].dims, order) for n, x in self.items()})
 
-    def to_dataset(self, rows: pd.Index, cols: pd.Index) -> xr.Dataset:
-        """Label the parameters with the panel's `rows` and `cols`."""
-        variables = {p.name: (p.dims, self[p.name]) for p in declared_with(self.family)}
+    def to_dataset(
+        self, rows: pd.Index, cols: pd.Index, design: Design | None = None
+    ) -> xr.Dataset:
+        """Label the parameters with the panel's `rows` and `cols`, and with their `design`."""
+        variables = {p.name: (p.dims, self[p.name]) for p in declared_with(self.family, self.terms)}
         labels = with_twins({STATE: pd.Index(np.arange(self.n_states)), ROW: rows, COL: cols})
-        return xr.Dataset(variables, {dim: index.rename(dim) for dim, index in labels.items()})
+        coords = {dim: index.rename(dim) for dim, index in labels.items()}
+        return xr.Dataset(variables, coords | (design.coords(self.terms.lags) if design else {}))
 
     @classmethod
     def from_dataset(cls, params: xr.Dataset) -> "Parameters":
@@ -79,17 +118,23 @@ class Parameters(dict[str, np.ndarray]):
                 f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
             )
         params = align_twins(params)
-        return cls({p.name: _checked_values(params, p) for p in declared_with(family_with(params))})
+        declared = declared_with(family_with(params), regression.terms_with(params, params.sizes))
+        return cls({p.name: _checked_values(params, p) for p in declared})
 
 
-def align_parameters(params: xr.Dataset, y: xr.DataArray) -> Parameters:
-    """Return `params` as arrays whose rows and columns are in the order of the panel `y`."""
+def align_parameters(params: xr.Dataset, y: xr.DataArray, design: Design = NO_DESIGN) -> Parameters:
+    """Return the model `params` in the order of the panel `y`, and centred as in its `design`.
+
+    A covariate of the design that `params` lacks gets a slope of 0.
+    """
     if (shape := Parameters.from_dataset(params)["mean"].shape[1:]) != y.shape[2:]:
         raise ValueError(
             f"The parameters are for {shape} matrices, but the panel's are {y.shape[2:]}."
         )
     labels = {dim: labels_of(y, dim) for dim in (ROW, COL)}
-    return Parameters.from_dataset(align(align_twins(params), labels, "`init`"))
+    params = align(align_twins(params), labels, "`init`")
+    arrays = Parameters.from_dataset(params)
+    return Parameters(arrays | regression.in_design(arrays, arrays.design_in(params), design))
 
 
 def _checked_values(params: xr.Dataset, parameter: Parameter) -> np.ndarray:

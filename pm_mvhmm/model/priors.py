@@ -42,6 +42,11 @@ class Prior:
     shape_weight : float
         How strongly each distinct Q×Q shape Δ is drawn to the identity. The log-density is
         ``-α Q log tr(Δ⁻¹)``, with ``α = (Q - 1) / 2 + shape_weight``. Orientations are uniform.
+    slope_scale : float
+        The standard deviation of the normal prior about 0 on each distinct slope of a covariate,
+        in standard deviations of the cell for each one of the covariate.
+    lag_scale : float
+        The same for each entry of `lag_slope` or of `row_lag`.
 
     Examples
     --------
@@ -56,11 +61,13 @@ class Prior:
     volume_shape: float = 1.0
     volume_scale: float | None = None
     shape_weight: float = 1.0
+    slope_scale: float = 2.5
+    lag_scale: float = 1.0
 
     def __post_init__(self) -> None:
         self._require("concentration", least=1)
         self._require("stickiness", least=0)
-        for name in ("mean_weight", "volume_shape", "shape_weight"):
+        for name in ("mean_weight", "volume_shape", "shape_weight", "slope_scale", "lag_scale"):
             self._require(name)
         if self.volume_scale is not None:
             self._require("volume_scale")
@@ -149,6 +156,11 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "point can hold. Rescale the panel."
         )
     return origin + np.nanmean(offsets, axis=(0, 1)), np.nanvar(offsets, axis=(0, 1))
+
+
+def positive_variances(cell_variances: np.ndarray) -> np.ndarray:
+    """Give each constant cell the typical variance, for use as a scale."""
+    return np.where(cell_variances > 0, cell_variances, typical_variance(cell_variances))
 
 
 def typical_variance(cell_variances: np.ndarray) -> float:

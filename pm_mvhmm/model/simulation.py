@@ -8,7 +8,10 @@ import xarray as xr
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.model.regression.part import with_lags
+from pm_mvhmm.panel.alignment import with_own_labels, without_labels
+from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.covariates import attach_covariates
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.memory import require_memory
@@ -17,7 +20,13 @@ from pm_mvhmm.support.underflow import ignores_underflow
 
 @ignores_underflow
 def simulate(
-    params: xr.Dataset, n_units: int, n_times: int, *, random_seed: Any = None
+    params: xr.Dataset,
+    n_units: int,
+    n_times: int,
+    *,
+    covariates: Any = None,
+    start: Any = None,
+    random_seed: Any = None,
 ) -> xr.Dataset:
     """Draw a panel, and its hidden states, from a model.
 
@@ -26,9 +35,16 @@ def simulate(
     params : xarray.Dataset
         `initial` (state), `transition` (state, next_state), `mean` (state, row, col), `row_cov`
         (state, row, row_aux) and `col_cov` (state, col, col_aux), as in ``Fit.params``. With `nu`
-        (state) the emission is t; with `typical_prob` and `inflation` (state), contaminated.
+        (state) the emission is t; with `typical_prob` and `inflation` (state), contaminated. Any
+        slopes and lags are of regressors less the centres that `params` carries, or else less 0.
     n_units, n_times : int
         The size of the panel.
+    covariates : xarray.Dataset, optional
+        The values of each covariate that has a slope, on any of the panel's dims. They are read
+        by position along `unit` and `time`, and become coordinates of the result.
+    start : array_like of shape (unit, lag, row, col), optional
+        With lags, the first matrices, which the model conditions on. By default they are drawn
+        without the lags' terms, in the state that the chain then starts in.
     random_seed : int or numpy.random.Generator, optional
         Makes the draw repeatable.
 
@@ -38,14 +54,42 @@ def simulate(
         `y` (unit, time, row, col), and `state` (unit, time), the position of the true state.
     """
     arrays = Parameters.from_dataset(params)
+    design = arrays.design_in(params)
     shape = (whole_number(n_units, "n_units"), whole_number(n_times, "n_times"))
     require_memory(32.0 * shape[0] * shape[1] * arrays["mean"][0].size, "Simulating this panel")
-    rng = np.random.default_rng(random_seed)
-    states = chain.draw_states(arrays, shape, rng)
+    design.require_times(n_times, "`n_times`")
+    coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
+    coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
+    blank = xr.DataArray(np.broadcast_to(0.0, shape + arrays["mean"].shape[1:]), coords, PANEL_DIMS)
+    blank = attach_covariates(without_labels(blank, UNIT, TIME), covariates, design.names)
+    blank = blank.assign_coords(
+        {dim: coords[dim] for dim in (UNIT, TIME) if dim not in blank.coords}
+    )
+
+    rng, n_lags = np.random.default_rng(random_seed), design.lags
+    states = chain.draw_states(arrays, (n_units, n_times - n_lags), rng)
+    states = np.pad(states, ((0, 0), (n_lags, 0)), "edge")
     y = draw_residuals(arrays, states, rng)
     y *= np.sqrt(arrays.family.draw_inflations(arrays, states, rng))[..., None, None]
     y += arrays["mean"][states]
-    coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
-    coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
+    for column, values in enumerate(design.covariates_of(blank)):
+        y += arrays["slope"][states, column] * values
+    if start is not None:
+        y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags])
+    later = zip(states.T[n_lags:], y.swapaxes(0, 1)[n_lags:], strict=True) if n_lags else ()
+    for _ in with_lags(arrays, design.lag_centre, y[:, :n_lags][:, ::-1], later):
+        pass  # Each step is completed in place.
+    if not np.isfinite(y).all():
+        raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
-    return with_own_labels(xr.Dataset(variables, coords))
+    return with_own_labels(xr.Dataset(variables, blank.drop_vars(STATE, errors="ignore").coords))
+
+
+def _first_matrices(start: Any, blank: xr.DataArray) -> np.ndarray:
+    values = align_matrices(start, blank.get_index(ROW), blank.get_index(COL)).to_numpy()
+    if values.shape != blank.shape or np.isnan(values).any():
+        raise ValueError(
+            f"`start` must have one complete matrix for each unit and lag, of shape {blank.shape}, "
+            f"but has shape {values.shape}, with {np.isnan(values).sum():,} cells missing."
+        )
+    return values

@@ -10,6 +10,9 @@ STATE: Final = "state"
 NEXT_STATE: Final = "next_state"
 ROW_AUX: Final = "row_aux"
 COL_AUX: Final = "col_aux"
+COVARIATE: Final = "covariate"
+LAG: Final = "lag"
+STEP: Final = "step"  # of a forecast
 
 PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
 STATE_DIMS: Final = frozenset({STATE, NEXT_STATE})

@@ -4,8 +4,10 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.plots.colours import NEUTRAL, legend_inches, state_colours, state_legend, text_colour
@@ -28,12 +30,14 @@ def plot_forecast(
     cols: Any = None,
     history: int = 40,
     posterior: Any = None,
+    covariates: Any = None,
     prob: float = 0.9,
     ax: AxesLike = None,
 ) -> np.ndarray:
     """Show one unit's series and its forecast from `Fit.forecast`, in one subplot for each cell.
 
-    Observations have the colour of their decoded state. The forecast is a median and an interval.
+    Observations have the colour of their decoded state, or are grey where lags condition on them.
+    The forecast is a median and an interval.
 
     Parameters
     ----------
@@ -50,6 +54,8 @@ def plot_forecast(
         The most past times to show. The forecast uses all of them.
     posterior : InferenceData or DataTree, optional
         What `sample` or ``pm.sample`` returns. Includes the parameters' uncertainty.
+    covariates : xarray.Dataset or dict, optional
+        Their future values, as for `Fit.forecast`.
     prob : float
         The probability of the central interval.
     ax : Axes or array of Axes, optional
@@ -68,10 +74,14 @@ def plot_forecast(
     shape = len(cells[ROW]), len(cells[COL])
     require_few_subplots(shape[0] * shape[1], "Choose some `rows` or `cols`.")
     shown = {TIME: slice(-whole_number(history, "history"), None)}
-    forecast = fit.forecast(steps, series, quantiles=[low, 0.5, high], posterior=posterior)
+    if isinstance(covariates, xr.Dataset) and UNIT in {*covariates.dims} - {*covariates.coords}:
+        covariates = covariates.assign_coords({UNIT: panel[UNIT].variable})  # Only one is drawn.
+    options = {"posterior": posterior, "covariates": covariates}
+    forecast = fit.forecast(steps, series, quantiles=[low, 0.5, high], **options)
     ahead = forecast["quantiles"].isel(cells).to_numpy()[:, 0]
     past = series.isel({**cells, **shown})
-    colours = state_colours(fit.n_states)[fit.decode(series).isel(shown).to_numpy()[0]]
+    states = fit.decode(series).reindex({TIME: past[TIME]}, fill_value=-1).to_numpy()[0]
+    colours = np.vstack([state_colours(fit.n_states), to_rgba(NEUTRAL)])[states]
 
     (name,), row_names, col_names = (as_text(past.get_index(dim)) for dim in (UNIT, ROW, COL))
     titles = [f"{name}\n{row}, {col}" for row, col in product(row_names, col_names)]

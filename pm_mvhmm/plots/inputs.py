@@ -11,6 +11,7 @@ from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.tick_labels import as_text
 from pm_mvhmm.results import Fit, Selection
+from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
@@ -28,9 +29,11 @@ def panel_of(fit: Fit, y: Any) -> xr.DataArray:
     return fitted if y is None else align_matrices(y, fitted.get_index(ROW), fitted.get_index(COL))
 
 
-def observed_states(fit: Fit, panel: xr.DataArray) -> np.ma.MaskedArray:
-    """Return the decoded states, (unit, time), masked where the whole matrix is missing."""
-    return np.ma.masked_array(fit.decode(panel), np.isnan(panel.to_numpy()).all(axis=(2, 3)))
+def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray]:
+    """Return the scored panel, and its decoded states, (unit, time), masked where it is empty."""
+    require_fit(fit)
+    model = fit._evaluate(y)
+    return model.y, np.ma.masked_array(model.best_paths(), count_cells(model.y) == 0)
 
 
 def label_positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
-from pm_mvhmm.plots.inputs import label_positions, observed_states, panel_of
+from pm_mvhmm.plots.inputs import label_positions, scored_states
 from pm_mvhmm.plots.subplots import AxesLike, require_few_subplots, subplot_grid
 from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, as_text, text_inches
 from pm_mvhmm.results import Fit
@@ -50,13 +50,13 @@ def plot_map(
     -------
     numpy.ndarray of Axes, shape (time,)
     """
-    panel = panel_of(fit, y)
+    panel, decoded = scored_states(fit, y)
     spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
     chosen = list(spread) if times is None else label_positions(panel, TIME, times)
     require_few_subplots(len(chosen), "Choose fewer `times`.")
     shapes = _drawable(shapes)
     units = _units_of(shapes, on, panel.get_index(UNIT))
-    states = observed_states(fit, panel)[:, chosen].filled(-1)[units]
+    states = decoded[:, chosen].filled(-1)[units]
     states[units < 0] = -1
     colours = np.vstack([state_colours(fit.n_states), to_rgba(NO_DATA)])[states]
 

@@ -57,7 +57,7 @@ def plot_residuals(
     _draw_by_time(by_time, by_matrix, state_colours(fit.n_states)[states])
     limit = by_time.axhspan(*ndtri(ends), color=NEUTRAL, alpha=0.4, lw=0, zorder=0)
     limit.set_label(interval_name(prob))
-    label_axis(by_time.xaxis, as_text(panel.get_index(TIME)))
+    label_axis(by_time.xaxis, as_text(residuals.get_index(TIME)))
     for values in np.moveaxis(by_cell, 2, 0):
         _, expected, ordered = _quantile_points(values)
         cells.plot(expected, ordered, color=text_colour(), lw=0.8, alpha=0.6)

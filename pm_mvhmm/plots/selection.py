@@ -11,6 +11,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
 from pm_mvhmm.model.families import EMISSIONS
+from pm_mvhmm.model.regression.terms import Terms
 from pm_mvhmm.plots.colours import NO_DATA
 from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.subplots import one_subplot
@@ -69,6 +70,7 @@ def plot_selection(
     codes = list(table["structure"].unique()[: None if top is None else whole_number(top, "top")])
     table = table[table["structure"].isin(codes)]
     table = table.assign(x=pd.Index(codes).get_indexer(table["structure"]))
+    table["kind"] = _kinds(table)
     table["y"], lines = _lines(table)
     ranked = table[np.isfinite(table[criterion])]
     differences = np.full((len(lines), len(codes)), np.nan)
@@ -82,20 +84,30 @@ def plot_selection(
     label_axis(ax.xaxis, codes, size=size, may_rotate=True)
     label_axis(ax.yaxis, lines)
     ax.set(xlabel="Structure, best first", ylabel="Number of states")
-    for first in sorted(table.groupby("emission")["y"].min())[1:]:
+    for first in sorted(table.groupby("kind")["y"].min())[1:]:
         ax.axhline(first - 0.5, color=NO_DATA, lw=2)
-        ax.set_ylabel("Family, number of states")
+        ax.set_ylabel(f"{'Model' if 'lags' in table else 'Family'}, number of states")
     _mark_models(ax, table, ranked, criterion)
     _legend_below(ax, codes)
     return ax
 
 
+def _lags(model: pd.Series) -> str:
+    return Terms(model["lags"], model["lag_form"]).lags_in_words()
+
+
+def _kinds(table: pd.DataFrame) -> pd.Series:
+    """Name each model's family and lags, as far as the models differ in them."""
+    parts = [table["emission"], *([table.apply(_lags, axis=1)] if "lags" in table else [])]
+    return sum((part + ", " for part in parts if part.nunique() > 1), pd.Series("", table.index))
+
+
 def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Return each model's row and the rows' labels. A row is a family and number of states."""
-    keys = np.column_stack([table["emission"].map(EMISSIONS.index), table["n_states"]])
-    distinct, line = np.unique(keys, axis=0, return_inverse=True)
-    several = table["emission"].nunique() > 1
-    return line.ravel(), [f"{EMISSIONS[at]}, {k}" if several else str(k) for at, k in distinct]
+    """Return each model's row and the rows' labels. A row is a kind and a number of states."""
+    keys = ["emission", *table.columns.intersection(["lags", "lag_form"]), "n_states"]
+    ordered = table.assign(emission=table["emission"].map(EMISSIONS.index)).sort_values(keys)
+    labels = ordered["kind"] + ordered["n_states"].astype(str)
+    return pd.Index(labels.unique()).get_indexer(labels[table.index]), list(labels.unique())
 
 
 def _draw_differences(ax: Axes, differences: np.ndarray, name: str) -> None:
@@ -112,6 +124,7 @@ def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion:
     if len(ranked):
         best = ranked.iloc[0]
         family = "" if set(table["emission"]) == {"normal"} else f", {best['emission']}"
+        family += f", {_lags(best)}" if "lags" in table else ""
         label = (
             f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
             f"{criterion.upper()} {best[criterion]:,.1f}"

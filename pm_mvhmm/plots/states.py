@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
 from pm_mvhmm.plots.heatmap import draw_heatmap
-from pm_mvhmm.plots.inputs import observed_states, panel_of
+from pm_mvhmm.plots.inputs import scored_states
 from pm_mvhmm.plots.subplots import one_subplot
 from pm_mvhmm.plots.tick_labels import as_text, label_axis, text_inches
 from pm_mvhmm.results import Fit
@@ -22,7 +22,7 @@ _TALLEST: Final = 14
 def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None = None) -> Axes:
     """Show the decoded state of each unit at each time.
 
-    An occasion without any observed cell is left blank. Where the units' names do not all have
+    An occasion without any scored cell is left blank. Where the units' names do not all have
     room, every n-th is shown, and the rest appear on zooming in or in a taller figure.
 
     Parameters
@@ -40,8 +40,7 @@ def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None =
     -------
     Axes
     """
-    panel = panel_of(fit, y)
-    states = observed_states(fit, panel)
+    panel, states = scored_states(fit, y)
     order = _pattern_order(states, fit.n_states) if sort else np.arange(len(states))
     units, times = as_text(panel.get_index(UNIT)[order]), as_text(panel.get_index(TIME))
 

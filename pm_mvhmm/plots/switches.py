@@ -14,7 +14,7 @@ from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
 from pm_mvhmm.plots.subplots import one_subplot
 from pm_mvhmm.plots.tick_labels import as_text, label_axis
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.chain import draw_switches
+from pm_mvhmm.results.chain import count_switches, draw_switches
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.underflow import ignores_underflow
 
@@ -57,12 +57,13 @@ def plot_switches(
     Axes
     """
     panel, ends, bounds = panel_of(fit, y), interval_ends(prob), None
-    if panel.sizes[TIME] < 2:
-        raise ValueError("The panel has only one time, so there are no switches to plot.")
-    switches = fit.switches(panel)
+    model = fit._evaluate(panel)
+    if model.y.sizes[TIME] < 2:
+        raise ValueError("The panel has only one time to score, so there are no switches to plot.")
+    switches = count_switches(model)
     if posterior is not None:
         draws = posterior_draws(posterior, fit.params, panel)
-        counts = draw_switches(panel, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
+        counts = draw_switches(model, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 
     x = np.arange(switches.sizes[TIME])

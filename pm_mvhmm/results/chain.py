@@ -43,10 +43,10 @@ def count_switches(model: Evaluation) -> xr.Dataset:
     return labelled(model.y[:, 1:], {name: ((TIME,), array) for name, array in variables.items()})
 
 
-def draw_switches(y: xr.DataArray, draws: Iterable[Parameters], random_seed: Any) -> np.ndarray:
-    """Count those changes in paths drawn given `y`, (draw, time − 1)."""
-    rng, counted = np.random.default_rng(random_seed), _observed_steps(y)
-    paths = (Evaluation(y, draw).sample_paths(rng) for draw in draws)
+def draw_switches(model: Evaluation, draws: Iterable[Parameters], random_seed: Any) -> np.ndarray:
+    """Count those changes in paths drawn given the panel of `model`, (draw, time − 1)."""
+    rng, counted = np.random.default_rng(random_seed), _observed_steps(model.y)
+    paths = (Evaluation(model.y, draw, model.regressors).sample_paths(rng) for draw in draws)
     return np.array([_switches_in(each, counted) for each in paths])
 
 

@@ -37,6 +37,12 @@ def components_of(params: Parameters) -> Components:
     return Components(state, share, inflation, nu)
 
 
+def mean_inflations(params: Parameters) -> np.ndarray:
+    """Return the ratio of each state's covariance to its Σ ⊗ Ψ, (state,)."""
+    parts = components_of(params)
+    return np.bincount(parts.state, parts.share * parts.inflation * standard_variance(parts.nu))
+
+
 def cell_variances(params: Parameters) -> np.ndarray:
     """Return the diagonal of each state's Σ ⊗ Ψ, (state, cell)."""
     products = np.einsum("kpp,krr->kpr", params["row_cov"], params["col_cov"])
@@ -98,7 +104,13 @@ def standard_cdf(z: np.ndarray, nu: np.ndarray | None) -> np.ndarray:
     return special.ndtr(z) if nu is None else special.stdtr(nu, z)
 
 
-def standard_quantile(level: float, nu: np.ndarray | None) -> np.ndarray:
+def standard_density(z: np.ndarray, nu: np.ndarray | None) -> np.ndarray:
+    """Return the derivative of `standard_cdf`."""
+    one = np.ones(())
+    return np.exp(log_joint(Components(one, one, one, nu), z * z, one))
+
+
+def standard_quantile(level: float | np.ndarray, nu: np.ndarray | None) -> np.ndarray:
     """Invert `standard_cdf`."""
     return special.ndtri(level) if nu is None else special.stdtrit(nu, level)
 

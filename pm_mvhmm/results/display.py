@@ -1,6 +1,7 @@
 """Short summaries of results, as text for a terminal and as HTML for a notebook."""
 
 import sys
+from collections.abc import Iterable
 from html import escape
 from typing import Final, NamedTuple
 
@@ -9,12 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.regression.part import largest_roots
+from pm_mvhmm.panel.design import describe_left_out
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.support.messages import counted
 
 _MAX_STATES: Final = 12
 _TOP_MODELS: Final = 5
-_RANKING_COLUMNS: Final = ["n_states", "structure", "emission", "log_likelihood", "n_parameters"]
 
 
 class Summary(NamedTuple):
@@ -40,8 +42,19 @@ class Summary(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}</div>'
 
 
-def describe_panel(y: xr.DataArray) -> str:
-    """Give the size of a panel, and how much of it is missing."""
+def describe_data(y: xr.DataArray, scored: xr.DataArray, covariates: Iterable[str]) -> list[str]:
+    """Give the size of a panel, its covariates, and what of it is missing or is not scored."""
+    lines, unscored = [_describe_panel(y)], []
+    if covariates:
+        lines.append(f"Covariates: {', '.join(covariates)}")
+    if n_first := y.shape[1] - scored.shape[1]:
+        unscored.append(f"the first {counted(n_first, 'time')}")
+    if left_out := describe_left_out(y, scored):
+        unscored.append(f"{left_out}, for a missing lag or covariate")
+    return lines + [f"Not scored: {'; '.join(unscored)}"] * bool(unscored)
+
+
+def _describe_panel(y: xr.DataArray) -> str:
     n_units, n_times, n_rows, n_cols = y.shape
     size = f"{counted(n_units, 'unit')} × {counted(n_times, 'time')} of {n_rows}×{n_cols} matrices"
     n_missing = int(np.isnan(y.to_numpy()).sum())
@@ -52,6 +65,8 @@ def state_table(params: Parameters) -> pd.DataFrame:
     """Describe each state in one row of text."""
     probs = {"initial": params["initial"], "stay": params["transition"].diagonal()}
     others = {"grand_mean": params["mean"].mean(axis=(1, 2))}
+    if params.terms.lags:
+        others["largest_root"] = largest_roots(params)
     others |= {name: params[name] for name in params.family.names}
     columns = {name: [f"{p:.3f}" for p in values] for name, values in probs.items()}
     columns |= {name: _distinguished(values) for name, values in others.items()}
@@ -67,5 +82,5 @@ def _distinguished(values: np.ndarray) -> list[str]:
 
 def ranking_table(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
     """Keep the first few rows and the main columns of a selection's table, as text."""
-    top = table.head(_TOP_MODELS)[[*_RANKING_COLUMNS, criterion, "status"]]
+    top = table.head(_TOP_MODELS)[[*table.loc[:, :"n_parameters"], criterion, "status"]]
     return top.assign(**{n: top[n].map("{:.2f}".format) for n in ("log_likelihood", criterion)})

@@ -10,8 +10,12 @@ import xarray as xr
 
 from pm_mvhmm.model.families import FAMILY_PARAMETERS, family_with
 from pm_mvhmm.model.parameters import DECLARED, Parameters, declared_with, with_twins
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.regression.terms import Terms
 from pm_mvhmm.panel.alignment import align, align_twins, without_labels
-from pm_mvhmm.panel.dims import COL, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.centres import CENTRES, centres_as_coords
+from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
+from pm_mvhmm.panel.dims import COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.messages import show_some
 
@@ -35,10 +39,14 @@ def posterior_draws(
         raise ValueError(
             f"The posterior has {show_some(extra)}, so its emission family is not this fit's."
         )
+    _require_same_terms(group, params)
     sizes = {dim: group.sizes[dim] for dim in (*DRAW_DIMS, _STACKED_DIM) if dim in group.dims}
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}
+    if COVARIATE in params.coords:
+        labels[COVARIATE] = params.get_index(COVARIATE)
+    _require_same_centres(group, params, labels)
     # A posterior's states are a model of their own, so under other names they keep their order.
     if STATE in group.dims and params.get_index(STATE).isin(group.get_index(STATE)).all():
         labels[STATE] = params.get_index(STATE)
@@ -48,6 +56,35 @@ def posterior_draws(
     return [
         Parameters(zip(stacks, draw, strict=True)) for draw in zip(*stacks.values(), strict=True)
     ]
+
+
+def regression_in(posterior: xr.Dataset) -> Terms:
+    """Return the terms of a posterior's mean. A model of the user's may reuse their names."""
+    found = {
+        p.name: posterior[p.name]
+        for p in regression.PARAMETERS
+        if p.name in posterior and set(p.dims[1:]) <= set(posterior[p.name].dims)
+    }
+    is_whole = "mean" in posterior and {UNIT, TIME}.intersection(posterior["mean"].dims)
+    return regression.terms_with({} if is_whole else found, posterior.sizes)
+
+
+def _require_same_terms(posterior: xr.Dataset, params: xr.Dataset) -> None:
+    names = [each.name for each in regression.parameters_of(regression_in(posterior))]
+    if extra := [name for name in names if name not in params]:
+        raise ValueError(f"The posterior has {show_some(extra)}, which this fit's mean lacks.")
+
+
+def _require_same_centres(
+    posterior: xr.Dataset, params: xr.Dataset, labels: dict[str, pd.Index]
+) -> None:
+    for name in CENTRES.keys() & params.coords.keys() & posterior.coords.keys():
+        theirs = align(posterior[name], labels, f"`{name}`").transpose(*params[name].dims)
+        if theirs.shape != params[name].shape or not np.allclose(theirs, params[name], 1e-6, 0):
+            raise ValueError(
+                f"The posterior's `{name}` is not this fit's, so its `mean` has another meaning. "
+                "Use the fit that was sampled."
+            )
 
 
 def posterior_group(posterior: Any) -> xr.Dataset:
@@ -60,7 +97,7 @@ def posterior_group(posterior: Any) -> xr.Dataset:
             "The draws must be what `sample` or `pm.sample` returns, with a posterior group, "
             f"but this {type(posterior).__name__} has none."
         )
-    return align_twins(group)
+    return align_twins(centres_as_coords(group))
 
 
 def _stack(
@@ -83,7 +120,9 @@ def _stack(
     return np.ascontiguousarray(np.broadcast_to(values, (n_draws, *fitted.shape)))
 
 
-def evaluate_draws(posterior: xr.Dataset, y: xr.DataArray) -> Iterator[Evaluation]:
+def evaluate_draws(
+    posterior: xr.Dataset, y: xr.DataArray, regressors: Regressors = NO_REGRESSORS
+) -> Iterator[Evaluation]:
     """Evaluate each draw on `y`, chain after chain. Parameters may vary by unit and time."""
     # There is no fit to match the states to, so they keep the posterior's order.
     posterior = without_labels(posterior, STATE).transpose(*DRAW_DIMS, ...)
@@ -93,9 +132,10 @@ def evaluate_draws(posterior: xr.Dataset, y: xr.DataArray) -> Iterator[Evaluatio
         name: posterior[name].isel(dict.fromkeys(_extra_dims(posterior[name]), 0), drop=True)
         for name in varying
     }
-    draws = posterior_draws(posterior.assign(first), _template(posterior, y))
+    template = template_of(posterior, y).to_dataset(*map(posterior.get_index, (ROW, COL)))
+    draws = posterior_draws(posterior.assign(first), template)
     for at, draw in zip(np.ndindex(draw_shape(posterior)), draws, strict=True):
-        yield Evaluation(y, draw, **{name: values[at] for name, values in varying.items()})
+        yield Evaluation(y, draw, regressors, **{name: x[at] for name, x in varying.items()})
 
 
 def draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:
@@ -103,12 +143,12 @@ def draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:
     return tuple(posterior.sizes[dim] for dim in DRAW_DIMS)
 
 
-def _template(posterior: xr.Dataset, y: xr.DataArray) -> xr.Dataset:
-    """Return parameters with the names, sizes and labels that each draw must have."""
-    sizes = with_twins({STATE: posterior.sizes[STATE], ROW: y.sizes[ROW], COL: y.sizes[COL]})
-    declared = declared_with(family_with(posterior))
-    zeros = Parameters({p.name: np.zeros([sizes[dim] for dim in p.dims]) for p in declared})
-    return zeros.to_dataset(posterior.get_index(ROW), posterior.get_index(COL))
+def template_of(posterior: xr.Dataset, y: xr.DataArray) -> Parameters:
+    """Return parameters with the names and sizes that each draw must have."""
+    sizes = {str(dim): size for dim, size in posterior.sizes.items()}
+    sizes = with_twins(sizes | {ROW: y.sizes[ROW], COL: y.sizes[COL]})
+    declared = declared_with(family_with(posterior), regression_in(posterior))
+    return Parameters({p.name: np.zeros([sizes[dim] for dim in p.dims]) for p in declared})
 
 
 def _extra_dims(draws: xr.DataArray) -> list[Any]:

@@ -11,6 +11,8 @@ from pm_mvhmm import markov
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.density import Densities, densities
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.regression.part import effect
+from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
 
@@ -31,17 +33,26 @@ def count_cells(y: xr.DataArray) -> np.ndarray:
 class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 
-    The keywords replace a parameter by values that vary, with the axes given below.
+    With `regressors`, `y` holds the scored cells. The keywords replace a parameter by values that
+    vary, with the axes given below.
 
     Attributes
     ----------
     initial : ndarray of shape (unit or 1, state)
     transition : ndarray of shape (unit or 1, step or 1, state, next_state)
     mean : ndarray of shape (unit or 1, time or 1, state, row, col)
+        Without the regressors' terms, which `mean_at` adds.
     """
 
-    def __init__(self, y: xr.DataArray, params: Parameters, **varying: np.ndarray) -> None:
-        self.y, self.params = y, params
+    def __init__(
+        self,
+        y: xr.DataArray,
+        params: Parameters,
+        regressors: Regressors = NO_REGRESSORS,
+        /,
+        **varying: np.ndarray,
+    ) -> None:
+        self.y, self.params, self.regressors = y, params, regressors
         arrays = chain.on_panel(params) | mean.on_panel(params) | varying
         self.initial, self.transition, self.mean = (
             np.array(arrays[name], float, order="C") for name in ("initial", "transition", "mean")
@@ -49,6 +60,8 @@ class Evaluation:
 
     def mean_at(self, occasions: np.ndarray) -> np.ndarray:
         """Return (occasion or 1, state, row, col) means. Occasions count unit by unit."""
+        if any(self.regressors):
+            return self.mean[0] + effect(self.params, *self.regressors.at(self.y.shape, occasions))
         if self.mean.shape[:2] == (1, 1):
             return self.mean[0]
         by_occasion = np.broadcast_to(self.mean, (*self.y.shape[:2], *self.mean.shape[2:]))
@@ -58,7 +71,8 @@ class Evaluation:
         """Yield batches of occasions and their densities: all, or those of a (unit, time) mask."""
         values = self.y.to_numpy()
         occasions = np.arange(values[..., 0, 0].size) if wanted is None else np.flatnonzero(wanted)
-        for batch in batches(len(occasions), self.params["mean"].size):
+        n_terms = 1 + sum(map(len, self.regressors))
+        for batch in batches(len(occasions), n_terms * self.params["mean"].size):
             at = occasions[batch]
             matrices = values[np.divmod(at, values.shape[1])]
             yield at, densities(matrices, self.mean_at(at), self.params)

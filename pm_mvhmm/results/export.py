@@ -8,6 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import label_texts
+from pm_mvhmm.panel.centres import centres_as_attribute
+from pm_mvhmm.panel.covariates import with_plain_covariates
+from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.labelling import labelled
@@ -25,13 +28,23 @@ def point_groups(params: xr.Dataset, score: np.ndarray, y: xr.DataArray) -> dict
     }
 
 
-def to_arviz(y: xr.DataArray, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+def with_panel(
+    groups: dict[str, xr.Dataset], y: xr.DataArray, design: Design
+) -> dict[str, xr.Dataset]:
+    """Add the panel to `groups`, and tell the posterior which of its cells were scored."""
+    observed = labelled(
+        with_plain_covariates(y, design.names), {"y": (PANEL_DIMS, y.values.copy())}
+    )
+    posterior = centres_as_attribute(storable(groups["posterior"])).assign_attrs(design.attrs())
+    return groups | {"posterior": posterior, "observed_data": observed}
+
+
+def to_arviz(
+    y: xr.DataArray, design: Design, groups: dict[str, xr.Dataset], attrs: dict[str, Any]
+) -> Any:
     """Gather `groups` and the panel in the container that the installed ArviZ takes."""
     about = {"inference_library": "pm_mvhmm", "inference_library_version": VERSION}
-    observed = labelled(y, {"y": (PANEL_DIMS, y.to_numpy().copy())})
-    groups = {
-        name: storable(group) for name, group in (groups | {"observed_data": observed}).items()
-    }
+    groups = {name: storable(group) for name, group in with_panel(groups, y, design).items()}
     return arviz_container(xr.DataTree.from_dict({"/": xr.Dataset(attrs=about | attrs), **groups}))
 
 

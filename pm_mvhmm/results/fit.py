@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results import export, forecast
+from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
@@ -19,6 +21,7 @@ from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.regression_forecast import Outlook
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import warn
@@ -33,7 +36,11 @@ class Fit(FitRecord):
     Wherever a method takes `y`, it defaults to the fitted panel. A new panel, (unit, time, row,
     col), may have any units and times, and missing cells. Its rows and columns are matched by
     label, or by position where it or the fitted panel has none. Each of its series starts from
-    `initial` at its first time.
+    `initial` at its first time. It must carry the fit's covariates as coordinates.
+
+    With lags, the first times of any panel are conditioned on, and results by time cover the
+    rest. A cell whose lags or covariates are missing counts as missing itself. A fit from a
+    selection leaves out all the times and cells that any model of the selection must.
 
     A fit cannot be changed: all that it returns is a copy.
     """
@@ -41,7 +48,7 @@ class Fit(FitRecord):
     @ignores_underflow
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
-        model = self._evaluate(y)
+        model = self._evaluate(y, counting_cells=True)
         return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
 
     @ignores_underflow
@@ -98,8 +105,15 @@ class Fit(FitRecord):
         *,
         quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
         posterior: Any = None,
+        covariates: Any = None,
+        random_seed: Any = 0,
     ) -> xr.Dataset:
-        """Forecast the states and the cells after the panel's last time, from the exact mixture.
+        """Forecast the states and the cells after the panel's last time.
+
+        Without lags or covariates, the forecast is an exact mixture. With them it is exact where
+        its regressors are known: at every step without lags, and one step after a complete past
+        with them. The rest, and any forecast of theirs from a posterior, is from 4,096 simulated
+        paths for each unit. There is a warning if a state's lags are explosive.
 
         Parameters
         ----------
@@ -111,7 +125,14 @@ class Fit(FitRecord):
             Probabilities between 0 and 1. An empty sequence saves most of the work.
         posterior : InferenceData or DataTree, optional
             What `sample` or ``pm.sample`` returns, with the variables of `params`. The forecast
-            is then mixed over all the draws, and so includes the parameters' uncertainty.
+            is then mixed over all the draws, and so includes the parameters' uncertainty. With
+            lags or covariates, up to 512 evenly spaced draws are used.
+        covariates : xarray.Dataset or dict, optional
+            The future values of each covariate that changes with time, along the dim `step` and
+            any of `unit`, `row` and `col`. One without `step` holds at every step. A covariate that
+            does not change with time keeps its values in `y`, unless it is given here.
+        random_seed : int or numpy.random.Generator
+            For the simulated paths.
 
         Returns
         -------
@@ -123,7 +144,10 @@ class Fit(FitRecord):
         draws = [self._arrays]
         if posterior is not None:
             draws = posterior_draws(posterior, self.params, panel)
-        return forecast.forecast(panel, draws, steps, quantiles)
+        terms = self._estimate.model.terms
+        outlook = Outlook.of(panel, self._y, self._settings.design, terms, steps, covariates)
+        warn_if_explosive(self._arrays)
+        return forecast.forecast(outlook, draws, quantiles, random_seed)
 
     @ignores_underflow
     def predictive_score(self, y: Any = None) -> xr.DataArray:
@@ -133,9 +157,9 @@ class Fit(FitRecord):
         To score held-out times, pass the whole series and select them from the result:
         ``fit.predictive_score(y).sel(time=held_out).mean()``.
         """
-        model = self._evaluate(y)
+        model = self._evaluate(y, counting_cells=True)
         if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
-            self._warn_of_lost_history(model.y)
+            self._warn_of_lost_history(y)
         scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
         return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
@@ -157,6 +181,9 @@ class Fit(FitRecord):
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
 
         This assumes that cells are missing at random, and takes the parameters as known.
+        With lags, it averages over paths of states that are drawn from a fixed seed. It covers
+        the times that are conditioned on too, taking those to be like any others of the fitted
+        panel. A missing covariate is taken at its average, with a warning.
 
         Returns
         -------
@@ -164,7 +191,7 @@ class Fit(FitRecord):
             The conditional `mean` and `sd`, and the mask `missing`, each (unit, time, row, col).
             An observed cell keeps its value, with an `sd` of 0.
         """
-        return impute(self._evaluate(y))
+        return impute(self._panel(y), self._y, self._settings.design, self._arrays)
 
     @ignores_underflow
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
@@ -195,8 +222,7 @@ class Fit(FitRecord):
         `sample`. `log_likelihood` has one term a unit, and `observed_data` has the panel.
         Labels that netCDF cannot hold, such as periods, become text.
         """
-        groups = export.point_groups(self.params, self.score().to_numpy(), self._y)
-        return export.to_arviz(self._y, groups, self._attrs())
+        return export.to_arviz(self._y, self._settings.design, self._groups(), self._attrs())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, its panel and its settings to a netCDF file, which `load` opens.
@@ -205,8 +231,15 @@ class Fit(FitRecord):
         """
         storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
 
-    def _evaluate(self, y: Any) -> Evaluation:
-        return Evaluation(self._panel(y), self._arrays)
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return export.point_groups(self.params, self.score().to_numpy(), self._y)
+
+    def _evaluate(self, y: Any, counting_cells: bool = False) -> Evaluation:
+        panel = self._panel(y)
+        scored, regressors = self._scored if y is None else self._settings.design.apply(panel)
+        if counting_cells and y is not None:
+            warn_of_cells_left_out(panel, scored)
+        return Evaluation(scored, self._arrays, regressors)
 
     def _panel(self, y: Any) -> xr.DataArray:
         if y is None:

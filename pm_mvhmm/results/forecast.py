@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.model.chain import probs_ahead
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.dims import COL, ROW, STATE, UNIT
+from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.quantiles import Scalars, mixture_quantiles
+from pm_mvhmm.results.quantiles import Scalars, mixture_moments, mixture_quantiles
+from pm_mvhmm.results.regression_forecast import Outlook, look_ahead
 from pm_mvhmm.support.memory import require_memory
 
-STEP: Final = "step"
 QUANTILE: Final = "quantile"
 
 # Each batch of units evaluates all the components afresh, so batches are larger than elsewhere.
@@ -24,24 +25,18 @@ _FLOATS_A_QUANTILE: Final = 200
 
 
 def forecast(
-    y: xr.DataArray, draws: Sequence[Parameters], steps: int, quantiles: Any
+    outlook: Outlook, draws: Sequence[Parameters], quantiles: Any, random_seed: Any
 ) -> xr.Dataset:
-    """Forecast `steps` times past the end of `y`, giving each of the `draws` an equal weight."""
-    levels, (parts, cells) = _as_levels(quantiles), _components(draws)
-    n_units, n_states, n_cells = len(y), draws[0].n_states, len(cells)
-    floats_a_unit = (steps + 3) * (len(parts.state) + _FLOATS_A_QUANTILE * len(levels))
-    n_floats = floats_a_unit + float(n_units) * steps * (n_states + (2 + len(levels)) * n_cells)
-    require_memory(8 * n_floats, f"A forecast of {steps:,} steps", "Ask for fewer steps or units.")
+    """Forecast past the end of a history, giving each of the `draws` an equal weight."""
+    levels, y, steps = _as_levels(quantiles), outlook.y, outlook.steps
+    floats_a_step = draws[0].n_states + (2 + len(levels)) * y[0, 0].size
+    _require_memory(float(len(y)) * steps * floats_a_step, steps)
+    if draws[0].terms.is_empty:
+        state_probs, summaries = _shared_mixtures(y, draws, steps, levels)
+    else:
+        state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
 
-    state_probs = np.empty((n_units, steps, n_states))
-    summaries = np.empty((2 + len(levels), n_units, steps, n_cells))
-    for units in batches(n_units, floats_a_unit, _BATCH_FLOATS):
-        state_probs[units], weights = _look_ahead(y[units], draws, parts, steps)
-        for cell, scalars in enumerate(cells):
-            rows = [*_moments(weights, scalars), *mixture_quantiles(weights, scalars, levels)]
-            summaries[:, units, :, cell] = np.reshape(rows, (len(rows), -1, steps))
-
-    dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, n_units, steps, *y.shape[2:])
+    dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, len(y), steps, *y.shape[2:])
     variables = {
         "state_probs": ((UNIT, STEP, STATE), state_probs),
         "mean": (dims, summaries[0]),
@@ -49,6 +44,30 @@ def forecast(
         "quantiles": ((QUANTILE, *dims), summaries[2:]),
     }
     return labelled(y, variables, step=np.arange(1, steps + 1), quantile=levels)
+
+
+def _require_memory(n_floats: float, steps: int) -> None:
+    require_memory(8 * n_floats, f"A forecast of {steps:,} steps", "Ask for fewer steps or units.")
+
+
+def _shared_mixtures(
+    y: xr.DataArray, draws: Sequence[Parameters], steps: int, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `look_ahead`, exactly, for constant means: all units then mix the same components."""
+    parts, cells = _components(draws)
+    floats_a_unit = (2 * steps + 3) * (len(parts.state) + _FLOATS_A_QUANTILE * len(levels))
+    _require_memory(floats_a_unit, steps)
+    state_probs = np.empty((len(y), steps, draws[0].n_states))
+    summaries = np.empty((2 + len(levels), len(y), steps, len(cells)))
+    for units in batches(len(y), floats_a_unit, _BATCH_FLOATS):
+        state_probs[units], weights = _weights(y[units], draws, parts, steps)
+        for cell, scalars in enumerate(cells):
+            rows = [
+                *mixture_moments(weights, scalars),
+                *mixture_quantiles(weights, scalars, levels),
+            ]
+            summaries[:, units, :, cell] = np.reshape(rows, (len(rows), -1, steps))
+    return state_probs, summaries
 
 
 def _as_levels(quantiles: Any) -> np.ndarray:
@@ -71,31 +90,13 @@ def _components(draws: Sequence[Parameters]) -> tuple[components.Components, lis
     return parts, [Scalars(*pair, parts.nu) for pair in zip(centres, scales, strict=True)]
 
 
-def _look_ahead(
+def _weights(
     y: xr.DataArray, draws: Sequence[Parameters], parts: components.Components, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (unit, step, state) probabilities and the (unit and step, component) weights."""
-    probs = np.array([Evaluation(y, draw).smooth()[1][:, -1].copy() for draw in draws])
+    last = np.array([Evaluation(y, draw).smooth()[1][:, -1].copy() for draw in draws])
     transitions = np.array([draw["transition"] for draw in draws])
-    state_probs = np.empty((len(y), steps, draws[0].n_states))
-    weights = np.empty((len(y), steps, len(parts.state)))
-    for step in range(steps):
-        probs = probs @ transitions
-        probs /= probs.sum(axis=2, keepdims=True)  # float32 draws sum to 1 only roughly
-        state_probs[:, step] = probs.mean(axis=0)
-        weights[:, step] = probs.swapaxes(0, 1).reshape(len(y), -1)[:, parts.state]
+    probs = probs_ahead(last @ transitions, transitions, steps)
+    weights = np.moveaxis(probs, 0, 2).reshape(len(y) * steps, -1)[:, parts.state]
     weights *= parts.share / len(draws)
-    return state_probs, weights.reshape(-1, len(parts.state))
-
-
-def _moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and standard deviation of each mixture."""
-    mean = weights @ parts.centre
-    variances = parts.scale**2 * components.standard_variance(parts.nu)
-    heavy = np.isinf(variances)
-    variance = weights @ np.where(heavy, 0, variances)
-    variance[weights[:, heavy].any(axis=1)] = np.inf
-    for rows in batches(len(weights), len(variances)):
-        offsets = parts.centre - mean[rows, None]
-        variance[rows] += np.einsum("mc,mc,mc->m", weights[rows], offsets, offsets)
-    return mean, np.sqrt(variance)
+    return probs.mean(axis=0), weights

@@ -1,20 +1,58 @@
 """The distribution of each missing cell given all of its unit's observed cells."""
 
+from functools import reduce
+
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.emissions.missing import conditional_variances
 from pm_mvhmm.model.density import Densities
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results import components
-from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results import components, gaps
+from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.support.memory import require_memory
 
+_BATCH_FLOATS = 2**24
 
-def impute(model: Evaluation) -> xr.Dataset:
-    """Return the `mean` and `sd` of every cell, and which were `missing`."""
-    require_memory(3 * model.y.nbytes, "Imputing this panel")
+
+def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parameters) -> xr.Dataset:
+    """Return the `mean` and `sd` of every cell of `y`, and which were `missing`."""
+    require_memory(3 * y.nbytes, "Imputing this panel")
+    design = design.for_model(params.terms.lags, params.terms.matrix_lags > 0)
+    missing = np.isnan(y.to_numpy(), order="C")
+    gaps.warn_of_missing_covariates(y, design, missing.any(axis=(1, 2, 3)))
+    if design.lags:
+        mean, sd = _through_lags(y, params, design, gaps.FirstMatrices.like(fitted, design.lags))
+    else:
+        regressors = Regressors(design.covariates_of(y))
+        mean, sd = impute_exactly(Evaluation(design.apply(y)[0], params, regressors))
+        np.copyto(mean, y, where=~missing)  # An observed cell may have been left out.
+        sd[~missing] = 0
+    variables = {"mean": mean, "sd": sd, "missing": missing}
+    return labelled(y, {name: (PANEL_DIMS, array) for name, array in variables.items()})
+
+
+def _through_lags(
+    y: xr.DataArray, params: Parameters, design: Design, first: gaps.FirstMatrices
+) -> tuple[np.ndarray, np.ndarray]:
+    mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)
+    incomplete = np.flatnonzero(np.isnan(mean).any(axis=(1, 2, 3)))
+    rng = np.random.default_rng(0)  # The same fit always gives the same answer.
+    for batch in batches(len(incomplete), gaps.floats_for(y, params), _BATCH_FLOATS):
+        units = incomplete[batch]
+        sweeps = gaps.sweeps(y[units], params, design, first, gaps.N_SWEEPS, rng)
+        departure, square = reduce(np.add, (each.cells.moments for each in sweeps)) / gaps.N_SWEEPS
+        unit, time, row, col = np.nonzero(np.isnan(mean[units]))
+        mean[units[unit], time, row, col] = first.mean[row, col] + departure
+        sd[units[unit], time, row, col] = np.sqrt(square - departure**2)
+    return mean, sd
+
+
+def impute_exactly(model: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of every cell, where no mean depends on a cell."""
     parts, values = components.components_of(model.params), model.y.to_numpy()
     probs = model.smooth()[1].reshape(-1, model.params.n_states)
     missing, mean, sd = np.isnan(values, order="C"), values.copy(order="C"), np.zeros(values.shape)
@@ -31,8 +69,7 @@ def impute(model: Evaluation) -> xr.Dataset:
         squares = factor[at] * variances + (centres - mixed[:, None]) ** 2
         places = occasions[at] * values[0, 0].size + cell
         mean.flat[places], sd.flat[places] = mixed, np.sqrt((weights[at] * squares).sum(axis=1))
-    variables = {"mean": mean, "sd": sd, "missing": missing}
-    return labelled(model.y, {name: (PANEL_DIMS, array) for name, array in variables.items()})
+    return mean, sd
 
 
 def _in_each_state(

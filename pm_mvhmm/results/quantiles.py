@@ -1,17 +1,25 @@
-"""Quantiles of many mixtures that share their components and differ only in their weights.
+"""The moments and quantiles of many mixtures of normal or t components.
 
-A posterior forecast has tens of thousands of components, too many to evaluate for each unit at
-each step of a root search. So the search is shared: an interval is halved until a Chebyshev
-polynomial matches a mixture's distribution function on it, and that polynomial is then solved.
-The components are evaluated once an interval, whatever the number of mixtures.
+Without regressors, the mixtures differ only in their weights. A posterior forecast has tens of
+thousands of components, too many to evaluate for each unit at each step of a root search. So the
+search is shared: an interval is halved until a Chebyshev polynomial matches a mixture's
+distribution function on it, and that polynomial is then solved. The components are evaluated once
+an interval, whatever the number of mixtures.
 """
 
-from typing import Final, NamedTuple
+from collections.abc import Callable
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pm_mvhmm.results.components import standard_cdf, standard_quantile
+from pm_mvhmm.results.components import (
+    standard_cdf,
+    standard_density,
+    standard_quantile,
+    standard_variance,
+)
+from pm_mvhmm.results.evaluation import batches
 
 _DEGREE: Final = 16  # even, so that the middle of an interval is a node
 _NODES: Final = np.sin(np.linspace(-1, 1, _DEGREE + 1) * np.pi / 2)  # A cosine would miss 0.
@@ -25,9 +33,38 @@ _MAX_STEPS: Final = 60  # Bisection alone would need no more.
 class Scalars(NamedTuple):
     """Normal or t distributions of one cell. Each array is (component,)."""
 
-    centre: np.ndarray
+    centre: np.ndarray  # or (mixture, component), where each mixture has its own
     scale: np.ndarray
     nu: np.ndarray | None
+
+
+def mixture_moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of mixtures with (mixture, component) `weights`."""
+    mean, centres = np.vecdot(weights, parts.centre), np.broadcast_to(parts.centre, weights.shape)
+    variances = parts.scale**2 * standard_variance(parts.nu)
+    heavy = np.isinf(variances)
+    variance = weights @ np.where(heavy, 0, variances)
+    variance[weights[:, heavy].any(axis=1)] = np.inf
+    for rows in batches(len(weights), len(variances)):
+        offsets = centres[rows] - mean[rows, None]
+        variance[rows] += np.einsum("mc,mc,mc->m", weights[rows], offsets, offsets)
+    return mean, np.sqrt(variance)
+
+
+def separate_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -> np.ndarray:
+    """Do as `mixture_quantiles`, for mixtures with a few components and centres of their own."""
+
+    def excess(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = (x[..., None] - parts.centre) / parts.scale
+        density = np.vecdot(weights, standard_density(z, parts.nu) / parts.scale)
+        return np.vecdot(weights, standard_cdf(z, parts.nu)) - levels[:, None], density
+
+    ends = parts.centre + parts.scale * standard_quantile(levels[:, None, None], parts.nu)
+    return _newton(excess, ends.min(axis=2), ends.max(axis=2), _tolerance(levels[:, None]))
+
+
+def _tolerance(levels: np.ndarray) -> np.ndarray:
+    return np.maximum(_TOLERANCE * np.minimum(levels, 1 - levels), _ROUNDING)
 
 
 def mixture_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -> np.ndarray:
@@ -44,7 +81,7 @@ def mixture_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -
         # Subtracting first keeps the nodes exact where the data are far from zero.
         z = (middle - parts.centre + half * _NODES[:, None]) / parts.scale
         excess = _mix(standard_cdf(z, parts.nu), weights, mixture) - level
-        tolerance = np.maximum(_TOLERANCE * np.minimum(level, 1 - level), _ROUNDING)
+        tolerance = _tolerance(level)
         matched = abs(_TO_COEFFICIENTS[-3:] @ excess).max(axis=0) <= tolerance
         roots = _solve(excess[:, matched], tolerance[matched])
         quantiles[targets[matched]] = middle + half * roots
@@ -74,15 +111,25 @@ def _solve(excess: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     coefficients = _TO_COEFFICIENTS @ excess
     slopes = chebyshev.chebder(coefficients)
     above = np.clip((excess < 0).sum(axis=0), 1, _DEGREE)
-    low, high = _NODES[above - 1], _NODES[above]
+
+    def polynomials(x: np.ndarray) -> list[np.ndarray]:
+        return [chebyshev.chebval(x, each, tensor=False) for each in (coefficients, slopes)]
+
+    return _newton(polynomials, _NODES[above - 1], _NODES[above], tolerance)
+
+
+def _newton(
+    rising: Callable[[np.ndarray], Any], low: np.ndarray, high: np.ndarray, tolerance: np.ndarray
+) -> np.ndarray:
+    """Find the roots between `low` and `high` of functions that give their values and slopes."""
     x = (low + high) / 2
     for _ in range(_MAX_STEPS):
-        value = chebyshev.chebval(x, coefficients, tensor=False)
+        value, slope = rising(x)
         if (found := abs(value) <= tolerance).all():
             break
         low, high = np.where(value < 0, x, low), np.where(value < 0, high, x)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            newton = x - value / chebyshev.chebval(x, slopes, tensor=False)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            newton = x - value / slope
         step = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         x = np.where(found, x, step)
     return x

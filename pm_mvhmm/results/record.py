@@ -13,11 +13,12 @@ from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
 from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.decomposition import decompose
-from pm_mvhmm.results.display import Summary, describe_panel, state_table
+from pm_mvhmm.results.display import Summary, describe_data, state_table
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
@@ -64,8 +65,12 @@ class Result(ABC):
         return self._settings.random_seed
 
     @cached_property
+    def _scored(self) -> tuple[xr.DataArray, Regressors]:
+        return self._settings.design.apply(self._y)
+
+    @cached_property
     def _n_occasions(self) -> int:
-        return int(np.count_nonzero(count_cells(self._y)))
+        return int(np.count_nonzero(count_cells(self._scored[0])))
 
     @property
     def _method(self) -> str:
@@ -88,7 +93,7 @@ class FitRecord(Result):
 
     def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
         if estimate.params is None:
-            n_states, structure, emission = estimate.model
+            n_states, structure, emission, _ = estimate.model
             raise ValueError(
                 f"The {emission} {structure} model with n_states={n_states} could not be fitted. "
                 f"{estimate.reason}"
@@ -104,9 +109,15 @@ class FitRecord(Result):
         They are `initial` (state), `transition` (state, next_state), `mean` (state, row, col),
         `row_cov` (state, row, row_aux) and `col_cov` (state, col, col_aux). The t family adds `nu`
         (state), and the contaminated one `typical_prob` and `inflation` (state).
+
+        Covariates add `slope` (state, covariate, row, col), in which a shared slope is repeated.
+        Lags add `lag_slope` (state, lag, row, col), or in the matrix form `row_lag` (state, lag,
+        row, row_aux) and `col_lag` (state, lag, col, col_aux). These multiply the regressors less
+        their averages, which are the coordinates `covariate_centre` and `lag_centre`.
         """
         rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
-        return with_own_labels(self._arrays.to_dataset(rows, cols).copy(deep=True))
+        params = self._arrays.to_dataset(rows, cols, self._settings.design)
+        return with_own_labels(params.copy(deep=True))
 
     @property
     def n_states(self) -> int:
@@ -124,8 +135,26 @@ class FitRecord(Result):
         return self._estimate.model.emission
 
     @property
+    def lags(self) -> int:
+        """The number of earlier matrices in the mean."""
+        return self._estimate.model.terms.lags
+
+    @property
+    def lag_form(self) -> str:
+        """How they enter: ``"cell"`` or ``"matrix"``. It is ``"cell"`` without lags."""
+        return self._estimate.model.terms.lag_form
+
+    @property
+    def covariates(self) -> dict[str, list[str]]:
+        """Each covariate in the mean, and the dims that its slope varies over."""
+        pairs = zip(
+            self._settings.design.columns, self._estimate.model.terms.slope_dims, strict=False
+        )
+        return {column.name: list(dims) for column, dims in pairs}
+
+    @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the observed cells at `params`, without any prior."""
+        """The log-likelihood of the scored cells at `params`, without any prior."""
         return float(self._estimate.log_likelihood)
 
     @property
@@ -135,7 +164,7 @@ class FitRecord(Result):
 
     @property
     def bic(self) -> float:
-        """−2 log L + m log n, for n occasions with an observed cell; +inf if degenerate."""
+        """−2 log L + m log n, for n occasions with a scored cell; +inf if degenerate."""
         return self._criteria.bic
 
     @property
@@ -210,7 +239,7 @@ class FitRecord(Result):
     def _attrs(self) -> dict[str, Any]:
         names = ("log_likelihood", "n_parameters", "bic", "aic", "icl", "status")
         values = {name: getattr(self, name) for name in names}
-        return {**self._estimate.model._asdict(), "method": self._method, **values}
+        return {**self._estimate.model.arguments(self.lags > 0), "method": self._method, **values}
 
     def _summary(self) -> Summary:
         iterations = counted(self.n_iter, "iteration")
@@ -222,12 +251,13 @@ class FitRecord(Result):
         if self.status in outcomes and self.n_starts > 1:
             outcome += f"; {self.n_starts_at_best:,} of {self.n_starts:,} starts reached this fit"
         lines = [
-            describe_panel(self._y),
+            *describe_data(self._y, self._scored[0], self.covariates),
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
             f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
             outcome,
         ]
         model = f"{counted(self.n_states, 'state')}, {self.structure}, {self.emission}"
+        model += f", {self._estimate.model.terms.lags_in_words()}" if self.lags else ""
         return Summary(f"Fit: {model}, by {self._method}", lines, state_table(self._arrays))
 
     @property

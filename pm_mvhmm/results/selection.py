@@ -11,9 +11,9 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, Criteria, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import STRUCTURES, parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression.terms import LAG_FORMS
 from pm_mvhmm.results import export
-from pm_mvhmm.results.display import Summary, describe_panel, ranking_table
+from pm_mvhmm.results.display import Summary, describe_data, ranking_table
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fit import Fit
 from pm_mvhmm.results.record import Result
@@ -21,6 +21,8 @@ from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import counted, show_some
 
 _UNSOUND_RANK: Final = {DEGENERATE: 1, FAILED: 2}  # The other statuses rank 0.
+_LAG_COLUMNS: Final = ("lags", "lag_form")
+_VARIANTS: Final = {"emission": "families", "lags": "numbers of lags", "lag_form": "forms of lags"}
 
 
 class Selection(Result):
@@ -46,6 +48,7 @@ class Selection(Result):
 
         The columns are `n_states`, `structure`, `emission`, `log_likelihood`, `n_parameters`,
         `bic`, `aic`, `icl`, `n_iter`, `status`, `n_starts`, `n_starts_at_best` and `reason`.
+        Where any model has lags, `lags` and `lag_form` follow `emission`.
         Ties go to fewer parameters, and then to the earlier of `STRUCTURES`. Degenerate models
         have criteria of +inf, and failed ones, which come last, have NaN.
         """
@@ -56,7 +59,7 @@ class Selection(Result):
         """The fit with the lowest criterion. If all are degenerate or failed, a ValueError."""
         first = self._estimates[0]
         if first.status in _UNSOUND_RANK:
-            n_states, structure, _ = first.model
+            n_states, structure, *_ = first.model
             raise ValueError(
                 f"No model is sound: all {len(self._estimates)} are degenerate or failed, and "
                 f"`table` has each one's reason. For {structure} with n_states={n_states}: "
@@ -64,7 +67,15 @@ class Selection(Result):
             )
         return Fit(self._y, first, self._settings)
 
-    def get(self, n_states: int, structure: str, emission: str | None = None) -> Fit:
+    def get(
+        self,
+        n_states: int,
+        structure: str,
+        emission: str | None = None,
+        *,
+        lags: int | None = None,
+        lag_form: str | None = None,
+    ) -> Fit:
         """Return one of the fits.
 
         Parameters
@@ -74,32 +85,44 @@ class Selection(Result):
             A code such as ``"VEV-EE"``.
         emission : {"normal", "t", "contaminated"}, optional
             Needed only if the selection has this model in several families.
+        lags : int, optional
+        lag_form : {"cell", "matrix"}, optional
+            Likewise.
 
         Raises
         ------
         ValueError
             If the model is not in the selection, or if it failed, with the reason.
         """
-        wanted = (whole_number(n_states, "n_states"), parse_structure(structure).code)
-        families = EMISSIONS if emission is None else (one_of(emission, "emission", EMISSIONS),)
-        models = {Model(*wanted, family) for family in families}
-        found = [estimate for estimate in self._estimates if estimate.model in models]
-        if not found:
-            raise ValueError(self._absence(*wanted, emission))
+        wanted = {
+            "n_states": whole_number(n_states, "n_states"),
+            "structure": parse_structure(structure).code,
+            "emission": None if emission is None else one_of(emission, "emission", EMISSIONS),
+            "lags": None if lags is None else whole_number(lags, "lags", least=0),
+            "lag_form": None if lag_form is None else one_of(lag_form, "lag_form", LAG_FORMS),
+        }
+        wanted = {name: value for name, value in wanted.items() if value is not None}
+        if lags == 0:  # Without lags, both forms are one model.
+            wanted.pop("lag_form", None)
+        models = pd.DataFrame([each.model.arguments(True) for each in self._estimates])
+        found = models[(models[[*wanted]] == pd.Series(wanted)).all(axis=1)]
+        if found.empty:
+            raise ValueError(self._absence(wanted, models))
         if len(found) > 1:
+            name = next(name for name in found if found[name].nunique() > 1)
             raise ValueError(
-                f"The selection has {wanted[1]} with n_states={n_states} in several families. Pass "
-                f"one of {show_some(sorted(each.model.emission for each in found))} as `emission`."
+                f"The selection has {wanted['structure']} with n_states={n_states} in several "
+                f"{_VARIANTS[name]}. Pass one of {show_some(sorted(set(found[name])))} as `{name}`."
             )
-        return Fit(self._y, found[0], self._settings)
+        return Fit(self._y, self._estimates[found.index[0]], self._settings)
 
     def to_arviz(self) -> Any:
         """Return what ``best.to_arviz()`` does, with `table` as one more group, `selection`."""
         best, table = self.best, self.table
         columns = {name: ("model", table[name].tolist()) for name in table}
-        groups = export.point_groups(best.params, best.score().to_numpy(), self._y)
+        groups, attrs = best._groups(), best._attrs() | {"criterion": self._criterion}
         groups["selection"] = xr.Dataset(columns, {"model": range(len(table))})
-        return export.to_arviz(self._y, groups, best._attrs() | {"criterion": self._criterion})
+        return export.to_arviz(self._y, self._settings.design, groups, attrs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every model, the panel and the settings to a netCDF file, which `load` opens.
@@ -111,7 +134,8 @@ class Selection(Result):
     def _summary(self) -> Summary:
         table = self.table
         counts = table["status"].value_counts(sort=False)
-        lines = [describe_panel(self._y), ", ".join(f"{n:,} {name}" for name, n in counts.items())]
+        lines = describe_data(self._y, self._scored[0], self._settings.design.names)
+        lines.append(", ".join(f"{n:,} {name}" for name, n in counts.items()))
         if self._estimates[0].status in _UNSOUND_RANK:
             lines.append(f"No model is sound. The first: {self._estimates[0].reason}")
         title = (
@@ -119,21 +143,23 @@ class Selection(Result):
         )
         return Summary(f"Selection: {title}", lines, ranking_table(table, self._criterion))
 
-    def _absence(self, n_states: int, structure: str, emission: str | None) -> str:
-        counts, codes, families = (
-            show_some(sorted(set(values)), limit=12)
-            for values in zip(*(estimate.model for estimate in self._estimates), strict=True)
-        )
-        family = f"{emission} " if emission else ""
+    def _absence(self, wanted: dict[str, Any], models: pd.DataFrame) -> str:
+        has = {name: show_some(sorted(set(models[name])), limit=12) for name in models}
+        family = f"{wanted['emission']} " if "emission" in wanted else ""
+        sizes = [
+            f"{name}={wanted[name]!r}" for name in ("n_states", *_LAG_COLUMNS) if name in wanted
+        ]
+        lags = "".join(f"; {name} {has[name]}" for name in _LAG_COLUMNS if name in wanted)
         return (
-            f"The selection has no {family}{structure} model with n_states={n_states}. It has "
-            f"n_states {counts}; structures {codes}; emission {families}."
+            f"The selection has no {family}{wanted['structure']} model with {', '.join(sizes)}. It "
+            f"has n_states {has['n_states']}; structures {has['structure']}; emission "
+            f"{has['emission']}{lags}."
         )
 
     def _row(self, estimate: Estimate) -> dict[str, Any]:
         n_parameters = estimate.model.n_parameters(*self._y.shape[2:])
         return {
-            **estimate.model._asdict(),
+            **estimate.model.arguments(self._settings.design.lags > 0),
             "log_likelihood": float(estimate.log_likelihood),
             "n_parameters": n_parameters,
             **estimate.criteria(n_parameters, self._n_occasions)._asdict(),
@@ -145,7 +171,7 @@ class Selection(Result):
         }
 
     def _rank(self, entry: tuple[dict[str, Any], Estimate]) -> tuple[float, ...]:
-        row, _ = entry
+        row, estimate = entry
         value = row[self._criterion]
         return (
             _UNSOUND_RANK.get(row["status"], 0),
@@ -154,6 +180,7 @@ class Selection(Result):
             STRUCTURES.index(row["structure"]),
             row["n_states"],
             EMISSIONS.index(row["emission"]),
+            LAG_FORMS.index(estimate.model.terms.lag_form),
         )
 
 

@@ -11,7 +11,6 @@ from scipy.special import softmax
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.evaluation import Evaluation
-from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.residuals import pseudo_residuals
 from tests.models import random_panel, random_params
@@ -67,6 +66,5 @@ def test_moving_the_data_with_the_means_changes_nothing(y, sizes):
     assert_allclose(moved.log_emission, scipy_log_densities(y, PARAMS), atol=1e-12)
     xr.testing.assert_allclose(pseudo_residuals(moved), pseudo_residuals(plain))
     xr.testing.assert_allclose(find_outliers(moved, None), find_outliers(plain, None))
-    xr.testing.assert_allclose(
-        impute(moved), impute(plain).assign(mean=lambda x: x["mean"] + shift)
-    )
+    mean, sd = impute_exactly(plain)
+    assert_allclose(impute_exactly(moved), (mean + shift, sd))

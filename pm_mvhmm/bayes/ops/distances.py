@@ -117,7 +117,8 @@ def _as_table(values: np.ndarray, cells: Cells) -> np.ndarray:
 @spliced
 def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np.ndarray) -> None:
     """Add −2 w Σ⁻¹ E Ψ⁻¹ to the (occasion or 1, ...) `gradient`, and the sizes to `counts`."""
-    sums, (cells, mean, given, _, weights) = moments.weighted_moments(data, False), data
+    cells, mean, given, _, weights = data
+    sums = moments.weighted_moments(data, cells.values[:0], False)
     for k in range(len(counts)):
         rows, cols = factors.row_precision[k], factors.col_precision[k]
         counts[k] += sums.size[k]

@@ -47,7 +47,7 @@ class StartedRV(SymbolicRandomVariable):
         if size is not None:
             prior = change_dist_size(prior, size)
         n_core = prior.owner.op.ndim_supp
-        core = f"({','.join('abc'[:n_core])})"
+        core = f"({','.join('abcd'[:n_core])})"
         inputs = (normalize_size_param(lengths(prior)[: prior.ndim - n_core]), prior, start)
         inner = [value.type() for value in inputs]
         op = cls(

@@ -13,6 +13,7 @@ from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, diagnose
 from pm_mvhmm.ecm.vectors import from_parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.support.messages import counted, show, show_some
 
@@ -78,11 +79,14 @@ class Causes:
         return _faults_in_data(self._y, self._constant)
 
 
-def ties_under_prior(y: xr.DataArray, estimate: Estimate, prior: Prior) -> str:
+def ties_under_prior(
+    y: xr.DataArray, regressors: Regressors, estimate: Estimate, prior: Prior
+) -> str:
     """Name the repeated values on which, but for `prior`, `estimate` would be degenerate."""
     assert estimate.params is not None
-    problem, model = prepare(y, prior), estimate.model
-    vector = from_parameters(problem, estimate.params, model.emission)
+    model = estimate.model
+    problem = prepare(y, prior, None, regressors, model.terms)
+    vector = from_parameters(problem, estimate.params, model.emission, model.terms)
     at = diagnose(problem, model, vector)
     suspects = collapsing(at)
     return Causes(y, problem).describe(at.ties, suspects) if suspects.any() else ""

@@ -13,7 +13,6 @@ from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
 from pm_mvhmm.model.covariance.eigen import Eigen, covariances
-from pm_mvhmm.model.mean import by_occasion
 
 # Only values this near a state's mean count. That leaves out a heavy-tailed state's outliers, and
 # shows what its peak sits on.
@@ -84,24 +83,27 @@ def _sums_of_squares(
 
 @kernel
 def count_commonest(
-    values: np.ndarray, occasions: np.ndarray, probs: np.ndarray, low: np.ndarray, high: np.ndarray
+    values: np.ndarray,
+    occasions: np.ndarray,
+    probs: np.ndarray,
+    mean: np.ndarray,
+    reach: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find each state's two commonest values of each cell, between (state, cell) `low` and `high`.
+    """Find each state's two commonest values of each cell, within (state, cell) `reach` of `mean`.
 
     `values` and `occasions` are (cell, rank), in ascending order of the values. Returns the two
     values and their expected counts, both (state, cell, 2), and the count of all in the range.
     """
-    n_states, n_cells = low.shape
+    (n_states, n_cells), varies = reach.shape, mean.shape[2] > 1
     commonest, counts = np.zeros((n_states, n_cells, 2)), np.zeros((n_states, n_cells, 2))
-    totals = np.zeros(low.shape)
+    totals = np.zeros(reach.shape)
     for k in range(n_states):
         for cell in range(n_cells):
             top, top_counts, count = commonest[k, cell], counts[k, cell], 0.0
             for rank in range(values.shape[1]):
-                value = values[cell, rank]
-                if not low[k, cell] <= value <= high[k, cell]:
-                    continue
-                count += probs[k, occasions[cell, rank]]
+                value, occasion = values[cell, rank], occasions[cell, rank]
+                if abs(value - mean[k, cell, occasion * varies]) <= reach[k, cell]:
+                    count += probs[k, occasion]
                 if rank + 1 < values.shape[1] and values[cell, rank + 1] == value:
                     continue
                 if count > top_counts[0]:
@@ -144,12 +146,14 @@ class Diagnostics:
     problem: Problem
     params: EigenParameters
     probs: np.ndarray  # (state, occasion)
+    mean: np.ndarray  # (state, cell, occasion or 1)
 
     @cached_property
     def spread(self) -> Spread:
         """The states' variances, beside the data's."""
-        cells, mean = self.problem.panel.cells, by_occasion(self.params.mean)
-        return measure_spread(cells, mean, self.params.covariance, self.probs)
+        return measure_spread(
+            self.problem.panel.cells, self.mean, self.params.covariance, self.probs
+        )
 
     @cached_property
     def ties(self) -> Ties:
@@ -162,5 +166,4 @@ class Diagnostics:
         return self._ties_within(np.where(has_none_near, np.inf, reach))
 
     def _ties_within(self, reach: np.ndarray) -> Ties:
-        mean = self.params.mean
-        return Ties(*count_commonest(*self.problem.ranked, self.probs, mean - reach, mean + reach))
+        return Ties(*count_commonest(*self.problem.ranked, self.probs, self.mean, reach))

@@ -13,6 +13,7 @@ from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Structure, parse_structure
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression.terms import NO_TERMS
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
@@ -29,22 +30,29 @@ _ROUNDING = 1e-9
 
 
 @cache
-def least_state_size(structure: str, n_rows: int, n_cols: int) -> float:
+def least_state_size(model: Model, n_rows: int, n_cols: int) -> float:
     """Return the fewest matrices on which maximum likelihood may rest a state.
 
-    One fixes the mean. The rest must hold a few values for each covariance parameter that is the
-    state's own: on fewer, some handful of matrices always fits far too well by chance.
+    One fixes the mean. The rest must hold a few values for each slope or covariance parameter that
+    is the state's own: on fewer, some handful of matrices always fits far too well by chance.
     """
-    sides = parse_structure(structure).sides(1, n_rows, n_cols)
+    sides = parse_structure(model.structure).sides(1, n_rows, n_cols)
     own = sum(size for side in sides for letter, size in side.part_sizes() if letter == VARYING)
+    own += _n_slopes(model._replace(n_states=2), n_rows, n_cols)
+    own -= _n_slopes(model._replace(n_states=1), n_rows, n_cols)
     if own == 0:
         return _EMPTY
     return max(1 + _VALUES_PER_PARAMETER * own / (n_rows * n_cols), _LEAST_FOR_A_COVARIANCE)
 
 
+def _n_slopes(model: Model, n_rows: int, n_cols: int) -> int:
+    without = model._replace(terms=NO_TERMS)
+    return model.n_parameters(n_rows, n_cols) - without.n_parameters(n_rows, n_cols)
+
+
 def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:
     """Say that a state rests on too few matrices, if one does. A prior makes any number enough."""
-    least = least_state_size(model.structure, *problem.shape)
+    least = least_state_size(model, *problem.shape)
     if problem.prior.active or sizes.min() >= least:
         return ""
     return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
@@ -133,8 +141,9 @@ def reason_infeasible(problem: Problem, model: Model) -> str:
         for_rank = max(for_rank, n_rows / n_cols)
     if structure.col_orientation != IDENTITY:
         for_rank = max(for_rank, n_cols / n_rows)
-    by_state = n_states * least_state_size(model.structure, n_rows, n_cols)
-    needed = math.ceil(max(n_states + for_rank, by_state))
+    by_state = n_states * least_state_size(model, n_rows, n_cols)
+    for_means = n_states + _n_slopes(model, n_rows, n_cols) / (n_rows * n_cols)
+    needed = math.ceil(max(for_means + for_rank, by_state))
     if needed <= problem.n_matrices:
         return ""
     return (

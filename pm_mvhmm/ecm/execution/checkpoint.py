@@ -117,7 +117,8 @@ class Checkpoint:
 
 
 def _digest(round_number: int, task: Task) -> str:
-    scalars = json.dumps([round_number, task._replace(sources=(), exact=())]).encode()
+    fields = [task.model.key, *task._replace(sources=(), exact=())[1:]]
+    scalars = json.dumps([round_number, fields]).encode()
     starts = [*(source.vector for source in task.sources), *task.exact]
     return hashlib.sha256(b"".join([scalars, *map(_blob, starts)])).hexdigest()
 

@@ -15,7 +15,6 @@ from pm_mvhmm.ecm.search.grid import Grid
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.ecm.search.plan import SearchState, best_contained
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.support.messages import counted
 
 
 def final_estimates(
@@ -58,9 +57,8 @@ def _unless_outscored(
         better = neighbour if causes.ties_behind(collapsed or neighbour.run) else None
     if not better:
         return run
-    n_states, structure, _ = better.run.model
     reason = (
-        f"It scores under {structure} with {counted(n_states, 'state')}, which it contains. "
+        f"It scores under {better.run.model.name}, which it contains. "
         "A restart from there did not mend that, and some runs degenerated. "
         f"{collapsed.reason if collapsed else ''}"
     )
@@ -74,7 +72,7 @@ def _estimate(problem: Problem, run: Run, record: ModelRecord, reason: str) -> E
         model,
         run.status,
         "" if run.is_sound else reason,
-        vectors.to_parameters(problem, params, model.emission),
+        vectors.to_parameters(problem, params, model),
         run.log_likelihood + problem.log_jacobian,
         run.entropy,
         run.trace + problem.log_jacobian,

@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression.terms import LAG_FORMS
 
 #: Very different structures that get many random starts. The others start from their results.
 SEED_STRUCTURES = ("EII-II", "VVI-VI", "EEE-EE", "VEE-EE", "VVV-VV")
@@ -20,14 +21,19 @@ def simplest(model: Model, shape: tuple[int, int]) -> Model:
     return model._replace(structure=structure.code)
 
 
+def level_of(model: Model) -> Model:
+    """Return what the models that differ only in their structure have in common."""
+    return model._replace(structure="")
+
+
 class Grid:
     """Distinct models, with the nesting order among those of one family and number of states."""
 
     def __init__(self, models: Iterable[Model], shape: tuple[int, int]) -> None:
         self.models = list(dict.fromkeys(models))
-        self.levels: dict[tuple[int, str], list[Model]] = defaultdict(list)
+        self.levels: dict[Model, list[Model]] = defaultdict(list)
         for model in self.models:
-            self.levels[model.n_states, model.emission].append(model)
+            self.levels[level_of(model)].append(model)
         #: For each model: those nested in it, and those one step up or down the nesting order.
         self.nested: dict[Model, list[Model]] = {}
         self.adjacent: dict[Model, list[Model]] = {}
@@ -36,9 +42,26 @@ class Grid:
             for place, model in enumerate(level):
                 self.nested[model] = [level[other] for other in below[place]]
                 self.adjacent[model] = [level[other] for other in adjacent[place]]
+        for model in self.models:
+            if not model.terms.is_empty:
+                self._join_other_terms(model, shape)
         #: For each model: its structure with one state fewer, and one more, where the grid has it.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
         self.more = {model: self._resized(model, +1, shape) for model in self.models}
+
+    def _join_other_terms(self, model: Model, shape: tuple[int, int]) -> None:
+        """Add the models with fewer terms, and with the other form of lags, as neighbours."""
+        terms = model.terms
+        forms = [terms.with_lags(terms.lags, form) for form in LAG_FORMS if form != terms.lag_form]
+        smaller, other_form = (
+            [other for each in options if (other := model._replace(terms=each)) in self.nested]
+            for options in (terms.smaller(), forms * bool(terms.lags))
+        )
+        self.adjacent[model] += smaller[:1] + other_form
+        for other in smaller[:1]:
+            self.adjacent[other].append(model)
+        # For one row or one column, the cell form is a diagonal matrix form.
+        self.nested[model] += smaller + other_form * bool(terms.matrix_lags and 1 in shape)
 
     def _resized(self, model: Model, change: int, shape: tuple[int, int]) -> list[Model]:
         other = simplest(model._replace(n_states=model.n_states + change), shape)

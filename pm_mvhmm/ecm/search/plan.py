@@ -6,12 +6,14 @@ is the same for any number of workers, and a checkpoint need only replay outcome
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import product
 
+from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Criteria
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
-from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, simplest
+from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, level_of, simplest
 from pm_mvhmm.ecm.search.optima import ModelRecord, Optimum, Tried
 from pm_mvhmm.ecm.search.tasks import Outcome, Task
 from pm_mvhmm.model.parameters import Model
@@ -38,20 +40,18 @@ _MAX_SWEEPS = 25
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> SearchState:
     """Run every model once, from the best of many one-iteration runs at its number of states."""
     starts = {}
-    levels = dict.fromkeys((model.n_states, model.emission) for model in models)
+    levels = dict.fromkeys(map(level_of, models))
     for structure in ("VVV-VV", "EII-II"):  # The second, wherever the first cannot be fitted.
-        lacking = [Model(k, structure, family) for k, family in levels if (k, family) not in starts]
+        lacking = [level._replace(structure=structure) for level in levels if level not in starts]
         tasks = [
             Task(simplest(model, problem.shape), n_fresh=_PAPER_STARTS, short_runs_only=True)
             for model in lacking
         ]
         for model, outcome in zip(lacking, perform("Short runs", tasks), strict=True):
             if outcome.best and (outcome.best.is_sound or structure == "EII-II"):
-                starts[model.n_states, model.emission] = (outcome.best.vector,)
+                starts[level_of(model)] = (outcome.best.vector,)
     records = {model: ModelRecord() for model in models}
-    tasks = [
-        Task(model, exact=starts.get((model.n_states, model.emission), ())) for model in models
-    ]
+    tasks = [Task(model, exact=starts.get(level_of(model), ())) for model in models]
     _perform_round(problem, records, perform, "Fitting", tasks)
     return records
 
@@ -102,7 +102,8 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
         for model in grid.models:
             nested = best_contained(records, model, grid.nested[model])
             fewer = best_contained(records, model, grid.fewer[model])
-            exact = (nested.run.vector,) if nested and (model, nested) not in tried else ()
+            runs = (nested.run,) if nested and (model, nested) not in tried else ()
+            exact = tuple(vectors.with_terms(problem, r.vector, r.model, model.terms) for r in runs)
             sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
             tried |= {(model, nested), (model, fewer)}
             if exact or sources:
@@ -134,8 +135,10 @@ class _Sweeps:
         for wanted in self.wanted:
             structures = (*SEED_STRUCTURES, wanted.structure) if few else SEED_STRUCTURES
             near = range(wanted.n_states - 1, wanted.n_states + 2) if wanted.n_states > 1 else [1]
-            for model in (Model(k, code, wanted.emission) for k in near for code in structures):
-                model = simplest(model, self.problem.shape)
+            sizes = [(k, wanted.terms) for k in near]
+            sizes += [(wanted.n_states, terms) for terms in wanted.terms.smaller()]
+            for (k, terms), code in product(sizes, structures):
+                model = simplest(Model(k, code, wanted.emission, terms), self.problem.shape)
                 if not reason_infeasible(self.problem, model):
                     yield model
 
@@ -167,7 +170,7 @@ class _Sweeps:
         leaders = self._leaders(scores)
         tasks = []
         for model, record in self.records.items():
-            level = model.n_states, model.emission
+            level = level_of(model)
             others = [best_of_level[level], *self.grid.adjacent[model]]
             if not record.best:
                 others += [other for other in self.grid.levels[level] if other in self.seed_models]

@@ -9,21 +9,26 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.model.parameters import Model
 
 _LOOSENING = 2e-3
 _PERTURBED_CHAIN = 0.5
 _PERTURBED_MEAN = 0.3
 _PERTURBED_VOLUME = 1.5
 _SPLIT_DISTANCE = 0.7  # of each half's mean from the old one, in standard deviations
+_SPLIT_SLOPES = 0.3
 _SPLIT_VOLUME = 1.3
 _SPLIT_STAYING = 0.7  # the share of a state's stays that become stays in the same half
 
 
 def starts_from(
-    problem: Problem, source: Run, n_states: int, n_repeats: int, rng: np.random.Generator
+    problem: Problem, source: Run, model: Model, n_repeats: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield starts of `n_states` states, from a `source` with as many, one fewer or one more."""
-    size = source.model.n_states
+    """Yield starts for `model`, from a `source` with as many states, one fewer or one more."""
+    size, n_states = source.model.n_states, model.n_states
+    source = source._replace(
+        vector=vectors.with_terms(problem, source.vector, source.model, model.terms)
+    )
     if size == n_states:
         yield loosened(vectors.with_states(problem, source.vector, size, range(size)))
     elif size < n_states:
@@ -46,8 +51,16 @@ def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.nda
     white = rng.normal(scale=_PERTURBED_MEAN, size=(len(params.mean), *problem.shape))
     steps = row_roots @ white @ col_roots.mT
     params.mean[:] += np.sqrt(volume)[:, None] * steps.reshape(params.mean.shape)
+    params.coefficients[:] += _PERTURBED_MEAN * slope_steps(params, rng)
     volume *= _PERTURBED_VOLUME
     return loosened(params, _PERTURBED_CHAIN)
+
+
+def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray:
+    """Draw changes of the coefficients that move each mean by about its standard deviation."""
+    n_coefficients, n_cells = params.coefficients.shape[1], params.mean.shape[1]
+    variance = params.covariance.volume[:, None] * n_cells / max(n_coefficients, 1)
+    return np.sqrt(variance) * rng.normal(size=params.coefficients.shape)
 
 
 def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
@@ -71,6 +84,9 @@ def _split(
     white *= _SPLIT_DISTANCE * np.sqrt(eigen.volume[state]) / np.linalg.norm(white)
     step = (row_roots[state] @ white @ col_roots[state].T).ravel()
     params.mean[halves] += [step, -step]
+    if params.coefficients.size and not along_widest:
+        step = _SPLIT_SLOPES * slope_steps(params, rng)[state]
+        params.coefficients[halves] += [step, -step]
     eigen.volume[halves] *= [_SPLIT_VOLUME, 1 / _SPLIT_VOLUME]
     params.initial[halves] /= 2
     params.transition[:, halves] /= 2

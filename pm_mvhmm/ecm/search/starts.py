@@ -1,16 +1,19 @@
 """The search's random starts, of several kinds. A start need not obey its model's structure."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import short_run
+from pm_mvhmm.ecm.run import Run, diagnose, short_run
+from pm_mvhmm.ecm.search.split_merge import slope_steps
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression.terms import NO_TERMS
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
 _TRIALS = 3  # candidates for each further mean, of which the most useful is kept
@@ -19,40 +22,69 @@ _LEAST_VOLUME = 1e-18  # for clusters of identical matrices
 _STAYING = 0.8
 
 
+class _Kind(NamedTuple):
+    """One way to make a start: copies of one state, each with a mean of its own."""
+
+    state: np.ndarray  # its vector
+    draw_means: Callable[[], np.ndarray]
+    volume_spread: float = 0.0  # the standard deviation of the copies' log volumes
+    slope_spread: float = 0.0
+
+
 def fresh_starts(
     problem: Problem, model: Model, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Yield `count` parameter vectors, taking each kind of start in turn."""
     if count == 0:
         return
-    n_states = model.n_states
-    matrices = _candidates(problem, rng)
-    spherical = vectors.blank(problem, 1, model.emission).vector
-    # A rough fit of one state. Where that is singular, the run leaves it spherical.
-    pooled = short_run(problem, Model(1, "EEE-EE", model.emission), spherical, 0.0, 3).vector
-    whitened = _whitened(matrices, vectors.view(problem, pooled, 1).covariance)
-    kinds = [
-        (spherical, lambda: matrices[_far_apart(matrices, n_states, rng)], 0.0),
-        (pooled, lambda: _slice_means(matrices, n_states, rng), 0.0),
-        (pooled, lambda: matrices[_far_apart(whitened, n_states, rng)], 0.0),
-        (spherical, lambda: matrices[rng.permutation(len(matrices))[:n_states]], 0.0),
-        (pooled, lambda: matrices[rng.permutation(len(matrices))[:n_states]] / 4, 1.0),
-    ]
-    for covariance, draw_means, volume_spread in itertools.islice(itertools.cycle(kinds), count):
-        params = vectors.with_states(problem, covariance, 1, [0] * n_states)
-        params.mean[:] = draw_means()
-        params.covariance.volume[:] *= np.exp(rng.normal(-0.5, volume_spread, n_states))
+    n_states, kinds = model.n_states, _kinds(problem, model, rng)
+    if not model.terms.is_empty:
+        # States may differ in their slopes alone, or be told apart best by their levels.
+        plain = model._replace(n_states=1, terms=NO_TERMS)
+        kinds = [kinds[-1], kinds[-1]._replace(volume_spread=0.0, slope_spread=0.5), *kinds[:-1]]
+        kinds += [
+            kind._replace(state=vectors.with_terms(problem, kind.state, plain, model.terms))
+            for kind in _kinds(problem, model._replace(terms=NO_TERMS), rng)[:2]
+        ]
+    for kind in itertools.islice(itertools.cycle(kinds), count):
+        params = vectors.with_states(problem, kind.state, 1, [0] * n_states)
+        params.mean[:] = kind.draw_means()
+        params.coefficients[:] += kind.slope_spread * slope_steps(params, rng)
+        params.covariance.volume[:] *= np.exp(rng.normal(-0.5, kind.volume_spread, n_states))
         _set_chain(params, rng.uniform(0, 0.9))
         yield params.vector
+
+
+def _kinds(problem: Problem, model: Model, rng: np.random.Generator) -> list[_Kind]:
+    """List the ways to start that spread the states over the residuals of a pooled fit."""
+    n_states, pooled = model.n_states, _pooled(problem, model)
+    matrices, spherical = _candidates(problem, pooled, rng)
+    whitened = _whitened(matrices, vectors.view(problem, pooled.vector, 1).covariance)
+    return [
+        _Kind(spherical, lambda: matrices[_far_apart(matrices, n_states, rng)]),
+        _Kind(pooled.vector, lambda: _slice_means(matrices, n_states, rng)),
+        _Kind(pooled.vector, lambda: matrices[_far_apart(whitened, n_states, rng)]),
+        _Kind(spherical, lambda: matrices[rng.permutation(len(matrices))[:n_states]]),
+        _Kind(pooled.vector, lambda: matrices[rng.permutation(len(matrices))[:n_states]] / 4, 1.0),
+    ]
+
+
+def _pooled(problem: Problem, model: Model) -> Run:
+    """Return a rough fit of one state. Where that is singular, the run leaves it spherical."""
+    one = model._replace(n_states=1, structure="EEE-EE")
+    return short_run(
+        problem, one, vectors.blank(problem, 1, one.emission, one.terms).vector, 0.0, 3
+    )
 
 
 def clustered_starts(
     problem: Problem, model: Model, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Yield starts from a few steps of k-means, which are near enough to judge by one iteration."""
-    matrices, n_states = _candidates(problem, rng), model.n_states
+    n_states = model.n_states
+    matrices, spherical = _candidates(problem, _pooled(problem, model), rng)
     for _ in range(count):
-        params = vectors.blank(problem, n_states, model.emission)
+        params = vectors.with_states(problem, spherical, 1, [0] * n_states)
         means = matrices[_far_apart(matrices, n_states, rng)]
         for _ in range(_CLUSTERING_STEPS):
             nearest = (matrices @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1)
@@ -71,13 +103,24 @@ def _set_chain(params: EigenParameters, staying: float) -> None:
     params.transition[:] = (1 - staying) / n_states + staying * np.eye(n_states)
 
 
-def _candidates(problem: Problem, rng: np.random.Generator) -> np.ndarray:
-    """Return some observed matrices, (matrix, cell). A missing cell holds its overall mean."""
-    cells = problem.panel.cells
+def _candidates(
+    problem: Problem, pooled: Run, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some observed matrices, (matrix, cell), and the vector of a spherical state for them.
+
+    They are the residuals of any `pooled` regression. A missing cell holds 0, the overall mean.
+    """
+    cells, model = problem.panel.cells, pooled.model
     occasions = np.flatnonzero(cells.n_observed)
     if len(occasions) > _MAX_CANDIDATES:
         occasions = rng.choice(occasions, _MAX_CANDIDATES, replace=False)
-    return cells.values[:, occasions].T
+    values, spherical = cells.values, vectors.blank(problem, 1, model.emission, model.terms)
+    if not model.terms.is_empty:
+        values = values - diagnose(problem, model, pooled.vector).mean[0]
+        values[cells.missing.cell, cells.missing.occasion] = 0
+        spherical.coefficients[:] = vectors.view(problem, pooled.vector, 1).coefficients
+        spherical.covariance.volume[:] = max(np.mean(values[:, occasions] ** 2), _LEAST_VOLUME)
+    return values[:, occasions].T, spherical.vector
 
 
 def _whitened(matrices: np.ndarray, eigen: Eigen) -> np.ndarray:

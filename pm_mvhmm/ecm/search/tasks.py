@@ -55,6 +55,8 @@ def perform(problem: Problem, settings: Settings, round_number: int, task: Task)
     """
     model, problem = task.model, task.part_of(problem)
     name = [model.n_states, *(model.structure + model.emission).encode()]
+    if model.terms.lags:
+        name += model.terms.lags_in_words().encode()
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
     if task.short_runs_only:
         return _best_short_run(problem, task, rng)
@@ -74,7 +76,7 @@ def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list
     """Return the starts of a task, with those of one origin together."""
     groups = [[start] for start in task.exact]
     for source in task.sources:
-        groups.append(list(starts_from(problem, source, task.model.n_states, task.effort, rng)))
+        groups.append(list(starts_from(problem, source, task.model, task.effort, rng)))
     return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
 
 

@@ -26,7 +26,7 @@ def run_from(
     problem: Problem, model: Model, init: Parameters, settings: Settings, perform: Performer
 ) -> SearchState:
     """Run `model` from `init`. A zero in its `transition` may be meant, so that holds."""
-    start = vectors.from_parameters(problem, init, model.emission)
+    start = vectors.from_parameters(problem, init, model.emission, model.terms)
     tasks = [Task(model, exact=(start,))]
     if settings.tol > 0 and (inside := _off_the_bounds(problem, model, start)) is not None:
         tasks.append(Task(model, exact=(inside,)))

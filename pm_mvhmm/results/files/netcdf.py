@@ -17,7 +17,7 @@ import numpy as np
 from pm_mvhmm.results.labelling import Variables
 
 FORMAT: Final = "pm_mvhmm"
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 2  # the latest
 
 _HDF5_SIGNATURE: Final = b"\x89HDF\r\n\x1a\n"
 # How a file system says that it does not offer an operation.
@@ -37,7 +37,9 @@ def texts(array: np.ndarray) -> list[str]:
     return [row.tobytes().rstrip(b"\0").decode() for row in array]
 
 
-def write(path: str | os.PathLike[str], variables: Variables, attrs: Mapping[str, Any]) -> None:
+def write(
+    path: str | os.PathLike[str], variables: Variables, version: int, attrs: Mapping[str, Any]
+) -> None:
     """Write a file. Whatever was at `path` stays until the new file is whole and on disk."""
     import h5netcdf
 
@@ -46,7 +48,7 @@ def write(path: str | os.PathLike[str], variables: Variables, attrs: Mapping[str
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         checksum = _checksum({name: array for name, (_, array) in variables.items()})
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, checksum=checksum, **attrs)
+        file.attrs.update(format=FORMAT, format_version=version, checksum=checksum, **attrs)
         file.dimensions = {
             dim: size
             for dims, array in variables.values()
@@ -144,7 +146,8 @@ def _contents(stream: BinaryIO) -> tuple[dict[str, str], dict[str, np.ndarray]]:
 
     with h5netcdf.File(stream, "r", phony_dims="access") as file:
         attrs = {name: str(value) for name, value in file.attrs.items()}
-        if (attrs.get("format"), attrs.get("format_version")) != (FORMAT, str(FORMAT_VERSION)):
+        versions = [str(version + 1) for version in range(FORMAT_VERSION)]
+        if attrs.get("format") != FORMAT or attrs.get("format_version") not in versions:
             return attrs, {}
         return attrs, {name: variable[...] for name, variable in file.variables.items()}
 

@@ -13,10 +13,16 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
+from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, declared_with, with_twins
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.panel.dims import PANEL_DIMS, STATE_DIMS
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.regression.terms import CELL, Terms
+from pm_mvhmm.panel.centres import CENTRES
+from pm_mvhmm.panel.covariates import Column
+from pm_mvhmm.panel.design import Design
+from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE_DIMS
 from pm_mvhmm.results.files import label_codec, netcdf
 from pm_mvhmm.results.labelling import Variables
 from pm_mvhmm.support.versions import VERSION
@@ -24,7 +30,7 @@ from pm_mvhmm.support.versions import VERSION
 _MODEL: Final = "model"
 # The first dim of a saved parameter, by its number of state dims.
 _END_TO_END: Final = {1: "model_state", 2: "model_state_pair"}
-_TEXT_COLUMNS: Final = ("structure", "emission", "status", "reason")
+_TEXT_COLUMNS: Final = ("structure", "emission", "status", "reason", "lag_form")
 _NUMBER_COLUMNS: Final = {
     "n_states": np.int64,
     "log_likelihood": np.float64,
@@ -32,7 +38,10 @@ _NUMBER_COLUMNS: Final = {
     "n_iter": np.int64,
     "n_starts": np.int64,
     "n_starts_at_best": np.int64,
+    "lags": np.int64,
 }
+# Fields of `Prior` that version 1 lacks. They are saved only where they are not the default.
+_SLOPE_PRIORS: Final = {"slope_scale", "lag_scale"}
 
 
 class Saved(NamedTuple):
@@ -46,21 +55,28 @@ class Saved(NamedTuple):
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
     """Write `saved` to a netCDF file."""
-    description = {
-        "criterion": saved.criterion,
-        "settings": _encode_settings(saved.settings),
-        "panel": label_codec.encode_labels(saved.y),
-    }
+    design, settings = saved.settings.design, _encode_settings(saved.settings)
+    panel = label_codec.encode_labels(saved.y)
+    description = {"criterion": saved.criterion, "settings": settings, "panel": panel}
+    if design.columns or design.lags:
+        slope_dims = saved.estimates[0].model.terms.slope_dims
+        description["design"] = {
+            "columns": design.columns,
+            "slope_dims": slope_dims,
+            **design.attrs(),
+        }
     text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
     variables = {
         "y": (PANEL_DIMS, saved.y.to_numpy()),
         **_readable_labels(saved.y),
-        **_model_columns(saved.estimates),
-        **_model_arrays(saved.estimates, saved.y),
+        **_model_columns(saved.estimates, design.lags > 0),
+        **_model_arrays(saved.estimates, saved.y, design),
         "description": (("description_chars",), text),
     }
     kind = "Fit" if saved.criterion is None else "Selection"
-    netcdf.write(path, variables, {"kind": kind, "package_version": VERSION})
+    # The oldest version that can hold the result, so that the most releases can open it.
+    version = 2 if "design" in description or _SLOPE_PRIORS & {*(settings["prior"] or ())} else 1
+    netcdf.write(path, variables, version, {"kind": kind, "package_version": VERSION})
 
 
 def restore(path: str | os.PathLike[str]) -> Saved:
@@ -68,20 +84,27 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     arrays = netcdf.read(path)
     description = json.loads(arrays["description"].tobytes())
     y = label_codec.decode_labels(description["panel"], arrays["y"])
-    settings = _decode_settings(description["settings"])
-    return Saved(y, _estimates(arrays), settings, description["criterion"])
+    found = description.get("design", {})
+    centres: dict[str, Any] = {name: arrays[name] for name in CENTRES if name in arrays}
+    design = Design(tuple(Column(*each) for each in found.get("columns", ())), **centres)
+    settings = replace(_decode_settings(description["settings"]), design=design.with_attrs(found))
+    terms = Terms(slope_dims=tuple(map(tuple, found.get("slope_dims", ()))))
+    return Saved(y, _estimates(arrays, terms), settings, description["criterion"])
 
 
 def _encode_settings(settings: Settings) -> dict[str, Any]:
     prior, seed = settings.prior, settings.random_seed
     # In hexadecimal a seed of any size passes, and no reader of JSON rounds it.
     content = vars(settings) | {"prior": None, "random_seed": None if seed is None else hex(seed)}
-    content = {name: label_codec.encode(value) for name, value in content.items()}
+    content = {name: label_codec.encode(v) for name, v in content.items() if name != "design"}
     if prior is not None and isinstance(prior.mean, xr.DataArray):
         content["prior_mean_labels"] = label_codec.encode_labels(prior.mean)
         prior = replace(prior, mean=prior.mean.to_numpy())
     if prior is not None:
-        content["prior"] = {name: label_codec.encode(value) for name, value in vars(prior).items()}
+        unneeded = {name for name in _SLOPE_PRIORS if getattr(prior, name) == getattr(Prior, name)}
+        content["prior"] = {
+            n: label_codec.encode(v) for n, v in vars(prior).items() if n not in unneeded
+        }
     return content
 
 
@@ -112,13 +135,16 @@ def _readable_labels(y: xr.DataArray) -> Variables:
     return variables
 
 
-def _model_columns(estimates: Sequence[Estimate]) -> Variables:
-    rows = [vars(each) | each.model._asdict() | {"n_iter": len(each.trace)} for each in estimates]
+def _model_columns(estimates: Sequence[Estimate], with_lags: bool) -> Variables:
+    rows = [
+        vars(each) | each.model.arguments(True) | {"n_iter": len(each.trace)} for each in estimates
+    ]
     variables: dict[str, Any] = {
         name: ((_MODEL,), np.array([row[name] for row in rows], dtype=dtype))
         for name, dtype in _NUMBER_COLUMNS.items()
+        if with_lags or name != "lags"
     }
-    for name in _TEXT_COLUMNS:
+    for name in _TEXT_COLUMNS if with_lags else _TEXT_COLUMNS[:-1]:
         variables |= _text_variable(name, _MODEL, [row[name] for row in rows])
     return variables
 
@@ -127,36 +153,52 @@ def _n_state_dims(dims: tuple[str, ...]) -> int:
     return len(STATE_DIMS.intersection(dims))
 
 
-def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray) -> Variables:
+def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray, design: Design) -> Variables:
     """Lay the models' arrays end to end. What a model lacks is NaN."""
-    sizes, variables = with_twins({dim: y.sizes[dim] for dim in PANEL_DIMS}), {}
+    sizes = with_twins({ROW: y.shape[2], COL: y.shape[3]})
+    sizes |= {COVARIATE: len(design.columns), LAG: design.lags}
+    centres = ((name, dim) for name, dim in CENTRES.items() if sizes[dim])
+    variables: dict[str, Any] = {
+        name: ((dim, ROW, COL), getattr(design, name)) for name, dim in centres
+    }
+    used = {p for each in estimates for p in regression.parameters_of(each.model.terms)}
     for name, parameter in DECLARED.items():
+        if parameter in regression.PARAMETERS and parameter not in used:
+            continue
         n_dims = _n_state_dims(parameter.dims)
         shape = [sizes[dim] for dim in parameter.dims[n_dims:]]
         blocks = [np.full((each.model.n_states**n_dims, *shape), np.nan) for each in estimates]
         for block, each in zip(blocks, estimates, strict=True):
             if each.params and name in each.params:
-                block[:] = each.params[name].reshape(block.shape)
+                own = _of_model(block, parameter, each.model)
+                own[:] = each.params[name].reshape(own.shape)
         variables[name] = ((_END_TO_END[n_dims], *parameter.dims[n_dims:]), np.concatenate(blocks))
     variables["trace"] = (("model_iteration",), np.concatenate([each.trace for each in estimates]))
     return variables
 
 
-def _estimates(arrays: dict[str, np.ndarray]) -> list[Estimate]:
-    columns = {name: arrays[name].tolist() for name in _NUMBER_COLUMNS}
-    columns |= {name: netcdf.texts(arrays[name]) for name in _TEXT_COLUMNS}
+def _of_model(block: np.ndarray, parameter: Parameter, model: Model) -> np.ndarray:
+    """Leave out the lags that only other models have."""
+    return block[:, : model.terms.lags] if LAG in parameter.dims else block
+
+
+def _estimates(arrays: dict[str, np.ndarray], terms: Terms) -> list[Estimate]:
+    columns = {name: arrays[name].tolist() for name in _NUMBER_COLUMNS if name in arrays}
+    columns |= {name: netcdf.texts(arrays[name]) for name in _TEXT_COLUMNS if name in arrays}
     lengths = {"trace": arrays["n_iter"]}
     for name in DECLARED.keys() & arrays.keys():  # A file lacks what later releases have added.
         lengths[name] = arrays["n_states"] ** _n_state_dims(DECLARED[name].dims)
     columns |= {name: np.split(arrays[name], n.cumsum()[:-1]) for name, n in lengths.items()}
     rows = zip(*columns.values(), strict=True)
-    return [_estimate(dict(zip(columns, row, strict=True))) for row in rows]
+    return [_estimate(dict(zip(columns, row, strict=True)), terms) for row in rows]
 
 
-def _estimate(row: dict[str, Any]) -> Estimate:
-    model, params = Model(*(row[name] for name in Model._fields)), Parameters()
-    for name, dims, *_ in declared_with(FAMILIES[model.emission]):
-        by_state = (model.n_states,) * _n_state_dims(dims)
-        params[name] = row[name].reshape(by_state + row[name].shape[1:])
+def _estimate(row: dict[str, Any], terms: Terms) -> Estimate:
+    terms = terms.with_lags(row.get("lags", 0), row.get("lag_form", CELL))
+    model, params = Model(row["n_states"], row["structure"], row["emission"], terms), Parameters()
+    for parameter in declared_with(FAMILIES[model.emission], terms):
+        own = np.ascontiguousarray(_of_model(row[parameter.name], parameter, model))
+        by_state = (model.n_states,) * _n_state_dims(parameter.dims)
+        params[parameter.name] = own.reshape(by_state + own.shape[1:])
     row |= {"model": model, "params": None if row["status"] == FAILED else params}
     return Estimate(**{field.name: row[field.name] for field in fields(Estimate)})

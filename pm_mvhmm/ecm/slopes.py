@@ -1,0 +1,137 @@
+"""The regression in ECM's terms: standardised regressors, and each state's row of coefficients."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.regression.part import (
+    COL_LAG,
+    LAG_SLOPE,
+    ROW_LAG,
+    SLOPE,
+    normalised,
+    parameters_of,
+    prior_scales,
+    spreads,
+)
+from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.regression.update import Regression
+from pm_mvhmm.panel.design import Regressors
+from pm_mvhmm.panel.dims import COL, COL_AUX, COVARIATE, LAG, ROW, ROW_AUX, STATE
+
+
+class Standardisation(NamedTuple):
+    """How a panel's regressors become series of a similar size, and what that does to slopes."""
+
+    series: np.ndarray  # (covariate or lag, cell) the series of each
+    slope_unit: np.ndarray  # (covariate, 1, 1) in the data's units, a slope that ECM sees as 1
+    prior_sd: dict[str, np.ndarray]  # as `prior_scales`, for ECM's slopes; empty without a prior
+
+
+def standardise(
+    y: xr.DataArray, regressors: Regressors, terms: Terms, prior: Prior | None, scale: float
+) -> tuple[np.ndarray, Standardisation]:
+    """Return the (unit, time, series) regressors for the panel ``y / scale``."""
+    sizes = np.sqrt(spreads(y, regressors).mean(axis=(1, 2)))
+    divisors = [*sizes, *[scale] * len(regressors.lagged)]
+    series: list[np.ndarray] = []
+    blocks, count = [np.empty((*y.shape[:2], 0))], 0
+    for values, divisor in zip([*regressors.covariates, *regressors.lagged], divisors, strict=True):
+        # The cells that share a covariate share its series. Each has one of its own for a lag.
+        shape = values.shape[2:] if len(series) < len(sizes) else y.shape[2:]
+        numbers = np.arange(count, count := count + math.prod(shape)).reshape(shape)
+        series.append(np.broadcast_to(numbers, y.shape[2:]))
+        block = np.broadcast_to(values / divisor, y.shape[:2] + shape)
+        blocks.append(block.reshape(*y.shape[:2], -1))
+    slope_unit, prior_sd = scale / sizes[:, None, None], {}
+    if prior and series:
+        prior_sd = prior_scales(prior, terms.slope_dims, y, regressors)
+        prior_sd[SLOPE.name] /= slope_unit
+    by_cell = np.array(series, np.int64).reshape(len(series), math.prod(y.shape[2:]))
+    return np.concatenate(blocks, axis=2), Standardisation(by_cell, slope_unit, prior_sd)
+
+
+def pack(
+    values: np.ndarray, units: Standardisation, terms: Terms, sizes: tuple[int, int, int]
+) -> Regression:
+    """Describe a model to the kernels. `sizes` are its numbers of states, rows and columns."""
+    n_columns, shape = len(terms.slope_dims), sizes[1:]
+    numbers = terms.slope_numbers(*sizes)
+    lags = numbers.size + np.arange(terms.cell_lags * math.prod(shape))
+    distinct = np.concatenate([numbers[0].ravel(), lags])
+    by_state = [STATE in dims for dims in terms.slope_dims] + [True] * terms.cell_lags
+    is_own = np.repeat(np.array(by_state, bool), math.prod(shape))
+    unknown = np.empty(len(distinct), np.int64)
+    own, unknown[is_own] = np.unique(distinct[is_own], return_inverse=True)
+    shared, places = np.unique(distinct[~is_own], return_inverse=True)
+    unknown[~is_own] = -1 - places
+
+    ridge = np.zeros((1, n_coefficients(terms, shape)))
+    for name, block in blocks_of(ridge, terms, shape).items() if units.prior_sd else ():
+        copies = np.bincount(numbers.ravel())[numbers[0]] if name == SLOPE.name else 1
+        block[:] = units.prior_sd[name] ** -2 / copies
+    values = values[: units.series[: n_columns + terms.lags].max(initial=-1) + 1]
+    series = units.series[: n_columns + terms.cell_lags].ravel()
+    return Regression(
+        values, series, unknown, ridge[0], len(own), len(shared), terms.matrix_lags, *shape
+    )
+
+
+def _shapes(terms: Terms, shape: tuple[int, ...]) -> dict[str, list[int]]:
+    sizes = {COVARIATE: len(terms.slope_dims), LAG: terms.lags}
+    sizes |= dict(zip((ROW, COL, ROW_AUX, COL_AUX), 2 * shape, strict=True))
+    return {each.name: [sizes[dim] for dim in each.dims[1:]] for each in parameters_of(terms)}
+
+
+def n_coefficients(terms: Terms, shape: tuple[int, ...]) -> int:
+    """Count the numbers that each state has in ECM's vector, with every copy of a shared one."""
+    return sum(map(math.prod, _shapes(terms, shape).values()))
+
+
+def blocks_of(
+    coefficients: np.ndarray, terms: Terms, shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """Name the parameters in (state, coefficient) `coefficients`. Writing to them changes it."""
+    blocks, start = {}, 0
+    for name, own in _shapes(terms, shape).items():
+        blocks[name] = coefficients[:, start : (start := start + math.prod(own))].reshape(-1, *own)
+    return blocks
+
+
+def as_coefficients(
+    given: dict[str, np.ndarray], terms: Terms, sizes: tuple[int, int, int]
+) -> np.ndarray:
+    """Return the (state, coefficient) values nearest to those `given`, of any terms.
+
+    What they lack has no effect. So a model nested in this one keeps its means.
+    """
+    coefficients = np.zeros((sizes[0], n_coefficients(terms, sizes[1:])))
+    blocks = blocks_of(coefficients, terms, sizes[1:])
+    if terms.matrix_lags:
+        blocks[COL_LAG.name][:] = np.eye(sizes[2])
+    if terms.matrix_lags and LAG_SLOPE.name in given:
+        given = given | _as_matrix_form(given[LAG_SLOPE.name])
+    if terms.cell_lags and ROW_LAG.name in given:
+        own_past = np.einsum("klpp,klrr->klpr", given[ROW_LAG.name], given[COL_LAG.name])
+        given = given | {LAG_SLOPE.name: own_past}
+    for name in blocks.keys() & given.keys():
+        blocks[name][:, : given[name].shape[1]] = given[name][:, : blocks[name].shape[1]]
+    return coefficients
+
+
+def _as_matrix_form(slopes: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the diagonal A and C nearest to cellwise lags: the same, for one row or column."""
+    left, sizes, right = np.linalg.svd(slopes)
+    diagonals = left[..., 0] * sizes[..., :1], right[..., 0, :]
+    rows, cols = normalised(*(x[..., None] * np.eye(x.shape[-1]) for x in diagonals))
+    return {ROW_LAG.name: rows, COL_LAG.name: cols}
+
+
+def share(coefficients: np.ndarray, terms: Terms, shape: tuple[int, int]) -> None:
+    """Average the copies of each shared slope. ECM moves them together, so they must start so."""
+    numbers = terms.slope_numbers(len(coefficients), *shape)
+    slope = blocks_of(coefficients, terms, shape)[SLOPE.name]
+    slope[:] = (np.bincount(numbers.flat, slope.flat) / np.bincount(numbers.flat))[numbers]

@@ -1,0 +1,296 @@
+"""ECM's update of the slopes: generalised least squares, from each state's weighted moments.
+
+The moments are of the vector v = (e, z), a matrix's residuals and then its regressors, about
+their weighted averages. So the constant is solved for together with the slopes. The mean is
+linear in the cellwise slopes and all the A given the C, and likewise with A and C exchanged. The
+matrix form takes those two steps in turn, and the cell form needs only the first.
+
+A state's *coefficients* are its cellwise slopes, (term, cell), with covariates before lags; then
+any A, (lag, row, row); then any C, (lag, col, col).
+"""
+
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
+from pm_mvhmm.compiled.matrices import add_row, back_substitute, eliminate, padded
+from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.moments import Moments
+from pm_mvhmm.model.mean import LARGEST_CANCELLATION
+
+# This share of each regressor's sum of squares is added to it. A slope that a state's data do not
+# measure then stays where it is, and no optimum moves, since the equations are for the changes.
+_DAMPING: Final = 1e-12
+_STRETCH: Final = 64 * WIDTH  # occasions whose regressors stay in the cache
+
+
+class Regression(NamedTuple):
+    """One model's regressors and slopes, as the kernels take them."""
+
+    values: Array2  # (series, occasion) the covariates, and then each lag's cells
+    series: Indices  # (cellwise slope,) the row of `values` that it multiplies
+    unknown: Indices  # (cellwise slope,) its number: from 0 if a state's own, else from −1 down
+    ridge: Array1  # (coefficient,) the prior's precision, spread over a shared slope's copies
+    n_own: int  # distinct cellwise slopes of each state
+    n_shared: int  # and of all states together
+    matrix_lags: int
+    n_rows: int
+    n_cols: int
+
+
+class _Side(NamedTuple):
+    """Where the A, or the C, are among the coefficients, and their rows among the cells."""
+
+    first: int
+    size: int
+    stride: int
+
+
+@inlined
+def _sides(model: Regression) -> tuple[_Side, _Side]:
+    rows = _Side(len(model.series), model.n_rows, model.n_cols)
+    return rows, _Side(rows.first + model.matrix_lags * rows.size**2, model.n_cols, 1)
+
+
+@inlined
+def _entry(side: _Side, lag: int, i: int, j: int) -> int:
+    return side.first + (lag * side.size + i) * side.size + j
+
+
+@inlined
+def _lag_series(model: Regression, lag: int) -> int:
+    return len(model.values) - (model.matrix_lags - lag) * model.n_rows * model.n_cols
+
+
+@subroutine
+def _add_slopes(model: Regression, own: np.ndarray, sign: float, out: np.ndarray, at: int) -> None:
+    """Add one state's coefficients to `out`, as a (cell, series) matrix from its column `at`."""
+    (rows, cols), n_cells = _sides(model), model.n_rows * model.n_cols
+    for first in range(0, len(model.series), n_cells):
+        for cell in range(n_cells):
+            out[cell, at + model.series[first + cell]] += sign * own[first + cell]
+    for lag in range(model.matrix_lags):
+        for p in range(rows.size):
+            for q in range(rows.size):
+                a = sign * own[_entry(rows, lag, p, q)]
+                first = at + _lag_series(model, lag) + q * cols.size
+                for r in range(cols.size):
+                    for s in range(cols.size):
+                        out[p * cols.size + r, first + s] += a * own[_entry(cols, lag, r, s)]
+
+
+@linked
+def write_means(model: Regression, mean: Array2, coefficients: Array2, table: Array3) -> None:
+    """Write each state's mean at every occasion to the (state, cell, occasion) `table`."""
+    values, (n_states, n_cells, length) = model.values, table.shape
+    series, weight = np.empty(len(values), np.uintp), np.empty(len(values))
+    for k in range(n_states):
+        slopes = np.zeros((n_cells, len(values)))
+        _add_slopes(model, coefficients[k], 1.0, slopes, 0)
+        for start in range(0, length, _STRETCH):
+            for cell in range(n_cells):
+                count = 0
+                for s in range(len(values)):
+                    series[count], weight[count] = s, slopes[cell, s]
+                    count += slopes[cell, s] != 0
+                for at in range(start, min(start + _STRETCH, length), WIDTH):
+                    value = splat(mean[k, cell])
+                    for i in range(count):
+                        value += weight[i] * load(values, (series[i], at))
+                    store(table, (k, cell, at), value)
+
+
+@subroutine
+def _ridge(model: Regression, own: np.ndarray, side: _Side, other: _Side) -> np.ndarray:
+    """Return the prior's precision on the cellwise slopes, and on one side given the other."""
+    ridge = np.zeros(len(own))
+    for i in range(len(model.series)):
+        ridge[i] = model.ridge[i]
+    for lag in range(model.matrix_lags):
+        norm = 0.0
+        for i in range(_entry(other, lag, 0, 0), _entry(other, lag + 1, 0, 0)):
+            norm += model.ridge[i] * own[i] * own[i]
+        for i in range(_entry(side, lag, 0, 0), _entry(side, lag + 1, 0, 0)):
+            ridge[i] = model.ridge[i] * norm
+    return ridge
+
+
+@linked
+def log_prior(model: Regression, coefficients: Array2) -> float:
+    """Return the log prior density, up to a constant."""
+    value, (rows, cols) = 0.0, _sides(model)
+    for k in range(len(coefficients)):
+        ridge = _ridge(model, coefficients[k], rows, cols)
+        for i in range(len(ridge)):
+            value -= ridge[i] * coefficients[k, i] ** 2 / 2
+    return value
+
+
+@linked
+def update(
+    model: Regression, mean: Array2, coefficients: Array2, sums: Moments, factors: Factors
+) -> bool:
+    """Update `coefficients` and `mean`, from the `sums` as the update of the mean leaves them.
+
+    Their second moments become those of the new residuals. Returns whether they are still accurate.
+    """
+    _, weight, average, second = sums
+    (n_states, n_cells), size = mean.shape, average.shape[1]
+    moments, before = padded(n_states, size), np.empty(coefficients.shape)
+    for k in range(n_states):
+        for i in range(before.shape[1]):
+            before[k, i] = coefficients[k, i]
+        for a in range(size):
+            for b in range(a + 1):
+                moments[k, a, b] = moments[k, b, a] = second[k, a, b]
+            if a >= n_cells:
+                moments[k, a, a] += _DAMPING * (second[k, a, a] + weight[k] * average[k, a] ** 2)
+
+    work, accurate = padded(3, size), True
+    for step in range(2 if model.matrix_lags else 1):
+        _least_squares(model, step == 0, coefficients, before, moments, factors, work)
+    for k in range(n_states):
+        _write_change(model, before[k], coefficients[k], work[0])
+        _transform(work, moments[k], n_cells)
+        for a in range(n_cells):
+            for s in range(n_cells, size):
+                mean[k, a] += work[0, a, s] * average[k, s]
+            for b in range(a + 1):
+                second[k, a, b] = work[2, a, b]
+            accurate &= moments[k, a, a] <= LARGEST_CANCELLATION * second[k, a, a]
+    return accurate
+
+
+@subroutine
+def _write_change(model: Regression, old: np.ndarray, new: np.ndarray, change: np.ndarray) -> None:
+    """Write the matrix that takes v at the `old` coefficients to v at the `new` ones."""
+    for a in range(len(change)):
+        for at in range(0, len(change), WIDTH):
+            store(change, (a, at), 0.0)
+        change[a, a] = 1.0
+    _add_slopes(model, old, 1.0, change, model.n_rows * model.n_cols)
+    _add_slopes(model, new, -1.0, change, model.n_rows * model.n_cols)
+
+
+@subroutine
+def _transform(work: np.ndarray, moments: np.ndarray, size: int) -> None:
+    """With T in `work[0]`, write the leading `size` rows and columns of T M T′ to `work[2]`."""
+    change, half, result = work[0], work[1], work[2]
+    _multiply(change, moments, size, result)
+    for a in range(size):
+        for b in range(len(moments)):
+            half[b, a] = result[a, b]
+    _multiply(change, half, size, result)
+
+
+@subroutine
+def _multiply(left: np.ndarray, right: np.ndarray, n_rows: int, product: np.ndarray) -> None:
+    for a in range(n_rows):
+        for at in range(0, len(right), WIDTH):
+            entries = splat(0.0)
+            for b in range(len(right)):
+                if left[a, b] != 0:
+                    entries += left[a, b] * load(right, (b, at))
+            store(product, (a, at), entries)
+
+
+@subroutine
+def _least_squares(
+    model: Regression,
+    is_rows: bool,
+    coefficients: np.ndarray,
+    before: np.ndarray,
+    moments: np.ndarray,
+    factors: Factors,
+    work: np.ndarray,
+) -> None:
+    """Update the cellwise slopes and one side. `moments` are those at the coefficients `before`."""
+    (rows, cols), n_cells = _sides(model), model.n_rows * model.n_cols
+    side, other = (rows, cols) if is_rows else (cols, rows)
+    n_own = model.n_own + model.matrix_lags * side.size**2
+    size, n_states = n_own + model.n_shared, len(coefficients)
+    unknown, products = _unknowns(model, side, other, size)
+    systems, precision = padded(n_states, size + 1), padded(1, n_cells)[0]
+    for k in range(n_states):
+        own, system = coefficients[k], systems[k]
+        _write_change(model, before[k], own, work[0])
+        for lag in range(model.matrix_lags):  # Each lagged matrix takes in the other side.
+            for j in range(side.size):
+                first = n_cells + _lag_series(model, lag) + j * side.stride
+                for r in range(other.size):
+                    for s in range(other.size):
+                        place = first + r * other.stride, first + s * other.stride
+                        work[0][place] = own[_entry(other, lag, r, s)]
+        _transform(work, moments[k], len(moments[k]))
+        _write_precision(factors.row_precision[k], factors.col_precision[k], precision)
+        _add_normal_equations(products, precision, work[2], system)
+        ridge = _ridge(model, own, side, other)
+        for i in range(len(own)):
+            if unknown[i] >= 0:
+                system[unknown[i], unknown[i]] += ridge[i]
+                system[unknown[i], size] -= ridge[i] * own[i]
+        eliminate(system, 0, n_own)
+        for i in range(n_own, size if k else 0):  # The first state gathers the shared equations.
+            add_row(systems[0], i, 1.0, system, i, i)
+
+    eliminate(systems[0], n_own, size)
+    changes = np.empty(size)
+    back_substitute(systems[0], n_own, size, changes)
+    for k in range(n_states):
+        back_substitute(systems[k], 0, n_own, changes)
+        for i in range(len(unknown)):
+            coefficients[k, i] += changes[unknown[i]] if unknown[i] >= 0 else 0.0
+
+
+@subroutine
+def _unknowns(
+    model: Regression, side: _Side, other: _Side, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each coefficient's unknown, or −1, and a row for each product of one and a series.
+
+    Such a row has the unknown, the cell whose mean the product adds to, and the series' place in v.
+    """
+    n_cells, count = side.size * other.size, len(model.series)
+    unknown = np.full(len(model.ridge), -1)
+    products = np.empty((count + model.matrix_lags * side.size * n_cells, 3), np.uintp)
+    for i in range(count):
+        unknown[i] = model.unknown[i] + size * (model.unknown[i] < 0)
+        products[i, 0], products[i, 1] = unknown[i], i % n_cells
+        products[i, 2] = n_cells + model.series[i]
+    for lag in range(model.matrix_lags):
+        for i in range(side.size):
+            for j in range(side.size):
+                at = _entry(side, lag, i, j)
+                unknown[at] = model.n_own + at - side.first
+                for r in range(other.size):
+                    row, offset, count = products[count], r * other.stride, count + 1
+                    row[0], row[1] = unknown[at], i * side.stride + offset
+                    row[2] = n_cells + _lag_series(model, lag) + j * side.stride + offset
+    return unknown, products
+
+
+@subroutine
+def _write_precision(rows: np.ndarray, cols: np.ndarray, precision: np.ndarray) -> None:
+    for p in range(len(rows)):
+        for q in range(len(rows)):
+            for r in range(len(cols)):
+                for s in range(len(cols)):
+                    precision[p * len(cols) + r, q * len(cols) + s] = rows[p, q] * cols[r, s]
+
+
+@subroutine
+def _add_normal_equations(
+    products: np.ndarray, precision: np.ndarray, moments: np.ndarray, system: np.ndarray
+) -> None:
+    """Add Ω_ab Σ w z_a z_b for each pair of products, and Σ_b Ω_ab Σ w z_a e_b on the right."""
+    for i in range(len(products)):
+        row, by_cell = system[products[i, 0]], precision[products[i, 1]]
+        by_series, right = moments[products[i, 2]], 0.0
+        for j in range(len(products)):
+            row[products[j, 0]] += by_cell[products[j, 1]] * by_series[products[j, 2]]
+        for cell in range(len(precision)):
+            right += by_cell[cell] * by_series[cell]
+        row[len(system) - 1] += right

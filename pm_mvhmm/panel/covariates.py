@@ -1,0 +1,211 @@
+"""A panel's coordinates read as covariates: numbers as they are, and categories as indicators.
+
+The arrays here have the four axes of a panel, with length 1 where a covariate does not vary.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.panel.alignment import align, labels_of
+from pm_mvhmm.panel.dims import PANEL_DIMS, STEP, TIME
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.messages import name_place, show, show_some, suggest
+
+# What pandas calls the contents of an array.
+_NUMBERS: Final = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+_CATEGORIES: Final = ("string", "bytes")
+
+
+class Column(NamedTuple):
+    """One regressor: a numeric covariate, or the indicator of one level of a categorical one."""
+
+    name: str
+    level: str = ""
+    reference: str = ""  # the first level, which has no indicator
+
+    @property
+    def label(self) -> str:
+        """Its label along the dim ``"covariate"``."""
+        return f"{self.name}={self.level}" if self.level else self.name
+
+
+def names_of(columns: Iterable[Column]) -> list[str]:
+    """List the covariates behind `columns`, each once."""
+    return list(dict.fromkeys(column.name for column in columns))
+
+
+def covariate_values(y: xr.DataArray, name: str) -> np.ndarray:
+    """Return floats with NaN where they are missing, or else texts that are empty there."""
+    coord = _coordinate(y, name)
+    values, is_categorical = coord.to_numpy(), isinstance(coord.dtype, pd.CategoricalDtype)
+    given = values[~pd.isna(values)]
+    kind = pd.api.types.infer_dtype(given)
+    if is_categorical or kind in _CATEGORIES:
+        values = _as_texts(values)
+    elif kind in _NUMBERS:
+        values = np.where(pd.isna(values), np.nan, values).astype(float)
+    else:
+        word = next((value for value in given if isinstance(value, str)), None)
+        found = f"{kind} values" if word is None else f"{word!r} among values that are not text"
+        raise TypeError(
+            f"The covariate {name!r} has {found}. Make it all numbers, with NaN where it is "
+            "missing, or all text."
+        )
+    values = values.reshape([coord.sizes.get(dim, 1) for dim in PANEL_DIMS])
+    if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"The covariate {name!r} is {values[infinite][0]}{_first_place(y, name, infinite)}. "
+            "Correct it, or make it NaN."
+        )
+    return values
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    """Mark the missing entries of what `covariate_values` returns."""
+    return np.isnan(values) if values.dtype.kind == "f" else values == ""
+
+
+def any_within(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Reduce a panel's `mask` to a covariate's `shape`: true where any cell that it covers is."""
+    return mask.any(axis=tuple(np.flatnonzero(np.equal(shape, 1))), keepdims=True)
+
+
+def find_columns(y: xr.DataArray, name: str, scored: np.ndarray) -> list[Column]:
+    """Return a covariate's columns. Its levels are those that the `scored` cells have."""
+    values, dtype = covariate_values(y, name), y.coords[name].dtype
+    distinct = np.unique(values[any_within(scored, values.shape)]).tolist()
+    if len(distinct) < 2:
+        raise ValueError(
+            f"The covariate {name!r} is constant: it is {show(distinct[0])} wherever a cell is "
+            "scored, so it has no slope. Leave it out."
+        )
+    if values.dtype.kind == "f":
+        return [Column(name)]
+    if isinstance(dtype, pd.CategoricalDtype):
+        distinct.sort(key=[*map(plain_text, dtype.categories)].index)
+    return [Column(name, level, distinct[0]) for level in distinct[1:]]
+
+
+def column_values(
+    y: xr.DataArray, columns: Iterable[Column], needed: np.ndarray
+) -> list[np.ndarray]:
+    """Return each column's values, NaN where missing. A new level is an error where `needed`."""
+    columns, found = list(columns), {}
+    for name in names_of(columns):
+        values, own = covariate_values(y, name), [each for each in columns if each.name == name]
+        if not own[0].level:
+            if values.dtype.kind != "f":
+                raise TypeError(
+                    f"The covariate {name!r} is numeric in the model, but is text here."
+                )
+            found[own[0]] = values
+            continue
+        texts, levels = _as_texts(values), [own[0].reference, *(each.level for each in own)]
+        is_known = np.isin(texts, levels)
+        if (is_new := ~is_known & (texts != "") & any_within(needed, texts.shape)).any():
+            level = str(texts[is_new][0])
+            raise ValueError(
+                f"The covariate {name!r} is {level!r}{_first_place(y, name, is_new)}, a level that "
+                f"the fit never saw. It knows {show_some(levels, 12)}.{suggest(level, levels)}"
+            )
+        found |= {each: np.where(is_known, texts == each.level, np.nan) for each in own}
+    return [found[column] for column in columns]
+
+
+def with_plain_covariates(y: xr.DataArray, names: Iterable[str]) -> xr.DataArray:
+    """Return `y` with these covariates as floats or text, which any file can hold."""
+    coords = {name: _coordinate(y, name) for name in names if name not in y.indexes}
+    return y.assign_coords(
+        {
+            name: (coord.dims, covariate_values(y, name).reshape(coord.shape))
+            for name, coord in coords.items()
+        }
+    )
+
+
+def attach_covariates(
+    y: xr.DataArray, given: Any, names: list[str], time_dim: str = TIME
+) -> xr.DataArray:
+    """Make the covariates in `given` coordinates of `y`, whose times they call `time_dim`.
+
+    Each of `names` must be in `given`, or be a coordinate already, and have no missing value.
+    """
+    if not isinstance(given, Mapping | None):
+        raise TypeError(
+            f"`covariates` must be a Dataset, or a dict from names to values, not {type(given)}."
+        )
+    given = {} if given is None else given
+    if unknown := [name for name in given if name not in names and not hasattr(given, "coords")]:
+        raise ValueError(
+            f"The model has no covariate {show(unknown[0])}. It has {show_some(names) or 'none'}."
+        )
+    if absent := [name for name in names if name not in given and name not in y.coords]:
+        raise ValueError(
+            f"The model needs values of {show_some(absent, 12)}. Pass them as `covariates`, as in "
+            f"xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
+        )
+    y = y.assign_coords({n: _matched(y, n, given[n], time_dim) for n in names if n in given})
+    for name in names:
+        if (missing := is_missing(covariate_values(y, name))).any():
+            place = _first_place(y, name, missing).replace(f"{TIME} ", f"{time_dim} ", 1)
+            raise ValueError(f"The covariate {name!r} is missing{place}. Give it in `covariates`.")
+    return y
+
+
+def future_panel(y: xr.DataArray, names: list[str], steps: int, given: Any) -> xr.DataArray:
+    """Return a blank panel of the `steps` after `y`, with the covariates `names` at those.
+
+    One that does not change with time keeps its values in `y`, unless it is `given`.
+    """
+    constant = y.isel({TIME: 0}).drop_vars([n for n in y.coords if TIME in y.coords[n].dims])
+    values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
+    blank = xr.DataArray(values, constant.coords, PANEL_DIMS)
+    # The times are named by their steps, unless they are a covariate themselves.
+    blank = blank if TIME in names else blank.assign_coords({TIME: pd.RangeIndex(1, steps + 1)})
+    return attach_covariates(blank, given, names, STEP)
+
+
+def _matched(y: xr.DataArray, name: str, values: Any, time_dim: str) -> xr.Variable:
+    """Return a covariate on the dims of `y`. Plain values are one for all, or one for each time."""
+    dims = {time_dim if dim == TIME else dim: dim for dim in PANEL_DIMS}
+    if not isinstance(values, xr.DataArray):
+        values = xr.DataArray(np.asarray(values), dims=[time_dim] if np.ndim(values) == 1 else None)
+    if not set(values.dims) <= set(dims):
+        raise ValueError(
+            f"The covariate {name!r} has the dims {values.dims}, but may have only {tuple(dims)}."
+        )
+    wanted = {own: labels_of(y, dim) for own, dim in dims.items()}
+    values = align(values, wanted, f"the covariate {name!r}")
+    for own, size in values.sizes.items():
+        if size != (needed := y.sizes[dims[str(own)]]):
+            raise ValueError(
+                f"The covariate {name!r} has {size} values along {own!r}, but {needed} are needed."
+            )
+    return xr.Variable([dims[str(own)] for own in values.dims], values.data)
+
+
+def _coordinate(y: xr.DataArray, name: str) -> xr.Variable:
+    if name not in y.coords:
+        known = [other for other in y.coords if other not in PANEL_DIMS]
+        has = f" It has the coordinates {show_some(known, 12)}." if known else ""
+        raise ValueError(
+            f"y has no covariate {name!r}.{has}{suggest(name, known)} Add one with "
+            "y.assign_coords, or with read_panel(covariates=...)."
+        )
+    return y.coords.variables[name].transpose(*PANEL_DIMS, missing_dims="ignore")
+
+
+def _as_texts(values: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(values.ravel())
+    return np.array([*map(plain_text, distinct), ""])[codes].reshape(values.shape)
+
+
+def _first_place(y: xr.DataArray, name: str, marked: np.ndarray) -> str:
+    """Say where the first marked entry is, along the covariate's own dims."""
+    own = y.isel({dim: 0 for dim in PANEL_DIMS if dim not in y.coords[name].dims})
+    first = np.unravel_index(marked.argmax(), own.shape)
+    return f" at {name_place(own, first)}" if own.dims else ""

@@ -1,0 +1,212 @@
+"""The regressors that a panel gives the mean, and the cells that can be scored with them.
+
+The first times are conditioned on. After them, a cell is scored only where its regressors are
+observed. Any other cell counts as missing, so the likelihood is a partial one.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.panel.centres import CENTRES, centres_as_coords
+from pm_mvhmm.panel.covariates import (
+    Column,
+    any_within,
+    column_values,
+    covariate_values,
+    find_columns,
+    is_missing,
+    names_of,
+)
+from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import counted, show, warn
+
+
+class Regressors(NamedTuple):
+    """Centred regressors, 0 where they are missing. Each broadcasts to (unit, time, row, col)."""
+
+    covariates: tuple[np.ndarray, ...] = ()  # one for each column
+    lagged: tuple[np.ndarray, ...] = ()  # the latest first
+
+    def at(self, shape: tuple[int, ...], occasions: np.ndarray) -> list[np.ndarray]:
+        """Return both kinds as (occasion, term, row, col), for a panel of this `shape`."""
+        where, stacks = np.divmod(occasions, shape[1]), []
+        for terms in self:
+            stacks.append(np.empty((len(occasions), len(terms), *shape[2:])))
+            for term, values in enumerate(terms):
+                stacks[-1][:, term] = np.broadcast_to(values, shape)[where]
+        return stacks
+
+
+NO_REGRESSORS: Final = Regressors()
+
+
+class Design(NamedTuple):
+    """How any panel is turned into regressors and scored cells. A selection's models share one."""
+
+    columns: tuple[Column, ...] = ()
+    lags: int = 0  # the number of times that are conditioned on
+    needs_whole: bool = False  # whether a cell needs whole lagged matrices, or just its own past
+    covariate_centre: Any = ()  # (covariate, row, col)
+    lag_centre: Any = ()  # (lag, row, col)
+
+    @classmethod
+    def of(cls, y: xr.DataArray, names: Iterable[str], lags: int, needs_whole: bool) -> "Design":
+        """Find the levels of the covariates `names` in `y`, and centre all on their averages."""
+        names = list(names)
+        if not (names or lags):
+            return cls()
+        later, scored = _scored_cells(y, names, lags, needs_whole)
+        _require_every_cell(later, scored, names, lags)
+        columns = tuple(each for name in names for each in find_columns(later, name, scored))
+        kinds = column_values(later, columns, scored), _lagged(y, lags)
+        centres = (
+            np.reshape([_average(x, scored) for x in terms], (-1, *y.shape[2:])) for terms in kinds
+        )
+        return cls(columns, lags, needs_whole and lags > 0, *centres)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the covariates."""
+        return names_of(self.columns)
+
+    def require_times(self, n_times: int, what: str = "y") -> None:
+        """Check that series of this length have a time after those that are conditioned on."""
+        if n_times <= self.lags:
+            raise ValueError(
+                f"With lags={self.lags}, the first {counted(self.lags, 'time')} of a series cannot "
+                f"be scored. So it takes {self.lags + 1} times or more, but {what} has {n_times}."
+            )
+
+    def apply(self, y: xr.DataArray) -> tuple[xr.DataArray, Regressors]:
+        """Return the scored times of `y`, NaN where a cell is not scored, and their regressors."""
+        if not (self.columns or self.lags):
+            return y, NO_REGRESSORS
+        later, scored = _scored_cells(y, self.names, self.lags, self.needs_whole)
+        lagged = map(_centred, _lagged(y, self.lags), self.lag_centre)
+        regressors = Regressors(self.covariates_of(later, scored), tuple(lagged))
+        return later.copy(deep=False, data=np.where(scored, later, np.nan)), regressors
+
+    def covariates_of(self, y: xr.DataArray, needed: Any = True) -> tuple[np.ndarray, ...]:
+        """Return the centred columns at the times of `y`. Levels must be known where `needed`."""
+        columns = column_values(y, self.columns, np.broadcast_to(needed, y.shape))
+        return tuple(map(_centred, columns, self.covariate_centre))
+
+    def for_model(self, lags: int, needs_whole: bool) -> "Design":
+        """Return the design that leaves out no more than a model with these lags must."""
+        return self._replace(lags=lags, needs_whole=needs_whole, lag_centre=self.lag_centre[:lags])
+
+    def attrs(self) -> dict[str, int]:
+        """Return the rule for scoring cells, as attributes of a posterior or a file."""
+        rule = {"conditioned_times": self.lags, "needs_whole_lags": int(self.needs_whole)}
+        return rule if self.lags else {}
+
+    def with_attrs(self, attrs: Mapping[str, Any]) -> "Design":
+        """Take the rule that `attrs` wrote, if there is one."""
+        lags = int(attrs.get("conditioned_times", self.lags))
+        return self._replace(
+            lags=lags, needs_whole=bool(attrs.get("needs_whole_lags", self.needs_whole))
+        )
+
+    def coords(self, lags: int) -> dict[str, Any]:
+        """Return what the parameters of a model with so many `lags` carry as coordinates."""
+        coords: dict[str, Any] = {}
+        if self.columns:
+            coords[COVARIATE] = [column.label for column in self.columns]
+            coords["covariate_centre"] = (COVARIATE, ROW, COL), self.covariate_centre
+        if any(column.level for column in self.columns):
+            parts = zip(Column._fields, zip(*self.columns, strict=True), strict=True)
+            coords |= {f"covariate_{field}": (COVARIATE, list(texts)) for field, texts in parts}
+        if lags:
+            coords[LAG] = np.arange(1, lags + 1)
+            coords["lag_centre"] = (LAG, ROW, COL), self.lag_centre[:lags]
+        return coords
+
+    @classmethod
+    def from_coords(cls, params: xr.Dataset, sizes: Mapping[str, int], whole: bool) -> "Design":
+        """Invert `coords`, given the `sizes` of the parameters' dims. An absent centre is 0."""
+        params = centres_as_coords(params)
+        if sizes[COVARIATE] and COVARIATE not in params.coords:
+            raise ValueError(f"The dim {COVARIATE!r} needs the covariates' names as its labels.")
+        names = [f"covariate_{field}" for field in Column._fields]
+        names = names if set(names) <= set(params.coords) else [COVARIATE]
+        texts = [params[name].to_numpy().astype(str).tolist() for name in names if sizes[COVARIATE]]
+        centres = []
+        for name, dim in CENTRES.items():
+            own = {each: sizes[each] for each in (dim, ROW, COL)}
+            centre = params.variables.get(name) if sizes[dim] else None
+            centres.append(
+                (xr.Variable((), 0.0) if centre is None else centre).set_dims(own).values
+            )
+            if not np.isfinite(centres[-1]).all():
+                raise ValueError(f"`{name}` must be finite.")
+        return cls(tuple(map(Column, *texts)) if texts else (), sizes[LAG], whole, *centres)
+
+
+#: That of a mean without regressors, under which every observed cell is scored.
+NO_DESIGN: Final = Design()
+
+
+def describe_left_out(y: xr.DataArray, scored: xr.DataArray) -> str:
+    """Count the observed cells, at the scored times, that lack a regressor; empty if none does."""
+    n_observed = int(y[:, y.shape[1] - scored.shape[1] :].count())
+    n_left_out = n_observed - int(scored.count())
+    return f"{n_left_out:,} of {n_observed:,} observed cells" if n_left_out else ""
+
+
+def warn_of_cells_left_out(y: xr.DataArray, scored: xr.DataArray) -> None:
+    """Say how many cells of `y` are not in `scored` for want of a regressor."""
+    if scored is not y and (count := describe_left_out(y, scored)):
+        warn(
+            f"{count} are left out for a missing lag or covariate. The likelihood is a partial "
+            "one, of the rest: compare it only with others on the same cells."
+        )
+
+
+def _lagged(y: xr.DataArray, lags: int) -> list[np.ndarray]:
+    return [y.to_numpy()[:, lags - lag : y.shape[1] - lag] for lag in range(1, lags + 1)]
+
+
+def _scored_cells(
+    y: xr.DataArray, names: list[str], lags: int, needs_whole: bool
+) -> tuple[xr.DataArray, np.ndarray]:
+    """Return the times that are not conditioned on, and a mask of the cells that are scored."""
+    Design(lags=lags).require_times(y.shape[1])
+    require_memory((2 + lags) * y.nbytes, "The regressors of this panel")
+    later = y[:, lags:]
+    unscored = np.isnan(later.to_numpy())
+    for name in names:
+        unscored |= is_missing(covariate_values(later, name))
+    for lacking in map(np.isnan, _lagged(y, lags)):
+        unscored |= lacking.any(axis=(2, 3), keepdims=True) if needs_whole else lacking
+    return later, ~unscored
+
+
+def _require_every_cell(y: xr.DataArray, scored: np.ndarray, names: list[str], lags: int) -> None:
+    if not len(never := np.argwhere(~scored.any(axis=(0, 1)))):
+        return
+    needs = [f"the {counted(lags, 'time')} before it"] * (lags > 0)
+    needs += [f"the covariate {name!r}" for name in names]
+    row, col = (y.get_index(dim)[at] for dim, at in zip((ROW, COL), never[0], strict=True))
+    raise ValueError(
+        f"The cell at row {show(row)}, col {show(col)} is never observed together with "
+        f"{' and '.join(needs)}, so it cannot be scored. Use fewer lags or covariates, or "
+        "lag_form='cell', which does not need whole matrices."
+    )
+
+
+def _average(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    """Average a regressor over the occasions at which it serves a scored cell, (row, col)."""
+    used = any_within(scored, (*scored.shape[:2], *values.shape[2:]))
+    average = np.broadcast_to(values, used.shape).mean(axis=(0, 1), where=used)
+    return np.broadcast_to(average, scored.shape[2:])
+
+
+def _centred(values: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    # A covariate that the rows or the columns share is still kept just once.
+    for axis in (0, 1):
+        centre = centre if np.ptp(centre, axis).any() else centre.take([0], axis)
+    return np.nan_to_num(values - centre)

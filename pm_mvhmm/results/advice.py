@@ -1,0 +1,76 @@
+"""What users should be told about a fit or a selection before they rely on it."""
+
+import pandas as pd
+import xarray as xr
+
+from pm_mvhmm.ecm.degeneracy.causes import ties_under_prior
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Estimate, Settings
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.regression.identification import unmeasured_slopes
+from pm_mvhmm.model.regression.part import largest_roots
+from pm_mvhmm.panel.design import Regressors
+from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.support.messages import counted, show, warn
+
+_MOST_NAMED = 4
+
+
+def warn_about_estimate(
+    y: xr.DataArray, regressors: Regressors, estimate: Estimate, settings: Settings
+) -> None:
+    """Say what the scored panel `y` does not measure in a sound `estimate`."""
+    if estimate.reason or estimate.params is None:
+        return
+    if settings.prior:
+        if ties := ties_under_prior(y, regressors, estimate, settings.prior):
+            warn(f"Only the prior keeps a variance of this fit from collapsing. {ties}")
+    elif regressors.covariates:
+        probs = Evaluation(y, estimate.params, regressors).smooth()[1]
+        if found := unmeasured_slopes(y, regressors, estimate.model.terms, probs):
+            places = [f"{show(settings.design.columns[c].label)} in state {k}" for c, k in found]
+            more = f", and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
+            warn(
+                "A covariate hardly varies within a state, so its slope there, and that state's "
+                f"`mean`, are arbitrary: {', '.join(places[:_MOST_NAMED])}{more}. Let the states "
+                "share the slope, as in covariates={name: ['row', 'col']}, or pass prior=Prior()."
+            )
+
+
+def warn_if_explosive(params: Parameters) -> None:
+    """Say that a forecast may grow without bound, if a state's lags have a root above 1."""
+    if params.terms.lags and (roots := largest_roots(params)).max() > 1:
+        warn(
+            f"The lags of state {roots.argmax()} are explosive: their largest root is "
+            f"{roots.max():.4g}. A series grows without bound while it stays in that state, so do "
+            "not trust a forecast of many steps. Consider fitting differences, or a trend."
+        )
+
+
+def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings) -> None:
+    """Say if a selection's `table`, of these numbers of states, may not show the best model."""
+    best = table.iloc[0]
+    if best["status"] in (DEGENERATE, FAILED):
+        warn(f"No model could be fitted soundly. For {best['structure']}: {best['reason']}")
+        return
+    if settings.tol > 0 and (n_unfinished := (table["status"] == MAX_ITER).sum()):
+        warn(
+            f"{n_unfinished} of {len(table)} models did not converge in "
+            f"max_iter={settings.max_iter} iterations: see `status` in the table."
+        )
+    _warn_about_edge(best["n_states"], sizes, table["n_states"][table["reason"] == ""].tolist())
+
+
+def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
+    """Say when the criterion was still improving at the last number of states that it saw."""
+    start = f"The best model has {counted(best, 'state')}, the"
+    if best == max(sound) < tried[-1]:
+        warn(
+            f"{start} most that could be fitted soundly, so it is at the edge of the range and the "
+            "criterion has not settled. See `reason` in the table for those with more."
+        )
+    elif best > 1 and len(tried) > 1 and best in (min(sound), tried[-1]):
+        which = "were tried" if best in (tried[0], tried[-1]) else "could be fitted soundly"
+        warn(
+            f"{start} {'most' if best == tried[-1] else 'fewest'} that {which}. One beyond the "
+            "edge of the range may be better still: widen `n_states`."
+        )

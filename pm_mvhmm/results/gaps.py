@@ -1,0 +1,170 @@
+"""The missing cells of series with lags, given all that was observed before and after them.
+
+The partial likelihood leaves out every cell whose past is missing, but those cells say much about
+that past. Here the model runs through the gaps instead. The states are drawn by Gibbs sampling,
+and given them the missing cells are normal, and are handled exactly.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Final, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pm_mvhmm.model.covariance.eigen import correlations
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.priors import cell_moments, positive_variances
+from pm_mvhmm.model.regression.part import lag_matrices
+from pm_mvhmm.panel.covariates import covariate_values, is_missing
+from pm_mvhmm.panel.design import Design
+from pm_mvhmm.results import components
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.gap_sweep import Candidates, Conditional, Gaps, sweep
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import show_some, warn
+
+#: The number of sweeps that are averaged over, in chains of `_KEPT`.
+N_SWEEPS: Final = 128
+_KEPT: Final = 8
+_DISCARDED: Final = 3  # Each chain starts from a path drawn under the partial likelihood.
+
+
+class FirstMatrices(NamedTuple):
+    """A normal distribution for the matrices that are conditioned on, which the model lacks."""
+
+    mean: np.ndarray  # (row, col)
+    precision: np.ndarray  # of their cells, the earliest matrix first
+
+    @classmethod
+    def like(cls, y: xr.DataArray, n_lags: int) -> "FirstMatrices":
+        """Return that of any `n_lags` consecutive matrices of the fitted panel `y`."""
+        mean, variances = cell_moments(y.to_numpy())
+        series = np.nan_to_num(y.to_numpy() - mean).reshape(len(y), -1)
+        size = n_lags * mean.size
+        windows = sliding_window_view(series, size, axis=1)[:, :: mean.size].reshape(-1, size)
+        # As if there were as many more windows as cells, and uncorrelated, so that it is regular.
+        corr = correlations(windows.T @ windows) * len(windows) / (len(windows) + size)
+        np.fill_diagonal(corr, 1)
+        sd = np.tile(np.sqrt(positive_variances(variances)).ravel(), n_lags)
+        return cls(mean, np.linalg.inv(corr) / sd / sd[:, None])
+
+
+class Sweep(NamedTuple):
+    """What one sweep found. Missing cells are in departures from `FirstMatrices.mean`."""
+
+    last_state: np.ndarray  # (unit,)
+    cells: Conditional
+
+
+def floats_for(y: xr.DataArray, params: Parameters) -> int:
+    """Return about how many floats `sweeps` needs for each unit."""
+    window = (params.terms.lags + 1) * y[0, 0].size
+    return 4 * y.shape[1] * params.n_states * (window + 4) + 2 * window**2
+
+
+def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarray) -> None:
+    """Say that a covariate is missing in any of the marked `units`, whose gaps are to be filled."""
+    later = y[units, design.lags :]
+    if names := [name for name in design.names if is_missing(covariate_values(later, name)).any()]:
+        warn(
+            f"Where {show_some(names)} is missing, it is taken at its average to fill in the "
+            "missing cells. Their standard deviations do not allow for that."
+        )
+
+
+def sweeps(
+    y: xr.DataArray,
+    params: Parameters,
+    design: Design,
+    first: FirstMatrices,
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[Sweep]:
+    """Yield `count` sweeps over the panel `y`. Its `design` conditions on just the model's lags."""
+    scored, regressors = design.apply(y)
+    partial, gaps = Evaluation(scored, params, regressors), _gaps(y, params, design, first)
+    proposal, size = _Proposal(partial), len(first.precision)
+    n_kept = min(count, _KEPT)
+    for _, step in product(range(count // n_kept), range(-_DISCARDED, n_kept)):
+        if step == -_DISCARDED:
+            chosen, options = partial.sample_paths(rng), proposal.draw(rng)
+        else:
+            options = proposal.redraw(options, chosen, rng)
+        shapes = (2, len(gaps.place)), (len(y), size), (len(y), size, size)
+        found = Conditional(*map(np.zeros, shapes))
+        sweep(gaps, options, chosen, rng.random(chosen.shape), found)
+        if step >= 0:
+            yield Sweep(options.state[chosen[:, -1]], found)
+
+
+def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatrices) -> Gaps:
+    n_units, n_times, n_cells, n_lags = *y.shape[:2], first.mean.size, design.lags
+    missing = np.isnan(y.to_numpy())
+    counts = missing.sum(axis=(2, 3)).cumsum()
+    start = sliding_window_view(np.append(0, counts), n_times + 1)[::n_times].copy()
+    most = int((start[:, n_lags + 1 :] - start[:, : -n_lags - 1]).max())
+    n_floats = params.n_states * 3 * ((n_lags + 1) * n_cells) ** 2 + n_times * (most + 17) ** 2
+    require_memory(8.0 * n_floats, "Running the lags through the gaps of this panel")
+
+    filled = y.copy(deep=False, data=np.where(missing, first.mean, y))
+    later, regressors = filled[:, n_lags:], design.apply(filled)[1]
+    means = Evaluation(later, params, regressors).mean_at(np.arange(later[..., 0, 0].size))
+    residuals = (later.to_numpy().reshape(-1, 1, *y.shape[2:]) - means).reshape(
+        len(means), -1, n_cells
+    )
+    # Each state's whitened residual, as a function of the window, whose earliest matrix is first.
+    sides = (np.linalg.inv(np.linalg.cholesky(params[name])) for name in ("row_cov", "col_cov"))
+    whiteners = np.array(list(map(np.kron, *sides)))
+    lags = lag_matrices(params)[:, :, ::-1].reshape(params.n_states, n_cells, -1)
+    slopes = np.concatenate([-whiteners @ lags, whiteners], axis=2)
+    white = residuals.swapaxes(0, 1) @ whiteners.mT
+    linear = np.concatenate([np.vecdot(white, white)[..., None], white @ slopes], axis=2)
+    linear = linear.swapaxes(0, 1).reshape(n_units, n_times - n_lags, params.n_states, -1)
+
+    earliest = (filled.to_numpy()[:, :n_lags] - first.mean).reshape(n_units, -1)
+    first_linear = np.pad(earliest @ first.precision, ((0, 0), (1, 0)))
+    place = np.flatnonzero(missing) % (n_times * n_cells)
+    quadratics = slopes.mT @ slopes, linear.copy(), first.precision, first_linear
+    return Gaps(start, place, n_lags, n_cells, most, *quadratics)
+
+
+class _Proposal:
+    """Each occasion's candidates: a family's normal components, or two draws of a t's scale.
+
+    A scale is drawn given the scored cells, and weighted for that. So an occasion without a gap
+    in its window has its exact density, whatever is drawn.
+    """
+
+    def __init__(self, partial: Evaluation) -> None:
+        params, parts = partial.params, components.components_of(partial.params)
+        if parts.nu is not None:  # The one that an occasion holds stays, so it needs a rival.
+            parts = components.Components(*(np.tile(np.asarray(field), 2) for field in parts))
+        distance = np.concatenate([found.distance for _, found in partial.densities()])
+        self.distance = distance.reshape(*partial.y.shape[:2], -1)[..., parts.state]
+        n_scored, (n_rows, n_cols) = count_cells(partial.y)[..., None], partial.y.shape[2:]
+        self.n_others, self.state = n_rows * n_cols - n_scored, parts.state
+        self.factor, self.nu = components.spread_given(parts, self.distance, n_scored)
+        of_rows, of_cols = (np.linalg.slogdet(params[n]).logabsdet for n in ("row_cov", "col_cov"))
+        self.log_weight = components.log_joint(parts, self.distance, n_scored)
+        self.log_weight -= (n_cols * of_rows + n_rows * of_cols)[parts.state] / 2
+        with np.errstate(divide="ignore"):
+            self.log_chain = np.log(np.vstack([params["transition"], params["initial"]]))
+
+    def draw(self, rng: np.random.Generator) -> Candidates:
+        """Return fresh candidates."""
+        scale = 1.0 if self.nu is None else rng.chisquare(self.nu) / self.nu
+        precision = np.broadcast_to(scale / self.factor, self.distance.shape).copy()
+        log_weight = self.log_weight + (self.n_others * np.log(precision)) / 2
+        log_weight += precision * self.distance / 2
+        return Candidates(self.state, precision, np.ascontiguousarray(log_weight), self.log_chain)
+
+    def redraw(self, old: Candidates, chosen: np.ndarray, rng: np.random.Generator) -> Candidates:
+        """Return fresh candidates, but for those that are `chosen`."""
+        if self.nu is None:
+            return old
+        new, is_held = self.draw(rng), chosen[..., None] == np.arange(len(self.state))
+        np.copyto(new.precision, old.precision, where=is_held)
+        np.copyto(new.log_weight, old.log_weight, where=is_held)
+        return new
