@@ -1,6 +1,7 @@
 """Place each record's value in a dense panel."""
 
 import math
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -19,35 +20,51 @@ _SPARSE = 0.02
 
 
 def assemble(
-    records: pd.DataFrame, roles: ColumnRoles, axes: dict[str, Axis], values: np.ndarray
+    records: pd.DataFrame,
+    roles: ColumnRoles,
+    axes: dict[str, Axis],
+    variable_axes: dict[str, Axis],
+    values: list[np.ndarray],
 ) -> xr.DataArray:
-    """Build the (unit, time, row, col) panel, with NaN wherever there is no record."""
-    only_level = Axis(pd.Index([0]), np.zeros(len(records), dtype=np.intp))
-    ordered = [axes.get(dim, only_level) for dim in PANEL_DIMS]
-    shape = tuple(len(axis.labels) for axis in ordered)
-    size = math.prod(shape)
+    """Build the (unit, time, row, col) panel, with NaN wherever there is no record.
 
+    `axes` place the records, and `variable_axes` place the columns of `values`.
+    """
+    labelled = axes | variable_axes
+    coords = {d: (labelled[d].labels if d in labelled else pd.Index([0])) for d in PANEL_DIMS}
+    shape = tuple(map(len, coords.values()))
     dims: list[str] = [dim for dim in PANEL_DIMS if dim in axes]
     headings = {dim: records.columns[roles.labels[dim]] for dim in dims}
     levels = ", ".join(f"{dim}={headings[dim]!r} has {len(axes[dim].labels):,}" for dim in dims)
     advice = f"Is one of the columns the wrong one? Of levels, {levels}."
     work = f"A panel of shape {shape}, for {len(records):,} records,"
-    require_memory(_BYTES_PER_CELL * size, work, advice)
+    require_memory(_BYTES_PER_CELL * math.prod(shape), work, advice)
 
-    places = np.ravel_multi_index([axis.positions for axis in ordered], shape)
-    has_record = np.zeros(shape, dtype=bool)
+    places, record_shape = flat_places(axes, dims)
+    has_record = np.zeros(record_shape, dtype=bool)
     has_record.ravel()[places] = True
     if np.count_nonzero(has_record) < len(records):
         _reject_repeats(records, roles, places)
-    for i, dim in enumerate(PANEL_DIMS):
-        if dim != TIME and dim in axes and len(records) < size:
+    for i, dim in enumerate(dims):
+        if dim != TIME and len(records) < has_record.size:
             warn_of_split_labels(axes[dim].labels, np.moveaxis(has_record, i, 0), headings[dim])
-    if len(records) < _SPARSE * size:
+    if len(records) < _SPARSE * has_record.size:
         warn(f"{work} is almost empty. {advice}")
-    dense = np.full(size, np.nan)
-    dense[places] = values
-    coords = {dim: axis.labels.rename(dim) for dim, axis in zip(PANEL_DIMS, ordered, strict=True)}
-    return xr.DataArray(dense.reshape(shape), coords, PANEL_DIMS)
+
+    dense = np.full(shape, np.nan)
+    for i, column in enumerate(values):
+        at = {dim: axis.positions for dim, axis in axes.items()}
+        at |= {dim: axis.positions[i] for dim, axis in variable_axes.items()}
+        dense[tuple(at.get(dim, 0) for dim in PANEL_DIMS)] = column
+    return xr.DataArray(dense, {dim: coords[dim].rename(dim) for dim in PANEL_DIMS}, PANEL_DIMS)
+
+
+def flat_places(axes: dict[str, Axis], dims: Sequence[str]) -> tuple[np.ndarray, list[int]]:
+    """Return each record's flat position in an array over `dims`, and that array's shape."""
+    places = np.zeros_like(axes[TIME].positions)
+    for dim in dims:
+        places = places * len(axes[dim].labels) + axes[dim].positions
+    return places, [len(axes[dim].labels) for dim in dims]
 
 
 def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarray) -> NoReturn:

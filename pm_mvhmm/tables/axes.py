@@ -16,7 +16,7 @@ _ACCENT = re.compile("[\u0300-\u036f]")
 
 
 class Axis(NamedTuple):
-    """One dim of a panel: its labels, and each record's position among them."""
+    """One dim of a panel: its labels, and the position among them of each record or variable."""
 
     labels: pd.Index
     positions: np.ndarray

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ class ColumnRoles:
     labels : dict
         The column that labels each dim. A dim of one level has none.
     values : list of int
-        One column, or one for each time.
+        One column, or one for each variable, or one for each time.
     times : list of str
         The time of each of `values`, if times are columns; otherwise empty.
     """
@@ -36,18 +37,21 @@ class ColumnRoles:
 
 def find_roles(headings: Sequence[str], names: ColumnNames) -> ColumnRoles:
     """Match the user's names to headings. With no time or value column, the table must be wide."""
+    has = partial(_matches, headings)
     labels = {
         role: find_column(headings, name, role)
-        for role, name in names.items()
+        for role, name in names.roles.items()
         if role not in (TIME, VALUE)
     }
+    labels |= {dim: find_column(headings, dim, dim) for dim in names.optional if has(dim)}
+    value_names = [names.roles[VALUE]] if VALUE in names.roles else names.variables
     others = {i: heading for i, heading in enumerate(headings) if i not in labels.values()}
-    is_long = any(_matches(headings, names[role]) for role in (TIME, VALUE) if role in names)
-    if not is_long and (times := _time_columns(others, names.get(VALUE, ""))):
+    is_long = names.variables or any(has(names.roles[r]) for r in (TIME, VALUE) if r in names.roles)
+    if not is_long and (times := _time_columns(others, names.roles.get(VALUE, ""))):
         roles = ColumnRoles(labels, list(times), list(times.values()))
-    elif TIME in names and VALUE in names:
-        labels[TIME] = find_column(headings, names[TIME], TIME)
-        roles = ColumnRoles(labels, [find_column(headings, names[VALUE], VALUE)], [])
+    elif TIME in names.roles and value_names:
+        labels[TIME] = find_column(headings, names.roles[TIME], TIME)
+        roles = ColumnRoles(labels, [find_column(headings, n, VALUE) for n in value_names], [])
     else:
         raise ValueError(
             "Name both time= and value=, unless each time is a column. "
@@ -151,7 +155,9 @@ def _numbered_series(prefixes: dict[int, str]) -> list[int]:
 
 def _require_distinct_columns(roles: ColumnRoles, headings: Sequence[str]) -> None:
     role_of: dict[int, str] = {}
-    for role, i in (*roles.labels.items(), (VALUE, roles.values[0])):
+    for role, i in (*roles.labels.items(), *((VALUE, i) for i in roles.values)):
+        if role_of.get(i) == role:
+            raise ValueError(f"Column {headings[i]!r} is given twice in {role}=.")
         if role_of.setdefault(i, role) != role:
             raise ValueError(
                 f"Column {headings[i]!r} is given as both {role_of[i]}= and {role}=. "

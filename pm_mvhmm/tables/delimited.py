@@ -161,7 +161,7 @@ def _choose_separator(lines: list[str], names: ColumnNames) -> str:
     best = max(headers, key=lambda separator: headers[separator].rank)
     # Spaces are a last resort, since they would also turn a title into a header.
     if headers[best].n_matches == 0 and (
-        headers[best].n_headings <= 1 or header_with(_SPACES).n_matches == len(names)
+        headers[best].n_headings <= 1 or header_with(_SPACES).n_matches == len(names.wanted)
     ):
         return _SPACES
     return best

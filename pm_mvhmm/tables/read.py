@@ -1,6 +1,6 @@
 """Read a panel from a table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,9 +14,10 @@ from pm_mvhmm.tables.assemble import assemble
 from pm_mvhmm.tables.axes import read_labels
 from pm_mvhmm.tables.records import select_records
 from pm_mvhmm.tables.sources import Source, open_table
-from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list
+from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list, name_key
 from pm_mvhmm.tables.times import read_times
 from pm_mvhmm.tables.values import NumberFormat, decimal_mark, read_values
+from pm_mvhmm.tables.variables import list_variables, place_variables
 
 
 def read_panel(
@@ -26,7 +27,7 @@ def read_panel(
     time: str | None = "time",
     row: str | None = "row",
     col: str | None = "col",
-    value: str | None = "value",
+    value: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = "value",
     where: Mapping[str, Any] | None = None,
     na_values: Any = None,
     sep: str | None = None,
@@ -38,9 +39,9 @@ def read_panel(
 ) -> xr.DataArray:
     """Read a four-way panel from a table.
 
-    The table has either one record for each value, or one column for each time. Its format,
-    encoding, separator and decimal mark are detected, and titles and footnotes are skipped.
-    What cannot be detected is an error that names the argument to pass.
+    The table has one record for each value, one column for each variable, or one column for each
+    time. Its format, encoding, separator and decimal mark are detected, and titles and footnotes
+    are skipped. What cannot be detected is an error that names the argument to pass.
 
     Parameters
     ----------
@@ -50,9 +51,14 @@ def read_panel(
     unit, row, col : str or None
         The columns that label the units, and the rows and columns of each matrix. Letter case
         and stray spaces do not matter. None gives that dim a single level, labelled 0.
-    time, value : str or None
-        The columns of times and of values. If the table has neither, each column headed by a
+    time : str or None
+        The column of times. If the table has neither this nor `value`, each column headed by a
         time holds that time's values, and `time` is only a name for `where` to use.
+    value : str, list of str, dict or None
+        The column of values, or a list with one column for each variable. Their names label
+        `col` in the order given, or `row` if `col` is taken. A dict maps each name to its
+        (row, col) labels. With a list or a dict, the defaults of `row` and `col` apply only if
+        the table has such columns.
     where : dict, optional
         The records to keep. Maps any column to a level, a list of levels, or a function that
         is given each level (as text, from a file) and returns whether to keep it.
@@ -93,24 +99,34 @@ def read_panel(
     if not isinstance(where, Mapping | None):
         raise TypeError(f"where must be a dict such as {{'sex': ['F', 'M']}}, not {where!r}.")
     decimal = decimal_mark(decimal, thousands)
-    names = _column_names({UNIT: unit, TIME: time, ROW: row, COL: col, VALUE: value})
+    variables = list_variables(value)
+    arguments = {UNIT: unit, TIME: time, ROW: row, COL: col}
+    names = _column_names(arguments | {VALUE: None if variables.names else value}, variables.names)
     table = open_table(source, names, sep=sep, encoding=encoding, sheet=sheet)
     records, roles = select_records(table, names, where or {})
 
     missing = [] if na_values is None else as_list(na_values)
     style = NumberFormat(decimal, missing, table.separator)
     columns = {dim: records.iloc[:, i] for dim, i in roles.labels.items()}
+    variable_axes = place_variables(variables, {dim: c.name for dim, c in columns.items()})
     axes = {
         dim: read_times(column, dayfirst) if dim == TIME else read_labels(column)
         for dim, column in columns.items()
     }
-    values = read_values(records.iloc[:, roles.values[0]], style)
-    panel = assemble(records, roles, axes, values).rename(names.get(VALUE, VALUE))
-    return as_panel(mark_checked(panel))
+    titles = [f"column {name!r}" for name in variables.names] or [""]
+    fields = [records.iloc[:, i].rename(t) for i, t in zip(roles.values, titles, strict=True)]
+    values, style = read_values(fields, style)
+    panel = assemble(records, roles, axes, variable_axes, values)
+    return as_panel(mark_checked(panel.rename(names.roles.get(VALUE, VALUE))))
 
 
-def _column_names(arguments: dict[str, Any]) -> ColumnNames:
+def _column_names(arguments: dict[str, Any], variables: list[str]) -> ColumnNames:
     for role, name in arguments.items():
         if not pd.api.types.is_scalar(name):
             raise TypeError(f"{role}= must be the name of one column, not {name!r}.")
-    return {role: plain_text(name) for role, name in arguments.items() if name is not None}
+    roles = {role: plain_text(name) for role, name in arguments.items() if name is not None}
+    # Variables label row or col, so a default must not demand a column, or take another's.
+    defaults = [dim for dim in (ROW, COL) if variables and roles.get(dim) == dim]
+    roles = {role: name for role, name in roles.items() if role not in defaults}
+    claimed = set(map(name_key, [*roles.values(), *variables]))
+    return ColumnNames(roles, [dim for dim in defaults if dim not in claimed], variables)

@@ -33,7 +33,7 @@ _NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)
 def select_records(
     table: Table, names: ColumnNames, where: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, ColumnRoles]:
-    """Reduce a table to one record for each value wanted."""
+    """Reduce a table to the records wanted, each of one time."""
     fields = unpack_columns(table.fields)
     roles = find_roles(list(fields.columns), names)
     records = _drop_non_records(fields, roles)
@@ -42,9 +42,13 @@ def select_records(
         _reject_second_header(records, roles)
         _reject_unheaded_values(records, roles)
         # A wide table has no heading for its times, so `where` may use any of these names.
-        aliases = [names.get(TIME, TIME), name_of_times(list(table.fields.columns)), TIME]
+        aliases = [
+            time := names.roles.get(TIME, TIME),
+            name_of_times(list(table.fields.columns)),
+            TIME,
+        ]
         used = [name for name in where if name_key(name) in {name_key(a) for a in aliases if a}]
-        records, roles = stack_times(records, roles, (used or [names.get(TIME, TIME)])[0])
+        records, roles = stack_times(records, roles, (used or [time])[0])
     return _apply_where(records, where), roles
 
 
@@ -70,7 +74,12 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
     width = table.fields.shape[1]
     n_unpacked = records.shape[1] - width
     n_needed = max(*roles.labels.values(), *roles.values, 0) + 1 - n_unpacked
-    for position in np.flatnonzero(records.index.isin(list(table.ragged))):
+    is_ragged = records.index.isin(list(table.ragged))
+    # A split number pushes its decimals into the next field. Digits there prove nothing if that
+    # field is a number too, and every line ends in a separator.
+    numbers = sorted(roles.values)
+    suspects = numbers[-1:] if roles.times or is_ragged.all() else numbers
+    for position in np.flatnonzero(is_ragged):
         fields = table.ragged[records.index[position]]
         if len(fields) < width:
             if len(fields) >= n_needed:
@@ -78,7 +87,7 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
             cause = "A field is missing, or the file is cut off."
         else:
             spilled = "".join(fields[width:]).strip()
-            may_be_decimals = fields[roles.values[-1] + 1 - n_unpacked].isdigit()
+            may_be_decimals = any(fields[i + 1 - n_unpacked].isdigit() for i in suspects)
             if not spilled and not may_be_decimals:
                 continue
             cause = f"A label or number that contains {table.separator!r} must be in quotes."

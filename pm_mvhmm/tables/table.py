@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,32 @@ from pm_mvhmm.panel.time_formats import read_time
 
 VALUE = "value"
 
-#: The user's name for the column of each role: the four dims and `VALUE`. A role may be absent.
-ColumnNames: TypeAlias = dict[str, str]
-
 #: How far down a file the header is looked for.
 MAX_TITLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """The user's names for the columns to read.
+
+    Attributes
+    ----------
+    roles : dict
+        The column of each of the four dims, and of `VALUE` if it has one. A role may be absent.
+    optional : list of str
+        The dims that are labelled by a column of their own name, but only if there is one.
+    variables : list of str
+        The value columns, if there is one for each variable.
+    """
+
+    roles: dict[str, str]
+    optional: list[str]
+    variables: list[str]
+
+    @property
+    def wanted(self) -> list[str]:
+        """The names that the header should have."""
+        return [*self.roles.values(), *self.variables]
 
 
 @dataclass(frozen=True)
@@ -93,10 +114,19 @@ def as_list(one_or_many: Any) -> list[Any]:
     return list(one_or_many) if is_many else [one_or_many]
 
 
+def as_names(one_or_many: Any, argument: str) -> list[str]:
+    """Take an argument that names one column or several."""
+    names = as_list(one_or_many)
+    if not all(pd.api.types.is_scalar(name) and plain_text(name) for name in names):
+        raise TypeError(f"{argument}= must hold the names of columns, not {one_or_many!r}.")
+    return list(map(plain_text, names))
+
+
 def _as_header(position: int, row: Sequence[Any], names: ColumnNames) -> Header:
     headings = [text for text in map(plain_text, row) if text]
     present = {name_key(part) for heading in headings for part in split_heading(heading)}
-    found = {role for role, name in names.items() if name_key(name) in present}
-    if found and found.isdisjoint({TIME, VALUE}) and any(map(read_time, headings)):
-        found |= {TIME, VALUE} & names.keys()  # A wide table has neither heading.
-    return Header(position, len(found), len(headings))
+    n_found = sum(name_key(name) in present for name in names.wanted)
+    long_only = [name_key(names.roles[role]) for role in (TIME, VALUE) if role in names.roles]
+    if n_found and present.isdisjoint(long_only) and any(map(read_time, headings)):
+        n_found += len(long_only)  # A wide table has neither heading.
+    return Header(position, n_found, len(headings))

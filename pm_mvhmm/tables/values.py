@@ -1,8 +1,9 @@
-"""Turn the column of values into numbers, working out its decimal mark."""
+"""Turn columns of values into numbers, working out their decimal mark."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -42,25 +43,31 @@ class NumberFormat:
         Further fields that mean missing.
     separator : str or None
         What divided the file's fields, which hints at its decimal mark.
+    shown : frozenset of str
+        The decimal marks that columns read so far have needed.
     """
 
     decimal: str | None
     na_values: list[Any]
     separator: str | None
+    shown: frozenset[str] = frozenset()
 
 
-def read_values(column: pd.Series, style: NumberFormat) -> np.ndarray:
-    """Convert a column to float64, of shape (n_records,), with NaN for missing."""
-    if column.dtype.kind in "biuf":
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    else:
-        readings = _read_with_each_mark(column, style)
-        values = (
-            readings[style.decimal]
-            if style.decimal
-            else _choose_decimal_mark(readings, column, style)
-        )
-    return np.where(np.isin(values, _missing_codes(column, style)), np.nan, values)
+def read_values(
+    columns: Sequence[pd.Series], style: NumberFormat
+) -> tuple[list[np.ndarray], NumberFormat]:
+    """Convert columns to float64, each of shape (n_records,), with NaN for missing.
+
+    A column that does not show its decimal mark takes that of the others, which the format
+    returned also records. Messages quote a column's name, such as ``column 'rate'``, if it has one.
+    """
+    readings = [_read_with_each_mark(column, style) for column in columns]
+    style = replace(style, shown=style.shown.union(*map(_needed_marks, readings)))
+    numbers = []
+    for column, each in zip(columns, readings, strict=True):
+        values = each[style.decimal] if style.decimal else _choose_decimal_mark(each, column, style)
+        numbers.append(np.where(np.isin(values, _missing_codes(column, style)), np.nan, values))
+    return numbers, style
 
 
 def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
@@ -127,6 +134,8 @@ def _missing_codes(column: pd.Series, style: NumberFormat) -> np.ndarray:
 def _read_with_each_mark(column: pd.Series, style: NumberFormat) -> _Readings:
     """Read the column with each possible decimal mark: plain numbers at once, then the rest."""
     marks = style.decimal or _DECIMAL_MARKS
+    if column.dtype.kind in "biuf":
+        return dict.fromkeys(marks, column.to_numpy(dtype=np.float64, na_value=np.nan))
     texts = _texts_of(column)
     readings = {mark: _parse_numbers(texts, mark) for mark in marks}
     is_left = np.isnan(list(readings.values())).all(axis=0)
@@ -167,8 +176,15 @@ def _read_remaining(column: pd.Series, style: NumberFormat) -> _Readings:
             f"Records like that: {is_unread.sum():,}. Correct them, or if the text "
             f"means missing, pass na_values=[{plain_text(column.iloc[first])!r}]."
         )
-    _warn_of_flags(flags, np.bincount(codes))
+    _warn_of_flags(flags, np.bincount(codes), column)
     return {mark: np.fmax(numbers, stored)[codes] for mark, numbers in readings.items()}
+
+
+def _needed_marks(readings: _Readings) -> frozenset[str]:
+    """Return the decimal marks that some value cannot be read without."""
+    is_read = {mark: ~np.isnan(values) for mark, values in readings.items()}
+    has_one_reading = sum(is_read.values()) == 1
+    return frozenset(mark for mark in readings if (is_read[mark] & has_one_reading).any())
 
 
 def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFormat) -> np.ndarray:
@@ -177,10 +193,9 @@ def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFo
     is_doubtful = (point < comma) | (point > comma)
     if not is_doubtful.any():
         return np.fmax(point, comma)
-    needs_point = (np.isnan(comma) & ~np.isnan(point)).any()
-    needs_comma = (np.isnan(point) & ~np.isnan(comma)).any()
-    if needs_point != needs_comma:
-        return point if needs_point else comma
+    needed = _needed_marks(readings) or style.shown
+    if len(needed) == 1:
+        return point if "." in needed else comma
 
     # A mark read as a thousands separator gives the larger number.
     has_comma = np.abs(point) > np.abs(comma)
@@ -193,7 +208,7 @@ def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFo
     # likely a decimal if the file is comma-separated.
     is_like_counts, is_like_decimals = (point == comma).any(), style.separator == ","
     is_continental = style.separator == ";" or (is_like_counts and not is_like_decimals)
-    if has_comma.any() or needs_comma or is_continental:
+    if has_comma.any() or needed or is_continental:
         raise ValueError(doubt)
     if is_like_counts or not is_like_decimals:
         warn(f"{doubt} It was read as a decimal point.")
@@ -205,17 +220,20 @@ def _is_stored_number(field: Any) -> bool:
 
 
 def _quote(column: pd.Series, position: int) -> str:
-    return f"{plain_text(column.iloc[position])!r} ({locate(column, position)})"
+    name = f", {column.name}" if column.name else ""
+    return f"{plain_text(column.iloc[position])!r} ({locate(column, position)}{name})"
 
 
-def _warn_of_flags(flags: list[str], n_records: np.ndarray) -> None:
+def _warn_of_flags(flags: list[str], n_records: np.ndarray, column: pd.Series) -> None:
     counts: Counter[str] = Counter()
     for flag, n in zip(flags, n_records.tolist(), strict=True):
         if flag:
             counts[flag] += n
     if counts:
         listed = ", ".join(f"{flag!r} on {n:,}" for flag, n in counts.most_common())
+        name = f" of {column.name}" if column.name else ""
         warn(
-            f"Some values carry flags: {listed}. The numbers were kept and the flags dropped. At "
-            "Eurostat, b is a break in the series, e an estimate, p provisional and u unreliable."
+            f"Some values{name} carry flags: {listed}. The numbers were kept and the flags "
+            "dropped. At Eurostat, b is a break in the series, e an estimate, p provisional and u "
+            "unreliable."
         )

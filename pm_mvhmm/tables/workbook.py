@@ -20,7 +20,7 @@ def read_workbook(content: bytes, names: ColumnNames, sheet: str | int | None) -
     rows = {title: _rows_of(sheets[title], computed[title]) for title in titles}
 
     headers = {title: find_header(rows[title], names) for title in titles}
-    complete = [title for title in titles if headers[title].n_matches == len(names)]
+    complete = [title for title in titles if headers[title].n_matches == len(names.wanted)]
     if len(complete) > 1:
         raise ValueError(
             f"Several sheets have these columns: {show_some(complete)}. "
