@@ -69,6 +69,10 @@ def flat_places(axes: dict[str, Axis], dims: Sequence[str]) -> tuple[np.ndarray,
 
 def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarray) -> NoReturn:
     repeated = pd.unique(places[pd.Index(places).duplicated()])
+    if roles.covariates:
+        # Show first the repeats whose covariates disagree, since removing either loses something.
+        levels = records.iloc[:, roles.covariates].groupby(places).nunique(dropna=False)
+        repeated = repeated[np.argsort(levels.max(axis=1).loc[repeated] == 1, kind="stable")]
     groups = [np.flatnonzero(places == place) for place in repeated[:3]]
     columns = [roles.labels[dim] for dim in PANEL_DIMS if dim in roles.labels]
     examples = "".join(
@@ -85,10 +89,11 @@ def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarra
 def _remedy(repeats: pd.DataFrame, roles: ColumnRoles) -> str:
     """Suggest a remedy, naming any unused columns that tell the repeated records apart."""
     used = {*roles.labels.values(), *roles.values}
+    unused = [i for i in range(repeats.shape[1]) if i not in (*used, *roles.covariates)]
     differing = [
         f"{heading!r} ({show_some(levels, limit=4)})"
-        for i, (heading, column) in enumerate(repeats.items())
-        if i not in used and heading and len(levels := sorted(set(map(plain_text, column)))) > 1
+        for heading, column in repeats.iloc[:, [*roles.covariates, *unused]].items()
+        if heading and len(levels := sorted(set(map(plain_text, column)))) > 1
     ]
     if not differing:
         return "No other column tells them apart, so remove the repeats."

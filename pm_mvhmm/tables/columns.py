@@ -1,4 +1,4 @@
-"""Find which columns of a table hold the labels, and which the values."""
+"""Find which columns of a table hold the labels, and which the values and covariates."""
 
 import re
 from collections import Counter
@@ -9,11 +9,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE_DIMS, TIME, TWIN_DIMS
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import Kind, read_time
 from pm_mvhmm.support.messages import show_some, suggest, warn
 from pm_mvhmm.tables.table import VALUE, ColumnNames, distinct_fields, name_key, split_heading
+
+_COVARIATES = "covariates"
+_DIM_NAMES = {*PANEL_DIMS, *STATE_DIMS, *TWIN_DIMS, *DRAW_DIMS}
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,14 @@ class ColumnRoles:
         One column, or one for each variable, or one for each time.
     times : list of str
         The time of each of `values`, if times are columns; otherwise empty.
+    covariates : list of int
+        The column of each covariate.
     """
 
     labels: dict[str, int]
     values: list[int]
     times: list[str]
+    covariates: list[int]
 
 
 def find_roles(headings: Sequence[str], names: ColumnNames) -> ColumnRoles:
@@ -45,19 +51,23 @@ def find_roles(headings: Sequence[str], names: ColumnNames) -> ColumnRoles:
     }
     labels |= {dim: find_column(headings, dim, dim) for dim in names.optional if has(dim)}
     value_names = [names.roles[VALUE]] if VALUE in names.roles else names.variables
-    others = {i: heading for i, heading in enumerate(headings) if i not in labels.values()}
+    covariates = [find_column(headings, name, _COVARIATES) for name in names.covariates]
+    others = {i: h for i, h in enumerate(headings) if i not in (*labels.values(), *covariates)}
     is_long = names.variables or any(has(names.roles[r]) for r in (TIME, VALUE) if r in names.roles)
     if not is_long and (times := _time_columns(others, names.roles.get(VALUE, ""))):
-        roles = ColumnRoles(labels, list(times), list(times.values()))
+        roles = ColumnRoles(labels, list(times), list(times.values()), covariates)
+        _reject_times_as_covariates(roles, headings)
     elif TIME in names.roles and value_names:
         labels[TIME] = find_column(headings, names.roles[TIME], TIME)
-        roles = ColumnRoles(labels, [find_column(headings, n, VALUE) for n in value_names], [])
+        values = [find_column(headings, name, VALUE) for name in value_names]
+        roles = ColumnRoles(labels, values, [], covariates)
     else:
         raise ValueError(
             "Name both time= and value=, unless each time is a column. "
             f"The columns are {show_some(headings, limit=20)}."
         )
     _require_distinct_columns(roles, headings)
+    _reject_dims_as_covariates(names.covariates)
     return roles
 
 
@@ -110,7 +120,9 @@ def stack_times(
     stacked.insert(len(kept), name, times, allow_duplicates=True)
     stacked.insert(len(kept) + 1, VALUE, values, allow_duplicates=True)
     labels = {dim: kept.index(i) for dim, i in roles.labels.items()} | {TIME: len(kept)}
-    return stacked, ColumnRoles(labels, [len(kept) + 1], [])
+    return stacked, ColumnRoles(
+        labels, [len(kept) + 1], [], list(map(kept.index, roles.covariates))
+    )
 
 
 def _unpack(column: pd.Series) -> pd.DataFrame:
@@ -153,9 +165,30 @@ def _numbered_series(prefixes: dict[int, str]) -> list[int]:
     return [i for i, prefix in prefixes.items() if counts[prefix] > 1]
 
 
+def _reject_times_as_covariates(roles: ColumnRoles, headings: Sequence[str]) -> None:
+    """Refuse a covariate that is headed like the times, as its time would drop out of the panel."""
+    patterns = [re.sub(r"\d+", "0", heading) for heading in headings]
+    for i in roles.covariates:
+        if any(patterns[i] == patterns[time] for time in roles.values):
+            raise ValueError(
+                f"Column {headings[i]!r} holds the values of one time, so it cannot also be in "
+                "covariates=. Give a covariate a column of its own, not headed like the times."
+            )
+
+
+def _reject_dims_as_covariates(names: Sequence[str]) -> None:
+    for name in names:
+        if name in _DIM_NAMES:
+            raise ValueError(
+                f"A covariate cannot be called {name!r}, which is a dim of a panel or of a fit. "
+                f"Rename its column, or pass {name.title()!r}: headings match in any letter case."
+            )
+
+
 def _require_distinct_columns(roles: ColumnRoles, headings: Sequence[str]) -> None:
     role_of: dict[int, str] = {}
-    for role, i in (*roles.labels.items(), *((VALUE, i) for i in roles.values)):
+    listed = [(VALUE, i) for i in roles.values] + [(_COVARIATES, i) for i in roles.covariates]
+    for role, i in (*roles.labels.items(), *listed):
         if role_of.get(i) == role:
             raise ValueError(f"Column {headings[i]!r} is given twice in {role}=.")
         if role_of.setdefault(i, role) != role:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -12,9 +13,11 @@ from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.tables.assemble import assemble
 from pm_mvhmm.tables.axes import read_labels
+from pm_mvhmm.tables.covariate_dims import as_coordinate
+from pm_mvhmm.tables.covariate_values import read_covariates
 from pm_mvhmm.tables.records import select_records
 from pm_mvhmm.tables.sources import Source, open_table
-from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list, name_key
+from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list, as_names, name_key
 from pm_mvhmm.tables.times import read_times
 from pm_mvhmm.tables.values import NumberFormat, decimal_mark, read_values
 from pm_mvhmm.tables.variables import list_variables, place_variables
@@ -28,6 +31,7 @@ def read_panel(
     row: str | None = "row",
     col: str | None = "col",
     value: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = "value",
+    covariates: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     na_values: Any = None,
     sep: str | None = None,
@@ -59,11 +63,17 @@ def read_panel(
         `col` in the order given, or `row` if `col` is taken. A dict maps each name to its
         (row, col) labels. With a list or a dict, the defaults of `row` and `col` apply only if
         the table has such columns.
+    covariates : str or list of str, optional
+        Columns to keep as coordinates, under these names, each on the fewest dims that hold it.
+        Numbers are read as values are. Text has None for missing. Booleans become 0, 1 and NaN
+        if any is missing, and a Categorical becomes text unless it has exactly one dim. A blank
+        may be filled from another record of its unit and time, but from no other.
     where : dict, optional
         The records to keep. Maps any column to a level, a list of levels, or a function that
         is given each level (as text, from a file) and returns whether to keep it.
     na_values : scalar or list, optional
-        Values that mean missing, besides an empty field, ``:``, ``..``, ``NA`` and the like.
+        Values and covariates that mean missing, besides an empty field, ``:``, ``..``, ``NA`` and
+        the like.
     sep : str, optional
         The character between fields. Comma, semicolon, tab, ``|`` and spaces are detected.
     decimal, thousands : str, optional
@@ -95,13 +105,18 @@ def read_panel(
     ...     "rates.csv", unit="province", time="year", row="sex", col="age", value="rate",
     ...     where={"sex": ["F", "M"]},
     ... )  # doctest: +SKIP
+    >>> y = read_panel(
+    ...     "crime.csv", unit="state", time="year", value=["robbery", "assault"],
+    ...     covariates=["poverty", "law"],
+    ... )  # doctest: +SKIP
     """
     if not isinstance(where, Mapping | None):
         raise TypeError(f"where must be a dict such as {{'sex': ['F', 'M']}}, not {where!r}.")
     decimal = decimal_mark(decimal, thousands)
     variables = list_variables(value)
-    arguments = {UNIT: unit, TIME: time, ROW: row, COL: col}
-    names = _column_names(arguments | {VALUE: None if variables.names else value}, variables.names)
+    arguments: dict[str, Any] = {UNIT: unit, TIME: time, ROW: row, COL: col}
+    arguments[VALUE] = None if variables.names else value
+    names = _column_names(arguments, variables.names, covariates)
     table = open_table(source, names, sep=sep, encoding=encoding, sheet=sheet)
     records, roles = select_records(table, names, where or {})
 
@@ -117,16 +132,21 @@ def read_panel(
     fields = [records.iloc[:, i].rename(t) for i, t in zip(roles.values, titles, strict=True)]
     values, style = read_values(fields, style)
     panel = assemble(records, roles, axes, variable_axes, values)
+    observed = ~np.isnan(values).all(axis=0)
+    given = {n: records.iloc[:, i] for n, i in zip(names.covariates, roles.covariates, strict=True)}
+    for name, covariate in read_covariates(given, style).items():
+        panel.coords[name] = as_coordinate(covariate, axes, observed)
     return as_panel(mark_checked(panel.rename(names.roles.get(VALUE, VALUE))))
 
 
-def _column_names(arguments: dict[str, Any], variables: list[str]) -> ColumnNames:
+def _column_names(arguments: dict[str, Any], variables: list[str], covariates: Any) -> ColumnNames:
     for role, name in arguments.items():
         if not pd.api.types.is_scalar(name):
             raise TypeError(f"{role}= must be the name of one column, not {name!r}.")
     roles = {role: plain_text(name) for role, name in arguments.items() if name is not None}
+    listed = [] if covariates is None else as_names(covariates, "covariates")
     # Variables label row or col, so a default must not demand a column, or take another's.
     defaults = [dim for dim in (ROW, COL) if variables and roles.get(dim) == dim]
     roles = {role: name for role, name in roles.items() if role not in defaults}
-    claimed = set(map(name_key, [*roles.values(), *variables]))
-    return ColumnNames(roles, [dim for dim in defaults if dim not in claimed], variables)
+    claimed = set(map(name_key, [*roles.values(), *variables, *listed]))
+    return ColumnNames(roles, [dim for dim in defaults if dim not in claimed], variables, listed)

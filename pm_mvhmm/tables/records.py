@@ -22,11 +22,9 @@ from pm_mvhmm.tables.columns import (
     unpack_columns,
 )
 from pm_mvhmm.tables.table import ColumnNames, Table, as_list, distinct_fields, name_key
-from pm_mvhmm.tables.values import is_missing_mark, is_number
+from pm_mvhmm.tables.values import is_missing_mark, is_number, resembles_number
 
 _TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
-# A row with a value such as 5% is a faulty record, which must be refused and not skipped as a note.
-_SYMBOLS = "%<>~*$€£ "
 _NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
@@ -73,12 +71,12 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
     """Refuse a record whose fields may have slid under the wrong headings."""
     width = table.fields.shape[1]
     n_unpacked = records.shape[1] - width
-    n_needed = max(*roles.labels.values(), *roles.values, 0) + 1 - n_unpacked
+    n_needed = max(*roles.labels.values(), *roles.values, *roles.covariates, 0) + 1 - n_unpacked
     is_ragged = records.index.isin(list(table.ragged))
     # A split number pushes its decimals into the next field. Digits there prove nothing if that
     # field is a number too, and every line ends in a separator.
-    numbers = sorted(roles.values)
-    suspects = numbers[-1:] if roles.times or is_ragged.all() else numbers
+    numbers = [*(roles.values[-1:] if roles.times else roles.values), *roles.covariates]
+    suspects = [max(numbers)] if is_ragged.all() else numbers
     for position in np.flatnonzero(is_ragged):
         fields = table.ragged[records.index[position]]
         if len(fields) < width:
@@ -176,7 +174,7 @@ class _EdgeRows:
         return set(map(plain_text, counts.index[counts > 1]))
 
     def _has_number(self, row: int) -> bool:
-        return any(is_number(text.strip(_SYMBOLS)) for text in self._values(row))
+        return any(map(resembles_number, self._values(row)))
 
     def _labels(self, row: int) -> list[str]:
         return [self._text(row, i) for i in sorted(self.roles.labels.values())]

@@ -30,16 +30,19 @@ class ColumnNames:
         The dims that are labelled by a column of their own name, but only if there is one.
     variables : list of str
         The value columns, if there is one for each variable.
+    covariates : list of str
+        The columns that become coordinates.
     """
 
     roles: dict[str, str]
     optional: list[str]
     variables: list[str]
+    covariates: list[str]
 
     @property
     def wanted(self) -> list[str]:
         """The names that the header should have."""
-        return [*self.roles.values(), *self.variables]
+        return [*self.roles.values(), *self.variables, *self.covariates]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from pm_mvhmm.support.messages import locate, warn
 from pm_mvhmm.tables.table import distinct_fields
 
 _DECIMAL_MARKS = ".,"
+_SYMBOLS = "%<>~*$€£ "
 
 _OTHER_MARK = {".": ",", ",": "."}
 _TO_ASCII = str.maketrans("−’\u00a0\u202f\u2009．，０１２３４５６７８９", "-'   .,0123456789")
@@ -93,6 +94,11 @@ def is_number(text: str) -> bool:
     """Tell whether the text is a number in either convention, with or without a flag."""
     digits, _ = _split_flag(text)
     return any(re.match(_number_pattern(mark), digits) for mark in _DECIMAL_MARKS)
+
+
+def resembles_number(text: str) -> bool:
+    """Also accept a faulty number such as 5%, which must be refused and not taken for words."""
+    return is_number(text.strip(_SYMBOLS))
 
 
 def _split_flag(text: str) -> tuple[str, str]:
