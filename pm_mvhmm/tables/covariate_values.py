@@ -81,7 +81,8 @@ def _read_levels(column: pd.Series, style: NumberFormat) -> pd.Series:
     texts = list(map(plain_text, fields))
     # Among words, "none" is more often a level, as of a treatment, than a missing value.
     marks = {text for text in texts if is_missing_mark(text) and text.lower() != "none"}
-    levels = [None if text in declared or text in marks else text for text in texts]
+    # A doubled or non-breaking space cannot be seen, so it must not make another level.
+    levels = [None if t in declared or t in marks else " ".join(t.split()) for t in texts]
     if all(level is None or level.lower() in _BOOLEANS for level in levels):
         truths = pd.array([_BOOLEANS[x.lower()] if x else None for x in levels], "boolean")
         return pd.Series(truths[codes], column.index, name=column.name)
@@ -91,4 +92,14 @@ def _read_levels(column: pd.Series, style: NumberFormat) -> pd.Series:
             f"The {column.name} has 'NA' at {place}, which was read as missing. If that is right, "
             "pass na_values=['NA']. If it is a level, pass a DataFrame with a Categorical."
         )
+    _warn_of_letter_case(levels, column)
     return pd.Series(np.array(levels, dtype=object)[codes], column.index, object, column.name)
+
+
+def _warn_of_letter_case(levels: list[str | None], column: pd.Series) -> None:
+    """Warn of one level typed in two ways. Unlike in labels, punctuation counts: A+ is not A-."""
+    first_typed: dict[str, str] = {}
+    for level in filter(None, levels):
+        if (first := first_typed.setdefault(level.casefold(), level)) != level:
+            warn(f"The {column.name} has both {first!r} and {level!r}, kept as two levels.")
+            return

@@ -127,6 +127,7 @@ def test_an_added_time_has_missing_covariates():
         (["TRUE", "false"], [True, False], bool),
         (["True", "False", "NA"], [1, 0, NAN], float),
         (["T", "F"], ["T", "F"], object),
+        (["A\u00a0b", "A  b", "A+", "A-"], ["A b", "A b", "A+", "A-"], object),
     ],
 )
 def test_the_fields_decide_the_type(fields, expected, dtype):
@@ -139,6 +140,8 @@ def test_a_covariate_in_doubt_takes_the_decimal_mark_of_the_values():
 
 
 def test_doubtful_text_is_pointed_out():
+    with pytest.warns(UserWarning, match="'x' has both 'North' and 'north'"):
+        read_by_time(["North", "north"])
     with pytest.warns(UserWarning, match="'x' is mostly words.*'0' at line 2"):
         y = read_by_time(["0", "1-4", "5+"])
     assert_coordinate(y, "x", ("time",), ["0", "1-4", "5+"], object)
