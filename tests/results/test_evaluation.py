@@ -11,6 +11,7 @@ from scipy.special import softmax
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.imputation import impute_exactly
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.residuals import pseudo_residuals
 from tests.models import random_panel, random_params
