@@ -13,6 +13,7 @@ from pm_mvhmm.model.parameters import Parameters
 DATA = Path(__file__).parent / "data"
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 EMISSIONS = ("normal", "t", "contaminated")
+SLOPE_DIMS = ("state", "row", "col")
 
 
 def random_covariances(rng, n_states, size):
@@ -40,6 +41,54 @@ def random_params(seed=0, n_states=2, n_rows=2, n_cols=3, emission="normal", spr
         col_cov=col_cov / np.linalg.det(col_cov)[:, None, None] ** (1 / n_cols),
         **own[emission],
     ).to_dataset(pd.RangeIndex(n_rows), pd.RangeIndex(n_cols))
+
+
+def random_covariates(seed, n_units, n_times, shape):
+    """Return a covariate of each kind: by occasion, by cell too, by time, and a text by unit."""
+    rng = np.random.default_rng([seed, 3])
+    return xr.Dataset(
+        {
+            "income": (("unit", "time"), rng.normal(size=(n_units, n_times))),
+            "share": (("unit", "time", "row", "col"), rng.normal(size=(n_units, n_times, *shape))),
+            "cycle": ("time", rng.normal(size=n_times)),
+            "region": ("unit", np.resize(["east", "north", "south"], n_units)),
+        }
+    )
+
+
+def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=()):
+    """Add stable lags, and slopes for some `random_covariates`, as `fit` takes those arguments."""
+    rng, shape = np.random.default_rng([seed, 4]), params["mean"].shape
+    dims = covariates if isinstance(covariates, dict) else dict.fromkeys(covariates, SLOPE_DIMS)
+    levels = {name: ["north", "south"] if name == "region" else [""] for name in dims}
+    columns = [(name, level) for name in dims for level in levels[name]]
+    if columns:
+        sizes = ([params.sizes[d] if d in dims[n] else 1 for d in SLOPE_DIMS] for n, _ in columns)
+        slopes = [np.broadcast_to(rng.normal(0, 0.5, size), shape) for size in sizes]
+        params = params.assign(slope=(("state", "covariate", "row", "col"), np.stack(slopes, 1)))
+        params = params.assign_coords(
+            covariate=[f"{name}={level}" if level else name for name, level in columns],
+            covariate_name=("covariate", [name for name, _ in columns]),
+            covariate_level=("covariate", [level for _, level in columns]),
+            covariate_reference=("covariate", ["east" if level else "" for _, level in columns]),
+        )
+    if lags and lag_form == "cell":
+        slopes = rng.uniform(0.2, 0.7, (shape[0], lags, *shape[1:])) / lags
+        params = params.assign(lag_slope=(("state", "lag", "row", "col"), slopes))
+    elif lags:
+        rows, cols = (np.eye(n) + rng.normal(0, 0.3 / n, (shape[0], lags, n, n)) for n in shape[1:])
+        cols *= np.sqrt(shape[2]) / np.linalg.norm(cols, axis=(2, 3), keepdims=True)
+        params = params.assign(
+            row_lag=(("state", "lag", "row", "row_aux"), 0.45 * rows / lags),
+            col_lag=(("state", "lag", "col", "col_aux"), cols),
+        )
+    return params.assign_coords(lag=np.arange(1, lags + 1)) if lags else params
+
+
+def simulate_with_covariates(params, n_units, n_times, seed):
+    """Return what `simulate` does, with `random_covariates` for any slopes."""
+    covariates = random_covariates(seed, n_units, n_times, params["mean"].shape[1:])
+    return simulate(params, n_units, n_times, covariates=covariates, random_seed=seed)
 
 
 def random_panel(seed=0, n_units=20, n_times=10, missing=0.0, **model):

@@ -35,23 +35,44 @@ def plain_forward(log_emission, initial, transition):
     return logsumexp(alpha, axis=-1)
 
 
+def plain_means(y, params):
+    """Return the (unit, scored time, state, row, col) means, NaN where a regressor is."""
+    values, n_lags = np.asarray(y, dtype=float), params.sizes.get("lag", 0)
+    means = np.zeros((len(values), values.shape[1] - n_lags, 1, 1, 1)) + params["mean"].to_numpy()
+    for label in params["covariate"].to_numpy() if "slope" in params else ():
+        own, (name, _, level) = params.sel(covariate=label), label.partition("=")
+        x = (y[name] == level).where(y[name].notnull()) if level else y[name]
+        x = x.variable.set_dims(y.sizes).to_numpy()[:, n_lags:, None]
+        means += own["slope"].to_numpy() * (x - np.asarray(own.get("covariate_centre", 0)))
+    for lag in range(1, n_lags + 1):
+        own = params.sel(lag=lag)
+        past = values[:, n_lags - lag : -lag] - np.asarray(own.get("lag_centre", 0))
+        if "lag_slope" in params:
+            means += own["lag_slope"].to_numpy() * past[:, :, None]
+        else:
+            means += np.einsum("kpq,utqs,krs->utkpr", own["row_lag"], past, own["col_lag"])
+    return means
+
+
 def scipy_log_densities(y, params):
-    """Return the (unit, time, state) log-densities of the observed cells, in any family."""
-    cells = np.asarray(y, dtype=float).reshape(*y.shape[:2], -1)
-    observed = ~np.isnan(cells)
-    table = np.zeros((*y.shape[:2], params.sizes["state"]))
+    """Return the (unit, time, state) log-densities of the scored cells, in any family."""
+    means = plain_means(y, params)
+    errors = np.asarray(y, dtype=float)[:, -means.shape[1] :, None] - means
+    errors = errors.reshape(*means.shape[:3], -1)
+    observed, table = ~np.isnan(errors[:, :, 0]), np.zeros(means.shape[:3])
     for k in range(table.shape[-1]):
         state = {name: values.to_numpy()[k] for name, values in params.data_vars.items()}
         cov = np.kron(state["row_cov"], state["col_cov"])
         for seen in np.unique(observed[observed.any(axis=-1)], axis=0):
             alike = (observed == seen).all(axis=-1)
             table[alike, k] = _log_density(
-                cells[alike][:, seen], state["mean"].ravel()[seen], cov[np.ix_(seen, seen)], state
+                errors[alike, k][:, seen], cov[np.ix_(seen, seen)], state
             )
     return table
 
 
-def _log_density(x, mean, cov, state):
+def _log_density(x, cov, state):
+    mean = np.zeros(len(cov))
     if "nu" in state:
         return stats.multivariate_t(mean, cov, df=state["nu"]).logpdf(x)
     typical = stats.multivariate_normal(mean, cov).logpdf(x)

@@ -18,8 +18,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pm_mvhmm as mv
-from tests.models import EMISSIONS, hide, random_params
-from tests.oracles import enumerate_paths, scipy_log_densities, scipy_log_likelihood
+from pm_mvhmm.bayes.sampling import model_at
+from tests.models import EMISSIONS, hide, random_params, simulate_with_covariates, with_regression
+from tests.oracles import enumerate_paths, plain_means, scipy_log_densities, scipy_log_likelihood
 
 
 class Case(NamedTuple):
@@ -37,13 +38,23 @@ def case(name, shape, missing, truth, structure, n_states=2, **options):
 def truth_with(**variables):
     """Return a `Case.truth` with more variables: each a value for each state, or (dims, values)."""
     added = {name: v if isinstance(v, tuple) else ("state", v) for name, v in variables.items()}
-    return lambda case, seed: structured_params(case, seed).assign(added)
+
+    def truth(case, seed):
+        terms = {name: case.options[name] for name in TERMS if name in case.options}
+        return with_regression(structured_params(case, seed), seed, **terms).assign(added)
+
+    return truth
 
 
+TERMS = ("lags", "lag_form", "covariates")
 NORMAL = truth_with()
 T = truth_with(nu=[4.0, 7.0])
 MIXED = truth_with(typical_prob=[0.8, 0.9], inflation=[8.0, 12.0])
 PRIOR = mv.Prior(stickiness=2)
+FAMILY_TRUTHS = {"normal": NORMAL, "t": T, "contaminated": MIXED}
+CELL = {"lags": 1, "covariates": ["income", "share"]}
+MATRIX = {"lags": 1, "lag_form": "matrix", "covariates": {"income": ["row"], "share": ["state"]}}
+SHARED = {"region": ["row", "col"], "cycle": [], "share": ["state", "col"]}
 
 CASES = [
     case("normal", (3, 4), 0, NORMAL, "VVI-EE", n_states=3),
@@ -61,7 +72,28 @@ CASES = [
     case("scalar", (1, 1), 0, NORMAL, "VVV-VV"),
     case("large", (12, 9), 0, NORMAL, "VEV-VV"),
     case("large-missing", (12, 9), 0.02, T, "EEE-EV", emission="t"),
+    case("slopes-missing", (2, 3), 0.2, NORMAL, "VEE-VV", covariates=SHARED),
+    case("cell-lags", (2, 2), 0, NORMAL, "VVV-VV", lags=2),
+    case("cell-t-missing-prior", (3, 2), 0.1, T, "EVE-EE", emission="t", prior=PRIOR, **CELL),
+    case("matrix-cn-missing", (2, 2), 0.05, MIXED, "VEV-EE", emission="contaminated", **MATRIX),
+    case("matrix-lags-prior", (2, 3), 0, NORMAL, "VVI-VE", prior=PRIOR, lags=2, lag_form="matrix"),
+    case("vector-prior", (3, 1), 0, NORMAL, "VVV-VV", prior=PRIOR, **MATRIX),
 ]
+
+
+def every_structure(name, terms):
+    """Yield a case for each structure. The families, missing cells and the prior take turns."""
+    for at, code in enumerate(mv.STRUCTURES):
+        emission, prior = EMISSIONS[at % 3], {"prior": PRIOR} if at % 5 < 2 else {}
+        options = {"emission": emission, **prior, **terms}
+        yield case(
+            f"{name}-{code}", (2, 3), 0.04 * (at % 2), FAMILY_TRUTHS[emission], code, **options
+        )
+
+
+REGRESSIONS = [*every_structure("cell", CELL), *every_structure("matrix", MATRIX)]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
 
 SEED = 0
 N_TIMES = 5  # few enough to list every path
@@ -104,7 +136,9 @@ def unit_covs(rng, n_states, size, shape, orientation):
 
 
 def draw_panel(case, n_units, n_times, seed):
-    y = mv.simulate(case.truth(case, SEED), n_units, n_times, random_seed=seed)["y"]
+    """Return a panel with `n_times` after those that any lags condition on."""
+    n_times += case.options.get("lags", 0)
+    y = simulate_with_covariates(case.truth(case, SEED), n_units, n_times, seed)["y"]
     return hide(y, case.missing, seed)
 
 
@@ -123,6 +157,22 @@ def in_order_of(reference, params):
     return params.isel(state=order, next_state=order).assign_coords(reference.coords)
 
 
+def centred_like(reference, params):
+    """Return the same model as the uncentred `params`, about the centres of `reference`."""
+    mean = params["mean"].to_numpy().copy()
+    if "slope" in params:
+        mean += (params["slope"] * reference["covariate_centre"]).sum("covariate").to_numpy()
+    if "lag" in params.dims:
+        past = np.pad(
+            reference["lag_centre"].to_numpy()[None, ::-1], [(0, 0), (0, 1), (0, 0), (0, 0)]
+        )
+        mean += (
+            plain_means(past, params.drop_vars("slope", errors="ignore"))[0, 0]
+            - params["mean"].values
+        )
+    return params.assign(mean=params["mean"].copy(data=mean)).assign_coords(reference.coords)
+
+
 def assert_never_falls(trace):
     assert len(trace) > 1
     assert np.diff(trace).min() >= -ROUNDING * abs(trace[-1])
@@ -134,7 +184,11 @@ def _without_compiling():
         yield
 
 
-@pytest.fixture(scope="module", params=CASES, ids=lambda case: case.name)
+@pytest.fixture(
+    scope="module",
+    params=[*CASES, *(pytest.param(each, marks=pytest.mark.slow) for each in REGRESSIONS)],
+    ids=lambda case: case.name,
+)
 def each(request):
     return request.param
 
@@ -182,7 +236,7 @@ def test_the_objective_never_falls_on_the_way_to_convergence(fit):
 
 
 def test_the_objective_never_falls_from_a_poor_start(each, fit):
-    start = each.truth(each, SEED + 1)
+    start = each.truth(each, SEED + 1).assign_coords(fit.params.coords)
     start["mean"] = 0.1 * start["mean"] + 0.9 * fit.y.mean(["unit", "time"])
     first, last = (mv.fit(fit.y, **each.options, init=start, tol=0, max_iter=n) for n in (1, 25))
     assert len(last.trace) == 25
@@ -203,7 +257,7 @@ def test_the_objective_never_falls_from_a_poor_start(each, fit):
 
 def test_the_true_parameters_are_recovered(each, fit):
     """Errors are measured by the likelihood ratio, so the bounds narrow as the panel grows."""
-    truth = each.truth(each, SEED)
+    truth = centred_like(fit.params, each.truth(each, SEED))
     assert set(fit.params) == set(truth)
     estimate = in_order_of(truth, fit.params)
     peak = scipy_log_likelihood(fit.y, estimate).sum()
@@ -235,12 +289,28 @@ def test_a_saved_fit_gives_the_same_answers(fit, new_panel, tmp_path):
     xr.testing.assert_identical(loaded.params, fit.params)
     xr.testing.assert_identical(loaded.score(), fit.score())
     xr.testing.assert_identical(loaded.score(new_panel), fit.score(new_panel))
-    xr.testing.assert_identical(loaded.forecast(2, new_panel), fit.forecast(2, new_panel))
+    future = {name: new_panel[name].isel(time=-1, missing_dims="ignore") for name in fit.covariates}
+    forecasts = (each.forecast(2, new_panel, covariates=future) for each in (loaded, fit))
+    xr.testing.assert_identical(*forecasts)
     assert_array_equal(loaded.trace, fit.trace)
-    for name in ("log_likelihood", "n_parameters", "bic", "structure", "emission", "prior"):
+    for name in ("log_likelihood", "n_parameters", "bic", "structure", "emission", "prior", *TERMS):
         assert getattr(loaded, name) == getattr(fit, name), name
 
 
 def test_pymc_has_the_same_density(fit):
-    law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
-    assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
+    if not (fit.lags or fit.covariates):
+        law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
+        assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
+        return
+    model = remove_value_transforms(model_at(fit))
+    point = {variable.name: fit.params[variable.name].to_numpy() for variable in model.free_RVs}
+    assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], fit.score(), rtol=1e-10)
+
+
+@pytest.mark.parametrize("regression", REGRESSIONS, ids=lambda case: case.name)
+def test_every_structure_climbs_with_lags_and_slopes(regression):
+    """A quick part of the checks above, all of which these cases take under ``-m slow``."""
+    y, start = draw_panel(regression, 20, N_TIMES, SEED), regression.truth(regression, SEED + 1)
+    fit = mv.fit(y, **regression.options, init=start, tol=0, max_iter=10)
+    assert_never_falls(fit.trace)
+    assert_allclose(fit.log_likelihood, scipy_log_likelihood(y, fit.params).sum(), rtol=1e-10)

@@ -19,6 +19,8 @@ from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 _NUMBERS: Final = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _CATEGORIES: Final = ("string", "bytes")
 
+_TIME_NAME: Final = "pm_mvhmm_time"  # an attribute: what messages should call a panel's times
+
 
 class Column(NamedTuple):
     """One regressor: a numeric covariate, or the indicator of one level of a categorical one."""
@@ -149,9 +151,10 @@ def attach_covariates(
             f"xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
         )
     y = y.assign_coords({n: _matched(y, n, given[n], time_dim) for n in names if n in given})
+    y = y.assign_attrs({_TIME_NAME: time_dim})
     for name in names:
         if (missing := is_missing(covariate_values(y, name))).any():
-            place = _first_place(y, name, missing).replace(f"{TIME} ", f"{time_dim} ", 1)
+            place = _first_place(y, name, missing)
             raise ValueError(f"The covariate {name!r} is missing{place}. Give it in `covariates`.")
     return y
 
@@ -180,6 +183,8 @@ def _matched(y: xr.DataArray, name: str, values: Any, time_dim: str) -> xr.Varia
         )
     wanted = {own: labels_of(y, dim) for own, dim in dims.items()}
     values = align(values, wanted, f"the covariate {name!r}")
+    if time_dim == STEP and STEP in values.dims:  # There may be values for further steps.
+        values = values.isel({STEP: slice(y.sizes[TIME])})
     for own, size in values.sizes.items():
         if size != (needed := y.sizes[dims[str(own)]]):
             raise ValueError(
@@ -208,4 +213,6 @@ def _first_place(y: xr.DataArray, name: str, marked: np.ndarray) -> str:
     """Say where the first marked entry is, along the covariate's own dims."""
     own = y.isel({dim: 0 for dim in PANEL_DIMS if dim not in y.coords[name].dims})
     first = np.unravel_index(marked.argmax(), own.shape)
+    if TIME in own.dims and y.attrs.get(_TIME_NAME) == STEP:
+        own = own.drop_vars(STEP, errors="ignore").rename({TIME: STEP})
     return f" at {name_place(own, first)}" if own.dims else ""

@@ -77,8 +77,8 @@ class Design(NamedTuple):
         """Check that series of this length have a time after those that are conditioned on."""
         if n_times <= self.lags:
             raise ValueError(
-                f"With lags={self.lags}, the first {counted(self.lags, 'time')} of a series cannot "
-                f"be scored. So it takes {self.lags + 1} times or more, but {what} has {n_times}."
+                f"With lags={self.lags}, scoring a series takes {self.lags + 1} times or more, but "
+                f"{what} has {n_times}."
             )
 
     def apply(self, y: xr.DataArray) -> tuple[xr.DataArray, Regressors]:

@@ -48,7 +48,7 @@ def describe_data(y: xr.DataArray, scored: xr.DataArray, covariates: Iterable[st
     if covariates:
         lines.append(f"Covariates: {', '.join(covariates)}")
     if n_first := y.shape[1] - scored.shape[1]:
-        unscored.append(f"the first {counted(n_first, 'time')}")
+        unscored.append("the first time" if n_first == 1 else f"the first {n_first} times")
     if left_out := describe_left_out(y, scored):
         unscored.append(f"{left_out}, for a missing lag or covariate")
     return lines + [f"Not scored: {'; '.join(unscored)}"] * bool(unscored)

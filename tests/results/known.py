@@ -1,5 +1,7 @@
 """Results built by hand from known parameters, so that their tests do not depend on ECM."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,7 +19,7 @@ SETTINGS = Settings(prior=None, search="thorough", tol=1e-8, max_iter=500, rando
 
 def estimate_at(params, structure="VVV-VV", log_likelihood=-100.0, status="converged", reason=""):
     arrays = Parameters.from_dataset(params)
-    model = Model(arrays.n_states, structure, arrays.family.name)
+    model = Model(arrays.n_states, structure, arrays.family.name, arrays.terms)
     trace = log_likelihood - np.array([9.0, 1.0, 0.0])
     return Estimate(model, status, reason, arrays, log_likelihood, 3.5, trace, 6, 4)
 
@@ -28,7 +30,8 @@ def failure(n_states, structure, reason, emission="normal"):
 
 
 def fit_at(params, y, settings=SETTINGS, **estimate):
-    return Fit(as_panel(y), estimate_at(params, **estimate), settings)
+    design = Parameters.from_dataset(params).design_in(params)
+    return Fit(as_panel(y), estimate_at(params, **estimate), replace(settings, design=design))
 
 
 def true_fit(seed=0, n_units=20, n_times=10, missing=0.0, **model):

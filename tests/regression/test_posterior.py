@@ -1,0 +1,136 @@
+"""Slopes and lags in PyMC: the prior, the sampler's coordinates, and the draws."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pm_mvhmm as mv
+from pm_mvhmm.bayes.sampling import relabel
+from pm_mvhmm.model.parameters import Parameters
+from tests.models import random_params, simulate_with_covariates, with_regression
+
+COVARIATES = {"income": ["row"], "region": ["state", "col"]}
+OPTIONS = {"lags": 2, "lag_form": "matrix", "covariates": COVARIATES}
+TRUTH = with_regression(random_params(n_cols=2), **OPTIONS)
+UNITS = xr.DataArray([1.0, 3.0], dims="col")
+SHORT = {"draws": 20, "tune": 10, "chains": 1, "nuts_sampler": "pymc", "progressbar": False}
+SHORT |= {"max_treedepth": 2, "early_max_treedepth": 2, "compute_convergence_checks": False}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _without_compiling():
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+@pytest.fixture(scope="module")
+def y():
+    return simulate_with_covariates(TRUTH, 30, 8, 0)["y"] * UNITS
+
+
+@pytest.fixture(scope="module")
+def model(y):
+    return mv.build_model(y, 2, "VII-EI", **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def mode(y):
+    return mv.fit(y, 2, "VII-EI", prior=mv.Prior(), random_seed=0, tol=1e-14, **OPTIONS)
+
+
+@pytest.mark.parametrize("lag_form", ["cell", "matrix"])
+def test_ecm_finds_the_mode_of_the_pymc_model(y, lag_form):
+    options = OPTIONS | {"lag_form": lag_form, "prior": mv.Prior(slope_scale=0.1, lag_scale=0.1)}
+    model = mv.build_model(y, 2, "VII-EI", **options)
+    gradient = model.compile_dlogp(jacobian=False)
+    start = model.initial_point()
+    # The coordinates are in posterior standard deviations, so this is nearly the distance to it.
+    assert abs(gradient(start)).max() < 0.01
+    assert abs(gradient({name: value + 0.3 for name, value in start.items()})).max() > 1
+
+
+@pytest.mark.parametrize("name", ["slope", "row_lag", "col_lag"])
+def test_the_coordinates_are_one_to_one(model, name):
+    transform = model.rvs_to_transforms[model[name]]
+    point = np.random.default_rng(0).normal(
+        size=model.initial_point()[f"{name}_standardised__"].shape
+    )
+    assert_allclose(transform.forward(transform.backward(pt.constant(point))).eval(), point)
+
+
+def test_the_lags_density_is_that_of_their_prior_draws(y):
+    """Importance sampling in the sampler's coordinates must agree with the prior's own draws."""
+    model = mv.build_model(y[:3, :4], 1, "EII-II", lags=1, lag_form="matrix")
+    names, rng = ["row_lag", "col_lag"], np.random.default_rng(0)
+    rows, cols = pm.draw([model[name] for name in names], 3000, random_seed=0)
+    assert_allclose(np.linalg.norm(cols, axis=(3, 4)), np.sqrt(2))
+
+    # Under the right density p, the average of q/p over prior draws is the same for any density q.
+    transforms = [model.rvs_to_transforms[model[name]] for name in names]
+    sign = np.sign((cols * transforms[1].normal).sum(axis=(3, 4), keepdims=True))
+    drawn = [
+        t.forward(pt.constant(x * sign)).eval()
+        for t, x in zip(transforms, (rows, cols), strict=True)
+    ]
+    logp, start = model.compile_logp([model[name] for name in names]), model.initial_point()
+    keys = [f"{name}_standardised__" for name in names]
+    log_p = np.array(
+        [logp(start | dict(zip(keys, x, strict=True))) for x in zip(*drawn, strict=True)]
+    )
+    points = np.hstack(drawn)
+    centre, spread = np.median(points, axis=0), stats.iqr(points, axis=0)
+    averages = []
+    for shift in [0, *(0.5 * rng.choice([-1, 1], size=(4, 7)))]:
+        log_q = stats.norm(centre + shift * spread, 0.45 * spread).logpdf(points).sum(axis=1)
+        averages.append(np.log(np.exp(log_q - log_p).mean()))
+    assert np.ptp(averages) < 0.6
+
+
+def test_the_slopes_prior_is_scaled_to_the_data_and_shared(y, model):
+    slopes = pm.draw(model["slope"], 2000, random_seed=0)
+    assert (slopes[:, :, 0] == slopes[:, :1, 0, :, :1]).all()
+    later = y[:, 2:]
+    expected = 2.5 * np.sqrt(later.var(["unit", "time"]).mean("col") / later["income"].var())
+    assert_allclose(slopes[:, 0, 0, :, 0].std(axis=0), expected, rtol=0.06)
+
+
+def test_a_sample_has_all_that_is_needed_to_use_it(y, model, mode):
+    idata = mv.sample(mode, random_seed=0, **SHORT)
+    assert {name: idata.posterior[name].dims[2:] for name in idata.posterior.data_vars} == {
+        name: values.dims for name, values in mode.params.items()
+    }
+    draw = xr.Dataset(idata.posterior.data_vars).isel(chain=0, draw=-1, drop=True)
+    logp = pm.logp(pm.do(model, {n: draw[n].to_numpy() for n in draw})["y"], y[:, 2:].to_numpy())
+    assert_allclose(idata.log_likelihood["y"][0, -1], logp.eval())
+    assert abs(mv.posterior_state_probs(idata) - mode.state_probs()).mean() < 0.02
+    assert mode.forecast(2, posterior=idata, covariates={"income": 0})["sd"].notnull().all()
+    with model:
+        predicted = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
+    assert predicted.posterior_predictive["y"].shape == (1, 20, 30, 6, 2, 2)
+
+
+def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
+    idata = pm.sample(model=model, random_seed=0, **SHORT)
+    assert abs(mv.posterior_state_probs(idata, y) - mode.state_probs()).mean() < 0.02
+    for panel in (None, y[:10]):
+        with pytest.raises(ValueError, match="not the centres"):
+            mv.posterior_state_probs(idata, panel)
+
+
+def test_states_that_differ_only_in_their_slopes_are_told_apart():
+    params = with_regression(random_params().isel(state=[0, 0], next_state=[0, 0]), lags=1)
+    params = params.drop_vars(["state", "next_state"])
+    arrays = Parameters({name: values.to_numpy() for name, values in params.items()})
+    swapped = params.isel(state=[1, 0]).expand_dims(chain=1, draw=1)
+    aligned = relabel(swapped, arrays, [np.empty((1, 0, 2, 3)), np.ones((1, 1, 2, 3))])
+    assert_allclose(aligned["lag_slope"][0, 0], params["lag_slope"])
+
+
+def test_the_distribution_itself_says_that_it_takes_no_slopes():
+    with pytest.raises(TypeError, match="takes no `slope`"):
+        mv.MatrixNormalHMM.dist(**TRUTH, n_times=3)
