@@ -4,6 +4,7 @@ import doctest
 import re
 import shutil
 import subprocess
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ def reader(monkeypatch, tmp_path):
     sample = pm.sample
     short = {"draws": 30, "tune": 10, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
     short |= {"max_treedepth": 2, "early_max_treedepth": 2}
-    monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short))
+    monkeypatch.setattr(pm, "sample", wraps(sample)(lambda **given: sample(**given | short)))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
     plt.close("all")

@@ -11,8 +11,8 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import with_lags
 from pm_mvhmm.panel.alignment import with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.covariates import attach_covariates
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.given_covariates import attach_covariates
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -76,16 +76,27 @@ def simulate(
         y += arrays["slope"][states, column] * values
     if start is not None:
         y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags])
-    later = zip(states.T[n_lags:], y.swapaxes(0, 1)[n_lags:], strict=True) if n_lags else ()
-    for _ in with_lags(arrays, design.lag_centre, y[:, :n_lags][:, ::-1], later):
-        pass  # Each step is completed in place.
-    if not np.isfinite(y).all():
-        raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")
+    if n_lags:
+        _add_lags(y, states, arrays, design.lag_centre)
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
     return with_own_labels(xr.Dataset(variables, blank.drop_vars(STATE, errors="ignore").coords))
 
 
+def _add_lags(y: np.ndarray, states: np.ndarray, params: Parameters, centre: np.ndarray) -> None:
+    n_lags = len(centre)
+    later = zip(states.T[n_lags:], y.swapaxes(0, 1)[n_lags:], strict=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t, values in enumerate(
+            with_lags(params, centre, y[:, n_lags - 1 :: -1], later), n_lags
+        ):
+            y[:, t] = values
+    if not np.isfinite(y).all():
+        raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")
+
+
 def _first_matrices(start: Any, blank: xr.DataArray) -> np.ndarray:
+    if not blank.size:
+        raise ValueError("`start` is for a model with lags, and these parameters have none.")
     values = align_matrices(start, blank.get_index(ROW), blank.get_index(COL)).to_numpy()
     if values.shape != blank.shape or np.isnan(values).any():
         raise ValueError(

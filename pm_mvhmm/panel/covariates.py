@@ -3,14 +3,13 @@
 The arrays here have the four axes of a panel, with length 1 where a covariate does not vary.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Final, NamedTuple
+from collections.abc import Iterable
+from typing import Final, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.alignment import align, labels_of
 from pm_mvhmm.panel.dims import PANEL_DIMS, STEP, TIME
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import name_place, show, show_some, suggest
@@ -19,7 +18,8 @@ from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 _NUMBERS: Final = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _CATEGORIES: Final = ("string", "bytes")
 
-_TIME_NAME: Final = "pm_mvhmm_time"  # an attribute: what messages should call a panel's times
+#: An attribute of a panel: what messages should call its times.
+TIME_NAME: Final = "pm_mvhmm_time"
 
 
 class Column(NamedTuple):
@@ -60,7 +60,7 @@ def covariate_values(y: xr.DataArray, name: str) -> np.ndarray:
     values = values.reshape([coord.sizes.get(dim, 1) for dim in PANEL_DIMS])
     if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
         raise ValueError(
-            f"The covariate {name!r} is {values[infinite][0]}{_first_place(y, name, infinite)}. "
+            f"The covariate {name!r} is {values[infinite][0]}{first_place(y, name, infinite)}. "
             "Correct it, or make it NaN."
         )
     return values
@@ -111,7 +111,7 @@ def column_values(
         if (is_new := ~is_known & (texts != "") & any_within(needed, texts.shape)).any():
             level = str(texts[is_new][0])
             raise ValueError(
-                f"The covariate {name!r} is {level!r}{_first_place(y, name, is_new)}, a level that "
+                f"The covariate {name!r} is {level!r}{first_place(y, name, is_new)}, a level that "
                 f"the fit never saw. It knows {show_some(levels, 12)}.{suggest(level, levels)}"
             )
         found |= {each: np.where(is_known, texts == each.level, np.nan) for each in own}
@@ -127,70 +127,6 @@ def with_plain_covariates(y: xr.DataArray, names: Iterable[str]) -> xr.DataArray
             for name, coord in coords.items()
         }
     )
-
-
-def attach_covariates(
-    y: xr.DataArray, given: Any, names: list[str], time_dim: str = TIME
-) -> xr.DataArray:
-    """Make the covariates in `given` coordinates of `y`, whose times they call `time_dim`.
-
-    Each of `names` must be in `given`, or be a coordinate already, and have no missing value.
-    """
-    if not isinstance(given, Mapping | None):
-        raise TypeError(
-            f"`covariates` must be a Dataset, or a dict from names to values, not {type(given)}."
-        )
-    given = {} if given is None else given
-    if unknown := [name for name in given if name not in names and not hasattr(given, "coords")]:
-        raise ValueError(
-            f"The model has no covariate {show(unknown[0])}. It has {show_some(names) or 'none'}."
-        )
-    if absent := [name for name in names if name not in given and name not in y.coords]:
-        raise ValueError(
-            f"The model needs values of {show_some(absent, 12)}. Pass them as `covariates`, as in "
-            f"xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
-        )
-    y = y.assign_coords({n: _matched(y, n, given[n], time_dim) for n in names if n in given})
-    y = y.assign_attrs({_TIME_NAME: time_dim})
-    for name in names:
-        if (missing := is_missing(covariate_values(y, name))).any():
-            place = _first_place(y, name, missing)
-            raise ValueError(f"The covariate {name!r} is missing{place}. Give it in `covariates`.")
-    return y
-
-
-def future_panel(y: xr.DataArray, names: list[str], steps: int, given: Any) -> xr.DataArray:
-    """Return a blank panel of the `steps` after `y`, with the covariates `names` at those.
-
-    One that does not change with time keeps its values in `y`, unless it is `given`.
-    """
-    constant = y.isel({TIME: 0}).drop_vars([n for n in y.coords if TIME in y.coords[n].dims])
-    values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
-    blank = xr.DataArray(values, constant.coords, PANEL_DIMS)
-    # The times are named by their steps, unless they are a covariate themselves.
-    blank = blank if TIME in names else blank.assign_coords({TIME: pd.RangeIndex(1, steps + 1)})
-    return attach_covariates(blank, given, names, STEP)
-
-
-def _matched(y: xr.DataArray, name: str, values: Any, time_dim: str) -> xr.Variable:
-    """Return a covariate on the dims of `y`. Plain values are one for all, or one for each time."""
-    dims = {time_dim if dim == TIME else dim: dim for dim in PANEL_DIMS}
-    if not isinstance(values, xr.DataArray):
-        values = xr.DataArray(np.asarray(values), dims=[time_dim] if np.ndim(values) == 1 else None)
-    if not set(values.dims) <= set(dims):
-        raise ValueError(
-            f"The covariate {name!r} has the dims {values.dims}, but may have only {tuple(dims)}."
-        )
-    wanted = {own: labels_of(y, dim) for own, dim in dims.items()}
-    values = align(values, wanted, f"the covariate {name!r}")
-    if time_dim == STEP and STEP in values.dims:  # There may be values for further steps.
-        values = values.isel({STEP: slice(y.sizes[TIME])})
-    for own, size in values.sizes.items():
-        if size != (needed := y.sizes[dims[str(own)]]):
-            raise ValueError(
-                f"The covariate {name!r} has {size} values along {own!r}, but {needed} are needed."
-            )
-    return xr.Variable([dims[str(own)] for own in values.dims], values.data)
 
 
 def _coordinate(y: xr.DataArray, name: str) -> xr.Variable:
@@ -209,10 +145,10 @@ def _as_texts(values: np.ndarray) -> np.ndarray:
     return np.array([*map(plain_text, distinct), ""])[codes].reshape(values.shape)
 
 
-def _first_place(y: xr.DataArray, name: str, marked: np.ndarray) -> str:
+def first_place(y: xr.DataArray, name: str, marked: np.ndarray) -> str:
     """Say where the first marked entry is, along the covariate's own dims."""
     own = y.isel({dim: 0 for dim in PANEL_DIMS if dim not in y.coords[name].dims})
     first = np.unravel_index(marked.argmax(), own.shape)
-    if TIME in own.dims and y.attrs.get(_TIME_NAME) == STEP:
+    if TIME in own.dims and y.attrs.get(TIME_NAME) == STEP:
         own = own.drop_vars(STEP, errors="ignore").rename({TIME: STEP})
     return f" at {name_place(own, first)}" if own.dims else ""

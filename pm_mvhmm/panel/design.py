@@ -22,7 +22,7 @@ from pm_mvhmm.panel.covariates import (
 )
 from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW
 from pm_mvhmm.support.memory import require_memory
-from pm_mvhmm.support.messages import counted, show, warn
+from pm_mvhmm.support.messages import show, warn
 
 
 class Regressors(NamedTuple):
@@ -60,7 +60,7 @@ class Design(NamedTuple):
         if not (names or lags):
             return cls()
         later, scored = _scored_cells(y, names, lags, needs_whole)
-        _require_every_cell(later, scored, names, lags)
+        _require_every_cell(later, scored, names, lags, needs_whole)
         columns = tuple(each for name in names for each in find_columns(later, name, scored))
         kinds = column_values(later, columns, scored), _lagged(y, lags)
         centres = (
@@ -136,6 +136,12 @@ class Design(NamedTuple):
         texts = [params[name].to_numpy().astype(str).tolist() for name in names if sizes[COVARIATE]]
         centres = []
         for name, dim in CENTRES.items():
+            is_drawn = "draw" in params.coords or "inference_library" in params.attrs
+            if sizes[dim] and is_drawn and name not in params.coords:
+                raise ValueError(
+                    f"The parameters are a sampler's, and lack `{name}`, which pm.sample does not "
+                    "keep. Copy it from a fit of the same panel: .assign_coords(fit.params.coords)."
+                )
             own = {each: sizes[each] for each in (dim, ROW, COL)}
             centre = params.variables.get(name) if sizes[dim] else None
             centres.append(
@@ -185,16 +191,20 @@ def _scored_cells(
     return later, ~unscored
 
 
-def _require_every_cell(y: xr.DataArray, scored: np.ndarray, names: list[str], lags: int) -> None:
+def _require_every_cell(
+    y: xr.DataArray, scored: np.ndarray, names: list[str], lags: int, needs_whole: bool
+) -> None:
     if not len(never := np.argwhere(~scored.any(axis=(0, 1)))):
         return
-    needs = [f"the {counted(lags, 'time')} before it"] * (lags > 0)
+    needs = [f"its past at lags={lags}"] * (lags > 0)
+    by_cell = ", or lag_form='cell', which does not need whole matrices" * (
+        needs_whole and lags > 0
+    )
     needs += [f"the covariate {name!r}" for name in names]
     row, col = (y.get_index(dim)[at] for dim, at in zip((ROW, COL), never[0], strict=True))
     raise ValueError(
         f"The cell at row {show(row)}, col {show(col)} is never observed together with "
-        f"{' and '.join(needs)}, so it cannot be scored. Use fewer lags or covariates, or "
-        "lag_form='cell', which does not need whole matrices."
+        f"{' and '.join(needs)}, so it cannot be scored. Use fewer lags or covariates{by_cell}."
     )
 
 

@@ -4,12 +4,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
+from pm_mvhmm.panel.given_covariates import of_units
 from pm_mvhmm.plots.colours import NEUTRAL, legend_inches, state_colours, state_legend, text_colour
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, label_positions, panel_of
 from pm_mvhmm.plots.subplots import AxesLike, require_few_subplots, subplot_grid
@@ -67,16 +67,15 @@ def plot_forecast(
     """
     panel, (low, high) = panel_of(fit, y), interval_ends(prob)
     fullest = panel.count((TIME, ROW, COL)).to_numpy().argmax()
-    series = panel.isel({UNIT: [fullest] if unit is None else label_positions(panel, UNIT, unit)})
+    place = [fullest] if unit is None else label_positions(panel, UNIT, unit)
+    series = panel.isel({UNIT: place})
     if len(series) > 1:
         raise ValueError(f"`unit` must be one label, not {unit!r}.")
     cells = {ROW: label_positions(panel, ROW, rows), COL: label_positions(panel, COL, cols)}
     shape = len(cells[ROW]), len(cells[COL])
     require_few_subplots(shape[0] * shape[1], "Choose some `rows` or `cols`.")
     shown = {TIME: slice(-whole_number(history, "history"), None)}
-    if isinstance(covariates, xr.Dataset) and UNIT in {*covariates.dims} - {*covariates.coords}:
-        covariates = covariates.assign_coords({UNIT: panel[UNIT].variable})  # Only one is drawn.
-    options = {"posterior": posterior, "covariates": covariates}
+    options = {"posterior": posterior, "covariates": of_units(covariates, panel, place)}
     forecast = fit.forecast(steps, series, quantiles=[low, 0.5, high], **options)
     ahead = forecast["quantiles"].isel(cells).to_numpy()[:, 0]
     past = series.isel({**cells, **shown})

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, Final
 
 import numpy as np
@@ -18,15 +19,15 @@ from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.regression.terms import Terms
-from pm_mvhmm.panel.covariates import future_panel
 from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.given_covariates import future_panel
 from pm_mvhmm.results import components, gaps
 from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.quantiles import Scalars, mixture_moments, separate_quantiles
 
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
 _MOST_DRAWS: Final = 512
-_BATCH_FLOATS: Final = 2**25
+_BATCH_FLOATS: Final = 2**21
 
 
 @dataclass(frozen=True)
@@ -105,34 +106,44 @@ def look_ahead(
     """
     draws, rng = draws[:: math.ceil(len(draws) / _MOST_DRAWS)], np.random.default_rng(random_seed)
     gaps.warn_of_missing_covariates(outlook.y, outlook.design, outlook.has_gap)
-    (n_units, _, *shape), n_lags, steps = outlook.y.shape, outlook.design.lags, outlook.steps
-    probs = np.empty((n_units, steps, draws[0].n_states))
-    summaries = np.empty((2 + len(levels), n_units, steps, math.prod(shape)))
+    occasions, n_cells = (len(outlook.y), outlook.steps), outlook.y[0, 0].size
+    probs = np.empty((*occasions, draws[0].n_states))
+    summaries = np.empty((2 + len(levels), *occasions, n_cells))
     for has_gap in (False, True):
-        n_exact = 0 if has_gap or draws[1:] else 1 if n_lags else steps
-        floats = 16 * math.prod(shape) * (len(levels) + 1) * draws[0].n_states
-        if n_exact < steps:
-            floats += 4 * _N_PAIRS * ((2 * n_lags + 4) * math.prod(shape) + steps)
-        floats += has_gap * gaps.floats_for(outlook.y, draws[0])
-        units = np.flatnonzero(outlook.has_gap == has_gap)
-        for batch in (units[each] for each in batches(len(units), floats, _BATCH_FLOATS)):
-            part = outlook.of_units(batch)
-            n_pairs = math.ceil(_N_PAIRS / len(draws))
-            origins = [_origins(part, draw, n_pairs, rng) for draw in draws]
-            by_draw = zip(draws, origins, strict=True)
-            ahead = (
-                chain.probs_ahead(p.mean(axis=1), d["transition"], steps) for d, (p, _) in by_draw
-            )
-            probs[batch] = sum(ahead) / len(draws)
-            if n_exact < steps:
-                paths = [
-                    _paths(part, d, *o, n_pairs, rng) for d, o in zip(draws, origins, strict=True)
-                ]
-                for step, values in enumerate(zip(*paths, strict=True)):
-                    summaries[:, batch, step] = _summarise(np.concatenate(values, axis=3), levels)
-            for step in range(n_exact):
-                summaries[:, batch, step] = _exact(part, draws[0], step, probs[batch, step], levels)
+        n_exact = 0 if has_gap or draws[1:] else 1 if outlook.design.lags else outlook.steps
+        floats = 4 * n_cells * probs.shape[2] + has_gap * gaps.floats_for(outlook.y, draws[0])
+        if n_exact < outlook.steps:
+            floats += _N_PAIRS * (4 * (outlook.design.lags + 2) * n_cells + outlook.steps)
+        # Small batches stay in the cache, but every draw has to be evaluated again for each.
+        units, budget = (
+            np.flatnonzero(outlook.has_gap == has_gap),
+            _BATCH_FLOATS * min(len(draws), 16),
+        )
+        for batch in (units[each] for each in batches(len(units), floats, budget)):
+            found = _of_batch(outlook.of_units(batch), draws, levels, n_exact, rng)
+            probs[batch], summaries[:, batch] = found
     return probs, summaries
+
+
+def _of_batch(
+    outlook: Outlook,
+    draws: Sequence[Parameters],
+    levels: np.ndarray,
+    n_exact: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `look_ahead`, for units whose first `n_exact` steps need no simulation."""
+    n_pairs, paths, probs = math.ceil(_N_PAIRS / len(draws)), [], np.zeros(())
+    for draw in draws:
+        first, recent = _origins(outlook, draw, n_pairs, rng)
+        probs = probs + chain.probs_ahead(first.mean(axis=1), draw["transition"], outlook.steps)
+        if n_exact < outlook.steps:
+            paths.append(_paths(outlook, draw, first, recent, n_pairs, rng))
+    probs /= len(draws)
+    by_step = [_exact(outlook, draws[0], step, probs[:, step], levels) for step in range(n_exact)]
+    for values in islice(zip(*paths, strict=True), n_exact, None):
+        by_step.append(_summarise(np.concatenate(values, axis=3), levels))
+    return probs, np.stack(by_step, axis=2)
 
 
 def _exact(
@@ -202,12 +213,17 @@ def _paths(
 
     by_step = paths.T.reshape(-1, n_units, n_pairs)
     steps = ((np.broadcast_to(s, shape), innovations(i, s)) for i, s in enumerate(by_step))
+    if not outlook.design.lags:
+        return (values for _, values in steps)
     recent = np.broadcast_to(recent, shape + recent.shape[2:])
     return regression.with_lags(params, outlook.design.lag_centre, recent, steps)
 
 
 def _summarise(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the (summary, unit, cell) summaries of what `_paths` yields."""
-    values = values.reshape(*values.shape[:4], -1)
-    mean, quantiles = values[-1].mean(axis=(0, 2)), np.quantile(values[0], levels, axis=(0, 2))
-    return np.array([mean, values[-1].std(axis=(0, 2)), *quantiles])
+    n_kinds, _, n_units = values.shape[:3]
+    by_cell = np.moveaxis(values, (1, 3), (-2, -1)).reshape(
+        n_kinds, n_units, values[0, 0, 0, 0].size, -1
+    )
+    quantiles = np.quantile(by_cell[0], levels, axis=-1)
+    return np.array([by_cell[-1].mean(axis=-1), by_cell[-1].std(axis=-1), *quantiles])

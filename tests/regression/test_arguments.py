@@ -220,7 +220,7 @@ def test_a_slope_that_a_state_cannot_measure_is_pointed_out():
     law = (drawn["state"] == drawn["state"][0, 0]) & (drawn["time"] > 2)
     y = drawn["y"].assign_coords(law=law.variable)
     with pytest.warns(UserWarning, match="hardly varies within a state.*'law' in state"):
-        assert fit(y, covariates=["law"]).status == "converged"
+        assert fit(y, covariates=["law"], init=params).status == "converged"
     with warnings.catch_warnings(action="error"):
         fit(y, covariates={"law": ["row", "col"]})
         fit(y, covariates=["law"], prior=mv.Prior())

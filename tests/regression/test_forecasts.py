@@ -118,7 +118,10 @@ def test_future_covariates_are_matched_by_label_and_may_be_plain():
     labelled = future.assign_coords(step=[1, 2, 3]).isel(unit=slice(None, None, -1), step=[2, 0, 1])
     xr.testing.assert_allclose(fit.forecast(3, covariates=labelled), expected)
     xr.testing.assert_allclose(fit.forecast(2, covariates=future), expected.isel(step=[0, 1]))
-    plain = {"income": future["income"], "cycle": future["cycle"].to_numpy().tolist()}
+    plain = {
+        "income": (("unit", "step"), future["income"].values),
+        "cycle": future["cycle"].to_numpy().tolist(),
+    }
     xr.testing.assert_allclose(fit.forecast(3, covariates=plain), expected)
 
     moved = fit.forecast(3, covariates=plain | {"region": "north"})["mean"]
@@ -132,6 +135,7 @@ def test_future_covariates_are_matched_by_label_and_may_be_plain():
         (None, "needs values of 'income', 'cycle'"),
         ({"income": 1.0}, "needs values of 'cycle'"),
         ({"income": 1, "cycle": 1, "cylce": 2}, "no covariate 'cylce'"),
+        (xr.Dataset({"income": 1, "cycle": 1, "regoin": "east"}), "Did you mean 'region'"),
         ({"income": 1, "cycle": [1, 2]}, "'cycle' has 2 values along 'step', but 3 are needed"),
         ({"income": 1, "cycle": [1, np.nan, 3]}, "'cycle' is missing at step 2"),
         ({"income": [1, 2, np.inf], "cycle": 1}, "'income' is inf at step 3"),

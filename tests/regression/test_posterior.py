@@ -120,6 +120,10 @@ def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
     for panel in (None, y[:10]):
         with pytest.raises(ValueError, match="not the centres"):
             mv.posterior_state_probs(idata, panel)
+    draw = xr.Dataset(idata.posterior.data_vars).isel(chain=0, draw=0)
+    with pytest.raises(ValueError, match="lack `covariate_centre`"):
+        mv.simulate(draw, 30, 8, covariates=y.coords)
+    assert mv.simulate(draw.assign_coords(mode.params.coords), 30, 8, covariates=y.coords)["y"].size
 
 
 def test_states_that_differ_only_in_their_slopes_are_told_apart():

@@ -1,5 +1,6 @@
 """Whether the data can tell each covariate's slope from the constant and from the other terms."""
 
+from collections.abc import Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -15,10 +16,9 @@ from pm_mvhmm.support.messages import show, show_some
 
 _ROUNDING: Final = 1e-13  # a standard deviation this small beside the values themselves
 _LEAST_UNEXPLAINED: Final = 1e-10  # of a regressor's variance, by the others
-_LEAST_SHARE_IN_A_STATE: Final = 1e-4  # of a covariate's variance over the whole panel
 _WIDEST: Final = 1e145  # whose square is still a float
 
-_SHARE: Final = "Or share its slope between the cells, as in covariates={name: ['state']}."
+_SHARE: Final = " Or share its slope between the cells, as in covariates={name: ['state']}."
 
 
 def require_identified(
@@ -35,7 +35,7 @@ def require_identified(
     # Each cell's own lags join in, since a covariate may repeat one of them.
     lags = numbers.max() + 1 + np.arange(terms.lags * numbers[0].size)
     numbers = np.concatenate([numbers, lags.reshape(-1, *y.shape[2:])])
-    require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates", _SHARE)
+    require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates")
     products, counts = np.zeros((numbers.max() + 1,) * 2), y.count(y.dims[:2]).to_numpy()
     for cell in np.ndindex(y.shape[2:]):
         own, series = numbers[:, *cell], [*regressors.covariates, *regressors.lagged[: terms.lags]]
@@ -48,7 +48,7 @@ def require_identified(
         raise ValueError(
             f"The covariate {design.columns[column].label!r} is constant over the units and times "
             f"at row {show(y.get_index(ROW)[row])}, col {show(y.get_index(COL)[col])}, where the "
-            f"mean already has a constant. Leave it out. {_SHARE * (not is_constant[column].all())}"
+            f"mean already has a constant. Leave it out.{_SHARE * (not is_constant[column].all())}"
         )
     involved = _in_a_relation(products)[numbers].any(axis=(1, 2))
     if columns := [each for each, is_in in zip(design.columns, involved, strict=False) if is_in]:
@@ -62,15 +62,19 @@ def require_identified(
 def unmeasured_slopes(
     y: xr.DataArray, regressors: Regressors, terms: Terms, probs: np.ndarray
 ) -> list[tuple[int, int]]:
-    """List each (column, state) with a slope of its own, in which the covariate hardly varies."""
+    """List each (column, state) with a slope of its own, in which the covariate hardly varies.
+
+    All of such a state's matrices say less about the slope than one average matrix would.
+    """
     found, overall = [], spreads(y, regressors)
     numbers = terms.slope_numbers(1, *y.shape[2:])[0].ravel()
     for state in range(probs.shape[2]):
         within = np.empty(overall.shape)
         for cell in np.ndindex(y.shape[2:]):
-            scatter = _scatter(y, list(regressors.covariates), cell, probs[..., state])
-            within[:, *cell] = scatter.diagonal() / max(probs[..., state].sum(), 1)
-        excess = np.bincount(numbers, (within - _LEAST_SHARE_IN_A_STATE * overall).flat)
+            within[:, *cell] = _scatter(
+                y, regressors.covariates, cell, probs[..., state]
+            ).diagonal()
+        excess = np.bincount(numbers, (within - overall).flat)
         is_flat = (excess < 0)[numbers].reshape(len(overall), -1).any(axis=1)
         found += [
             (c, state) for c in np.flatnonzero(is_flat).tolist() if STATE in terms.slope_dims[c]
@@ -79,7 +83,7 @@ def unmeasured_slopes(
 
 
 def _scatter(
-    y: xr.DataArray, series: list[np.ndarray], cell: Any, weights: np.ndarray
+    y: xr.DataArray, series: Sequence[np.ndarray], cell: Any, weights: np.ndarray
 ) -> np.ndarray:
     """Return the weighted scatter of one cell's regressors, where that is scored."""
     scored = ~np.isnan(y.to_numpy()[:, :, *cell]) & (weights > 0)

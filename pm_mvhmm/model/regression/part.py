@@ -85,14 +85,15 @@ def with_lags(
 
     `recent` has the matrices before the first step, the latest first, (..., lag, row, col).
     """
-    names = [each.name for each in (LAG_SLOPE, ROW_LAG, COL_LAG) if each.name in params]
-    for states, values in steps:
-        for k in range(len(params["mean"]) if names else 0):
-            own, is_in = {name: params[name][k : k + 1] for name in names}, states == k
-            values[is_in] += effect(own, None, recent[is_in] - centre)[:, 0]
-        if names:
-            recent = np.concatenate([values[..., None, :, :], recent[..., :-1, :, :]], axis=-3)
-        yield values
+    matrices, n_cells = lag_matrices(params), centre[0].size
+    past = recent.reshape(-1, centre.size)
+    for states, rest in steps:
+        centred, values = past - centre.ravel(), rest.reshape(-1, n_cells).copy()
+        for k, matrix in enumerate(matrices.reshape(len(matrices), n_cells, -1)):
+            own = np.flatnonzero(states == k)
+            values[own] = values.take(own, axis=0) + centred.take(own, axis=0) @ matrix.T
+        past = np.hstack([values, past[:, :-n_cells]])
+        yield values.reshape(rest.shape)
 
 
 def _kronecker(params: Mapping[str, Any]) -> Any:
