@@ -110,8 +110,7 @@ def _iterate(
 ) -> tuple[Run, Diagnostics]:
     params, cells = vectors.view(problem, start.copy(), model.n_states), problem.panel.cells
     link_parts(problem, model)
-    if model.terms.slope_dims:
-        slopes.share(params.coefficients, model.terms, problem.shape)
+    slopes.share(params.coefficients, model.terms, problem.shape)
     family, least_gain = compile_family(model.emission), tol * problem.n_matrices
     structure, packed = parse_structure(model.structure), problem.regression(model)
     spec = Specification(problem.panel, structure, family, problem.prior, packed)

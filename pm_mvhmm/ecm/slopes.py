@@ -17,7 +17,7 @@ from pm_mvhmm.model.regression.part import (
     prior_scales,
     spreads,
 )
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.regression.terms import SLOPE_DIMS, Terms, slope_numbers
 from pm_mvhmm.model.regression.update import Regression
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, COL_AUX, COVARIATE, LAG, ROW, ROW_AUX, STATE
@@ -58,23 +58,20 @@ def pack(
     values: np.ndarray, units: Standardisation, terms: Terms, sizes: tuple[int, int, int]
 ) -> Regression:
     """Describe a model to the kernels. `sizes` are its numbers of states, rows and columns."""
-    n_columns, shape = len(terms.slope_dims), sizes[1:]
-    numbers = terms.slope_numbers(*sizes)
-    lags = numbers.size + np.arange(terms.cell_lags * math.prod(shape))
-    distinct = np.concatenate([numbers[0].ravel(), lags])
-    by_state = [STATE in dims for dims in terms.slope_dims] + [True] * terms.cell_lags
-    is_own = np.repeat(np.array(by_state, bool), math.prod(shape))
-    unknown = np.empty(len(distinct), np.int64)
+    cellwise, shape = terms.cellwise_dims, sizes[1:]
+    numbers = slope_numbers(cellwise, sizes)
+    is_own = np.repeat(np.array([STATE in dims for dims in cellwise], bool), math.prod(shape))
+    distinct, unknown = numbers[0].ravel(), np.empty(len(is_own), np.int64)
     own, unknown[is_own] = np.unique(distinct[is_own], return_inverse=True)
     shared, places = np.unique(distinct[~is_own], return_inverse=True)
     unknown[~is_own] = -1 - places
 
     ridge = np.zeros((1, n_coefficients(terms, shape)))
     for name, block in blocks_of(ridge, terms, shape).items() if units.prior_sd else ():
-        copies = np.bincount(numbers.ravel())[numbers[0]] if name == SLOPE.name else 1
-        block[:] = units.prior_sd[name] ** -2 / copies
-    values = values[: units.series[: n_columns + terms.lags].max(initial=-1) + 1]
-    series = units.series[: n_columns + terms.cell_lags].ravel()
+        block[:] = units.prior_sd[name] ** -2
+    ridge[0, : len(distinct)] /= np.bincount(numbers.ravel())[distinct]
+    values = values[: units.series[: len(terms.slope_dims) + terms.lags].max(initial=-1) + 1]
+    series = units.series[: len(cellwise)].ravel()
     return Regression(
         values, series, unknown, ridge[0], len(own), len(shared), terms.matrix_lags, *shape
     )
@@ -114,7 +111,7 @@ def as_coefficients(
         blocks[COL_LAG.name][:] = np.eye(sizes[2])
     if terms.matrix_lags and LAG_SLOPE.name in given:
         given = given | _as_matrix_form(given[LAG_SLOPE.name])
-    if terms.cell_lags and ROW_LAG.name in given:
+    if terms.lag_dims and ROW_LAG.name in given:
         own_past = np.einsum("klpp,klrr->klpr", given[ROW_LAG.name], given[COL_LAG.name])
         given = given | {LAG_SLOPE.name: own_past}
     for name in blocks.keys() & given.keys():
@@ -130,8 +127,33 @@ def _as_matrix_form(slopes: np.ndarray) -> dict[str, np.ndarray]:
     return {ROW_LAG.name: rows, COL_LAG.name: cols}
 
 
+def to_parameters(
+    coefficients: np.ndarray, terms: Terms, units: Standardisation, shape: tuple[int, int]
+) -> dict[str, np.ndarray]:
+    """Return the regression's parameters in the data's units, and normalised."""
+    blocks = blocks_of(coefficients, terms, shape)
+    if terms.slope_dims:
+        blocks[SLOPE.name] = blocks[SLOPE.name] * units.slope_unit
+    if terms.matrix_lags:
+        blocks[ROW_LAG.name], blocks[COL_LAG.name] = normalised(
+            blocks[ROW_LAG.name], blocks[COL_LAG.name]
+        )
+    return blocks
+
+
+def from_parameters(
+    given: dict[str, np.ndarray], terms: Terms, units: Standardisation
+) -> np.ndarray:
+    """Invert `to_parameters`, as nearly as `terms` allow."""
+    if SLOPE.name in given:
+        given = given | {SLOPE.name: given[SLOPE.name] / units.slope_unit}
+    return as_coefficients(given, terms, given["mean"].shape)
+
+
 def share(coefficients: np.ndarray, terms: Terms, shape: tuple[int, int]) -> None:
     """Average the copies of each shared slope. ECM moves them together, so they must start so."""
-    numbers = terms.slope_numbers(len(coefficients), *shape)
-    slope = blocks_of(coefficients, terms, shape)[SLOPE.name]
-    slope[:] = (np.bincount(numbers.flat, slope.flat) / np.bincount(numbers.flat))[numbers]
+    if any(dims != SLOPE_DIMS for dims in terms.cellwise_dims):
+        numbers = slope_numbers(terms.cellwise_dims, (len(coefficients), *shape))
+        numbers = numbers.reshape(len(coefficients), -1)
+        slopes = coefficients[:, : numbers.shape[1]]
+        slopes[:] = (np.bincount(numbers.flat, slopes.flat) / np.bincount(numbers.flat))[numbers]

@@ -14,7 +14,6 @@ from pm_mvhmm.model.declarations import take_states
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.families.family import N_VALUES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, with_twins
-from pm_mvhmm.model.regression.part import COL_LAG, ROW_LAG, SLOPE, normalised
 from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 
@@ -96,19 +95,15 @@ def with_terms(problem: Problem, source: np.ndarray, model: Model, terms: Terms)
 def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Parameters:
     """Return the parameters in the data's units, with the states in order of their grand mean."""
     row_cov, col_cov = covariances(params.covariance)
-    blocks = slopes.blocks_of(params.coefficients, model.terms, problem.shape)
-    if model.terms.slope_dims:
-        blocks[SLOPE.name] = blocks[SLOPE.name] * problem.standardisation.slope_unit
-    if model.terms.matrix_lags:
-        sides = ROW_LAG.name, COL_LAG.name
-        blocks |= zip(sides, normalised(*map(blocks.__getitem__, sides)), strict=True)
     return Parameters(
         initial=params.initial,
         transition=params.transition,
         mean=problem.centre + problem.scale * params.mean.reshape(-1, *problem.shape),
         row_cov=problem.scale**2 * row_cov,
         col_cov=col_cov,
-        **blocks,
+        **slopes.to_parameters(
+            params.coefficients, model.terms, problem.standardisation, problem.shape
+        ),
         **dict(zip(FAMILIES[model.emission].names, params.family.T, strict=False)),
     ).reordered(np.argsort(params.mean.sum(axis=1), kind="stable"))
 
@@ -123,7 +118,5 @@ def from_parameters(
     params.mean[:] = ((given["mean"] - problem.centre) / problem.scale).reshape(given.n_states, -1)
     write_eigen(given["row_cov"] / problem.scale**2, given["col_cov"], params.covariance)
     params.family[:] = FAMILIES[emission].packed(given, given.n_states)
-    if SLOPE.name in given:
-        given = Parameters(given, slope=given[SLOPE.name] / problem.standardisation.slope_unit)
-    params.coefficients[:] = slopes.as_coefficients(given, terms, given["mean"].shape)
+    params.coefficients[:] = slopes.from_parameters(given, terms, problem.standardisation)
     return params.vector

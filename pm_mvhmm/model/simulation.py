@@ -8,7 +8,7 @@ import xarray as xr
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression.part import with_lags
+from pm_mvhmm.model.regression.part import covariates_effect, with_lags
 from pm_mvhmm.panel.alignment import with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
@@ -72,8 +72,8 @@ def simulate(
     y = draw_residuals(arrays, states, rng)
     y *= np.sqrt(arrays.family.draw_inflations(arrays, states, rng))[..., None, None]
     y += arrays["mean"][states]
-    for column, values in enumerate(design.covariates_of(blank)):
-        y += arrays["slope"][states, column] * values
+    if design.columns:
+        y += covariates_effect(arrays, states, design.covariates_of(blank))
     if start is not None:
         y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags])
     if n_lags:

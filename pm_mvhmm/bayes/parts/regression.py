@@ -19,7 +19,7 @@ from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.regression.part import COL_LAG, ROW_LAG, SLOPE
+from pm_mvhmm.model.regression.part import COL_LAG, ROW_LAG
 from pm_mvhmm.model.regression.terms import Terms
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 
@@ -34,7 +34,7 @@ def add_regression(
     weights *= counts / np.maximum(weights.sum(axis=(0, 1)), 1e-300)
     for name, *_ in reversed(regression.parameters_of(terms)):  # The prior of A is given C.
         value, sd = params[name], np.broadcast_to(scales[name], params[name].shape).copy()
-        numbers, n_rows = np.arange(value.size).reshape(value.shape), start.y.shape[2]
+        numbers, n_rows = regression.entry_numbers(name, terms, value.shape), start.y.shape[2]
         if name == COL_LAG.name and value.shape[-1] == 1:
             variables[name] = add_constant(name, value)
             continue
@@ -45,7 +45,6 @@ def add_regression(
                 SphereTransform(value, information, sd, n_rows),
             )
         else:
-            numbers = terms.slope_numbers(*params["mean"].shape) if name == SLOPE.name else numbers
             norm = (
                 _norm(variables[COL_LAG.name], scales[COL_LAG.name]) if name == ROW_LAG.name else 1
             )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.regression.part import spreads
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.regression.terms import CELL, Terms, slope_numbers
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
@@ -31,10 +31,8 @@ def require_identified(
                 f"The covariate {column.name!r} spans {size:.3g}, so its variance is beyond what "
                 "floating point can hold. Rescale it."
             )
-    numbers = terms.slope_numbers(1, *y.shape[2:])[0]
-    # Each cell's own lags join in, since a covariate may repeat one of them.
-    lags = numbers.max() + 1 + np.arange(terms.lags * numbers[0].size)
-    numbers = np.concatenate([numbers, lags.reshape(-1, *y.shape[2:])])
+    # Each cell's own lags join in, in either form, since a covariate may repeat one of them.
+    numbers = slope_numbers(terms.with_lags(terms.lags, CELL).cellwise_dims, (1, *y.shape[2:]))[0]
     require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates")
     products, counts = np.zeros((numbers.max() + 1,) * 2), y.count(y.dims[:2]).to_numpy()
     for cell in np.ndindex(y.shape[2:]):
@@ -67,7 +65,7 @@ def unmeasured_slopes(
     All of such a state's matrices say less about the slope than one average matrix would.
     """
     found, overall = [], spreads(y, regressors)
-    numbers = terms.slope_numbers(1, *y.shape[2:])[0].ravel()
+    numbers = slope_numbers(terms.slope_dims, (1, *y.shape[2:])).ravel()
     for state in range(probs.shape[2]):
         within = np.empty(overall.shape)
         for cell in np.ndindex(y.shape[2:]):

@@ -1,5 +1,6 @@
 """The regression as a part of the model: its parameters, its effect on the mean, and its prior."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Final
 
@@ -8,23 +9,32 @@ import xarray as xr
 
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances
-from pm_mvhmm.model.regression.terms import CELL, MATRIX, SLOPE_DIMS, Terms
+from pm_mvhmm.model.regression.terms import (
+    CELL,
+    MATRIX,
+    SLOPE_DIMS,
+    SlopeDims,
+    Terms,
+    slope_numbers,
+)
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, COL_AUX, COVARIATE, LAG, ROW, ROW_AUX, STATE
 from pm_mvhmm.support.messages import counted, show_some
 
 
-def _n_slopes(sizes: Sizes) -> int:
-    return int(sizes.terms.slope_numbers(*sizes[:3]).max()) + 1
+def _n_slopes(slope_dims: SlopeDims, sizes: Sizes) -> int:
+    return int(slope_numbers(slope_dims, sizes[:3]).max()) + 1
 
 
 def _by_lag(sizes: Sizes, count: int) -> int:
     return sizes.n_states * sizes.terms.lags * count
 
 
-SLOPE: Final = Parameter("slope", (STATE, COVARIATE, ROW, COL), (), _n_slopes)
+SLOPE: Final = Parameter(
+    "slope", (STATE, COVARIATE, ROW, COL), (), lambda s: _n_slopes(s.terms.slope_dims, s)
+)
 LAG_SLOPE: Final = Parameter(
-    "lag_slope", (STATE, LAG, ROW, COL), (), lambda s: _by_lag(s, s.n_rows * s.n_cols)
+    "lag_slope", (STATE, LAG, ROW, COL), (), lambda s: _n_slopes(s.terms.lag_dims, s)
 )
 ROW_LAG: Final = Parameter(
     "row_lag", (STATE, LAG, ROW, ROW_AUX), (), lambda s: _by_lag(s, s.n_rows**2)
@@ -38,8 +48,15 @@ PARAMETERS: Final = (SLOPE, LAG_SLOPE, ROW_LAG, COL_LAG)
 
 def parameters_of(terms: Terms) -> list[Parameter]:
     """List the parameters of a mean with these `terms`."""
-    lags = [LAG_SLOPE] if terms.lag_form == CELL else [ROW_LAG, COL_LAG]
+    lags = [ROW_LAG, COL_LAG] if terms.matrix_lags else [LAG_SLOPE]
     return [SLOPE] * bool(terms.slope_dims) + lags * bool(terms.lags)
+
+
+def entry_numbers(name: str, terms: Terms, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a number from 0 for each distinct entry of a parameter that has this `shape`."""
+    if dims := {SLOPE.name: terms.slope_dims, LAG_SLOPE.name: terms.lag_dims}.get(name):
+        return slope_numbers(dims, (shape[0], *shape[2:]))
+    return np.arange(math.prod(shape)).reshape(shape)
 
 
 def terms_with(params: Mapping[Any, Any], sizes: Mapping[Any, int]) -> Terms:
@@ -73,6 +90,13 @@ def effect(params: Mapping[str, Any], covariates: Any, lagged: Any) -> Any:
         product = lagged[:, :n_lags].reshape((n, size)) @ weights.T
         total = total + product.reshape((n, n_states, n_rows, n_cols))
     return total
+
+
+def covariates_effect(
+    params: Mapping[str, np.ndarray], states: np.ndarray, covariates: Iterable[np.ndarray]
+) -> Any:
+    """Return what centred `covariates` add in the (unit, time) `states`, (unit, time, row, col)."""
+    return sum(params[SLOPE.name][states, column] * x for column, x in enumerate(covariates))
 
 
 def with_lags(
@@ -158,7 +182,7 @@ def spreads(y: xr.DataArray, regressors: Regressors) -> np.ndarray:
 
 
 def prior_scales(
-    prior: Prior, slope_dims: tuple[tuple[str, ...], ...], y: xr.DataArray, regressors: Regressors
+    prior: Prior, slope_dims: SlopeDims, y: xr.DataArray, regressors: Regressors
 ) -> dict[str, np.ndarray]:
     """Return the standard deviations of the normal priors, for the axes after state and lag.
 

@@ -15,6 +15,7 @@ LAG_FORMS: Final = (CELL, MATRIX)
 
 #: The dims that a slope may vary over.
 SLOPE_DIMS: Final = (STATE, ROW, COL)
+SlopeDims = tuple[tuple[str, ...], ...]  # those of each of several terms, in that order
 
 
 class Terms(NamedTuple):
@@ -22,7 +23,7 @@ class Terms(NamedTuple):
 
     lags: int = 0
     lag_form: str = CELL
-    slope_dims: tuple[tuple[str, ...], ...] = ()  # for each covariate's column, in `SLOPE_DIMS`
+    slope_dims: SlopeDims = ()  # of each covariate's column
 
     @property
     def is_empty(self) -> bool:
@@ -30,14 +31,19 @@ class Terms(NamedTuple):
         return not (self.lags or self.slope_dims)
 
     @property
-    def cell_lags(self) -> int:
-        """The number of lags that enter cell by cell."""
-        return self.lags if self.lag_form == CELL else 0
-
-    @property
     def matrix_lags(self) -> int:
         """The number of lags that enter as A X C′."""
-        return self.lags - self.cell_lags
+        return self.lags if self.lag_form == MATRIX else 0
+
+    @property
+    def lag_dims(self) -> SlopeDims:
+        """The dims of the slope of each lag that enters cell by cell."""
+        return (SLOPE_DIMS,) * (self.lags - self.matrix_lags)
+
+    @property
+    def cellwise_dims(self) -> SlopeDims:
+        """The dims of each term that enters cell by cell: the covariates, and then any lags."""
+        return self.slope_dims + self.lag_dims
 
     def with_lags(self, lags: int, lag_form: str) -> "Terms":
         """Return the same covariates with other lags."""
@@ -52,18 +58,21 @@ class Terms(NamedTuple):
         """Describe the lags, as in ``"2 matrix lags"``."""
         return counted(self.lags, f"{self.lag_form} lag") if self.lags else "no lags"
 
-    def slope_numbers(self, n_states: int, n_rows: int, n_cols: int) -> np.ndarray:
-        """Return a number from 0 for each distinct slope, (state, covariate, row, col)."""
-        sizes, count = dict(zip(SLOPE_DIMS, (n_states, n_rows, n_cols), strict=True)), 0
-        numbers = np.empty((n_states, len(self.slope_dims), n_rows, n_cols), np.int64)
-        for column, dims in enumerate(self.slope_dims):
-            shape = [size if dim in dims else 1 for dim, size in sizes.items()]
-            numbers[:, column] = np.arange(count, count := count + math.prod(shape)).reshape(shape)
-        return numbers
-
 
 #: Those of the paper's model.
 NO_TERMS: Final = Terms()
+
+
+def slope_numbers(slope_dims: SlopeDims, sizes: Iterable[int]) -> np.ndarray:
+    """Return a number from 0 for each distinct slope, (state, term, row, col), at these `sizes`."""
+    (n_states, *shape), count = sizes, 0
+    numbers = np.empty((n_states, len(slope_dims), *shape), np.int64)
+    for term, dims in enumerate(slope_dims):
+        own = [
+            n if dim in dims else 1 for dim, n in zip(SLOPE_DIMS, (n_states, *shape), strict=True)
+        ]
+        numbers[:, term] = np.arange(count, count := count + math.prod(own)).reshape(own)
+    return numbers
 
 
 def as_slope_dims(covariates: Any) -> dict[str, tuple[str, ...]]:
