@@ -63,32 +63,45 @@ def test_the_coordinates_are_one_to_one(model, name):
     assert_allclose(transform.forward(transform.backward(pt.constant(point))).eval(), point)
 
 
-def test_the_lags_density_is_that_of_their_prior_draws(y):
-    """Importance sampling in the sampler's coordinates must agree with the prior's own draws."""
-    model = mv.build_model(y[:3, :4], 1, "EII-II", lags=1, lag_form="matrix")
-    names, rng = ["row_lag", "col_lag"], np.random.default_rng(0)
-    rows, cols = pm.draw([model[name] for name in names], 3000, random_seed=0)
-    assert_allclose(np.linalg.norm(cols, axis=(3, 4)), np.sqrt(2))
+def standard_lags(y, rows, cols):
+    """Return A's entries, which should be standard normal, and C's, uniform on a sphere."""
+    log_sd = np.log(y[:, 1:].std(["unit", "time"]))
+    row_sd, col_sd = (np.exp(log_sd.mean(dim)).to_numpy() for dim in ("col", "row"))
+    rows, cols = rows * row_sd / row_sd[:, None], cols * col_sd / col_sd[:, None]
+    norm = np.linalg.norm(cols, axis=(-2, -1), keepdims=True)
+    return (rows * norm / np.sqrt(2)).reshape(-1, 4), (cols / norm).reshape(-1, 4)
 
-    # Under the right density p, the average of q/p over prior draws is the same for any density q.
-    transforms = [model.rvs_to_transforms[model[name]] for name in names]
-    sign = np.sign((cols * transforms[1].normal).sum(axis=(3, 4), keepdims=True))
-    drawn = [
-        t.forward(pt.constant(x * sign)).eval()
-        for t, x in zip(transforms, (rows, cols), strict=True)
-    ]
-    logp, start = model.compile_logp([model[name] for name in names]), model.initial_point()
-    keys = [f"{name}_standardised__" for name in names]
-    log_p = np.array(
-        [logp(start | dict(zip(keys, x, strict=True))) for x in zip(*drawn, strict=True)]
+
+def test_the_matrix_lags_have_one_prior_in_draws_and_in_density(y):
+    y, names = y[:3, :4], ["row_lag", "col_lag"]
+    model = mv.build_model(y, 1, "EII-II", lags=1, lag_form="matrix")
+    rows, cols = pm.draw([model[name] for name in names], 2000, random_seed=0)
+    assert_allclose(np.linalg.norm(cols, axis=(3, 4)), np.sqrt(2))
+    normal, uniform = standard_lags(y, rows, cols)
+    assert stats.kstest(normal.ravel(), "norm").pvalue > 1e-4
+    assert_allclose(uniform.T @ uniform / 2000, np.eye(4) / 4, atol=0.025)
+
+    # In the sampler's coordinates, the density is theirs times the volume that the map stretches.
+    keys, point = [f"{name}_standardised__" for name in names], pt.vector()
+    by_variable = zip(names, (point[:4], point[4:]), strict=True)
+    lags = pytensor.function(
+        [point], [model.rvs_to_transforms[model[n]].backward(x) for n, x in by_variable]
     )
-    points = np.hstack(drawn)
-    centre, spread = np.median(points, axis=0), stats.iqr(points, axis=0)
-    averages = []
-    for shift in [0, *(0.5 * rng.choice([-1, 1], size=(4, 7)))]:
-        log_q = stats.norm(centre + shift * spread, 0.45 * spread).logpdf(points).sum(axis=1)
-        averages.append(np.log(np.exp(log_q - log_p).mean()))
-    assert np.ptp(averages) < 0.6
+    logp, differences = model.compile_logp([model[name] for name in names]), []
+
+    def standard(x):
+        return np.hstack(standard_lags(y, *lags(x)))[0]
+
+    for x in np.random.default_rng(0).normal(size=(5, 7)):
+        jacobian = np.array([standard(x + h) - standard(x - h) for h in 1e-5 * np.eye(7)])
+        expected = (
+            stats.norm.logpdf(standard(x)[:4]).sum()
+            + np.linalg.slogdet(jacobian @ jacobian.T)[1] / 2
+        )
+        differences.append(
+            logp(model.initial_point() | dict(zip(keys, np.split(x, [4]), strict=True))) - expected
+        )
+    assert np.ptp(differences) < 1e-6
 
 
 def test_the_slopes_prior_is_scaled_to_the_data_and_shared(y, model):
