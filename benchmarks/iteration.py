@@ -1,4 +1,6 @@
-"""One ECM iteration beside one EM iteration of dynamax and of hmmlearn, on one core."""
+"""One ECM iteration, without lags and with one, beside those of other libraries, on one core."""
+
+from typing import Any
 
 import xarray as xr
 
@@ -6,15 +8,25 @@ import pm_mvhmm as mv
 from benchmarks import peers
 
 N_STATES = 7
+STRUCTURES = ("VEV-EE", "VVV-VV", "VVE-VE")
+LAG_FORMS = ("cell", "matrix")
 
 
 def iteration_seconds(
-    y: xr.DataArray, start: xr.Dataset, structure: str, n_iter: int = 500, repeats: int = 5
+    y: xr.DataArray,
+    start: xr.Dataset,
+    structure: str,
+    n_iter: int = 500,
+    repeats: int = 5,
+    **terms: Any,
 ) -> float:
-    """Time an iteration of `mv.fit`, less what a call costs whatever its length."""
+    """Time an iteration of `mv.fit`, less what a call costs whatever its length.
+
+    The `terms` of the mean, such as `lags`, are passed on to it.
+    """
 
     def run(length: int) -> float:
-        options = {"init": start, "tol": 0, "max_iter": length}
+        options = {"init": start, "tol": 0, "max_iter": length, **terms}
         return peers.least_seconds(
             lambda: mv.fit(y, start.sizes["state"], structure, **options), repeats
         )
@@ -27,14 +39,24 @@ def main() -> None:
     peers.pin_to_one_core()
     y = peers.italy_like()
     start = mv.fit(y, N_STATES, "EII-II", search="paper", random_seed=0).params
-    ours = {code: iteration_seconds(y, start, code) for code in ("VEV-EE", "VVV-VV", "VVE-VE")}
+    ours, with_lag = {}, {}
+    for code in STRUCTURES:
+        ours[code] = iteration_seconds(y, start, code)
+        for form in LAG_FORMS:
+            with_lag[code, form] = iteration_seconds(y, start, code, lags=1, lag_form=form)
     hmmlearn = peers.hmmlearn_iteration_seconds(y, N_STATES)
-    dynamax = peers.dynamax_iteration_seconds(y, N_STATES)
+    dynamax, autoregressive = (peers.dynamax_iteration_seconds(y, N_STATES, n) for n in (0, 1))
     print(f"hmmlearn {1e3 * hmmlearn:.1f} ms, dynamax {1e3 * dynamax:.2f} ms")
     for code, seconds in ours.items():
         print(
             f"{code} {1e3 * seconds:.3f} ms: {dynamax / seconds:.1f} times as fast as dynamax, "
             f"{hmmlearn / seconds:.0f} times as fast as hmmlearn"
+        )
+    print(f"With one lag: dynamax's LinearAutoregressiveHMM {1e3 * autoregressive:.2f} ms")
+    for (code, form), seconds in with_lag.items():
+        print(
+            f"{code}, {form} form, {1e3 * seconds:.3f} ms: {seconds / ours[code]:.2f} of one "
+            f"without lags, {autoregressive / seconds:.1f} times as fast as dynamax"
         )
 
 

@@ -66,27 +66,35 @@ def hmmlearn_iteration_seconds(y: xr.DataArray, n_states: int = 7) -> float:
         return least_seconds(lambda: model.fit(*data), repeats=3) / n_iter
 
 
-def dynamax_iteration_seconds(y: xr.DataArray, n_states: int = 7) -> float:
-    """Time the E-step and M-step of dynamax's `GaussianHMM`, under one `jit`, in float64."""
+def dynamax_iteration_seconds(y: xr.DataArray, n_states: int = 7, lags: int = 0) -> float:
+    """Time the E-step and M-step of dynamax, under one `jit`, in float64.
+
+    The model is `GaussianHMM`, or with `lags` it is `LinearAutoregressiveHMM`, which regresses
+    vec(y) on all of its earlier cells. The first times are then conditioned on, as in `mv.fit`.
+    """
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    from dynamax.hidden_markov_model import GaussianHMM
+    from dynamax.hidden_markov_model import GaussianHMM, LinearAutoregressiveHMM
 
     series, n_iter = jax.numpy.asarray(y.to_numpy().reshape(*y.shape[:2], -1)), 100
-    model = GaussianHMM(n_states, series.shape[-1])
+    if lags:
+        model = LinearAutoregressiveHMM(n_states, series.shape[-1], lags)
+        series, inputs = series[:, lags:], jax.vmap(model.compute_inputs)(series)[:, lags:]
+    else:
+        model, inputs = GaussianHMM(n_states, series.shape[-1]), None
     start, properties = model.initialize(jax.random.PRNGKey(0), method="kmeans", emissions=series)
 
     @jax.jit
-    def step(params: object, data: jax.Array) -> object:
-        statistics, _ = jax.vmap(lambda one: model.e_step(params, one))(data)
+    def step(params: object, data: jax.Array, lagged: jax.Array | None) -> object:
+        statistics, _ = jax.vmap(lambda *unit: model.e_step(params, *unit))(data, lagged)
         state = model.initialize_m_step_state(params, properties)
         return model.m_step(params, properties, statistics, state)[0]
 
     def iterate() -> None:
         params = start
         for _ in range(n_iter):
-            params = step(params, series)
+            params = step(params, series, inputs)
         jax.block_until_ready(params)
 
     return least_seconds(iterate) / n_iter

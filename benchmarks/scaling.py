@@ -6,23 +6,24 @@ import sys
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import pm_mvhmm as mv
 from benchmarks import peers
-from benchmarks.iteration import N_STATES, iteration_seconds
+from benchmarks.iteration import LAG_FORMS, N_STATES, iteration_seconds
 
 SHAPES = [(1000, 16), (10_000, 16), (1000, 160), (1, 16_000)]
 LARGEST = (100_000, 16)
 N_ROUNDS = 9
 
 
-def peak_bytes(y: xr.DataArray, start: xr.Dataset) -> int:
+def peak_bytes(y: xr.DataArray, start: xr.Dataset, **terms: Any) -> int:
     """Return the most memory that a short fit holds at once, besides the panel itself."""
     tracemalloc.start()
-    mv.fit(y, N_STATES, "VEV-EE", init=start, tol=0, max_iter=2)
+    mv.fit(y, N_STATES, "VEV-EE", init=start, tol=0, max_iter=2, **terms)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -40,24 +41,39 @@ def fit_largest(truth: xr.Dataset) -> str:
     return f"{seconds:.1f} s, {peak / 1e9:.2f} GB, {shortfall:.2f} under a run from the truth"
 
 
-def main() -> None:
-    """Print each shape's figures, as ratios to those of the first."""
-    truth = mv.fit(peers.italy_like(), N_STATES, "VEV-EE", random_seed=0).params
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        print(f"{LARGEST}: {process.submit(fit_largest, truth).result()}")
-    peers.pin_to_one_core()
-    panels = [mv.simulate(truth, *shape, random_seed=0)["y"] for shape in SHAPES]
+def print_growth(truth: xr.Dataset, **terms: Any) -> None:
+    """Print each shape's figures, as ratios to those of the first, for a mean with `terms`."""
+    # A shape counts the scored times, so that ten times the times is ten times the work.
+    lags = terms.get("lags", 0)
+    panels = [mv.simulate(truth, n, length + lags, random_seed=0)["y"] for n, length in SHAPES]
     # The shapes take turns, so that a change in the machine's speed reaches them all.
     times = np.array(
-        [[iteration_seconds(y, truth, "VEV-EE", 30, 2) for y in panels] for _ in range(N_ROUNDS)]
+        [
+            [iteration_seconds(y, truth, "VEV-EE", 30, 2, **terms) for y in panels]
+            for _ in range(N_ROUNDS)
+        ]
     )
-    sizes = [peak_bytes(y, truth) for y in panels]
+    sizes = [peak_bytes(y, truth, **terms) for y in panels]
     for shape, seconds, size in zip(SHAPES, times.T, sizes, strict=True):
         low, middle, high = np.quantile(seconds / times[:, 0], [0.25, 0.5, 0.75])
         print(
             f"{shape}: {1e3 * np.median(seconds):.2f} ms (×{middle:.1f}, quartiles {low:.1f} and "
             f"{high:.1f}), {size / 1e6:.1f} MB (×{size / sizes[0]:.1f})"
         )
+
+
+def main() -> None:
+    """Print the figures of the largest panel, and then the growth without lags and with one."""
+    y = peers.italy_like()
+    truth = mv.fit(y, N_STATES, "VEV-EE", random_seed=0).params
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        print(f"{LARGEST}: {process.submit(fit_largest, truth).result()}")
+    peers.pin_to_one_core()
+    print_growth(truth)
+    for form in LAG_FORMS:
+        print(f"With one {form} lag, and one more time to condition on:")
+        terms = {"lags": 1, "lag_form": form}
+        print_growth(mv.fit(y, N_STATES, "VEV-EE", init=truth, **terms).params, **terms)
 
 
 if __name__ == "__main__":
