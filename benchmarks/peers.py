@@ -18,14 +18,15 @@ REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 
 
 def read_transformed(path: Path) -> xr.DataArray:
-    """Read a CSV of unit, time, row, col and value. Take the logit, or log, of official rates."""
-    columns = pd.read_csv(path, nrows=0).columns
-    y = mv.read_panel(
-        path, **dict(zip(("unit", "time", "row", "col", "value"), columns, strict=True))
-    )
+    """Read a CSV of unit, time, row, col, value and any covariates.
+
+    Take the logit, or the log, of official rates.
+    """
+    unit, times, row, col, value, *others = pd.read_csv(path, nrows=0).columns
+    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value, covariates=others)
     if path.name.startswith(("istat", "eurostat")):
         return logit(y / 100)
-    return y.pipe(np.log) if "mortality" in path.name else y
+    return y.pipe(np.log) if path.name.startswith(("un_mortality", "us_crime")) else y
 
 
 def italy_like() -> xr.DataArray:

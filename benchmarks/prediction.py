@@ -15,24 +15,15 @@ all units.
 
 import argparse
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.special import logit
 from scipy.stats import multivariate_normal
 
 import pm_mvhmm as mv
-
-
-class Panel(NamedTuple):
-    """How a file's values are prepared, and how many of its last times are held out."""
-
-    transform: Callable[[xr.DataArray], xr.DataArray]
-    n_held_out: int
+from benchmarks.peers import read_transformed
 
 
 class Accuracy(NamedTuple):
@@ -42,23 +33,15 @@ class Accuracy(NamedTuple):
     rmse: float
 
 
-def logit_of_percent(y: xr.DataArray) -> xr.DataArray:
-    """Return the logit of rates that are given in per cent."""
-    return logit(y / 100)
-
-
-def log_of_six_ages(y: xr.DataArray) -> xr.DataArray:
-    """Return the log death rates at ages 0, 1, 15, 35, 55 and 75. Neighbours are collinear."""
-    return y.isel(col=[0, 1, 4, 8, 12, 16]).pipe(np.log)
-
-
+# The number of each panel's last times that are held out.
 PANELS = {
-    "eurostat_regions": Panel(logit_of_percent, 3),
-    "eurostat_quarterly": Panel(logit_of_percent, 12),
-    "un_mortality": Panel(log_of_six_ages, 3),
-    "us_crime": Panel(np.log, 2),
-    "istat_unemployment": Panel(logit_of_percent, 1),
+    "eurostat_regions": 3,
+    "eurostat_quarterly": 12,
+    "un_mortality": 3,
+    "us_crime": 2,
+    "istat_unemployment": 1,
 }
+AGES = [0, 1, 4, 8, 12, 16]  # by position: 0, 1, 15, 35, 55 and 75. Neighbours are collinear.
 COLUMNS = (
     *("Panel", "Shape", "Held out", "BIC's choice"),
     *("Score", "Score: last value", "Score: VAR"),
@@ -68,10 +51,8 @@ COLUMNS = (
 
 def read_complete_units(folder: Path, name: str) -> xr.DataArray:
     """Return the transformed panel, without the units that have a missing cell."""
-    path = folder / f"{name}.csv"
-    unit, times, row, col, value = pd.read_csv(path, nrows=0).columns[:5]
-    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value)
-    return PANELS[name].transform(y).dropna("unit")
+    y = read_transformed(folder / f"{name}.csv")
+    return (y.isel(col=AGES) if name == "un_mortality" else y).dropna("unit")
 
 
 def normal_accuracy(errors: np.ndarray, n_held_out: int) -> Accuracy:
@@ -114,7 +95,7 @@ def describe(fit: mv.Fit) -> str:
 
 def compare(folder: Path, name: str, seed: int, n_jobs: int | None) -> list[str]:
     """Choose a model for one panel, and return the entries of its row of the table."""
-    y, n_held_out = read_complete_units(folder, name), PANELS[name].n_held_out
+    y, n_held_out = read_complete_units(folder, name), PANELS[name]
     start = time.perf_counter()
     fit = mv.select(
         y[:, :-n_held_out],
