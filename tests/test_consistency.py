@@ -205,7 +205,8 @@ def fit(each):
 @pytest.fixture(scope="module")
 def new_panel(each):
     """A short panel that the fit has not seen. If it is incomplete, it lacks a whole matrix too."""
-    y = draw_panel(each, 4, 3, SEED + 1)
+    # With lags a missing matrix costs the next one too, so some more are needed.
+    y = draw_panel(each, 4, 3 + 2 * each.options.get("lags", 0) * bool(each.missing), SEED + 1)
     if each.missing:
         y[0, 1] = np.nan
     return y

@@ -81,8 +81,27 @@ class Problem:
     @cached_property
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's values in ascending order, then NaN, and their occasions, (cell, rank)."""
+        return self._ranked(self.panel.cells.values)
+
+    @cached_property
+    def last_values(self) -> np.ndarray:
+        """The first lag of each cell, (cell, occasion), if there are lags."""
+        series, slope_unit, _ = self.standardisation
+        return self.regressors[series[len(slope_unit)]]
+
+    @cached_property
+    def ranked_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `ranked`, for each value less its first lag."""
+        changes, grid = (
+            self.panel.cells.values - self.last_values,
+            np.sqrt(self.panel.least_variance),
+        )
+        # Equal changes differ by the rounding error of their two ends.
+        return self._ranked(np.round(changes / grid[:, None]) * grid[:, None])
+
+    def _ranked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells, missing = self.panel.cells, self.panel.cells.missing
-        values = np.where(cells.n_observed > 0, cells.values, np.nan)
+        values = np.where(cells.n_observed > 0, values, np.nan)
         values[missing.cell, missing.occasion] = np.nan
         occasions = values.argsort(axis=1, kind="stable")
         values.sort(axis=1)

@@ -124,4 +124,5 @@ def _iterate(
     elif len(trace):
         reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
     run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
-    return _degenerate_if(run, reason), Diagnostics(problem, params, tables.probs, tables.mean)
+    diagnostics = Diagnostics(problem, params, tables.probs, tables.mean, model.terms.lags > 0)
+    return _degenerate_if(run, reason), diagnostics

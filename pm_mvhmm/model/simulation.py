@@ -61,7 +61,9 @@ def simulate(
     coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
     coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
     blank = xr.DataArray(np.broadcast_to(0.0, shape + arrays["mean"].shape[1:]), coords, PANEL_DIMS)
-    blank = attach_covariates(without_labels(blank, UNIT, TIME), covariates, design.names)
+    blank = attach_covariates(
+        without_labels(blank, UNIT, TIME), covariates, design.names, TIME, design.lags
+    )
     blank = blank.assign_coords(
         {dim: coords[dim] for dim in (UNIT, TIME) if dim not in blank.coords}
     )
@@ -79,7 +81,9 @@ def simulate(
     if n_lags:
         _add_lags(y, states, arrays, design.lag_centre)
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
-    return with_own_labels(xr.Dataset(variables, blank.drop_vars(STATE, errors="ignore").coords))
+    return with_own_labels(
+        xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
+    )
 
 
 def _add_lags(y: np.ndarray, states: np.ndarray, params: Parameters, centre: np.ndarray) -> None:

@@ -5,12 +5,14 @@ some of its variables have, so a posterior has the same in one attribute, as JSO
 """
 
 import json
+from collections.abc import Mapping
 from typing import Final
 
+import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import align, labels_of
-from pm_mvhmm.panel.dims import COVARIATE, LAG
+from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW
 
 #: The coordinates that hold the centres, and their first dims.
 CENTRES: Final = {"covariate_centre": COVARIATE, "lag_centre": LAG}
@@ -36,3 +38,18 @@ def centres_as_coords(params: xr.Dataset) -> xr.Dataset:
     kept = align(kept, labels, "the record of the regressors' centres")
     lacking = {name: each.variable for name, each in kept.items() if name not in params.coords}
     return params.assign_coords({n: x for n, x in lacking.items() if {*x.dims} <= {*params.dims}})
+
+
+def centre_in(params: xr.Dataset, name: str, sizes: Mapping[str, int]) -> np.ndarray:
+    """Return one of the `CENTRES`, (term, row, col). It is 0 in parameters that lack it."""
+    own = {dim: sizes[dim] for dim in (CENTRES[name], ROW, COL)}
+    if name in params.variables and sizes[CENTRES[name]]:
+        if not np.isfinite(centre := params.variables[name].set_dims(own).to_numpy()).all():
+            raise ValueError(f"`{name}` must be finite.")
+        return centre
+    if sizes[CENTRES[name]] and ("draw" in params.coords or "inference_library" in params.attrs):
+        raise ValueError(
+            f"The parameters are a sampler's, and lack `{name}`, which pm.sample does not keep. "
+            "Copy it from a fit of the same panel, with .assign_coords(fit.params.coords)."
+        )
+    return np.zeros([*own.values()])

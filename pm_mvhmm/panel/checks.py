@@ -97,6 +97,16 @@ def as_fittable_panel(y: Any) -> xr.DataArray:
     )
 
 
+def with_plain_text(array: xr.DataArray) -> xr.DataArray:
+    """Hold as objects any coordinate of pandas's own text type, which xarray cannot index."""
+    texts = {
+        name: xr.Variable(coord.dims, np.asarray(coord.data, object), coord.attrs)
+        for name, coord in array.coords.variables.items()
+        if isinstance(coord.dtype, pd.StringDtype) and name not in array.xindexes
+    }
+    return array.assign_coords(texts) if texts else array
+
+
 def _standardise(y: Any) -> xr.DataArray:
     _reject_other_containers(y)
     panel = _from_labelled(y) if isinstance(y, xr.DataArray) else _from_array(y)
@@ -150,6 +160,7 @@ def _from_labelled(y: xr.DataArray) -> xr.DataArray:
         y = y.transpose(*PANEL_DIMS)
     if y.dtype != np.float64 or not isinstance(y.data, np.ndarray):
         y = y.copy(deep=False, data=_as_float(y.values))
+    y = with_plain_text(y)
     indexes = y.indexes
     if unindexed := [dim for dim in PANEL_DIMS if dim not in indexes]:
         # xarray gives 0 to n - 1 for a dim that has no coordinate.

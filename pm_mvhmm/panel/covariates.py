@@ -16,7 +16,7 @@ from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 
 # What pandas calls the contents of an array.
 _NUMBERS: Final = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-_CATEGORIES: Final = ("string", "bytes")
+_CATEGORIES: Final = ("string", "bytes", "interval")
 
 #: An attribute of a panel: what messages should call its times.
 TIME_NAME: Final = "pm_mvhmm_time"
@@ -40,13 +40,13 @@ def names_of(columns: Iterable[Column]) -> list[str]:
     return list(dict.fromkeys(column.name for column in columns))
 
 
-def covariate_values(y: xr.DataArray, name: str) -> np.ndarray:
+def covariate_values(y: xr.DataArray, name: str, as_levels: bool = False) -> np.ndarray:
     """Return floats with NaN where they are missing, or else texts that are empty there."""
     coord = _coordinate(y, name)
     values, is_categorical = coord.to_numpy(), isinstance(coord.dtype, pd.CategoricalDtype)
     given = values[~pd.isna(values)]
     kind = pd.api.types.infer_dtype(given)
-    if is_categorical or kind in _CATEGORIES:
+    if as_levels or is_categorical or kind in _CATEGORIES:
         values = _as_texts(values)
     elif kind in _NUMBERS:
         values = np.where(pd.isna(values), np.nan, values).astype(float)
@@ -98,7 +98,8 @@ def column_values(
     """Return each column's values, NaN where missing. A new level is an error where `needed`."""
     columns, found = list(columns), {}
     for name in names_of(columns):
-        values, own = covariate_values(y, name), [each for each in columns if each.name == name]
+        own = [each for each in columns if each.name == name]
+        values = covariate_values(y, name, as_levels=bool(own[0].level))
         if not own[0].level:
             if values.dtype.kind != "f":
                 raise TypeError(
@@ -106,15 +107,15 @@ def column_values(
                 )
             found[own[0]] = values
             continue
-        texts, levels = _as_texts(values), [own[0].reference, *(each.level for each in own)]
-        is_known = np.isin(texts, levels)
-        if (is_new := ~is_known & (texts != "") & any_within(needed, texts.shape)).any():
-            level = str(texts[is_new][0])
+        levels = [own[0].reference, *(each.level for each in own)]
+        is_known = np.isin(values, levels)
+        if (is_new := ~is_known & (values != "") & any_within(needed, values.shape)).any():
+            level = str(values[is_new][0])
             raise ValueError(
                 f"The covariate {name!r} is {level!r}{first_place(y, name, is_new)}, a level that "
                 f"the fit never saw. It knows {show_some(levels, 12)}.{suggest(level, levels)}"
             )
-        found |= {each: np.where(is_known, texts == each.level, np.nan) for each in own}
+        found |= {each: np.where(is_known, values == each.level, np.nan) for each in own}
     return [found[column] for column in columns]
 
 

@@ -10,7 +10,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.panel.centres import CENTRES, centres_as_coords
+from pm_mvhmm.panel.centres import CENTRES, centre_in, centres_as_coords
 from pm_mvhmm.panel.covariates import (
     Column,
     any_within,
@@ -59,6 +59,7 @@ class Design(NamedTuple):
         names = list(names)
         if not (names or lags):
             return cls()
+        needs_whole = needs_whole and lags > 0
         later, scored = _scored_cells(y, names, lags, needs_whole)
         _require_every_cell(later, scored, names, lags, needs_whole)
         columns = tuple(each for name in names for each in find_columns(later, name, scored))
@@ -66,7 +67,7 @@ class Design(NamedTuple):
         centres = (
             np.reshape([_average(x, scored) for x in terms], (-1, *y.shape[2:])) for terms in kinds
         )
-        return cls(columns, lags, needs_whole and lags > 0, *centres)
+        return cls(columns, lags, needs_whole, *centres)
 
     @property
     def names(self) -> list[str]:
@@ -95,10 +96,6 @@ class Design(NamedTuple):
         columns = column_values(y, self.columns, np.broadcast_to(needed, y.shape))
         return tuple(map(_centred, columns, self.covariate_centre))
 
-    def for_model(self, lags: int, needs_whole: bool) -> "Design":
-        """Return the design that leaves out no more than a model with these lags must."""
-        return self._replace(lags=lags, needs_whole=needs_whole, lag_centre=self.lag_centre[:lags])
-
     def attrs(self) -> dict[str, int]:
         """Return the rule for scoring cells, as attributes of a posterior or a file."""
         rule = {"conditioned_times": self.lags, "needs_whole_lags": int(self.needs_whole)}
@@ -107,9 +104,8 @@ class Design(NamedTuple):
     def with_attrs(self, attrs: Mapping[str, Any]) -> "Design":
         """Take the rule that `attrs` wrote, if there is one."""
         lags = int(attrs.get("conditioned_times", self.lags))
-        return self._replace(
-            lags=lags, needs_whole=bool(attrs.get("needs_whole_lags", self.needs_whole))
-        )
+        needs_whole = bool(attrs.get("needs_whole_lags", self.needs_whole))
+        return self._replace(lags=lags, needs_whole=needs_whole)
 
     def coords(self, lags: int) -> dict[str, Any]:
         """Return what the parameters of a model with so many `lags` carry as coordinates."""
@@ -127,28 +123,14 @@ class Design(NamedTuple):
 
     @classmethod
     def from_coords(cls, params: xr.Dataset, sizes: Mapping[str, int], whole: bool) -> "Design":
-        """Invert `coords`, given the `sizes` of the parameters' dims. An absent centre is 0."""
+        """Invert `coords`, given the `sizes` of the parameters' dims."""
         params = centres_as_coords(params)
         if sizes[COVARIATE] and COVARIATE not in params.coords:
             raise ValueError(f"The dim {COVARIATE!r} needs the covariates' names as its labels.")
         names = [f"covariate_{field}" for field in Column._fields]
         names = names if set(names) <= set(params.coords) else [COVARIATE]
         texts = [params[name].to_numpy().astype(str).tolist() for name in names if sizes[COVARIATE]]
-        centres = []
-        for name, dim in CENTRES.items():
-            is_drawn = "draw" in params.coords or "inference_library" in params.attrs
-            if sizes[dim] and is_drawn and name not in params.coords:
-                raise ValueError(
-                    f"The parameters are a sampler's, and lack `{name}`, which pm.sample does not "
-                    "keep. Copy it from a fit of the same panel: .assign_coords(fit.params.coords)."
-                )
-            own = {each: sizes[each] for each in (dim, ROW, COL)}
-            centre = params.variables.get(name) if sizes[dim] else None
-            centres.append(
-                (xr.Variable((), 0.0) if centre is None else centre).set_dims(own).values
-            )
-            if not np.isfinite(centres[-1]).all():
-                raise ValueError(f"`{name}` must be finite.")
+        centres = (centre_in(params, name, sizes) for name in CENTRES)
         return cls(tuple(map(Column, *texts)) if texts else (), sizes[LAG], whole, *centres)
 
 
@@ -197,9 +179,7 @@ def _require_every_cell(
     if not len(never := np.argwhere(~scored.any(axis=(0, 1)))):
         return
     needs = [f"its past at lags={lags}"] * (lags > 0)
-    by_cell = ", or lag_form='cell', which does not need whole matrices" * (
-        needs_whole and lags > 0
-    )
+    by_cell = ", or lag_form='cell', which does not need whole matrices" if needs_whole else ""
     needs += [f"the covariate {name!r}" for name in names]
     row, col = (y.get_index(dim)[at] for dim, at in zip((ROW, COL), never[0], strict=True))
     raise ValueError(

@@ -8,17 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import align, labels_of
+from pm_mvhmm.panel.checks import with_plain_text
 from pm_mvhmm.panel.covariates import TIME_NAME, covariate_values, first_place, is_missing
 from pm_mvhmm.panel.dims import PANEL_DIMS, STEP, TIME, UNIT
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
 def attach_covariates(
-    y: xr.DataArray, given: Any, names: list[str], time_dim: str = TIME
+    y: xr.DataArray, given: Any, names: list[str], time_dim: str = TIME, first: int = 0
 ) -> xr.DataArray:
     """Make the covariates in `given` coordinates of `y`, whose times they call `time_dim`.
 
-    Each of `names` must be in `given`, or be a coordinate already, and have no missing value.
+    Each of `names` must be in `given`, or be a coordinate already, and have no missing value
+    from the time at position `first` on.
     """
     given = {} if given is None else given
     _require_known(given, names)
@@ -30,8 +32,8 @@ def attach_covariates(
     y = y.assign_coords({n: _matched(y, n, given[n], time_dim) for n in names if n in given})
     y = y.assign_attrs({TIME_NAME: time_dim})
     for name in names:
-        if (missing := is_missing(covariate_values(y, name))).any():
-            place = first_place(y, name, missing)
+        if (missing := is_missing(covariate_values(y[:, first:], name))).any():
+            place = first_place(y[:, first:], name, missing)
             raise ValueError(f"The covariate {name!r} is missing{place}. Give it in `covariates`.")
     return y
 
@@ -80,21 +82,30 @@ def _as_array(values: Any, time_dim: str) -> xr.DataArray:
     if isinstance(values, tuple) and len(values) == 2 and np.ndim(values[1]):  # dims and values
         values = xr.Variable(*values)
     if isinstance(values, xr.DataArray | xr.Variable):
-        return xr.DataArray(values)
+        values = with_plain_text(xr.DataArray(values))
+        return (
+            values.copy(data=values.to_numpy())
+            if isinstance(values.dtype, pd.StringDtype)
+            else values
+        )
     return xr.DataArray(np.asarray(values), dims=[time_dim] if np.ndim(values) == 1 else None)
 
 
 def _matched(y: xr.DataArray, name: str, values: Any, time_dim: str) -> xr.Variable:
     """Return a covariate on the dims of `y`."""
     dims = {time_dim if dim == TIME else dim: dim for dim in PANEL_DIMS}
+    is_plain = not isinstance(values, xr.DataArray | xr.Variable)
     values = _as_array(values, time_dim)
+    if STEP in values.indexes and 0 in values.get_index(STEP):
+        raise ValueError(f"The covariate {name!r} has a step 0, but steps count from 1.")
     if not set(values.dims) <= set(dims):
         raise ValueError(
             f"The covariate {name!r} has the dims {values.dims}, but may have only {tuple(dims)}."
         )
     wanted = {own: labels_of(y, dim) for own, dim in dims.items()}
     values = align(values, wanted, f"the covariate {name!r}")
-    if time_dim == STEP and STEP in values.dims:  # There may be values for further steps.
+    # A dim that is called so may go on to further steps. Too many plain values may be by unit.
+    if STEP in values.dims and not is_plain:
         values = values.isel({STEP: slice(y.sizes[TIME])})
     for own, size in values.sizes.items():
         if size != (needed := y.sizes[dims[str(own)]]):

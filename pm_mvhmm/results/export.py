@@ -75,6 +75,8 @@ def _storable_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
     def is_plain(value: Any) -> bool:
         if isinstance(value, np.ndarray | np.number):
             return value.dtype.kind in "iuf" and value.ndim <= 1
+        if isinstance(value, list):  # ArviZ reads some back, such as `sample_dims`.
+            return {*map(type, value)} in ({str}, {int}, {float})
         return isinstance(value, str | int | float) and not isinstance(value, bool)
 
     return {str(k): v if is_plain(v) else json.dumps(v, default=str) for k, v in attrs.items()}

@@ -40,7 +40,8 @@ class Fit(FitRecord):
 
     With lags, the first times of any panel are conditioned on, and results by time cover the
     rest. A cell whose lags or covariates are missing counts as missing itself. A fit from a
-    selection leaves out all the times and cells that any model of the selection must.
+    selection leaves out all the times and cells that any model of the selection must, but for
+    `forecast` and `impute`, which use all that the fit's own model can.
 
     A fit cannot be changed: all that it returns is a copy.
     """

@@ -21,7 +21,7 @@ _BATCH_FLOATS = 2**24
 def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parameters) -> xr.Dataset:
     """Return the `mean` and `sd` of every cell of `y`, and which were `missing`."""
     require_memory(3 * y.nbytes, "Imputing this panel")
-    design = design.for_model(params.terms.lags, params.terms.matrix_lags > 0)
+    design = params.terms.narrowed(design)
     missing = np.isnan(y.to_numpy(), order="C")
     gaps.warn_of_missing_covariates(y, design, missing.any(axis=(1, 2, 3)))
     if design.lags:

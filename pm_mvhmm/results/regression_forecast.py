@@ -57,7 +57,7 @@ class Outlook:
             )
         # The chain starts where it did in the fit, but no cell is left out for other models' sake.
         y = y[:, design.lags - terms.lags :] if y.shape[1] > design.lags else y
-        design = design.for_model(terms.lags, terms.matrix_lags > 0)
+        design = terms.narrowed(design)
         future = future_panel(y, design.names, steps, covariates)
         first = gaps.FirstMatrices.like(fitted, terms.lags) if terms.lags else None
         return cls(y, design, first, design.covariates_of(future), steps)
@@ -115,10 +115,8 @@ def look_ahead(
         if n_exact < outlook.steps:
             floats += _N_PAIRS * (4 * (outlook.design.lags + 2) * n_cells + outlook.steps)
         # Small batches stay in the cache, but every draw has to be evaluated again for each.
-        units, budget = (
-            np.flatnonzero(outlook.has_gap == has_gap),
-            _BATCH_FLOATS * min(len(draws), 16),
-        )
+        budget = _BATCH_FLOATS * min(len(draws), 16)
+        units = np.flatnonzero(outlook.has_gap == has_gap)
         for batch in (units[each] for each in batches(len(units), floats, budget)):
             found = _of_batch(outlook.of_units(batch), draws, levels, n_exact, rng)
             probs[batch], summaries[:, batch] = found
@@ -157,9 +155,8 @@ def _exact(
     centres = means.reshape(*means.shape[:2], -1)[:, parts.state]
     for cell, scale in enumerate(components.cell_scales(parts, params).T):
         scalars = Scalars(centres[..., cell], scale, parts.nu)
-        summaries += [
-            [*mixture_moments(weights, scalars), *separate_quantiles(weights, scalars, levels)]
-        ]
+        quantiles = separate_quantiles(weights, scalars, levels)
+        summaries.append([*mixture_moments(weights, scalars), *quantiles])
     return np.stack(summaries, axis=-1)
 
 
@@ -174,9 +171,8 @@ def _origins(
         return outlook.next_state_probs(params)[:, None], outlook.recent[:, None]
     n_sweeps, recent = min(n_paths, gaps.N_SWEEPS), outlook.recent[:, ::-1]
     is_missing, probs, drawn = np.isnan(recent).reshape(len(recent), 1, -1), [], []
-    for state, found in gaps.sweeps(
-        outlook.y, params, outlook.design, outlook.first, n_sweeps, rng
-    ):
+    sweeps = gaps.sweeps(outlook.y, params, outlook.design, outlook.first, n_sweeps, rng)
+    for state, found in sweeps:
         roots = np.linalg.cholesky(found.last_cov + ~is_missing * np.eye(is_missing.shape[2]))
         noise = rng.standard_normal((len(recent), -(-n_paths // n_sweeps), len(roots[0])))
         drawn.append(found.last_mean[:, None] + noise @ roots.mT)
@@ -202,7 +198,10 @@ def _paths(
     n_units, n_pairs = len(probs), max(n_pairs, probs.shape[1])
     first = np.broadcast_to(probs, (n_units, n_pairs, params.n_states)).reshape(-1, params.n_states)
     paths = chain.draw_states(params, (len(first), outlook.steps), rng, first)
-    inflation = components.mean_inflations(params)
+    if np.isinf(inflation := components.mean_inflations(params)).any():
+        raise ValueError(
+            "A t with `nu` of 2 or less has no variance, so it cannot be simulated here."
+        )
     shape = (1 + bool(params.family.names), 2, n_units, n_pairs)
 
     def innovations(step: int, states: np.ndarray) -> np.ndarray:
@@ -221,9 +220,7 @@ def _paths(
 
 def _summarise(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the (summary, unit, cell) summaries of what `_paths` yields."""
-    n_kinds, _, n_units = values.shape[:3]
-    by_cell = np.moveaxis(values, (1, 3), (-2, -1)).reshape(
-        n_kinds, n_units, values[0, 0, 0, 0].size, -1
-    )
+    by_cell = np.moveaxis(values, (1, 3), (-2, -1))
+    by_cell = by_cell.reshape(*by_cell.shape[:2], math.prod(values.shape[-2:]), -1)
     quantiles = np.quantile(by_cell[0], levels, axis=-1)
     return np.array([by_cell[-1].mean(axis=-1), by_cell[-1].std(axis=-1), *quantiles])

@@ -242,3 +242,56 @@ def test_a_start_keeps_its_meaning_under_other_centres_and_more_terms(y):
         max_iter=1,
     )
     assert_allclose(again.params["transition"], step.params["transition"])
+
+
+def carried_forward(y, share, cells):
+    """Replace a share of the matrices' `cells` by their last values, as a fill would."""
+    is_filled = np.random.default_rng(0).random(y.shape[:2]) < share
+    values = y.to_numpy().copy()
+    for t in range(1, y.shape[1]):
+        values[is_filled[:, t], t, *cells] = values[is_filled[:, t], t - 1, *cells]
+    return y.copy(data=values)
+
+
+@pytest.mark.parametrize("lag_form", ["cell", "matrix"])
+@pytest.mark.parametrize("cells", [(), (0,)])
+def test_a_state_on_values_that_repeat_the_last_is_pointed_out(y, lag_form, cells):
+    filled, options = carried_forward(y, 0.3, cells), {"lags": 1, "lag_form": lag_form}
+    with pytest.warns(UserWarning, match="Only the prior.*row 0, col 0 repeats its last value"):
+        fit(filled, 3, prior=mv.Prior(), **options)
+    with warnings.catch_warnings(action="ignore"):
+        found = fit(filled, 3, **options)
+    variances = np.einsum("kpp,krr->kpr", found.params["row_cov"], found.params["col_cov"])
+    assert "repeats its last value" in found.reason or variances.min() > 0.01
+
+
+def test_rounded_values_with_lags_are_sound(y):
+    with warnings.catch_warnings(action="error"):
+        assert {fit(y.round(), lags=1, prior=p).status for p in (None, mv.Prior())} == {"converged"}
+
+
+def test_a_column_of_text_from_pandas_is_a_covariate(y):
+    texts = pd.Series(y["region"].to_numpy().tolist())
+    found = fit(y.assign_coords(region=("unit", texts)), lags=1, covariates=["region"])
+    expected = fit(y, lags=1, covariates=["region"]).forecast(2)["mean"]
+    assert_allclose(
+        found.forecast(2, covariates=xr.Dataset({"region": ("unit", texts)}))["mean"], expected
+    )
+
+
+@pytest.mark.parametrize("levels", [[False, True], [1, 2], pd.interval_range(0, 2)])
+def test_the_levels_of_a_categorical_may_be_given_plainly(y, levels):
+    found = fit(
+        y.assign_coords(g=("unit", pd.Categorical.from_codes(y["unit"] % 2, levels))),
+        1,
+        covariates="g",
+    )
+    assert_allclose(
+        found.forecast(1, covariates={"g": levels[1]})["mean"][0], found.forecast(1)["mean"][1]
+    )
+
+
+def test_a_covariate_may_be_missing_at_the_times_that_are_conditioned_on(y):
+    shifted = y.assign_coords(income=y["income"].shift(time=1).variable)
+    params = fit(shifted, lags=1, covariates=["income"]).params
+    assert mv.simulate(params, 45, 7, covariates=shifted.coords)["y"].notnull().all()

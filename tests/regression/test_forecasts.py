@@ -137,6 +137,8 @@ def test_future_covariates_are_matched_by_label_and_may_be_plain():
         ({"income": 1, "cycle": 1, "cylce": 2}, "no covariate 'cylce'"),
         (xr.Dataset({"income": 1, "cycle": 1, "regoin": "east"}), "Did you mean 'region'"),
         ({"income": 1, "cycle": [1, 2]}, "'cycle' has 2 values along 'step', but 3 are needed"),
+        ({"income": np.ones(6), "cycle": 1}, "'income' has 6 values along 'step', but 3"),
+        (xr.Dataset({"income": 1, "cycle": ("step", [1] * 4)}, {"step": range(4)}), "has a step 0"),
         ({"income": 1, "cycle": [1, np.nan, 3]}, "'cycle' is missing at step 2"),
         ({"income": [1, 2, np.inf], "cycle": 1}, "'income' is inf at step 3"),
         ({"income": 1, "cycle": 1, "region": "west"}, "'region' is 'west', a level that the fit"),

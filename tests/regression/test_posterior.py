@@ -1,5 +1,6 @@
 """Slopes and lags in PyMC: the prior, the sampler's coordinates, and the draws."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -117,6 +118,7 @@ def test_a_sample_has_all_that_is_needed_to_use_it(y, model, mode):
     assert {name: idata.posterior[name].dims[2:] for name in idata.posterior.data_vars} == {
         name: values.dims for name, values in mode.params.items()
     }
+    assert az.extract(idata).sizes["sample"] == 20
     draw = xr.Dataset(idata.posterior.data_vars).isel(chain=0, draw=-1, drop=True)
     logp = pm.logp(pm.do(model, {n: draw[n].to_numpy() for n in draw})["y"], y[:, 2:].to_numpy())
     assert_allclose(idata.log_likelihood["y"][0, -1], logp.eval())

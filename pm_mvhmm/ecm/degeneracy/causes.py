@@ -62,11 +62,15 @@ class Causes:
     def _name(self, ties: Ties, state: np.integer, cell: int) -> str:
         p, r = divmod(cell, self._problem.shape[1])
         n_values = 1 if ties.on_one[state, cell] else 2
+        count = ties.counts[state, cell, :n_values].sum()
+        if ties.are_changes[state, cell]:
+            is_still = (np.diff(self._y.to_numpy()[:, :, p, r]) == 0).sum() > count / 2
+            what = "repeats its last value" if is_still else "changes by the same amount"
+            return f"{_cell(self._y, p, r)} {what} in {count:,.0f} matrices"
         near = self._problem.centre[p, r] + self._problem.scale * ties.values[state, cell]
         # Undoing the standardisation leaves rounding error, so quote the panel itself.
         panel = self._y.to_numpy()[:, :, p, r].ravel()
         values = [f"{panel[np.nanargmin(np.abs(panel - value))]:.15g}" for value in near[:n_values]]
-        count = ties.counts[state, cell, :n_values].sum()
         return f"{_cell(self._y, p, r)} is {' or '.join(values)} in {count:,.0f} matrices"
 
     @cached_property

@@ -21,6 +21,8 @@ _MOST = 0.75  # of those values
 _FEW = 0.05
 _REPEATED = 1.5  # matrices
 
+_Ranked = tuple[np.ndarray, np.ndarray]
+
 
 class Spread(NamedTuple):
     """A run's variances, beside the mean squares of the observed values about their states."""
@@ -122,6 +124,7 @@ class Ties(NamedTuple):
     values: np.ndarray  # (state, cell, 2) the commoner first
     counts: np.ndarray  # (state, cell, 2) the state's matrices that have each
     total: np.ndarray  # (state, cell) its matrices that have any value that near
+    are_changes: np.ndarray  # (state, cell) whether the values are changes since the last time
 
     @property
     def on_two(self) -> np.ndarray:
@@ -147,6 +150,7 @@ class Diagnostics:
     params: EigenParameters
     probs: np.ndarray  # (state, occasion)
     mean: np.ndarray  # (state, cell, occasion or 1)
+    has_lags: bool
 
     @cached_property
     def spread(self) -> Spread:
@@ -158,12 +162,21 @@ class Diagnostics:
     @cached_property
     def ties(self) -> Ties:
         """The states' ties. They cost as much as an iteration, so ask only where they matter."""
-        reach = _NEAR * np.sqrt(self.spread.variance)
-        ties = self._ties_within(reach)
-        if not (has_none_near := ties.total < _REPEATED).any():
-            return ties
-        # A narrow state can lie between two repeated values, and far from both.
-        return self._ties_within(np.where(has_none_near, np.inf, reach))
+        of_values = self._ties_of(self.problem.ranked, self.mean, False)
+        if not self.has_lags:
+            return of_values
+        # A lag of 1 fits a value that repeats the last just as a constant fits a repeated value.
+        expected = self.mean - self.problem.last_values
+        of_changes = self._ties_of(self.problem.ranked_changes, expected, True)
+        is_commoner = of_changes.counts[..., 0] > of_values.counts[..., 0]
+        pairs = zip(of_changes, of_values, strict=True)
+        return Ties(*(np.where(is_commoner.T, one.T, other.T).T for one, other in pairs))
 
-    def _ties_within(self, reach: np.ndarray) -> Ties:
-        return Ties(*count_commonest(*self.problem.ranked, self.probs, self.mean, reach))
+    def _ties_of(self, ranked: _Ranked, mean: np.ndarray, are_changes: bool) -> Ties:
+        reach = _NEAR * np.sqrt(self.spread.variance)
+        values, counts, near = count_commonest(*ranked, self.probs, mean, reach)
+        if (has_none_near := near < _REPEATED).any():
+            # A narrow state can lie between two repeated values, and far from both.
+            reach[has_none_near] = np.inf
+            values, counts, near = count_commonest(*ranked, self.probs, mean, reach)
+        return Ties(values, counts, near, np.full(near.shape, are_changes))

@@ -6,6 +6,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.support.messages import counted, show
 
@@ -48,6 +49,11 @@ class Terms(NamedTuple):
     def with_lags(self, lags: int, lag_form: str) -> "Terms":
         """Return the same covariates with other lags."""
         return Terms(lags, lag_form if lags else CELL, self.slope_dims)
+
+    def narrowed(self, design: Design) -> Design:
+        """Return `design` with a rule that leaves out no more cells than these terms must."""
+        centre = design.lag_centre[: self.lags]
+        return design._replace(lags=self.lags, needs_whole=self.matrix_lags > 0, lag_centre=centre)
 
     def smaller(self) -> list["Terms"]:
         """List the terms nested in these: with ever fewer lags, and then without covariates."""
