@@ -116,7 +116,7 @@ def _require_memory(
     by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
     by_state += int(n_missing[n_missing < n_cells].sum())
     n_series = sum(values[0, 0].size for terms in regressors for values in terms)
-    if n_series:  # The means, the moments, and the normal equations.
+    if n_series:  # A table of means, the moments, and the normal equations.
         n_slopes = max(slopes.n_coefficients(model.terms, y.shape[2:]) for model in models)
         by_state += y.size + 5 * (n_cells + n_series) ** 2 + n_slopes**2
     n_runs = resources.n_threads if resources.executor is None else 0

@@ -54,15 +54,15 @@ class Problem:
         """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
 
-    def regression(self, model: Model) -> Regression:
-        """Return the regression of `model`, as the kernels take it."""
+    def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
+        """Return what `slopes.pack` does for `model`."""
         if (key := (model.terms, model.n_states)) not in self._regressions:
-            sizes, units = (model.n_states, *self.shape), self.standardisation
-            self._regressions[key] = slopes.pack(self.regressors, units, model.terms, sizes)
+            sizes = model.n_states, *self.shape
+            self._regressions[key] = slopes.pack(self.standardisation, model.terms, sizes)
         return self._regressions[key]
 
     @cached_property
-    def _regressions(self) -> dict[tuple[Terms, int], Regression]:
+    def _regressions(self) -> dict[tuple[Terms, int], tuple[Regression, np.ndarray]]:
         return {}
 
     @cached_property

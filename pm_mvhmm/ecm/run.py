@@ -18,6 +18,7 @@ from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.steps import Specification
 from pm_mvhmm.ecm.workspace import Tables
+from pm_mvhmm.emissions.distance import Means, subtract_terms
 from pm_mvhmm.emissions.moments import link_for
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
@@ -98,7 +99,7 @@ def link_parts(problem: Problem, model: Model) -> None:
     """Compile what a run needs beyond the loop and its family."""
     link_for(problem.panel.cells)
     if not model.terms.is_empty:
-        link(regression.write_means, regression.update, regression.log_prior)
+        link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
 
 
 def _degenerate_if(run: Run, reason: str) -> Run:
@@ -112,10 +113,12 @@ def _iterate(
     link_parts(problem, model)
     slopes.share(params.coefficients, model.terms, problem.shape)
     family, least_gain = compile_family(model.emission), tol * problem.n_matrices
-    structure, packed = parse_structure(model.structure), problem.regression(model)
-    spec = Specification(problem.panel, structure, family, problem.prior, packed)
+    structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
+    by_term, regressors = np.empty((model.n_states, *series.shape)), problem.regressors
+    means = Means(params.mean[..., None], by_term, series.ravel(), regressors[: packed.n_series])
+    spec = Specification(problem.panel, structure, family, problem.prior, packed, means)
     stopping = loop.Stopping(least_gain, max_iter, target, _HORIZON, problem.interrupt)
-    tables = Tables.zeros(params, len(cells.n_observed))
+    tables = Tables.zeros(model.n_states, len(cells.n_observed))
     result = loop.iterate(spec, stopping, tables, params)
     end, trace, objective, log_likelihood, entropy, sizes = result
     status, reason = _STATUS[end], ""
@@ -124,5 +127,5 @@ def _iterate(
     elif len(trace):
         reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
     run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
-    diagnostics = Diagnostics(problem, params, tables.probs, tables.mean, model.terms.lags > 0)
+    diagnostics = Diagnostics(problem, params, tables.probs, means, model.terms.lags > 0)
     return _degenerate_if(run, reason), diagnostics

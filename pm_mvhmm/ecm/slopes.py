@@ -55,9 +55,12 @@ def standardise(
 
 
 def pack(
-    values: np.ndarray, units: Standardisation, terms: Terms, sizes: tuple[int, int, int]
-) -> Regression:
-    """Describe a model to the kernels. `sizes` are its numbers of states, rows and columns."""
+    units: Standardisation, terms: Terms, sizes: tuple[int, int, int]
+) -> tuple[Regression, np.ndarray]:
+    """Describe a model to the kernels, and list the series in each cell's mean, (cell, term).
+
+    `sizes` are its numbers of states, rows and columns.
+    """
     cellwise, shape = terms.cellwise_dims, sizes[1:]
     numbers = slope_numbers(cellwise, sizes)
     is_own = np.repeat(np.array([STATE in dims for dims in cellwise], bool), math.prod(shape))
@@ -70,11 +73,11 @@ def pack(
     for name, block in blocks_of(ridge, terms, shape).items() if units.prior_sd else ():
         block[:] = units.prior_sd[name] ** -2
     ridge[0, : len(distinct)] /= np.bincount(numbers.ravel())[distinct]
-    values = values[: units.series[: len(terms.slope_dims) + terms.lags].max(initial=-1) + 1]
-    series = units.series[: len(cellwise)].ravel()
-    return Regression(
-        values, series, unknown, ridge[0], len(own), len(shared), terms.matrix_lags, *shape
-    )
+    series, whole = np.split(units.series[: len(terms.slope_dims) + terms.lags], [len(cellwise)])
+    by_cell = np.hstack([series.T, np.tile(whole.ravel(), (series.shape[1], 1))])
+    counts = len(own), len(shared), terms.matrix_lags, *shape
+    n_series = int(by_cell.max(initial=-1)) + 1
+    return Regression(n_series, series.ravel(), unknown, ridge[0], *counts), by_cell
 
 
 def _shapes(terms: Terms, shape: tuple[int, ...]) -> dict[str, list[int]]:

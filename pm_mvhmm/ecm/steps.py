@@ -7,7 +7,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import spliced, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.workspace import EigenParameters, PackedPanel, PackedPrior, Tables
-from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.distance import Factors, Means
 from pm_mvhmm.emissions.missing import Conditionals, measure
 from pm_mvhmm.emissions.moments import WeightedResiduals, weighted_moments
 from pm_mvhmm.markov.counts import expected_counts
@@ -31,6 +31,7 @@ class Specification(NamedTuple):
     family: CompiledFamily
     prior: PackedPrior
     regression: regression.Regression
+    means: Means  # Its table is a view of the run's own constant means.
 
 
 class Expectations(NamedTuple):
@@ -47,10 +48,10 @@ def expect(
     spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
 ) -> Expectations:
     """Take the E-step at `params`, overwriting `tables`."""
-    (cells, lengths, n_times, _), (distance, log_density, probs, means) = spec.panel, tables
+    (cells, lengths, n_times, _), (distance, log_density, probs) = spec.panel, tables
     if params.coefficients.size:
-        regression.write_means(spec.regression, params.mean, params.coefficients, means)
-    measured = measure(cells, means, factors, distance)
+        regression.write_slopes(spec.regression, params.coefficients, spec.means)
+    measured = measure(cells, spec.means, factors, distance)
     families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
     log_likelihood, initial_counts, transition_counts = expected_counts(
         log_density, lengths, n_times, params.initial, params.transition, probs
@@ -65,20 +66,20 @@ def maximise(
 ) -> np.ndarray:
     """Update `params`, at which the E-step was taken. Return each state's number of matrices."""
     # The weights reuse the log-density table, which the M-step does not need.
-    (panel, structure, family, prior, model), (distance, weights, probs, means) = spec, tables
+    (panel, structure, family, prior, model, means), (distance, weights, probs) = spec, tables
     slopes, passes = params.coefficients, 0
     data = WeightedResiduals(panel.cells, means, found.conditionals, probs, weights)
     chain.update(params.initial, params.transition, found.counts, prior.chain)
     families.update(family.update, params.family, data, distance, prior.active)
     while True:  # Once, unless a mean moved so far that its moments must be summed again.
-        moments, passes = weighted_moments(data, model.values, True), passes + 1
+        moments, passes = weighted_moments(data, True), passes + 1
         accurate = mean.update(params.mean, moments, prior.mean)
         if slopes.size:
             accurate &= regression.update(model, params.mean, slopes, moments, found.factors)
         if accurate or passes == _MAX_PASSES:
             break
         if slopes.size:
-            regression.write_means(model, params.mean, slopes, means)
+            regression.write_slopes(model, slopes, means)
     extra = mean.prior_residuals(params.mean, prior.mean)
     update_covariances(params.covariance, structure, data, moments, extra, prior.covariance)
     return moments.size

@@ -51,9 +51,10 @@ def blank(
     problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
 ) -> EigenParameters:
     """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
-    length = _layout(n_states, *problem.shape)[_SIGNED[-1]][0].stop
-    coefficients = slopes.as_coefficients({}, terms, (n_states, *problem.shape))
-    params = view(problem, np.append(np.ones(length), coefficients), n_states)
+    vector = np.ones(_layout(n_states, *problem.shape)[_SIGNED[-1]][0].stop)
+    if not terms.is_empty:
+        vector = np.append(vector, slopes.as_coefficients({}, terms, (n_states, *problem.shape)))
+    params = view(problem, vector, n_states)
     params.initial[:] = params.transition[:] = 1 / n_states
     params.family[:] = FAMILIES[emission].packed({}, n_states)
     params.mean[:] = 0

@@ -1,6 +1,5 @@
 """The records that a run of ECM works on: the panel, the prior, the parameters and the tables."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,22 +49,11 @@ class Tables(NamedTuple):
     distance: np.ndarray  # squared Mahalanobis
     log_density: np.ndarray
     probs: np.ndarray  # smoothed
-    mean: np.ndarray  # (state, cell, occasion); without regressors, a view of the constant mean
 
     @classmethod
-    def zeros(cls, params: EigenParameters, length: int) -> "Tables":
-        """Return the tables for a run from `params`, on `length` occasions."""
-        shape = params.mean.shape
-        mean = (
-            _zeros(*shape, length) if params.coefficients.size else params.mean.reshape(*shape, 1)
-        )
-        distance, log_density, probs = _zeros(3, shape[0], length)
-        return cls(distance, log_density, probs, mean)
-
-
-def _zeros(*shape: int) -> np.ndarray:
-    """Return zeros that begin on a cache line, so that no vector of them straddles two."""
-    size = math.prod(shape)
-    room = np.zeros(size + _CACHE_LINE // 8)
-    first = -room.ctypes.data % _CACHE_LINE // 8
-    return room[first : first + size].reshape(shape)
+    def zeros(cls, n_states: int, length: int) -> "Tables":
+        """Return zeros that begin on a cache line, so that no vector of them straddles two."""
+        size = 3 * n_states * length
+        room = np.zeros(size + _CACHE_LINE // 8)
+        first = -room.ctypes.data % _CACHE_LINE // 8
+        return cls(*room[first : first + size].reshape(3, n_states, length))

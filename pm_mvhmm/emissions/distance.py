@@ -1,7 +1,4 @@
-"""Mahalanobis distances under Σ ⊗ Ψ, by whitening each residual on both sides.
-
-Throughout, `mean` is (state, cell, occasion). Its last axis has length 1 if it does not vary.
-"""
+"""Mahalanobis distances under Σ ⊗ Ψ, by whitening each residual on both sides."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,9 +7,32 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, store, where
-from pm_mvhmm.compiled.linking import Array1, Array3
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import CHUNK, Cells
+
+
+class Means(NamedTuple):
+    """Each state's mean at every occasion: a table, plus any terms of a regression.
+
+    The terms are added up chunk by chunk, since a table of their sums would outgrow the cache.
+    """
+
+    table: Array3  # (state, cell, occasion or 1)
+    slopes: Array3  # (state, cell, term)
+    series: Indices  # (cell × term,) the regressor that each of a cell's slopes multiplies
+    regressors: Array2  # (series, occasion)
+
+
+@subroutine
+def write_mean(means: Means, k: int, n: int, mean: np.ndarray) -> None:
+    """Write state k's (cell,) mean at occasion n."""
+    (table, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
+    for cell in range(len(mean)):
+        value = table[k, cell, n * (table.shape[2] > 1)]
+        for term in range(n_terms):
+            value += slopes[k, cell, term] * regressors[series[cell * n_terms + term], n]
+        mean[cell] = value
 
 
 class Factors(NamedTuple):
@@ -38,7 +58,7 @@ def factorise(row_cov: np.ndarray, col_cov: np.ndarray) -> Factors:
 
 
 @subroutine
-def as_mean_table(mean: np.ndarray, matrices: np.ndarray, length: int) -> np.ndarray:
+def as_means(mean: np.ndarray, matrices: np.ndarray, length: int) -> Means:
     """Lay out the (occasion or 1, state, row, col) `mean` of `matrices`, padded to `length`."""
     count, n_states, n_rows, n_cols = mean.shape
     table = np.zeros((n_states, n_rows * n_cols, 1 if count == 1 else length))
@@ -50,7 +70,9 @@ def as_mean_table(mean: np.ndarray, matrices: np.ndarray, length: int) -> np.nda
                     value, is_own = mean[n, k, p, r], count == len(matrices)
                     if not (math.isnan(value) and is_own and math.isnan(matrices[n, p, r])):
                         table[k, p * n_cols + r, n] = value
-    return table
+    return Means(
+        table, np.empty((n_states, table.shape[1], 0)), np.empty(0, np.int64), table[0, :0]
+    )
 
 
 @subroutine
@@ -68,13 +90,18 @@ def chunk_buffer(cells: Cells, n_more: int = 0) -> np.ndarray:
 
 @subroutine
 def chunk_residuals(
-    cells: Cells, start: int, mean: np.ndarray, fill: np.ndarray, k: int, residuals: np.ndarray
+    cells: Cells, start: int, means: Means, fill: np.ndarray, k: int, residuals: np.ndarray
 ) -> int:
     """Write state k's residuals of the chunk from `start`, and return the chunk's length.
 
     Missing cells take their values from the (state, missing cell) `fill`.
     """
-    values, missing, varies = cells.values, cells.missing, mean.shape[2] > 1
+    values, missing, mean, varies = (
+        cells.values,
+        cells.missing,
+        means.table,
+        means.table.shape[2] > 1,
+    )
     length = CHUNK if start + CHUNK < cells.n_occasions else cells.n_occasions - start
     for cell in range(len(values)):
         constant = splat(mean[k, cell, 0])
@@ -84,7 +111,28 @@ def chunk_residuals(
     for i in range(missing.chunk_start[start // CHUNK], missing.chunk_start[start // CHUNK + 1]):
         row, n = np.uintp(missing.cell[i]), missing.occasion[i]  # Unsigned indices are faster.
         residuals[row, np.uintp(n - start)] = fill[k, i] - mean[k, row, np.uintp(n * varies)]
+    if means.slopes.shape[2]:
+        subtract_terms(means, k, start, length, residuals)
     return length
+
+
+@linked
+def subtract_terms(means: Means, k: int, start: int, length: int, residuals: Array2) -> None:
+    """Take a regression off a chunk's residuals, three terms at a time where there are so many."""
+    (_, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
+    for cell in range(slopes.shape[1]):
+        term = 0
+        while term < n_terms:
+            step, first = 1 if term + 2 < n_terms else 0, cell * n_terms + term
+            a, b, c = series[first], series[first + step], series[first + 2 * step]
+            of_a, of_b = slopes[k, cell, term], slopes[k, cell, term + step]
+            of_c, term = slopes[k, cell, term + 2 * step], term + 1 + 2 * step
+            for at in range(0, length, WIDTH):
+                rest = load(residuals, (cell, at)) - of_a * load(regressors, (a, start + at))
+                if step:
+                    rest -= of_b * load(regressors, (b, start + at))
+                    rest -= of_c * load(regressors, (c, start + at))
+                store(residuals, (cell, at), rest)
 
 
 @inlined
@@ -110,7 +158,7 @@ def squared_distance(residuals: np.ndarray, at: int, whiteners: Any, scratch: np
 
 @subroutine
 def write_distances(
-    cells: Cells, mean: np.ndarray, factors: Factors, fill: np.ndarray, distance: np.ndarray
+    cells: Cells, means: Means, factors: Factors, fill: np.ndarray, distance: np.ndarray
 ) -> None:
     """Write the squared distance of the observed cells to the (state, occasion) `distance`.
 
@@ -119,8 +167,8 @@ def write_distances(
     n_observed = cells.n_observed
     residuals, scratch = chunk_buffer(cells), np.empty((cells.n_cols, WIDTH))
     for start in range(0, cells.n_occasions, CHUNK):
-        for k in range(len(mean)):
+        for k in range(len(distance)):
             whiteners = factors.row_whitener[k], factors.col_whitener[k]
-            for at in range(0, chunk_residuals(cells, start, mean, fill, k, residuals), WIDTH):
+            for at in range(0, chunk_residuals(cells, start, means, fill, k, residuals), WIDTH):
                 squares = squared_distance(residuals, at, whiteners, scratch)
                 store(distance, (k, start + at), where(load(n_observed, start + at), squares, 0.0))

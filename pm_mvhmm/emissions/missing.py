@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import inlined, spliced
-from pm_mvhmm.compiled.linking import Array2, Array3, linked
+from pm_mvhmm.compiled.linking import Array2, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import Cells
-from pm_mvhmm.emissions.distance import Factors, write_distances
+from pm_mvhmm.emissions.distance import Factors, Means, write_distances, write_mean
 
 
 class Conditionals(NamedTuple):
@@ -34,24 +34,24 @@ class Measured(NamedTuple):
 
 
 @spliced
-def measure(cells: Cells, mean: np.ndarray, factors: Factors, distance: np.ndarray) -> Measured:
-    """Condition any missing cells on the rest, and write the distances from `mean`."""
-    conditionals = condition(cells, mean, factors)
-    write_distances(cells, mean, factors, conditionals.mean, distance)
+def measure(cells: Cells, means: Means, factors: Factors, distance: np.ndarray) -> Measured:
+    """Condition any missing cells on the rest, and write the distances from `means`."""
+    conditionals = condition(cells, means, factors)
+    write_distances(cells, means, factors, conditionals.mean, distance)
     return Measured(cells, factors, conditionals, distance)
 
 
 @spliced
-def condition(cells: Cells, mean: np.ndarray, factors: Factors) -> Conditionals:
+def condition(cells: Cells, means: Means, factors: Factors) -> Conditionals:
     """Condition each matrix's missing cells on the rest."""
-    missing, n_states = cells.missing, len(mean)
+    missing, n_states = cells.missing, len(means.table)
     result = Conditionals(
         np.empty((n_states, len(missing.cell))),
         np.empty((n_states, missing.pair_start[-1])),
         np.empty((n_states, len(missing.pattern_start) - 1)),
     )
     if len(missing.cell):
-        write_conditionals(cells, mean, factors, result)
+        write_conditionals(cells, means, factors, result)
     return result
 
 
@@ -64,15 +64,18 @@ def pattern_cells(cells: Cells, pattern: int) -> np.ndarray:
 
 
 @linked
-def write_conditionals(cells: Cells, mean: Array3, factors: Factors, result: Conditionals) -> None:
+def write_conditionals(cells: Cells, means: Means, factors: Factors, result: Conditionals) -> None:
     """Write each pattern's conditional covariance, and each matrix's conditional means."""
     missing, values, n_cols = cells.missing, cells.values, cells.n_cols
     rows, cols, fill = factors.row_precision, factors.col_precision, result.mean
+    centre, varies = np.empty(len(values)), means.table.shape[2] > 1 or means.slopes.size > 0
     for pattern in range(len(missing.pattern_start) - 1):
         lacking = pattern_cells(cells, pattern)
         size, cross = len(lacking), np.empty((len(lacking), len(values)))
         block, cov = np.empty((size, size)), np.empty((size, size))
-        for k in range(len(mean)):
+        for k in range(len(fill)):
+            for cell in range(len(values)):
+                centre[cell] = means.table[k, cell, 0]
             for a in range(size):  # Ω[m, m] goes to `block`, and the rest of Ω[m] to `cross`.
                 p, r = divmod(lacking[a], n_cols)
                 for q in range(cells.n_rows):
@@ -87,15 +90,16 @@ def write_conditionals(cells: Cells, mean: Array3, factors: Factors, result: Con
                     result.cov[k, missing.pair_start[pattern] + a * size + b] = cov[a, b]
             # The conditional means are M[m] − `cov` `cross` (y − M). Row 0 of `block` is now spare.
             for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
-                n, first = np.uintp(missing.incomplete[i]), missing.first[i]
-                at = n * np.uintp(mean.shape[2] > 1)
+                n, first = missing.incomplete[i], missing.first[i]
+                if varies:
+                    write_mean(means, k, n, centre)
                 for b in range(size):
                     product = 0.0
                     for cell in range(len(values)):
-                        product += cross[b, cell] * (values[cell, n] - mean[k, cell, at])
+                        product += cross[b, cell] * (values[cell, np.uintp(n)] - centre[cell])
                     block[0, b] = product
                 for a in range(size):
-                    expected = mean[k, np.uintp(lacking[a]), at]
+                    expected = centre[np.uintp(lacking[a])]
                     for b in range(size):
                         expected -= cov[a, b] * block[0, b]
                     fill[k, np.uintp(first + a)] = expected

@@ -13,7 +13,7 @@ from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, link, linked
 from pm_mvhmm.emissions.cells import CHUNK, Cells
-from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.emissions.distance import Means, chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import Conditionals, pattern_cells, write_conditionals
 
 # For larger matrices the second moments, of all pairs of cells, cost more than they save.
@@ -24,7 +24,7 @@ class WeightedResiduals(NamedTuple):
     """The residuals e of the matrices from each state's mean, and how much each one counts."""
 
     cells: Cells
-    mean: Array3  # (state, cell, occasion or 1)
+    means: Means
     conditionals: Conditionals
     probs: Array2  # (state, occasion) z, the probability of the state
     weights: Array2  # (state, occasion) z u, for the family's weight u; 0 where nothing is observed
@@ -40,13 +40,13 @@ class Moments(NamedTuple):
 
 
 @subroutine
-def weighted_moments(data: WeightedResiduals, regressors: np.ndarray, with_second: bool) -> Moments:
-    """Sum the moments of `data`, and of the (series, occasion) `regressors`.
+def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
+    """Sum the moments of `data`, with those of the regressors of its means.
 
     Large matrices without regressors get no second moments, even if asked.
     """
-    cells, mean, conditionals, probs, weights = data
-    (n_states, n_cells, _), n_series = mean.shape, len(regressors)
+    (cells, mean, conditionals, probs, weights), regressors = data, data.means.regressors
+    (n_states, n_cells, _), n_series = mean.table.shape, len(regressors)
     residuals, n_entries = chunk_buffer(cells, n_series), n_cells + n_series
     with_second &= n_series > 0 or n_cells <= _MOST_CELLS_FOR_MOMENTS
     weighted = chunk_buffer(cells, n_series) if with_second else residuals
@@ -130,7 +130,7 @@ def add_scatter_of_residuals(
     cells, mean, conditionals, _, weights = data
     size, residuals = scatter.shape[1], chunk_buffer(cells)
     white = np.empty((size, whitener.shape[1], WIDTH))
-    for k in range(len(mean)):
+    for k in range(len(scatter)):
         sums = np.zeros((size, size, WIDTH))
         arguments = (whitener[k], is_rows, white, sums)
         for start in range(0, cells.n_occasions, CHUNK):

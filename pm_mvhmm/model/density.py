@@ -7,7 +7,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import kernel
 from pm_mvhmm.compiled.linking import link
 from pm_mvhmm.emissions.cells import Cells, as_cells
-from pm_mvhmm.emissions.distance import as_mean_table, factorise
+from pm_mvhmm.emissions.distance import as_means, factorise
 from pm_mvhmm.emissions.missing import Conditionals, measure, write_conditionals
 from pm_mvhmm.model.families.kernels import CompiledFamily, compile_family, write_log_densities
 from pm_mvhmm.model.parameters import Parameters
@@ -47,7 +47,7 @@ def densities(matrices: np.ndarray, mean: np.ndarray, params: Parameters) -> Den
 def _tables(cells: Cells, family: CompiledFamily, arrays: Any) -> tuple[Any, ...]:
     (mean, matrices, values, row_cov, col_cov), length = arrays, len(cells.n_observed)
     distance, table = np.empty((len(values), length)), np.empty((len(values), length))
-    centres = as_mean_table(mean, matrices, length)
+    centres = as_means(mean, matrices, length)
     found = measure(cells, centres, factorise(row_cov, col_cov), distance)
     write_log_densities(family.log_densities, values, found, table)
     return found.conditionals, distance, table

@@ -15,7 +15,7 @@ from pm_mvhmm.compiled.jit import kernel, spliced, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.emissions import moments
 from pm_mvhmm.emissions.cells import CHUNK, Cells, index_missing, pack_cells
-from pm_mvhmm.emissions.distance import as_mean_table, chunk_buffer, chunk_residuals, factorise
+from pm_mvhmm.emissions.distance import Means, as_means, chunk_buffer, chunk_residuals, factorise
 from pm_mvhmm.emissions.missing import condition, measure, write_conditionals
 
 # The data can change between calls, so each call lays them out afresh, this many at a time.
@@ -42,10 +42,10 @@ def _batch_of(array: np.ndarray, start: int, size: int) -> np.ndarray:
 
 
 @spliced
-def _laid_out(y: np.ndarray, mean: np.ndarray, start: int, size: int) -> tuple[Cells, np.ndarray]:
+def _laid_out(y: np.ndarray, mean: np.ndarray, start: int, size: int) -> tuple[Cells, Means]:
     matrices = y[start : start + size]
     cells = pack_cells(matrices, 0)
-    return cells, as_mean_table(_batch_of(mean, start, size), matrices, len(cells.n_observed))
+    return cells, as_means(_batch_of(mean, start, size), matrices, len(cells.n_observed))
 
 
 @kernel
@@ -58,7 +58,7 @@ def _distances(
         factors = factorise(symmetrised(row_cov[g]), symmetrised(col_cov[g]))
         for start in range(0, y.shape[1], size):
             cells, centres = _laid_out(y[g], mean[g], start, size)
-            table, missing = np.empty((len(centres), len(cells.n_observed))), cells.missing
+            table, missing = np.empty((shape[2], len(cells.n_observed))), cells.missing
             change = measure(cells, centres, factors, table).conditionals.log_det_change
             for n in range(cells.n_occasions):
                 for k in range(len(table)):
@@ -117,8 +117,7 @@ def _as_table(values: np.ndarray, cells: Cells) -> np.ndarray:
 @spliced
 def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np.ndarray) -> None:
     """Add −2 w Σ⁻¹ E Ψ⁻¹ to the (occasion or 1, ...) `gradient`, and the sizes to `counts`."""
-    cells, mean, given, _, weights = data
-    sums = moments.weighted_moments(data, cells.values[:0], False)
+    sums, (cells, mean, given, _, weights) = moments.weighted_moments(data, False), data
     for k in range(len(counts)):
         rows, cols = factors.row_precision[k], factors.col_precision[k]
         counts[k] += sums.size[k]

@@ -11,7 +11,7 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.emissions.cells import CHUNK, Cells
-from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.emissions.distance import Means, chunk_buffer, chunk_residuals
 from pm_mvhmm.model.covariance.eigen import Eigen, covariances
 
 # Only values this near a state's mean count. That leaves out a heavy-tailed state's outliers, and
@@ -35,7 +35,7 @@ class Spread(NamedTuple):
 
 
 @kernel
-def measure_spread(cells: Cells, mean: np.ndarray, eigen: Eigen, probs: np.ndarray) -> Spread:
+def measure_spread(cells: Cells, mean: Means, eigen: Eigen, probs: np.ndarray) -> Spread:
     """Compare each state's variances with the data that (state, occasion) `probs` gives it."""
     (squares, counts), (row_cov, col_cov) = _sums_of_squares(cells, mean, probs), covariances(eigen)
     variance = np.empty(squares.shape)
@@ -57,20 +57,19 @@ def measure_spread(cells: Cells, mean: np.ndarray, eigen: Eigen, probs: np.ndarr
 
 
 @spliced
-def _sums_of_squares(
-    cells: Cells, mean: np.ndarray, probs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _sums_of_squares(cells: Cells, mean: Means, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each state's sums of squared residuals, and counts of values, both (state, cell)."""
-    (n_states, n_cells, _), missing = mean.shape, cells.missing
-    residuals, fill = chunk_buffer(cells), np.empty((n_states, len(missing.occasion)))
+    (n_states, n_cells, _), missing = mean.table.shape, cells.missing
+    residuals, fill = chunk_buffer(cells), np.zeros((n_states, len(missing.occasion)))
     squares, counts = np.zeros((n_states, n_cells)), np.zeros((n_states, n_cells))
     for k in range(n_states):
-        for i in range(len(missing.occasion)):  # A missing cell has no residual, and no count.
-            cell, occasion = missing.cell[i], missing.occasion[i]
-            fill[k, i] = mean[k, cell, occasion if mean.shape[2] > 1 else 0]
-            counts[k, cell] -= probs[k, occasion]
         for start in range(0, cells.n_occasions, CHUNK):
             length = chunk_residuals(cells, start, mean, fill, k, residuals)
+            chunk = start // CHUNK
+            for i in range(missing.chunk_start[chunk], missing.chunk_start[chunk + 1]):
+                # A missing cell has no residual, and no count.
+                residuals[missing.cell[i], missing.occasion[i] - start] = 0.0
+                counts[k, missing.cell[i]] -= probs[k, missing.occasion[i]]
             for cell in range(n_cells):
                 weighted = weight = splat(0.0)
                 for at in range(0, length, WIDTH):
@@ -149,14 +148,23 @@ class Diagnostics:
     problem: Problem
     params: EigenParameters
     probs: np.ndarray  # (state, occasion)
-    mean: np.ndarray  # (state, cell, occasion or 1)
+    means: Means
     has_lags: bool
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The means as one table, (state, cell, occasion or 1)."""
+        table, slopes, series, regressors = self.means
+        if not slopes.size:
+            return table
+        by_cell = zip(slopes.swapaxes(0, 1), series.reshape(slopes.shape[1:]), strict=True)
+        return table + np.stack([own @ regressors[rows] for own, rows in by_cell], axis=1)
 
     @cached_property
     def spread(self) -> Spread:
         """The states' variances, beside the data's."""
         return measure_spread(
-            self.problem.panel.cells, self.mean, self.params.covariance, self.probs
+            self.problem.panel.cells, self.means, self.params.covariance, self.probs
         )
 
     @cached_property

@@ -59,7 +59,9 @@ def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.nda
 def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray:
     """Draw changes of the coefficients that move each mean by about its standard deviation."""
     n_coefficients, n_cells = params.coefficients.shape[1], params.mean.shape[1]
-    variance = params.covariance.volume[:, None] * n_cells / max(n_coefficients, 1)
+    if not n_coefficients:
+        return params.coefficients
+    variance = params.covariance.volume[:, None] * n_cells / n_coefficients
     return np.sqrt(variance) * rng.normal(size=params.coefficients.shape)
 
 

@@ -15,23 +15,22 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store
-from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
+from pm_mvhmm.compiled.linking import Array1, Array2, Indices, linked
 from pm_mvhmm.compiled.matrices import add_row, back_substitute, eliminate, padded
-from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.distance import Factors, Means
 from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.model.mean import LARGEST_CANCELLATION
 
 # This share of each regressor's sum of squares is added to it. A slope that a state's data do not
 # measure then stays where it is, and no optimum moves, since the equations are for the changes.
 _DAMPING: Final = 1e-12
-_STRETCH: Final = 64 * WIDTH  # occasions whose regressors stay in the cache
 
 
 class Regression(NamedTuple):
     """One model's regressors and slopes, as the kernels take them."""
 
-    values: Array2  # (series, occasion) the covariates, and then each lag's cells
-    series: Indices  # (cellwise slope,) the row of `values` that it multiplies
+    n_series: int  # of regressors: the covariates, and then each lag's cells
+    series: Indices  # (cellwise slope,) the series that it multiplies
     unknown: Indices  # (cellwise slope,) its number: from 0 if a state's own, else from −1 down
     ridge: Array1  # (coefficient,) the prior's precision, spread over a shared slope's copies
     n_own: int  # distinct cellwise slopes of each state
@@ -62,7 +61,7 @@ def _entry(side: _Side, lag: int, i: int, j: int) -> int:
 
 @inlined
 def _lag_series(model: Regression, lag: int) -> int:
-    return len(model.values) - (model.matrix_lags - lag) * model.n_rows * model.n_cols
+    return model.n_series - (model.matrix_lags - lag) * model.n_rows * model.n_cols
 
 
 @subroutine
@@ -83,24 +82,17 @@ def _add_slopes(model: Regression, own: np.ndarray, sign: float, out: np.ndarray
 
 
 @linked
-def write_means(model: Regression, mean: Array2, coefficients: Array2, table: Array3) -> None:
-    """Write each state's mean at every occasion to the (state, cell, occasion) `table`."""
-    values, (n_states, n_cells, length) = model.values, table.shape
-    series, weight = np.empty(len(values), np.uintp), np.empty(len(values))
+def write_slopes(model: Regression, coefficients: Array2, means: Means) -> None:
+    """Write each cell's slopes to `means`. In the matrix form it has one for every lagged cell."""
+    n_states, n_cells, n_terms = means.slopes.shape
+    by_series = np.zeros((n_states, n_cells, model.n_series))
     for k in range(n_states):
-        slopes = np.zeros((n_cells, len(values)))
-        _add_slopes(model, coefficients[k], 1.0, slopes, 0)
-        for start in range(0, length, _STRETCH):
-            for cell in range(n_cells):
-                count = 0
-                for s in range(len(values)):
-                    series[count], weight[count] = s, slopes[cell, s]
-                    count += slopes[cell, s] != 0
-                for at in range(start, min(start + _STRETCH, length), WIDTH):
-                    value = splat(mean[k, cell])
-                    for i in range(count):
-                        value += weight[i] * load(values, (series[i], at))
-                    store(table, (k, cell, at), value)
+        _add_slopes(model, coefficients[k], 1.0, by_series[k], 0)
+        for cell in range(n_cells):
+            for term in range(n_terms):
+                means.slopes[k, cell, term] = by_series[
+                    k, cell, means.series[cell * n_terms + term]
+                ]
 
 
 @subroutine
