@@ -1,13 +1,16 @@
 """One ECM iteration, without lags and with one, beside those of other libraries, on one core."""
 
+from itertools import product
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import pm_mvhmm as mv
 from benchmarks import peers
 
 N_STATES = 7
+N_ROUNDS = 9
 STRUCTURES = ("VEV-EE", "VVV-VV", "VVE-VE")
 LAG_FORMS = ("cell", "matrix")
 
@@ -39,11 +42,15 @@ def main() -> None:
     peers.pin_to_one_core()
     y = peers.italy_like()
     start = mv.fit(y, N_STATES, "EII-II", search="paper", random_seed=0).params
-    ours, with_lag = {}, {}
-    for code in STRUCTURES:
-        ours[code] = iteration_seconds(y, start, code)
-        for form in LAG_FORMS:
-            with_lag[code, form] = iteration_seconds(y, start, code, lags=1, lag_form=form)
+    models = list(product(STRUCTURES, [(0, "cell"), *((1, form) for form in LAG_FORMS)]))
+    # The models take turns, so that a change in the machine's speed reaches them all.
+    rounds = [
+        [iteration_seconds(y, start, code, 300, 1, lags=n, lag_form=f) for code, (n, f) in models]
+        for _ in range(N_ROUNDS)
+    ]
+    times = dict(zip(models, np.median(rounds, axis=0), strict=True))
+    ours = {code: seconds for (code, (lags, _)), seconds in times.items() if not lags}
+    with_lag = {(code, form): seconds for (code, (lags, form)), seconds in times.items() if lags}
     hmmlearn = peers.hmmlearn_iteration_seconds(y, N_STATES)
     dynamax, autoregressive = (peers.dynamax_iteration_seconds(y, N_STATES, n) for n in (0, 1))
     print(f"hmmlearn {1e3 * hmmlearn:.1f} ms, dynamax {1e3 * dynamax:.2f} ms")

@@ -13,11 +13,10 @@ import xarray as xr
 
 import pm_mvhmm as mv
 from benchmarks import peers
-from benchmarks.iteration import LAG_FORMS, N_STATES, iteration_seconds
+from benchmarks.iteration import LAG_FORMS, N_ROUNDS, N_STATES, iteration_seconds
 
 SHAPES = [(1000, 16), (10_000, 16), (1000, 160), (1, 16_000)]
 LARGEST = (100_000, 16)
-N_ROUNDS = 9
 
 
 def peak_bytes(y: xr.DataArray, start: xr.Dataset, **terms: Any) -> int:
