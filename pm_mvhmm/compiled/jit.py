@@ -156,6 +156,14 @@ def inlined(function: _Function) -> _Function:
     return subroutine(function, forceinline=True)
 
 
+def uncounted(function: _Function) -> _Function:
+    """Compile a `subroutine` that makes and returns no array, without counting references.
+
+    For one that is called often with large records, counting their arrays is a tenth of its time.
+    """
+    return subroutine(function, _nrt=False)
+
+
 def spliced(function: _Function) -> _Function:
     """Mark a function that mostly calls others, to be compiled as a part of its caller.
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.ecm import slopes
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
@@ -166,7 +167,8 @@ def _pack(
     positions = table_positions(len(units), n_times)
     matrices[positions] = values[units, :n_times]
     cells = as_cells(matrices, table_length(len(matrices)))
-    regressors = np.zeros((series.shape[2], len(cells.n_observed)))
+    regressors = aligned(series.shape[2], len(cells.n_observed))
+    regressors.fill(0)
     regressors.T[positions] = (series * seen[..., None])[units, :n_times]
     return PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance), regressors
 

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.eigen import Eigen
-
-_CACHE_LINE = 64  # bytes
 
 
 class PackedPanel(NamedTuple):
@@ -52,8 +51,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def zeros(cls, n_states: int, length: int) -> "Tables":
-        """Return zeros that begin on a cache line, so that no vector of them straddles two."""
-        size = 3 * n_states * length
-        room = np.zeros(size + _CACHE_LINE // 8)
-        first = -room.ctypes.data % _CACHE_LINE // 8
-        return cls(*room[first : first + size].reshape(3, n_states, length))
+        """Return the tables of a run."""
+        tables = aligned(3 * n_states, length).reshape(3, n_states, length)
+        tables.fill(0)
+        return cls(tables[0], tables[1], tables[2])

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import inlined, spliced, subroutine, uncounted
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, store, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
-from pm_mvhmm.compiled.matrices import precision_from, whiten
+from pm_mvhmm.compiled.matrices import aligned, precision_from, whiten
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 
 
@@ -24,7 +24,7 @@ class Means(NamedTuple):
     regressors: Array2  # (series, occasion)
 
 
-@subroutine
+@uncounted
 def write_mean(means: Means, k: int, n: int, mean: np.ndarray) -> None:
     """Write state k's (cell,) mean at occasion n."""
     (table, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
@@ -82,13 +82,13 @@ def chunk_buffer(cells: Cells, n_more: int = 0) -> np.ndarray:
     Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
     """
     n_rows, length = len(cells.values) + n_more, cells.values.shape[1]
-    buffer = np.empty((n_rows + n_rows % 2, min(length, CHUNK) + WIDTH))
+    buffer = aligned(n_rows + n_rows % 2, min(length, CHUNK) + WIDTH)
     for at in range(0, buffer.shape[1], WIDTH):  # Subnormal floats in a spare row would be slow.
         store(buffer, (len(buffer) - 1, at), 0.0)
     return buffer
 
 
-@subroutine
+@uncounted
 def chunk_residuals(
     cells: Cells, start: int, means: Means, fill: np.ndarray, k: int, residuals: np.ndarray
 ) -> int:
@@ -96,12 +96,8 @@ def chunk_residuals(
 
     Missing cells take their values from the (state, missing cell) `fill`.
     """
-    values, missing, mean, varies = (
-        cells.values,
-        cells.missing,
-        means.table,
-        means.table.shape[2] > 1,
-    )
+    values, missing, mean = cells.values, cells.missing, means.table
+    varies = mean.shape[2] > 1
     length = CHUNK if start + CHUNK < cells.n_occasions else cells.n_occasions - start
     for cell in range(len(values)):
         constant = splat(mean[k, cell, 0])
@@ -156,7 +152,7 @@ def squared_distance(residuals: np.ndarray, at: int, whiteners: Any, scratch: np
     return squares
 
 
-@subroutine
+@spliced
 def write_distances(
     cells: Cells, means: Means, factors: Factors, fill: np.ndarray, distance: np.ndarray
 ) -> None:
@@ -164,11 +160,18 @@ def write_distances(
 
     A matrix completed by its conditional means, `fill`, has just that distance.
     """
-    n_observed = cells.n_observed
-    residuals, scratch = chunk_buffer(cells), np.empty((cells.n_cols, WIDTH))
+    buffers = chunk_buffer(cells), aligned(cells.n_cols, WIDTH)
+    _write_distances(cells, means, factors, fill, distance, buffers)
+
+
+@uncounted
+def _write_distances(
+    cells: Cells, means: Means, factors: Factors, fill: np.ndarray, out: np.ndarray, buffers: Any
+) -> None:
+    n_observed, (residuals, scratch) = cells.n_observed, buffers
     for start in range(0, cells.n_occasions, CHUNK):
-        for k in range(len(distance)):
+        for k in range(len(out)):
             whiteners = factors.row_whitener[k], factors.col_whitener[k]
             for at in range(0, chunk_residuals(cells, start, means, fill, k, residuals), WIDTH):
                 squares = squared_distance(residuals, at, whiteners, scratch)
-                store(distance, (k, start + at), where(load(n_observed, start + at), squares, 0.0))
+                store(out, (k, start + at), where(load(n_observed, start + at), squares, 0.0))

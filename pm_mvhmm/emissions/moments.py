@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine
+from pm_mvhmm.compiled.jit import inlined, subroutine, uncounted
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, link, linked
 from pm_mvhmm.emissions.cells import CHUNK, Cells
@@ -76,7 +76,7 @@ def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
     return moments
 
 
-@subroutine
+@uncounted
 def _add_products(left: np.ndarray, right: np.ndarray, length: int, products: np.ndarray) -> None:
     """Add the lower triangle of `left` times `right`′, in 2×2 tiles that share their loads."""
     for a in range(0, len(products), 2):
