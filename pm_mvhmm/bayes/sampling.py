@@ -95,9 +95,8 @@ def model_at(fit: Fit) -> pm.Model:
         mode = find_mode(y, regressors, model, prior, init=mode) or mode
     reference = reference_at(Evaluation(y, mode, regressors), prior)
     y = xr.DataArray(y.to_numpy(), dims=PANEL_DIMS)
-    return centred_model(
-        y, regressors, model, prior, reference, coords_of(y, model, fit._settings.design)
-    )
+    coords = coords_of(y, model, fit._settings.design)
+    return centred_model(y, regressors, model, prior, reference, coords)
 
 
 def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:

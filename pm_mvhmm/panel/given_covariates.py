@@ -57,7 +57,7 @@ def future_panel(y: xr.DataArray, names: list[str], steps: int, given: Any) -> x
 
     One that does not change with time keeps its values in `y`, unless it is `given`.
     """
-    constant = y.isel({TIME: 0}).drop_vars([n for n in y.coords if TIME in y.coords[n].dims])
+    constant = y.coords.to_dataset().drop_dims(TIME)
     values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
     blank = xr.DataArray(values, constant.coords, PANEL_DIMS)
     # The times are named by their steps, unless they are a covariate themselves.
@@ -83,11 +83,8 @@ def _as_array(values: Any, time_dim: str) -> xr.DataArray:
         values = xr.Variable(*values)
     if isinstance(values, xr.DataArray | xr.Variable):
         values = with_plain_text(xr.DataArray(values))
-        return (
-            values.copy(data=values.to_numpy())
-            if isinstance(values.dtype, pd.StringDtype)
-            else values
-        )
+        is_text = isinstance(values.dtype, pd.StringDtype)
+        return values.copy(data=values.to_numpy()) if is_text else values
     return xr.DataArray(np.asarray(values), dims=[time_dim] if np.ndim(values) == 1 else None)
 
 

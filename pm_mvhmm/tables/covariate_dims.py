@@ -88,7 +88,7 @@ def _decode(codes: np.ndarray, levels: pd.Index, shape: list[int]) -> Any:
         levels = pd.Index(list(map(plain_text, levels)), dtype=object)
     # The code for missing picks the last item.
     if levels.dtype.kind not in "bf":
-        return np.array([*levels, None], dtype=object)[codes].reshape(shape)
+        return np.array([*levels, np.nan], dtype=object)[codes].reshape(shape)
     numbers = np.append(levels.to_numpy(np.float64), np.nan)[codes].reshape(shape)
     is_boolean = levels.dtype.kind == "b" and not np.isnan(numbers).any()
     return numbers.astype(bool) if is_boolean else numbers

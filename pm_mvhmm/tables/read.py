@@ -65,7 +65,7 @@ def read_panel(
         the table has such columns.
     covariates : str or list of str, optional
         Columns to keep as coordinates, under these names, each on the fewest dims that hold it.
-        Numbers are read as values are. Text has None for missing. Booleans become 0, 1 and NaN
+        Numbers are read as values are. Text has NaN for missing. Booleans become 0, 1 and NaN
         if any is missing, and a Categorical becomes text unless it has exactly one dim. A blank
         may be filled from another record of its unit and time, but from no other.
     where : dict, optional

@@ -157,7 +157,7 @@ OPTIMA = {
 
 @pytest.mark.filterwarnings("ignore:.* left out for a missing lag")
 @pytest.mark.parametrize("case", OPTIMA)
-def test_a_general_optimiser_gains_nothing(case, record_property):
+def test_a_general_optimiser_gains_nothing(case):
     form, lags, slope_dims, missing, emission = OPTIMA[case]
     y = hide(simulated(40, 8, lags, form, emission=emission), missing)
     model = {"lags": lags, "lag_form": form, "covariates": slope_dims}
@@ -165,7 +165,6 @@ def test_a_general_optimiser_gains_nothing(case, record_property):
     likelihood, ours = PlainLikelihood(y, **model), free_parameters(fit.params, slope_dims)
     assert likelihood(ours) == pytest.approx(fit.log_likelihood, abs=1e-8)
     gain = maximise(likelihood, ours) - fit.log_likelihood
-    record_property("gain", gain)
     assert gain < 1e-4
 
 
@@ -226,7 +225,7 @@ CONSTANT_CHAINS = {
 
 
 @pytest.mark.parametrize("reference", CONSTANT_CHAINS.values(), ids=CONSTANT_CHAINS)
-def test_covariates_in_the_mean_agree_with_r(reference, record_property):
+def test_covariates_in_the_mean_agree_with_r(reference):
     y, theirs = panel_of(reference), reference["log_likelihood"]
     error = log_likelihood_at(parameters_of(reference, y), y) - theirs
     dims = ["row", "col"] if reference["slopes_shared"] else SLOPE_DIMS
@@ -234,14 +233,12 @@ def test_covariates_in_the_mean_agree_with_r(reference, record_property):
     # The default tolerance stops at a gain of 1e-5 on 1,200 matrices, too soon to compare to 1e-6.
     model = reference["n_states"], reference["structure"]
     fit = mv.fit(y, *model, covariates=covariates, tol=1e-12, **OPTIONS)
-    record_property("error", error)
-    record_property("margin", fit.log_likelihood - theirs)
     assert abs(error) < 1e-6
     assert fit.log_likelihood > theirs - 1e-6
     assert fit.n_parameters == reference["n_parameters"]
 
 
-def test_lags_agree_with_depmixs4_given_its_chain(record_property):
+def test_lags_agree_with_depmixs4_given_its_chain():
     (reference,) = (each for each in R_FITS if "lag_y1" in each["mean_design"])
     y, theirs = panel_of(reference), reference["params"]
     x, z = (covariate_values(y, name)[:, 1:, 0, 0] for name in ("x", "z"))
@@ -249,7 +246,6 @@ def test_lags_agree_with_depmixs4_given_its_chain(record_property):
     initial = softmax(np.einsum("kc,ic->ik", theirs["initial_coef"], design[:, 0]), axis=-1)
     moves = softmax(np.einsum("jkc,itc->itjk", theirs["transition_coef"], design[:, 1:]), axis=-1)
     ours = log_likelihood_at(parameters_of(reference, y), y, initial=initial, transition=moves)
-    record_property("error", ours - reference["log_likelihood"])
     assert ours == pytest.approx(reference["log_likelihood"], abs=1e-6)
 
     # Their chain has a slope on each of 2 covariates for its 2 + 3 × 2 free probabilities.
@@ -266,19 +262,16 @@ def provinces():
 
 
 @pytest.mark.parametrize("reference", MVHMRM_FITS, ids=lambda each: each["structure"])
-def test_the_likelihood_of_the_matrix_regression_is_reproduced(
-    reference, provinces, record_property
-):
+def test_the_likelihood_of_the_matrix_regression_is_reproduced(reference, provinces):
     theirs = dict(reference["params"])
     coef = np.array(theirs.pop("coef")).mT[..., None].repeat(provinces.sizes["col"], axis=-1)
     params = labelled(provinces, ["M", "F"], mean=coef[:, 0], slope=coef[:, 1:], **theirs)
     error = log_likelihood_at(params, provinces) - reference["log_likelihood"]
-    record_property("error", error)
     assert abs(error) < 1e-6
 
 
 @pytest.mark.filterwarnings("ignore:.*the most that were tried")
-def test_every_fit_of_the_matrix_regression_is_beaten(provinces, record_property):
+def test_every_fit_of_the_matrix_regression_is_beaten(provinces):
     theirs = pd.read_csv(DATA / "mvhmrm.csv", index_col=["n_states", "structure"])
     selection = mv.select(
         provinces,
@@ -289,7 +282,6 @@ def test_every_fit_of_the_matrix_regression_is_beaten(provinces, record_property
     )
     ours = selection.table.set_index(theirs.index.names).loc[theirs.index]
     margins = ours["log_likelihood"] - theirs["log_likelihood"]
-    record_property("smallest margin", margins.min())
     assert len(ours) == 48
     assert (ours["status"] == "converged").all()
     assert (margins > 0).all(), margins.nsmallest()

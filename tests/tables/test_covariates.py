@@ -26,7 +26,9 @@ SAVES = [
 def assert_coordinate(y, name, dims, expected, dtype=np.float64):
     assert y[name].dims == dims
     assert y[name].dtype == dtype
-    np.testing.assert_array_equal(y[name].values, np.array(expected, dtype), strict=True)
+    found, expected = y[name].values, np.array(expected, dtype)
+    np.testing.assert_array_equal(pd.isna(found), pd.isna(expected), strict=True)
+    np.testing.assert_array_equal(found[pd.notna(found)], expected[pd.notna(expected)], strict=True)
 
 
 def read_x(fields, frame=None, **options):
