@@ -124,7 +124,7 @@ def test_a_sample_has_all_that_is_needed_to_use_it(y, model, mode):
     assert_allclose(idata.log_likelihood["y"][0, -1], logp.eval())
     assert abs(mv.posterior_state_probs(idata) - mode.state_probs()).mean() < 0.02
     assert mode.forecast(2, posterior=idata, covariates={"income": 0})["sd"].notnull().all()
-    with model:
+    with model.copy():  # PyMC 5 would add to the observed variables of the model itself.
         predicted = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
     assert predicted.posterior_predictive["y"].shape == (1, 20, 30, 6, 2, 2)
 
