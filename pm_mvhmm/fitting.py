@@ -21,7 +21,7 @@ from pm_mvhmm.model.covariance.structures import expand_structures, parse_struct
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, Parameters, align_parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.regression.specification import specify
+from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection

@@ -17,7 +17,7 @@ from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, with_twins
 from pm_mvhmm.model.priors import Prior, scale_prior
-from pm_mvhmm.model.regression.specification import specify
+from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COVARIATE, LAG, PANEL_DIMS, STATE

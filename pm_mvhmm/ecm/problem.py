@@ -17,8 +17,8 @@ from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior, typical_variance
-from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
 from pm_mvhmm.model.regression.update import Regression
+from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
 
 # A variance this small beside the cell's own, over the whole panel, is rounding error.

@@ -17,8 +17,8 @@ from pm_mvhmm.model.regression.part import (
     prior_scales,
     spreads,
 )
-from pm_mvhmm.model.regression.terms import SLOPE_DIMS, Terms, slope_numbers
 from pm_mvhmm.model.regression.update import Regression
+from pm_mvhmm.model.terms import SLOPE_DIMS, Terms, slope_numbers
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, COL_AUX, COVARIATE, LAG, ROW, ROW_AUX, STATE
 

@@ -14,7 +14,7 @@ from pm_mvhmm.model.declarations import take_states
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.families.family import N_VALUES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, with_twins
-from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
+from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 
 # The blocks of the vector, in the order in which checkpoints hold them. Any coefficients of

@@ -4,7 +4,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import spliced
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, store, total, where
-from pm_mvhmm.markov.scaled import Block, smooth_block
+from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
 
 
 @spliced
@@ -23,25 +23,23 @@ def expected_counts(
     """
     n_units, n_states = len(lengths), len(initial)
     lane_lengths, lane_initial = np.zeros(WIDTH), np.empty((n_states, WIDTH))
-    lane_transition = np.empty((1, n_states, n_states, WIDTH))
+    lane_transition = np.empty((n_states, n_states, WIDTH))
     for j in range(n_states):
         store(lane_initial, (j, 0), initial[j])
         for k in range(n_states):
-            store(lane_transition, (0, j, k, 0), transition[j, k])
+            store(lane_transition, (j, k, 0), transition[j, k])
 
     log_likelihood = 0.0
     initial_counts, transition_counts = np.zeros(n_states), np.zeros((n_states, n_states))
     for first in range(0, n_units, WIDTH):
-        width = WIDTH if first + WIDTH < n_units else n_units - first
-        for lane in range(width):
-            lane_lengths[lane] = lengths[first + lane]
-        block = Block(first * n_times, width, n_times, lane_lengths, lane_initial, lane_transition)
+        start, width = first * n_times, block_lengths(lengths, first, lane_lengths)
+        block = Block(start, width, n_times, lane_lengths, lane_initial, lane_transition, 0)
         by_unit, d_initial, d_transition = smooth_block(log_emission, block, smoothed)
         in_use = lane_numbers() < width
         log_likelihood += total(where(in_use, load(by_unit, 0), 0.0))
         for j in range(n_states):
             initial_counts[j] += total(where(in_use, initial[j] * load(d_initial, (j, 0)), 0.0))
             for k in range(n_states):
-                counts = transition[j, k] * load(d_transition, (0, j, k, 0))
+                counts = transition[j, k] * load(d_transition, (j, k, 0))
                 transition_counts[j, k] += total(where(in_use, counts, 0.0))
     return log_likelihood, initial_counts, transition_counts

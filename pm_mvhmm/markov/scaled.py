@@ -5,7 +5,7 @@ dropped one could have mattered: it never rounds an emission down to zero, so it
 upper bounds. A unit for which the loss could show is redone in log space.
 
 `log_emission` and `smoothed` are (state, occasion) tables. Arrays of the block have its units,
-one to a lane, on their last axis.
+one to a lane, on their last axis. Its `transition` has each step's lanes after the last's.
 """
 
 import math
@@ -31,9 +31,19 @@ class Block(NamedTuple):
     start: int  # its first occasion in the tables
     width: int  # its number of units
     n_times: int
-    lengths: np.ndarray  # (lane,) later times add nothing to the derivatives
+    lengths: np.ndarray  # (lane,) later times add nothing to the derivatives; 0 in idle lanes
     initial: np.ndarray  # (state, lane)
-    transition: np.ndarray  # (step, state, next_state, lane); a single step serves all times
+    transition: np.ndarray  # (state, next_state, step and lane), padded as a table is
+    stride: int  # from one step's lanes to the next's; 0 if a single step serves all times
+
+
+@subroutine
+def block_lengths(lengths: np.ndarray, first: int, by_lane: np.ndarray) -> int:
+    """Write the `lengths` of the block that begins with the unit `first`, and return its width."""
+    width = WIDTH if first + WIDTH < len(lengths) else len(lengths) - first
+    for lane in range(WIDTH):
+        by_lane[lane] = lengths[first + lane] if lane < width else 0
+    return width
 
 
 @spliced
@@ -84,17 +94,17 @@ def _forward(
     emission: np.ndarray, log_peak: np.ndarray, block: Block, filtered: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write p(state t | y up to t) to `filtered`; return the log-likelihood and the scales."""
-    start, width, n_times, _, initial, transition = block
+    start, width, n_times, _, initial, transition, stride = block
     n_states = len(emission)
     joint, current = np.empty((n_states, WIDTH)), np.empty((n_states, WIDTH))
     inverse_evidence, log_likelihood = np.empty(len(log_peak)), np.zeros(WIDTH)
     for t in range(n_times):
-        at, step = t * width, t - 1 if len(transition) > 1 else 0
+        at, step = t * width, (t - 1) * stride
         evidence = splat(0.0)
         for k in range(n_states):
             predicted = load(initial, (k, 0)) if t == 0 else splat(0.0)
             for j in range(n_states if t > 0 else 0):
-                predicted += load(current, (j, 0)) * load(transition, (step, j, k, 0))
+                predicted += load(current, (j, 0)) * load(transition, (j, k, step))
             weight = predicted * load(emission, (k, at))
             weight = where(weight < _NEGLIGIBLE, 0.0, weight)
             store(joint, (k, 0), weight)
@@ -114,24 +124,25 @@ def _backward(
     emission: np.ndarray, inverse_evidence: np.ndarray, block: Block, probs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn `probs` from filtered to smoothed; return the derivatives and the amplification."""
-    start, width, n_times, lengths, _, transition = block
+    start, width, n_times, lengths, _, transition, stride = block
     n_states = len(emission)
     future, ahead = np.empty((n_states, WIDTH)), np.empty((n_states, WIDTH))
     d_transition, amplification = np.zeros(transition.shape), np.zeros(WIDTH)
     for t in range(n_times - 1, -1, -1):
-        at, step = t * width, t - 1 if len(transition) > 1 else 0
+        at, step = t * width, (t - 1) * stride
         counted = t < load(lengths, 0)
         for k in range(n_states):
             beta = load(future, (k, 0)) if t < n_times - 1 else splat(1.0)
             _store_first(probs, k, start + at, load(probs, (k, start + at)) * beta, width)
             gain = beta * load(inverse_evidence, at)
             store(amplification, 0, load(amplification, 0) + gain)
-            store(ahead, (k, 0), gain * load(emission, (k, at)))
+            # Idle lanes must add nothing to a derivative, since their places may be a later step's.
+            store(ahead, (k, 0), where(lane_numbers() < width, gain * load(emission, (k, at)), 0.0))
         for j in range(n_states if t > 0 else 0):
-            before = load(probs, (j, start + at - width)) * counted
+            before = where(counted, load(probs, (j, start + at - width)), 0.0)
             beta = splat(0.0)
             for k in range(n_states):
-                entry, onward = (step, j, k, 0), load(ahead, (k, 0))
+                entry, onward = (j, k, step), load(ahead, (k, 0))
                 beta += load(transition, entry) * onward
                 store(d_transition, entry, load(d_transition, entry) + before * onward)
             store(future, (j, 0), beta)
@@ -158,7 +169,7 @@ def _redo(
     d_transition: np.ndarray,
 ) -> float:
     """Overwrite one lane's results with those from log space, and return its log-likelihood."""
-    n_steps, n_states = len(block.transition), len(block.initial)
+    n_steps, n_states = block.n_times - 1 if block.stride else 1, len(block.initial)
     series, initial = np.empty((block.n_times, n_states)), np.empty(n_states)
     transition = np.empty((n_steps, n_states, n_states))
     for k in range(n_states):
@@ -167,7 +178,7 @@ def _redo(
             series[t, k] = log_emission[k, block.start + t * block.width + lane]
         for step in range(n_steps):
             for j in range(n_states):
-                transition[step, j, k] = block.transition[step, j, k, lane]
+                transition[step, j, k] = block.transition[j, k, step * block.stride + lane]
 
     log_likelihood, by_emission, by_initial, by_transition = smooth_unit(
         series, initial, transition, int(block.lengths[lane])
@@ -178,5 +189,5 @@ def _redo(
             smoothed[k, block.start + t * block.width + lane] = by_emission[t, k]
         for step in range(n_steps):
             for j in range(n_states):
-                d_transition[step, j, k, lane] = by_transition[step, j, k]
+                d_transition[j, k, step * block.stride + lane] = by_transition[step, j, k]
     return log_likelihood

@@ -72,8 +72,9 @@ def forward_backward(
                 for t in range(n_times):
                     smoothed[unit, t, j] = probs[j, t * block.width + lane]
                 for step in range(n_steps):
+                    place = step * block.stride + lane
                     for k in range(n_states):
-                        d_transition[unit, step, j, k] = by_transition[step, j, k, lane]
+                        d_transition[unit, step, j, k] = by_transition[j, k, place]
     return log_likelihood, smoothed, d_initial, d_transition
 
 
@@ -87,7 +88,8 @@ def _gather_block(
     width = WIDTH if first + WIDTH < n_units else n_units - first
     table = np.zeros((n_states, table_length(n_times * width)))
     lengths, lane_initial = np.zeros(WIDTH), np.zeros((n_states, WIDTH))
-    lane_transition = np.zeros((n_steps, n_states, n_states, WIDTH))
+    stride = width if n_steps > 1 else 0
+    lane_transition = np.zeros((n_states, n_states, table_length(n_steps * stride)))
     for lane in range(width):
         unit = first + lane
         own_initial, own_transition = of_unit(initial, unit), of_unit(transition, unit)
@@ -98,5 +100,5 @@ def _gather_block(
                 table[j, t * width + lane] = log_emission[unit, t, j]
             for step in range(n_steps):
                 for k in range(n_states):
-                    lane_transition[step, j, k, lane] = own_transition[step, j, k]
-    return table, Block(0, width, n_times, lengths, lane_initial, lane_transition)
+                    lane_transition[j, k, step * stride + lane] = own_transition[step, j, k]
+    return table, Block(0, width, n_times, lengths, lane_initial, lane_transition, stride)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.covariance.structures import Structure
-from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
+from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.dims import STATE_DIMS
 
 # Both accept float32. The second is on the scale of a correlation, and accepts finite differences.

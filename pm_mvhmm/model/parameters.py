@@ -14,7 +14,7 @@ from pm_mvhmm.model.declarations import Parameter, Sizes, take_states
 from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS, family_with
 from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.regression.terms import NO_TERMS, Terms
+from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.alignment import align, align_twins, labels_of
 from pm_mvhmm.panel.design import NO_DESIGN, Design
 from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW, STATE, TWIN_DIMS

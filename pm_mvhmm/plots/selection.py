@@ -11,7 +11,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.plots.colours import NO_DATA
 from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.subplots import one_subplot

@@ -11,7 +11,7 @@ import xarray as xr
 from pm_mvhmm.model.families import FAMILY_PARAMETERS, family_with
 from pm_mvhmm.model.parameters import DECLARED, Parameters, declared_with, with_twins
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.panel.alignment import align, align_twins, without_labels
 from pm_mvhmm.panel.centres import CENTRES, centres_as_coords
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors

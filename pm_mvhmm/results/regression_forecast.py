@@ -18,7 +18,7 @@ from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.given_covariates import future_panel
 from pm_mvhmm.results import components, gaps

@@ -11,7 +11,7 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, Criteria, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import STRUCTURES, parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.regression.terms import LAG_FORMS
+from pm_mvhmm.model.terms import LAG_FORMS
 from pm_mvhmm.results import export
 from pm_mvhmm.results.display import Summary, describe_data, ranking_table
 from pm_mvhmm.results.files import storage

@@ -20,7 +20,7 @@ from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, 
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.regression.part import COL_LAG, ROW_LAG
-from pm_mvhmm.model.regression.terms import Terms
+from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 
 

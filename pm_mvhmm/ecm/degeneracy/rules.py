@@ -13,7 +13,7 @@ from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Structure, parse_structure
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.regression.terms import NO_TERMS
+from pm_mvhmm.model.terms import NO_TERMS
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.regression.part import spreads
-from pm_mvhmm.model.regression.terms import CELL, Terms, slope_numbers
+from pm_mvhmm.model.terms import CELL, Terms, slope_numbers
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances
-from pm_mvhmm.model.regression.terms import (
+from pm_mvhmm.model.terms import (
     CELL,
     MATRIX,
     SLOPE_DIMS,

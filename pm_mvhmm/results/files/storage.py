@@ -18,7 +18,7 @@ from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, declared_with, with_twins
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.regression.terms import CELL, Terms
+from pm_mvhmm.model.terms import CELL, Terms
 from pm_mvhmm.panel.centres import CENTRES
 from pm_mvhmm.panel.covariates import Column
 from pm_mvhmm.panel.design import Design

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from pm_mvhmm.model.regression.identification import require_identified
-from pm_mvhmm.model.regression.terms import LAG_FORMS, MATRIX, Terms, as_slope_dims
+from pm_mvhmm.model.terms import LAG_FORMS, MATRIX, Terms, as_slope_dims
 from pm_mvhmm.panel.design import Design, Regressors, warn_of_cells_left_out
 from pm_mvhmm.support.arguments import one_of, whole_number
 
