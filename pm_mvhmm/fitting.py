@@ -43,6 +43,8 @@ def fit(
     lags: int = 0,
     lag_form: str = "cell",
     covariates: Any = None,
+    transition_covariates: Any = None,
+    initial_covariates: Any = None,
     prior: Prior | None = None,
     search: str = "thorough",
     init: xr.Dataset | None = None,
@@ -73,6 +75,14 @@ def fit(
         gives the dims that each one's slope varies over, as in ``{"poverty": ["row", "col"]}``.
         Text and categories become indicators against their first level. A cell whose lags or
         covariates are missing is left out, with a warning.
+    transition_covariates : list of str, or dict, optional
+        Coordinates of `y`, by unit, time or both, each with an effect on the log-odds of every
+        move. The move into a time takes that time's values. In a dict, ``["next_state"]`` gives
+        a covariate one effect on entering each state, and ``["state", "next_state"]`` one on every
+        move. They may be missing only at the first time, and after a unit's last scored one.
+    initial_covariates : list of str, optional
+        Coordinates of `y` that act on the log-odds of the first state, read at the first scored
+        time.
     prior : Prior, optional
         Find the posterior mode under this prior. By default, maximum likelihood.
     search : {"thorough", "paper"}
@@ -94,7 +104,7 @@ def fit(
     Returns
     -------
     Fit
-        With a warning if its `status` is ``"max_iter"`` or ``"degenerate"``.
+        With a warning if its `status` is not ``"converged"``, or if it has a `reason`.
 
     Raises
     ------
@@ -111,7 +121,8 @@ def fit(
     emission = one_of(emission, "emission", EMISSIONS)
     settings = _settings(prior, search, tol, max_iter, random_seed)
     resources, y, start = Resources(_n_threads(n_jobs)), as_fittable_panel(y), None
-    (terms,), design, scored, regressors = specify(y, covariates, [lags], [lag_form])
+    named = covariates, transition_covariates, initial_covariates
+    (terms,), design, scored, regressors = specify(y, [lags], [lag_form], *named)
     model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
     if init is not None:
         start = align_parameters(init, y, design)
@@ -140,6 +151,8 @@ def select(
     lags: int | Iterable[int] = 0,
     lag_form: str | Iterable[str] = "cell",
     covariates: Any = None,
+    transition_covariates: Any = None,
+    initial_covariates: Any = None,
     prior: Prior | None = None,
     search: str = "thorough",
     criterion: str = "bic",
@@ -166,7 +179,9 @@ def select(
     lags : int or iterable of int
     lag_form : str or iterable of str
         One or more of each, as for `fit`. Every model is scored on the cells that all can score.
-    covariates, prior, search, tol, max_iter, n_jobs, random_seed
+    covariates, transition_covariates, initial_covariates
+        As for `fit`. Every model has them.
+    prior, search, tol, max_iter, n_jobs, random_seed
         As for `fit`. The result is the same for any number of workers.
     criterion : {"bic", "aic", "icl"}
         What to rank by. The thorough search works hardest on the models that lead by it.
@@ -205,10 +220,11 @@ def select(
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     resources = Resources(_n_threads(n_jobs), executor, progressbar, path)
     y = as_fittable_panel(y)
-    means = specify(y, covariates, _several(lags, "lags"), _several(lag_form, "lag_form"))
-    grid = product(means.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
+    named = covariates, transition_covariates, initial_covariates
+    asked = specify(y, _several(lags, "lags"), _several(lag_form, "lag_form"), *named)
+    grid = product(asked.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
     models = [Model(k, code, family, terms) for terms, family, k, code in grid]
-    data, settings = (means.scored, means.regressors), replace(settings, design=means.design)
+    data, settings = (asked.scored, asked.regressors), replace(settings, design=asked.design)
     estimates, settings = estimate_models(*data, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
     warn_about_ranking(selection.table, sizes, settings)

@@ -29,8 +29,8 @@ from pm_mvhmm.bayes.ops.determinants import determinants
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
-from pm_mvhmm.model.parameters import DECLARED
-from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.logit.part import ACTS_ON
+from pm_mvhmm.model.parameters import DECLARED, OF_TERMS
 
 
 class MatrixNormalHMMRV(SymbolicRandomVariable):
@@ -147,10 +147,12 @@ class MatrixNormalHMM(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the variable without adding it to a model."""
-        if slopes := [each.name for each in regression.PARAMETERS if each.name in kwargs]:
+        for slopes in (each for each in OF_TERMS if each.name in kwargs):
+            name = ACTS_ON.get(slopes, "mean")
+            axes = "by unit" if name == "initial" else f"with time_varying={name!r}"
             raise TypeError(
-                f"MatrixNormalHMM takes no `{slopes[0]}`. Use `build_model`, or add the regression "
-                "to `mean` yourself, with time_varying='mean'."
+                f"MatrixNormalHMM takes no `{slopes.name}`. Use `build_model`, or add the "
+                f"regression to `{name}` yourself, {axes}."
             )
         values = (initial, transition, mean, row_cov, col_cov)
         kwargs |= {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}

@@ -10,6 +10,7 @@ from pm_mvhmm.bayes.distribution import MatrixNormalHMM
 from pm_mvhmm.bayes.parts.chain import add_chain
 from pm_mvhmm.bayes.parts.covariance import add_covariances
 from pm_mvhmm.bayes.parts.family import add_family
+from pm_mvhmm.bayes.parts.logit import add_logits, chain_by_occasion
 from pm_mvhmm.bayes.parts.mean import add_mean
 from pm_mvhmm.bayes.parts.regression import add_regression, mean_by_occasion
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference
@@ -20,7 +21,7 @@ from pm_mvhmm.model.priors import Prior, scale_prior
 from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Design, Regressors
-from pm_mvhmm.panel.dims import COVARIATE, LAG, PANEL_DIMS, STATE
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COVARIATE, LAG, PANEL_DIMS, STATE
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import one_of, whole_number
 
@@ -34,6 +35,8 @@ def build_model(
     lags: int = 0,
     lag_form: str = "cell",
     covariates: Any = None,
+    transition_covariates: Any = None,
+    initial_covariates: Any = None,
     prior: Prior | None = None,
 ) -> pm.Model:
     """Return the PyMC model whose posterior mode ``fit(..., prior=prior)`` finds.
@@ -51,6 +54,8 @@ def build_model(
     lags, lag_form, covariates
         As for `fit`. The observed variable then holds the scored cells. Predictive draws of it are
         each one step ahead, given the panel's own past.
+    transition_covariates, initial_covariates
+        As for `fit`.
     prior : Prior, optional
         By default ``Prior()``, since a model needs a proper prior.
 
@@ -77,7 +82,8 @@ def build_model(
     y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
-    (terms,), design, y, regressors = specify(y, covariates, [lags], [lag_form])
+    named = covariates, transition_covariates, initial_covariates
+    (terms,), design, y, regressors = specify(y, [lags], [lag_form], *named)
     model = Model(n_states, parse_structure(structure).code, emission, terms)
     prior = scale_prior(Prior() if prior is None else prior, y)
     reference = find_reference(y, regressors, model, prior)
@@ -99,10 +105,14 @@ def centred_model(
         params |= add_covariances(parse_structure(model.structure), prior, reference)
         params |= add_mean(prior, reference, params["row_cov"], params["col_cov"])
         params |= add_family(reference)
-        if not model.terms.is_empty:
-            start = Evaluation(y, reference.params, regressors)
+        start, varying = Evaluation(y, reference.params, regressors), {}
+        if model.terms.has_regression:
             slopes = add_regression(model.terms, prior, start, reference.counts)
-            params |= {"mean": mean_by_occasion(params | slopes, start), "time_varying": "mean"}
+            varying["mean"] = mean_by_occasion(params | slopes, start)
+        if model.terms.has_logits:
+            slopes = add_logits(model.terms, prior, start, reference.counts)
+            varying |= chain_by_occasion(params | slopes, start)
+        params |= varying | {"time_varying": [name for name in varying if name != "initial"]}
         MatrixNormalHMM("y", **params, observed=y.to_numpy(), shape=y.shape, dims=PANEL_DIMS)
     return built
 
@@ -110,5 +120,6 @@ def centred_model(
 def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:
     """Return the labels of every dimension of the panel and the parameters."""
     coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
-    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in (COVARIATE, LAG)}
+    dims = (COVARIATE, LAG, *CHAIN_DIMS)
+    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in dims}
     return with_twins(coords | {STATE: np.arange(model.n_states)})

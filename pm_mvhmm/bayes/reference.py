@@ -9,6 +9,7 @@ from pm_mvhmm.ecm.slopes import as_coefficients, blocks_of
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
 from pm_mvhmm.model.families import FAMILIES
+from pm_mvhmm.model.logit.part import ACTS_ON, shared_columns
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior, cell_moments
 from pm_mvhmm.panel.design import Regressors
@@ -52,8 +53,11 @@ def _inside_ranges(
     params: Parameters, prior: Prior, n_units: int, counts: np.ndarray
 ) -> Parameters:
     """Move what may lie at the end of its range, where its coordinate would be infinite."""
-    inside = Parameters(params)
+    inside, with_slopes = Parameters(params), [ACTS_ON[p] for p in ACTS_ON if p.name in params]
     for name, a in concentrations(prior, params.n_states).items():
+        # With covariates a mode may be far smaller. The prior keeps it from 0, unless it is flat.
+        if name in with_slopes and prior.concentration > 1:
+            continue
         # Half a count is less than the default prior adds, so its mode stays where it is.
         totals = (n_units if name == "initial" else counts) + a.sum(axis=-1)
         probs = np.maximum(params[name], 0.5 / totals[..., None])
@@ -77,4 +81,7 @@ def _centre_of_prior(prior: Prior, model: Model) -> ReferencePoint:
     centre = Parameters({name: np.array([value] * n_states) for name, value in one_state.items()})
     no_effect = as_coefficients({}, terms, (n_states, n_rows, n_cols))
     centre |= blocks_of(no_effect, terms, (n_rows, n_cols))
+    for parameter, name in ACTS_ON.items():
+        if n_columns := len(shared_columns(parameter, terms)):
+            centre[parameter.name] = np.zeros((n_columns, *centre[name].shape))
     return ReferencePoint(centre, np.full(n_states, _COUNT_WITHOUT_A_FIT))

@@ -139,7 +139,7 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
 def _some_occasions(model: Evaluation) -> np.ndarray:
     """Return a few scored occasions, on which to compare the states' means."""
     occasions = np.flatnonzero(count_cells(model.y))
-    count = 1 if model.params.terms.is_empty else _N_COMPARED
+    count = _N_COMPARED if model.params.terms.has_regression else 1
     return occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
 
 
@@ -171,13 +171,15 @@ def relabel(
     for at in np.ndindex(orders.shape[:2]):
         orders[at] = linear_sum_assignment(costs[at].T)[1]
 
-    def permuted(variable: xr.Variable) -> xr.Variable:
-        dims = variable.dims
+    def permuted(name: str) -> xr.Variable:
+        variable = posterior.variables[name]
+        dims, declared = variable.dims, DECLARED[name]
         for dim in STATE_DIMS.intersection(dims):
             variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
-        return variable.transpose(*dims)
+        variable = variable.transpose(..., *declared.dims)
+        return variable.copy(data=declared.rebased(variable.to_numpy())).transpose(*dims)
 
-    return posterior.assign({name: permuted(posterior.variables[name]) for name in posterior})
+    return posterior.assign({name: permuted(name) for name in reference})
 
 
 def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:

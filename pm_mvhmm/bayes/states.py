@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.mean import MEAN
+from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.alignment import labels_of, without_labels
-from pm_mvhmm.panel.centres import CENTRES
+from pm_mvhmm.panel.centres import ALL_CENTRES
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.design import Design, Regressors
-from pm_mvhmm.panel.dims import COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.memory import require_memory
@@ -103,15 +104,19 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray, 
 def _design(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | None) -> Design:
     """Return the design that a posterior carries, or else find it again from its panel `y`."""
     template = template_of(posterior, y)
-    if (terms := template.terms).is_empty or CENTRES.keys() & posterior.coords.keys():
+    if (terms := template.terms) == NO_TERMS or ALL_CENTRES & posterior.coords.keys():
         return template.design_in(posterior).with_attrs(posterior.attrs)
-    labels = posterior.get_index(COVARIATE).astype(str).tolist() if terms.slope_dims else []
-    names = (n for label in labels for n in y.coords if f"{label}=".startswith(f"{n}="))
-    design = Design.of(y, dict.fromkeys(map(str, names)), terms.lags, terms.matrix_lags > 0)
+    labels: list[list[str]] = [
+        posterior.get_index(dim).astype(str).tolist() if template.sizes[dim] else []
+        for dim in (COVARIATE, *CHAIN_DIMS)
+    ]
+    of_mean, *of_chain = (_names_behind(own, y) for own in labels)
+    design = Design.of(y, of_mean, terms.lags, terms.matrix_lags > 0).with_chain(y, of_chain)
+    found = [[column.label for column in columns] for columns in design.all_columns]
     scored = design.apply(y)[0].to_numpy()
     sampled = np.asarray(observed, float)
     is_sampled = sampled.shape == scored.shape and np.allclose(scored, sampled, 1e-6, 0, True)
-    if not (is_sampled and [column.label for column in design.columns] == labels):
+    if not (is_sampled and found == labels):
         raise ValueError(
             "The posterior has slopes or lags, but not the centres of their regressors, which "
             "pm.sample does not keep. Pass all that it returned, and as `y` the panel that was "
@@ -119,3 +124,8 @@ def _design(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | Non
             "posterior.assign_coords(fit.params.coords)."
         )
     return design
+
+
+def _names_behind(labels: list[str], y: xr.DataArray) -> list[str]:
+    names = (n for label in labels for n in y.coords if f"{label}=".startswith(f"{n}="))
+    return list(dict.fromkeys(map(str, names)))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.ecm import slopes, vectors
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
@@ -65,7 +66,7 @@ def estimate_models(
         problem = prepare(y, settings.prior, pilot_seed, regressors, models[0].terms)
         if checkpoint:
             description = _description(y, problem, models, settings, criterion)
-            checkpoint.begin(description | _regression(regressors, settings))
+            checkpoint.begin(description | _regression(regressors, settings) | _chain(problem))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
@@ -115,14 +116,19 @@ def _require_memory(
     n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells
     by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
     by_state += int(n_missing[n_missing < n_cells].sum())
-    n_series = sum(values[0, 0].size for terms in regressors for values in terms)
+    n_series = sum(values[0, 0].size for terms in regressors.of_mean for values in terms)
     if n_series:  # A table of means, the moments, and the normal equations.
         n_slopes = max(slopes.n_coefficients(model.terms, y.shape[2:]) for model in models)
         by_state += y.size + 5 * (n_cells + n_series) ** 2 + n_slopes**2
+    if n_moves := regressors.transition.size:  # Their weights, and one block's matrices.
+        by_state += n_moves + 2 * n_states * min(n_units, WIDTH) * regressors.transition.shape[1]
     n_runs = resources.n_threads if resources.executor is None else 0
     require_memory(
         _FLOAT
-        * (_PANEL_COPIES * (y.size + n_units * n_times * n_series) + n_runs * n_states * by_state),
+        * (
+            _PANEL_COPIES * (y.size + n_units * n_times * n_series + n_moves)
+            + n_runs * n_states * by_state
+        ),
         f"Fitting {counted(n_states, 'state')} to a panel of shape {y.shape} "
         f"with n_jobs={n_runs or 1}",
         "Try fewer jobs, fewer states, or a part of the units.",
@@ -136,7 +142,7 @@ def _description(
     values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
     active, parts = problem.prior.active, problem.prior[1:]
     return {
-        "data": [y.shape, hashlib.sha256(values.tobytes()).hexdigest()],
+        "data": [y.shape, _digest(values)],
         "models": [model.key for model in models],
         "prior": [active, *(np.asarray(count).tolist() for part in parts for count in part)],
         "search": settings.search,
@@ -150,10 +156,21 @@ def _description(
 def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:
     """Return what else they depend on where there are regressors."""
     found = {
-        kind: [hashlib.sha256(values.tobytes()).hexdigest() for values in terms]
-        for kind, terms in zip(("covariates", "first times"), regressors, strict=True)
+        kind: [_digest(values) for values in terms]
+        for kind, terms in zip(("covariates", "first times"), regressors.of_mean, strict=True)
         if terms
     }
     if found and (prior := settings.prior):
         return found | {"prior on slopes": [prior.slope_scale, prior.lag_scale]}
     return found
+
+
+def _chain(problem: Problem) -> dict[str, Any]:
+    """Return what else they depend on where the chain has covariates."""
+    tables, sd, *_, ridge = problem.chain_covariates
+    found = {"covariates on the chain": list(map(_digest, tables)), "prior on those": ridge}
+    return found if any(map(len, sd)) else {}
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()

@@ -11,6 +11,7 @@ from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.design import NO_DESIGN, Design
 
 CONVERGED: Final = "converged"
+SEPARATED: Final = "separated"  # converged, but with a slope of the chain that has no finite value
 MAX_ITER: Final = "max_iter"
 DEGENERATE: Final = "degenerate"
 FAILED: Final = "failed"
@@ -50,7 +51,7 @@ class Estimate:
 
     model: Model
     status: str
-    reason: str  # why it is degenerate or failed; otherwise empty
+    reason: str  # why it is degenerate or failed, or which slopes of the chain are no estimates
     params: Parameters | None  # None only if it failed
     log_likelihood: float  # NaN only if it failed
     entropy: float  # of the hidden paths given the data, in nats: ICL is BIC plus twice this

@@ -69,7 +69,7 @@ def iterate(
         trace = _recorded(trace, n_iter, objective)
         end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
         if end >= 0:
-            entropy = steps.path_entropy(params, found, tables)
+            entropy = steps.path_entropy(spec.logits, params, found, tables)
             return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
 
         sizes = steps.maximise(spec, found, tables, params)

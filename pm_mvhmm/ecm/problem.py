@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.matrices import aligned
-from pm_mvhmm.ecm import slopes
+from pm_mvhmm.ecm import logits, slopes
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
@@ -39,6 +39,7 @@ class Problem:
     panel: PackedPanel
     regressors: np.ndarray  # (series, occasion)
     standardisation: slopes.Standardisation  # of those
+    chain_covariates: logits.ChainCovariates
     prior: PackedPrior
     centre: np.ndarray  # (row, col)
     scale: float  # one for all cells, since most structures are not invariant to more
@@ -54,6 +55,11 @@ class Problem:
     def is_small(self) -> bool:
         """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """Those, and the numbers of the chain's columns, which fix the layout of a vector."""
+        return *self.shape, *map(len, self.chain_covariates.sd)
 
     def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
         """Return what `slopes.pack` does for `model`."""
@@ -132,15 +138,20 @@ def prepare(
     least_variance = _ROUNDING_VARIANCE * np.where(variance > 0, variance / scale**2, 1.0).ravel()
     counts = _pack_prior(prior, y, centre, scale)
     series, units = slopes.standardise(y, regressors, terms, prior, scale)
-    packed = _pack(values, series, least_variance)
-    problem = Problem(*packed, units, counts, centre, scale, np.zeros(1, np.bool_))
+    sd = logits.standard_deviations(y, regressors)
+    panel, table, kept = _pack(values, series, least_variance)
+    of_chain = logits.pack(regressors.of_chain, sd, kept, panel.n_times, prior)
+    problem = Problem(panel, table, units, of_chain, counts, centre, scale, np.zeros(1, np.bool_))
     size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
     # A few long series cost as much as `WIDTH` of them.
     if pilot_seed is None or max(len(values), WIDTH // 2) * values.shape[1] <= 2 * size:
         return problem
     windows = _some_windows(values, size, np.random.default_rng(pilot_seed))
-    panel, series = _pack(values[windows], series[windows], least_variance)
-    return replace(problem, pilot=replace(problem, panel=panel, regressors=series))
+    panel, table, kept = _pack(values[windows], series[windows], least_variance)
+    in_windows = tuple(logits.in_windows(x, *windows) for x in regressors.of_chain)
+    of_chain = logits.pack(in_windows, sd, kept, panel.n_times, prior)
+    pilot = replace(problem, panel=panel, regressors=table, chain_covariates=of_chain)
+    return replace(problem, pilot=pilot)
 
 
 def _some_windows(
@@ -158,7 +169,8 @@ def _some_windows(
 
 def _pack(
     values: np.ndarray, series: np.ndarray, least_variance: np.ndarray
-) -> tuple[PackedPanel, np.ndarray]:
+) -> tuple[PackedPanel, np.ndarray, np.ndarray]:
+    """Return the panel, the table of its `series` of regressors, and the units that it keeps."""
     seen = ~np.isnan(values).all(axis=(2, 3))
     lengths = (seen * np.arange(1, seen.shape[1] + 1)).max(axis=1)
     # Units and last times without any observation tell nothing.
@@ -170,7 +182,8 @@ def _pack(
     regressors = aligned(series.shape[2], len(cells.n_observed))
     regressors.fill(0)
     regressors.T[positions] = (series * seen[..., None])[units, :n_times]
-    return PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance), regressors
+    panel = PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance)
+    return panel, regressors, units
 
 
 def _pack_prior(

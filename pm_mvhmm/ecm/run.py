@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.linking import link
-from pm_mvhmm.ecm import loop, slopes, vectors
+from pm_mvhmm.ecm import logit_steps, logits, loop, slopes, vectors
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.degeneracy.rules import (
     collapse_reason,
@@ -43,7 +43,7 @@ class Run(NamedTuple):
 
     model: Model
     status: str
-    reason: str  # why it is degenerate; otherwise empty
+    reason: str  # as in `Estimate`
     objective: float
     log_likelihood: float
     entropy: float
@@ -98,8 +98,10 @@ def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
 def link_parts(problem: Problem, model: Model) -> None:
     """Compile what a run needs beyond the loop and its family."""
     link_for(problem.panel.cells)
-    if not model.terms.is_empty:
+    if model.terms.has_regression:
         link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
+    if model.terms.has_logits:
+        link(*logit_steps.LINKED)
 
 
 def _degenerate_if(run: Run, reason: str) -> Run:
@@ -116,7 +118,8 @@ def _iterate(
     structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
     by_term, regressors = np.empty((model.n_states, *series.shape)), problem.regressors
     means = Means(params.mean[..., None], by_term, series.ravel(), regressors[: packed.n_series])
-    spec = Specification(problem.panel, structure, family, problem.prior, packed, means)
+    of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
+    spec = Specification(problem.panel, structure, family, problem.prior, packed, means, of_chain)
     stopping = loop.Stopping(least_gain, max_iter, target, _HORIZON, problem.interrupt)
     tables = Tables.zeros(model.n_states, len(cells.n_observed))
     result = loop.iterate(spec, stopping, tables, params)
@@ -127,5 +130,5 @@ def _iterate(
     elif len(trace):
         reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
     run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
-    diagnostics = Diagnostics(problem, params, tables.probs, means, model.terms.lags > 0)
+    diagnostics = Diagnostics(problem, params, tables.probs, means, model.terms.lags > 0, of_chain)
     return _degenerate_if(run, reason), diagnostics

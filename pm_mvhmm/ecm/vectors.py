@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pm_mvhmm.ecm import slopes
+from pm_mvhmm.ecm import logits, slopes
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
@@ -15,22 +15,26 @@ from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.families.family import N_VALUES
 from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, with_twins
 from pm_mvhmm.model.terms import NO_TERMS, Terms
-from pm_mvhmm.panel.dims import COL, ROW, STATE
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, ROW, STATE
 
 # The blocks of the vector, in the order in which checkpoints hold them. Any coefficients of
 # a regression come last, state by state.
 _POSITIVE = ("initial", "volume", "transition", "family", "row_shape", "col_shape")
-_SIGNED = ("mean", "row_axes", "col_axes")
+_SIGNED = ("mean", "row_axes", "col_axes", "initial_slope", "transition_slope")
 
 _DIMS = {name: parameter.dims for name, parameter in DECLARED.items()} | EIGEN_DIMS
 _DIMS |= {"family": (STATE, "value"), "mean": (STATE, "cell")}
 
 
 @lru_cache(maxsize=256)
-def _layout(n_states: int, n_rows: int, n_cols: int) -> dict[str, tuple[slice, tuple[int, ...]]]:
+def _layout(
+    n_states: int, n_rows: int, n_cols: int, *n_columns: int
+) -> dict[str, tuple[slice, tuple[int, ...]]]:
     """Return the place and the shape of each block."""
     sizes = with_twins({STATE: n_states, ROW: n_rows, COL: n_cols})
-    sizes |= {"cell": n_rows * n_cols, "value": N_VALUES}
+    sizes |= {"cell": n_rows * n_cols, "value": N_VALUES} | dict(
+        zip(CHAIN_DIMS, n_columns, strict=True)
+    )
     layout, start = {}, 0
     for name in (*_POSITIVE, *_SIGNED):
         shape = tuple(sizes[dim] for dim in _DIMS[name])
@@ -40,7 +44,7 @@ def _layout(n_states: int, n_rows: int, n_cols: int) -> dict[str, tuple[slice, t
 
 def view(problem: Problem, vector: np.ndarray, n_states: int) -> EigenParameters:
     """Name the blocks of `vector`. Writing to them changes it."""
-    layout = _layout(n_states, *problem.shape)
+    layout = _layout(n_states, *problem.sizes)
     blocks = {name: vector[place].reshape(shape) for name, (place, shape) in layout.items()}
     eigen = Eigen(*map(blocks.pop, Eigen._fields))
     blocks["coefficients"] = vector[layout[_SIGNED[-1]][0].stop :].reshape(n_states, -1)
@@ -51,13 +55,13 @@ def blank(
     problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
 ) -> EigenParameters:
     """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
-    vector = np.ones(_layout(n_states, *problem.shape)[_SIGNED[-1]][0].stop)
-    if not terms.is_empty:
+    vector = np.ones(_layout(n_states, *problem.sizes)[_SIGNED[-1]][0].stop)
+    if terms.has_regression:
         vector = np.append(vector, slopes.as_coefficients({}, terms, (n_states, *problem.shape)))
     params = view(problem, vector, n_states)
     params.initial[:] = params.transition[:] = 1 / n_states
     params.family[:] = FAMILIES[emission].packed({}, n_states)
-    params.mean[:] = 0
+    params.mean[:] = params.initial_slope[:] = params.transition_slope[:] = 0
     params.covariance.row_axes[:], params.covariance.col_axes[:] = map(np.eye, problem.shape)
     return params
 
@@ -67,14 +71,14 @@ def with_states(
 ) -> EigenParameters:
     """Return some of the `n_states` states of the vector `source`. The chain is not normalised."""
     states = tuple(states)
-    return view(problem, source[_places(states, n_states, problem.shape, len(source))], len(states))
+    return view(problem, source[_places(states, n_states, problem.sizes, len(source))], len(states))
 
 
 @lru_cache(maxsize=256)
 def _places(
-    states: tuple[int, ...], n_states: int, shape: tuple[int, int], length: int
+    states: tuple[int, ...], n_states: int, sizes: tuple[int, ...], length: int
 ) -> np.ndarray:
-    layout = _layout(n_states, *shape)
+    layout = _layout(n_states, *sizes)
     blocks = [
         take_states(np.r_[place].reshape(block_shape), _DIMS[name], states)
         for name, (place, block_shape) in layout.items()
@@ -84,13 +88,16 @@ def _places(
 
 
 def with_terms(problem: Problem, source: np.ndarray, model: Model, terms: Terms) -> np.ndarray:
-    """Return the vector `source` of `model`, with other `terms` in its mean."""
+    """Return the vector `source` of `model`, with other `terms`."""
     if terms == model.terms:
         return source
     old = view(problem, source, model.n_states).coefficients
     given = slopes.blocks_of(old, model.terms, problem.shape)
     new = slopes.as_coefficients(given, terms, (model.n_states, *problem.shape))
-    return np.append(source[: len(source) - old.size], new)
+    params = view(problem, np.append(source[: len(source) - old.size], new), model.n_states)
+    if not terms.has_logits:
+        params.initial_slope[:] = params.transition_slope[:] = 0
+    return params.vector
 
 
 def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Parameters:
@@ -105,8 +112,14 @@ def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Pa
         **slopes.to_parameters(
             params.coefficients, model.terms, problem.standardisation, problem.shape
         ),
+        **logits.to_parameters(params, problem.chain_covariates),
         **dict(zip(FAMILIES[model.emission].names, params.family.T, strict=False)),
-    ).reordered(np.argsort(params.mean.sum(axis=1), kind="stable"))
+    ).reordered(final_order(params))
+
+
+def final_order(params: EigenParameters) -> np.ndarray:
+    """List the states in the order in which they are reported."""
+    return np.argsort(params.mean.sum(axis=1), kind="stable")
 
 
 def from_parameters(
@@ -120,4 +133,5 @@ def from_parameters(
     write_eigen(given["row_cov"] / problem.scale**2, given["col_cov"], params.covariance)
     params.family[:] = FAMILIES[emission].packed(given, given.n_states)
     params.coefficients[:] = slopes.from_parameters(given, terms, problem.standardisation)
+    logits.from_parameters(given, params, problem.chain_covariates, terms)
     return params.vector

@@ -40,6 +40,9 @@ class EigenParameters(NamedTuple):
     covariance: Eigen
     family: np.ndarray  # (state, value)
     coefficients: np.ndarray  # (state, coefficient) of the regression; perhaps none
+    # Every model of a problem has these, and they are 0 in one whose chain is constant.
+    initial_slope: np.ndarray  # (column, state)
+    transition_slope: np.ndarray  # (column, state, next_state)
 
 
 class Tables(NamedTuple):

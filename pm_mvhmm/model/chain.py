@@ -1,7 +1,7 @@
 """The Markov chain of the hidden states: its parameters, update, prior and draws."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ PARAMETERS: Final = (INITIAL, TRANSITION)
 Counts = tuple[np.ndarray, np.ndarray]  # of first states, and of transitions
 
 # Smaller probabilities become 0, before they reach the subnormal floats that are so slow.
-_LEAST_PROBABILITY = 1e-140
+LEAST_PROBABILITY = 1e-140
 
 
 class PseudoCounts(NamedTuple):
@@ -63,19 +63,25 @@ def update(
         for k in range(len(initial)):
             staying = prior.staying if j == k else 0.0
             transition[j, k] = transition_counts[j, k] + prior.each + staying
-    restore_constraints(initial, transition)
+    restore_constraints(initial, transition, LEAST_PROBABILITY)
 
 
 @subroutine
-def restore_constraints(initial: np.ndarray, transition: np.ndarray) -> None:
-    """Scale the probabilities to sum to 1. A row without any count becomes uniform."""
+def restore_constraints(initial: np.ndarray, transition: np.ndarray, least: float) -> None:
+    """Normalise `initial` and each row of `transition`."""
     for row in range(len(initial) + 1):
-        probs, mass = transition[row] if row < len(initial) else initial, 0.0
-        for k in range(len(probs)):
-            mass += probs[k]
-        for k in range(len(probs)):
-            prob = probs[k] / mass if mass > 0 else 1 / len(probs)
-            probs[k] = prob if prob > _LEAST_PROBABILITY else 0.0
+        normalise(transition[row] if row < len(initial) else initial, least)
+
+
+@subroutine
+def normalise(probs: np.ndarray, least: float) -> None:
+    """Scale counts to sum to 1, with 0 for any under `least`. Without any, they become uniform."""
+    mass = 0.0
+    for k in range(len(probs)):
+        mass += probs[k]
+    for k in range(len(probs)):
+        prob = probs[k] / mass if mass > 0 else 1 / len(probs)
+        probs[k] = prob if prob > least else 0.0
 
 
 @subroutine
@@ -95,33 +101,39 @@ def x_log_y(x: float, y: float) -> float:
     return x * math.log(y) if x > 0 else 0.0
 
 
-def on_panel(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return `initial` (unit or 1, state) and `transition` (unit or 1, step or 1, state, state)."""
-    return {"initial": params["initial"][None], "transition": params["transition"][None, None]}
-
-
 def draw_states(
-    params: Mapping[str, np.ndarray],
-    shape: tuple[int, int],
-    rng: np.random.Generator,
-    first: np.ndarray | None = None,
+    first: np.ndarray, moves: Iterable[np.ndarray], shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw a path for each unit, (unit, time), from `initial` or the (unit, state) `first`."""
-    # The last rows lead out of imaginary states before the first time.
-    starts = params["initial"] if first is None else first
-    edges = np.vstack([params["transition"], starts]).cumsum(axis=1)
-    edges /= edges[:, -1:]
+    """Draw paths of this `shape`: (unit, time), or (unit, path, time).
+
+    The probabilities of the `first` state broadcast against it, with states for times. `moves`
+    yields each step's (unit or 1, state, next_state) probabilities.
+    """
     uniforms, states = rng.random(shape), np.empty(shape, dtype=np.int64)
-    current = np.arange(edges.shape[1], len(edges))
-    for t in range(shape[1]):
-        current = states[:, t] = (uniforms[:, t, None] >= edges[current]).sum(axis=1)
+    states[..., 0] = (uniforms[..., :1] >= _edges(first)).sum(axis=-1)
+    units = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 2))
+    for t, edges in zip(range(1, shape[-1]), map(_edges, moves), strict=False):
+        own = edges[units if len(edges) > 1 else 0, states[..., t - 1]]
+        states[..., t] = (uniforms[..., t, None] >= own).sum(axis=-1)
     return states
 
 
-def probs_ahead(first: np.ndarray, transition: np.ndarray, steps: int) -> np.ndarray:
-    """Return (..., unit, step, state) probabilities, from those of the first step."""
-    probs = np.empty((*first.shape[:-1], steps, first.shape[-1]))
+def _edges(probs: np.ndarray) -> np.ndarray:
+    edges = probs.cumsum(axis=-1)
+    return edges / edges[..., -1:]
+
+
+def advance(probs: np.ndarray, transition: np.ndarray) -> np.ndarray:
+    """Take (..., unit, state) probabilities through (..., unit or 1, state, next_state) moves."""
+    if transition.shape[-3] == 1:
+        return probs @ transition[..., 0, :, :]
+    return (probs[..., None, :] @ transition)[..., 0, :]
+
+
+def probs_ahead(first: np.ndarray, moves: Iterable[np.ndarray], steps: int) -> np.ndarray:
+    """Return (..., unit, step, state) probabilities, from the first step's and the later moves."""
+    probs, moves = np.empty((*first.shape[:-1], steps, first.shape[-1])), iter(moves)
     for step in range(steps):
-        probs[..., step, :] = first / first.sum(axis=-1, keepdims=True)  # Draws may be float32.
-        first = probs[..., step, :] @ transition
+        found = advance(probs[..., step - 1, :], next(moves)) if step else first
+        probs[..., step, :] = found / found.sum(axis=-1, keepdims=True)  # Draws may be float32.
     return probs

@@ -40,6 +40,12 @@ class Parameter(NamedTuple):
     dims: tuple[str, ...]
     constraints: tuple[Constraint, ...]
     n_free: Callable[[Sizes], int]
+    # For log-odds against a reference state: it restores that, with any leading axes.
+    rebased: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    def reordered(self, values: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Return the `values` of the same model, with state ``order[k]`` renumbered as k."""
+        return self.rebased(take_states(values, self.dims, order))
 
     def check(self, values: np.ndarray, draws: Mapping[str, int] | None = None) -> None:
         """Check one model's `values`, or a (draw, ...) stack from a posterior with these sizes."""

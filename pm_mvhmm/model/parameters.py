@@ -1,5 +1,6 @@
 """The four parts together: which parameters a model has, how many are free, and their values."""
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, Final, NamedTuple
 
@@ -10,27 +11,41 @@ import xarray as xr
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
-from pm_mvhmm.model.declarations import Parameter, Sizes, take_states
+from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS, family_with
 from pm_mvhmm.model.families.family import Family
+from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.alignment import align, align_twins, labels_of
 from pm_mvhmm.panel.design import NO_DESIGN, Design
-from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW, STATE, TWIN_DIMS
 from pm_mvhmm.support.messages import counted
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
 
+#: The parameters that a model has only with lags or covariates.
+OF_TERMS: Final = (*regression.PARAMETERS, *logit.PARAMETERS)
+
 #: Every parameter that a model can have, by name.
-DECLARED: Final = {p.name: p for p in (*_COMMON, *regression.PARAMETERS)} | {
+DECLARED: Final = {p.name: p for p in (*_COMMON, *OF_TERMS)} | {
     name: parameter.declaration for name, parameter in FAMILY_PARAMETERS.items()
 }
 
 
+def parameters_of(terms: Terms) -> list[Parameter]:
+    """List the parameters that these `terms` add."""
+    return [*regression.parameters_of(terms), *logit.parameters_of(terms)]
+
+
+def terms_with(params: Mapping[Any, Any], sizes: Mapping[Any, int]) -> Terms:
+    """Return the terms whose parameters are among `params`, with no slope known to be shared."""
+    return logit.with_logits(regression.terms_with(params, sizes), params, sizes)
+
+
 def declared_with(family: Family, terms: Terms) -> list[Parameter]:
-    """List the parameters of a model of this family, whose mean has these terms."""
-    return [*_COMMON, *regression.parameters_of(terms), *(DECLARED[name] for name in family.names)]
+    """List the parameters of a model of this family, with these terms."""
+    return [*_COMMON, *parameters_of(terms), *(DECLARED[name] for name in family.names)]
 
 
 def with_twins(by_dim: dict[str, Any]) -> dict[str, Any]:
@@ -54,8 +69,10 @@ class Model(NamedTuple):
 
     @property
     def key(self) -> tuple[Any, ...]:
-        """Its fields without any empty terms, by which checkpoints and random draws know it."""
-        return self[:3] if self.terms.is_empty else self
+        """Its fields without any empty terms, by which checkpoints know it."""
+        if self.terms.has_logits:
+            return self
+        return (*self[:3], self.terms[:3]) if self.terms.has_regression else self[:3]
 
     def arguments(self, with_lags: bool) -> dict[str, Any]:
         """Return the arguments of `fit` in which the models of a selection differ."""
@@ -86,12 +103,13 @@ class Parameters(dict[str, np.ndarray]):
     def sizes(self) -> dict[str, int]:
         """The length of each dim. That of covariates, or of lags, may be 0."""
         dims = (zip(DECLARED[name].dims, x.shape, strict=True) for name, x in self.items())
-        return {COVARIATE: 0, LAG: 0} | {dim: size for pairs in dims for dim, size in pairs}
+        absent = dict.fromkeys((COVARIATE, LAG, *CHAIN_DIMS), 0)
+        return absent | {dim: size for pairs in dims for dim, size in pairs}
 
     @property
     def terms(self) -> Terms:
-        """The terms of the mean. Which slopes are shared cannot be told from here."""
-        return regression.terms_with(self, self.sizes)
+        """The terms of the model. Which slopes are shared cannot be told from here."""
+        return terms_with(self, self.sizes)
 
     def design_in(self, labelled: xr.Dataset) -> Design:
         """Return the design that `labelled`, a Dataset of these parameters, carries."""
@@ -99,7 +117,7 @@ class Parameters(dict[str, np.ndarray]):
 
     def reordered(self, order: np.ndarray) -> "Parameters":
         """Return the same model, with state ``order[k]`` renumbered as k."""
-        return Parameters({n: take_states(x, DECLARED[n].dims, order) for n, x in self.items()})
+        return Parameters({n: DECLARED[n].reordered(x, order) for n, x in self.items()})
 
     def to_dataset(
         self, rows: pd.Index, cols: pd.Index, design: Design | None = None
@@ -118,7 +136,7 @@ class Parameters(dict[str, np.ndarray]):
                 f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
             )
         params = align_twins(params)
-        declared = declared_with(family_with(params), regression.terms_with(params, params.sizes))
+        declared = declared_with(family_with(params), terms_with(params, params.sizes))
         return cls({p.name: _checked_values(params, p) for p in declared})
 
 
@@ -134,7 +152,9 @@ def align_parameters(params: xr.Dataset, y: xr.DataArray, design: Design = NO_DE
     labels = {dim: labels_of(y, dim) for dim in (ROW, COL)}
     params = align(align_twins(params), labels, "`init`")
     arrays = Parameters.from_dataset(params)
-    return Parameters(arrays | regression.in_design(arrays, arrays.design_in(params), design))
+    old = arrays.design_in(params)
+    of_chain = logit.in_design(arrays, old.chain, design.chain)
+    return Parameters(arrays | regression.in_design(arrays, old, design) | of_chain)
 
 
 def _checked_values(params: xr.Dataset, parameter: Parameter) -> np.ndarray:

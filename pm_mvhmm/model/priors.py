@@ -13,7 +13,12 @@ from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.support.messages import warn
 
 _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
-_WIDEST: Final = 1e145  # range of a cell's values
+
+#: The widest range of values whose variance a float can hold.
+WIDEST: Final = 1e145
+
+#: The fields of `Prior` that only a model with lags or covariates uses.
+SLOPE_SCALES: Final = ("slope_scale", "lag_scale", "log_odds_scale")
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,9 @@ class Prior:
         in standard deviations of the cell for each one of the covariate.
     lag_scale : float
         The same for each entry of `lag_slope` or of `row_lag`.
+    log_odds_scale : float
+        The same for each entry of `transition_slope` or of `initial_slope`, in log-odds for each
+        standard deviation of the covariate.
 
     Examples
     --------
@@ -63,11 +71,12 @@ class Prior:
     shape_weight: float = 1.0
     slope_scale: float = 2.5
     lag_scale: float = 1.0
+    log_odds_scale: float = 2.5
 
     def __post_init__(self) -> None:
         self._require("concentration", least=1)
         self._require("stickiness", least=0)
-        for name in ("mean_weight", "volume_shape", "shape_weight", "slope_scale", "lag_scale"):
+        for name in ("mean_weight", "volume_shape", "shape_weight", *SLOPE_SCALES):
             self._require(name)
         if self.volume_scale is not None:
             self._require("volume_scale")
@@ -150,7 +159,7 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     origin = np.nanmax(values, axis=(0, 1))
     offsets = values - origin
     ranges = -np.nanmin(offsets, axis=(0, 1))
-    if (extreme := ranges[(ranges > _WIDEST) | ((ranges > 0) & (ranges < 1 / _WIDEST))]).size:
+    if (extreme := ranges[(ranges > WIDEST) | ((ranges > 0) & (ranges < 1 / WIDEST))]).size:
         raise ValueError(
             f"A cell of the panel spans {extreme[0]:.3g}, so its variance is beyond what floating "
             "point can hold. Rescale the panel."

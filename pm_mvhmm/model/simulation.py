@@ -7,12 +7,14 @@ import xarray as xr
 
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
+from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import covariates_effect, with_lags
 from pm_mvhmm.panel.alignment import with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
-from pm_mvhmm.panel.given_covariates import attach_covariates
+from pm_mvhmm.panel.given_covariates import attach_covariates, require_complete
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -41,7 +43,8 @@ def simulate(
         The size of the panel.
     covariates : xarray.Dataset, optional
         The values of each covariate that has a slope, on any of the panel's dims. They are read
-        by position along `unit` and `time`, and become coordinates of the result.
+        by position along `unit` and `time`, and become coordinates of the result. The move into a
+        time takes that time's values.
     start : array_like of shape (unit, lag, row, col), optional
         With lags, the first matrices, which the model conditions on. By default they are drawn
         without the lags' terms, in the state that the chain then starts in.
@@ -62,14 +65,15 @@ def simulate(
     coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
     blank = xr.DataArray(np.broadcast_to(0.0, shape + arrays["mean"].shape[1:]), coords, PANEL_DIMS)
     blank = attach_covariates(
-        without_labels(blank, UNIT, TIME), covariates, design.names, TIME, design.lags
+        without_labels(blank, UNIT, TIME), covariates, design.all_names, design
     )
+    require_complete(blank[:, design.lags :], design.names)
     blank = blank.assign_coords(
         {dim: coords[dim] for dim in (UNIT, TIME) if dim not in blank.coords}
     )
 
     rng, n_lags = np.random.default_rng(random_seed), design.lags
-    states = chain.draw_states(arrays, (n_units, n_times - n_lags), rng)
+    states = _draw_states(arrays, design, blank[:, n_lags:], rng)
     states = np.pad(states, ((0, 0), (n_lags, 0)), "edge")
     y = draw_residuals(arrays, states, rng)
     y *= np.sqrt(arrays.family.draw_inflations(arrays, states, rng))[..., None, None]
@@ -84,6 +88,15 @@ def simulate(
     return with_own_labels(
         xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
     )
+
+
+def _draw_states(
+    params: Parameters, design: Design, blank: xr.DataArray, rng: np.random.Generator
+) -> np.ndarray:
+    scored = np.ones((*blank.shape[:2], 1, 1), bool)
+    covariates = Regressors((), (), *(each.values(blank, scored) for each in design.chain))
+    first = logit.initial_probs(params, covariates.initial)
+    return chain.draw_states(first, logit.moves(params, covariates.by_step), blank.shape[:2], rng)
 
 
 def _add_lags(y: np.ndarray, states: np.ndarray, params: Parameters, centre: np.ndarray) -> None:

@@ -1,14 +1,14 @@
-"""Which terms a mean has, and what users may ask for."""
+"""Which terms a mean and a chain have, and what users may ask for."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, Final, NamedTuple
+from collections.abc import Iterable
+from typing import Final, NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.panel.design import Design
-from pm_mvhmm.panel.dims import COL, ROW, STATE
-from pm_mvhmm.support.messages import counted, show
+from pm_mvhmm.panel.dims import COL, NEXT_STATE, ROW, STATE
+from pm_mvhmm.support.messages import counted
 
 CELL: Final = "cell"
 MATRIX: Final = "matrix"
@@ -18,18 +18,33 @@ LAG_FORMS: Final = (CELL, MATRIX)
 SLOPE_DIMS: Final = (STATE, ROW, COL)
 SlopeDims = tuple[tuple[str, ...], ...]  # those of each of several terms, in that order
 
+#: Those of an effect on every move, and of one on entering each state.
+EVERY_MOVE: Final = (STATE, NEXT_STATE)
+ENTERING: Final = (NEXT_STATE,)
+
 
 class Terms(NamedTuple):
-    """The terms of a mean besides its constant. Without lags, the form is `CELL`."""
+    """The terms of a mean and of a chain, besides their constants."""
 
     lags: int = 0
-    lag_form: str = CELL
+    lag_form: str = CELL  # always that, without lags
     slope_dims: SlopeDims = ()  # of each covariate's column
+    transition_dims: SlopeDims = ()  # likewise, for the moves
+    n_initial: int = 0  # columns for the first state
 
     @property
-    def is_empty(self) -> bool:
-        """Whether the mean is just a constant, as in the paper."""
-        return not (self.lags or self.slope_dims)
+    def has_regression(self) -> bool:
+        """Whether the mean has lags or covariates."""
+        return bool(self.lags or self.slope_dims)
+
+    @property
+    def has_logits(self) -> bool:
+        """Whether the chain has covariates."""
+        return bool(self.transition_dims or self.n_initial)
+
+    def of_mean(self) -> "Terms":
+        """Return the same mean, with a constant chain."""
+        return Terms(self.lags, self.lag_form, self.slope_dims)
 
     @property
     def matrix_lags(self) -> int:
@@ -48,7 +63,7 @@ class Terms(NamedTuple):
 
     def with_lags(self, lags: int, lag_form: str) -> "Terms":
         """Return the same covariates with other lags."""
-        return Terms(lags, lag_form if lags else CELL, self.slope_dims)
+        return self._replace(lags=lags, lag_form=lag_form if lags else CELL)
 
     def narrowed(self, design: Design) -> Design:
         """Return `design` with a rule that leaves out no more cells than these terms must."""
@@ -56,9 +71,9 @@ class Terms(NamedTuple):
         return design._replace(lags=self.lags, needs_whole=self.matrix_lags > 0, lag_centre=centre)
 
     def smaller(self) -> list["Terms"]:
-        """List the terms nested in these: with ever fewer lags, and then without covariates."""
+        """List the terms nested in these: with ever fewer lags, a constant chain, and none."""
         fewer = [self.with_lags(lags, self.lag_form) for lags in reversed(range(self.lags))]
-        return fewer + [NO_TERMS] * bool(self.slope_dims)
+        return list(dict.fromkeys([self, *fewer, self.of_mean(), NO_TERMS]))[1:]
 
     def lags_in_words(self) -> str:
         """Describe the lags, as in ``"2 matrix lags"``."""
@@ -79,31 +94,3 @@ def slope_numbers(slope_dims: SlopeDims, sizes: Iterable[int]) -> np.ndarray:
         ]
         numbers[:, term] = np.arange(count, count := count + math.prod(own)).reshape(own)
     return numbers
-
-
-def as_slope_dims(covariates: Any) -> dict[str, tuple[str, ...]]:
-    """Check the argument `covariates`, and return the dims that each one's slope varies over."""
-    if covariates is None or isinstance(covariates, str):
-        covariates = [] if covariates is None else [covariates]
-    holds_values = hasattr(covariates, "coords") or getattr(covariates, "ndim", 1) != 1
-    names = list(covariates) if isinstance(covariates, Iterable) and not holds_values else [None]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(
-            "`covariates` must be the names of coordinates of y, or a dict from each name to the "
-            "dims that its slope varies over. Add the values to y with y.assign_coords."
-        )
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"`covariates` names {show(repeated[0])} twice.")
-    if not isinstance(covariates, Mapping):
-        return dict.fromkeys(map(str, names), SLOPE_DIMS)
-    return {name: _checked_dims(name, dims) for name, dims in covariates.items()}
-
-
-def _checked_dims(name: str, dims: Any) -> tuple[str, ...]:
-    listed = list(dims) if isinstance(dims, list | tuple | set | frozenset) else [dims]
-    if not all(isinstance(dim, str) and dim in SLOPE_DIMS for dim in listed):
-        raise ValueError(
-            f"The slope of the covariate {name!r} may vary over any of {list(SLOPE_DIMS)}, or over "
-            f"none, as [], but not over {dims!r}."
-        )
-    return tuple(dim for dim in SLOPE_DIMS if dim in listed)

@@ -12,10 +12,17 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import align, labels_of
-from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW
 
-#: The coordinates that hold the centres, and their first dims.
-CENTRES: Final = {"covariate_centre": COVARIATE, "lag_centre": LAG}
+
+def centre_name(dim: str) -> str:
+    """Name the coordinate that holds the centres of the regressors along `dim`."""
+    return f"{dim}_centre"
+
+
+#: The coordinates that hold the centres of the mean's regressors, and their first dims.
+CENTRES: Final = {centre_name(dim): dim for dim in (COVARIATE, LAG)}
+ALL_CENTRES: Final = frozenset({*CENTRES, *map(centre_name, CHAIN_DIMS)})
 
 _ATTRIBUTE: Final = "regressors"
 
@@ -43,11 +50,20 @@ def centres_as_coords(params: xr.Dataset) -> xr.Dataset:
 def centre_in(params: xr.Dataset, name: str, sizes: Mapping[str, int]) -> np.ndarray:
     """Return one of the `CENTRES`, (term, row, col). It is 0 in parameters that lack it."""
     own = {dim: sizes[dim] for dim in (CENTRES[name], ROW, COL)}
-    if name in params.variables and sizes[CENTRES[name]]:
+    return _centre(params, name, own) if sizes[CENTRES[name]] else np.zeros([*own.values()])
+
+
+def chain_centre_in(params: xr.Dataset, dim: str) -> np.ndarray:
+    """Return the centres along one of the chain's dims, likewise."""
+    return _centre(params, centre_name(dim), {dim: params.sizes[dim]})
+
+
+def _centre(params: xr.Dataset, name: str, own: dict[str, int]) -> np.ndarray:
+    if name in params.variables:
         if not np.isfinite(centre := params.variables[name].set_dims(own).to_numpy()).all():
             raise ValueError(f"`{name}` must be finite.")
         return centre
-    if sizes[CENTRES[name]] and ("draw" in params.coords or "inference_library" in params.attrs):
+    if "draw" in params.coords or "inference_library" in params.attrs:
         raise ValueError(
             f"The parameters are a sampler's, and lack `{name}`, which pm.sample does not keep. "
             "Copy it from a fit of the same panel, with .assign_coords(fit.params.coords)."

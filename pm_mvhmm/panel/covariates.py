@@ -3,8 +3,8 @@
 The arrays here have the four axes of a panel, with length 1 where a covariate does not vary.
 """
 
-from collections.abc import Iterable
-from typing import Final, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,13 +31,42 @@ class Column(NamedTuple):
 
     @property
     def label(self) -> str:
-        """Its label along the dim ``"covariate"``."""
+        """Its label along a dim of covariates."""
         return f"{self.name}={self.level}" if self.level else self.name
 
 
 def names_of(columns: Iterable[Column]) -> list[str]:
     """List the covariates behind `columns`, each once."""
     return list(dict.fromkeys(column.name for column in columns))
+
+
+def column_coords(columns: Sequence[Column], dim: str) -> dict[str, Any]:
+    """Return the coordinates that describe `columns` along `dim`."""
+    coords: dict[str, Any] = {dim: [column.label for column in columns]}
+    if any(column.level for column in columns):
+        parts = zip(Column._fields, zip(*columns, strict=True), strict=True)
+        coords |= {f"{dim}_{field}": (dim, list(texts)) for field, texts in parts}
+    return coords
+
+
+def columns_in(params: xr.Dataset, dim: str) -> tuple[Column, ...]:
+    """Invert `column_coords`."""
+    if dim not in params.coords:
+        raise ValueError(f"The dim {dim!r} needs the covariates' names as its labels.")
+    names = [f"{dim}_{field}" for field in Column._fields]
+    names = names if set(names) <= set(params.coords) else [dim]
+    return tuple(map(Column, *(params[name].to_numpy().astype(str).tolist() for name in names)))
+
+
+def places_in(columns: Sequence[Column], given: Sequence[Column], argument: str) -> list[int]:
+    """Find the columns that `init` was `given` among those of an `argument`."""
+    labels = [column.label for column in columns]
+    if unknown := [each.label for each in given if each.label not in labels]:
+        raise ValueError(f"`init` has slopes for {show_some(unknown)}, which `{argument}` lacks.")
+    places = [labels.index(column.label) for column in given]
+    if any(columns[at].reference != c.reference for at, c in zip(places, given, strict=True)):
+        raise ValueError("A categorical covariate has another first level in `init` than in y.")
+    return places
 
 
 def covariate_values(y: xr.DataArray, name: str, as_levels: bool = False) -> np.ndarray:
@@ -76,14 +105,16 @@ def any_within(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return mask.any(axis=tuple(np.flatnonzero(np.equal(shape, 1))), keepdims=True)
 
 
-def find_columns(y: xr.DataArray, name: str, scored: np.ndarray) -> list[Column]:
-    """Return a covariate's columns. Its levels are those that the `scored` cells have."""
+def find_columns(
+    y: xr.DataArray, name: str, needed: np.ndarray, where: str = "wherever a cell is scored"
+) -> list[Column]:
+    """Return a covariate's columns, from the levels that it has where it is `needed`."""
     values, dtype = covariate_values(y, name), y.coords[name].dtype
-    distinct = np.unique(values[any_within(scored, values.shape)]).tolist()
+    distinct = np.unique(values[any_within(needed, values.shape)]).tolist()
     if len(distinct) < 2:
         raise ValueError(
-            f"The covariate {name!r} is constant: it is {show(distinct[0])} wherever a cell is "
-            "scored, so it has no slope. Leave it out."
+            f"The covariate {name!r} is constant: it is {show(distinct[0])} {where}, so it has no "
+            "slope. Leave it out."
         )
     if values.dtype.kind == "f":
         return [Column(name)]

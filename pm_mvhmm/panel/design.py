@@ -1,40 +1,63 @@
-"""The regressors that a panel gives the mean, and the cells that can be scored with them.
+"""The regressors that a panel gives a model, and the cells that can be scored with them.
 
 The first times are conditioned on. After them, a cell is scored only where its regressors are
 observed. Any other cell counts as missing, so the likelihood is a partial one.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.centres import CENTRES, centre_in, centres_as_coords
+from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
 from pm_mvhmm.panel.covariates import (
     Column,
     any_within,
+    column_coords,
     column_values,
+    columns_in,
     covariate_values,
     find_columns,
     is_missing,
     names_of,
 )
-from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, ROW
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show, warn
 
 
 class Regressors(NamedTuple):
-    """Centred regressors, 0 where they are missing. Each broadcasts to (unit, time, row, col)."""
+    """Centred regressors, 0 where they are missing.
+
+    Each of the mean's broadcasts to (unit, time, row, col).
+    """
 
     covariates: tuple[np.ndarray, ...] = ()  # one for each column
     lagged: tuple[np.ndarray, ...] = ()  # the latest first
+    initial: np.ndarray = NO_VALUES  # (unit or 1, 1, column)
+    transition: np.ndarray = NO_VALUES  # (unit or 1, time or 1, column) of the move into each time
+
+    @property
+    def of_mean(self) -> tuple[tuple[np.ndarray, ...], ...]:
+        """The covariates and the lags."""
+        return self.covariates, self.lagged
+
+    @property
+    def of_chain(self) -> tuple[np.ndarray, ...]:
+        """Those of the first state, and of the moves."""
+        return self.initial, self.transition
+
+    @property
+    def by_step(self) -> np.ndarray:
+        """Those of the moves between the times, (unit or 1, step or 1, column)."""
+        return self.transition[:, 1:] if self.transition.shape[1] > 1 else self.transition
 
     def at(self, shape: tuple[int, ...], occasions: np.ndarray) -> list[np.ndarray]:
-        """Return both kinds as (occasion, term, row, col), for a panel of this `shape`."""
+        """Return each of `of_mean` as (occasion, term, row, col), for a panel of this `shape`."""
         where, stacks = np.divmod(occasions, shape[1]), []
-        for terms in self:
+        for terms in self.of_mean:
             stacks.append(np.empty((len(occasions), len(terms), *shape[2:])))
             for term, values in enumerate(terms):
                 stacks[-1][:, term] = np.broadcast_to(values, shape)[where]
@@ -42,6 +65,7 @@ class Regressors(NamedTuple):
 
 
 NO_REGRESSORS: Final = Regressors()
+_CONSTANT_CHAIN: Final = tuple(map(ChainDesign, CHAIN_DIMS))
 
 
 class Design(NamedTuple):
@@ -52,6 +76,7 @@ class Design(NamedTuple):
     needs_whole: bool = False  # whether a cell needs whole lagged matrices, or just its own past
     covariate_centre: Any = ()  # (covariate, row, col)
     lag_centre: Any = ()  # (lag, row, col)
+    chain: tuple[ChainDesign, ...] = _CONSTANT_CHAIN  # of the first state, and of the moves
 
     @classmethod
     def of(cls, y: xr.DataArray, names: Iterable[str], lags: int, needs_whole: bool) -> "Design":
@@ -64,15 +89,42 @@ class Design(NamedTuple):
         _require_every_cell(later, scored, names, lags, needs_whole)
         columns = tuple(each for name in names for each in find_columns(later, name, scored))
         kinds = column_values(later, columns, scored), _lagged(y, lags)
-        centres = (
+        covariate_centre, lag_centre = (
             np.reshape([_average(x, scored) for x in terms], (-1, *y.shape[2:])) for terms in kinds
         )
-        return cls(columns, lags, needs_whole, *centres)
+        return cls(columns, lags, needs_whole, covariate_centre, lag_centre)
+
+    def with_chain(self, y: xr.DataArray, names: Sequence[Iterable[str]]) -> "Design":
+        """Add the covariates of the first state and of the moves, which `names` lists in turn."""
+        if not any(names):
+            return self
+        later, scored = _scored_cells(y, self.names, self.lags, self.needs_whole)
+        pairs = zip(CHAIN_DIMS, names, strict=True)
+        return self._replace(chain=tuple(ChainDesign.of(d, later, own, scored) for d, own in pairs))
+
+    def of_mean(self) -> "Design":
+        """Return the same without the chain's covariates."""
+        return self._replace(chain=_CONSTANT_CHAIN)
 
     @property
     def names(self) -> list[str]:
-        """The names of the covariates."""
+        """The names of the mean's covariates."""
         return names_of(self.columns)
+
+    @property
+    def all_names(self) -> list[str]:
+        """Those of the chain's too."""
+        return names_of(column for columns in self.all_columns for column in columns)
+
+    @property
+    def all_columns(self) -> list[tuple[Column, ...]]:
+        """The columns of the mean, of the first state, and of the moves."""
+        return [self.columns, *(each.columns for each in self.chain)]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are no regressors at all."""
+        return not (self.lags or self.all_names)
 
     def require_times(self, n_times: int, what: str = "y") -> None:
         """Check that series of this length have a time after those that are conditioned on."""
@@ -84,11 +136,12 @@ class Design(NamedTuple):
 
     def apply(self, y: xr.DataArray) -> tuple[xr.DataArray, Regressors]:
         """Return the scored times of `y`, NaN where a cell is not scored, and their regressors."""
-        if not (self.columns or self.lags):
+        if self.is_empty:
             return y, NO_REGRESSORS
         later, scored = _scored_cells(y, self.names, self.lags, self.needs_whole)
         lagged = map(_centred, _lagged(y, self.lags), self.lag_centre)
-        regressors = Regressors(self.covariates_of(later, scored), tuple(lagged))
+        of_chain = (each.values(later, scored) for each in self.chain)
+        regressors = Regressors(self.covariates_of(later, scored), tuple(lagged), *of_chain)
         return later.copy(deep=False, data=np.where(scored, later, np.nan)), regressors
 
     def covariates_of(self, y: xr.DataArray, needed: Any = True) -> tuple[np.ndarray, ...]:
@@ -109,13 +162,10 @@ class Design(NamedTuple):
 
     def coords(self, lags: int) -> dict[str, Any]:
         """Return what the parameters of a model with so many `lags` carry as coordinates."""
-        coords: dict[str, Any] = {}
+        coords = {name: value for each in self.chain for name, value in each.coords().items()}
         if self.columns:
-            coords[COVARIATE] = [column.label for column in self.columns]
+            coords |= column_coords(self.columns, COVARIATE)
             coords["covariate_centre"] = (COVARIATE, ROW, COL), self.covariate_centre
-        if any(column.level for column in self.columns):
-            parts = zip(Column._fields, zip(*self.columns, strict=True), strict=True)
-            coords |= {f"covariate_{field}": (COVARIATE, list(texts)) for field, texts in parts}
         if lags:
             coords[LAG] = np.arange(1, lags + 1)
             coords["lag_centre"] = (LAG, ROW, COL), self.lag_centre[:lags]
@@ -125,16 +175,13 @@ class Design(NamedTuple):
     def from_coords(cls, params: xr.Dataset, sizes: Mapping[str, int], whole: bool) -> "Design":
         """Invert `coords`, given the `sizes` of the parameters' dims."""
         params = centres_as_coords(params)
-        if sizes[COVARIATE] and COVARIATE not in params.coords:
-            raise ValueError(f"The dim {COVARIATE!r} needs the covariates' names as its labels.")
-        names = [f"covariate_{field}" for field in Column._fields]
-        names = names if set(names) <= set(params.coords) else [COVARIATE]
-        texts = [params[name].to_numpy().astype(str).tolist() for name in names if sizes[COVARIATE]]
-        centres = (centre_in(params, name, sizes) for name in CENTRES)
-        return cls(tuple(map(Column, *texts)) if texts else (), sizes[LAG], whole, *centres)
+        columns = columns_in(params, COVARIATE) if sizes[COVARIATE] else ()
+        covariate_centre, lag_centre = (centre_in(params, name, sizes) for name in CENTRES)
+        chain = tuple(ChainDesign.from_coords(dim, params, sizes[dim]) for dim in CHAIN_DIMS)
+        return cls(columns, sizes[LAG], whole, covariate_centre, lag_centre, chain)
 
 
-#: That of a mean without regressors, under which every observed cell is scored.
+#: That of a model without regressors, under which every observed cell is scored.
 NO_DESIGN: Final = Design()
 
 

@@ -10,32 +10,36 @@ import xarray as xr
 from pm_mvhmm.panel.alignment import align, labels_of
 from pm_mvhmm.panel.checks import with_plain_text
 from pm_mvhmm.panel.covariates import TIME_NAME, covariate_values, first_place, is_missing
+from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import PANEL_DIMS, STEP, TIME, UNIT
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
 def attach_covariates(
-    y: xr.DataArray, given: Any, names: list[str], time_dim: str = TIME, first: int = 0
+    y: xr.DataArray, given: Any, names: list[str], design: Design, time_dim: str = TIME
 ) -> xr.DataArray:
     """Make the covariates in `given` coordinates of `y`, whose times they call `time_dim`.
 
-    Each of `names` must be in `given`, or be a coordinate already, and have no missing value
-    from the time at position `first` on.
+    Each of `names` must be in `given`, or be a coordinate already. The other covariates of the
+    `design` are passed over.
     """
     given = {} if given is None else given
-    _require_known(given, names)
+    _require_known(given, design.all_names)
     if absent := [name for name in names if name not in given and name not in y.coords]:
         raise ValueError(
             f"The model needs values of {show_some(absent, 12)}. Pass them as `covariates`, as in "
             f"xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
         )
     y = y.assign_coords({n: _matched(y, n, given[n], time_dim) for n in names if n in given})
-    y = y.assign_attrs({TIME_NAME: time_dim})
+    return y.assign_attrs({TIME_NAME: time_dim})
+
+
+def require_complete(y: xr.DataArray, names: list[str]) -> None:
+    """Check that these covariates have no missing value."""
     for name in names:
-        if (missing := is_missing(covariate_values(y[:, first:], name))).any():
-            place = first_place(y[:, first:], name, missing)
+        if (missing := is_missing(covariate_values(y, name))).any():
+            place = first_place(y, name, missing)
             raise ValueError(f"The covariate {name!r} is missing{place}. Give it in `covariates`.")
-    return y
 
 
 def _require_known(given: Any, names: list[str]) -> None:
@@ -52,17 +56,22 @@ def _require_known(given: Any, names: list[str]) -> None:
             raise ValueError(f"The model has no covariate {show(name)}. It has {has}.{hint}")
 
 
-def future_panel(y: xr.DataArray, names: list[str], steps: int, given: Any) -> xr.DataArray:
-    """Return a blank panel of the `steps` after `y`, with the covariates `names` at those.
+def future_panel(y: xr.DataArray, design: Design, steps: int, given: Any) -> xr.DataArray:
+    """Return a blank panel of the `steps` after `y`, with the covariates that those need.
 
     One that does not change with time keeps its values in `y`, unless it is `given`.
     """
+    by_step = [*design.names, *design.chain[1].names]
+    # After a history that is all conditioned on, the chain is still to start.
+    names = design.all_names if y.shape[1] == design.lags else list(dict.fromkeys(by_step))
     constant = y.coords.to_dataset().drop_dims(TIME)
     values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
     blank = xr.DataArray(values, constant.coords, PANEL_DIMS)
     # The times are named by their steps, unless they are a covariate themselves.
     blank = blank if TIME in names else blank.assign_coords({TIME: pd.RangeIndex(1, steps + 1)})
-    return attach_covariates(blank, given, names, STEP)
+    blank = attach_covariates(blank, given, names, design, STEP)
+    require_complete(blank, by_step)
+    return blank
 
 
 def of_units(given: Any, y: xr.DataArray, units: Any) -> Any:

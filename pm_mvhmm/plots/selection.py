@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.transforms import ScaledTranslation
 
-from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria
+from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, SEPARATED, Criteria
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.plots.colours import NO_DATA
@@ -30,6 +30,7 @@ _SMALLEST_FONT: Final = 6
 _LINEAR_UP_TO: Final = 10
 _MARKS: Final[dict[str, dict[str, Any]]] = {
     MAX_ITER: {"label": "Not converged", "marker": "o", "ms": 3, "mfc": "white", "mec": "black"},
+    SEPARATED: {"label": "Separated", "marker": "^", "ms": 3, "mfc": "white", "mec": "black"},
     DEGENERATE: {"label": "Degenerate", "marker": "x", "ms": 4, "mec": "#bd1f01"},
     FAILED: {"label": "Failed", "marker": "_", "ms": 4, "mec": "grey"},
 }

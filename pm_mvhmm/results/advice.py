@@ -19,8 +19,10 @@ def warn_about_estimate(
     y: xr.DataArray, regressors: Regressors, estimate: Estimate, settings: Settings
 ) -> None:
     """Say what the scored panel `y` does not measure in a sound `estimate`."""
-    if estimate.reason or estimate.params is None:
+    if estimate.status == DEGENERATE or estimate.params is None:
         return
+    if estimate.reason:
+        warn(f"{estimate.model.name} has slopes that cannot be estimated. {estimate.reason}")
     if settings.prior:
         if ties := ties_under_prior(y, regressors, estimate, settings.prior):
             warn(f"Only the prior keeps a variance of this fit from collapsing. {ties}")
@@ -57,7 +59,8 @@ def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings
             f"{n_unfinished} of {len(table)} models did not converge in "
             f"max_iter={settings.max_iter} iterations: see `status` in the table."
         )
-    _warn_about_edge(best["n_states"], sizes, table["n_states"][table["reason"] == ""].tolist())
+    sound = table["n_states"][~table["status"].isin([DEGENERATE, FAILED])]
+    _warn_about_edge(best["n_states"], sizes, sound.tolist())
 
 
 def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:

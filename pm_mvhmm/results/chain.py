@@ -6,10 +6,12 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model.logit.part import transition_probs
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.panel.dims import NEXT_STATE, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.labelling import labelled, labelled_array
+from pm_mvhmm.support.memory import require_memory
 
 _SQUARINGS: Final = 1100  # 2**1100 steps outlast the smallest probability that a float can hold.
 
@@ -30,6 +32,17 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
     leaving = transition.sum(axis=1, where=~np.eye(len(transition), dtype=bool))
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / leaving
+
+
+def moves_by_occasion(model: Evaluation) -> xr.DataArray:
+    """Return the probabilities of the move into each time, (unit, time, state, next_state)."""
+    y, n_states = model.y, model.params.n_states
+    shape = (*y.shape[:2], n_states, n_states)
+    remedy = "Ask for fewer units or times."
+    require_memory(4 * 8 * np.prod(shape, dtype=float), "A matrix for every occasion", remedy)
+    probs = np.broadcast_to(transition_probs(model.params, model.regressors.transition), shape)
+    dims, states = (UNIT, TIME, STATE, NEXT_STATE), np.arange(n_states)
+    return labelled_array(y, "transition_probs", dims, probs.copy(), next_state=states)
 
 
 def count_switches(model: Evaluation) -> xr.Dataset:
@@ -64,8 +77,9 @@ def _switch_probs(model: Evaluation) -> np.ndarray:
     """Return p(state t differs from state t − 1 | all y), (unit, time − 1)."""
     filtered = model.log_filter()[0]
     predicted, staying = model.log_predicted(filtered)[:, 1:], filtered[:, :-1]
-    with np.errstate(divide="ignore"):
-        staying += np.log(model.transition.diagonal(axis1=2, axis2=3))
+    for units, (_, transition) in model.chains():
+        with np.errstate(divide="ignore"):
+            staying[units] += np.log(transition.diagonal(axis1=2, axis2=3))
     np.subtract(staying, predicted, out=staying, where=np.isfinite(predicted))
     del predicted  # These tables can be as large as the panel.
     minus_arrived = np.expm1(staying, out=staying)  # −p(another state before | this state now)

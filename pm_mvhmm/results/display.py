@@ -1,7 +1,6 @@
 """Short summaries of results, as text for a terminal and as HTML for a notebook."""
 
 import sys
-from collections.abc import Iterable
 from html import escape
 from typing import Final, NamedTuple
 
@@ -11,7 +10,8 @@ import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import largest_roots
-from pm_mvhmm.panel.design import describe_left_out
+from pm_mvhmm.panel.covariates import names_of
+from pm_mvhmm.panel.design import Design, describe_left_out
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.support.messages import counted
 
@@ -42,11 +42,12 @@ class Summary(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}</div>'
 
 
-def describe_data(y: xr.DataArray, scored: xr.DataArray, covariates: Iterable[str]) -> list[str]:
+def describe_data(y: xr.DataArray, scored: xr.DataArray, design: Design) -> list[str]:
     """Give the size of a panel, its covariates, and what of it is missing or is not scored."""
     lines, unscored = [_describe_panel(y)], []
-    if covariates:
-        lines.append(f"Covariates: {', '.join(covariates)}")
+    kinds = ("Covariates", "Initial covariates", "Transition covariates")
+    for kind, columns in zip(kinds, design.all_columns, strict=True):
+        lines += [f"{kind}: {', '.join(names_of(columns))}"] * bool(columns)
     if n_first := y.shape[1] - scored.shape[1]:
         unscored.append("the first time" if n_first == 1 else f"the first {n_first} times")
     if left_out := describe_left_out(y, scored):

@@ -9,13 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.families import FAMILY_PARAMETERS, family_with
-from pm_mvhmm.model.parameters import DECLARED, Parameters, declared_with, with_twins
+from pm_mvhmm.model.logit.part import ACTS_ON
+from pm_mvhmm.model.parameters import (
+    DECLARED,
+    Parameters,
+    declared_with,
+    parameters_of,
+    terms_with,
+    with_twins,
+)
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.panel.alignment import align, align_twins, without_labels
-from pm_mvhmm.panel.centres import CENTRES, centres_as_coords
+from pm_mvhmm.panel.centres import ALL_CENTRES, centres_as_coords
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
-from pm_mvhmm.panel.dims import COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.messages import show_some
 
@@ -44,8 +52,7 @@ def posterior_draws(
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}
-    if COVARIATE in params.coords:
-        labels[COVARIATE] = params.get_index(COVARIATE)
+    labels |= {d: params.get_index(d) for d in (COVARIATE, *CHAIN_DIMS) if d in params.coords}
     _require_same_centres(group, params, labels)
     # A posterior's states are a model of their own, so under other names they keep their order.
     if STATE in group.dims and params.get_index(STATE).isin(group.get_index(STATE)).all():
@@ -58,32 +65,33 @@ def posterior_draws(
     ]
 
 
-def regression_in(posterior: xr.Dataset) -> Terms:
-    """Return the terms of a posterior's mean. A model of the user's may reuse their names."""
+def terms_in(posterior: xr.Dataset) -> Terms:
+    """Return the terms of a posterior. A model of the user's may reuse their names."""
+    acts_on = dict.fromkeys(regression.PARAMETERS, "mean") | ACTS_ON
     found = {
         p.name: posterior[p.name]
-        for p in regression.PARAMETERS
-        if p.name in posterior and set(p.dims[1:]) <= set(posterior[p.name].dims)
+        for p, name in acts_on.items()
+        if p.name in posterior and {*p.dims} - {STATE} <= {*posterior[p.name].dims}
+        # What already varies by unit or time has its covariates' effects in it.
+        if not (name in posterior and {UNIT, TIME}.intersection(posterior[name].dims))
     }
-    is_whole = "mean" in posterior and {UNIT, TIME}.intersection(posterior["mean"].dims)
-    return regression.terms_with({} if is_whole else found, posterior.sizes)
+    return terms_with(found, posterior.sizes)
 
 
 def _require_same_terms(posterior: xr.Dataset, params: xr.Dataset) -> None:
-    names = [each.name for each in regression.parameters_of(regression_in(posterior))]
-    if extra := [name for name in names if name not in params]:
-        raise ValueError(f"The posterior has {show_some(extra)}, which this fit's mean lacks.")
+    if extra := [p.name for p in parameters_of(terms_in(posterior)) if p.name not in params]:
+        raise ValueError(f"The posterior has {show_some(extra)}, which this fit lacks.")
 
 
 def _require_same_centres(
     posterior: xr.Dataset, params: xr.Dataset, labels: dict[str, pd.Index]
 ) -> None:
-    for name in CENTRES.keys() & params.coords.keys() & posterior.coords.keys():
+    for name in ALL_CENTRES & params.coords.keys() & posterior.coords.keys():
         theirs = align(posterior[name], labels, f"`{name}`").transpose(*params[name].dims)
         if theirs.shape != params[name].shape or not np.allclose(theirs, params[name], 1e-6, 0):
             raise ValueError(
-                f"The posterior's `{name}` is not this fit's, so its `mean` has another meaning. "
-                "Use the fit that was sampled."
+                f"The posterior's `{name}` is not this fit's, so its values for an average unit "
+                "have another meaning. Use the fit that was sampled."
             )
 
 
@@ -147,7 +155,7 @@ def template_of(posterior: xr.Dataset, y: xr.DataArray) -> Parameters:
     """Return parameters with the names and sizes that each draw must have."""
     sizes = {str(dim): size for dim, size in posterior.sizes.items()}
     sizes = with_twins(sizes | {ROW: y.sizes[ROW], COL: y.sizes[COL]})
-    declared = declared_with(family_with(posterior), regression_in(posterior))
+    declared = declared_with(family_with(posterior), terms_in(posterior))
     return Parameters({p.name: np.zeros([sizes[dim] for dim in p.dims]) for p in declared})
 
 

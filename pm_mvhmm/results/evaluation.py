@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm import markov
-from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model import mean
 from pm_mvhmm.model.density import Densities, densities
+from pm_mvhmm.model.logit.part import initial_probs, transition_probs
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import effect
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
@@ -34,12 +35,10 @@ class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 
     With `regressors`, `y` holds the scored cells. The keywords replace a parameter by values that
-    vary, with the axes given below.
+    vary, with the axes of `mean` and of `chain_of`.
 
     Attributes
     ----------
-    initial : ndarray of shape (unit or 1, state)
-    transition : ndarray of shape (unit or 1, step or 1, state, next_state)
     mean : ndarray of shape (unit or 1, time or 1, state, row, col)
         Without the regressors' terms, which `mean_at` adds.
     """
@@ -52,15 +51,29 @@ class Evaluation:
         /,
         **varying: np.ndarray,
     ) -> None:
-        self.y, self.params, self.regressors = y, params, regressors
-        arrays = chain.on_panel(params) | mean.on_panel(params) | varying
-        self.initial, self.transition, self.mean = (
-            np.array(arrays[name], float, order="C") for name in ("initial", "transition", "mean")
-        )
+        self.y, self.params, self.regressors, self._varying = y, params, regressors, varying
+        self.mean = np.array((mean.on_panel(params) | varying)["mean"], float, order="C")
+
+    def chain_of(self, units: slice | np.ndarray = slice(None)) -> list[np.ndarray]:
+        """Return `initial` and `transition` for some units, as `markov` takes them."""
+        of_first, of_moves = self.regressors.initial, self.regressors.by_step
+        chain = {
+            "initial": initial_probs(self.params, for_units(of_first, units)),
+            "transition": transition_probs(self.params, for_units(of_moves, units)),
+        }
+        chain |= {n: for_units(x, units) for n, x in self._varying.items() if n in chain}
+        return [np.array(values, float, order="C") for values in chain.values()]
+
+    def chains(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """Yield batches of units with their chains, which are too large to hold for all at once."""
+        n_states = self.params.n_states
+        n_steps = self._varying.get("transition", self.regressors.by_step).shape[1]
+        for units in batches(len(self.y), n_states * (self.y.shape[1] + n_steps * n_states)):
+            yield units, self.chain_of(units)
 
     def mean_at(self, occasions: np.ndarray) -> np.ndarray:
         """Return (occasion or 1, state, row, col) means. Occasions count unit by unit."""
-        if any(self.regressors):
+        if any(self.regressors.of_mean):
             return self.mean[0] + effect(self.params, *self.regressors.at(self.y.shape, occasions))
         if self.mean.shape[:2] == (1, 1):
             return self.mean[0]
@@ -71,7 +84,7 @@ class Evaluation:
         """Yield batches of occasions and their densities: all, or those of a (unit, time) mask."""
         values = self.y.to_numpy()
         occasions = np.arange(values[..., 0, 0].size) if wanted is None else np.flatnonzero(wanted)
-        n_terms = 1 + sum(map(len, self.regressors))
+        n_terms = 1 + sum(map(len, self.regressors.of_mean))
         for batch in batches(len(occasions), n_terms * self.params["mean"].size):
             at = occasions[batch]
             matrices = values[np.divmod(at, values.shape[1])]
@@ -98,23 +111,28 @@ class Evaluation:
         """Return the log-likelihood, (unit,), and p(state t | all y), (unit, time, state)."""
         table = self.log_emission
         log_likelihood, smoothed = np.empty(len(table)), np.empty(table.shape)
-        for units in batches(len(table), table[0].size + self.transition[0].size):
-            results = markov.forward_backward(table[units], *self._chain_of(units))
+        for units, chain in self.chains():
+            results = markov.forward_backward(table[units], *chain)
             log_likelihood[units], smoothed[units] = results[:2]
         return log_likelihood, smoothed
 
     def log_filter(self) -> tuple[np.ndarray, np.ndarray]:
         """Return log p(state t | y up to t), and log p(y at t | y before t), (unit, time)."""
-        return markov.log_filter(self.log_emission, self.initial, self.transition)
+        table = self.log_emission
+        log_filtered, log_evidence = np.empty(table.shape), np.empty(table.shape[:2])
+        for units, chain in self.chains():
+            log_filtered[units], log_evidence[units] = markov.log_filter(table[units], *chain)
+        return log_filtered, log_evidence
 
     def log_predicted(self, log_filtered: np.ndarray) -> np.ndarray:
         """Return log p(state t | y before t), (unit, time, state), from the filter's result."""
-        with np.errstate(divide="ignore"):
-            log_initial, log_transition = np.log(self.initial), np.log(self.transition)
         predicted = np.full(log_filtered.shape, -np.inf)
-        predicted[:, 0], later = log_initial, predicted[:, 1:]
-        for k in range(self.params.n_states):
-            np.logaddexp(later, log_filtered[:, :-1, k, None] + log_transition[:, :, k], out=later)
+        for units, chain in self.chains():
+            with np.errstate(divide="ignore"):
+                predicted[units, 0], log_transition = map(np.log, chain)
+            earlier, later = log_filtered[units, :-1], predicted[units, 1:]
+            for k in range(self.params.n_states):
+                np.logaddexp(later, earlier[..., k, None] + log_transition[:, :, k], out=later)
         return predicted
 
     def state_probs(self, kind: str) -> np.ndarray:
@@ -127,7 +145,11 @@ class Evaluation:
     def sample_paths(self, rng: np.random.Generator) -> np.ndarray:
         """Draw each unit's path given its series, (unit, time)."""
         uniforms = rng.random(self.y.shape[:2])
-        return markov.sample_paths(self.log_emission, self.initial, self.transition, uniforms)
+        paths = (
+            markov.sample_paths(self.log_emission[units], initial, transition, uniforms[units])
+            for units, (initial, transition) in self.chains()
+        )
+        return np.concatenate(list(paths))
 
     def best_paths(self) -> np.ndarray:
         """Return each unit's Viterbi path, (unit, time).
@@ -135,21 +157,25 @@ class Evaluation:
         The path is chosen up to the unit's last observation and then continued, or else padding a
         short series with NaN would move its last states towards those that tend to persist.
         """
-        table, (n_units, n_times) = self.log_emission, self.y.shape[:2]
-        lengths = n_times - (count_cells(self.y) > 0)[:, ::-1].argmax(axis=1)
-        paths = np.empty((n_units, n_times), dtype=np.int64)
-        for length in np.unique(lengths):
-            units = np.flatnonzero(lengths == length)
-            initial, transition = self._chain_of(units)
-            paths[units, :length] = markov.viterbi(
-                table[units, :length].copy(), initial, transition
-            )
-            if length < n_times:
-                steps = transition[:, length - 1 :] if transition.shape[1] > 1 else transition
-                first = steps[np.arange(len(steps)), 0, paths[units, length - 1]]
-                onward = steps[:, 1:].copy() if steps.shape[1] > 1 else steps.copy()
-                paths[units, length:] = markov.viterbi(table[units, length:].copy(), first, onward)
-        return paths
+        table, chains = self.log_emission, self.chains()
+        lengths = self.y.shape[1] - (count_cells(self.y) > 0)[:, ::-1].argmax(axis=1)
+        return np.concatenate([_best_paths(table[u], c, lengths[u]) for u, c in chains])
 
-    def _chain_of(self, units: slice | np.ndarray) -> list[np.ndarray]:
-        return [x[units] if len(x) > 1 else x for x in (self.initial, self.transition)]
+
+def for_units(values: np.ndarray, units: slice | np.ndarray) -> np.ndarray:
+    """Return the part of (unit or 1, ...) `values` that belongs to some units."""
+    return values[units] if len(values) > 1 else values
+
+
+def _best_paths(table: np.ndarray, chain: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:
+    paths = np.empty(table.shape[:2], dtype=np.int64)
+    for length in np.unique(lengths):
+        units = np.flatnonzero(lengths == length)
+        initial, transition = (for_units(values, units) for values in chain)
+        paths[units, :length] = markov.viterbi(table[units, :length].copy(), initial, transition)
+        if length < table.shape[1]:
+            steps = transition[:, length - 1 :] if transition.shape[1] > 1 else transition
+            first = steps[np.arange(len(steps)), 0, paths[units, length - 1]]
+            onward = steps[:, 1:].copy() if steps.shape[1] > 1 else steps.copy()
+            paths[units, length:] = markov.viterbi(table[units, length:].copy(), first, onward)
+    return paths

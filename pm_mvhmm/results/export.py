@@ -33,7 +33,7 @@ def with_panel(
 ) -> dict[str, xr.Dataset]:
     """Add the panel to `groups`, and tell the posterior which of its cells were scored."""
     observed = labelled(
-        with_plain_covariates(y, design.names), {"y": (PANEL_DIMS, y.values.copy())}
+        with_plain_covariates(y, design.all_names), {"y": (PANEL_DIMS, y.values.copy())}
     )
     posterior = centres_as_attribute(storable(groups["posterior"])).assign_attrs(design.attrs())
     return groups | {"posterior": posterior, "observed_data": observed}

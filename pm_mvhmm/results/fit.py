@@ -13,15 +13,15 @@ from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
-from pm_mvhmm.results.chain import count_switches
+from pm_mvhmm.results.chain import count_switches, moves_by_occasion
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.outliers import find_outliers
+from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
-from pm_mvhmm.results.regression_forecast import Outlook
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import warn
@@ -41,7 +41,8 @@ class Fit(FitRecord):
     With lags, the first times of any panel are conditioned on, and results by time cover the
     rest. A cell whose lags or covariates are missing counts as missing itself. A fit from a
     selection leaves out all the times and cells that any model of the selection must, but for
-    `forecast` and `impute`, which use all that the fit's own model can.
+    `forecast` and `impute`, which use all that the fit's own model can. The chain's covariates
+    must be there up to each unit's last scored time. After it, they are taken at their averages.
 
     A fit cannot be changed: all that it returns is a copy.
     """
@@ -86,6 +87,16 @@ class Fit(FitRecord):
         return export.state_frame(model.y, model.best_paths(), model.state_probs(kind))
 
     @ignores_underflow
+    def transition_probs(self, y: Any = None) -> xr.DataArray:
+        """Return the probabilities of the move into each time, (unit, time, state, next_state).
+
+        They are those at that time's covariates, whatever was observed. No move leads into the
+        first time, so the likelihood does not use its matrix. A covariate may be missing there,
+        and after a unit's last scored time, and is then taken at its average.
+        """
+        return moves_by_occasion(self._evaluate(y))
+
+    @ignores_underflow
     def switches(self, y: Any = None) -> xr.Dataset:
         """Count the units that change state, at each time but the first.
 
@@ -111,10 +122,10 @@ class Fit(FitRecord):
     ) -> xr.Dataset:
         """Forecast the states and the cells after the panel's last time.
 
-        Without lags or covariates, the forecast is an exact mixture. With them it is exact where
-        its regressors are known: at every step without lags, and one step after a complete past
-        with them. The rest, and any forecast of theirs from a posterior, is from 4,096 simulated
-        paths for each unit. There is a warning if a state's lags are explosive.
+        Without lags or covariates in the mean, the forecast is an exact mixture. With them it is
+        exact where its regressors are known: at every step without lags, and one step after a
+        complete past with them. The rest, and any forecast of theirs from a posterior, is from
+        4,096 simulated paths for each unit. There is a warning if a state's lags are explosive.
 
         Parameters
         ----------
@@ -127,11 +138,12 @@ class Fit(FitRecord):
         posterior : InferenceData or DataTree, optional
             What `sample` or ``pm.sample`` returns, with the variables of `params`. The forecast
             is then mixed over all the draws, and so includes the parameters' uncertainty. With
-            lags or covariates, up to 512 evenly spaced draws are used.
+            lags or covariates in the mean, up to 512 evenly spaced draws are used.
         covariates : xarray.Dataset or dict, optional
             The future values of each covariate that changes with time, along the dim `step` and
             any of `unit`, `row` and `col`. One without `step` holds at every step. A covariate that
-            does not change with time keeps its values in `y`, unless it is given here.
+            does not change with time keeps its values in `y`, unless it is given here. Those of a
+            step drive the move into it.
         random_seed : int or numpy.random.Generator
             For the simulated paths.
 

@@ -10,11 +10,12 @@ import xarray as xr
 from pm_mvhmm.model.chain import probs_ahead
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
-from pm_mvhmm.results import components
-from pm_mvhmm.results.evaluation import Evaluation, batches
+from pm_mvhmm.results import components, gaps
+from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.quantiles import Scalars, mixture_moments, mixture_quantiles
-from pm_mvhmm.results.regression_forecast import Outlook, look_ahead
+from pm_mvhmm.results.regression_forecast import look_ahead
 from pm_mvhmm.support.memory import require_memory
 
 QUANTILE: Final = "quantile"
@@ -31,10 +32,11 @@ def forecast(
     levels, y, steps = _as_levels(quantiles), outlook.y, outlook.steps
     floats_a_step = draws[0].n_states + (2 + len(levels)) * y[0, 0].size
     _require_memory(float(len(y)) * steps * floats_a_step, steps)
-    if draws[0].terms.is_empty:
-        state_probs, summaries = _shared_mixtures(y, draws, steps, levels)
-    else:
+    if draws[0].terms.has_regression:
         state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
+    else:
+        state_probs, summaries = _shared_mixtures(outlook, draws, levels)
+    gaps.warn_of_average_moves(y, outlook.design)
 
     dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, len(y), steps, *y.shape[2:])
     variables = {
@@ -51,16 +53,16 @@ def _require_memory(n_floats: float, steps: int) -> None:
 
 
 def _shared_mixtures(
-    y: xr.DataArray, draws: Sequence[Parameters], steps: int, levels: np.ndarray
+    outlook: Outlook, draws: Sequence[Parameters], levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Do as `look_ahead`, exactly, for constant means: all units then mix the same components."""
-    parts, cells = _components(draws)
+    (parts, cells), y, steps = _components(draws), outlook.y, outlook.steps
     floats_a_unit = (2 * steps + 3) * (len(parts.state) + _FLOATS_A_QUANTILE * len(levels))
     _require_memory(floats_a_unit, steps)
     state_probs = np.empty((len(y), steps, draws[0].n_states))
     summaries = np.empty((2 + len(levels), len(y), steps, len(cells)))
     for units in batches(len(y), floats_a_unit, _BATCH_FLOATS):
-        state_probs[units], weights = _weights(y[units], draws, parts, steps)
+        state_probs[units], weights = _weights(outlook.of_units(units), draws, parts)
         for cell, scalars in enumerate(cells):
             rows = [
                 *mixture_moments(weights, scalars),
@@ -91,12 +93,12 @@ def _components(draws: Sequence[Parameters]) -> tuple[components.Components, lis
 
 
 def _weights(
-    y: xr.DataArray, draws: Sequence[Parameters], parts: components.Components, steps: int
+    outlook: Outlook, draws: Sequence[Parameters], parts: components.Components
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (unit, step, state) probabilities and the (unit and step, component) weights."""
-    last = np.array([Evaluation(y, draw).smooth()[1][:, -1].copy() for draw in draws])
-    transitions = np.array([draw["transition"] for draw in draws])
-    probs = probs_ahead(last @ transitions, transitions, steps)
-    weights = np.moveaxis(probs, 0, 2).reshape(len(y) * steps, -1)[:, parts.state]
+    first = np.array([outlook.next_state_probs(draw) for draw in draws])
+    moves = map(np.array, zip(*map(outlook.later_moves, draws), strict=True))
+    probs = probs_ahead(first, moves, outlook.steps)
+    weights = np.moveaxis(probs, 0, 2).reshape(len(outlook.y) * outlook.steps, -1)[:, parts.state]
     weights *= parts.share / len(draws)
     return probs.mean(axis=0), weights

@@ -18,6 +18,7 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, store
 from pm_mvhmm.compiled.matrices import padded
 from pm_mvhmm.markov.logspace import log_sum_exp
 from pm_mvhmm.markov.paths import pick
+from pm_mvhmm.markov.smoothing import of_unit
 
 
 class Gaps(NamedTuple):
@@ -40,7 +41,8 @@ class Candidates(NamedTuple):
     state: np.ndarray  # (candidate,)
     precision: np.ndarray  # (unit, occasion, candidate) the factor on the state's precision
     log_weight: np.ndarray  # (unit, occasion, candidate) all of the density but its exponent
-    log_chain: np.ndarray  # (state + 1, state) of `transition`, and in the last row of `initial`
+    log_initial: np.ndarray  # (unit or 1, state)
+    log_transition: np.ndarray  # (unit or 1, step or 1, state, next_state)
 
 
 class Conditional(NamedTuple):
@@ -74,7 +76,8 @@ def sweep(
                 _add_shifted(trials[c], future[t], size, 0, 0)
                 _add_occasion(trials[c], gaps, options, unit, t, c)
                 log_weights[c] = _integrate(trials[c], size, 0, size) - trials[c, 0, 0] / 2
-                log_weights[c] += options.log_weight[unit, t, c] + _log_moves(options, own, t, c)
+                log_weights[c] += options.log_weight[unit, t, c]
+                log_weights[c] += _log_moves(options, unit, own, t, c)
             own[t], log_total = pick(log_weights, uniforms[unit, t]), log_sum_exp(log_weights)
             for c in range(len(log_weights)):
                 weight = math.exp(log_weights[c] - log_total)
@@ -119,10 +122,14 @@ def _integrate_future(
 
 
 @subroutine
-def _log_moves(options: Candidates, own: np.ndarray, t: int, candidate: int) -> float:
-    state = options.state[candidate]
-    into = options.log_chain[options.state[own[t - 1]] if t else -1, state]
-    return into + (options.log_chain[state, options.state[own[t + 1]]] if t + 1 < len(own) else 0.0)
+def _log_moves(options: Candidates, unit: int, own: np.ndarray, t: int, candidate: int) -> float:
+    state, moves = options.state[candidate], of_unit(options.log_transition, unit)
+    varies = len(moves) > 1
+    if t == 0:
+        into = of_unit(options.log_initial, unit)[state]
+    else:
+        into = moves[(t - 1) * varies, options.state[own[t - 1]], state]
+    return into + (moves[t * varies, state, options.state[own[t + 1]]] if t + 1 < len(own) else 0.0)
 
 
 @subroutine

@@ -17,7 +17,7 @@ from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments, positive_variances
 from pm_mvhmm.model.regression.part import lag_matrices
-from pm_mvhmm.panel.covariates import covariate_values, is_missing
+from pm_mvhmm.panel.covariates import covariate_values, first_place, is_missing
 from pm_mvhmm.panel.design import Design
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
@@ -61,17 +61,32 @@ class Sweep(NamedTuple):
 def floats_for(y: xr.DataArray, params: Parameters) -> int:
     """Return about how many floats `sweeps` needs for each unit."""
     window = (params.terms.lags + 1) * y[0, 0].size
-    return 4 * y.shape[1] * params.n_states * (window + 4) + 2 * window**2
+    by_state = window + 4 + params.n_states * params.terms.has_logits
+    return 4 * y.shape[1] * params.n_states * by_state + 2 * window**2
 
 
 def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarray) -> None:
     """Say that a covariate is missing in any of the marked `units`, whose gaps are to be filled."""
-    later = y[units, design.lags :]
-    if names := [name for name in design.names if is_missing(covariate_values(later, name)).any()]:
+    if names := _incomplete(y[units, design.lags :], design.names):
         warn(
             f"Where {show_some(names)} is missing, it is taken at its average to fill in the "
             "missing cells. Their standard deviations do not allow for that."
         )
+
+
+def warn_of_average_moves(y: xr.DataArray, design: Design) -> None:
+    """Say that the chain lacks a covariate on its way from a unit's last scored time to the end."""
+    later = y[:, design.lags + 1 :]
+    if names := _incomplete(later, design.chain[1].names):
+        place = first_place(later, names[0], is_missing(covariate_values(later, names[0])))
+        warn(
+            f"{show_some(names)} is missing after a unit's last observation, as{place}. The moves "
+            "into those times take it at its average. Fill it in to use other values."
+        )
+
+
+def _incomplete(y: xr.DataArray, names: list[str]) -> list[str]:
+    return [name for name in names if y.size and is_missing(covariate_values(y, name)).any()]
 
 
 def sweeps(
@@ -109,7 +124,7 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
     require_memory(8.0 * n_floats, "Running the lags through the gaps of this panel")
 
     filled = y.copy(deep=False, data=np.where(missing, first.mean, y))
-    later, regressors = filled[:, n_lags:], design.apply(filled)[1]
+    later, regressors = filled[:, n_lags:], design.of_mean().apply(filled)[1]
     means = Evaluation(later, params, regressors).mean_at(np.arange(later[..., 0, 0].size))
     residuals = (later.to_numpy().reshape(-1, 1, *y.shape[2:]) - means).reshape(
         len(means), -1, n_cells
@@ -150,7 +165,7 @@ class _Proposal:
         self.log_weight = components.log_joint(parts, self.distance, n_scored)
         self.log_weight -= (n_cols * of_rows + n_rows * of_cols)[parts.state] / 2
         with np.errstate(divide="ignore"):
-            self.log_chain = np.log(np.vstack([params["transition"], params["initial"]]))
+            self.log_chain = [np.log(probs) for probs in partial.chain_of()]
 
     def draw(self, rng: np.random.Generator) -> Candidates:
         """Return fresh candidates."""
@@ -158,7 +173,7 @@ class _Proposal:
         precision = np.broadcast_to(scale / self.factor, self.distance.shape).copy()
         log_weight = self.log_weight + (self.n_others * np.log(precision)) / 2
         log_weight += precision * self.distance / 2
-        return Candidates(self.state, precision, np.ascontiguousarray(log_weight), self.log_chain)
+        return Candidates(self.state, precision, np.ascontiguousarray(log_weight), *self.log_chain)
 
     def redraw(self, old: Candidates, chosen: np.ndarray, rng: np.random.Generator) -> Candidates:
         """Return fresh candidates, but for those that are `chosen`."""

@@ -8,7 +8,7 @@ import xarray as xr
 from pm_mvhmm.emissions.missing import conditional_variances
 from pm_mvhmm.model.density import Densities
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import components, gaps
 from pm_mvhmm.results.evaluation import Evaluation, batches
@@ -27,10 +27,12 @@ def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parame
     if design.lags:
         mean, sd = _through_lags(y, params, design, gaps.FirstMatrices.like(fitted, design.lags))
     else:
-        regressors = Regressors(design.covariates_of(y))
-        mean, sd = impute_exactly(Evaluation(design.apply(y)[0], params, regressors))
+        scored, regressors = design.apply(y)
+        regressors = regressors._replace(covariates=design.covariates_of(y))
+        mean, sd = impute_exactly(Evaluation(scored, params, regressors))
         np.copyto(mean, y, where=~missing)  # An observed cell may have been left out.
         sd[~missing] = 0
+    gaps.warn_of_average_moves(y, design)
     variables = {"mean": mean, "sd": sd, "missing": missing}
     return labelled(y, {name: (PANEL_DIMS, array) for name, array in variables.items()})
 

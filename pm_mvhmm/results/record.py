@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, Criteria, Estimate, Settings
+from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, SEPARATED, Criteria, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
@@ -114,9 +114,17 @@ class FitRecord(Result):
         Lags add `lag_slope` (state, lag, row, col), or in the matrix form `row_lag` (state, lag,
         row, row_aux) and `col_lag` (state, lag, col, col_aux). These multiply the regressors less
         their averages, which are the coordinates `covariate_centre` and `lag_centre`.
+
+        Covariates on the chain add `transition_slope` (transition_covariate, state, next_state),
+        in log-odds against staying, and `initial_slope` (initial_covariate, state), in log-odds
+        against state 0. `transition` and `initial` then hold at the averages, which are
+        `transition_covariate_centre` and `initial_covariate_centre`. If any of these slopes is
+        no estimate, `reason` is repeated in the attribute ``"warning"``.
         """
         rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
         params = self._arrays.to_dataset(rows, cols, self._settings.design)
+        if self.reason and self._estimate.model.terms.has_logits:
+            params.attrs["warning"] = self.reason
         return with_own_labels(params.copy(deep=True))
 
     @property
@@ -151,6 +159,17 @@ class FitRecord(Result):
             self._settings.design.columns, self._estimate.model.terms.slope_dims, strict=False
         )
         return {column.name: list(dims) for column, dims in pairs}
+
+    @property
+    def transition_covariates(self) -> dict[str, list[str]]:
+        """Each covariate of the moves, and the dims that its effect varies over."""
+        columns, terms = self._settings.design.chain[1].columns, self._estimate.model.terms
+        return {c.name: list(dims) for c, dims in zip(columns, terms.transition_dims, strict=True)}
+
+    @property
+    def initial_covariates(self) -> list[str]:
+        """The covariates of the first state."""
+        return self._settings.design.chain[0].names
 
     @property
     def log_likelihood(self) -> float:
@@ -189,12 +208,15 @@ class FitRecord(Result):
 
     @property
     def status(self) -> str:
-        """``"converged"``, ``"max_iter"`` or ``"degenerate"``."""
+        """``"converged"``, ``"max_iter"``, ``"degenerate"`` or ``"separated"``.
+
+        A separated fit has converged in its likelihood, but a slope of its chain is infinite.
+        """
         return self._estimate.status
 
     @property
     def reason(self) -> str:
-        """Why the fit is degenerate; otherwise empty."""
+        """Why the fit is degenerate, or which slopes of its chain are no estimates; else empty."""
         return self._estimate.reason
 
     @property
@@ -212,12 +234,16 @@ class FitRecord(Result):
         """Return the share of time spent in each state in the long run, (state,).
 
         A reducible chain has many stationary distributions: this is the one `initial` leads to.
+        Any covariates of the chain are held at their averages.
         """
         shares = chain.long_run_distribution(self._arrays["initial"], self._arrays["transition"])
         return labelled_array(self._y, "stationary", (STATE,), shares)
 
     def dwell_times(self) -> xr.DataArray:
-        """Return the expected number of times that a stay lasts, (state,); inf if it never ends."""
+        """Return the expected number of times that a stay lasts, (state,); inf if it never ends.
+
+        Any covariates of the chain are held at their averages.
+        """
         times = chain.dwell_times(self._arrays["transition"])
         return labelled_array(self._y, "dwell_time", (STATE,), times)
 
@@ -245,16 +271,18 @@ class FitRecord(Result):
         iterations = counted(self.n_iter, "iteration")
         outcomes = {
             CONVERGED: f"Converged in {iterations}",
+            SEPARATED: f"Separated: the likelihood settled in {iterations}",
             MAX_ITER: f"Not converged: stopped by max_iter after {iterations}",
         }
         outcome = outcomes.get(self.status, f"Degenerate: {self.reason}")
         if self.status in outcomes and self.n_starts > 1:
             outcome += f"; {self.n_starts_at_best:,} of {self.n_starts:,} starts reached this fit"
         lines = [
-            *describe_data(self._y, self._scored[0], self.covariates),
+            *describe_data(self._y, self._scored[0], self._settings.design),
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
             f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
             outcome,
+            *[self.reason] * bool(self.reason and self.status in outcomes),
         ]
         model = f"{counted(self.n_states, 'state')}, {self.structure}, {self.emission}"
         model += f", {self._estimate.model.terms.lags_in_words()}" if self.lags else ""

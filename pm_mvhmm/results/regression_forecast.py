@@ -6,95 +6,23 @@ states. Any other step is summarised from simulated paths.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import islice
 from typing import Any, Final
 
 import numpy as np
-import xarray as xr
 
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.design import Design, Regressors
-from pm_mvhmm.panel.given_covariates import future_panel
 from pm_mvhmm.results import components, gaps
-from pm_mvhmm.results.evaluation import Evaluation, batches
+from pm_mvhmm.results.evaluation import batches
+from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.quantiles import Scalars, mixture_moments, separate_quantiles
 
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
 _MOST_DRAWS: Final = 512
 _BATCH_FLOATS: Final = 2**21
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What some units' forecast is made from."""
-
-    y: xr.DataArray  # their history
-    design: Design  # which conditions on just the model's lags
-    first: gaps.FirstMatrices | None  # None without lags
-    covariates: tuple[np.ndarray, ...]  # centred; each broadcasts to (unit, step, row, col)
-    steps: int
-
-    @classmethod
-    def of(
-        cls,
-        y: xr.DataArray,
-        fitted: xr.DataArray,
-        design: Design,
-        terms: Terms,
-        steps: int,
-        covariates: Any,
-    ) -> "Outlook":
-        """Check the history `y` and the future `covariates`, for a model of the `fitted` panel."""
-        if y.shape[1] < terms.lags:
-            raise ValueError(
-                f"A forecast needs the last {terms.lags} times, but y has {y.shape[1]}."
-            )
-        # The chain starts where it did in the fit, but no cell is left out for other models' sake.
-        y = y[:, design.lags - terms.lags :] if y.shape[1] > design.lags else y
-        design = terms.narrowed(design)
-        future = future_panel(y, design.names, steps, covariates)
-        first = gaps.FirstMatrices.like(fitted, terms.lags) if terms.lags else None
-        return cls(y, design, first, design.covariates_of(future), steps)
-
-    def of_units(self, units: np.ndarray | slice) -> "Outlook":
-        """Return the same for some of the units."""
-        covariates = tuple(x[units] if len(x) > 1 else x for x in self.covariates)
-        return replace(self, y=self.y[units], covariates=covariates)
-
-    @cached_property
-    def recent(self) -> np.ndarray:
-        """The last matrices, the latest first, (unit, lag, row, col)."""
-        return self.y.to_numpy()[:, ::-1][:, : self.design.lags]
-
-    @cached_property
-    def has_gap(self) -> np.ndarray:
-        """Whether each unit's last matrix, or one of its lags, lacks a cell."""
-        window = self.y.to_numpy()[:, -1 - self.design.lags :]
-        return np.isnan(window).any(axis=(1, 2, 3)) & (self.design.lags > 0)
-
-    def next_state_probs(self, params: Parameters) -> np.ndarray:
-        """Return the probabilities of the first state ahead, (unit, state)."""
-        if self.y.shape[1] == self.design.lags:
-            return np.tile(params["initial"], (len(self.y), 1))
-        scored, regressors = self._scored
-        return Evaluation(scored, params, regressors).smooth()[1][:, -1] @ params["transition"]
-
-    def levels(self, params: Parameters, step: int) -> np.ndarray:
-        """Return each state's mean at a step, but for the lags, (unit, state, row, col)."""
-        shape, units = (len(self.y), self.steps, *self.y.shape[2:]), np.arange(len(self.y))
-        covariates, _ = Regressors(self.covariates).at(shape, units * self.steps + step)
-        means = params["mean"] + regression.effect(params, covariates, None)
-        return np.broadcast_to(means, (len(units), *params["mean"].shape))
-
-    @cached_property
-    def _scored(self) -> tuple[xr.DataArray, Regressors]:
-        return self.design.apply(self.y)
 
 
 def look_ahead(
@@ -134,7 +62,8 @@ def _of_batch(
     n_pairs, paths, probs = math.ceil(_N_PAIRS / len(draws)), [], np.zeros(())
     for draw in draws:
         first, recent = _origins(outlook, draw, n_pairs, rng)
-        probs = probs + chain.probs_ahead(first.mean(axis=1), draw["transition"], outlook.steps)
+        moves = outlook.later_moves(draw)
+        probs = probs + chain.probs_ahead(first.mean(axis=1), moves, outlook.steps)
         if n_exact < outlook.steps:
             paths.append(_paths(outlook, draw, first, recent, n_pairs, rng))
     probs /= len(draws)
@@ -172,11 +101,12 @@ def _origins(
     n_sweeps, recent = min(n_paths, gaps.N_SWEEPS), outlook.recent[:, ::-1]
     is_missing, probs, drawn = np.isnan(recent).reshape(len(recent), 1, -1), [], []
     sweeps = gaps.sweeps(outlook.y, params, outlook.design, outlook.first, n_sweeps, rng)
+    move = outlook.first_move(params)
     for state, found in sweeps:
         roots = np.linalg.cholesky(found.last_cov + ~is_missing * np.eye(is_missing.shape[2]))
         noise = rng.standard_normal((len(recent), -(-n_paths // n_sweeps), len(roots[0])))
         drawn.append(found.last_mean[:, None] + noise @ roots.mT)
-        probs.append(params["transition"][state][:, None].repeat(noise.shape[1], axis=1))
+        probs.append(move[np.arange(len(move)), state][:, None].repeat(noise.shape[1], axis=1))
     filled = np.concatenate(drawn, axis=1).reshape(len(recent), -1, *recent.shape[1:])
     filled = np.where(np.isnan(recent[:, None]), outlook.first.mean + filled, recent[:, None])
     return np.concatenate(probs, axis=1), filled[:, :, ::-1]
@@ -196,8 +126,8 @@ def _paths(
     of the same variance, since that gives the same mean and variance with far less error.
     """
     n_units, n_pairs = len(probs), max(n_pairs, probs.shape[1])
-    first = np.broadcast_to(probs, (n_units, n_pairs, params.n_states)).reshape(-1, params.n_states)
-    paths = chain.draw_states(params, (len(first), outlook.steps), rng, first)
+    moves = outlook.later_moves(params)
+    paths = chain.draw_states(probs, moves, (n_units, n_pairs, outlook.steps), rng)
     if np.isinf(inflation := components.mean_inflations(params)).any():
         raise ValueError(
             "A t with `nu` of 2 or less has no variance, so it cannot be simulated here."
@@ -210,7 +140,7 @@ def _paths(
         level = outlook.levels(params, step)[np.arange(n_units)[:, None], states]
         return np.stack([level + noise, level - noise], axis=1)
 
-    by_step = paths.T.reshape(-1, n_units, n_pairs)
+    by_step = np.moveaxis(paths, -1, 0)
     steps = ((np.broadcast_to(s, shape), innovations(i, s)) for i, s in enumerate(by_step))
     if not outlook.design.lags:
         return (values for _, values in steps)

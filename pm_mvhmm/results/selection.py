@@ -50,7 +50,8 @@ class Selection(Result):
         `bic`, `aic`, `icl`, `n_iter`, `status`, `n_starts`, `n_starts_at_best` and `reason`.
         Where any model has lags, `lags` and `lag_form` follow `emission`.
         Ties go to fewer parameters, and then to the earlier of `STRUCTURES`. Degenerate models
-        have criteria of +inf, and failed ones, which come last, have NaN.
+        have criteria of +inf, and failed ones, which come last, have NaN. Separated ones rank
+        with those that converged, since their likelihood is bounded.
         """
         return pd.DataFrame(self._rows)
 
@@ -134,7 +135,7 @@ class Selection(Result):
     def _summary(self) -> Summary:
         table = self.table
         counts = table["status"].value_counts(sort=False)
-        lines = describe_data(self._y, self._scored[0], self._settings.design.names)
+        lines = describe_data(self._y, self._scored[0], self._settings.design)
         lines.append(", ".join(f"{n:,} {name}" for name, n in counts.items()))
         if self._estimates[0].status in _UNSOUND_RANK:
             lines.append(f"No model is sound. The first: {self._estimates[0].reason}")

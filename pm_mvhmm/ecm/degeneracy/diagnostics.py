@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, spliced
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
+from pm_mvhmm.ecm.logit_steps import Logits
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.emissions.cells import CHUNK, Cells
@@ -150,6 +151,7 @@ class Diagnostics:
     probs: np.ndarray  # (state, occasion)
     means: Means
     has_lags: bool
+    logits: Logits
 
     @cached_property
     def mean(self) -> np.ndarray:

@@ -46,8 +46,8 @@ def least_state_size(model: Model, n_rows: int, n_cols: int) -> float:
 
 
 def _n_slopes(model: Model, n_rows: int, n_cols: int) -> int:
-    without = model._replace(terms=NO_TERMS)
-    return model.n_parameters(n_rows, n_cols) - without.n_parameters(n_rows, n_cols)
+    of_mean, without = (model._replace(terms=each) for each in (model.terms.of_mean(), NO_TERMS))
+    return of_mean.n_parameters(n_rows, n_cols) - without.n_parameters(n_rows, n_cols)
 
 
 def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:

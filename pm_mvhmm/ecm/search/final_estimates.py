@@ -8,6 +8,7 @@ import xarray as xr
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy.causes import Causes
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
+from pm_mvhmm.ecm.degeneracy.separation import judged
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
@@ -33,6 +34,9 @@ def final_estimates(
         reason = reason_infeasible(problem, model)
         if run and run.status == DEGENERATE:
             reason = f"{run.reason} {causes.of(record.degenerate or run)}"
+        elif run and run.is_sound:
+            run = judged(problem, run, settings.design.chain, settings.tol > 0)
+            reason = run.reason
         # Without an iteration there is only the start, which is worth keeping if it is the user's.
         if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
             estimates[model] = _estimate(problem, run, record, reason)
@@ -71,7 +75,7 @@ def _estimate(problem: Problem, run: Run, record: ModelRecord, reason: str) -> E
     return Estimate(
         model,
         run.status,
-        "" if run.is_sound else reason,
+        reason,
         vectors.to_parameters(problem, params, model),
         run.log_likelihood + problem.log_jacobian,
         run.entropy,

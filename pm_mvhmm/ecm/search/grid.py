@@ -8,7 +8,7 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.terms import LAG_FORMS
+from pm_mvhmm.model.terms import LAG_FORMS, NO_TERMS
 
 #: Very different structures that get many random starts. The others start from their results.
 SEED_STRUCTURES = ("EII-II", "VVI-VI", "EEE-EE", "VEE-EE", "VVV-VV")
@@ -43,7 +43,7 @@ class Grid:
                 self.nested[model] = [level[other] for other in below[place]]
                 self.adjacent[model] = [level[other] for other in adjacent[place]]
         for model in self.models:
-            if not model.terms.is_empty:
+            if model.terms != NO_TERMS:
                 self._join_other_terms(model, shape)
         #: For each model: its structure with one state fewer, and one more, where the grid has it.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
@@ -57,8 +57,9 @@ class Grid:
             [other for each in options if (other := model._replace(terms=each)) in self.nested]
             for options in (terms.smaller(), forms * bool(terms.lags))
         )
-        self.adjacent[model] += smaller[:1] + other_form
-        for other in smaller[:1]:
+        nearest = smaller[:1] + [other for other in smaller[1:] if other.terms == terms.of_mean()]
+        self.adjacent[model] += nearest + other_form
+        for other in nearest:
             self.adjacent[other].append(model)
         # For one row or one column, the cell form is a diagonal matrix form.
         self.nested[model] += smaller + other_form * bool(terms.matrix_lags and 1 in shape)

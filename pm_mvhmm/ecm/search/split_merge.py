@@ -12,6 +12,7 @@ from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.parameters import Model
 
 _LOOSENING = 2e-3
+_STEEPEST = 3.0  # in log-odds for each standard deviation of a covariate
 _PERTURBED_CHAIN = 0.5
 _PERTURBED_MEAN = 0.3
 _PERTURBED_VOLUME = 1.5
@@ -67,6 +68,9 @@ def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray
 
 def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and allow every transition: ECM never leaves a probability of 0."""
+    # A slope that has run away rules out moves too. Each column is scaled whole, to stay shared.
+    for slopes in (*params.initial_slope, *params.transition_slope):
+        slopes *= (1 - weight) * _STEEPEST / max(abs(slopes).max(), _STEEPEST)
     for probs in (params.initial[None], params.transition):
         probs += weight / len(params.initial)
         probs /= probs.sum(axis=1, keepdims=True)

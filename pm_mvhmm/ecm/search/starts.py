@@ -38,7 +38,7 @@ def fresh_starts(
     if count == 0:
         return
     n_states, kinds = model.n_states, _kinds(problem, model, rng)
-    if not model.terms.is_empty:
+    if model.terms.has_regression:
         # States may differ in their slopes alone, or be told apart best by their levels.
         plain = model._replace(n_states=1, terms=NO_TERMS)
         kinds = [kinds[-1], kinds[-1]._replace(volume_spread=0.0, slope_spread=0.5), *kinds[:-1]]
@@ -115,7 +115,7 @@ def _candidates(
     if len(occasions) > _MAX_CANDIDATES:
         occasions = rng.choice(occasions, _MAX_CANDIDATES, replace=False)
     values, spherical = cells.values, vectors.blank(problem, 1, model.emission, model.terms)
-    if not model.terms.is_empty:
+    if model.terms.has_regression:
         values = values - diagnose(problem, model, pooled.vector).mean[0]
         values[cells.missing.cell, cells.missing.occasion] = 0
         spherical.coefficients[:] = vectors.view(problem, pooled.vector, 1).coefficients

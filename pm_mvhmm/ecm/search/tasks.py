@@ -57,6 +57,7 @@ def perform(problem: Problem, settings: Settings, round_number: int, task: Task)
     name = [model.n_states, *(model.structure + model.emission).encode()]
     if model.terms.lags:
         name += model.terms.lags_in_words().encode()
+    name += [1] * model.terms.has_logits
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
     if task.short_runs_only:
         return _best_short_run(problem, task, rng)

@@ -1,14 +1,15 @@
 """Whether the data can tell each covariate's slope from the constant and from the other terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Final
 
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model.priors import WIDEST
 from pm_mvhmm.model.regression.part import spreads
 from pm_mvhmm.model.terms import CELL, Terms, slope_numbers
-from pm_mvhmm.panel.covariates import names_of
+from pm_mvhmm.panel.covariates import Column, names_of
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.support.memory import require_memory
@@ -16,7 +17,6 @@ from pm_mvhmm.support.messages import show, show_some
 
 _ROUNDING: Final = 1e-13  # a standard deviation this small beside the values themselves
 _LEAST_UNEXPLAINED: Final = 1e-10  # of a regressor's variance, by the others
-_WIDEST: Final = 1e145  # whose square is still a float
 
 _SHARE: Final = " Or share its slope between the cells, as in covariates={name: ['state']}."
 
@@ -25,12 +25,7 @@ def require_identified(
     y: xr.DataArray, regressors: Regressors, design: Design, terms: Terms
 ) -> None:
     """Refuse a covariate that is constant or collinear over the scored cells of `y`."""
-    for column, values in zip(design.columns, regressors.covariates, strict=True):
-        if (size := abs(values).max()) and not 1 / _WIDEST < size < _WIDEST:
-            raise ValueError(
-                f"The covariate {column.name!r} spans {size:.3g}, so its variance is beyond what "
-                "floating point can hold. Rescale it."
-            )
+    require_squarable(design.columns, regressors.covariates)
     # Each cell's own lags join in, in either form, since a covariate may repeat one of them.
     numbers = slope_numbers(terms.with_lags(terms.lags, CELL).cellwise_dims, (1, *y.shape[2:]))[0]
     require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates")
@@ -49,8 +44,35 @@ def require_identified(
             f"mean already has a constant. Leave it out.{_SHARE * (not is_constant[column].all())}"
         )
     involved = _in_a_relation(products)[numbers].any(axis=(1, 2))
-    if columns := [each for each, is_in in zip(design.columns, involved, strict=False) if is_in]:
-        others = " and the lags" * bool(involved[len(design.columns) :].any())
+    others = " and the lags" * bool(involved[len(design.columns) :].any())
+    _refuse_collinear(design.columns, involved, others)
+
+
+def require_squarable(columns: Sequence[Column], centred: Iterable[np.ndarray]) -> None:
+    """Refuse a covariate that is too wide, or too narrow, to have a variance."""
+    for column, values in zip(columns, centred, strict=True):
+        if (size := abs(values).max()) and not 1 / WIDEST < size < WIDEST:
+            raise ValueError(
+                f"The covariate {column.name!r} spans {size:.3g}, so its variance is beyond what "
+                "floating point can hold. Rescale it."
+            )
+
+
+def require_independent(
+    columns: Sequence[Column], centre: Sequence[float], covariance: np.ndarray, argument: str
+) -> None:
+    """Refuse the columns of an `argument` if they are constant or collinear."""
+    for column, average, variance in zip(columns, centre, covariance.diagonal(), strict=True):
+        if np.sqrt(variance) <= _ROUNDING * abs(average):
+            raise ValueError(
+                f"The covariate {column.name!r} of `{argument}` is constant, but for rounding "
+                "error, so it has no slope. Leave it out."
+            )
+    _refuse_collinear(columns, _in_a_relation(covariance), f" of `{argument}`")
+
+
+def _refuse_collinear(columns: Sequence[Column], involved: np.ndarray, others: str) -> None:
+    if columns := [each for each, is_in in zip(columns, involved, strict=False) if is_in]:
         raise ValueError(
             f"The covariates {show_some(names_of(columns), 12)}{others} are collinear: one is a "
             "linear function of the rest, so their slopes cannot be told apart. Leave one out."

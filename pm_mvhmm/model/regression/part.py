@@ -17,9 +17,10 @@ from pm_mvhmm.model.terms import (
     Terms,
     slope_numbers,
 )
+from pm_mvhmm.panel.covariates import places_in
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, COL_AUX, COVARIATE, LAG, ROW, ROW_AUX, STATE
-from pm_mvhmm.support.messages import counted, show_some
+from pm_mvhmm.support.messages import counted
 
 
 def _n_slopes(slope_dims: SlopeDims, sizes: Sizes) -> int:
@@ -153,23 +154,16 @@ def normalised(rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def in_design(params: Mapping[str, np.ndarray], old: Design, new: Design) -> dict[str, np.ndarray]:
     """Return the `mean` and any `slope` that give the same model under the `new` design."""
-    labels, shape = [column.label for column in new.columns], params["mean"].shape
-    if unknown := [each.label for each in old.columns if each.label not in labels]:
-        raise ValueError(f"`init` has slopes for {show_some(unknown)}, which `covariates` lacks.")
+    places, shape = places_in(new.columns, old.columns, "covariates"), params["mean"].shape
     if old.lags > new.lags:
         raise ValueError(f"`init` has {counted(old.lags, 'lag')}, but `lags` is {new.lags}.")
-    places = [labels.index(column.label) for column in old.columns]
-    if any(
-        new.columns[at].reference != c.reference for at, c in zip(places, old.columns, strict=True)
-    ):
-        raise ValueError("A categorical covariate has another first level in `init` than in y.")
     moves = (
         np.reshape(new.covariate_centre, (-1, *shape[1:]))[places] - old.covariate_centre,
         np.reshape(new.lag_centre, (-1, *shape[1:]))[: old.lags] - old.lag_centre,
     )
     moved = {"mean": (params["mean"] + effect(params, *(x[None] for x in moves))).reshape(shape)}
-    if labels:
-        moved[SLOPE.name] = np.zeros((shape[0], len(labels), *shape[1:]))
+    if new.columns:
+        moved[SLOPE.name] = np.zeros((shape[0], len(new.columns), *shape[1:]))
         moved[SLOPE.name][:, places] = params.get(SLOPE.name, 0)
     return moved
 

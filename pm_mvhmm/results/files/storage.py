@@ -15,14 +15,22 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, declared_with, with_twins
-from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.parameters import (
+    DECLARED,
+    OF_TERMS,
+    Model,
+    Parameters,
+    declared_with,
+    parameters_of,
+    with_twins,
+)
+from pm_mvhmm.model.priors import SLOPE_SCALES, Prior
 from pm_mvhmm.model.terms import CELL, Terms
 from pm_mvhmm.panel.centres import CENTRES
+from pm_mvhmm.panel.chain_covariates import ChainDesign
 from pm_mvhmm.panel.covariates import Column
 from pm_mvhmm.panel.design import Design
-from pm_mvhmm.panel.dims import COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE_DIMS
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE_DIMS
 from pm_mvhmm.results.files import label_codec, netcdf
 from pm_mvhmm.results.labelling import Variables
 from pm_mvhmm.support.versions import VERSION
@@ -40,8 +48,9 @@ _NUMBER_COLUMNS: Final = {
     "n_starts_at_best": np.int64,
     "lags": np.int64,
 }
-# Fields of `Prior` that version 1 lacks. They are saved only where they are not the default.
-_SLOPE_PRIORS: Final = {"slope_scale", "lag_scale"}
+# The version that brought each part of a description, or field of its prior. They are saved only
+# where they are needed.
+_SINCE: Final = {"design": 2, "slope_scale": 2, "lag_scale": 2, "chain": 3, "log_odds_scale": 3}
 
 
 class Saved(NamedTuple):
@@ -58,11 +67,14 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     design, settings = saved.settings.design, _encode_settings(saved.settings)
     panel = label_codec.encode_labels(saved.y)
     description = {"criterion": saved.criterion, "settings": settings, "panel": panel}
+    terms = saved.estimates[0].model.terms
+    if terms.has_logits:
+        description["chain"] = {each.dim: each[1:] for each in design.chain}
+        description["chain"]["transition_dims"] = terms.transition_dims
     if design.columns or design.lags:
-        slope_dims = saved.estimates[0].model.terms.slope_dims
         description["design"] = {
             "columns": design.columns,
-            "slope_dims": slope_dims,
+            "slope_dims": terms.slope_dims,
             **design.attrs(),
         }
     text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
@@ -75,7 +87,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     }
     kind = "Fit" if saved.criterion is None else "Selection"
     # The oldest version that can hold the result, so that the most releases can open it.
-    version = 2 if "design" in description or _SLOPE_PRIORS & {*(settings["prior"] or ())} else 1
+    version = max(_SINCE.get(part, 1) for part in (*description, *(settings["prior"] or ())))
     netcdf.write(path, variables, version, {"kind": kind, "package_version": VERSION})
 
 
@@ -87,9 +99,20 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     found = description.get("design", {})
     centres: dict[str, Any] = {name: arrays[name] for name in CENTRES if name in arrays}
     design = Design(tuple(Column(*each) for each in found.get("columns", ())), **centres)
-    settings = replace(_decode_settings(description["settings"]), design=design.with_attrs(found))
     terms = Terms(slope_dims=tuple(map(tuple, found.get("slope_dims", ()))))
+    if "chain" in description:
+        design, terms = _with_chain(design, terms, description["chain"])
+    settings = replace(_decode_settings(description["settings"]), design=design.with_attrs(found))
     return Saved(y, _estimates(arrays, terms), settings, description["criterion"])
+
+
+def _with_chain(design: Design, terms: Terms, found: dict[str, Any]) -> tuple[Design, Terms]:
+    chain = tuple(
+        ChainDesign(dim, tuple(Column(*each) for each in found[dim][0]), tuple(found[dim][1]))
+        for dim in CHAIN_DIMS
+    )
+    dims, n_initial = tuple(map(tuple, found["transition_dims"])), len(chain[0].columns)
+    return design._replace(chain=chain), terms._replace(transition_dims=dims, n_initial=n_initial)
 
 
 def _encode_settings(settings: Settings) -> dict[str, Any]:
@@ -101,7 +124,7 @@ def _encode_settings(settings: Settings) -> dict[str, Any]:
         content["prior_mean_labels"] = label_codec.encode_labels(prior.mean)
         prior = replace(prior, mean=prior.mean.to_numpy())
     if prior is not None:
-        unneeded = {name for name in _SLOPE_PRIORS if getattr(prior, name) == getattr(Prior, name)}
+        unneeded = {name for name in SLOPE_SCALES if getattr(prior, name) == getattr(Prior, name)}
         content["prior"] = {
             n: label_codec.encode(v) for n, v in vars(prior).items() if n not in unneeded
         }
@@ -153,26 +176,33 @@ def _n_state_dims(dims: tuple[str, ...]) -> int:
     return len(STATE_DIMS.intersection(dims))
 
 
+def _states_first(dims: tuple[str, ...]) -> np.ndarray:
+    """Return the order in which a file has a parameter's axes."""
+    return np.argsort([dim not in STATE_DIMS for dim in dims], kind="stable")
+
+
 def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray, design: Design) -> Variables:
     """Lay the models' arrays end to end. What a model lacks is NaN."""
     sizes = with_twins({ROW: y.shape[2], COL: y.shape[3]})
     sizes |= {COVARIATE: len(design.columns), LAG: design.lags}
+    sizes |= {each.dim: len(each.columns) for each in design.chain}
     centres = ((name, dim) for name, dim in CENTRES.items() if sizes[dim])
     variables: dict[str, Any] = {
         name: ((dim, ROW, COL), getattr(design, name)) for name, dim in centres
     }
-    used = {p for each in estimates for p in regression.parameters_of(each.model.terms)}
+    used = {p for each in estimates for p in parameters_of(each.model.terms)}
     for name, parameter in DECLARED.items():
-        if parameter in regression.PARAMETERS and parameter not in used:
+        if parameter in OF_TERMS and parameter not in used:
             continue
-        n_dims = _n_state_dims(parameter.dims)
-        shape = [sizes[dim] for dim in parameter.dims[n_dims:]]
+        n_dims, axes = _n_state_dims(parameter.dims), _states_first(parameter.dims)
+        others = [parameter.dims[axis] for axis in axes[n_dims:]]
+        shape = [sizes[dim] for dim in others]
         blocks = [np.full((each.model.n_states**n_dims, *shape), np.nan) for each in estimates]
         for block, each in zip(blocks, estimates, strict=True):
             if each.params and name in each.params:
                 own = _of_model(block, parameter, each.model)
-                own[:] = each.params[name].reshape(own.shape)
-        variables[name] = ((_END_TO_END[n_dims], *parameter.dims[n_dims:]), np.concatenate(blocks))
+                own[:] = each.params[name].transpose(axes).reshape(own.shape)
+        variables[name] = ((_END_TO_END[n_dims], *others), np.concatenate(blocks))
     variables["trace"] = (("model_iteration",), np.concatenate([each.trace for each in estimates]))
     return variables
 
@@ -197,8 +227,9 @@ def _estimate(row: dict[str, Any], terms: Terms) -> Estimate:
     terms = terms.with_lags(row.get("lags", 0), row.get("lag_form", CELL))
     model, params = Model(row["n_states"], row["structure"], row["emission"], terms), Parameters()
     for parameter in declared_with(FAMILIES[model.emission], terms):
-        own = np.ascontiguousarray(_of_model(row[parameter.name], parameter, model))
+        own = _of_model(row[parameter.name], parameter, model)
         by_state = (model.n_states,) * _n_state_dims(parameter.dims)
-        params[parameter.name] = own.reshape(by_state + own.shape[1:])
+        own = own.reshape(by_state + own.shape[1:])
+        params[parameter.name] = own.transpose(_states_first(parameter.dims).argsort()).copy()
     row |= {"model": model, "params": None if row["status"] == FAILED else params}
     return Estimate(**{field.name: row[field.name] for field in fields(Estimate)})

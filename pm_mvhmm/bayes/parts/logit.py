@@ -1,0 +1,156 @@
+"""The chain's slopes in PyMC.
+
+Each variable's value is the parameter of ``Fit.params`` itself, with its reference entries of 0.
+Its transform has one coordinate for each free slope.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from pm_mvhmm.bayes.draws import draw
+from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
+from pm_mvhmm.model.logit import part as logit
+from pm_mvhmm.model.logit.part import ACTS_ON, INITIAL_SLOPE
+from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.terms import Terms
+from pm_mvhmm.results.evaluation import Evaluation
+
+
+def add_logits(terms: Terms, prior: Prior, start: Evaluation, counts: np.ndarray) -> dict[str, Any]:
+    """Add the chain's slopes to the model in context, at the reference point `start`."""
+    variables, n_first = {}, np.minimum([len(start.y)], counts.sum())
+    spreads = dict(zip(logit.PARAMETERS, logit.spreads(start.y, start.regressors), strict=True))
+    for parameter in logit.parameters_of(terms):
+        name, value, spread = parameter.name, start.params[parameter.name], spreads[parameter]
+        if len(counts) == 1:
+            variables[name] = add_constant(name, value)
+            continue
+        probs = np.atleast_2d(start.params[ACTS_ON[parameter]])
+        basis = logit.contrasts(logit.shared_columns(parameter, terms), *probs.shape)
+        basis = (basis.T * prior.log_odds_scale / np.sqrt(spread.diagonal())).T
+        sizes = n_first if parameter is INITIAL_SLOPE else counts
+        information = _information(basis, spread, probs, sizes)
+        basis = basis.reshape(*value.shape, -1)
+        law = (InitialSlopePrior if parameter is INITIAL_SLOPE else TransitionSlopePrior).dist(
+            basis
+        )
+        variables[name] = add_variable(
+            name, law, value, LogOddsTransform(value, basis, information)
+        )
+    return variables
+
+
+def chain_by_occasion(params: dict[str, Any], start: Evaluation) -> dict[str, TensorVariable]:
+    """Return `initial` and `transition` at the covariates, with the axes that `Evaluation` has."""
+    covariates = start.regressors.initial[:, 0], start.regressors.by_step
+    return {
+        ACTS_ON[each]: _probs_at(params[ACTS_ON[each]], params[each.name], x)
+        for each, x in zip(logit.PARAMETERS, covariates, strict=True)
+        if each.name in params
+    }
+
+
+def _probs_at(probs: TensorVariable, slopes: TensorVariable, x: np.ndarray) -> TensorVariable:
+    shape = (*x.shape[:-1], *probs.type.shape)
+    effects = as_float(x.reshape(-1, x.shape[-1])) @ slopes.reshape((x.shape[-1], -1))
+    return pt.special.softmax(pt.log(probs) + effects.reshape(shape), axis=-1)
+
+
+def _information(
+    basis: np.ndarray, spread: np.ndarray, probs: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Return that on the free slopes, were each row drawn `sizes` times at the average `probs`."""
+    centred = basis - np.einsum("jk,cjkf->cjf", probs, basis)[:, :, None]
+    weighted = np.tensordot(spread, centred, 1) * (sizes[:, None] * probs)[..., None]
+    return np.tensordot(weighted, centred, ([0, 1, 2], [0, 1, 2]))
+
+
+def _in_basis(value: Any, basis: np.ndarray) -> TensorVariable:
+    """Return the coordinates of slopes in a `basis`, which has their axes and then its own."""
+    flat = basis.reshape(-1, basis.shape[-1])
+    # Each column of covariates has its own units, which the inverse must not depend on.
+    norms = np.linalg.norm(flat, axis=0)
+    inverse = np.linalg.pinv(flat / norms).T / norms
+    return pt.as_tensor(value).flatten(value.ndim - basis.ndim + 2) @ inverse
+
+
+def _combined(coordinates: Any, basis: np.ndarray) -> TensorVariable:
+    """Invert `_in_basis`."""
+    places = np.arange(basis[..., 0].size).reshape(basis.shape[:-1])
+    return (coordinates @ basis.reshape(places.size, -1).T)[..., places]
+
+
+class TransitionSlopePriorRV(PriorRV):
+    """The random variable of `TransitionSlopePrior`."""
+
+    name = "log_odds_prior"
+    extended_signature = "[rng],[size],(c,k,k,f)->[rng],(c,k,k)"
+    _print_name = ("Normal", "\\operatorname{Normal}")
+
+    @staticmethod
+    def draw(rng: Any, size: Any, basis: Any) -> Any:
+        """Return the next generator, and the slopes."""
+        *shape, n_free = basis.data.shape
+        rng, noise = draw(pm.Normal, size=(*(size or ()), n_free), rng=rng)
+        slopes = as_float(_combined(noise, basis.data))
+        return rng, pt.specify_shape(slopes, (*[None] * len(size or ()), *shape))
+
+
+class InitialSlopePriorRV(TransitionSlopePriorRV):
+    """The random variable of `InitialSlopePrior`."""
+
+    extended_signature = "[rng],[size],(c,k,f)->[rng],(c,k)"
+
+
+class TransitionSlopePrior(Continuous):
+    """Slopes that are standard normal in a constant basis."""
+
+    rv_type = TransitionSlopePriorRV
+    rv_op = TransitionSlopePriorRV.rv_op
+
+    @classmethod
+    def dist(cls, basis: np.ndarray, **kwargs: Any) -> Any:
+        """Return the variable without adding it to a model."""
+        return super().dist([basis], **kwargs)
+
+    def logp(value: Any, basis: Any) -> TensorVariable:
+        """Return the log-density of the coordinates."""
+        squares = _in_basis(value, basis.data) ** 2
+        return as_float(-(squares + math.log(2 * math.pi)).sum(axis=-1) / 2)
+
+
+class InitialSlopePrior(TransitionSlopePrior):
+    """The same, with one axis fewer."""
+
+    rv_type = InitialSlopePriorRV
+    rv_op = InitialSlopePriorRV.rv_op
+    logp = TransitionSlopePrior.logp
+
+
+class LogOddsTransform(Transform):
+    """The free slopes, as whitened steps from the reference's."""
+
+    name = "standardised"
+
+    def __init__(self, start: np.ndarray, basis: np.ndarray, information: np.ndarray) -> None:
+        root = np.linalg.cholesky(information + np.eye(len(information)))
+        self.centre, self.ndim_supp, self.basis, self.root = start, start.ndim, basis, root
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the slopes at these coordinates."""
+        return as_float(self.centre + _combined(value, self.basis @ np.linalg.inv(self.root).T))
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the coordinates of these slopes."""
+        return as_float(_in_basis(value - self.centre, self.basis) @ self.root)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-Jacobian, which is constant."""
+        return as_float(-np.log(self.root.diagonal()).sum())

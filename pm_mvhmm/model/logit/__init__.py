@@ -1,0 +1,1 @@
+"""Covariates on the chain: a multinomial logit for the first state, and one for each move."""
