@@ -56,22 +56,51 @@ def random_covariates(seed, n_units, n_times, shape):
     )
 
 
+def columns_of(names):
+    """List the name and the level of each column of some `random_covariates`."""
+    return [(n, level) for n in names for level in (["north", "south"] if n == "region" else [""])]
+
+
+def column_labels(dim, columns):
+    return {
+        dim: [f"{name}={level}" if level else name for name, level in columns],
+        f"{dim}_name": (dim, [name for name, _ in columns]),
+        f"{dim}_level": (dim, [level for _, level in columns]),
+        f"{dim}_reference": (dim, ["east" if level else "" for _, level in columns]),
+    }
+
+
+def with_logits(params, seed=0, transition_covariates=(), initial_covariates=()):
+    """Add slopes on the chain for some `random_covariates`, as `fit` takes those arguments."""
+    rng, n_states = np.random.default_rng([seed, 5]), params.sizes["state"]
+    if columns := columns_of(transition_covariates):
+        slopes = rng.normal(0, 0.6, (len(columns), n_states, n_states))
+        for own, (name, _) in zip(slopes, columns, strict=True):
+            if (
+                isinstance(transition_covariates, dict)
+                and "state" not in transition_covariates[name]
+            ):
+                own[:] = own[0]
+            own -= own.diagonal().copy()[:, None]
+        dims = "transition_covariate", "state", "next_state"
+        params = params.assign(transition_slope=(dims, slopes))
+        params = params.assign_coords(column_labels(dims[0], columns))
+    if columns := columns_of(initial_covariates):
+        slopes, dims = rng.normal(0, 0.6, (len(columns), n_states)), ("initial_covariate", "state")
+        params = params.assign(initial_slope=(dims, slopes - slopes[:, :1]))
+        params = params.assign_coords(column_labels(dims[0], columns))
+    return params
+
+
 def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=()):
     """Add stable lags, and slopes for some `random_covariates`, as `fit` takes those arguments."""
     rng, shape = np.random.default_rng([seed, 4]), params["mean"].shape
     dims = covariates if isinstance(covariates, dict) else dict.fromkeys(covariates, SLOPE_DIMS)
-    levels = {name: ["north", "south"] if name == "region" else [""] for name in dims}
-    columns = [(name, level) for name in dims for level in levels[name]]
-    if columns:
+    if columns := columns_of(dims):
         sizes = ([params.sizes[d] if d in dims[n] else 1 for d in SLOPE_DIMS] for n, _ in columns)
         slopes = [np.broadcast_to(rng.normal(0, 0.5, size), shape) for size in sizes]
         params = params.assign(slope=(("state", "covariate", "row", "col"), np.stack(slopes, 1)))
-        params = params.assign_coords(
-            covariate=[f"{name}={level}" if level else name for name, level in columns],
-            covariate_name=("covariate", [name for name, _ in columns]),
-            covariate_level=("covariate", [level for _, level in columns]),
-            covariate_reference=("covariate", ["east" if level else "" for _, level in columns]),
-        )
+        params = params.assign_coords(column_labels("covariate", columns))
     if lags and lag_form == "cell":
         slopes = rng.uniform(0.2, 0.7, (shape[0], lags, *shape[1:])) / lags
         params = params.assign(lag_slope=(("state", "lag", "row", "col"), slopes))

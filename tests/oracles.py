@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 
 def enumerate_paths(log_emission, initial, transition):
@@ -30,9 +30,36 @@ def plain_forward(log_emission, initial, transition):
     """Return the log-likelihood of a (..., time, state) table, by the textbook recursion."""
     with np.errstate(divide="ignore"):
         alpha, log_transition = np.log(initial) + log_emission[..., 0, :], np.log(transition)
-    for t in range(1, log_emission.shape[-2]):
-        alpha = logsumexp(alpha[..., None] + log_transition, axis=-2) + log_emission[..., t, :]
+    *batch, n_times, n_states = log_emission.shape
+    by_step = np.broadcast_to(log_transition, (*batch, n_times - 1, n_states, n_states))
+    for t in range(1, n_times):
+        alpha = (
+            logsumexp(alpha[..., None] + by_step[..., t - 1, :, :], axis=-2)
+            + log_emission[..., t, :]
+        )
     return logsumexp(alpha, axis=-1)
+
+
+def plain_covariate(y, label):
+    """Return a covariate's numbers, or the indicator of "name=level", in the shape of `y`."""
+    name, _, level = label.partition("=")
+    x = (y[name] == level).where(y[name].notnull()) if level else y[name]
+    return x.variable.set_dims(y.sizes).to_numpy()
+
+
+def plain_chain(y, params):
+    """Return (unit, state) `initial`, and (unit, step, state, next_state) `transition`."""
+    n_lags, found = params.sizes.get("lag", 0), []
+    for name, times in (("initial", n_lags), ("transition", slice(n_lags + 1, None))):
+        probs, dim = params[name].to_numpy(), f"{name}_covariate"
+        with np.errstate(divide="ignore"):
+            log_odds = np.add.outer(np.zeros(np.shape(y)[:2])[:, times], np.log(probs))
+        for label in params[dim].to_numpy() if f"{name}_slope" in params else ():
+            own = params.sel({dim: label})
+            x = plain_covariate(y, label)[:, times, 0, 0] - float(own.get(f"{dim}_centre", 0))
+            log_odds += np.multiply.outer(np.nan_to_num(x), own[f"{name}_slope"].to_numpy())
+        found.append(softmax(log_odds, axis=-1))
+    return found
 
 
 def plain_means(y, params):
@@ -40,9 +67,7 @@ def plain_means(y, params):
     values, n_lags = np.asarray(y, dtype=float), params.sizes.get("lag", 0)
     means = np.zeros((len(values), values.shape[1] - n_lags, 1, 1, 1)) + params["mean"].to_numpy()
     for label in params["covariate"].to_numpy() if "slope" in params else ():
-        own, (name, _, level) = params.sel(covariate=label), label.partition("=")
-        x = (y[name] == level).where(y[name].notnull()) if level else y[name]
-        x = x.variable.set_dims(y.sizes).to_numpy()[:, n_lags:, None]
+        own, x = params.sel(covariate=label), plain_covariate(y, label)[:, n_lags:, None]
         means += own["slope"].to_numpy() * (x - np.asarray(own.get("covariate_centre", 0)))
     for lag in range(1, n_lags + 1):
         own = params.sel(lag=lag)
@@ -85,5 +110,4 @@ def _log_density(x, cov, state):
 
 def scipy_log_likelihood(y, params):
     """Return the log-likelihood of each unit."""
-    chain = params["initial"].to_numpy(), params["transition"].to_numpy()
-    return plain_forward(scipy_log_densities(y, params), *chain)
+    return plain_forward(scipy_log_densities(y, params), *plain_chain(y, params))

@@ -15,12 +15,25 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import pm_mvhmm as mv
 from pm_mvhmm.bayes.sampling import model_at
-from tests.models import EMISSIONS, hide, random_params, simulate_with_covariates, with_regression
-from tests.oracles import enumerate_paths, plain_means, scipy_log_densities, scipy_log_likelihood
+from tests.models import (
+    EMISSIONS,
+    hide,
+    random_params,
+    simulate_with_covariates,
+    with_logits,
+    with_regression,
+)
+from tests.oracles import (
+    enumerate_paths,
+    plain_chain,
+    plain_means,
+    scipy_log_densities,
+    scipy_log_likelihood,
+)
 
 
 class Case(NamedTuple):
@@ -40,13 +53,16 @@ def truth_with(**variables):
     added = {name: v if isinstance(v, tuple) else ("state", v) for name, v in variables.items()}
 
     def truth(case, seed):
-        terms = {name: case.options[name] for name in TERMS if name in case.options}
-        return with_regression(structured_params(case, seed), seed, **terms).assign(added)
+        params = structured_params(case, seed)
+        for add, names in ((with_regression, TERMS), (with_logits, CHAIN_TERMS)):
+            params = add(params, seed, **{n: case.options[n] for n in names if n in case.options})
+        return params.assign(added)
 
     return truth
 
 
 TERMS = ("lags", "lag_form", "covariates")
+CHAIN_TERMS = ("transition_covariates", "initial_covariates")
 NORMAL = truth_with()
 T = truth_with(nu=[4.0, 7.0])
 MIXED = truth_with(typical_prob=[0.8, 0.9], inflation=[8.0, 12.0])
@@ -55,6 +71,11 @@ FAMILY_TRUTHS = {"normal": NORMAL, "t": T, "contaminated": MIXED}
 CELL = {"lags": 1, "covariates": ["income", "share"]}
 MATRIX = {"lags": 1, "lag_form": "matrix", "covariates": {"income": ["row"], "share": ["state"]}}
 SHARED = {"region": ["row", "col"], "cycle": [], "share": ["state", "col"]}
+MOVES = {"transition_covariates": ["income", "cycle"], "initial_covariates": ["income"]}
+ENTERING = {
+    "transition_covariates": {"income": ["next_state"], "region": ["state", "next_state"]},
+    "initial_covariates": ["region"],
+}
 
 CASES = [
     case("normal", (3, 4), 0, NORMAL, "VVI-EE", n_states=3),
@@ -78,6 +99,13 @@ CASES = [
     case("matrix-cn-missing", (2, 2), 0.05, MIXED, "VEV-EE", emission="contaminated", **MATRIX),
     case("matrix-lags-prior", (2, 3), 0, NORMAL, "VVI-VE", prior=PRIOR, lags=2, lag_form="matrix"),
     case("vector-prior", (3, 1), 0, NORMAL, "VVV-VV", prior=PRIOR, **MATRIX),
+    case("moves", (2, 2), 0, NORMAL, "VVV-VV", n_states=3, **MOVES),
+    case("entering-prior", (2, 2), 0.2, NORMAL, "VEI-EE", n_states=3, prior=PRIOR, **ENTERING),
+    case("moves-t-prior", (2, 2), 0.1, T, "EEE-VI", emission="t", prior=PRIOR, **MOVES, **CELL),
+    case("entering-cn", (2, 2), 0, MIXED, "VII-EE", emission="contaminated", **ENTERING, **MATRIX),
+    case("moves-by-time", (2, 1), 0.2, NORMAL, "EEI-II", transition_covariates=["cycle"]),
+    case("moves-by-unit", (1, 2), 0, NORMAL, "VII-VV", transition_covariates=["region"]),
+    case("first-state", (2, 1), 0, NORMAL, "VVI-II", initial_covariates=["income"]),
 ]
 
 
@@ -91,7 +119,12 @@ def every_structure(name, terms):
         )
 
 
-REGRESSIONS = [*every_structure("cell", CELL), *every_structure("matrix", MATRIX)]
+REGRESSIONS = [
+    *every_structure("cell", CELL),
+    *every_structure("matrix", MATRIX),
+    *every_structure("moves", MOVES),
+    *every_structure("entering", ENTERING | CELL),
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
 
@@ -144,9 +177,8 @@ def draw_panel(case, n_units, n_times, seed):
 
 def enumerated_scores(y, params):
     """Return each unit's log-likelihood, as a sum over all its paths of SciPy's densities."""
-    chain = params["initial"].to_numpy(), params["transition"].to_numpy()
-    tables = scipy_log_densities(y, params)
-    return np.array([logsumexp(enumerate_paths(table, *chain)[1]) for table in tables])
+    units = zip(scipy_log_densities(y, params), *plain_chain(y, params), strict=True)
+    return np.array([logsumexp(enumerate_paths(*unit)[1]) for unit in units])
 
 
 def in_order_of(reference, params):
@@ -170,6 +202,11 @@ def centred_like(reference, params):
             plain_means(past, params.drop_vars("slope", errors="ignore"))[0, 0]
             - params["mean"].values
         )
+    for name in ("initial", "transition"):
+        if f"{name}_slope" in params:
+            effect = params[f"{name}_slope"].dot(reference[f"{name}_covariate_centre"])
+            log_odds = np.log(params[name]) + effect
+            params = params.assign({name: log_odds.copy(data=softmax(log_odds, axis=-1))})
     return params.assign(mean=params["mean"].copy(data=mean)).assign_coords(reference.coords)
 
 
@@ -290,16 +327,27 @@ def test_a_saved_fit_gives_the_same_answers(fit, new_panel, tmp_path):
     xr.testing.assert_identical(loaded.params, fit.params)
     xr.testing.assert_identical(loaded.score(), fit.score())
     xr.testing.assert_identical(loaded.score(new_panel), fit.score(new_panel))
-    future = {name: new_panel[name].isel(time=-1, missing_dims="ignore") for name in fit.covariates}
+    names = fit.covariates | fit.transition_covariates
+    future = {name: new_panel[name].isel(time=-1, missing_dims="ignore") for name in names}
     forecasts = (each.forecast(2, new_panel, covariates=future) for each in (loaded, fit))
     xr.testing.assert_identical(*forecasts)
     assert_array_equal(loaded.trace, fit.trace)
-    for name in ("log_likelihood", "n_parameters", "bic", "structure", "emission", "prior", *TERMS):
+    for name in (
+        "log_likelihood",
+        "n_parameters",
+        "bic",
+        "structure",
+        "emission",
+        "prior",
+        "reason",
+    ):
+        assert getattr(loaded, name) == getattr(fit, name), name
+    for name in (*TERMS, *CHAIN_TERMS):
         assert getattr(loaded, name) == getattr(fit, name), name
 
 
 def test_pymc_has_the_same_density(fit):
-    if not (fit.lags or fit.covariates):
+    if not (fit.lags or any("slope" in name for name in fit.params)):
         law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
         assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
         return
@@ -309,7 +357,7 @@ def test_pymc_has_the_same_density(fit):
 
 
 @pytest.mark.parametrize("regression", REGRESSIONS, ids=lambda case: case.name)
-def test_every_structure_climbs_with_lags_and_slopes(regression):
+def test_every_structure_climbs_with_lags_and_covariates(regression):
     """A quick part of the checks above, all of which these cases take under ``-m slow``."""
     y, start = draw_panel(regression, 20, N_TIMES, SEED), regression.truth(regression, SEED + 1)
     fit = mv.fit(y, **regression.options, init=start, tol=0, max_iter=10)

@@ -47,16 +47,16 @@ def legend_inches(n_states: int) -> float:
 
 
 def state_legend(axes: Axes | np.ndarray, n_states: int, others: Sequence[Artist]) -> None:
-    """Name the states' colours, and any `others`, beside the top right one of `axes`."""
-    subplots = np.asarray(axes).flat
-    ax = max(subplots, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))
+    """Name the states' colours, and any `others`, beside `axes`."""
     colours = state_colours(n_states)
     keys = [Patch(facecolor=colour, label=f"State {k}") for k, colour in enumerate(colours)]
-    side_legend(ax, [*keys, *others])
+    side_legend(axes, [*keys, *others])
 
 
-def side_legend(ax: Axes, keys: Sequence[Artist]) -> None:
-    """Put a legend to the right of `ax`, where it hides nothing."""
+def side_legend(axes: Axes | np.ndarray, keys: Sequence[Artist]) -> None:
+    """Put a legend to the right of the top right one of `axes`, where it hides nothing."""
+    subplots = np.asarray(axes).flat
+    ax = max(subplots, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))
     ax.legend(
         handles=keys,
         loc="upper left",

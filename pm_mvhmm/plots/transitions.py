@@ -12,6 +12,7 @@ from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
 from pm_mvhmm.plots.subplots import one_subplot
 from pm_mvhmm.plots.tick_labels import label_axis
+from pm_mvhmm.plots.transition_effects import plot_effect
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -21,28 +22,41 @@ _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a s
 
 @ignores_underflow
 def plot_transitions(
-    fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: Axes | None = None
-) -> Axes:
+    fit: Fit,
+    *,
+    covariate: str | None = None,
+    posterior: Any = None,
+    prob: float = 0.9,
+    ax: Any = None,
+) -> Any:
     """Show the probability of moving from each state to each state.
 
     The shading follows the square root of the probability, so that rare transitions show.
+    Any covariates of the chain are held at their averages.
 
     Parameters
     ----------
     fit : Fit
+    covariate : str, optional
+        One of ``fit.transition_covariates``. Each move's probability is then drawn against it,
+        over its fitted range or its levels, in one subplot for each state that is left.
     posterior : InferenceData or DataTree, optional
         What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals,
-        as numbers and as the shades of each cell's lower left and upper right corners.
+        as numbers and as the shades of each cell's lower left and upper right corners. With a
+        `covariate`, they are bands.
     prob : float
         The probability of each central interval.
     ax : Axes, optional
-        Where to draw. By default, a new figure.
+        Where to draw. By default, a new figure. With a `covariate`, one for each state, or a single
+        Axes to divide among them.
 
     Returns
     -------
-    Axes
+    Axes, or with a `covariate` a numpy.ndarray of Axes, shape (state,)
     """
     require_fit(fit)
+    if covariate is not None:
+        return plot_effect(fit, covariate, posterior, prob, ax)
     params, ends, bounds = fit.params, interval_ends(prob), None
     transition, n_states = params["transition"].to_numpy(), fit.n_states
     if posterior is not None:

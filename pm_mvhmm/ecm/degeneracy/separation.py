@@ -30,7 +30,12 @@ _ROUNDING: Final = 1e-9  # in the objective
 # For an indicator, it means that fewer than 0.04 moves are expected at one of its two values.
 _UNBOUNDED: Final = 5.0
 _LEAST_INFORMATION: Final = 1e-6
-_MOST_NAMED: Final = 6
+
+_SEPARATION: Final = (
+    "This is separation: the covariate tells, or nearly, which units have that outcome, or it "
+    "hardly varies among those that could. Such a slope is not an estimate, and only shows where "
+    "the iterations stopped. So does that probability at the average."
+)
 
 
 class _Table(NamedTuple):
@@ -65,7 +70,8 @@ def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settle
             break
     tables = _tables(problem, run, designs)[1]
     unbounded = [text for table in tables for text in _describe_unbounded(table)]
-    if not (faults := unbounded + [text for table in tables for text in _describe_never(table)]):
+    never = [text for table in tables for text in _describe_never(table)]
+    if not (faults := unbounded + [_SEPARATION] * bool(unbounded) + never):
         return run
     status = SEPARATED if unbounded and run.status == CONVERGED else run.status
     return run._replace(status=status, reason=" ".join([*faults, _advice(tables)]))
@@ -110,12 +116,10 @@ def _describe_unbounded(table: _Table) -> list[str]:
     for name in names_of(columns):
         own = [column.name == name for column in columns]
         if (marked := is_unbounded[own].any(axis=0)).any():
-            texts.append(
-                f"The covariate {name!r} has no finite slope on {_name_outcomes(table, marked)}. "
-                "It separates the units with that outcome from the rest, or nearly, or it hardly "
-                "varies among them. Such a slope, and the probability at the average, only show "
-                "where the iterations stopped: they are not estimates."
-            )
+            is_shared = len(marked) > 1 and table.is_shared[own.index(True)]
+            others = ", nor on the moves that share those effects" * is_shared
+            outcomes = _name_outcomes(table, marked)
+            texts.append(f"The covariate {name!r} has no finite slope on {outcomes}{others}.")
     return texts
 
 
@@ -174,10 +178,10 @@ def _describe_never(table: _Table) -> list[str]:
         return []
     columns = [c for c, own in zip(table.design.columns, is_lost, strict=True) if own.any()]
     marked = ~is_possible & is_lost.any(axis=(0, 2))[:, None]
+    verb = "occur" if marked.sum() > 1 else "occurs"
     text = (
-        f"The fit finds that {_name_outcomes(table, marked)} never occur{'s' * (marked.sum() == 1)}"
-        f", so {show_some(names_of(columns))} can have no slope there: what `params` shows is only "
-        "a placeholder."
+        f"In this fit {_name_outcomes(table, marked)} never {verb}, so "
+        f"{show_some(names_of(columns))} can have no slope there: `params` holds a placeholder."
     )
     if marked.diagonal().any():
         text += " Against a reference that never occurs, only differences of slopes have a meaning."
@@ -185,15 +189,13 @@ def _describe_never(table: _Table) -> list[str]:
 
 
 def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
-    def name(j: int, k: int) -> str:
-        if table.design.dim == INITIAL_COVARIATE:
-            return f"starting in state {k}"
-        return f"staying in state {j}" if j == k else f"the move from state {j} to state {k}"
-
-    names = [name(j, k) for j, k in np.argwhere(marked)]
-    if len(names) > _MOST_NAMED:
-        moves = ", ".join(f"{j} to {k}" for j, k in np.argwhere(marked))
-        return f"the moves from state {moves}" if len(marked) > 1 else ", ".join(names)
+    places = np.argwhere(marked).tolist()
+    if table.design.dim == INITIAL_COVARIATE:
+        names = [f"starting in state {k}" for _, k in places]
+    else:
+        moves = [f"from state {j} to state {k}" for j, k in places if j != k]
+        names = [f"the move{'s' * (len(moves) > 1)} {moves[0]}", *moves[1:]] if moves else []
+        names += [f"staying in state {j}" for j, k in places if j == k]
     return " and ".join([", ".join(names[:-1]), names[-1]] if names[1:] else names)
 
 
