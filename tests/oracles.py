@@ -86,7 +86,7 @@ def scipy_log_densities(y, params):
     errors = errors.reshape(*means.shape[:3], -1)
     observed, table = ~np.isnan(errors[:, :, 0]), np.zeros(means.shape[:3])
     for k in range(table.shape[-1]):
-        state = {name: values.to_numpy()[k] for name, values in params.data_vars.items()}
+        state = {n: v.to_numpy()[k] for n, v in params.data_vars.items() if v.dims[0] == "state"}
         cov = np.kron(state["row_cov"], state["col_cov"])
         for seen in np.unique(observed[observed.any(axis=-1)], axis=0):
             alike = (observed == seen).all(axis=-1)

@@ -9,12 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.families import FAMILY_PARAMETERS, family_with
-from pm_mvhmm.model.logit.part import ACTS_ON
+from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import (
     DECLARED,
     Parameters,
     declared_with,
-    parameters_of,
     terms_with,
     with_twins,
 )
@@ -67,7 +66,7 @@ def posterior_draws(
 
 def terms_in(posterior: xr.Dataset) -> Terms:
     """Return the terms of a posterior. A model of the user's may reuse their names."""
-    acts_on = dict.fromkeys(regression.PARAMETERS, "mean") | ACTS_ON
+    acts_on = dict.fromkeys(regression.PARAMETERS, "mean") | logit.ACTS_ON
     found = {
         p.name: posterior[p.name]
         for p, name in acts_on.items()
@@ -79,8 +78,12 @@ def terms_in(posterior: xr.Dataset) -> Terms:
 
 
 def _require_same_terms(posterior: xr.Dataset, params: xr.Dataset) -> None:
-    if extra := [p.name for p in parameters_of(terms_in(posterior)) if p.name not in params]:
-        raise ValueError(f"The posterior has {show_some(extra)}, which this fit lacks.")
+    terms = terms_in(posterior)
+    for name, part in (("mean", regression), ("chain", logit)):
+        if extra := [p.name for p in part.parameters_of(terms) if p.name not in params]:
+            raise ValueError(
+                f"The posterior has {show_some(extra)}, which this fit's {name} lacks."
+            )
 
 
 def _require_same_centres(
