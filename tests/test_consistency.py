@@ -357,6 +357,7 @@ def test_pymc_has_the_same_density(fit):
 
 
 @pytest.mark.parametrize("regression", REGRESSIONS, ids=lambda case: case.name)
+@pytest.mark.filterwarnings("ignore:.* slopes that cannot be estimated")  # on so few units
 def test_every_structure_climbs_with_lags_and_covariates(regression):
     """A quick part of the checks above, all of which these cases take under ``-m slow``."""
     y, start = draw_panel(regression, 20, N_TIMES, SEED), regression.truth(regression, SEED + 1)

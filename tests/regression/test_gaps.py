@@ -11,7 +11,8 @@ from scipy.special import softmax
 
 import pm_mvhmm as mv
 from pm_mvhmm.results.gaps import FirstMatrices
-from tests.models import hide, random_params, simulate_with_covariates, with_regression
+from tests.models import hide, random_params, simulate_with_covariates, with_logits, with_regression
+from tests.oracles import plain_chain
 from tests.results.known import fit_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
@@ -50,17 +51,15 @@ def components(params):
             yield k, 0.0, 1.0
 
 
-def enumerated_moments(fit, series):
+def enumerated_moments(fit, series, chain=None):
     """Return the mean and standard deviation of each cell of one (time, row, col) series."""
     params, n_lags, size = fit.params, fit.lags, series[0].size
     values, first = series.ravel(), FirstMatrices.like(fit.y, n_lags)
     seen, states = ~np.isnan(values), [params.isel(state=k) for k in range(fit.n_states)]
     lags = [np.hstack([lag_matrix(s, lag) for lag in range(n_lags, 0, -1)]) for s in states]
     covs = [np.kron(s["row_cov"], s["col_cov"]) for s in states]
-    chain, means = (
-        np.log(np.vstack([params["transition"], params["initial"]])),
-        params["mean"].values,
-    )
+    initial, moves = chain or [each[0] for each in plain_chain(series[None], params)]
+    means, steps = params["mean"].values, np.arange(len(moves))
     log_weights, moments = [], []
     for path in product(list(components(params)), repeat=len(series) - n_lags):
         system, order = np.eye(values.size), [k for k, *_ in path]
@@ -73,7 +72,7 @@ def enumerated_moments(fit, series):
         gain = np.linalg.solve(cov[seen][:, seen], cov[seen]).T
         log_weights.append(
             stats.multivariate_normal(mean[seen], cov[seen][:, seen]).logpdf(values[seen])
-            + chain[[-1, *order[:-1]], order].sum()
+            + np.log([initial[order[0]], *moves[steps, order[:-1], order[1:]]]).sum()
             + sum(share for _, share, _ in path)
         )
         mean = mean + gain @ (values - mean)[seen]
@@ -167,3 +166,19 @@ def test_a_missing_covariate_is_taken_at_its_centre_with_a_warning(lags):
     y["income"][0, -1], at_centre["income"][0, -1] = np.nan, 0
     with pytest.warns(UserWarning, match="Where 'income' is missing, it is taken at its average"):
         assert_allclose(fit.impute(y)["mean"], fit.impute(at_centre)["mean"])
+
+
+@pytest.mark.parametrize("names", [["income"], ["cycle"], ["region"]], ids=str)
+def test_gaps_are_filled_under_each_units_own_chain(names):
+    params = with_regression(random_params(1, n_rows=2, n_cols=1, spread=2.0), 1, lags=1)
+    params = with_logits(params, 1, names, ["income"])
+    params["transition_slope"] = 4 * params["transition_slope"]
+    fit = fit_at(params, simulate_with_covariates(params, 40, 8, 0)["y"])
+    y = fit.y[:3, :6]
+    y[:, 1:3] = y[:, 4] = np.nan
+    copies = fit.impute(y.isel(unit=np.arange(150) // 50).drop_vars("unit"))
+    for unit, chain in enumerate(zip(*plain_chain(y, params), strict=True)):
+        own, series = copies.isel(unit=slice(50 * unit, 50 * unit + 50)), y[unit].to_numpy()
+        assert_near(
+            own.mean("unit"), *enumerated_moments(fit, series, chain), np.isnan(series), 0.06
+        )

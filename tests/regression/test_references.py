@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.special import logit, softmax
+from scipy.special import logit
 from statsmodels.regression.linear_model import GLS, OLS
 from statsmodels.tsa.vector_ar.var_model import VAR
 
 import pm_mvhmm as mv
-from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.results.evaluation import Evaluation
 from tests.models import DATA, hide, random_params, reference_panel
+from tests.r_fits import labelled
 from tests.regression.plain_likelihood import (
     SLOPE_DIMS,
     PlainLikelihood,
@@ -23,10 +22,10 @@ from tests.regression.plain_likelihood import (
     lagged_matrices,
     maximise,
 )
+from tests.results.known import fit_at
 
 OPTIONS = {"n_jobs": 1, "random_seed": 0}
 TO_THE_LIMIT = {"tol": 0, "max_iter": 200, "search": "paper", **OPTIONS}
-R_FITS = json.loads((DATA / "covariate_fits.json").read_text())
 MVHMRM_FITS = json.loads((DATA / "mvhmrm_parameters.json").read_text())
 
 
@@ -178,81 +177,6 @@ def test_the_optimiser_finds_what_a_run_that_is_cut_short_leaves():
     assert found == pytest.approx(best.log_likelihood, abs=1e-4)
 
 
-def labelled(y, names, **arrays):
-    """Return uncentred parameters, with a slope for each of the covariates `names`."""
-    arrays = Parameters({name: np.array(x, float) for name, x in arrays.items() if np.size(x)})
-    params = arrays.to_dataset(y.get_index("row"), y.get_index("col"))
-    return params.assign_coords(covariate=names) if names else params
-
-
-def log_likelihood_at(params, y, **varying):
-    arrays = Parameters.from_dataset(params)
-    scored, regressors = arrays.design_in(params).apply(y)
-    return Evaluation(scored, arrays, regressors, **varying).smooth()[0].sum()
-
-
-def panel_of(reference):
-    if reference["panel"] == "speed":
-        return reference_panel("speed")
-    columns = {name: name for name in ("unit", "time", "row", "col", "value")}
-    return mv.read_panel(DATA / f"{reference['panel']}.csv", **columns, covariates=["x", "z"])
-
-
-def parameters_of(reference, y):
-    """Translate a fit of LMest or depmixS4. A chain that has covariates becomes a uniform one."""
-    theirs, n_states = reference["params"], reference["n_states"]
-    names = [name for name in reference["mean_design"] if name in ("x", "z")]
-    mean, slope, lag = np.split(np.array(theirs["coef"]), [1, 1 + len(names)], axis=2)
-    uniform = np.full((n_states, n_states), 1 / n_states)
-    return labelled(
-        y,
-        names,
-        initial=theirs.get("initial", uniform[0]),
-        transition=theirs.get("transition", uniform),
-        mean=mean,
-        slope=slope.mT[..., None],
-        row_cov=theirs["cov"],
-        col_cov=np.ones((n_states, 1, 1)),
-        **({"row_lag": lag[:, None], "col_lag": np.ones((n_states, 1, 1, 1))} if lag.size else {}),
-    )
-
-
-CONSTANT_CHAINS = {
-    f"{each['package'].split()[0]} on {each['panel']}": each
-    for each in R_FITS
-    if each["panel"] != "sim_chain" and each["initial_design"] == each["transition_design"] == ["1"]
-}
-
-
-@pytest.mark.parametrize("reference", CONSTANT_CHAINS.values(), ids=CONSTANT_CHAINS)
-def test_covariates_in_the_mean_agree_with_r(reference):
-    y, theirs = panel_of(reference), reference["log_likelihood"]
-    error = log_likelihood_at(parameters_of(reference, y), y) - theirs
-    dims = ["row", "col"] if reference["slopes_shared"] else SLOPE_DIMS
-    covariates = dict.fromkeys(reference["mean_design"][1:], dims)
-    # The default tolerance stops at a gain of 1e-5 on 1,200 matrices, too soon to compare to 1e-6.
-    model = reference["n_states"], reference["structure"]
-    fit = mv.fit(y, *model, covariates=covariates, tol=1e-12, **OPTIONS)
-    assert abs(error) < 1e-6
-    assert fit.log_likelihood > theirs - 1e-6
-    assert fit.n_parameters == reference["n_parameters"]
-
-
-def test_lags_agree_with_depmixs4_given_its_chain():
-    (reference,) = (each for each in R_FITS if "lag_y1" in each["mean_design"])
-    y, theirs = panel_of(reference), reference["params"]
-    x, z = (covariate_values(y, name)[:, 1:, 0, 0] for name in ("x", "z"))
-    design = np.stack([np.ones(x.shape), x, z], axis=-1)
-    initial = softmax(np.einsum("kc,ic->ik", theirs["initial_coef"], design[:, 0]), axis=-1)
-    moves = softmax(np.einsum("jkc,itc->itjk", theirs["transition_coef"], design[:, 1:]), axis=-1)
-    ours = log_likelihood_at(parameters_of(reference, y), y, initial=initial, transition=moves)
-    assert ours == pytest.approx(reference["log_likelihood"], abs=1e-6)
-
-    # Their chain has a slope on each of 2 covariates for its 2 + 3 × 2 free probabilities.
-    fit = mv.fit(y, 3, "VVV-II", lags=1, lag_form="matrix", covariates=["x", "z"], **OPTIONS)
-    assert fit.n_parameters + 2 * (2 + 3 * 2) == reference["n_parameters"]
-
-
 @pytest.fixture(scope="module")
 def provinces():
     """Return logit unemployment, with each sex's logit participation as a covariate."""
@@ -265,8 +189,10 @@ def provinces():
 def test_the_likelihood_of_the_matrix_regression_is_reproduced(reference, provinces):
     theirs = dict(reference["params"])
     coef = np.array(theirs.pop("coef")).mT[..., None].repeat(provinces.sizes["col"], axis=-1)
-    params = labelled(provinces, ["M", "F"], mean=coef[:, 0], slope=coef[:, 1:], **theirs)
-    error = log_likelihood_at(params, provinces) - reference["log_likelihood"]
+    params = labelled(
+        provinces, {"covariate": ["M", "F"]}, mean=coef[:, 0], slope=coef[:, 1:], **theirs
+    )
+    error = fit_at(params, provinces).score().sum() - reference["log_likelihood"]
     assert abs(error) < 1e-6
 
 

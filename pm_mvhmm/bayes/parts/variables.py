@@ -85,7 +85,8 @@ def add_variable(
 
 def add_constant(name: str, value: np.ndarray) -> TensorVariable:
     """Record a parameter that is fixed, so that every posterior has the same names."""
-    tensor = pt.constant(value.astype(pytensor.config.floatX))
+    # Predictive sampling makes each variable of a posterior an input, which a constant cannot be.
+    tensor = pt.tensor_copy(pt.constant(value.astype(pytensor.config.floatX)))
     return pm.Deterministic(name, tensor, dims=DECLARED[name].dims)
 
 

@@ -324,8 +324,8 @@ def test_one_wrong_bit_in_a_number_is_noticed(path):
 def test_a_newer_file_asks_for_an_upgrade(path):
     true_fit().save(path)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         load(path)
 
 
