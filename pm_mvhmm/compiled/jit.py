@@ -27,7 +27,7 @@ _SOURCES = {"markov": ["compiled/*.py", "markov/*.py"]}
 _SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
 _SOURCES["model"] = [*_SOURCES["emissions"], "model/**/*.py"]
 _SOURCES["ecm"] = [*_SOURCES["markov"], *_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
-_SOURCES["results"] = [*_SOURCES["markov"], "results/gap_sweep.py"]
+_SOURCES["results"] = [*_SOURCES["markov"], "results/gap_*.py"]
 _SOURCES["bayes"] = [*_SOURCES["markov"], *_SOURCES["model"], "bayes/ops/*.py"]
 
 

@@ -13,12 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.jit import kernel, uncounted
 from pm_mvhmm.compiled.lanes import WIDTH, load, store
 from pm_mvhmm.compiled.matrices import padded
 from pm_mvhmm.markov.logspace import log_sum_exp
 from pm_mvhmm.markov.paths import pick
-from pm_mvhmm.markov.smoothing import of_unit
 
 
 class Gaps(NamedTuple):
@@ -65,19 +64,16 @@ def sweep(
     for unit in range(n_units):
         start, own = gaps.start[unit], chosen[unit]
         _integrate_future(gaps, options, unit, own, future, work)
-        _clear(past, gaps.most)
-        places = gaps.place[start[0] : start[n_lags]]
-        _add_quadratic(past, 1.0, gaps.first_quadratic, gaps.first_linear[unit], places, 0)
+        begin(past, gaps, unit)
         for t in range(n_occasions):
             size = start[t + n_lags + 1] - start[t]
             for c in range(len(log_weights)):
-                _clear(trials[c], size)
-                _add_shifted(trials[c], past, size, 0, 0)
+                copy(trials[c], past, size)
                 _add_shifted(trials[c], future[t], size, 0, 0)
-                _add_occasion(trials[c], gaps, options, unit, t, c)
-                log_weights[c] = _integrate(trials[c], size, 0, size) - trials[c, 0, 0] / 2
-                log_weights[c] += options.log_weight[unit, t, c]
-                log_weights[c] += _log_moves(options, unit, own, t, c)
+                log_weights[c] = log_density(trials[c], gaps, options, unit, t, c)
+                log_weights[c] += log_move(options, unit, t, own[t - 1], c)
+                if t + 1 < n_occasions:
+                    log_weights[c] += log_move(options, unit, t + 1, c, own[t + 1])
             own[t], log_total = pick(log_weights, uniforms[unit, t]), log_sum_exp(log_weights)
             for c in range(len(log_weights)):
                 weight = math.exp(log_weights[c] - log_total)
@@ -85,21 +81,14 @@ def sweep(
                     mean, variance = -trials[c, 1 + i, 0], -trials[c, 1 + i, 1 + i]
                     out.moments[0, start[t] + i] += weight * mean
                     out.moments[1, start[t] + i] += weight * (mean * mean + variance)
-
-            n_oldest = start[t + 1] - start[t]
-            _clear(work, size)
-            _add_shifted(work, past, size, 0, 0)
-            _add_occasion(work, gaps, options, unit, t, own[t])
-            _integrate(work, size, 0, n_oldest)
-            _clear(past, max(size, start[min(t + n_lags + 2, len(start) - 1)] - start[t + 1]))
-            _add_shifted(past, work, size - n_oldest, 0, n_oldest)
+            advance(past, past, work, gaps, options, unit, t, own[t])
         places = gaps.place[start[n_occasions] : start[-1]]
         _write_last(
             past, places, n_occasions * gaps.n_cells, out.last_mean[unit], out.last_cov[unit]
         )
 
 
-@subroutine
+@uncounted
 def _integrate_future(
     gaps: Gaps,
     options: Candidates,
@@ -113,26 +102,75 @@ def _integrate_future(
     _clear(future[-1], gaps.most)
     for t in range(len(own) - 1, 0, -1):
         size, n_kept = start[t + n_lags + 1] - start[t], start[t + n_lags] - start[t]
-        _clear(work, size)
-        _add_shifted(work, future[t], size, 0, 0)
+        copy(work, future[t], size)
         _add_occasion(work, gaps, options, unit, t, own[t])
         _integrate(work, size, n_kept, size)
         _clear(future[t - 1], start[t + n_lags] - start[t - 1])
         _add_shifted(future[t - 1], work, n_kept, start[t] - start[t - 1], 0)
 
 
-@subroutine
-def _log_moves(options: Candidates, unit: int, own: np.ndarray, t: int, candidate: int) -> float:
-    state, moves = options.state[candidate], of_unit(options.log_transition, unit)
-    varies = len(moves) > 1
+@uncounted
+def log_move(options: Candidates, unit: int, t: int, last: int, candidate: int) -> float:
+    """Return the log-probability of a candidate's state at occasion t, after that of the `last`."""
     if t == 0:
-        into = of_unit(options.log_initial, unit)[state]
-    else:
-        into = moves[(t - 1) * varies, options.state[own[t - 1]], state]
-    return into + (moves[t * varies, state, options.state[own[t + 1]]] if t + 1 < len(own) else 0.0)
+        return options.log_initial[unit % len(options.log_initial), options.state[candidate]]
+    moves = options.log_transition[unit % len(options.log_transition)]
+    return moves[t - 1 if len(moves) > 1 else 0, options.state[last], options.state[candidate]]
 
 
-@subroutine
+@uncounted
+def begin(past: np.ndarray, gaps: Gaps, unit: int) -> None:
+    """Write the quadratic of the matrices that are conditioned on."""
+    places = gaps.place[gaps.start[unit, 0] : gaps.start[unit, gaps.n_lags]]
+    _clear(past, gaps.most)
+    _add_quadratic(past, 1.0, gaps.first_quadratic, gaps.first_linear[unit], places, 0)
+
+
+@uncounted
+def advance(
+    to: np.ndarray,
+    past: np.ndarray,
+    work: np.ndarray,
+    gaps: Gaps,
+    options: Candidates,
+    unit: int,
+    t: int,
+    candidate: int,
+) -> None:
+    """Write what the `past` and occasion t say of the next window."""
+    start, end = gaps.start[unit], t + gaps.n_lags + 1
+    size, n_oldest = start[end] - start[t], start[t + 1] - start[t]
+    copy(work, past, size)
+    _add_occasion(work, gaps, options, unit, t, candidate)
+    _integrate(work, size, 0, n_oldest)
+    _clear(to, max(size, start[min(end + 1, len(start) - 1)] - start[t + 1]))
+    _add_shifted(to, work, size - n_oldest, 0, n_oldest)
+
+
+@uncounted
+def log_density(
+    others: np.ndarray, gaps: Gaps, options: Candidates, unit: int, t: int, candidate: int
+) -> float:
+    """Add occasion t to the quadratic of the `others`, and integrate out its whole window."""
+    _add_occasion(others, gaps, options, unit, t, candidate)
+    size = gaps.start[unit, t + gaps.n_lags + 1] - gaps.start[unit, t]
+    return log_integral(others, size) + options.log_weight[unit, t, candidate]
+
+
+@uncounted
+def log_integral(matrix: np.ndarray, size: int) -> float:
+    """Integrate out all `size` cells, as `_integrate` does."""
+    return _integrate(matrix, size, 0, size) - matrix[0, 0] / 2
+
+
+@uncounted
+def copy(to: np.ndarray, source: np.ndarray, size: int) -> None:
+    """Copy a quadratic in `size` cells, but for its constant."""
+    _clear(to, size)
+    _add_shifted(to, source, size, 0, 0)
+
+
+@uncounted
 def _add_occasion(
     to: np.ndarray, gaps: Gaps, options: Candidates, unit: int, t: int, candidate: int
 ) -> None:
@@ -141,7 +179,7 @@ def _add_occasion(
     _add_quadratic(to, factor, gaps.quadratic[k], gaps.linear[unit, t, k], places, t * gaps.n_cells)
 
 
-@subroutine
+@uncounted
 def _add_quadratic(
     to: np.ndarray,
     factor: float,
@@ -158,7 +196,7 @@ def _add_quadratic(
             to[1 + i, 1 + j] += factor * quadratic[places[i] - origin, places[j] - origin]
 
 
-@subroutine
+@uncounted
 def _add_shifted(to: np.ndarray, source: np.ndarray, size: int, at: int, first: int) -> None:
     """Add the quadratic in `size` cells of `source` from `first`, but for its constant, at `at`."""
     for i in range(1, size + 1):
@@ -168,14 +206,14 @@ def _add_shifted(to: np.ndarray, source: np.ndarray, size: int, at: int, first: 
             to[at + i, at + j] += source[first + i, first + j]
 
 
-@subroutine
+@uncounted
 def _clear(matrix: np.ndarray, size: int) -> None:
     for i in range(size + 1):
         for at in range(0, size + 1, WIDTH):
             store(matrix, (i, at), 0.0)
 
 
-@subroutine
+@uncounted
 def _integrate(matrix: np.ndarray, size: int, first: int, stop: int) -> float:
     """Integrate out some of `size` cells by the sweep operator, and return −½ log|Q| of those.
 
@@ -196,7 +234,7 @@ def _integrate(matrix: np.ndarray, size: int, first: int, stop: int) -> float:
     return -log_det / 2
 
 
-@subroutine
+@uncounted
 def _write_last(
     past: np.ndarray, places: np.ndarray, origin: int, mean: np.ndarray, cov: np.ndarray
 ) -> None:

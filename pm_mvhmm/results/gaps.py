@@ -21,6 +21,7 @@ from pm_mvhmm.panel.covariates import covariate_values, first_place, is_missing
 from pm_mvhmm.panel.design import Design
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.gap_start import N_PARTICLES, draw_start
 from pm_mvhmm.results.gap_sweep import Candidates, Conditional, Gaps, sweep
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show_some, warn
@@ -28,7 +29,7 @@ from pm_mvhmm.support.messages import show_some, warn
 #: The number of sweeps that are averaged over, in chains of `_KEPT`.
 N_SWEEPS: Final = 128
 _KEPT: Final = 8
-_DISCARDED: Final = 3  # Each chain starts from a path drawn under the partial likelihood.
+_DISCARDED: Final = 3  # Each chain starts from a particle filter's draw.
 
 
 class FirstMatrices(NamedTuple):
@@ -104,7 +105,8 @@ def sweeps(
     n_kept = min(count, _KEPT)
     for _, step in product(range(count // n_kept), range(-_DISCARDED, n_kept)):
         if step == -_DISCARDED:
-            chosen, options = partial.sample_paths(rng), proposal.draw(rng)
+            options = proposal.draw(rng)
+            chosen = draw_start(gaps, options, rng.random((len(y), scored.shape[1] + 1)))
         else:
             options = proposal.redraw(options, chosen, rng)
         shapes = (2, len(gaps.place)), (len(y), size), (len(y), size, size)
@@ -120,7 +122,8 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
     counts = missing.sum(axis=(2, 3)).cumsum()
     start = sliding_window_view(np.append(0, counts), n_times + 1)[::n_times].copy()
     most = int((start[:, n_lags + 1 :] - start[:, : -n_lags - 1]).max())
-    n_floats = params.n_states * 3 * ((n_lags + 1) * n_cells) ** 2 + n_times * (most + 17) ** 2
+    n_floats = params.n_states * 3 * ((n_lags + 1) * n_cells) ** 2
+    n_floats += (n_times + 2 * N_PARTICLES) * (most + 17) ** 2
     require_memory(8.0 * n_floats, "Running the lags through the gaps of this panel")
 
     filled = y.copy(deep=False, data=np.where(missing, first.mean, y))

@@ -168,6 +168,12 @@ def test_a_missing_covariate_is_taken_at_its_centre_with_a_warning(lags):
         assert_allclose(fit.impute(y)["mean"], fit.impute(at_centre)["mean"])
 
 
+def pooled(copies):
+    """Return the moments over all the copies' sweeps. One copy's can miss a rare path."""
+    variance = (copies["sd"] ** 2).mean("unit") + copies["mean"].var("unit")
+    return {"mean": copies["mean"].mean("unit"), "sd": np.sqrt(variance)}
+
+
 @pytest.mark.parametrize("names", [["income"], ["cycle"], ["region"]], ids=str)
 def test_gaps_are_filled_under_each_units_own_chain(names):
     params = with_regression(random_params(1, n_rows=2, n_cols=1, spread=2.0), 1, lags=1)
@@ -176,9 +182,20 @@ def test_gaps_are_filled_under_each_units_own_chain(names):
     fit = fit_at(params, simulate_with_covariates(params, 40, 8, 0)["y"])
     y = fit.y[:3, :6]
     y[:, 1:3] = y[:, 4] = np.nan
-    copies = fit.impute(y.isel(unit=np.arange(150) // 50).drop_vars("unit"))
+    copies = fit.impute(y.isel(unit=np.arange(1500) // 500).drop_vars("unit"))
     for unit, chain in enumerate(zip(*plain_chain(y, params), strict=True)):
-        own, series = copies.isel(unit=slice(50 * unit, 50 * unit + 50)), y[unit].to_numpy()
-        assert_near(
-            own.mean("unit"), *enumerated_moments(fit, series, chain), np.isnan(series), 0.06
-        )
+        own, series = copies.isel(unit=slice(500 * unit, 500 * unit + 500)), y[unit].to_numpy()
+        assert_near(pooled(own), *enumerated_moments(fit, series, chain), np.isnan(series), 0.06)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_states_far_apart_are_found_on_both_sides_of_a_gap(seed):
+    """One state at a time, a sampler could not leave a wrong pair of them."""
+    params = with_regression(random_params(seed, n_rows=2, n_cols=1, spread=2.0), 1, lags=1)
+    fit = fit_at(params, simulate_with_covariates(params, 40, 8, 0)["y"])
+    y = fit.y[:5, :6].to_numpy()
+    y[:, 1:3] = y[:, 4] = np.nan
+    copies = fit.impute(y.repeat(50, axis=0))
+    for unit, series in enumerate(y):
+        own = pooled(copies.isel(unit=slice(50 * unit, 50 * unit + 50)))
+        assert_near(own, *enumerated_moments(fit, series), np.isnan(series), 0.1)
