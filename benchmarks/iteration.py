@@ -25,7 +25,7 @@ def iteration_seconds(
 ) -> float:
     """Time an iteration of `mv.fit`, less what a call costs whatever its length.
 
-    The `terms` of the mean, such as `lags`, are passed on to it.
+    The `terms` of the model, such as `lags`, are passed on to it.
     """
 
     def run(length: int) -> float:

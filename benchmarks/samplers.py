@@ -55,13 +55,15 @@ def main() -> None:
     parser.add_argument("--emission", default="normal")
     parser.add_argument("--lags", type=int, default=0)
     parser.add_argument("--lag-form", default="cell")
-    parser.add_argument("--covariates", nargs="+", help="further columns of the file")
+    for kind in ("covariates", "transition-covariates", "initial-covariates"):
+        parser.add_argument(f"--{kind}", nargs="+", help="further columns of the file")
     parser.add_argument("--samplers", nargs="+", default=["pymc", "nutpie", "numpyro"])
     parser.add_argument("--draws", type=int, default=1000)
     arguments = parser.parse_args()
     y = italy_like() if arguments.file is None else read_transformed(arguments.file)
     print(f"PyMC {pm.__version__}, {'×'.join(map(str, y.shape))} panel, {arguments.states} states")
-    options = {n: getattr(arguments, n) for n in ("emission", "lags", "lag_form", "covariates")}
+    names = ("emission", "lags", "lag_form", "covariates")
+    options = {name: value for name, value in vars(arguments).items() if name.endswith(names)}
     for structure in arguments.structures:
         fit = mv.fit(y, arguments.states, structure, random_seed=0, **options)
         for sampler in arguments.samplers:

@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 import tracemalloc
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -40,11 +41,17 @@ def fit_largest(truth: xr.Dataset) -> str:
     return f"{seconds:.1f} s, {peak / 1e9:.2f} GB, {shortfall:.2f} under a run from the truth"
 
 
-def print_growth(truth: xr.Dataset, **terms: Any) -> None:
-    """Print each shape's figures, as ratios to those of the first, for a mean with `terms`."""
+def print_growth(
+    truth: xr.Dataset,
+    with_covariates: Callable[[xr.DataArray], xr.DataArray] = lambda y: y,
+    long_series: bool = True,
+    **terms: Any,
+) -> None:
+    """Print each shape's figures, as ratios to those of the first, for a model with `terms`."""
     # A shape counts the scored times, so that ten times the times is ten times the work.
-    lags = terms.get("lags", 0)
-    panels = [mv.simulate(truth, n, length + lags, random_seed=0)["y"] for n, length in SHAPES]
+    lags, shapes = terms.get("lags", 0), SHAPES if long_series else SHAPES[:-1]
+    drawn = (mv.simulate(truth, n, length + lags, random_seed=0) for n, length in shapes)
+    panels = [with_covariates(each["y"]) for each in drawn]
     # The shapes take turns, so that a change in the machine's speed reaches them all.
     times = np.array(
         [
@@ -53,7 +60,7 @@ def print_growth(truth: xr.Dataset, **terms: Any) -> None:
         ]
     )
     sizes = [peak_bytes(y, truth, **terms) for y in panels]
-    for shape, seconds, size in zip(SHAPES, times.T, sizes, strict=True):
+    for shape, seconds, size in zip(shapes, times.T, sizes, strict=True):
         low, middle, high = np.quantile(seconds / times[:, 0], [0.25, 0.5, 0.75])
         print(
             f"{shape}: {1e3 * np.median(seconds):.2f} ms (×{middle:.1f}, quartiles {low:.1f} and "

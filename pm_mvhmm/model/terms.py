@@ -66,9 +66,16 @@ class Terms(NamedTuple):
         return self._replace(lags=lags, lag_form=lag_form if lags else CELL)
 
     def narrowed(self, design: Design) -> Design:
-        """Return `design` with a rule that leaves out no more cells than these terms must."""
-        centre = design.lag_centre[: self.lags]
-        return design._replace(lags=self.lags, needs_whole=self.matrix_lags > 0, lag_centre=centre)
+        """Return `design` with a rule that leaves out no more cells than these terms must.
+
+        The chain may then run through times at which the fit did not need its covariates.
+        """
+        return design._replace(
+            lags=self.lags,
+            needs_whole=self.matrix_lags > 0,
+            lag_centre=design.lag_centre[: self.lags],
+            chain=tuple(each._replace(is_required=False) for each in design.chain),
+        )
 
     def smaller(self) -> list["Terms"]:
         """List the terms nested in these: with ever fewer lags, a constant chain, and none."""

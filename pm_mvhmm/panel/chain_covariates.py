@@ -24,9 +24,12 @@ from pm_mvhmm.panel.covariates import (
     names_of,
 )
 from pm_mvhmm.panel.dims import COL, INITIAL_COVARIATE, ROW, TIME, TRANSITION_COVARIATE, UNIT
+from pm_mvhmm.support.messages import warn
 
 #: The values where there are no covariates, (unit or 1, time or 1, column).
 NO_VALUES: Final = np.zeros((1, 1, 0))
+
+_MOST_SKEWED: Final = 50  # a standard deviation, in typical changes
 
 # Where each kind is read, and what to do if it is missing there.
 _WHERE: Final = {
@@ -35,8 +38,8 @@ _WHERE: Final = {
 }
 _IF_MISSING: Final = {
     TRANSITION_COVARIATE: (
-        "the move into that time needs it. The chain steps through missing matrices too, so fill "
-        "it in up to the unit's last observed time, or leave the unit out"
+        "the move into that time needs it. The chain steps through missing matrices too, so every "
+        "time after the first needs it, up to the unit's last. Fill it in, or leave the unit out"
     ),
     INITIAL_COVARIATE: "the unit's first state needs it. Fill it in, or leave the unit out",
 }
@@ -48,6 +51,7 @@ class ChainDesign(NamedTuple):
     dim: str  # `INITIAL_COVARIATE` or `TRANSITION_COVARIATE`
     columns: tuple[Column, ...] = ()
     centre: tuple[float, ...] = ()
+    is_required: bool = True  # whether a value that the likelihood needs must be there
 
     @classmethod
     def of(
@@ -63,8 +67,11 @@ class ChainDesign(NamedTuple):
             )
         y = _by_occasion(y[:, : needed.shape[1]], names, needed, dim)
         columns = tuple(c for name in names for c in find_columns(y, name, needed, _WHERE[dim]))
-        values = (np.broadcast_to(x, needed.shape) for x in column_values(y, columns, needed))
-        return cls(dim, columns, tuple(float(x[needed].mean()) for x in values))
+        values = column_values(y, columns, needed)
+        for column, x in zip(columns, values, strict=True):
+            _warn_of_extremes(y, column.name, x, needed)
+        centre = (float(np.broadcast_to(x, needed.shape)[needed].mean()) for x in values)
+        return cls(dim, columns, tuple(centre))
 
     @property
     def names(self) -> list[str]:
@@ -83,18 +90,31 @@ class ChainDesign(NamedTuple):
     def values(self, y: xr.DataArray, scored: np.ndarray | None = None) -> np.ndarray:
         """Return the centred columns, (unit or 1, time or 1, column), 0 where they are missing.
 
-        That is an error where the `scored` cells need them: by default, wherever they are read.
+        That is an error where the `scored` cells need them: by default, at every time that is read.
         """
         if not self.columns:
             return NO_VALUES
         y = y[:, :1] if self.dim == INITIAL_COVARIATE else y
-        needed = np.ones((*y.shape[:2], 1, 1), bool) if scored is None else self.needed(scored)
+        if scored is None:
+            needed = np.ones((*y.shape[:2], 1, 1), bool)
+        else:
+            needed = self.needed(scored) & self.is_required
         columns = column_values(_by_occasion(y, self.names, needed, self.dim), self.columns, needed)
         values = np.stack(np.broadcast_arrays(*columns), axis=-1)[:, :, 0, 0]
         values = np.nan_to_num(values - self.centre)
         for axis in (0, 1):  # What the units or the times share is kept just once.
             values = values if np.ptp(values, axis).any() else values.take([0], axis)
         return values
+
+    def describe_missing(self, y: xr.DataArray) -> str:
+        """Say where a chain that runs through all of `y` first lacks a value, if it does."""
+        y = y[:, :1] if self.dim == INITIAL_COVARIATE else y[:, 1:]
+        everywhere = np.ones((*y.shape[:2], 1, 1), bool)
+        y = _by_occasion(y, self.names, ~everywhere, self.dim)
+        for column, x in zip(self.columns, column_values(y, self.columns, everywhere), strict=True):
+            if (missing := np.isnan(x) & any_within(everywhere, x.shape)).any():
+                return f"{column.name!r} is missing{first_place(y, column.name, missing)}"
+        return ""
 
     def coords(self) -> dict[str, Any]:
         """Return what parameters carry as coordinates."""
@@ -107,6 +127,26 @@ class ChainDesign(NamedTuple):
         if not size:
             return cls(dim)
         return cls(dim, columns_in(params, dim), tuple(chain_centre_in(params, dim).tolist()))
+
+
+def typical_change(values: np.ndarray) -> float:
+    """Return the median distance from their median of the `values` that differ from it, or 0."""
+    distances = abs(values - np.quantile(values, 0.5, method="lower"))
+    return float(np.median(distances[distances > 0])) if distances.any() else 0.0
+
+
+def _warn_of_extremes(y: xr.DataArray, name: str, values: np.ndarray, needed: np.ndarray) -> None:
+    """Say that a few values decide a covariate's average and its standard deviation."""
+    used = any_within(needed, values.shape)
+    distances = np.where(used, abs(values - np.median(values[used])), 0)
+    largest = distances.max()  # Squares might overflow.
+    if np.std(values[used] / largest) > _MOST_SKEWED * typical_change(values[used]) / largest:
+        value, place = values.flat[distances.argmax()], first_place(y, name, distances == largest)
+        warn(
+            f"The covariate {name!r} is {value:.6g}{place}, far beyond its other values. Such "
+            "values decide its average, at which the chain is reported, and the scale of any "
+            "prior, so its slopes may be wrong. Correct a code for missing values, or take a log."
+        )
 
 
 def _by_occasion(y: xr.DataArray, names: list[str], needed: np.ndarray, dim: str) -> xr.DataArray:

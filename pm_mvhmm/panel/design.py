@@ -102,9 +102,20 @@ class Design(NamedTuple):
         pairs = zip(CHAIN_DIMS, names, strict=True)
         return self._replace(chain=tuple(ChainDesign.of(d, later, own, scored) for d, own in pairs))
 
-    def of_mean(self) -> "Design":
-        """Return the same without the chain's covariates."""
-        return self._replace(chain=_CONSTANT_CHAIN)
+    def require_chain(self, y: xr.DataArray) -> None:
+        """Check that `y` has the chain's covariates wherever its likelihood needs them."""
+        if any(each.columns for each in self.chain) and y.shape[1] > self.lags:
+            self.apply(y)
+
+    @property
+    def first_states(self) -> ChainDesign:
+        """The design of the first state."""
+        return self.chain[0]
+
+    @property
+    def moves(self) -> ChainDesign:
+        """The design of the moves."""
+        return self.chain[1]
 
     @property
     def names(self) -> list[str]:

@@ -61,7 +61,7 @@ def future_panel(y: xr.DataArray, design: Design, steps: int, given: Any) -> xr.
 
     One that does not change with time keeps its values in `y`, unless it is `given`.
     """
-    by_step = [*design.names, *design.chain[1].names]
+    by_step = [*design.names, *design.moves.names]
     # After a history that is all conditioned on, the chain is still to start.
     names = design.all_names if y.shape[1] == design.lags else list(dict.fromkeys(by_step))
     constant = y.coords.to_dataset().drop_dims(TIME)

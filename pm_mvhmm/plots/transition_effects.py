@@ -11,13 +11,14 @@ from pm_mvhmm.model.logit.part import transition_probs
 from pm_mvhmm.panel.covariates import any_within
 from pm_mvhmm.plots.colours import NEUTRAL, side_legend, state_colours
 from pm_mvhmm.plots.inputs import interval_ends, interval_name
-from pm_mvhmm.plots.subplots import AxesLike, subplot_grid
+from pm_mvhmm.plots.subplots import AxesLike, subplot_grid, subplots_across
 from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 _N_POINTS: Final = 101
+_ACROSS: Final = 4
 _BAND: Final = 0.25  # its opacity
 _DODGE: Final = 0.5  # the width over which the points of one level are spread
 
@@ -40,7 +41,7 @@ def plot_effect(fit: Fit, covariate: Any, posterior: Any, prob: float, ax: AxesL
         bounds = np.quantile([transition_probs(d, values.columns) for d in draws], ends, axis=0)
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
 
-    axes = subplot_grid(ax, (fit.n_states,), 4, (2.6, 2.7), 1.3)
+    axes = subplot_grid(ax, (fit.n_states,), _ACROSS, (2.3, 2.7), 1.9)
     offsets = _DODGE * ((np.arange(fit.n_states) + 0.5) / fit.n_states - 0.5)
     for j, subplot in enumerate(axes):
         for k, colour in enumerate(colours):
@@ -51,7 +52,9 @@ def plot_effect(fit: Fit, covariate: Any, posterior: Any, prob: float, ax: AxesL
                 _draw_curve(subplot, values.x, probs[:, j, k], own, colour)
         subplot.set_title(f"From state {j}", size="medium")
         subplot.set_xlabel(covariate, **LITERAL_TEXT)
-        subplot.set(ylim=(-0.03, 1.03), ylabel="Probability")
+        is_first = j % subplots_across(fit.n_states, _ACROSS) == 0
+        subplot.set(ylim=(-0.03, 1.03), ylabel="Probability" * is_first)
+        subplot.tick_params(labelleft=is_first)
         if values.levels:
             subplot.set_xlim(-0.5, len(values.x) - 0.5)
             label_axis(subplot.xaxis, values.levels)
@@ -61,7 +64,7 @@ def plot_effect(fit: Fit, covariate: Any, posterior: Any, prob: float, ax: AxesL
 
 def _values_of(fit: Fit, covariate: Any) -> _Values:
     """Return its levels, or values over the range that it has at the fitted moves."""
-    design, (y, regressors) = fit._settings.design.chain[1], fit._scored
+    design, (y, regressors) = fit._settings.design.moves, fit._scored
     if not (isinstance(covariate, str) and covariate in design.names):
         raise ValueError(
             f"The fit has no transition covariate {show(covariate)}. It has "

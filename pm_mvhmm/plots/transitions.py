@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.patches import Rectangle
 
+from pm_mvhmm.ecm.estimate import SEPARATED
 from pm_mvhmm.plots.colours import state_colours
 from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
@@ -15,6 +16,7 @@ from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.plots.transition_effects import plot_effect
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
@@ -55,6 +57,8 @@ def plot_transitions(
     Axes, or with a `covariate` a numpy.ndarray of Axes, shape (state,)
     """
     require_fit(fit)
+    if fit.status == SEPARATED:
+        warn(f"This plot shows values that are not estimates. {fit.reason}")
     if covariate is not None:
         return plot_effect(fit, covariate, posterior, prob, ax)
     params, ends, bounds = fit.params, interval_ends(prob), None

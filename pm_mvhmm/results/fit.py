@@ -196,7 +196,8 @@ class Fit(FitRecord):
         This assumes that cells are missing at random, and takes the parameters as known.
         With lags, it averages over paths of states that are drawn from a fixed seed. It covers
         the times that are conditioned on too, taking those to be like any others of the fitted
-        panel. A missing covariate is taken at its average, with a warning.
+        panel. A missing covariate is taken at its average, with a warning, unless it is one of the
+        chain's that the likelihood needs.
 
         Returns
         -------

@@ -10,7 +10,7 @@ import xarray as xr
 from pm_mvhmm.model.chain import probs_ahead
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
-from pm_mvhmm.results import components, gaps
+from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.results.outlook import Outlook
@@ -36,7 +36,6 @@ def forecast(
         state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
     else:
         state_probs, summaries = _shared_mixtures(outlook, draws, levels)
-    gaps.warn_of_average_moves(y, outlook.design)
 
     dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, len(y), steps, *y.shape[2:])
     variables = {

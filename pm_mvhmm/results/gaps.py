@@ -17,7 +17,7 @@ from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments, positive_variances
 from pm_mvhmm.model.regression.part import lag_matrices
-from pm_mvhmm.panel.covariates import covariate_values, first_place, is_missing
+from pm_mvhmm.panel.covariates import covariate_values, is_missing
 from pm_mvhmm.panel.design import Design
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
@@ -68,26 +68,22 @@ def floats_for(y: xr.DataArray, params: Parameters) -> int:
 
 def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarray) -> None:
     """Say that a covariate is missing in any of the marked `units`, whose gaps are to be filled."""
-    if names := _incomplete(y[units, design.lags :], design.names):
+    later = y[units, design.lags :]
+    if names := [name for name in design.names if is_missing(covariate_values(later, name)).any()]:
         warn(
             f"Where {show_some(names)} is missing, it is taken at its average to fill in the "
             "missing cells. Their standard deviations do not allow for that."
         )
 
 
-def warn_of_average_moves(y: xr.DataArray, design: Design) -> None:
-    """Say that the chain lacks a covariate on its way from a unit's last scored time to the end."""
-    later = y[:, design.lags + 1 :]
-    if names := _incomplete(later, design.chain[1].names):
-        place = first_place(later, names[0], is_missing(covariate_values(later, names[0])))
-        warn(
-            f"{show_some(names)} is missing after a unit's last observation, as{place}. The moves "
-            "into those times take it at its average. Fill it in to use other values."
-        )
-
-
-def _incomplete(y: xr.DataArray, names: list[str]) -> list[str]:
-    return [name for name in names if y.size and is_missing(covariate_values(y, name)).any()]
+def warn_of_average_chain(y: xr.DataArray, design: Design) -> None:
+    """Say that the chain lacks a covariate somewhere on its way through all of `y`."""
+    for each in design.chain:
+        if each.columns and (missing := each.describe_missing(y[:, design.lags :])):
+            warn(
+                f"The covariate {missing}, where the likelihood does not need it but this result "
+                "does. The chain takes it at its average there. Fill it in to use other values."
+            )
 
 
 def sweeps(
@@ -127,7 +123,7 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
     require_memory(8.0 * n_floats, "Running the lags through the gaps of this panel")
 
     filled = y.copy(deep=False, data=np.where(missing, first.mean, y))
-    later, regressors = filled[:, n_lags:], design.of_mean().apply(filled)[1]
+    later, regressors = filled[:, n_lags:], design.apply(filled)[1]
     means = Evaluation(later, params, regressors).mean_at(np.arange(later[..., 0, 0].size))
     residuals = (later.to_numpy().reshape(-1, 1, *y.shape[2:]) - means).reshape(
         len(means), -1, n_cells

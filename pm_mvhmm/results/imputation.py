@@ -21,7 +21,9 @@ _BATCH_FLOATS = 2**24
 def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parameters) -> xr.Dataset:
     """Return the `mean` and `sd` of every cell of `y`, and which were `missing`."""
     require_memory(3 * y.nbytes, "Imputing this panel")
+    design.require_chain(y)
     design = params.terms.narrowed(design)
+    gaps.warn_of_average_chain(y, design)
     missing = np.isnan(y.to_numpy(), order="C")
     gaps.warn_of_missing_covariates(y, design, missing.any(axis=(1, 2, 3)))
     if design.lags:
@@ -32,7 +34,6 @@ def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parame
         mean, sd = impute_exactly(Evaluation(scored, params, regressors))
         np.copyto(mean, y, where=~missing)  # An observed cell may have been left out.
         sd[~missing] = 0
-    gaps.warn_of_average_moves(y, design)
     variables = {"mean": mean, "sd": sd, "missing": missing}
     return labelled(y, {name: (PANEL_DIMS, array) for name, array in variables.items()})
 

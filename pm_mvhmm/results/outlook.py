@@ -45,14 +45,15 @@ class Outlook:
             raise ValueError(
                 f"A forecast needs the last {terms.lags} times, but y has {y.shape[1]}."
             )
+        design.require_chain(y)
         # The chain starts where it did in the fit, but no cell is left out for other models' sake.
         y = y[:, design.lags - terms.lags :] if y.shape[1] > design.lags else y
         design = terms.narrowed(design)
         future = future_panel(y, design, steps, covariates)
         first = gaps.FirstMatrices.like(fitted, terms.lags) if terms.lags else None
-        of_first, of_moves = design.chain
-        initial = of_first.values(future) if y.shape[1] == design.lags else NO_VALUES
-        ahead = Regressors(design.covariates_of(future), (), initial, of_moves.values(future))
+        initial = design.first_states.values(future) if y.shape[1] == design.lags else NO_VALUES
+        ahead = Regressors(design.covariates_of(future), (), initial, design.moves.values(future))
+        gaps.warn_of_average_chain(y, design)
         return cls(y, design, first, ahead, steps)
 
     def of_units(self, units: np.ndarray | slice) -> "Outlook":

@@ -163,13 +163,13 @@ class FitRecord(Result):
     @property
     def transition_covariates(self) -> dict[str, list[str]]:
         """Each covariate of the moves, and the dims that its effect varies over."""
-        columns, terms = self._settings.design.chain[1].columns, self._estimate.model.terms
+        columns, terms = self._settings.design.moves.columns, self._estimate.model.terms
         return {c.name: list(dims) for c, dims in zip(columns, terms.transition_dims, strict=True)}
 
     @property
     def initial_covariates(self) -> list[str]:
         """The covariates of the first state."""
-        return self._settings.design.chain[0].names
+        return self._settings.design.first_states.names
 
     @property
     def log_likelihood(self) -> float:
@@ -210,7 +210,8 @@ class FitRecord(Result):
     def status(self) -> str:
         """``"converged"``, ``"max_iter"``, ``"degenerate"`` or ``"separated"``.
 
-        A separated fit has converged in its likelihood, but a slope of its chain is infinite.
+        A separated fit has converged in its likelihood, but the data do not bound a slope of its
+        chain. `reason` names it.
         """
         return self._estimate.status
 

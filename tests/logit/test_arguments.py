@@ -133,3 +133,14 @@ def test_a_selection_is_repeatable_and_beats_the_constant_chain(y, tmp_path):
     gains = (both["log_likelihood_x"] - both["log_likelihood_y"]).groupby(both["n_states"])
     assert gains.max()[1] == pytest.approx(0, abs=1e-6)
     assert gains.min()[2] > 0
+
+
+def test_a_value_that_decides_the_average_is_named_and_cannot_spoil_a_start(y):
+    options = {"structure": "EII-II", "transition_covariates": ["income"], "prior": mv.Prior()}
+    clean = mv.fit(y, 2, **options, **OPTIONS)
+    with pytest.warns(UserWarning, match="too small for a float. So its `transition_slope` starts"):
+        moved = mv.fit(y.assign_coords(income=y["income"] + 1e5), 2, **options, init=clean.params)
+    assert moved.log_likelihood == pytest.approx(clean.log_likelihood, abs=1e-3)
+    y["income"].values[3, 4] = 9999
+    with pytest.warns(UserWarning, match="'income' is 9999 at unit 'u3', time 2004, far beyond"):
+        mv.fit(y, 2, **options, **OPTIONS)

@@ -121,7 +121,7 @@ def test_a_forecast_says_when_it_steps_through_padding_at_the_average():
     fit = known_fit()
     y = fit.y
     y[1, 3:] = y["income"].values[1, 3:] = np.nan
-    with pytest.warns(UserWarning, match="'income' is missing after .* at unit 1, time 3"):
+    with pytest.warns(UserWarning, match="'income' is missing at unit 1, time 3, .* average"):
         forecast = fit.forecast(1, y, covariates={"income": 0})
     y["income"].values[1, 3:] = 0
     xr.testing.assert_allclose(forecast, fit.forecast(1, y, covariates={"income": 0}))
@@ -192,3 +192,29 @@ def test_the_sample_of_version_3_opens():
         assert fit.initial_covariates == ["income"]
         expected = scipy_log_likelihood(fit.y[:, 1 - fit.lags :], fit.params)
         assert_allclose([fit.score().sum(), expected.sum()], row.log_likelihood)
+
+
+def test_a_forecast_refuses_a_new_level_in_the_padding_and_warns_of_an_unknown_start():
+    fit = known_fit()
+    y = fit.y.assign_coords(region=fit.y["region"].broadcast_like(fit.y["income"]).copy().variable)
+    y[1, 3:], y["region"].values[1, 3:] = np.nan, "East"
+    assert np.isfinite(fit.score(y)).all()
+    with pytest.raises(ValueError, match="'region' is 'East' at unit 1, time 3, a level"):
+        fit.forecast(1, y, covariates={"income": 0, "region": "east"})
+    fit = known_fit(KINDS["first state"])
+    y = fit.y
+    y[2] = y["income"].values[2] = np.nan
+    with pytest.warns(UserWarning, match="'income' is missing at unit 2, time 0"):
+        fit.forecast(1, y)
+
+
+def test_a_fit_from_a_selection_imputes_times_at_which_it_had_no_covariates():
+    y = panel(truth(n_states=2, spread=3.0), 30, 6)
+    y["income"].values[:, 0] = np.nan
+    options = {"lags": [0, 1], "prior": mv.Prior(), "progressbar": False}
+    fit = mv.select(y, 2, "EII-II", **BOTH, **options, **OPTIONS).get(2, "EII-II", lags=0)
+    with pytest.warns(UserWarning, match="'income' is missing at unit 0, time 0, .* average"):
+        assert fit.impute()["mean"].notnull().all()
+    y["income"].values[4, 3] = np.nan
+    with pytest.raises(ValueError, match="'income' is missing at unit 4, time 3"):
+        fit.impute(y)

@@ -4,7 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from statsmodels.api import Logit, add_constant
 
 import pm_mvhmm as mv
 from tests.logit.known import OPTIONS, showing
@@ -56,7 +58,9 @@ SEPARATED = {
 
 @pytest.mark.parametrize("y", SEPARATED.values(), ids=SEPARATED)
 def test_separation_is_named_and_the_prior_cures_it(y):
-    message = "'x' has no finite slope on the move from state 0 to state 1. .* not an estimate"
+    message = (
+        "do not bound the slope of 'x' on the move from state 0 to state 1. .* not an estimate"
+    )
     with pytest.warns(UserWarning, match=message + r".*prior=Prior\(\).*'next_state'"):
         fit = mv.fit(y, 2, "EII-II", **MOVES)
     assert (fit.status, fit.params.attrs["warning"]) == ("separated", fit.reason)
@@ -94,14 +98,16 @@ def test_a_reference_that_never_occurs_is_named():
 def test_the_first_state_is_judged_too():
     y = driven(lambda last, x, drawn: drawn)
     y = y.assign_coords(first=("unit", (y[:, 0, 0, 0] > 10).to_numpy()), size=y["x"][:, 0].variable)
-    with pytest.warns(UserWarning, match="'first' has no finite slope on starting in state 1"):
-        mv.fit(y, 2, "EII-II", initial_covariates=["first"], **OPTIONS)
+    with pytest.warns(UserWarning, match=r"'first' on starting in state 1.* prior=Prior\(\)\.$"):
+        mv.fit(y, 2, "EII-II", initial_covariates=["first"], **MOVES)
     with pytest.warns(UserWarning, match="starting in state 1 never occurs, so 'size'"):
         mv.fit(y[~y["first"].to_numpy()], 2, "EII-II", initial_covariates=["size"], **OPTIONS)
 
 
 def test_an_effect_on_entering_can_run_away_too():
-    with pytest.warns(UserWarning, match=r"'x' has no finite slope .* Pass prior=Prior\(\)\.$"):
+    with pytest.warns(
+        UserWarning, match=r"do not bound the slope of 'x' .* Pass prior=Prior\(\)\.$"
+    ):
         mv.fit(driven(lambda last, x, drawn: x > 0), 2, "EII-II", **ENTERING)
 
 
@@ -110,7 +116,7 @@ def test_a_finite_slope_is_not_mistaken_for_one(kind):
     rng = np.random.default_rng(2)
     y = driven(lambda j, x, k: (6 if kind == "steep" else 1) * x > rng.logistic(size=len(x)))
     x = y["x"].to_numpy().copy()
-    x[0, 3] *= 1000 if kind == "an outlier" else 1
+    x[0, 3] *= 300 if kind == "an outlier" else 1
     other = (
         x + 1e-3 * rng.normal(size=x.shape) if kind == "nearly collinear" else rng.random(x.shape)
     )
@@ -120,7 +126,7 @@ def test_a_finite_slope_is_not_mistaken_for_one(kind):
 
 
 def test_a_selection_finishes_and_ranks_separated_models(tmp_path):
-    with pytest.warns(UserWarning, match="'x' has no finite slope on the move from state 0"):
+    with pytest.warns(UserWarning, match="do not bound the slope of 'x' on the move from state 0"):
         selection = mv.select(
             SEPARATED["far from it"], [1, 2, 3], "?II-II", progressbar=False, **MOVES
         )
@@ -130,3 +136,21 @@ def test_a_selection_finishes_and_ranks_separated_models(tmp_path):
     assert np.isfinite(table["bic"]).all()
     selection.save(tmp_path / "a.nc")
     assert mv.load(tmp_path / "a.nc").table.equals(table)
+
+
+def test_a_steep_slope_that_many_moves_measure_is_an_estimate():
+    rng = np.random.default_rng(3)
+    y = driven(lambda j, x, k: 60 * x > rng.logistic(size=len(x)), shape=(400, 10))
+    is_high, x = y.to_numpy()[..., 0, 0] > 10, y["x"].to_numpy()[:, 1:]
+    left = ~is_high[:, :-1]
+    expected = Logit(is_high[:, 1:][left], add_constant(x[left])).fit(disp=False).params[1]
+    found = quiet_fit(y, 2, "EII-II", **MOVES).params["transition_slope"][0, 0, 1]
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_plot_of_a_separated_fit_says_so():
+    with pytest.warns(UserWarning, match="cannot be estimated"):
+        fit = mv.fit(SEPARATED["by an indicator"], 2, "EII-II", **MOVES)
+    with pytest.warns(UserWarning, match="not estimates. The data do not bound the slope of 'x'"):
+        axes = mv.plot_transitions(fit, covariate="x", ax=Figure().subplots())
+    assert_allclose(axes[0].lines[1].get_ydata(), [0, 1], atol=1e-4)

@@ -5,7 +5,7 @@ that make a move from the rest has an infinite one. The likelihood stays bounded
 the run keeps its place in a search, and is judged here once it has won.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from pm_mvhmm.ecm.run import Run, diagnose, run_ecm
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.logit.part import as_rows, contrasts, smallest_equivalent
 from pm_mvhmm.model.logit.update import LEAST_INTERCEPT, Logit, coefficients_of, derivatives
-from pm_mvhmm.panel.chain_covariates import ChainDesign
+from pm_mvhmm.panel.chain_covariates import ChainDesign, typical_change
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.panel.dims import INITIAL_COVARIATE
 from pm_mvhmm.support.messages import show_some
@@ -29,13 +29,21 @@ _ROUNDING: Final = 1e-9  # in the objective
 # The standard error of a slope's effect on the log-odds, over a typical change in its covariate.
 # For an indicator, it means that fewer than 0.04 moves are expected at one of its two values.
 _UNBOUNDED: Final = 5.0
+_CLEAR: Final = 3.0  # standard errors from 0. A slope that runs away comes ever nearer, in those.
 _LEAST_INFORMATION: Final = 1e-6
 
 _SEPARATION: Final = (
-    "This is separation: the covariate tells, or nearly, which units have that outcome, or it "
-    "hardly varies among those that could. Such a slope is not an estimate, and only shows where "
-    "the iterations stopped. So does that probability at the average."
+    "This is separation, or near it: the covariate all but tells which units have that outcome, or "
+    "hardly varies among those that could. Such a slope usually runs away, and shows only where "
+    "the iterations stopped. It is not an estimate, and nor is that probability at the average."
 )
+
+
+class _Fault(NamedTuple):
+    """Some slopes that are no estimates."""
+
+    text: str
+    by_move: list[str]  # the covariates behind them that have an effect on every move
 
 
 class _Table(NamedTuple):
@@ -51,6 +59,11 @@ class _Table(NamedTuple):
         """Whether the rows share each column's slopes."""
         return (self.logit.is_shared[1:] > 0).tolist()
 
+    def fault(self, text: str, is_involved: Iterable[bool]) -> _Fault:
+        """Record what `text` says of some columns."""
+        columns = zip(self.design.columns, is_involved, self.is_shared, strict=True)
+        return _Fault(text, [column.name for column, is_in, shared in columns if is_in > shared])
+
 
 def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settled: bool) -> Run:
     """Return a sound `run` with a `reason` for any slope that is no estimate.
@@ -64,17 +77,14 @@ def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settle
     run = run._replace(
         vector=vectors.with_states(problem, run.vector, model.n_states, order).vector
     )
-    for least in _NEVER if is_settled else ():
-        if (ruled_out := _without_moves_under(least, problem, run, designs)) is not None:
-            run = ruled_out
-            break
-    tables = _tables(problem, run, designs)[1]
-    unbounded = [text for table in tables for text in _describe_unbounded(table)]
-    never = [text for table in tables for text in _describe_never(table)]
-    if not (faults := unbounded + [_SEPARATION] * bool(unbounded) + never):
+    run, tables = _with_exact_zeros(problem, run, designs, _NEVER if is_settled else ())
+    unbounded = [fault for table in tables for fault in _describe_unbounded(table)]
+    never = [fault for table in tables for fault in _describe_never(table)]
+    if not unbounded + never:
         return run
+    texts = [f.text for f in unbounded] + [_SEPARATION] * bool(unbounded) + [f.text for f in never]
     status = SEPARATED if unbounded and run.status == CONVERGED else run.status
-    return run._replace(status=status, reason=" ".join([*faults, _advice(tables)]))
+    return run._replace(status=status, reason=" ".join([*texts, _advice(unbounded + never)]))
 
 
 def _tables(
@@ -90,37 +100,45 @@ def _tables(
     return params, [table for table in tables if len(table.slopes)]
 
 
-def _without_moves_under(
-    least: float, problem: Problem, run: Run, designs: Sequence[ChainDesign]
-) -> Run | None:
-    """Rule out the moves that are expected fewer than `least` times, unless that scores lower."""
-    (params, tables), is_changed = _tables(problem, run, designs), False
-    for table in tables:
-        counts = table.logit.sums[0]
-        is_never = counts < least
-        is_never[np.arange(len(counts)), (counts + least * table.probs).argmax(axis=1)] = False
-        if is_never.any():
-            table.probs[is_never], is_changed = 0, True
-            table.probs[:] /= table.probs.sum(axis=1, keepdims=True)
-            table.slopes[:] = smallest_equivalent(table.slopes, table.is_shared, ~is_never)
-    if not is_changed:
-        return run
-    new = run_ecm(problem, run.model, params.vector, 0.0, 0)
-    if not (new.is_sound and new.objective >= run.objective - _ROUNDING):
-        return None
-    return new._replace(status=run.status, trace=np.append(run.trace[:-1], new.objective))
+def _with_exact_zeros(
+    problem: Problem, run: Run, designs: Sequence[ChainDesign], thresholds: Sequence[float]
+) -> tuple[Run, list[_Table]]:
+    """Rule out the moves under the first of `thresholds` at which that does not score lower."""
+    for least in thresholds:
+        params, tables = _tables(problem, run, designs)
+        if not sum(_rule_out(table, least) for table in tables):
+            return run, tables
+        new = run_ecm(problem, run.model, params.vector, 0.0, 0)
+        if new.is_sound and new.objective >= run.objective - _ROUNDING:
+            run = new._replace(status=run.status, trace=np.append(run.trace[:-1], new.objective))
+            break
+    return run, _tables(problem, run, designs)[1]
 
 
-def _describe_unbounded(table: _Table) -> list[str]:
-    is_unbounded, columns, texts = _unbounded(table), table.design.columns, []
+def _rule_out(table: _Table, least: float) -> int:
+    """Give the outcomes that are expected under `least` times no probability, and count them."""
+    counts = table.logit.sums[0]
+    is_never = counts < least
+    # Every row keeps one, even that of a state that occurs only at the last time.
+    is_never[np.arange(len(counts)), (counts + least * table.probs).argmax(axis=1)] = False
+    if is_never.any():
+        table.probs[is_never] = 0
+        table.probs[:] /= table.probs.sum(axis=1, keepdims=True)
+        table.slopes[:] = smallest_equivalent(table.slopes, table.is_shared, table.probs > 0)
+    return int(is_never.sum())
+
+
+def _describe_unbounded(table: _Table) -> list[_Fault]:
+    is_unbounded, columns, faults = _unbounded(table), table.design.columns, []
     for name in names_of(columns):
         own = [column.name == name for column in columns]
         if (marked := is_unbounded[own].any(axis=0)).any():
             is_shared = len(marked) > 1 and table.is_shared[own.index(True)]
             others = ", nor on the moves that share those effects" * is_shared
             outcomes = _name_outcomes(table, marked)
-            texts.append(f"The covariate {name!r} has no finite slope on {outcomes}{others}.")
-    return texts
+            text = f"The data do not bound the slope of {name!r} on {outcomes}{others}."
+            faults.append(table.fault(text, own))
+    return faults
 
 
 def _unbounded(table: _Table) -> np.ndarray:
@@ -128,7 +146,8 @@ def _unbounded(table: _Table) -> np.ndarray:
     (n_rows, n_states), is_possible = table.probs.shape, table.probs > 0
     rows = np.arange(n_rows)
     references = np.where(is_possible[rows, rows], rows, table.probs.argmax(axis=1))
-    changes = _typical_changes(table.logit)
+    columns = table.logit.covariates[1:, table.logit.weights.any(axis=0)]
+    changes = np.array([typical_change(values) for values in columns])
     basis = contrasts(table.is_shared, n_rows, n_states)
     basis = basis - basis[:, rows, references, None]
 
@@ -147,19 +166,12 @@ def _unbounded(table: _Table) -> np.ndarray:
     covariance = np.linalg.inv(information)[table.probs.size :, table.probs.size :]
     variances = (np.vecdot(basis @ covariance, basis).T / _inflations(table.logit)).T
 
+    effects = abs((table.slopes - table.slopes[:, rows, references, None]).T * changes).T
+    is_loose = np.sqrt(variances) > np.maximum(_UNBOUNDED, effects / _CLEAR)
     # A slope that the least probability holds back would have gone on growing.
-    effects = abs(table.slopes - table.slopes[:, rows, table.probs.argmax(axis=1), None])
-    is_held = (table.probs < np.exp(LEAST_INTERCEPT + 1)) & (effects == effects.max(axis=0))
-    return is_possible & ((variances > _UNBOUNDED**2) | is_held)
-
-
-def _typical_changes(logit: Logit) -> np.ndarray:
-    """Return each column's median distance from its median, among the patterns that differ."""
-    changes = []
-    for values in logit.covariates[1:, logit.weights.any(axis=0)]:
-        distances = abs(values - np.quantile(values, 0.5, method="lower"))
-        changes.append(np.median(distances[distances > 0]) if distances.any() else 1.0)
-    return np.array(changes)
+    steepest = abs(table.slopes - table.slopes[:, rows, table.probs.argmax(axis=1), None])
+    is_held = (table.probs < np.exp(LEAST_INTERCEPT + 1)) & (steepest == steepest.max(axis=0))
+    return is_possible & (is_loose | is_held)
 
 
 def _inflations(logit: Logit) -> np.ndarray:
@@ -168,9 +180,11 @@ def _inflations(logit: Logit) -> np.ndarray:
     return np.linalg.inv((x * weights) @ x.T / weights.sum()).diagonal()
 
 
-def _describe_never(table: _Table) -> list[str]:
+def _describe_never(table: _Table) -> list[_Fault]:
     """Name the impossible outcomes, unless the other rows tell their slopes."""
     is_possible, is_shared = table.probs > 0, table.is_shared
+    if is_possible.all():
+        return []
     probe = contrasts(is_shared, *is_possible.shape)
     probe = probe @ np.sqrt(np.arange(2.0, 2 + probe.shape[-1]))  # slopes with no tie among them
     is_lost = abs(smallest_equivalent(probe, is_shared, is_possible) - probe) > 1e-8
@@ -185,7 +199,7 @@ def _describe_never(table: _Table) -> list[str]:
     )
     if marked.diagonal().any():
         text += " Against a reference that never occurs, only differences of slopes have a meaning."
-    return [text]
+    return [table.fault(text, is_lost.any(axis=(1, 2)))]
 
 
 def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
@@ -193,15 +207,16 @@ def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
     if table.design.dim == INITIAL_COVARIATE:
         names = [f"starting in state {k}" for _, k in places]
     else:
-        moves = [f"from state {j} to state {k}" for j, k in places if j != k]
-        names = [f"the move{'s' * (len(moves) > 1)} {moves[0]}", *moves[1:]] if moves else []
+        moves = [(j, k) for j, k in places if j != k]
+        plural = "s" * (len(moves) > 1)
+        names = [f"the move{plural} from state {j} to state {k}" for j, k in moves[:1]]
+        names += [f"{j} to {k}" for j, k in moves[1:]]
         names += [f"staying in state {j}" for j, k in places if j == k]
     return " and ".join([", ".join(names[:-1]), names[-1]] if names[1:] else names)
 
 
-def _advice(tables: list[_Table]) -> str:
-    columns = zip(tables[-1].design.columns, tables[-1].is_shared, strict=True)
-    if by_move := [column.name for column, is_shared in columns if not is_shared]:
+def _advice(faults: list[_Fault]) -> str:
+    if by_move := [name for fault in faults for name in fault.by_move]:
         return (
             "Pass prior=Prior(), or use one effect on entering each state, as in "
             f"transition_covariates={{{by_move[0]!r}: ['next_state']}}."

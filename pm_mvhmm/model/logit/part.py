@@ -29,6 +29,7 @@ from pm_mvhmm.panel.dims import (
     STATE,
     TRANSITION_COVARIATE,
 )
+from pm_mvhmm.support.messages import warn
 
 
 def _n_transition_slopes(sizes: Sizes) -> int:
@@ -117,12 +118,16 @@ def contrasts(is_shared: Sequence[bool], n_rows: int, n_states: int) -> np.ndarr
     The prior is standard normal in it, but for a scale. Then every slope has the same variance,
     and no state's number matters, although each row is reported against one of them.
     """
-    rows = np.arange(n_rows)
-    own = np.eye(n_rows * n_states)[:, (rows[:, None] != np.arange(n_states)).ravel()]
-    shared = helmert(n_states).T / np.sqrt(2)
-    shared = (shared - shared[rows, None]).reshape(n_rows * n_states, -1)
-    basis = block_diag(*(shared if each else own for each in is_shared))
+    basis = block_diag(*(_column_contrasts(each, n_rows, n_states) for each in is_shared))
     return basis.reshape(len(is_shared), n_rows, n_states, -1)
+
+
+def _column_contrasts(is_shared: bool, n_rows: int, n_states: int) -> np.ndarray:
+    rows = np.arange(n_rows)
+    if not is_shared:
+        return np.eye(n_rows * n_states)[:, (rows[:, None] != np.arange(n_states)).ravel()]
+    entering = helmert(n_states).T / np.sqrt(2)
+    return (entering - entering[rows, None]).reshape(n_rows * n_states, -1)
 
 
 def smallest_equivalent(
@@ -136,7 +141,7 @@ def smallest_equivalent(
     rows, states = np.nonzero(is_possible)
     found = np.zeros(slopes.shape)
     for column, shared in enumerate(is_shared):
-        basis = contrasts([shared], n_rows, n_states)[0]
+        basis = _column_contrasts(shared, n_rows, n_states).reshape(n_rows, n_states, -1)
         both = np.dstack([basis, slopes[column]])
         means = both.mean(axis=1, where=is_possible[..., None])
         within = both[rows, states] - means[rows]
@@ -153,9 +158,15 @@ def in_design(
         places = places_in(after.columns, before.columns, f"{after.dim}s")
         if after.columns:
             shift = np.take(after.centre, places) - before.centre
-            probs = moved[ACTS_ON[parameter]] = probs_at(params, parameter, shift)
+            name, probs = ACTS_ON[parameter], probs_at(params, parameter, shift)
             moved[parameter.name] = np.zeros((len(after.columns), *probs.shape))
-            moved[parameter.name][places] = params.get(parameter.name, 0)
+            if ((probs == 0) & (params[name] > 0)).any():
+                warn(
+                    f"At this panel's average covariates, the `{name}` of `init` has probabilities "
+                    f"too small for a float. So its `{parameter.name}` starts at 0 instead."
+                )
+                continue
+            moved[name], moved[parameter.name][places] = probs, params.get(parameter.name, 0)
     return moved
 
 

@@ -69,7 +69,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     description = {"criterion": saved.criterion, "settings": settings, "panel": panel}
     terms = saved.estimates[0].model.terms
     if terms.has_logits:
-        description["chain"] = {each.dim: each[1:] for each in design.chain}
+        description["chain"] = {each.dim: (each.columns, each.centre) for each in design.chain}
         description["chain"]["transition_dims"] = terms.transition_dims
     if design.columns or design.lags:
         description["design"] = {
