@@ -53,7 +53,7 @@ def precision_from(whitener: np.ndarray, size: int, precision: np.ndarray) -> No
 def aligned(n_rows: int, length: int) -> np.ndarray:
     """Return an empty table that begins on a cache line, so that no vector of it straddles two."""
     room = np.empty(n_rows * length + _CACHE_LINE // 8)
-    first = -np.int64(room.ctypes.data) % _CACHE_LINE // 8
+    first = (_CACHE_LINE - int(room.ctypes.data % _CACHE_LINE)) % _CACHE_LINE // 8
     return room[first : first + n_rows * length].reshape((n_rows, length))
 
 

@@ -113,7 +113,8 @@ def _iterate(
 ) -> tuple[Run, Diagnostics]:
     params, cells = vectors.view(problem, start.copy(), model.n_states), problem.panel.cells
     link_parts(problem, model)
-    slopes.share(params.coefficients, model.terms, problem.shape)
+    if params.coefficients.size:
+        slopes.share(params.coefficients, model.terms, problem.shape)
     family, least_gain = compile_family(model.emission), tol * problem.n_matrices
     structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
     by_term, regressors = np.empty((model.n_states, *series.shape)), problem.regressors

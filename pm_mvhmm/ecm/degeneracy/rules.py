@@ -5,6 +5,7 @@ run that arrives at a singular covariance. The rules here judge one that has sto
 """
 
 import math
+import operator
 from functools import cache
 
 import numpy as np
@@ -53,7 +54,7 @@ def _n_slopes(model: Model, n_rows: int, n_cols: int) -> int:
 def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:
     """Say that a state rests on too few matrices, if one does. A prior makes any number enough."""
     least = least_state_size(model, *problem.shape)
-    if problem.prior.active or sizes.min() >= least:
+    if problem.prior.active or min(sizes.tolist()) >= least:
         return ""
     return f"A state rests on {sizes.min():.1f} matrices, where it needs {least:.1f}."
 
@@ -112,7 +113,8 @@ def _runs_away(structure: Structure, at: Diagnostics) -> bool:
 
 def fall_reason(problem: Problem, trace: np.ndarray) -> str:
     """Say that the objective fell, if it did. In exact arithmetic no step of ECM lowers it."""
-    fall = (trace[:-1] - trace[1:]).max(initial=0.0)
+    values = trace.tolist()  # Most runs are so short that a call to NumPy costs more.
+    fall = max(map(operator.sub, values, values[1:]), default=0.0)
     if fall <= _ROUNDING * problem.panel.cells.values.size:
         return ""
     return f"The objective fell by {fall:.2g} in one iteration, so rounding error has taken over."

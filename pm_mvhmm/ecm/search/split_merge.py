@@ -69,8 +69,9 @@ def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray
 def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and allow every transition: ECM never leaves a probability of 0."""
     # A slope that has run away rules out moves too. Each column is scaled whole, to stay shared.
-    for slopes in (*params.initial_slope, *params.transition_slope):
-        slopes *= (1 - weight) * _STEEPEST / max(abs(slopes).max(), _STEEPEST)
+    if params.initial_slope.size or params.transition_slope.size:
+        for slopes in (*params.initial_slope, *params.transition_slope):
+            slopes *= (1 - weight) * _STEEPEST / max(abs(slopes).max(), _STEEPEST)
     for probs in (params.initial[None], params.transition):
         probs += weight / len(params.initial)
         probs /= probs.sum(axis=1, keepdims=True)
