@@ -130,12 +130,17 @@ def hide(y, share, seed=0):
     return y.where(np.random.default_rng([seed, 1]).random(y.shape) >= share)
 
 
-def reference_panel(name):
-    """Return a panel of the R packages' results, as they saw it. Skip if it is not at hand."""
+def path_of(name):
+    """Return the file of a panel of the R packages' results. Skip if it is not at hand."""
     path = DATA / f"{name}.csv" if (DATA / f"{name}.csv").exists() else SHARED_DATA / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"{path.name} is other people's data, which the repository does not hold")
-    table = pd.read_csv(path, keep_default_na=False, na_values=[""])
+    return path
+
+
+def reference_panel(name):
+    """Return such a panel, as they saw it."""
+    table = pd.read_csv(path_of(name), keep_default_na=False, na_values=[""])
     labels = [pd.unique(table[column]) for column in table.columns[:4]]
     values = table.set_index(list(table.columns[:4])).iloc[:, 0]
     values = values.reindex(pd.MultiIndex.from_product(labels)).to_numpy()

@@ -4,12 +4,11 @@ import json
 
 import numpy as np
 import pandas as pd
-import pytest
 from scipy.special import softmax
 
 import pm_mvhmm as mv
 from pm_mvhmm.model.parameters import Parameters
-from tests.models import DATA, SHARED_DATA
+from tests.models import DATA, path_of
 
 R_FITS = json.loads((DATA / "covariate_fits.json").read_text())
 
@@ -21,9 +20,7 @@ def name_of(reference):
 
 def panel_of(reference):
     """Return its panel. Where a move takes the covariates before it, those are named so."""
-    path = (SHARED_DATA if reference["panel"] == "speed" else DATA) / f"{reference['panel']}.csv"
-    if not path.exists():
-        pytest.skip(f"{path.name} is other people's data, which the repository does not hold")
+    path = path_of(reference["panel"])
     columns = {name: name for name in ("unit", "time", "row", "col", "value")}
     names = [name for name in ("x", "z") if name in pd.read_csv(path, nrows=0)]
     y = mv.read_panel(path, **columns, covariates=names)

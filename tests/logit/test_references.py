@@ -115,3 +115,12 @@ def test_a_large_panel_is_explored_in_windows_that_keep_their_covariates():
     named = {"transition_covariates": ["income", "region"], "initial_covariates": ["income"]}
     best = mv.fit(y, 2, **named, init=params).log_likelihood
     assert mv.fit(y, 2, **named, **OPTIONS).log_likelihood == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize(("n_states", "theirs", "count"), [(2, -4916.660, 20), (3, -4694.293, 40)])
+def test_a_real_panel_agrees_with_depmixs4(n_states, theirs, count):
+    """Its figures are the best of four random starts, with depmixS4 1.5-1."""
+    y = panel_of({"panel": "produc"})
+    named = {"transition_covariates": ["x", "z"], "initial_covariates": ["x"]}
+    fit = mv.fit(y, n_states, "VVI-II", **named, **OPTIONS)
+    assert (fit.log_likelihood, fit.n_parameters) == (pytest.approx(theirs, abs=0.005), count)

@@ -9,10 +9,13 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Model
 
 _LOOSENING = 2e-3
-_STEEPEST = 3.0  # in log-odds for each standard deviation of a covariate
+# These two are in log-odds for each standard deviation of a covariate.
+_STEEPEST = 3.0
+_RANDOM_LOG_ODDS = 5.0
 _PERTURBED_CHAIN = 0.5
 _PERTURBED_MEAN = 0.3
 _PERTURBED_VOLUME = 1.5
@@ -55,6 +58,22 @@ def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.nda
     params.coefficients[:] += _PERTURBED_MEAN * slope_steps(params, rng)
     volume *= _PERTURBED_VOLUME
     return loosened(params, _PERTURBED_CHAIN)
+
+
+def with_random_logits(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
+    """Return the states of `source`, with random slopes on its chain.
+
+    A rare move can be separated in many ways, and each is an optimum with much the same states.
+    """
+    params = vectors.view(problem, source.vector.copy(), source.model.n_states)
+    loosened(params)
+    for parameter in logit.parameters_of(source.model.terms):
+        rows = logit.as_rows(getattr(params, parameter.name))
+        basis = logit.contrasts(
+            logit.shared_columns(parameter, source.model.terms), *rows.shape[1:]
+        )
+        rows += basis @ rng.normal(0, _RANDOM_LOG_ODDS, basis.shape[-1])
+    return params.vector
 
 
 def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, resume, run_ecm, short_run
-from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from
+from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_logits
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
 
@@ -20,6 +20,7 @@ SAME_OPTIMUM = 0.1
 
 _MULTISTART_TOL = 2e-6  # enough to tell the optima apart
 _SHORT_RUN_ITERATIONS = 4
+_CHAIN_RESTARTS = 12  # for each step of effort beyond the least
 
 
 class Task(NamedTuple):
@@ -108,9 +109,22 @@ class _Multistart:
         if self.best and self.task.model.n_states > 1:
             self._start(perturbed(self.problem, self.best, rng))
             n_starts += 1
+        if self.task.model.terms.has_logits and self.task.model.n_states > 1:
+            n_starts += self._restart_logits(rng)
         result = self._converged_best() or self._best_degenerate()
         optima = tuple(run.objective for run in self.finished if run.status == CONVERGED)
         return Outcome(result, n_starts, optima)
+
+    def _restart_logits(self, rng: np.random.Generator) -> int:
+        """Try other slopes on the chain of the best run so far, and return how many."""
+        sound = [run for run in self.finished if run.is_sound]
+        if not sound or self.problem.prior.active:  # A prior leaves no move separated.
+            return 0
+        first = max(sound, key=lambda run: run.objective)
+        count = _CHAIN_RESTARTS * (self.task.effort - 1)
+        for _ in range(count):
+            self._start(with_random_logits(self.problem, self.best or first, rng))
+        return count
 
     def _limits(self) -> tuple[float, int, float]:
         tol, to_beat = max(_MULTISTART_TOL, self.settings.tol), (self.best or self.task).objective
