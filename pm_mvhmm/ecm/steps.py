@@ -75,11 +75,11 @@ def maximise(
 ) -> np.ndarray:
     """Update `params`, at which the E-step was taken. Return each state's number of matrices."""
     # The weights reuse the log-density table, which the M-step does not need.
-    panel, structure, family, prior, model, means = spec[:6]
+    panel, structure, family, prior, model, means, logits = spec
     (distance, weights, probs), slopes, passes = tables, params.coefficients, 0
     data = WeightedResiduals(panel.cells, means, found.conditionals, probs, weights)
-    if spec.logits.active:
-        logit_steps.update(spec.logits, _chain(params), prior.chain)
+    if logits.active:
+        logit_steps.update(logits, _chain(params), prior.chain)
     else:
         chain.update(params.initial, params.transition, found.counts, prior.chain)
     families.update(family.update, params.family, data, distance, prior.active)
@@ -143,7 +143,7 @@ def path_entropy(
     return entropy if entropy > 0 else 0.0  # Certain paths leave only rounding error.
 
 
-@spliced
+@subroutine
 def _chain(params: EigenParameters) -> logit_steps.Chain:
     return logit_steps.Chain(
         params.initial, params.transition, params.initial_slope, params.transition_slope
