@@ -112,7 +112,10 @@ def draw_states(
     uniforms, states = rng.random(shape), np.empty(shape, dtype=np.int64)
     states[..., 0] = (uniforms[..., :1] >= _edges(first)).sum(axis=-1)
     units = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 2))
-    for t, edges in zip(range(1, shape[-1]), map(_edges, moves), strict=False):
+    last = None
+    for t, probs in zip(range(1, shape[-1]), moves, strict=False):
+        if probs is not last:  # A chain that is constant in time yields one array over and over.
+            last, edges = probs, _edges(probs)
         own = edges[units if len(edges) > 1 else 0, states[..., t - 1]]
         states[..., t] = (uniforms[..., t, None] >= own).sum(axis=-1)
     return states

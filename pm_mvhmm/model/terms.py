@@ -1,4 +1,4 @@
-"""Which terms a mean and a chain have, and what users may ask for."""
+"""Which terms a mean and a chain have, and how their slopes are shared."""
 
 import math
 from collections.abc import Iterable

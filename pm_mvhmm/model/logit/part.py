@@ -75,8 +75,8 @@ def with_logits(terms: Terms, params: Mapping[Any, Any], sizes: Mapping[Any, int
     return terms._replace(transition_dims=(EVERY_MOVE,) * n_moves, n_initial=n_initial)
 
 
-def as_rows(slopes: Any) -> Any:
-    """Return either parameter as (column, row, state). This serves both NumPy and PyTensor."""
+def as_rows(slopes: np.ndarray) -> np.ndarray:
+    """Return a (column, row, state) view of either parameter."""
     return slopes if slopes.ndim == 3 else slopes[:, None]
 
 
