@@ -16,7 +16,7 @@ from pm_mvhmm.model.logit.update import Logit
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.design import Regressors
+from pm_mvhmm.panel.design import Regressors, for_units
 
 
 class ChainCovariates(NamedTuple):
@@ -42,9 +42,7 @@ def pack(
     prior: Prior | None,
 ) -> ChainCovariates:
     """Lay out both logits' (unit or 1, time or 1, column) `covariates`, for some `units`."""
-    initial, moves = (
-        x[units if len(x) > 1 else [0]] / own for x, own in zip(covariates, sd, strict=True)
-    )
+    initial, moves = (for_units(x, units) / own for x, own in zip(covariates, sd, strict=True))
     moves = moves[:, 1:n_times] if moves.shape[1] > 1 and n_times > 1 else moves[:, :1]
     by_unit, by_time = len(moves) > 1, moves.shape[1] > 1
     n_lanes = len(units) if by_unit else min(WIDTH, len(units))

@@ -131,11 +131,12 @@ def path_entropy(
     entropy = found.log_likelihood
     if logits.active:
         entropy -= logit_steps.expected_log_prob(logits, _chain(params))
-    for k in range(len(params.initial)):
-        if not logits.active:
+    else:
+        for k in range(len(params.initial)):
             entropy -= chain.x_log_y(initial_counts[k], params.initial[k])
             for j in range(len(params.initial)):
                 entropy -= chain.x_log_y(transition_counts[k, j], params.transition[k, j])
+    for k in range(len(params.initial)):
         for at in range(0, tables.probs.shape[1], WIDTH):
             prob = load(tables.probs, (k, at))
             emitted += where(prob, prob * load(tables.log_density, (k, at)), 0.0)

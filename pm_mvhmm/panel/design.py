@@ -196,6 +196,11 @@ class Design(NamedTuple):
 NO_DESIGN: Final = Design()
 
 
+def for_units(values: np.ndarray, units: slice | np.ndarray) -> np.ndarray:
+    """Return the part of (unit or 1, ...) `values` that belongs to some units."""
+    return values[units] if len(values) > 1 else values
+
+
 def describe_left_out(y: xr.DataArray, scored: xr.DataArray) -> str:
     """Count the observed cells, at the scored times, that lack a regressor; empty if none does."""
     n_observed = int(y[:, y.shape[1] - scored.shape[1] :].count())

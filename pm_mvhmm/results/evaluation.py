@@ -13,7 +13,7 @@ from pm_mvhmm.model.density import Densities, densities
 from pm_mvhmm.model.logit.part import initial_probs, transition_probs
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import effect
-from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
+from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
 
@@ -160,11 +160,6 @@ class Evaluation:
         table, chains = self.log_emission, self.chains()
         lengths = self.y.shape[1] - (count_cells(self.y) > 0)[:, ::-1].argmax(axis=1)
         return np.concatenate([_best_paths(table[u], c, lengths[u]) for u, c in chains])
-
-
-def for_units(values: np.ndarray, units: slice | np.ndarray) -> np.ndarray:
-    """Return the part of (unit or 1, ...) `values` that belongs to some units."""
-    return values[units] if len(values) > 1 else values
 
 
 def _best_paths(table: np.ndarray, chain: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:

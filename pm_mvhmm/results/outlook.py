@@ -14,10 +14,10 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.panel.chain_covariates import NO_VALUES
-from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.design import Design, Regressors, for_units
 from pm_mvhmm.panel.given_covariates import future_panel
 from pm_mvhmm.results import gaps
-from pm_mvhmm.results.evaluation import Evaluation, for_units
+from pm_mvhmm.results.evaluation import Evaluation
 
 
 @dataclass(frozen=True)

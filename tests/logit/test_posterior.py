@@ -13,19 +13,13 @@ from pm_mvhmm.bayes.sampling import relabel
 from pm_mvhmm.model.parameters import Parameters
 from tests.logit.known import KINDS, panel, truth
 from tests.oracles import scipy_log_likelihood
-from tests.regression.test_posterior import SHORT
+from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
 
 NAMED = {
     "transition_covariates": {"income": ["next_state"], "region": ["state", "next_state"]},
     "initial_covariates": ["income"],
 }
 MODEL = {"n_states": 3, "structure": "EII-II"}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _without_compiling():
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 @pytest.fixture(scope="module")

@@ -14,19 +14,12 @@ import pm_mvhmm as mv
 from pm_mvhmm.bayes.sampling import relabel
 from pm_mvhmm.model.parameters import Parameters
 from tests.models import random_params, simulate_with_covariates, with_regression
+from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
 
 COVARIATES = {"income": ["row"], "region": ["state", "col"]}
 OPTIONS = {"lags": 2, "lag_form": "matrix", "covariates": COVARIATES}
 TRUTH = with_regression(random_params(n_cols=2), **OPTIONS)
 UNITS = xr.DataArray([1.0, 3.0], dims="col")
-SHORT = {"draws": 20, "tune": 10, "chains": 1, "nuts_sampler": "pymc", "progressbar": False}
-SHORT |= {"max_treedepth": 2, "early_max_treedepth": 2, "compute_convergence_checks": False}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _without_compiling():
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        yield
 
 
 @pytest.fixture(scope="module")
