@@ -4,19 +4,25 @@ import math
 import os
 import warnings
 from collections.abc import Iterable
-from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import product
 from numbers import Real
-from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.driver import Resources, estimate_models
-from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Criteria, Settings
-from pm_mvhmm.ecm.execution.workers import is_dask_client
+from pm_mvhmm.ecm.driver import estimate_models
+from pm_mvhmm.ecm.estimate import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_TOL,
+    DEGENERATE,
+    FAILED,
+    MAX_ITER,
+    Criteria,
+    Settings,
+)
+from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, Parameters, align_parameters
@@ -26,12 +32,8 @@ from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking
-from pm_mvhmm.support.arguments import one_of, whole_number
-from pm_mvhmm.support.cgroups import cpu_quotas
+from pm_mvhmm.support.arguments import as_seed, one_of, whole_number
 from pm_mvhmm.support.messages import warn
-
-_TOL: Final = 1e-8
-_MAX_ITER: Final = 2000
 
 
 def fit(
@@ -48,8 +50,8 @@ def fit(
     prior: Prior | None = None,
     search: str = "thorough",
     init: xr.Dataset | None = None,
-    tol: float = _TOL,
-    max_iter: int = _MAX_ITER,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
     n_jobs: int | None = None,
     random_seed: Any = None,
 ) -> Fit:
@@ -120,7 +122,7 @@ def fit(
     n_states, structure = whole_number(n_states, "n_states"), parse_structure(structure).code
     emission = one_of(emission, "emission", EMISSIONS)
     settings = _settings(prior, search, tol, max_iter, random_seed)
-    resources, y, start = Resources(_n_threads(n_jobs)), as_fittable_panel(y), None
+    resources, y, start = Resources.of(n_jobs), as_fittable_panel(y), None
     named = covariates, transition_covariates, initial_covariates
     (terms,), design, scored, regressors = specify(y, [lags], [lag_form], *named)
     model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
@@ -156,8 +158,8 @@ def select(
     prior: Prior | None = None,
     search: str = "thorough",
     criterion: str = "bic",
-    tol: float = _TOL,
-    max_iter: int = _MAX_ITER,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
     n_jobs: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -212,13 +214,7 @@ def select(
     codes = expand_structures(structures)
     settings = _settings(prior, search, tol, max_iter, random_seed)
     one_of(criterion, "criterion", Criteria._fields)
-    if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
-        raise TypeError(
-            "`executor` must be a concurrent.futures.Executor or a distributed.Client, "
-            f"not {executor!r}."
-        )
-    path = None if checkpoint is None else Path(checkpoint).expanduser()
-    resources = Resources(_n_threads(n_jobs), executor, progressbar, path)
+    resources = Resources.of(n_jobs, executor, progressbar, checkpoint)
     y = as_fittable_panel(y)
     named = covariates, transition_covariates, initial_covariates
     asked = specify(y, _several(lags, "lags"), _several(lag_form, "lag_form"), *named)
@@ -243,8 +239,10 @@ def find_mode(
 
     A start need not have converged, so nothing is reported. It is None if ECM has no estimate.
     """
-    settings = Settings(prior, "thorough" if init is None else "init", _TOL, _MAX_ITER, 0)
-    resources = Resources(_n_threads(None) if init is None else 1)
+    settings = Settings(
+        prior, "thorough" if init is None else "init", DEFAULT_TOL, DEFAULT_MAX_ITER, 0
+    )
+    resources = Resources.of(None if init is None else 1)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         (estimate,), _ = estimate_models(y, regressors, [model], settings, resources, init=init)
     return estimate.params
@@ -260,21 +258,10 @@ def _several(value: Any, name: str) -> list[Any]:
 def _settings(prior: Any, search: Any, tol: Any, max_iter: Any, random_seed: Any) -> Settings:
     if not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
         raise ValueError(f"`tol` must be a finite number of at least 0, not {tol!r}.")
-    if isinstance(
-        random_seed, np.random.Generator | np.random.RandomState | np.random.SeedSequence
-    ):
-        random_seed = np.random.default_rng(random_seed).integers(2**32)
     return Settings(
         prior,
         one_of(search, "search", ("thorough", "paper")),
         float(tol),
         whole_number(max_iter, "max_iter"),
-        None if random_seed is None else whole_number(random_seed, "random_seed", least=0),
+        as_seed(random_seed),
     )
-
-
-def _n_threads(n_jobs: int | None) -> int:
-    if n_jobs is not None and n_jobs != -1:
-        return whole_number(n_jobs, "n_jobs")
-    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([n_cores or 1, *cpu_quotas()])

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -16,12 +15,12 @@ from pm_mvhmm.bayes.parts.regression import add_regression, mean_by_occasion
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import Model, with_twins
+from pm_mvhmm.model.parameters import Model, coords_of
 from pm_mvhmm.model.priors import Prior, scale_prior
 from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.panel.design import Design, Regressors
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COVARIATE, LAG, PANEL_DIMS, STATE
+from pm_mvhmm.panel.design import Regressors
+from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import one_of, whole_number
 
@@ -115,11 +114,3 @@ def centred_model(
         params |= varying | {"time_varying": [name for name in varying if name != "initial"]}
         MatrixNormalHMM("y", **params, observed=y.to_numpy(), shape=y.shape, dims=PANEL_DIMS)
     return built
-
-
-def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:
-    """Return the labels of every dimension of the panel and the parameters."""
-    coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
-    dims = (COVARIATE, LAG, *CHAIN_DIMS)
-    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in dims}
-    return with_twins(coords | {STATE: np.arange(model.n_states)})

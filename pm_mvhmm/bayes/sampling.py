@@ -1,35 +1,29 @@
 """From a fit to its posterior, by NUTS."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from scipy.optimize import linear_sum_assignment
 
-from pm_mvhmm.bayes.model import centred_model, coords_of
+from pm_mvhmm.bayes.model import centred_model
 from pm_mvhmm.bayes.options import sampling_arguments
 from pm_mvhmm.bayes.reference import reference_at
 from pm_mvhmm.fitting import find_mode
-from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.parameters import DECLARED, Parameters
+from pm_mvhmm.model.parameters import coords_of
 from pm_mvhmm.model.priors import Prior, scale_prior
-from pm_mvhmm.model.regression.part import effect
-from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE_DIMS, UNIT
+from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import draw_shape, evaluate_draws
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.export import storable, with_panel
+from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.groups import completed_groups
+from pm_mvhmm.results.matching import relabel, some_regressors
 from pm_mvhmm.support.messages import show_some, warn
 from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container, arviz_groups
 
 _POSTERIORS = ("posterior", "warmup_posterior")
-_N_COMPARED = 32  # occasions
 
 
 def sample(fit: Fit, **kwargs: Any) -> Any:
@@ -114,72 +108,12 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 @ignores_underflow
 def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
-    """Align the sampler's groups with the fit, add the likelihood, and put the labels back."""
-    evaluation, design = fit._evaluate(None), fit._settings.design
-    y = xr.DataArray(evaluation.y.to_numpy(), dims=PANEL_DIMS)
-    regressors = evaluation.regressors.at(y.shape, _some_occasions(evaluation))
+    """Match the states of the sampler's draws to the fit's, and complete its groups."""
+    regressors = some_regressors(fit._evaluate(None))
     for name in _POSTERIORS:
         if name in groups and groups[name].data_vars:
             groups[name] = relabel(groups[name][list(fit.params)], fit._arrays, regressors)
-    posterior = groups["posterior"]
-    models = evaluate_draws(posterior, y, evaluation.regressors)
-    by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
-    draws = {dim: posterior[dim] for dim in DRAW_DIMS}
-    groups["log_likelihood"] = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
-    groups["posterior"] = posterior.assign_coords(design.coords(fit.lags))
-    labels = coords_of(fit.y, fit._estimate.model, design)
-    groups = {
-        name: group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims})
-        for name, group in groups.items()
-        if group.data_vars and name != "observed_data"
-    }
-    return {name: storable(group) for name, group in with_panel(groups, fit.y, design).items()}
-
-
-def _some_occasions(model: Evaluation) -> np.ndarray:
-    """Return a few scored occasions, on which to compare the states' means."""
-    occasions = np.flatnonzero(count_cells(model.y))
-    count = _N_COMPARED if model.params.terms.has_regression else 1
-    return occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
-
-
-def relabel(
-    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ([None], [None])
-) -> xr.Dataset:
-    """Permute the states of each draw to match those of `reference`.
-
-    The match minimises the summed Kullback–Leibler divergence between the states' matrix normals.
-    So it weighs whole matrices, and tells apart states that differ only in their covariances. Any
-    slopes count through the means at some `regressors`, each (occasion, term, row, col).
-    """
-    draws = {
-        name: posterior[name].transpose(*DRAW_DIMS, *DECLARED[name].dims).to_numpy()
-        for name in reference
-    }
-    means, row_covs, col_covs = draws["mean"], draws["row_cov"], draws["col_cov"]
-    pooled = {name: values.reshape(-1, *values.shape[3:]) for name, values in draws.items()}
-    # The costs are by (draw's state, fit's state). Every match has the same sum of determinants.
-    costs = np.einsum("jpq,cdkpq->cdkj", np.linalg.inv(reference["row_cov"]), row_covs) * (
-        np.einsum("jrs,cdkrs->cdkj", np.linalg.inv(reference["col_cov"]), col_covs)
-    )
-    for n in range(len(regressors[0])):
-        own = [values[n : n + 1] for values in regressors]
-        drawn, fitted = (each["mean"][None] + effect(each, *own) for each in (pooled, reference))
-        distance = densities(drawn[0], fitted, reference).distance
-        costs += distance.reshape(costs.shape) / len(regressors[0])
-    orders = np.empty(means.shape[:3], dtype=np.int64)
-    for at in np.ndindex(orders.shape[:2]):
-        orders[at] = linear_sum_assignment(costs[at].T)[1]
-
-    def permuted(name: str) -> xr.Variable:
-        variable = posterior.variables[name]
-        dims, declared = variable.dims, DECLARED[name]
-        for dim in STATE_DIMS.intersection(dims):
-            variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
-        variable = variable.transpose(..., *declared.dims)
-        return variable.copy(data=declared.rebased(variable.to_numpy())).transpose(*dims)
-
-    return posterior.assign({name: permuted(name) for name in reference})
+    return completed_groups(groups, fit)
 
 
 def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:

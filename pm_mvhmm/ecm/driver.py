@@ -1,10 +1,9 @@
-"""The one way into ECM: a panel, models and settings in, estimates out."""
+"""The way into a search: a panel, models and settings in, estimates out."""
 
 import hashlib
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.progress import progress_bar
+from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.ecm.execution.rounds import Rounds
 from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.ecm.problem import Problem, prepare
@@ -34,16 +34,6 @@ _PANEL_COPIES = 4  # that exist at once, while it is standardised and packed
 _PARAMETER_COPIES = 40  # one for each start of a task
 
 
-@dataclass(frozen=True)
-class Resources:
-    """Where the work is done, and how it is shown and kept. None of it changes the result."""
-
-    n_threads: int
-    executor: Any = None
-    progressbar: bool = False
-    checkpoint: Path | None = None
-
-
 def estimate_models(
     y: xr.DataArray,
     regressors: Regressors,
@@ -54,7 +44,7 @@ def estimate_models(
     init: Parameters | None = None,
 ) -> tuple[list[Estimate], Settings]:
     """Fit each of `models` to the scored panel `y`. Also return the settings, with their seed."""
-    _require_memory(y, regressors, models, resources)
+    require_room(y, regressors, models, resources)
     with ExitStack() as stack:
         checkpoint = None
         if resources.checkpoint:
@@ -71,11 +61,9 @@ def estimate_models(
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
         progress = stack.enter_context(progress_bar(resources.progressbar))
-        _compile(problem, feasible)
-        workers = stack.enter_context(
-            open_workers(problem, resources.n_threads, resources.executor)
-        )
-        rounds = Rounds(workers, settings, checkpoint, progress)
+        compile_parts(problem, feasible)
+        workers = stack.enter_context(open_workers(problem, resources))
+        rounds = Rounds(problem, workers, settings, checkpoint, progress)
         records: SearchState = {}
         if feasible and init is not None:
             records = run_from(problem, feasible[0], init, settings, rounds.perform)
@@ -94,7 +82,7 @@ def _new_seed(checkpoint: Checkpoint | None) -> int:
     return stored.get("random_seed", int(np.random.default_rng().integers(2**32)))
 
 
-def _compile(problem: Problem, models: list[Model]) -> None:
+def compile_parts(problem: Problem, models: list[Model]) -> None:
     """Compile what the runs need here, and not on a worker, where Ctrl-C could not reach it."""
     for model in models:
         link_parts(problem, model)
@@ -108,9 +96,10 @@ def _compile_loop(emission: str) -> None:
     _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
 
 
-def _require_memory(
+def require_room(
     y: xr.DataArray, regressors: Regressors, models: list[Model], resources: Resources
 ) -> None:
+    """Refuse to fit `models` where the memory would run out."""
     (n_units, n_times, n_rows, n_cols), n_states = y.shape, max(m.n_states for m in models)
     n_cells, n_missing = n_rows * n_cols, np.isnan(y.to_numpy()).sum(axis=(2, 3))
     n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells

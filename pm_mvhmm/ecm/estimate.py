@@ -16,6 +16,9 @@ MAX_ITER: Final = "max_iter"
 DEGENERATE: Final = "degenerate"
 FAILED: Final = "failed"
 
+DEFAULT_TOL: Final = 1e-8
+DEFAULT_MAX_ITER: Final = 2000
+
 
 class Criteria(NamedTuple):
     """The information criteria of one fit. Lower is better."""

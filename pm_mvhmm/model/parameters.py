@@ -19,7 +19,7 @@ from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.alignment import align, align_twins, labels_of
 from pm_mvhmm.panel.design import NO_DESIGN, Design
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE, TWIN_DIMS
 from pm_mvhmm.support.messages import counted
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
@@ -84,6 +84,14 @@ class Model(NamedTuple):
         """Count the free parameters."""
         sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure), self.terms)
         return sum(p.n_free(sizes) for p in declared_with(FAMILIES[self.emission], self.terms))
+
+
+def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:
+    """Return the labels of every dimension of the panel and the parameters."""
+    coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
+    dims = (COVARIATE, LAG, *CHAIN_DIMS)
+    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in dims}
+    return with_twins(coords | {STATE: np.arange(model.n_states)})
 
 
 class Parameters(dict[str, np.ndarray]):

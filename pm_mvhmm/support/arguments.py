@@ -3,6 +3,8 @@
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `least`."""
@@ -11,6 +13,15 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}, not {value}.")
     return int(value)
+
+
+def as_seed(random_seed: Any) -> int | None:
+    """Return a `random_seed` as a number that can be kept and sent. A generator draws one."""
+    if isinstance(
+        random_seed, np.random.Generator | np.random.RandomState | np.random.SeedSequence
+    ):
+        random_seed = np.random.default_rng(random_seed).integers(2**32)
+    return None if random_seed is None else whole_number(random_seed, "random_seed", least=0)
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:

@@ -12,9 +12,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pm_mvhmm as mv
-from pm_mvhmm.bayes.sampling import model_at, relabel
+from pm_mvhmm.bayes.sampling import model_at
 from pm_mvhmm.model.families.student import NU
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.results.matching import relabel
 from pm_mvhmm.support.versions import arviz_groups
 from tests.models import hide, random_panel, random_params, reference_panel
 from tests.oracles import scipy_log_likelihood

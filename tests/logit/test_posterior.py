@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
-from pm_mvhmm.bayes.sampling import relabel
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.results.matching import relabel
 from tests.logit.known import KINDS, panel, truth
 from tests.oracles import scipy_log_likelihood
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)

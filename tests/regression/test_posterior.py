@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pm_mvhmm as mv
-from pm_mvhmm.bayes.sampling import relabel
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.results.matching import relabel
 from tests.models import random_params, simulate_with_covariates, with_regression
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
 

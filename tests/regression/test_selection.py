@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
 from pm_mvhmm.ecm import problem
-from pm_mvhmm.ecm.execution import handle
+from pm_mvhmm.ecm.execution import rounds
 from tests.models import DATA, hide, random_params, simulate_with_covariates, with_regression
 from tests.oracles import scipy_log_likelihood
 
@@ -114,7 +114,7 @@ def test_other_processes_give_the_same_selection(y, selection):
 
 def test_a_checkpoint_resumes_and_knows_its_regressors(y, selection, tmp_path, monkeypatch):
     select(y, checkpoint=tmp_path / "c")
-    monkeypatch.setattr(handle, "perform", None)
+    monkeypatch.setattr(rounds, "perform", None)
     pd.testing.assert_frame_equal(select(y, checkpoint=tmp_path / "c").table, selection.table)
     earlier = y.where((y["time"] > 0) | y.isnull(), 1.0)
     for panel, options, cause in [

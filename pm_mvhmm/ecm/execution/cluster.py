@@ -6,14 +6,13 @@ from contextlib import contextmanager
 
 from distributed import Client, Worker, WorkerPlugin
 
-from pm_mvhmm.ecm.execution.handle import HELD
-from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.execution.handle import HELD, Shared
 
 
 class _Delivery(WorkerPlugin):
     """Unlike scattered data, a plugin also reaches workers that join late or replace dead ones."""
 
-    def __init__(self, token: str, problem: Problem) -> None:
+    def __init__(self, token: str, problem: Shared) -> None:
         self.token, self.problem = token, problem
 
     def setup(self, worker: Worker) -> None:
@@ -24,7 +23,7 @@ class _Delivery(WorkerPlugin):
 
 
 @contextmanager
-def cluster_executor(client: Client, token: str, problem: Problem) -> Iterator[Executor]:
+def cluster_executor(client: Client, token: str, problem: Shared) -> Iterator[Executor]:
     """Yield an executor on the cluster, whose workers all hold `problem` meanwhile."""
     client.register_plugin(_Delivery(token, problem), name=token)
     try:

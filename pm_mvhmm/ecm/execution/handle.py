@@ -2,18 +2,29 @@
 
 import pickle
 import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from pm_mvhmm.ecm.estimate import Settings
-from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.search.tasks import Outcome, Task, perform
+import numpy as np
 
-#: Problems that stay in this process until the search that put them here ends, by token.
-HELD: dict[str, Problem] = {}
 
-# No search can tidy up in another process. There, a newly delivered problem replaces the oldest.
-_delivered: dict[str, Problem] = {}
+class Shared(Protocol):
+    """What all of a call's tasks work on: a search's `Problem`, or the fit behind a bootstrap."""
+
+    @property
+    def interrupt(self) -> np.ndarray:
+        """(1,) set it to end all runs."""
+
+
+#: From a problem and a task to an outcome. Other processes must be able to import it.
+Job = Callable[[Any, Any], Any]
+
+#: Problems that stay in this process until the call that put them here ends, by token.
+HELD: dict[str, Shared] = {}
+
+# No call can tidy up in another process. There, a newly delivered problem replaces the oldest.
+_delivered: dict[str, Shared] = {}
 _MAX_DELIVERED = 2
 _lock = threading.Lock()
 
@@ -23,20 +34,18 @@ class ProblemHandle(NamedTuple):
 
     token: str
     path: Path | None = None  # a file, for workers on this machine
-    problem: Problem | None = None  # enclosed, for a worker that found it nowhere
+    problem: Shared | None = None  # enclosed, for a worker that found it nowhere
 
 
-def perform_batch(
-    handle: ProblemHandle, settings: Settings, round_number: int, tasks: list[Task]
-) -> list[Outcome] | None:
+def perform_batch(handle: ProblemHandle, job: Job, tasks: list[Any]) -> list[Any] | None:
     """Perform `tasks` on a worker, or return None to ask for the problem to be enclosed."""
     problem = HELD.get(handle.token) or _receive(handle)
     if problem is None:
         return None
-    return [perform(problem, settings, round_number, task) for task in tasks]
+    return [job(problem, task) for task in tasks]
 
 
-def _receive(handle: ProblemHandle) -> Problem | None:
+def _receive(handle: ProblemHandle) -> Shared | None:
     with _lock:
         if handle.token not in _delivered:
             problem = handle.problem

@@ -1,4 +1,4 @@
-"""The progress bar of a selection, in a terminal or a notebook."""
+"""The progress bar of a selection or a bootstrap, in a terminal or a notebook."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_REDRAWS = 0.25
 
 
 @contextmanager
-def progress_bar(visible: bool) -> Iterator[Progress | None]:
+def progress_bar(visible: bool, counting: str = "models") -> Iterator[Progress | None]:
     """Yield a bar on standard error, or None."""
     if not visible:
         yield None
@@ -24,7 +24,7 @@ def progress_bar(visible: bool) -> Iterator[Progress | None]:
         TextColumn("{task.description:<16}", table_column=cropped),
         BarColumn(),
         MofNCompleteColumn(table_column=cropped),
-        TextColumn("models", table_column=cropped),
+        TextColumn(counting, table_column=cropped),
         TimeElapsedColumn(table_column=cropped),
         console=Console(stderr=True),
         auto_refresh=False,

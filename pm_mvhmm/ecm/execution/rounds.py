@@ -4,14 +4,16 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 from rich.progress import Progress
 
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
+from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, rechecked
-from pm_mvhmm.ecm.search.tasks import Outcome, Task
+from pm_mvhmm.ecm.search.tasks import Outcome, Task, perform
 
 _SECONDS_BETWEEN_WRITES = 0.5
 
@@ -20,6 +22,7 @@ _SECONDS_BETWEEN_WRITES = 0.5
 class Rounds:
     """Numbers the rounds, since a task's random draws and its place in a checkpoint follow that."""
 
+    problem: Problem
     workers: Workers
     settings: Settings
     checkpoint: Checkpoint | None
@@ -30,11 +33,16 @@ class Rounds:
         """Return the outcomes of `tasks`, in their order."""
         self.number += 1
         outcomes = dict(self._stored(tasks))
-        to_do = {place: task for place, task in enumerate(tasks) if place not in outcomes}
+        # The slowest go first, so that no worker is left with a long one at the end.
+        places = sorted(
+            range(len(tasks)), key=lambda i: (-tasks[i].effort, -tasks[i].model.n_states)
+        )
+        to_do = {place: tasks[place] for place in places if place not in outcomes}
+        job = partial(perform, self.settings, self.number)
         unsaved: list[tuple[Task, Outcome]] = []
         last_write = time.monotonic()
         try:
-            with closing(self.workers.perform(self.settings, self.number, to_do)) as arrivals:
+            with closing(self.workers.perform(job, to_do)) as arrivals:
                 self._show(stage, len(outcomes), len(tasks))
                 for place, outcome in arrivals:
                     outcomes[place] = outcome
@@ -61,7 +69,7 @@ class Rounds:
         """Whether to keep a stored run. An earlier release took some degenerate ones for sound."""
         if task.short_runs_only or not (run and run.is_sound):
             return True
-        return rechecked(task.part_of(self.workers.problem), run).is_sound
+        return rechecked(task.part_of(self.problem), run).is_sound
 
     def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:

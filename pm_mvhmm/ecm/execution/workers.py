@@ -1,7 +1,6 @@
 """Performing tasks on our own threads, or on the user's executor."""
 
 import pickle
-import sys
 import uuid
 from collections.abc import Generator, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -14,10 +13,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from pm_mvhmm.ecm.estimate import Settings
-from pm_mvhmm.ecm.execution.handle import HELD, ProblemHandle, perform_batch
-from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.search.tasks import Outcome, Task
+from pm_mvhmm.ecm.execution.handle import HELD, Job, ProblemHandle, Shared, perform_batch
+from pm_mvhmm.ecm.execution.resources import Resources, is_dask_client
 
 # Sending a task to another process costs as much as a small one does, so they go in batches.
 _BATCHES_PER_ROUND = 128
@@ -29,25 +26,25 @@ class Workers:
     """An executor whose workers can find the problem."""
 
     executor: Executor
-    problem: Problem
+    problem: Shared
     handle: ProblemHandle
     are_own_threads: bool
 
-    def perform(
-        self, settings: Settings, round_number: int, tasks: dict[int, Task]
-    ) -> Generator[tuple[int, Outcome], None, None]:
-        """Yield each task's key and outcome as it comes. Closing this cancels the rest."""
+    def perform(self, job: Job, tasks: dict[int, Any]) -> Generator[tuple[int, Any], None, None]:
+        """Start `tasks` in order, and yield each one's key and outcome as it comes.
+
+        Closing this cancels the rest.
+        """
         pending: dict[Future, list[int]] = {}
         done: SimpleQueue[Future] = SimpleQueue()
 
         def submit(handle: ProblemHandle, keys: list[int]) -> None:
             batch = [tasks[key] for key in keys]
-            future = self.executor.submit(perform_batch, handle, settings, round_number, batch)
+            future = self.executor.submit(perform_batch, handle, job, batch)
             pending[future] = keys
             future.add_done_callback(done.put)
 
-        # The slowest go first, so that no worker is left with a long one at the end.
-        keys = sorted(tasks, key=lambda key: (-tasks[key].effort, -tasks[key].model.n_states))
+        keys = list(tasks)
         n_batches = len(keys) if self.are_own_threads else min(len(keys), _BATCHES_PER_ROUND)
         batches, handle = [keys[first::n_batches] for first in range(n_batches)], self.handle
         try:
@@ -76,14 +73,10 @@ def _next(done: SimpleQueue[Future]) -> Future:
             continue
 
 
-def is_dask_client(executor: Any) -> bool:
-    """Whether `executor` is a `distributed.Client`, without importing Dask to find out."""
-    return isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ()))
-
-
 @contextmanager
-def open_workers(problem: Problem, n_threads: int, executor: Any) -> Iterator[Workers]:
-    """Yield workers: `executor`'s, which stays open, or else `n_threads` that end with us."""
+def open_workers(problem: Shared, resources: Resources) -> Iterator[Workers]:
+    """Yield workers: the user's executor, which stays open, or threads that end with us."""
+    n_threads, executor = resources.n_threads, resources.executor
     handle, are_own_threads = ProblemHandle(f"pm-mvhmm-{uuid.uuid4().hex}"), executor is None
     with ExitStack() as stack:
         HELD[handle.token] = problem

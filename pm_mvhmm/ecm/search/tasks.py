@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     optima: tuple[float, ...]  # the objectives at which sound runs converged
 
 
-def perform(problem: Problem, settings: Settings, round_number: int, task: Task) -> Outcome:
+def perform(settings: Settings, round_number: int, problem: Problem, task: Task) -> Outcome:
     """Carry out `task`.
 
     A numerical failure comes back as a degenerate run. An exception says nothing of the model, so

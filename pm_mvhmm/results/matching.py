@@ -1,0 +1,72 @@
+"""Numbering the states of each draw as a fit does.
+
+The match minimises the summed Kullback–Leibler divergence between the states' matrix normals. So it
+weighs whole matrices, and tells apart states that differ only in their covariances. Any slopes
+count through the means at some regressors, each (occasion, term, row, col).
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Final
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from pm_mvhmm.model.covariance.eigen import volumes
+from pm_mvhmm.model.density import densities
+from pm_mvhmm.model.parameters import DECLARED, Parameters
+from pm_mvhmm.model.regression.part import effect
+from pm_mvhmm.panel.dims import DRAW_DIMS, STATE_DIMS
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+
+_N_COMPARED: Final = 32  # occasions
+
+
+def some_regressors(model: Evaluation) -> list[np.ndarray]:
+    """Return those of a few scored occasions, on which to compare the states' means."""
+    occasions = np.flatnonzero(count_cells(model.y))
+    count = _N_COMPARED if model.params.terms.has_regression else 1
+    chosen = occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
+    return model.regressors.at(model.y.shape, chosen)
+
+
+def divergences(
+    draws: Mapping[str, np.ndarray], reference: Parameters, regressors: Sequence[Any]
+) -> np.ndarray:
+    """Compare the states of (draw, ...) `draws` with the reference's, (draw, its state, state)."""
+    n_cells, sides = reference["mean"][0].size, ("row_cov", "col_cov")
+    rows, cols = (np.einsum("jpq,dkpq->dkj", np.linalg.inv(reference[n]), draws[n]) for n in sides)
+    own, fitted = (sum(np.log(volumes(each[n])) for n in sides) for each in (draws, reference))
+    twice = rows * cols + n_cells * (fitted - np.expand_dims(own, -1) - 1)
+    pooled = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
+    for n in range(len(regressors[0])):
+        at = [values[n : n + 1] for values in regressors]
+        drawn, centres = (each["mean"][None] + effect(each, *at) for each in (pooled, reference))
+        distance = densities(drawn[0], centres, reference).distance
+        twice += distance.reshape(twice.shape) / len(regressors[0])
+    return twice / 2
+
+
+def best_orders(costs: np.ndarray) -> np.ndarray:
+    """From `divergences`, list the state of each draw that matches each state, (draw, state)."""
+    return np.array([linear_sum_assignment(each.T)[1] for each in costs])
+
+
+def relabel(
+    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ([None], [None])
+) -> xr.Dataset:
+    """Permute the states of each draw to match those of `reference`."""
+    ordered = {n: posterior[n].transpose(*DRAW_DIMS, *DECLARED[n].dims) for n in reference}
+    draws = {name: np.concatenate(values.to_numpy()) for name, values in ordered.items()}
+    orders = best_orders(divergences(draws, reference, regressors))
+    orders = orders.reshape(ordered["initial"].shape)
+
+    def permuted(name: str) -> xr.Variable:
+        variable = posterior.variables[name]
+        dims, declared = variable.dims, DECLARED[name]
+        for dim in STATE_DIMS.intersection(dims):
+            variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
+        variable = variable.transpose(..., *declared.dims)
+        return variable.copy(data=declared.rebased(variable.to_numpy())).transpose(*dims)
+
+    return posterior.assign({name: permuted(name) for name in reference})
