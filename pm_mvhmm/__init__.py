@@ -6,6 +6,7 @@ The names in ``__all__`` are the public API. The submodules are private, and may
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pm_mvhmm.bootstrapping import bootstrap
 from pm_mvhmm.example import load_example
 from pm_mvhmm.fitting import fit, select
 from pm_mvhmm.model.covariance.structures import STRUCTURES
@@ -46,6 +47,7 @@ __all__ = [
     "MatrixNormalHMM",
     "Prior",
     "Selection",
+    "bootstrap",
     "build_model",
     "fit",
     "forward_logp",

@@ -31,7 +31,7 @@ from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection
-from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking
+from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking, warn_of_memory
 from pm_mvhmm.support.arguments import as_seed, one_of, whole_number
 from pm_mvhmm.support.messages import warn
 
@@ -200,7 +200,7 @@ def select(
     Selection
         With a row for every model. One that cannot be fitted has its reason there. There is a
         warning if the best has the most, or the fewest, states that were tried or that
-        could be fitted soundly.
+        could be fitted soundly, and if it leaves strong memory in its residuals.
 
     Examples
     --------
@@ -225,6 +225,8 @@ def select(
     selection = Selection(y.copy(), estimates, settings, criterion)
     warn_about_ranking(selection.table, sizes, settings)
     warn_about_estimate(*data, selection._estimates[0], settings)
+    piling_up = "States then pile up to follow it, and a posterior's intervals are too narrow."
+    warn_of_memory(y, selection._estimates[0], settings, piling_up)
     return selection
 
 

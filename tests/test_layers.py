@@ -21,7 +21,7 @@ LAYERS = [
     {"model", "tables"},
     {"ecm"},
     {"results"},
-    {"fitting", "example"},
+    {"fitting", "bootstrapping", "example"},
     {"bayes"},
     {"plots"},
     {"__init__"},

@@ -16,6 +16,7 @@ from pm_mvhmm.model.parameters import coords_of
 from pm_mvhmm.model.priors import Prior, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.advice import warn_of_memory
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.groups import completed_groups
 from pm_mvhmm.results.matching import relabel, some_regressors
@@ -30,6 +31,8 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     """Draw from the posterior of a fitted model by NUTS, starting near its mode.
 
     Chains that start at one mode describe that mode. They say nothing of any other.
+    A posterior trusts its model, so there is a warning if the fit leaves strong memory in its
+    residuals. `bootstrap` then gives more honest intervals.
 
     Parameters
     ----------
@@ -58,6 +61,8 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     kept = _names_to_keep(kwargs.pop("var_names", None), fit)
     check = kwargs.pop("compute_convergence_checks", True)
     arguments = sampling_arguments(kwargs)
+    too_narrow = "So the posterior is too narrow, unlike the intervals of bootstrap(fit)."
+    warn_of_memory(fit._y, fit._estimate, fit._settings, too_narrow)
     with model_at(fit) as model:
         drawn = pm.sample(compute_convergence_checks=False, **arguments)
     # NumPyro leaves JAX's arrays in its groups.

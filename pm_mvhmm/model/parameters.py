@@ -82,8 +82,17 @@ class Model(NamedTuple):
     @cache  # noqa: B019 (A search asks often, and a model is a few bytes.)
     def n_parameters(self, n_rows: int, n_cols: int) -> int:
         """Count the free parameters."""
+        return self.n_free(declared_with(FAMILIES[self.emission], self.terms), n_rows, n_cols)
+
+    @cache  # noqa: B019
+    def n_of_mean(self, n_rows: int, n_cols: int) -> int:
+        """Count those of the means: their constants, slopes and lags."""
+        return self.n_free([mean.MEAN, *regression.parameters_of(self.terms)], n_rows, n_cols)
+
+    def n_free(self, parameters: list[Parameter], n_rows: int, n_cols: int) -> int:
+        """Count the free values of some `parameters`."""
         sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure), self.terms)
-        return sum(p.n_free(sizes) for p in declared_with(FAMILIES[self.emission], self.terms))
+        return sum(p.n_free(sizes) for p in parameters)
 
 
 def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:

@@ -73,39 +73,83 @@ def simulate(
     )
 
     rng, n_lags = np.random.default_rng(random_seed), design.lags
-    states = _draw_states(arrays, design, blank[:, n_lags:], rng)
+    later, scored = blank[:, n_lags:], np.ones((n_units, n_times - n_lags, 1, 1), bool)
+    of_chain = Regressors((), (), *(each.values(later, scored) for each in design.chain))
+    states = _draw_states(arrays, of_chain, later.shape[:2], rng)
     states = np.pad(states, ((0, 0), (n_lags, 0)), "edge")
-    y = draw_residuals(arrays, states, rng)
-    y *= np.sqrt(arrays.family.draw_inflations(arrays, states, rng))[..., None, None]
-    y += arrays["mean"][states]
-    if design.columns:
-        y += covariates_effect(arrays, states, design.covariates_of(blank))
+    y = _draw_matrices(arrays, states, design.covariates_of(blank), rng)
     if start is not None:
         y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags])
     if n_lags:
-        _add_lags(y, states, arrays, design.lag_centre)
+        _add_lags(y, states[:, n_lags:], arrays, design.lag_centre)
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
     return with_own_labels(
         xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
     )
 
 
+def redraw(
+    params: Parameters,
+    design: Design,
+    values: np.ndarray,
+    is_scored: np.ndarray,
+    regressors: Regressors,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Regressors]:
+    """Draw the scored cells of a panel's `values` afresh, and return them with their regressors.
+
+    All that the likelihood conditions on stays: the covariates, the gaps, the first times, and any
+    cell that is observed but not scored.
+    """
+    states = _draw_states(params, regressors, is_scored.shape[:2], rng)
+    drawn = _draw_matrices(params, states, regressors.covariates, rng)
+    if n_lags := params.terms.lags:
+        # No scored cell depends on a missing one, so any number can stand in for that.
+        whole = np.where(np.isnan(values), design.lag_centre[0], values)
+        later = whole[:, design.lags :]
+        held, later[:] = np.where(is_scored, np.nan, later).swapaxes(0, 1), drawn
+        _add_lags(
+            whole[:, design.lags - n_lags :], states, params, design.lag_centre[:n_lags], held
+        )
+        whole[np.isnan(values)] = np.nan
+        drawn, regressors = later, regressors._replace(lagged=design.lags_of(whole))
+    return np.where(is_scored, drawn, np.nan), regressors
+
+
 def _draw_states(
-    params: Parameters, design: Design, blank: xr.DataArray, rng: np.random.Generator
+    params: Parameters, regressors: Regressors, shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    scored = np.ones((*blank.shape[:2], 1, 1), bool)
-    covariates = Regressors((), (), *(each.values(blank, scored) for each in design.chain))
-    first = logit.initial_probs(params, covariates.initial)
-    return chain.draw_states(first, logit.moves(params, covariates.by_step), blank.shape[:2], rng)
+    first = logit.initial_probs(params, regressors.initial)
+    return chain.draw_states(first, logit.moves(params, regressors.by_step), shape, rng)
 
 
-def _add_lags(y: np.ndarray, states: np.ndarray, params: Parameters, centre: np.ndarray) -> None:
+def _draw_matrices(
+    params: Parameters,
+    states: np.ndarray,
+    covariates: tuple[np.ndarray, ...],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw a matrix in each of the (unit, time) `states`, without the lags' terms."""
+    y = draw_residuals(params, states, rng)
+    y *= np.sqrt(params.family.draw_inflations(params, states, rng))[..., None, None]
+    y += params["mean"][states]
+    y += covariates_effect(params, states, covariates)
+    return y
+
+
+def _add_lags(
+    y: np.ndarray,
+    states: np.ndarray,
+    params: Parameters,
+    centre: np.ndarray,
+    held: np.ndarray | None = None,
+) -> None:
+    """Add the lags' terms to `y` after its first times. `states` are those of the later ones."""
     n_lags = len(centre)
-    later = zip(states.T[n_lags:], y.swapaxes(0, 1)[n_lags:], strict=True)
+    later = zip(states.T, y.swapaxes(0, 1)[n_lags:], strict=True)
+    matrices = with_lags(params, centre, y[:, n_lags - 1 :: -1], later, held)
     with np.errstate(over="ignore", invalid="ignore"):
-        for t, values in enumerate(
-            with_lags(params, centre, y[:, n_lags - 1 :: -1], later), n_lags
-        ):
+        for t, values in enumerate(matrices, n_lags):
             y[:, t] = values
     if not np.isfinite(y).all():
         raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")

@@ -51,18 +51,20 @@ def specify(
     )
     terms = list(dict.fromkeys(base.with_lags(each, form) for form in forms for each in lags))
     scored, regressors = design.apply(y)
-    if dims:
-        require_identified(scored, regressors, design, terms[-1])
-    if base.has_logits:
-        _require_identified_chain(scored, regressors, design)
+    require_estimable(scored, regressors, design, terms[-1])
     warn_of_cells_left_out(y, scored)
     return Specified(terms, design, scored, regressors)
 
 
-def _require_identified_chain(y: xr.DataArray, regressors: Regressors, design: Design) -> None:
+def require_estimable(
+    y: xr.DataArray, regressors: Regressors, design: Design, terms: Terms
+) -> None:
+    """Refuse any covariate whose slope the scored panel `y` cannot tell from the other terms."""
+    if terms.slope_dims:
+        require_identified(y, regressors, design, terms)
     for own, values in zip(design.chain, regressors.of_chain, strict=True):
         require_squarable(own.columns, values.T)
-    for own, scatter in zip(design.chain, spreads(y, regressors), strict=True):
+    for own, scatter in zip(design.chain, spreads(y, regressors, recentred=True), strict=True):
         require_independent(own.columns, own.centre, scatter, f"{own.dim}s")
 
 

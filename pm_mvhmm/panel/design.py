@@ -54,6 +54,11 @@ class Regressors(NamedTuple):
         """Those of the moves between the times, (unit or 1, step or 1, column)."""
         return self.transition[:, 1:] if self.transition.shape[1] > 1 else self.transition
 
+    def of_units(self, units: np.ndarray) -> "Regressors":
+        """Return those of some units, which may repeat."""
+        covariates, lagged = (tuple(for_units(x, units) for x in terms) for terms in self.of_mean)
+        return Regressors(covariates, lagged, *(for_units(x, units) for x in self.of_chain))
+
     def at(self, shape: tuple[int, ...], occasions: np.ndarray) -> list[np.ndarray]:
         """Return each of `of_mean` as (occasion, term, row, col), for a panel of this `shape`."""
         where, stacks = np.divmod(occasions, shape[1]), []
@@ -88,7 +93,7 @@ class Design(NamedTuple):
         later, scored = _scored_cells(y, names, lags, needs_whole)
         _require_every_cell(later, scored, names, lags, needs_whole)
         columns = tuple(each for name in names for each in find_columns(later, name, scored))
-        kinds = column_values(later, columns, scored), _lagged(y, lags)
+        kinds = column_values(later, columns, scored), _lagged(y.to_numpy(), lags)
         covariate_centre, lag_centre = (
             np.reshape([_average(x, scored) for x in terms], (-1, *y.shape[2:])) for terms in kinds
         )
@@ -150,15 +155,19 @@ class Design(NamedTuple):
         if self.is_empty:
             return y, NO_REGRESSORS
         later, scored = _scored_cells(y, self.names, self.lags, self.needs_whole)
-        lagged = map(_centred, _lagged(y, self.lags), self.lag_centre)
+        lagged = self.lags_of(y.to_numpy())
         of_chain = (each.values(later, scored) for each in self.chain)
-        regressors = Regressors(self.covariates_of(later, scored), tuple(lagged), *of_chain)
+        regressors = Regressors(self.covariates_of(later, scored), lagged, *of_chain)
         return later.copy(deep=False, data=np.where(scored, later, np.nan)), regressors
 
     def covariates_of(self, y: xr.DataArray, needed: Any = True) -> tuple[np.ndarray, ...]:
         """Return the centred columns at the times of `y`. Levels must be known where `needed`."""
         columns = column_values(y, self.columns, np.broadcast_to(needed, y.shape))
         return tuple(map(_centred, columns, self.covariate_centre))
+
+    def lags_of(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the centred lags at the scored times of a panel's `values`, the latest first."""
+        return tuple(map(_centred, _lagged(values, self.lags), self.lag_centre))
 
     def attrs(self) -> dict[str, int]:
         """Return the rule for scoring cells, as attributes of a posterior or a file."""
@@ -217,8 +226,8 @@ def warn_of_cells_left_out(y: xr.DataArray, scored: xr.DataArray) -> None:
         )
 
 
-def _lagged(y: xr.DataArray, lags: int) -> list[np.ndarray]:
-    return [y.to_numpy()[:, lags - lag : y.shape[1] - lag] for lag in range(1, lags + 1)]
+def _lagged(values: np.ndarray, lags: int) -> list[np.ndarray]:
+    return [values[:, lags - lag : values.shape[1] - lag] for lag in range(1, lags + 1)]
 
 
 def _scored_cells(
@@ -231,7 +240,7 @@ def _scored_cells(
     unscored = np.isnan(later.to_numpy())
     for name in names:
         unscored |= is_missing(covariate_values(later, name))
-    for lacking in map(np.isnan, _lagged(y, lags)):
+    for lacking in map(np.isnan, _lagged(y.to_numpy(), lags)):
         unscored |= lacking.any(axis=(2, 3), keepdims=True) if needs_whole else lacking
     return later, ~unscored
 

@@ -1,5 +1,6 @@
 """What users should be told about a fit or a selection before they rely on it."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -9,10 +10,19 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.identification import unmeasured_slopes
 from pm_mvhmm.model.regression.part import largest_roots
 from pm_mvhmm.panel.design import Regressors
-from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.checks.memory import autocorrelations
+from pm_mvhmm.results.checks.standardised import by_state
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.messages import counted, show, warn
+from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_NAMED = 4
+
+_STRONG_MEMORY = 0.2  # a correlation, which makes an average's variance at least 1.4 times as large
+_BEYOND_CHANCE = 4.0  # standard errors
+# Strong memory shows in a small part of a panel.
+_MOST_VALUES = 2**17
+_LEAST_OCCASIONS = 512
 
 
 def warn_about_estimate(
@@ -36,6 +46,38 @@ def warn_about_estimate(
                 f"`mean`, are arbitrary: {', '.join(places[:_MOST_NAMED])}{more}. Let the states "
                 "share the slope, as in covariates={name: ['row', 'col']}, or pass prior=Prior()."
             )
+
+
+@ignores_underflow
+def warn_of_memory(
+    y: xr.DataArray, estimate: Estimate, settings: Settings, consequence: str
+) -> None:
+    """Say if a sound `estimate` leaves strong memory in the residuals of the panel `y`."""
+    if estimate.status == DEGENERATE or estimate.params is None:
+        return
+    scored, regressors = settings.design.apply(_some_occasions(y, settings.design.lags))
+    fitted = Evaluation(scored, estimate.params, regressors)
+    states = by_state(fitted, fitted.state_probs("filtered"))
+    found = autocorrelations(fitted, states, estimate.model)
+    if strong := [a for a in found if a.value > _STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
+        strongest = max(strong, key=lambda each: each.value)
+        warn(
+            f"{estimate.model.name} leaves strong memory: {strongest.describe()}. {consequence} "
+            f"{strongest.remedy(estimate.model.terms.lags)}, and see check()."
+        )
+
+
+def _some_occasions(y: xr.DataArray, lags: int) -> xr.DataArray:
+    """Return the fullest stretch of a large panel, in units spread evenly through it."""
+    n_occasions = max(_LEAST_OCCASIONS, _MOST_VALUES // y[0, 0].size)
+    if y.shape[0] * y.shape[1] <= n_occasions:
+        return y
+    n_times, is_observed = min(y.shape[1], n_occasions + lags), count_cells(y) > 0
+    units = np.flatnonzero(is_observed.any(axis=1))
+    units = units[:: -(-len(units) * n_times // n_occasions)]
+    so_far = np.append(0, is_observed[units].sum(axis=0).cumsum())
+    first = (so_far[n_times:] - so_far[:-n_times]).argmax()
+    return y[units, first : first + n_times]
 
 
 def warn_if_explosive(params: Parameters) -> None:

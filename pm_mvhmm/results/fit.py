@@ -8,22 +8,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches, moves_by_occasion
+from pm_mvhmm.results.checks.table import check_table
 from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.estimates import estimates_table
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled_array
+from pm_mvhmm.results.matching import matched, some_regressors
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling.refits import default_draws
 from pm_mvhmm.results.residuals import pseudo_residuals
-from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.arguments import one_of, probability, whole_number
 from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.underflow import ignores_underflow
 
@@ -136,9 +141,9 @@ class Fit(FitRecord):
         quantiles : float or sequence of float
             Probabilities between 0 and 1. An empty sequence saves most of the work.
         posterior : InferenceData or DataTree, optional
-            What `sample` or ``pm.sample`` returns, with the variables of `params`. The forecast
-            is then mixed over all the draws, and so includes the parameters' uncertainty. With
-            lags or covariates in the mean, up to 512 evenly spaced draws are used.
+            What `bootstrap`, `sample` or ``pm.sample`` returns, with the variables of `params`. The
+            forecast is then mixed over all the draws, and so includes the parameters' uncertainty.
+            With lags or covariates in the mean, up to 512 evenly spaced draws are used.
         covariates : xarray.Dataset or dict, optional
             The future values of each covariate that changes with time, along the dim `step` and
             any of `unit`, `row` and `col`. One without `step` holds at every step. A covariate that
@@ -229,12 +234,63 @@ class Fit(FitRecord):
         """
         return find_outliers(self._evaluate(y), threshold)
 
+    @ignores_underflow
+    def check(self) -> pd.DataFrame:
+        """Test what the model may miss in the fitted panel, and say what to try.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row each for `memory` left in the residuals, heavy `tails`, the `separability` of
+            the covariance into rows and columns, and `constant_transitions`. The `statistic` is
+            the evidence against the model, in standard errors. A check has `passed` if that is
+            under 2.24, which the right model exceeds at most about once in 40. `advice` says what
+            was found. A check that does not apply says so there, and passes with a NaN statistic.
+        """
+        return check_table(self._evaluate(None), self._estimate.model)
+
+    @ignores_underflow
+    def summary(
+        self, draws: Any = None, *, level: float = 0.95, random_seed: Any = None
+    ) -> pd.DataFrame:
+        """Return a table of the free parameters, with standard errors and intervals.
+
+        Parameters
+        ----------
+        draws : InferenceData or DataTree, optional
+            What `bootstrap` or `sample` returns. By default, 1,000 resamples of the units, or for
+            a single series 1,000 parametric replicates, with a warning.
+        level : float
+            The probability that an interval should cover.
+        random_seed : int or numpy.random.Generator, optional
+            For that default bootstrap.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `estimate` of `params`, the standard deviation `se` of the draws, and their
+            quantiles `lower` and `upper`. Rows are named as in ``"mean[0, F, 15-24]"``, without
+            the dims that a parameter is shared over. Fixed entries are left out, and so is the
+            lower half of a covariance. Where `row_cov` shares its volume but not the rest, or the
+            reverse, it is split into ``"volume"`` and ``"row_cov/volume"``. Effects on entering a
+            state are given as those on the moves from state 0.
+        """
+        level = probability(level, "level")
+        if self.reason and self.status != DEGENERATE:
+            warn(f"Some slopes in this table are no estimates. {self.reason}")
+        draws = default_draws(self, random_seed) if draws is None else draws
+        found = posterior_draws(draws, self.params)
+        if len(found) < 2:
+            raise ValueError("A standard error takes several draws, but `draws` has one.")
+        stacks, _ = matched(found, self._arrays, some_regressors(self._evaluate(None)))
+        return estimates_table(self, stacks, level)
+
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.
 
         `posterior` holds `params` as a single draw, so it shows no uncertainty: for that, use
-        `sample`. `log_likelihood` has one term a unit, and `observed_data` has the panel.
-        Labels that netCDF cannot hold, such as periods, become text.
+        `bootstrap` or `sample`. `log_likelihood` has one term a unit, and `observed_data` has the
+        panel. Labels that netCDF cannot hold, such as periods, become text.
         """
         return export.to_arviz(self._y, self._settings.design, self._groups(), self._attrs())
 

@@ -20,6 +20,8 @@ from pm_mvhmm.panel.dims import DRAW_DIMS, STATE_DIMS
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
 _N_COMPARED: Final = 32  # occasions
+# A match is clear while its divergence is under this share of that from any other state.
+_CLEAR: Final = 0.5
 
 
 def some_regressors(model: Evaluation) -> list[np.ndarray]:
@@ -30,7 +32,7 @@ def some_regressors(model: Evaluation) -> list[np.ndarray]:
     return model.regressors.at(model.y.shape, chosen)
 
 
-def divergences(
+def _divergences(
     draws: Mapping[str, np.ndarray], reference: Parameters, regressors: Sequence[Any]
 ) -> np.ndarray:
     """Compare the states of (draw, ...) `draws` with the reference's, (draw, its state, state)."""
@@ -47,8 +49,24 @@ def divergences(
     return twice / 2
 
 
-def best_orders(costs: np.ndarray) -> np.ndarray:
-    """From `divergences`, list the state of each draw that matches each state, (draw, state)."""
+def matched(
+    draws: Sequence[Parameters], reference: Parameters, regressors: Sequence[Any]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Stack `draws` with their states matched, and mark the (draw, state) matches in doubt."""
+    costs = _divergences(_stacked(draws), reference, regressors)
+    orders = _best_orders(costs)
+    costs = np.take_along_axis(costs, orders[..., None], axis=1)
+    others = costs.min(axis=2, where=~np.eye(reference.n_states, dtype=bool), initial=np.inf)
+    is_unclear = costs.diagonal(axis1=1, axis2=2) > _CLEAR * others
+    return _stacked(list(map(Parameters.reordered, draws, orders))), is_unclear
+
+
+def _stacked(draws: Sequence[Parameters]) -> dict[str, np.ndarray]:
+    return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+
+
+def _best_orders(costs: np.ndarray) -> np.ndarray:
+    """From `_divergences`, list the state of each draw that matches each state, (draw, state)."""
     return np.array([linear_sum_assignment(each.T)[1] for each in costs])
 
 
@@ -58,7 +76,7 @@ def relabel(
     """Permute the states of each draw to match those of `reference`."""
     ordered = {n: posterior[n].transpose(*DRAW_DIMS, *DECLARED[n].dims) for n in reference}
     draws = {name: np.concatenate(values.to_numpy()) for name, values in ordered.items()}
-    orders = best_orders(divergences(draws, reference, regressors))
+    orders = _best_orders(_divergences(draws, reference, regressors))
     orders = orders.reshape(ordered["initial"].shape)
 
     def permuted(name: str) -> xr.Variable:

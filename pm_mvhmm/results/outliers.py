@@ -1,7 +1,5 @@
 """Matrices that are atypical of their state, by the rules of the R package MatrixHMM."""
 
-from numbers import Real
-
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -10,6 +8,7 @@ from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.support.arguments import probability
 
 
 def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
@@ -18,8 +17,7 @@ def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
     is_mixture = len(parts.state) > n_states
     if threshold is None:
         threshold = 0.5 if is_mixture else 0.999
-    if not (isinstance(threshold, Real) and 0 < threshold < 1):
-        raise ValueError(f"`threshold` must be a probability between 0 and 1, not {threshold!r}.")
+    threshold = probability(threshold, "threshold")
     paths, n_observed = model.best_paths(), count_cells(model.y)
     distance, score = np.full((2, *paths.shape), np.nan)
     for occasions, found in model.densities(n_observed > 0):
@@ -39,4 +37,4 @@ def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
         STATE: paths,
     }
     result = labelled(model.y, {name: ((UNIT, TIME), array) for name, array in variables.items()})
-    return result.assign_attrs(threshold=float(threshold))
+    return result.assign_attrs(threshold=threshold)

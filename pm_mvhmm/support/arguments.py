@@ -1,6 +1,6 @@
 """Checks of the plain arguments that several public functions share."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,13 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}, not {value}.")
     return int(value)
+
+
+def probability(value: Any, name: str) -> float:
+    """Return `value` as a float, if it lies strictly between 0 and 1."""
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"`{name}` must be a probability between 0 and 1, not {value!r}.")
+    return float(value)
 
 
 def as_seed(random_seed: Any) -> int | None:

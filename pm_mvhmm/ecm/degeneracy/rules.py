@@ -14,7 +14,6 @@ from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Structure, parse_structure
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.terms import NO_TERMS
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
@@ -47,8 +46,7 @@ def least_state_size(model: Model, n_rows: int, n_cols: int) -> float:
 
 
 def _n_slopes(model: Model, n_rows: int, n_cols: int) -> int:
-    of_mean, without = (model._replace(terms=each) for each in (model.terms.of_mean(), NO_TERMS))
-    return of_mean.n_parameters(n_rows, n_cols) - without.n_parameters(n_rows, n_cols)
+    return model.n_of_mean(n_rows, n_cols) - model.n_states * n_rows * n_cols
 
 
 def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:

@@ -28,7 +28,7 @@ def run_from(
     """Run `model` from `init`. A zero in its `transition` may be meant, so that holds."""
     start = vectors.from_parameters(problem, init, model.emission, model.terms)
     tasks = [Task(model, exact=(start,))]
-    if settings.tol > 0 and (inside := _off_the_bounds(problem, model, start)) is not None:
+    if settings.tol > 0 and (inside := off_the_bounds(problem, model, start)) is not None:
         tasks.append(Task(model, exact=(inside,)))
     records = [ModelRecord() for _ in tasks]
     for record, outcome in zip(records, perform("Fitting", tasks), strict=True):
@@ -47,7 +47,7 @@ def run_from(
     return {model: given}
 
 
-def _off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.ndarray | None:
+def off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.ndarray | None:
     """Return a vector near `start` from which ECM can go any way; None if `start` is one."""
     params, family = vectors.view(problem, start.copy(), model.n_states), FAMILIES[model.emission]
     is_normal = np.zeros(model.n_states, bool)

@@ -75,6 +75,17 @@ def with_logits(terms: Terms, params: Mapping[Any, Any], sizes: Mapping[Any, int
     return terms._replace(transition_dims=(EVERY_MOVE,) * n_moves, n_initial=n_initial)
 
 
+def free_slopes(parameter: Parameter, terms: Terms, params: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Mark the entries of a parameter that are neither fixed nor follow from the others."""
+    is_possible = np.atleast_2d(params[ACTS_ON[parameter]] > 0)
+    rows, states = np.indices(is_possible.shape)
+    is_free = [
+        (rows != states) & (rows == 0 if is_shared else is_possible)
+        for is_shared in shared_columns(parameter, terms)
+    ]
+    return np.reshape(is_free, params[parameter.name].shape)
+
+
 def as_rows(slopes: np.ndarray) -> np.ndarray:
     """Return a (column, row, state) view of either parameter."""
     return slopes if slopes.ndim == 3 else slopes[:, None]
@@ -170,8 +181,11 @@ def in_design(
     return moved
 
 
-def spreads(y: xr.DataArray, regressors: Regressors) -> list[np.ndarray]:
-    """Return each logit's (column, column) covariance, where the scored panel `y` needs them."""
+def spreads(y: xr.DataArray, regressors: Regressors, recentred: bool = False) -> list[np.ndarray]:
+    """Return each logit's (column, column) covariance, where the scored panel `y` needs them.
+
+    It is about the fitted panel's averages, or if `recentred`, about those in `y`.
+    """
     found = []
     for dim, x in zip(CHAIN_DIMS, regressors.of_chain, strict=True):
         if not x.size:
@@ -179,5 +193,9 @@ def spreads(y: xr.DataArray, regressors: Regressors) -> list[np.ndarray]:
             continue
         needed = ChainDesign(dim).needed(y.notnull().to_numpy())[:, :, 0]
         counts = needed.sum(tuple(np.flatnonzero(np.equal(x.shape[:2], 1))), keepdims=True)
-        found.append(np.tensordot(x * (counts / counts.sum()), x, ([0, 1], [0, 1])))
+        shares = counts / counts.sum()
+        if recentred:
+            x = x - x.reshape(-1, x.shape[2])[shares.argmax()]  # A constant becomes exactly 0.
+            x -= (shares * x).sum(axis=(0, 1))
+        found.append(np.tensordot(x * shares, x, ([0, 1], [0, 1])))
     return found

@@ -105,18 +105,23 @@ def with_lags(
     centre: np.ndarray,
     recent: np.ndarray,
     steps: Iterable[tuple[np.ndarray, np.ndarray]],
+    held: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
     """Yield each step's (..., row, col) matrices, from its states and all of them but the lags.
 
     `recent` has the matrices before the first step, the latest first, (..., lag, row, col).
+    Where `held`, (step, ..., row, col), is not NaN, a cell takes that value instead.
     """
     matrices, n_cells = lag_matrices(params), centre[0].size
     past = recent.reshape(-1, centre.size)
-    for states, rest in steps:
+    for step, (states, rest) in enumerate(steps):
         centred, values = past - centre.ravel(), rest.reshape(-1, n_cells).copy()
         for k, matrix in enumerate(matrices.reshape(len(matrices), n_cells, -1)):
             own = np.flatnonzero(states == k)
             values[own] = values.take(own, axis=0) + centred.take(own, axis=0) @ matrix.T
+        if held is not None:
+            given = held[step].reshape(values.shape)
+            np.copyto(values, given, where=~np.isnan(given))
         past = np.hstack([values, past[:, :-n_cells]])
         yield values.reshape(rest.shape)
 

@@ -1,0 +1,60 @@
+"""How often each of a fit's checks fails, under the right model and under each fault.
+
+Run `python -m benchmarks.checks`. Each scenario changes the defaults of `Scenario`.
+"""
+
+import argparse
+import warnings
+
+import pandas as pd
+
+from benchmarks.simulated import Scenario
+
+_HARD = {"distance": 2.0, "missing": 0.2}
+
+RIGHT = {
+    "plain": Scenario(),
+    "20% of cells missing": Scenario(missing=0.2),
+    "overlapping states": Scenario(distance=2.0),
+    "both, with 3 states": Scenario(n_states=3, **_HARD),
+    "t, with both": Scenario(emission="t", **_HARD),
+    "contaminated": Scenario(emission="contaminated", distance=3.0),
+    "a lag and covariates": Scenario(lag_slope=0.6, slope=0.5, log_odds=0.7, missing=0.05),
+    "6 states, seldom left": Scenario(n_states=6, staying=0.95, structure="VEE-EE"),
+    "one cell": Scenario(shape=(1, 1), distance=3.0),
+    "15 units, 5 times": Scenario(15, 5),
+    "one series of 400": Scenario(1, 400, distance=3.0),
+    "8×8, 30 units, 8 times": Scenario(30, 8, (8, 8), distance=8.0),
+}
+_FAULTS = {
+    "autocorrelation 0.3": {"autocorrelation": 0.3},
+    "t with 5 degrees": {"degrees_of_freedom": 5},
+    "rows correlated ±0.3": {"inseparable": 0.3},
+    "staying 0.9, then 0.7": {"staying": 0.9, "later_staying": 0.7},
+}
+WRONG = {name: Scenario(**fault) for name, fault in _FAULTS.items()} | {
+    f"{name}, hard": Scenario(**fault, distance=3.0, missing=0.2) for name, fault in _FAULTS.items()
+}
+
+
+def failure_rates(scenario: Scenario, seeds: range) -> pd.Series:
+    """Return the share of panels that fail each check, or NaN if it never applies."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        tables = pd.concat([scenario.fit(seed).check() for seed in seeds])
+    failed = (1.0 - tables["passed"]).where(tables["statistic"].notna())
+    return failed.groupby("check", sort=False).mean()
+
+
+def main() -> None:
+    """Print the per cent of panels that fail, a scenario at a time."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--panels", type=int, default=300)
+    n_panels = parser.parse_args().panels
+    print(f"{'':<32}  memory   tails  separ.  trans.")
+    for name, scenario in (RIGHT | WRONG).items():
+        rates = failure_rates(scenario, range(n_panels))
+        print(f"{name:<32}", *(f"{100 * rate:7.1f}" for rate in rates), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Simulated panels for the studies of intervals and of checks: right ones, and wrong ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import toeplitz
+
+import pm_mvhmm as mv
+
+PANEL_DIMS = ("unit", "time", "row", "col")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """How to draw a panel. The fields from `autocorrelation` on are faults that the fit lacks."""
+
+    n_units: int = 100
+    n_times: int = 12
+    shape: tuple[int, int] = (2, 3)
+    n_states: int = 2
+    distance: float = 5.0  # Mahalanobis, between neighbouring states
+    staying: float = 0.85
+    missing: float = 0.0  # the share of cells
+    emission: str = "normal"
+    lag_slope: float = 0.0
+    slope: float = 0.0  # of the covariate "x", by unit and time
+    log_odds: float = 0.0  # of the same, on every move
+    structure: str = "VVV-VV"  # that is fitted. The truth is VEE-EE.
+
+    autocorrelation: float = 0.0
+    unit_levels: float = 0.0  # their standard deviation, in those of the residuals
+    degrees_of_freedom: float = np.inf
+    inseparable: float = 0.0  # the correlation of the rows, whose sign alternates by column
+    later_staying: float | None = None  # in the second half
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The true parameters, for regressors at 0."""
+        k, (row_cov, col_cov) = self.n_states, (toeplitz(0.5 ** np.arange(n)) for n in self.shape)
+        col_cov /= np.linalg.det(col_cov) ** (1 / len(col_cov))
+        step = self.distance / np.sqrt(np.linalg.inv(row_cov).sum() * np.linalg.inv(col_cov).sum())
+        ones, volumes = np.ones((k, *self.shape)), np.linspace(0.8, 1.2, k)[:, None, None]
+        variables: dict[str, Any] = {
+            "initial": ("state", np.full(k, 1 / k)),
+            "transition": (("state", "next_state"), self._moves(self.staying)),
+            "mean": (("state", "row", "col"), step * np.arange(k)[:, None, None] * ones),
+            "row_cov": (("state", "row", "row_aux"), volumes * row_cov),
+            "col_cov": (("state", "col", "col_aux"), np.tile(col_cov, (k, 1, 1))),
+        }
+        family = {"t": {"nu": 5.0}, "contaminated": {"typical_prob": 0.9, "inflation": 9.0}}
+        variables |= {n: ("state", [x] * k) for n, x in family.get(self.emission, {}).items()}
+        params = xr.Dataset(variables)
+        if self.lag_slope:
+            params["lag_slope"] = self.lag_slope * xr.ones_like(params["mean"]).expand_dims(lag=[1])
+        if self.slope:
+            params["slope"] = self.slope * xr.ones_like(params["mean"]).expand_dims(covariate=["x"])
+        if self.log_odds:
+            slopes = params["transition"].copy(data=self.log_odds * (1 - np.eye(k)))
+            params["transition_slope"] = slopes.expand_dims(transition_covariate=["x"])
+        return params
+
+    def draw(self, seed: int) -> xr.DataArray:
+        """Return a panel, with the covariate "x"."""
+        rng, size = np.random.default_rng([seed, 1]), (self.n_units, self.n_times)
+        params, x = self.params, xr.Dataset({"x": (PANEL_DIMS[:2], rng.normal(size=size))})
+        if self.later_staying is not None:
+            moves = self._moves(self.later_staying) / self._moves(self.staying)
+            slopes = params["transition"].copy(data=np.log(moves))
+            params["transition_slope"] = slopes.expand_dims(transition_covariate=["late"])
+            x["late"] = "time", 1.0 * (np.arange(self.n_times) >= self.n_times // 2)
+        drawn = mv.simulate(params, *size, covariates=x, random_seed=rng)
+        mean = params["mean"].to_numpy()[drawn["state"]]
+        y = drawn["y"].copy(data=mean + self._spoilt(drawn["y"].to_numpy() - mean, rng))
+        return y.where(rng.random(y.shape) >= self.missing).assign_coords(x=x["x"].variable)
+
+    def fit(self, seed: int) -> mv.Fit:
+        """Fit a panel by the default search."""
+        return mv.fit(
+            self.draw(seed),
+            self.n_states,
+            self.structure,
+            emission=self.emission,
+            lags=int(self.lag_slope != 0),
+            covariates=["x"] * (self.slope != 0),
+            transition_covariates=["x"] * (self.log_odds != 0),
+            n_jobs=1,
+            random_seed=seed,
+        )
+
+    def _moves(self, staying: float) -> np.ndarray:
+        leaving = (1 - staying) / max(self.n_states - 1, 1)
+        moves = np.where(np.eye(self.n_states), staying, leaving)
+        return moves / moves.sum(axis=1, keepdims=True)
+
+    def _spoilt(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        rho = self.autocorrelation
+        for t in range(1, self.n_times):
+            errors[:, t] = rho * errors[:, t - 1] + np.sqrt(1 - rho**2) * errors[:, t]
+        if np.isfinite(df := self.degrees_of_freedom):
+            errors *= np.sqrt(df / rng.chisquare(df, errors.shape[:2]))[..., None, None]
+        if self.inseparable:
+            errors = rng.normal(size=errors.shape)
+            rho = self.inseparable * (-1) ** np.arange(self.shape[1])
+            errors[:, :, 1] = rho * errors[:, :, 0] + np.sqrt(1 - rho**2) * errors[:, :, 1]
+        return errors + self.unit_levels * rng.normal(size=(self.n_units, 1, *self.shape))

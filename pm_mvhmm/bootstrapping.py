@@ -1,0 +1,80 @@
+"""`bootstrap`: the uncertainty of a fit, from refitting it to new panels."""
+
+from typing import Any
+
+import xarray as xr
+
+from pm_mvhmm.ecm.execution.resources import Resources
+from pm_mvhmm.results import Fit
+from pm_mvhmm.results.groups import completed_groups
+from pm_mvhmm.results.resampling.refits import DEFAULT_DRAWS, bootstrap_groups
+from pm_mvhmm.results.resampling.replicate import PARAMETRIC, UNITS
+from pm_mvhmm.support.arguments import one_of, whole_number
+from pm_mvhmm.support.underflow import ignores_underflow
+from pm_mvhmm.support.versions import arviz_container
+
+
+@ignores_underflow
+def bootstrap(
+    fit: Fit,
+    draws: int = DEFAULT_DRAWS,
+    *,
+    kind: str = UNITS,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Refit a model to many new panels, for draws that go wherever a posterior goes.
+
+    Each refit starts from the estimate, and keeps its prior and the centres of its regressors. So
+    the draws describe one optimum of one model, and not the choice among models.
+
+    Parameters
+    ----------
+    fit : Fit
+    draws : int
+        The number of replicates.
+    kind : {"units", "parametric"}
+        ``"units"`` resamples whole units, with their covariates and their gaps. It assumes only
+        that units are independent, and needs 20 or more. ``"parametric"`` simulates the scored
+        cells from the fit. It serves for few units, or one series, but trusts the model.
+    n_jobs : int, optional
+        The number of threads. By default, or with -1, one for each core, within any CPU quota.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Do the work there instead. It is left open.
+    random_seed : int or numpy.random.Generator, optional
+        One seed gives the same draws for any number of workers.
+    progressbar : bool
+        Show progress on standard error.
+
+    Returns
+    -------
+    DataTree, or InferenceData before ArviZ 1
+        As from `sample`. `posterior` has the variables of ``fit.params`` along (chain, draw), with
+        one chain, and with the states numbered as in the fit. A replicate that fails has no draw:
+        there is a warning, and the attributes ``"n_failed"`` and ``"failures"`` keep the count and
+        the reasons. `sample_stats` has each draw's `replicate` number and `n_iter`, and whether it
+        `converged`, is `clearly_matched` to the fit's states, and has the chain's
+        `slopes_estimated`. `log_likelihood` is that of the fitted panel, (chain, draw, unit).
+
+    Raises
+    ------
+    ValueError
+        If every replicate fails.
+
+    Examples
+    --------
+    >>> import pm_mvhmm as mv
+    >>> fit = mv.fit(mv.load_example(), 2, "VEV-EE", random_seed=0)
+    >>> mv.bootstrap(fit, 50, random_seed=0, progressbar=False).posterior["mean"].shape
+    (1, 50, 2, 2, 3)
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"`bootstrap` takes a Fit, such as `selection.best`, not a {type(fit).__name__}."
+        )
+    draws, kind = whole_number(draws, "draws"), one_of(kind, "kind", (UNITS, PARAMETRIC))
+    resources = Resources.of(n_jobs, executor, progressbar)
+    groups = completed_groups(bootstrap_groups(fit, draws, kind, resources, random_seed), fit)
+    return arviz_container(xr.DataTree.from_dict(groups))

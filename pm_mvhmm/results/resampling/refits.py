@@ -1,0 +1,102 @@
+"""All the replicates of a bootstrap, as one chain of draws."""
+
+from contextlib import closing
+from typing import Any, Final
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.ecm.driver import compile_parts, require_room
+from pm_mvhmm.ecm.estimate import MAX_ITER
+from pm_mvhmm.ecm.execution.progress import progress_bar
+from pm_mvhmm.ecm.execution.resources import Resources
+from pm_mvhmm.ecm.execution.workers import open_workers
+from pm_mvhmm.model.parameters import declared_with
+from pm_mvhmm.panel.dims import DRAW_DIMS
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.matching import matched, some_regressors
+from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling import advice
+from pm_mvhmm.results.resampling.replicate import PARAMETRIC, UNITS, Original, Replicate, replicate
+from pm_mvhmm.support.arguments import as_seed
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import warn
+from pm_mvhmm.support.versions import VERSION
+
+DEFAULT_DRAWS: Final = 1000
+_COPIES: Final = 4  # of the draws, that exist at once while they are matched and labelled
+
+
+def bootstrap_groups(
+    fit: FitRecord, n_draws: int, kind: str, resources: Resources, random_seed: Any
+) -> dict[str, xr.Dataset]:
+    """Return the `posterior` and `sample_stats` of a bootstrap, without labels."""
+    seed = as_seed(np.random.default_rng() if random_seed is None else random_seed)
+    original = Original.of(fit, kind, seed or 0)
+    n_floats = _COPIES * sum(x.size for x in original.params.values()) + len(fit._y)
+    require_memory(8.0 * n_draws * n_floats, f"A bootstrap of {n_draws:,} draws", "Ask for fewer.")
+    require_room(original.scored, original.regressors, [original.model], resources)
+    evaluation = Evaluation(original.scored, original.params, original.regressors)
+    advice.warn_about_fit(fit)
+    if kind == UNITS:
+        advice.warn_of_few_units(evaluation)
+
+    replicates = _perform(original, n_draws, resources)
+    advice.report_failures(replicates, kind)
+    kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
+    found = [each.params for each in kept.values() if each.params is not None]
+    draws, is_unclear = matched(found, original.params, some_regressors(evaluation))
+    advice.warn_about_refits(list(kept.values()), is_unclear, kind)
+
+    stats = {
+        "replicate": list(kept),
+        "n_iter": [each.n_iter for each in kept.values()],
+        "converged": [each.status != MAX_ITER for each in kept.values()],
+        "slopes_estimated": [not each.reason for each in kept.values()],
+        "clearly_matched": ~is_unclear.any(axis=1),
+    }
+    attrs = {
+        "inference_library": "pm_mvhmm",
+        "inference_library_version": VERSION,
+        "bootstrap": kind,
+        "random_seed": str(seed),  # It may be too large for netCDF's integers.
+        "n_replicates": n_draws,
+        "n_failed": n_draws - len(kept),
+        "failures": advice.describe_failures(replicates),
+    }
+    coords = dict(zip(DRAW_DIMS, ([0], np.arange(len(kept))), strict=True))
+    declared = declared_with(original.params.family, original.params.terms)
+    posterior = {p.name: ((*DRAW_DIMS, *p.dims), draws[p.name][None]) for p in declared}
+    return {
+        "posterior": xr.Dataset(posterior, coords, attrs),
+        "sample_stats": xr.Dataset({n: (DRAW_DIMS, [x]) for n, x in stats.items()}, coords),
+    }
+
+
+def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
+    """Return the posterior of a bootstrap by units, unless there is only one."""
+    kind = UNITS if count_cells(fit._scored[0]).any(axis=1).sum() > 1 else PARAMETRIC
+    if kind == PARAMETRIC:
+        warn(
+            'One series has no units to resample, so these intervals are of kind="parametric". '
+            "They trust the model: see check()."
+        )
+    return bootstrap_groups(fit, DEFAULT_DRAWS, kind, Resources.of(), random_seed)["posterior"]
+
+
+def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
+    found: dict[int, Replicate] = {}
+    with progress_bar(resources.progressbar, "replicates") as progress:
+        compile_parts(original.problem(original.scored, original.regressors), [original.model])
+        with (
+            open_workers(original, resources) as workers,
+            closing(workers.perform(replicate, dict(enumerate(range(n_draws))))) as arrivals,
+        ):
+            for number, outcome in arrivals:
+                found[number] = outcome
+                if progress:
+                    bar = progress.task_ids[0]
+                    progress.update(
+                        bar, description="Refitting", completed=len(found), total=n_draws
+                    )
+    return [found[number] for number in range(n_draws)]
