@@ -6,7 +6,8 @@ smart watch during four activities. Each recording is 100 matrices of 2 sensors 
 
 Both libraries fit the 40 training recordings without their activities, and choose a covariance
 structure by BIC. Each state is then named after its commonest activity in those recordings, and
-the names are scored on the 40 held-out ones. It needs pyts and hmmlearn.
+the names are scored on the 40 held-out ones. Our fit is then checked, and fitted again with the
+channels as one column, as the check of separability advises. It needs pyts and hmmlearn.
 """
 
 import argparse
@@ -50,6 +51,11 @@ def as_panel(recordings: np.ndarray, activities: np.ndarray) -> xr.DataArray:
     return xr.DataArray(values, coords, list(coords)).assign_coords(activity=("unit", activities))
 
 
+def as_one_column(y: xr.DataArray) -> xr.DataArray:
+    """Return the panel with 6×1 matrices, whose covariance need not be a Kronecker product."""
+    return y.rename(row="r", col="c").stack(row=["r", "c"]).expand_dims("col", -1)
+
+
 def as_sequences(y: xr.DataArray) -> tuple[np.ndarray, list[int]]:
     """Return a panel as hmmlearn takes it: vectors end to end, and each recording's length."""
     n_units, n_times = y.shape[:2]
@@ -87,15 +93,15 @@ def agreement(
     }
 
 
-def compare(fit: mv.Fit, peer: GaussianHMM, test: xr.DataArray) -> pd.DataFrame:
-    """Return one row of held-out scores for each library."""
+def compare(fit: mv.Fit, stacked: mv.Fit, peer: GaussianHMM, test: xr.DataArray) -> pd.DataFrame:
+    """Return a row of held-out scores for our `fit`, our fit of one column, and hmmlearn's."""
     train, n_matrices = fit.y, test.sizes["unit"] * test.sizes["time"]
-    ours = [fit.decode(y).to_numpy() for y in (train, test)]
+    entries = {}
+    for name, ours, y in (("2x3", fit, test), ("6x1", stacked, as_one_column(test))):
+        states = [ours.decode(each).to_numpy() for each in (None, y)]
+        entries[f"pm_mvhmm {name} {ours.structure}"] = (*states, ours.score(y).sum().item())
     theirs = [peer.predict(*as_sequences(y)).reshape(y.shape[:2]) for y in (train, test)]
-    entries = {
-        f"pm_mvhmm {fit.structure}": (*ours, fit.score(test).sum().item()),
-        f"hmmlearn {peer.covariance_type}": (*theirs, peer.score(*as_sequences(test))),
-    }
+    entries[f"hmmlearn 6x1 {peer.covariance_type}"] = (*theirs, peer.score(*as_sequences(test)))
     known, held_out = (y["activity"].to_numpy() for y in (train, test))
     rows: dict[str, Any] = {
         name: agreement(train_states, known, states, held_out) | {"log score": total / n_matrices}
@@ -118,12 +124,18 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--starts must be at least 1")
 
     train, test = load_recordings()
-    fit = mv.select(train, options.states, options.structures, random_seed=SEED).best
+    fit, stacked = (
+        mv.select(y, options.states, options.structures, random_seed=SEED).best
+        for y in (train, as_one_column(train))
+    )
     peer = fit_hmmlearn(train, options.states, options.starts)
     print(f"Held-out recordings, {options.states} states")
-    print(compare(fit, peer, test).round(3).to_string())
+    print(compare(fit, stacked, peer, test).round(3).to_string())
+    print("Checks of the 2x3 fit")
+    for name, (statistic, passed, advice) in fit.check().iterrows():
+        print(f"{name}: {statistic:.1f}, {'passed' if passed else 'failed'}. {advice}")
 
-    ax = mv.plot_states(fit, test, sort=False)
+    ax = mv.plot_states(stacked, as_one_column(test), sort=False)
     ax.set(xlabel="Seconds", ylabel="Held-out recording")
     plt.savefig(options.figure, dpi=150)
     print(f"Wrote {options.figure}")

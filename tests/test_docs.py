@@ -55,7 +55,7 @@ def test_the_r_block_writes_a_table_that_is_read_back_as_the_array():
     np.testing.assert_array_equal(mv.read_panel("panel.csv"), in_r.transpose(2, 3, 0, 1))
 
 
-@pytest.mark.parametrize("name", ["fit", "select", "Prior"])
+@pytest.mark.parametrize("name", ["fit", "select", "Prior", "bootstrap"])
 def test_a_docstrings_example_prints_what_it_shows(name):
     (examples,) = doctest.DocTestFinder(recurse=False).find(getattr(mv, name))
     results = doctest.DocTestRunner().run(examples)

@@ -105,8 +105,8 @@ def posterior_group(posterior: Any) -> xr.Dataset:
         group = group.to_dataset()
     if not isinstance(group, xr.Dataset):
         raise TypeError(
-            "The draws must be what `sample` or `pm.sample` returns, with a posterior group, "
-            f"but this {type(posterior).__name__} has none."
+            "The draws must be what `bootstrap`, `sample` or `pm.sample` returns, with a posterior "
+            f"group, but this {type(posterior).__name__} has none."
         )
     return align_twins(centres_as_coords(group))
 

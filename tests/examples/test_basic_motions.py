@@ -34,6 +34,7 @@ def test_states_are_named_from_the_training_recordings_alone():
     assert swapped == {"times right": 0, "recordings right": 0, "adjusted Rand": 1}
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves strong memory")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hmmlearn")
 def test_the_example_beats_chance_and_writes_its_figure(tmp_path, monkeypatch):
     halves = [y.isel(time=slice(50)) for y in basic_motions.load_recordings()]
@@ -44,7 +45,10 @@ def test_the_example_beats_chance_and_writes_its_figure(tmp_path, monkeypatch):
         basic_motions.main(["--structures", "VVV-VV", "--starts", "1", "--figure", str(figure)])
     plt.close("all")
     stream.seek(0)
-    rows = [line.split() for line in stream.readlines()[2:4]]
-    assert [row[0] for row in rows] == ["pm_mvhmm", "hmmlearn"]
-    assert all(0.5 < float(row[2]) <= 1 for row in rows)  # Chance is 0.25.
+    rows = [line.split() for line in stream.readlines()[2:]]
+    assert [row[0] for row in rows[:3]] == ["pm_mvhmm", "pm_mvhmm", "hmmlearn"]
+    assert all(0.5 < float(row[3]) <= 1 for row in rows[:3])  # Chance is 0.25.
+    assert [row[2] for row in rows if row[0] == "separability:"] == ["failed."]
+    matrix, one_column, peer = (float(row[-1]) for row in rows[:3])
+    assert matrix + 0.5 < peer < one_column + 0.1
     assert plt.imread(figure).std() > 0

@@ -9,14 +9,13 @@ from collections.abc import Iterable, Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import CONVERGED, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, diagnose, run_ecm
 from pm_mvhmm.ecm.workspace import EigenParameters
-from pm_mvhmm.model.logit.part import as_rows, contrasts, smallest_equivalent
+from pm_mvhmm.model.logit.part import as_rows, block_diagonal, contrasts, smallest_equivalent
 from pm_mvhmm.model.logit.update import LEAST_INTERCEPT, Logit, coefficients_of, derivatives
 from pm_mvhmm.panel.chain_covariates import ChainDesign, typical_change
 from pm_mvhmm.panel.covariates import names_of
@@ -153,7 +152,7 @@ def _unbounded(table: _Table) -> np.ndarray:
 
     # The unknowns are every intercept, and then the free slopes, by their typical effects.
     scaled = (basis.T / changes).T.reshape(table.slopes.size, -1)
-    unknowns = block_diag(np.eye(table.probs.size), scaled)
+    unknowns = block_diagonal([np.eye(table.probs.size), scaled])
     unknowns = unknowns.reshape(-1, n_rows, n_states, unknowns.shape[1])
     coefficients = coefficients_of(table.probs, table.slopes)
     information = np.zeros((unknowns.shape[-1],) * 2)

@@ -13,7 +13,7 @@ from typing import Any, Final
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag, helmert
+from scipy.linalg import helmert
 from scipy.special import softmax
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
@@ -129,8 +129,21 @@ def contrasts(is_shared: Sequence[bool], n_rows: int, n_states: int) -> np.ndarr
     The prior is standard normal in it, but for a scale. Then every slope has the same variance,
     and no state's number matters, although each row is reported against one of them.
     """
-    basis = block_diag(*(_column_contrasts(each, n_rows, n_states) for each in is_shared))
+    basis = block_diagonal([_column_contrasts(each, n_rows, n_states) for each in is_shared])
     return basis.reshape(len(is_shared), n_rows, n_states, -1)
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Join matrices corner to corner."""
+    # SciPy's version loads the JAX that ArviZ imports lazily, which fails on two threads at once.
+    rows = [
+        [
+            block if i == j else np.zeros((len(own), block.shape[1]))
+            for j, block in enumerate(blocks)
+        ]
+        for i, own in enumerate(blocks)
+    ]
+    return np.block(rows)
 
 
 def _column_contrasts(is_shared: bool, n_rows: int, n_states: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.estimate import FAILED, Settings
+from pm_mvhmm.ecm.estimate import FAILED, SEPARATED, Settings
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.refit import refit, to_convergence
 from pm_mvhmm.model.parameters import Model, Parameters
@@ -87,7 +87,7 @@ def replicate(original: Original, number: int) -> Replicate:
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
     run = refit(problem, model, original.params, settings)
-    if not run.is_sound:
+    if not (run.is_sound or run.status == SEPARATED):
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(
         problem, vectors.view(problem, run.vector, model.n_states), model

@@ -3,11 +3,14 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,6 +29,31 @@ def test_two_threads_agree_with_one_and_leave_nothing_behind():
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
     assert set(threading.enumerate()) <= threads  # Those of earlier tests may have ended.
     assert not handle.HELD
+
+
+WITH_LAZY_MODULES = """
+import sys, threading, types
+import pm_mvhmm as mv
+from benchmarks.simulated import Scenario
+
+class Lazy(types.ModuleType):
+    def __getattr__(self, name):
+        assert threading.current_thread() is threading.main_thread(), name
+        raise AttributeError(name)
+
+scenario = Scenario(30, 8, structure="EII-II", log_odds=0.5, lag_slope=0.3, slope=0.3)
+mv.bootstrap(mv.fit(scenario.draw(0), 1), 1)  # This imports ArviZ.
+sys.modules |= {name: Lazy(name) for name in ("jax", "torch")}
+for kind in ("units", "parametric"):
+    mv.bootstrap(scenario.fit(0), 2, kind=kind)
+"""
+
+
+def test_no_worker_wakes_a_lazily_imported_library():
+    """ArviZ imports JAX so, and a second thread would find it half loaded."""
+    subprocess.run(
+        [sys.executable, "-c", WITH_LAZY_MODULES], check=True, cwd=Path(__file__).parents[3]
+    )
 
 
 def test_a_drawn_seed_repeats_the_fit():
