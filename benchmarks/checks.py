@@ -5,10 +5,13 @@ Run `python -m benchmarks.checks`. Each scenario changes the defaults of `Scenar
 
 import argparse
 import warnings
+from itertools import product
 
 import pandas as pd
 
+import pm_mvhmm as mv
 from benchmarks.simulated import Scenario
+from examples.simulation_study.scenarios import SCENARIOS, DataSet
 
 _HARD = {"distance": 2.0, "missing": 0.2}
 
@@ -45,6 +48,18 @@ def failure_rates(scenario: Scenario, seeds: range) -> pd.Series:
     return failed.groupby("check", sort=False).mean()
 
 
+def count_memory_warnings(n_replications: int) -> int:
+    """Count those of `select`, on data sets of the paper's study in its true structures."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for scenario, replication in product(SCENARIOS, range(n_replications)):
+            y, sizes = (
+                DataSet(scenario, replication).simulate()["y"],
+                range(1, scenario.n_states + 2),
+            )
+            mv.select(y, sizes, scenario.structure, n_jobs=1, random_seed=0, progressbar=False)
+    return sum("strong memory" in str(each.message) for each in caught)
+
+
 def main() -> None:
     """Print the per cent of panels that fail, a scenario at a time."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -54,6 +69,8 @@ def main() -> None:
     for name, scenario in (RIGHT | WRONG).items():
         rates = failure_rates(scenario, range(n_panels))
         print(f"{name:<32}", *(f"{100 * rate:7.1f}" for rate in rates), flush=True)
+    count = count_memory_warnings(10)
+    print(f"Warnings of memory on {10 * len(SCENARIOS)} of the paper's data sets: {count}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pm_mvhmm as mv
+from benchmarks.checks import count_memory_warnings
 from benchmarks.peers import read_transformed
 from benchmarks.simulated import Scenario
 from pm_mvhmm.results import advice
@@ -45,6 +46,10 @@ def test_it_is_quiet_on_panels_of_the_papers_model(name, n_states):
     with warnings.catch_warnings(record=True, action="always") as caught:
         select(read_transformed(path_of(name)), n_states)
     assert not caught
+
+
+def test_it_is_quiet_in_every_scenario_of_the_papers_study():
+    assert count_memory_warnings(1) == 0
 
 
 @pytest.mark.parametrize("size", [(2000, 6), (2, 3000)])
