@@ -52,10 +52,8 @@ def count_memory_warnings(n_replications: int) -> int:
     """Count those of `select`, on data sets of the paper's study in its true structures."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         for scenario, replication in product(SCENARIOS, range(n_replications)):
-            y, sizes = (
-                DataSet(scenario, replication).simulate()["y"],
-                range(1, scenario.n_states + 2),
-            )
+            y = DataSet(scenario, replication).simulate()["y"]
+            sizes = range(1, scenario.n_states + 2)
             mv.select(y, sizes, scenario.structure, n_jobs=1, random_seed=0, progressbar=False)
     return sum("strong memory" in str(each.message) for each in caught)
 

@@ -28,10 +28,10 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     Parameters
     ----------
     idata : DataTree or InferenceData
-        What `sample` returns, or ``pm.sample`` with variables that have the names and dims of
-        ``Fit.params``. `initial`, `transition` and `mean` may also have the dim ``"unit"``, and
-        the last two a dim of times. The states must be numbered alike in all draws. With `y`, the
-        posterior group alone will do.
+        What `sample` or `bootstrap` returns, or ``pm.sample`` with variables that have the names
+        and dims of ``Fit.params``. `initial`, `transition` and `mean` may also have the dim
+        ``"unit"``, and the last two a dim of times. The states must be numbered alike in all
+        draws. With `y`, the posterior group alone will do.
     y : DataArray or array_like, shape (unit, time, row, col), optional
         By default, ``idata.observed_data["y"]``. With lags or covariates, a posterior from
         ``pm.sample`` needs the panel that `build_model` was given.

@@ -30,7 +30,7 @@ def plot_means(
     ----------
     fit : Fit
     posterior : InferenceData or DataTree, optional
-        What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals.
+        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals.
     prob : float
         The probability of each central interval.
     ax : Axes or sequence of Axes, optional

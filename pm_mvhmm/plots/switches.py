@@ -42,7 +42,7 @@ def plot_switches(
     y : DataArray or array_like, optional
         By default, the fitted panel.
     posterior : InferenceData or DataTree, optional
-        What `sample` or ``pm.sample`` returns. Adds intervals for the true numbers, from one path
+        Draws, as from `bootstrap` or `sample`. Adds intervals for the true numbers, from one path
         for each unit and each of up to 1,000 evenly spaced draws. They include the uncertainty of
         both the parameters and the states.
     prob : float

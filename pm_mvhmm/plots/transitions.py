@@ -43,7 +43,7 @@ def plot_transitions(
         One of ``fit.transition_covariates``. Each move's probability is then drawn against it,
         over its fitted range or its levels, in one subplot for each state that is left.
     posterior : InferenceData or DataTree, optional
-        What `sample` or ``pm.sample`` returns, with states numbered as in `fit`. Adds intervals,
+        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals,
         as numbers and as the shades of each cell's lower left and upper right corners. With a
         `covariate`, they are bands.
     prob : float

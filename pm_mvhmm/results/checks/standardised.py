@@ -23,9 +23,7 @@ class StateResiduals(NamedTuple):
     occasions: np.ndarray  # (occasion,) counted unit by unit
     weights: np.ndarray  # (occasion,) the filtered probabilities
     is_missing: np.ndarray  # (occasion, row, col)
-    white: (
-        np.ndarray
-    )  # (occasion, row, col) standard normal, in as many directions as were observed
+    white: np.ndarray  # (occasion, row, col) standard normal in the directions that were observed
 
     @property
     def n_observed(self) -> np.ndarray:

@@ -125,9 +125,7 @@ def _bursts(sums: _Sums, move: int, times: pd.Index) -> tuple[float, str] | None
     if (n_periods := min(int(sums.n_moves[move] / _LEAST_IN_A_PERIOD), _MOST_PERIODS)) < 2:
         return None
     steps = np.flatnonzero(variances > 0)
-    period = np.unique((n_periods * _progress(variances[steps])).astype(int), return_inverse=True)[
-        1
-    ]
+    period = pd.factorize((n_periods * _progress(variances[steps])).astype(int))[0]
     totals, shares = (np.bincount(period, x[steps]) for x in (sums.scores[:, move], variances))
     if len(totals) < 2:
         return None

@@ -67,10 +67,8 @@ def describe_failures(replicates: list[Replicate]) -> str:
 def report_failures(replicates: list[Replicate], kind: str) -> None:
     """Say how many replicates have no estimate, and why. It is an error if none has one."""
     n_failed = sum(each.params is None for each in replicates)
-    count, reasons = (
-        f"{n_failed:,} of {len(replicates):,} replicates",
-        describe_failures(replicates),
-    )
+    count = f"{n_failed:,} of {len(replicates):,} replicates"
+    reasons = describe_failures(replicates)
     remedy = _remedy(kind, "prior=Prior(), a simpler structure or fewer states")
     if n_failed == len(replicates):
         raise ValueError(f"{count} failed, so there are no draws. {reasons} {remedy}")
