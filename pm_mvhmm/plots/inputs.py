@@ -1,6 +1,5 @@
 """Check what the plots are given: a fit, a panel, a choice of labels and a probability."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.tick_labels import as_text
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
@@ -63,9 +63,8 @@ def label_positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
 
 def interval_ends(prob: Any) -> list[float]:
     """Return the two quantile levels of a central interval of probability `prob`."""
-    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.9, not {prob!r}.")
-    return [(1 - float(prob)) / 2, (1 + float(prob)) / 2]
+    prob = probability(prob, "prob")
+    return [(1 - prob) / 2, (1 + prob) / 2]
 
 
 def interval_name(prob: float) -> str:

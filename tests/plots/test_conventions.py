@@ -50,7 +50,7 @@ def test_a_selection_is_not_a_fit(name):
 
 @pytest.mark.parametrize("name", WITH_INTERVALS)
 def test_bad_intervals_leave_no_figure(fit, name):
-    with pytest.raises(ValueError, match="`prob` must lie between 0 and 1"):
+    with pytest.raises(ValueError, match="`prob` must be a probability between 0 and 1"):
         plot(name, fit, prob=90)
     with pytest.raises(ValueError, match=r"shape \(2,\) in the posterior"):
         plot(name, fit, posterior=scattered_posterior(true_fit(n_states=2)))
