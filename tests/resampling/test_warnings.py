@@ -109,3 +109,12 @@ def test_a_fit_that_did_not_converge_is_named():
         fit = mv.fit(random_panel(n_units=30), 2, init=random_params(), max_iter=1)
     with pytest.warns(UserWarning, match="The fit did not converge"):
         assert bootstrap(fit, 3).sample_stats["converged"].all()
+
+
+@pytest.mark.parametrize("n_times", [1, 3])
+def test_a_panel_without_moves_has_no_intervals_for_them(n_times):
+    y = random_panel(n_units=60, n_times=n_times)
+    y[:, 1:] = np.nan
+    fit = mv.fit(y, 2, "EII-II", random_seed=0)
+    with pytest.warns(UserWarning, match="says nothing of `transition`"):
+        assert (bootstrap(fit, 5).posterior["transition"].std("draw") < 1e-9).all()

@@ -30,6 +30,11 @@ def warn_about_fit(fit: FitRecord) -> None:
             "The fit did not converge, but its refits are run until they do. So the intervals may "
             "not be centred on it. Continue it with init=fit.params."
         )
+    if fit.n_states > 1 and not count_cells(fit._scored[0])[:, 1:].any():
+        warn(
+            "No unit is scored after the first time, so the panel says nothing of `transition`. "
+            "Its draws all repeat one value: ignore its intervals."
+        )
 
 
 def warn_of_few_units(model: Evaluation) -> None:
