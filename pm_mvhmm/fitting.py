@@ -226,7 +226,7 @@ def select(
     warn_about_ranking(selection.table, sizes, settings)
     warn_about_estimate(*data, selection._estimates[0], settings)
     piling_up = "States then pile up to follow it, and a posterior's intervals are too narrow."
-    warn_of_memory(y, selection._estimates[0], settings, piling_up)
+    warn_of_memory(*data, selection._estimates[0], piling_up)
     return selection
 
 

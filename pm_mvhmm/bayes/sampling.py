@@ -62,7 +62,7 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     check = kwargs.pop("compute_convergence_checks", True)
     arguments = sampling_arguments(kwargs)
     too_narrow = "So the posterior is too narrow, unlike the intervals of bootstrap(fit)."
-    warn_of_memory(fit._y, fit._estimate, fit._settings, too_narrow)
+    warn_of_memory(*fit._scored, fit._estimate, too_narrow)
     with model_at(fit) as model:
         drawn = pm.sample(compute_convergence_checks=False, **arguments)
     # NumPyro leaves JAX's arrays in its groups.

@@ -54,10 +54,14 @@ class Regressors(NamedTuple):
         """Those of the moves between the times, (unit or 1, step or 1, column)."""
         return self.transition[:, 1:] if self.transition.shape[1] > 1 else self.transition
 
-    def of_units(self, units: np.ndarray) -> "Regressors":
-        """Return those of some units, which may repeat."""
-        covariates, lagged = (tuple(for_units(x, units) for x in terms) for terms in self.of_mean)
-        return Regressors(covariates, lagged, *(for_units(x, units) for x in self.of_chain))
+    def of_units(self, units: np.ndarray, times: slice = slice(None)) -> "Regressors":
+        """Return those of some units, which may repeat. The first state's ignore `times`."""
+
+        def part(values: np.ndarray) -> np.ndarray:
+            return for_units(values[:, times] if values.shape[1] > 1 else values, units)
+
+        covariates, lagged = (tuple(map(part, terms)) for terms in self.of_mean)
+        return Regressors(covariates, lagged, *map(part, self.of_chain))
 
     def at(self, shape: tuple[int, ...], occasions: np.ndarray) -> list[np.ndarray]:
         """Return each of `of_mean` as (occasion, term, row, col), for a panel of this `shape`."""

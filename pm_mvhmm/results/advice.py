@@ -50,13 +50,13 @@ def warn_about_estimate(
 
 @ignores_underflow
 def warn_of_memory(
-    y: xr.DataArray, estimate: Estimate, settings: Settings, consequence: str
+    y: xr.DataArray, regressors: Regressors, estimate: Estimate, consequence: str
 ) -> None:
-    """Say if a sound `estimate` leaves strong memory in the residuals of the panel `y`."""
+    """Say if a sound `estimate` leaves strong memory in the residuals of the scored panel `y`."""
     if estimate.status == DEGENERATE or estimate.params is None:
         return
-    scored, regressors = settings.design.apply(_some_occasions(y, settings.design.lags))
-    fitted = Evaluation(scored, estimate.params, regressors)
+    y, regressors = _some_occasions(y, regressors)
+    fitted = Evaluation(y, estimate.params, regressors)
     states = by_state(fitted, fitted.state_probs("filtered"))
     found = autocorrelations(fitted, states, estimate.model)
     if strong := [a for a in found if a.value > _STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
@@ -67,17 +67,18 @@ def warn_of_memory(
         )
 
 
-def _some_occasions(y: xr.DataArray, lags: int) -> xr.DataArray:
+def _some_occasions(y: xr.DataArray, regressors: Regressors) -> tuple[xr.DataArray, Regressors]:
     """Return the fullest stretch of a large panel, in units spread evenly through it."""
     n_occasions = max(_LEAST_OCCASIONS, _MOST_VALUES // y[0, 0].size)
     if y.shape[0] * y.shape[1] <= n_occasions:
-        return y
-    n_times, is_observed = min(y.shape[1], n_occasions + lags), count_cells(y) > 0
+        return y, regressors
+    n_times, is_observed = min(y.shape[1], n_occasions), count_cells(y) > 0
     units = np.flatnonzero(is_observed.any(axis=1))
     units = units[:: -(-len(units) * n_times // n_occasions)]
     so_far = np.append(0, is_observed[units].sum(axis=0).cumsum())
     first = (so_far[n_times:] - so_far[:-n_times]).argmax()
-    return y[units, first : first + n_times]
+    times = slice(first, first + n_times)
+    return y[units, times], regressors.of_units(units, times)
 
 
 def warn_if_explosive(params: Parameters) -> None:

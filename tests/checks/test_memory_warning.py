@@ -10,6 +10,8 @@ import pm_mvhmm as mv
 from benchmarks.checks import count_memory_warnings
 from benchmarks.peers import read_transformed
 from benchmarks.simulated import Scenario
+from pm_mvhmm.bayes.sampling import sample
+from pm_mvhmm.panel.design import NO_REGRESSORS
 from pm_mvhmm.results import advice
 from tests.models import path_of
 
@@ -32,7 +34,7 @@ def test_sample_warns_before_it_starts(monkeypatch):
     fit = Scenario(autocorrelation=0.5).fit(0)
     monkeypatch.setattr(pm, "sample", lambda **_: pytest.fail("It should have warned by now."))
     with pytest.raises(UserWarning, match=r"strong memory.*too narrow.*bootstrap\(fit\)"):
-        mv.sample(fit)
+        sample(fit)
 
 
 def test_slight_memory_fails_the_check_without_a_warning():
@@ -57,9 +59,23 @@ def test_a_part_of_a_large_panel_is_enough(monkeypatch, size):
     monkeypatch.setattr(advice, "_MOST_VALUES", 1)
     y = Scenario(*size, n_states=1, autocorrelation=0.5).draw(0)
     y[:, : size[1] // 2] = np.nan
-    assert 256 < advice._some_occasions(y, 0)[..., 0, 0].size <= 512
+    assert 256 < advice._some_occasions(y, NO_REGRESSORS)[0][..., 0, 0].size <= 512
     with pytest.warns(UserWarning, match="strong memory"):
         select(y, 1)
+
+
+@pytest.mark.parametrize("later", [np.nan, "unseen"])
+def test_a_later_part_keeps_its_regressors_and_needs_no_initial_covariate(monkeypatch, later):
+    monkeypatch.setattr(advice, "_MOST_VALUES", 1)
+    y = Scenario(12, 700, lag_slope=0.6, slope=2.0, log_odds=0.5).draw(0)
+    y[:, 5:100] = np.nan
+    baseline = np.full(y.shape[:2], later, object)
+    baseline[:, :2] = np.tile(["a", "b"], 6)[:, None]
+    y = y.assign_coords(baseline=(("unit", "time"), baseline))
+    terms = {"covariates": ["x"], "transition_covariates": ["x"], "prior": mv.Prior()}
+    assert select(y, lags=1, initial_covariates=["baseline"], **terms).best.lags == 1
+    with pytest.warns(UserWarning, match="strong memory"):
+        select(y, initial_covariates=["baseline"], **terms)
 
 
 @pytest.mark.parametrize("name", ["eurostat_regions", "un_mortality"])
