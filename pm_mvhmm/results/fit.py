@@ -247,6 +247,8 @@ class Fit(FitRecord):
             under 2.24, which the right model exceeds at most about once in 40. `advice` says what
             was found. A check that does not apply says so there, and passes with a NaN statistic.
         """
+        if self.status == DEGENERATE:
+            warn(f"The fit is degenerate, so its checks mean little. {self.reason}")
         return check_table(self._evaluate(None), self._estimate.model)
 
     @ignores_underflow

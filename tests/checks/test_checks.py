@@ -160,6 +160,24 @@ def test_a_check_that_does_not_apply_says_so(panel, n_states, check, reason):
     assert re.match(f"Does not apply: .*{reason}", advice)
 
 
+@pytest.mark.parametrize("dim", ["row", "col"])
+@pytest.mark.parametrize("weights", [(1, 0), (1, 1), (0, 0)], ids=["copy", "total", "constant"])
+def test_dependent_rows_or_columns_leave_the_other_checks_standing(dim, weights):
+    y = Scenario(40, shape=(3, 3)).draw(0)
+    y[{dim: 2}] = 0.1 + weights[0] * y[{dim: 0}] + weights[1] * y[{dim: 1}]
+    table = mv.fit(y, 2, "EII-II", random_seed=0).check()
+    assert re.match(
+        "Does not apply: in state 0 .* as a total does", table["advice"]["separability"]
+    )
+    assert np.isfinite(table["statistic"].drop("separability")).all()
+
+
+def test_the_checks_of_a_degenerate_fit_come_with_its_reason():
+    fit = fit_at(random_params(), random_panel(), status="degenerate", reason="It collapsed.")
+    with pytest.warns(UserWarning, match="checks mean little. It collapsed."):
+        assert list(fit.check().index) == CHECKS
+
+
 def test_the_checks_ignore_order_units_and_padding():
     y = Scenario(distance=3.0).draw(0)
     other = (1e6 * y[::-1, :, ::-1, [1, 2, 0]] + 7).drop_vars("x").pad(unit=(1, 0), time=(0, 2))

@@ -21,6 +21,7 @@ AS_ONE_COLUMN: Final = 'y.rename(row="r", col="c").stack(row=["r", "c"]).expand_
 
 _LEAST_SPARE: Final = 5  # matrices in a state, beyond those that its parameters use up
 _N_SWEEPS: Final = 10
+_SINGULAR: Final = 1e-12  # the ratio of a scatter's least eigenvalue to its largest
 
 
 def check_separability(
@@ -40,9 +41,15 @@ def check_separability(
     rng, ratios = np.random.default_rng(0), []  # The same fit always gets the same verdict.
     for state in states:
         weights = state.weights * (squares(state.white) > 0)
-        if weights.sum() >= n_used + _LEAST_SPARE:
-            directions = _evened_out(with_squares(state.completed(rng), 1.0), weights)
-            ratios.append(_ratio(directions, weights) * (1 - n_used / weights.sum()))
+        if weights.sum() < n_used + _LEAST_SPARE:
+            continue
+        directions = _evened_out(with_squares(state.completed(rng), 1.0), weights)
+        if directions is None:
+            return Finding.not_applicable(
+                f"in state {state.number} a row or a column is constant, or follows from the "
+                "others as a total does, so there is no full covariance to test"
+            )
+        ratios.append(_ratio(directions, weights) * (1 - n_used / weights.sum()))
     if not ratios:
         return Finding.not_applicable("no state has enough matrices to measure its covariance")
     statistic = standard_errors(chi_squared_log_p(df * sum(ratios), df * len(ratios)))
@@ -57,10 +64,16 @@ def _n_pairs(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def _evened_out(directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Whiten the rows and the columns again, so that too strict a structure does not fail."""
+def _evened_out(directions: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Whiten the rows and the columns again, so that too strict a structure does not fail.
+
+    Return None if either are linearly dependent, which such a structure can still fit.
+    """
     for _ in range(2 * _N_SWEEPS):
         scatter = np.tensordot(weights[:, None, None] * directions, directions, ([0, 2], [0, 2]))
+        eigenvalues = np.linalg.eigvalsh(scatter)
+        if eigenvalues[0] <= _SINGULAR * eigenvalues[-1]:
+            return None
         directions = with_squares(inverse_root(scatter) @ directions, 1.0).mT
     return directions
 

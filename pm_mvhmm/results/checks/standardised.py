@@ -19,6 +19,7 @@ _NEGLIGIBLE: Final = 1e-8  # a probability that adds nothing to any statistic
 class StateResiduals(NamedTuple):
     """Those of the occasions that may be in one state."""
 
+    number: int
     params: Parameters  # of that state alone
     occasions: np.ndarray  # (occasion,) counted unit by unit
     weights: np.ndarray  # (occasion,) the filtered probabilities
@@ -60,7 +61,7 @@ def by_state(model: Evaluation, filtered: np.ndarray) -> Iterator[StateResiduals
         for batch in batches(len(occasions), n_terms * model.params["mean"].size):
             errors[batch] -= model.mean_at(occasions[batch])[:, k]
         state = StateResiduals(
-            params, occasions, filtered[*at, k], np.isnan(errors), _whiten(errors, params)
+            k, params, occasions, filtered[*at, k], np.isnan(errors), _whiten(errors, params)
         )
         yield state._replace(white=_as_normal(state))
 
