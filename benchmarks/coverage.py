@@ -12,9 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
 import pm_mvhmm as mv
 from benchmarks.simulated import Scenario
@@ -32,14 +30,17 @@ STUDIES = {
 }
 
 
-def truth_for(fit: mv.Fit, scenario: Scenario) -> xr.Dataset:
-    """Return the true parameters, with the means at the centres of the fit's regressors."""
+def true_values(fit: mv.Fit, scenario: Scenario) -> pd.Series:
+    """Return the truth in the rows of `summary`, with the means at the regressors' centres."""
     truth, fitted = scenario.params, fit.params
     for name, dim in (("slope", "covariate"), ("lag_slope", "lag")):
         if name in truth:
             truth["mean"] += (truth[name].variable * fitted[f"{dim}_centre"].variable).sum(dim)
+    labelled = fitted.copy(data={n: truth[n].transpose(*x.dims).data for n, x in fitted.items()})
+    # As draws that never vary, it gets the fit's order of states and the table's names.
+    values = fit.summary(labelled.expand_dims(chain=1, draw=2))["lower"]
     # With levels of their own, the units have no true covariance or chain to be compared with.
-    return truth[["mean"]] if scenario.unit_levels else truth.drop_vars("initial")
+    return values.filter(regex=r"^mean\[") if scenario.unit_levels else values
 
 
 def draws_for(fit: mv.Fit, method: str, n_draws: int, seed: int) -> Any:
@@ -54,13 +55,10 @@ def covered(scenario: Scenario, method: str, n_draws: int, seed: int) -> dict[st
     """Return the share of each parameter's entries that one panel's intervals cover."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         fit = scenario.fit(seed)
-        posterior = draws_for(fit, method, n_draws, seed).posterior
-    shares = {}
-    for name, true in truth_for(fit, scenario).items():
-        drawn = posterior[name].transpose("chain", "draw", *true.dims)
-        lower, upper = np.quantile(drawn, [0.025, 0.975], axis=(0, 1))
-        shares[str(name)] = float(np.mean((lower <= true.values) & (true.values <= upper)))
-    return shares
+        table = fit.summary(draws_for(fit, method, n_draws, seed))
+        truth = true_values(fit, scenario)
+    is_covered = truth.between(table["lower"][truth.index], table["upper"][truth.index])
+    return is_covered.groupby(lambda row: row.split("[")[0], sort=False).mean().to_dict()
 
 
 def main() -> None:
@@ -68,7 +66,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="+", choices=list(STUDIES))
     parser.add_argument("--panels", type=int, default=200)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--folder", type=Path, default="output/coverage")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
@@ -83,7 +81,7 @@ def main() -> None:
                 part.write_text(json.dumps(covered(*STUDIES[study], options.draws, seed)))
                 part.replace(path)
         shares = 100 * pd.DataFrame([json.loads(path.read_text()) for path in paths])
-        print(study, shares.agg(["mean", "sem"]).round(1), sep="\n", flush=True)
+        print(study, shares.agg(["mean", "sem"]).round(1).to_string(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,21 +27,26 @@ class _Block(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray  # (1 + draw, ...) the estimate, and then the draws
     numbers: np.ndarray  # the same for the copies of a shared quantity, or `_LEFT_OUT`
+    correction: np.ndarray | float = 1.0  # the factor on a bootstrap's interval
 
-    def entries(self, labels: Mapping[str, list[str]]) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield the name and the values of each, as ArviZ names it but for any shared dims."""
+    def entries(self, labels: Mapping[str, list[str]]) -> Iterator[tuple[str, np.ndarray, float]]:
+        """Yield each one's name, values and correction. ArviZ's names lose any shared dims."""
         numbers, places = np.unique(self.numbers, return_index=True)
+        corrections = np.broadcast_to(self.correction, self.numbers.shape)
         for place in np.sort(places[numbers != _LEFT_OUT]):
             at = np.unravel_index(place, self.numbers.shape)
             own = [labels[d][at[n]] for n, d in enumerate(self.dims) if not self._is_shared(at, n)]
-            yield f"{self.name}[{', '.join(own)}]" if own else self.name, self.values[:, *at]
+            name = f"{self.name}[{', '.join(own)}]" if own else self.name
+            yield name, self.values[:, *at], corrections[at]
 
     def _is_shared(self, at: tuple[Any, ...], axis: int) -> bool:
         line = self.numbers[*at[:axis], :, *at[axis + 1 :]]
         return len(line) > 1 and bool((line == self.numbers[at]).all())
 
 
-def estimates_table(fit: FitRecord, draws: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
+def estimates_table(
+    fit: FitRecord, draws: Mapping[str, np.ndarray], level: float, are_refits: bool
+) -> pd.DataFrame:
     """Summarise (draw, ...) `draws`, whose states are numbered as in `fit`."""
     values = {name: np.concatenate([x[None], draws[name]]) for name, x in fit._arrays.items()}
     # Only Σ ⊗ Ψ is identified, and draws from a model of the user's may split it otherwise.
@@ -51,9 +56,11 @@ def estimates_table(fit: FitRecord, draws: Mapping[str, np.ndarray], level: floa
     coords = coords_of(fit._y, fit._estimate.model, fit._settings.design)
     labels = {dim: label_texts(pd.Index(x, tupleize_cols=False)) for dim, x in coords.items()}
     entries = (entry for block in _blocks(fit, values) for entry in block.entries(labels))
-    names, columns = zip(*entries, strict=True)
+    names, columns, corrections = zip(*entries, strict=True)
     estimate, drawn = np.transpose(columns)[0], np.transpose(columns)[1:]
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    if are_refits:
+        lower, upper = lower * corrections, upper * corrections
     # Scaled first, since the square of a variance can overflow.
     size = abs(drawn).max(axis=0, initial=np.finfo(float).tiny)
     se = size * (drawn / size).std(axis=0, ddof=1)
@@ -86,11 +93,22 @@ def _covariance_blocks(parameter: Parameter, cov: np.ndarray, side: Side) -> Ite
     name, varies = parameter.name, VARYING in (side.shape, side.orientation)
     states = np.arange(side.n_states)
     if side.volume != IDENTITY and (side.shape == IDENTITY or varies != (side.volume == VARYING)):
-        volume = volumes(cov)
-        yield _Block("volume", (STATE,), volume, states * (side.volume == VARYING))
+        volume, numbers = volumes(cov), states * (side.volume == VARYING)
+        yield _Block("volume", (STATE,), volume, numbers, _bias_correction(volume))
         name, cov = f"{name}/volume", cov / volume[..., None, None]
     if side.shape != IDENTITY:
         pairs = np.arange(side.size**2).reshape(side.size, -1)
         is_free = pairs == pairs.T if side.orientation == IDENTITY else pairs <= pairs.T
         numbers = pairs + varies * pairs.size * states[:, None, None]
-        yield _Block(name, parameter.dims, cov, np.where(is_free, numbers, _LEFT_OUT))
+        of_sd = np.sqrt(_bias_correction(cov.diagonal(axis1=2, axis2=3)))
+        correction = of_sd[:, :, None] * of_sd[:, None]
+        yield _Block(name, parameter.dims, cov, np.where(is_free, numbers, _LEFT_OUT), correction)
+
+
+def _bias_correction(variances: np.ndarray) -> np.ndarray:
+    """Return the factors that centre refits on the truth, from (1 + draw, ...) `variances`.
+
+    An estimated variance is too low, and its refits are lower again by about the same ratio. So
+    their quantiles carry the bias twice.
+    """
+    return np.exp(2 * np.log(variances[0] / variances[1:]).mean(axis=0))

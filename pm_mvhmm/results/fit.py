@@ -16,7 +16,7 @@ from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches, moves_by_occasion
 from pm_mvhmm.results.checks.table import check_table
-from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.draws import posterior_draws, posterior_group
 from pm_mvhmm.results.estimates import estimates_table
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.files import storage
@@ -26,7 +26,7 @@ from pm_mvhmm.results.matching import matched, some_regressors
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
-from pm_mvhmm.results.resampling.refits import default_draws
+from pm_mvhmm.results.resampling.refits import default_draws, is_bootstrap
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.support.arguments import one_of, probability, whole_number
 from pm_mvhmm.support.messages import warn
@@ -271,9 +271,10 @@ class Fit(FitRecord):
         -------
         pandas.DataFrame
             The `estimate` of `params`, the standard deviation `se` of the draws, and their
-            quantiles `lower` and `upper`. Rows are named as in ``"mean[0, F, 15-24]"``, without
-            the dims that a parameter is shared over. Fixed entries are left out, and so is the
-            lower half of a covariance. Where `row_cov` shares its volume but not the rest, or the
+            quantiles `lower` and `upper`. From a bootstrap, the quantiles of covariances are
+            corrected for their bias. Rows are named as in ``"mean[0, F, 15-24]"``, without the
+            dims that a parameter is shared over. Fixed entries are left out, and so is the lower
+            half of a covariance. Where `row_cov` shares its volume but not the rest, or the
             reverse, it is split into ``"volume"`` and ``"row_cov/volume"``. Effects on entering a
             state are given as those on the moves from state 0.
         """
@@ -285,7 +286,7 @@ class Fit(FitRecord):
         if len(found) < 2:
             raise ValueError("A standard error takes several draws, but `draws` has one.")
         stacks, _ = matched(found, self._arrays, some_regressors(self._evaluate(None)))
-        return estimates_table(self, stacks, level)
+        return estimates_table(self, stacks, level, is_bootstrap(posterior_group(draws)))
 
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.

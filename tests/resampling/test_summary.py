@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pm_mvhmm as mv
+from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.resampling import refits
 from tests.models import (
     random_panel,
@@ -14,7 +16,7 @@ from tests.models import (
     with_logits,
     with_regression,
 )
-from tests.resampling.test_bootstrap import bootstrap, plain_fit
+from tests.resampling.test_bootstrap import KINDS, bootstrap, plain_fit
 from tests.results.known import fit_at
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -89,6 +91,25 @@ def test_draws_are_matched_to_the_fits_states_and_its_split_of_the_covariance():
     other = posterior.isel(state=[1, 0], next_state=[1, 0]).drop_vars(["state", "next_state"])
     other = other.assign(row_cov=4 * other["row_cov"], col_cov=other["col_cov"] / 4)
     assert_allclose(fit.summary(other), fit.summary(posterior))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("n_rows", "row"), [(1, "volume[0]"), (2, "row_cov[0, 1, 1]")])
+def test_a_variances_interval_is_near_the_exact_one_despite_many_slopes(kind, n_rows, row):
+    rng, n_units, names = np.random.default_rng(0), 200, [f"x{c}" for c in range(19)]
+    covariates = {name: ("unit", rng.normal(size=n_units)) for name in names}
+    y = xr.DataArray(rng.normal(size=(n_units, 1, n_rows, 1)), covariates, PANEL_DIMS)
+    fit = mv.fit(y, 1, covariates=names)
+    draws = bootstrap(fit, 400, kind=kind)
+    estimate, _, *interval = fit.summary(draws).loc[row]
+    exact = n_units * estimate / stats.chi2.ppf([0.975, 0.025], n_units - 20)
+    assert_allclose(interval, exact, rtol=0.08)
+
+    # The plain quantiles are far too low, and are what a posterior's table has.
+    plain = draws.posterior["row_cov"][..., -1, -1].quantile([0.025, 0.975])
+    assert (plain < 0.87 * exact).all()
+    del draws.posterior.attrs["bootstrap"]
+    assert_allclose(fit.summary(draws).loc[row, ["lower", "upper"]], plain)
 
 
 def test_without_draws_it_bootstraps(monkeypatch):

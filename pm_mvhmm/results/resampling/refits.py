@@ -24,6 +24,7 @@ from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.versions import VERSION
 
 DEFAULT_DRAWS: Final = 1000
+_KIND: Final = "bootstrap"  # the attribute that tells these draws from a posterior's
 _COPIES: Final = 4  # of the draws, that exist at once while they are matched and labelled
 
 
@@ -58,7 +59,7 @@ def bootstrap_groups(
     attrs = {
         "inference_library": "pm_mvhmm",
         "inference_library_version": VERSION,
-        "bootstrap": kind,
+        _KIND: kind,
         "random_seed": str(seed),  # It may be too large for netCDF's integers.
         "n_replicates": n_draws,
         "n_failed": n_draws - len(kept),
@@ -82,6 +83,11 @@ def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
             "They trust the model: see check()."
         )
     return bootstrap_groups(fit, DEFAULT_DRAWS, kind, Resources.of(), random_seed)["posterior"]
+
+
+def is_bootstrap(posterior: xr.Dataset) -> bool:
+    """Whether the draws of this group are refits."""
+    return _KIND in posterior.attrs
 
 
 def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
