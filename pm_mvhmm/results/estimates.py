@@ -37,7 +37,7 @@ class _Block(NamedTuple):
             at = np.unravel_index(place, self.numbers.shape)
             own = [labels[d][at[n]] for n, d in enumerate(self.dims) if not self._is_shared(at, n)]
             name = f"{self.name}[{', '.join(own)}]" if own else self.name
-            yield name, self.values[:, *at], corrections[at]
+            yield name, self.values[:, *at], float(corrections[at])
 
     def _is_shared(self, at: tuple[Any, ...], axis: int) -> bool:
         line = self.numbers[*at[:axis], :, *at[axis + 1 :]]
