@@ -190,7 +190,7 @@ def test_a_foreign_file_is_refused_and_kept(tmp_path):
 
 
 SIGNALLED = """
-import os, sys, threading
+import os, signal, sys, threading
 import pm_mvhmm as mv
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from tests.models import random_panel
@@ -202,6 +202,7 @@ def write_and_signal(self, round_number, outcomes):
     Checkpoint.write = write
     os.kill(os.getpid(), int(sys.argv[2]))
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 Checkpoint.write = write_and_signal
 y = random_panel(spread=0.8)
 try:

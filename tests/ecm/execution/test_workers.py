@@ -105,6 +105,15 @@ def test_a_dask_cluster_agrees_though_a_worker_is_killed():
         assert not any(name.startswith("pm-mvhmm") for name in cluster.scheduler.worker_plugins)
 
 
+@pytest.fixture
+def _ctrl_c_raises():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("_ctrl_c_raises")
 def test_ctrl_c_ends_runs_that_would_go_on_for_days():
     threads = set(threading.enumerate())
     timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
