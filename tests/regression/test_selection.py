@@ -114,7 +114,7 @@ def test_other_processes_give_the_same_selection(y, selection):
 
 def test_a_checkpoint_resumes_and_knows_its_regressors(y, selection, tmp_path, monkeypatch):
     select(y, checkpoint=tmp_path / "c")
-    monkeypatch.setattr(rounds, "perform", None)
+    monkeypatch.setattr(rounds, "perform", lambda *_: pytest.fail("A stored task was run again."))
     pd.testing.assert_frame_equal(select(y, checkpoint=tmp_path / "c").table, selection.table)
     earlier = y.where((y["time"] > 0) | y.isnull(), 1.0)
     for panel, options, cause in [
