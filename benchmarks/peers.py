@@ -1,10 +1,12 @@
-"""The common workload, and one EM iteration on it in other libraries."""
+"""The common workload, how the benchmarks take times, and those of other libraries."""
 
 import logging
 import os
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ import pm_mvhmm as mv
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 
+_CALLS = 100
+
 
 def read_transformed(path: Path) -> xr.DataArray:
     """Read a CSV of unit, time, row, col, value and any covariates.
@@ -23,7 +27,8 @@ def read_transformed(path: Path) -> xr.DataArray:
     Take the logit, or the log, of official rates.
     """
     unit, times, row, col, value, *others = pd.read_csv(path, nrows=0).columns
-    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value, covariates=others)
+    more = {"covariates": others} if others else {}  # The first release has no such argument.
+    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value, **more)
     if path.name.startswith(("istat", "eurostat")):
         return logit(y / 100)
     return y.pipe(np.log) if path.name.startswith(("un_mortality", "us_crime")) else y
@@ -99,3 +104,43 @@ def dynamax_iteration_seconds(y: xr.DataArray, n_states: int = 7, lags: int = 0)
         jax.block_until_ready(params)
 
     return least_seconds(iterate) / n_iter
+
+
+def products_seconds(y: xr.DataArray, n_states: int) -> float:
+    """Time NumPy on just the matrix products of an iteration: the distances and both scatters."""
+    matrices = y.to_numpy().reshape(-1, *y.shape[2:])
+    by_row, by_col = (np.tri(size) for size in y.shape[2:])
+
+    def iterate() -> None:
+        for _ in range(n_states):
+            _ = by_row @ matrices @ by_col.T
+            for side, whitener in ((matrices, by_col), (matrices.mT, by_row)):
+                white = (whitener @ side.mT).reshape(-1, side.shape[1])
+                _ = white.T @ white
+
+    return least_seconds(iterate)
+
+
+def seconds_a_call(function: Callable[..., Any], *arguments: np.ndarray) -> float:
+    """Return the processor time of one call, without compilation."""
+    return least_seconds(lambda: [function(*arguments) for _ in range(_CALLS)]) / _CALLS
+
+
+def gradient_seconds(model: Any) -> float:
+    """Time the function that PyMC's NUTS calls, at the start of a PyMC `model`."""
+    function, point = model.logp_dlogp_function(ravel_inputs=True), model.initial_point()
+    function.set_extra_values({})
+    return seconds_a_call(
+        function, np.concatenate([point[v.name].ravel() for v in model.value_vars])
+    )
+
+
+def convergence(drawn: Any) -> tuple[float, float, int]:
+    """Return the least bulk ESS and the largest R-hat of all that varies, and the divergences."""
+    import arviz as az
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
+        summary = az.summary(drawn, round_to=8).query("sd > 0")
+    divergences = int(drawn.sample_stats["diverging"].sum())
+    return summary["ess_bulk"].min(), summary["r_hat"].max(), divergences

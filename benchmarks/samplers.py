@@ -11,15 +11,13 @@ To include all of PyTensor's compilation, set ``PYTENSOR_FLAGS=base_compiledir=<
 import argparse
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
-import arviz as az
 import pymc as pm
 
 import pm_mvhmm as mv
-from benchmarks.peers import italy_like, read_transformed
+from benchmarks.peers import convergence, italy_like, read_transformed
 
 
 def measure(fit: mv.Fit, sampler: str, draws: int) -> dict[str, Any]:
@@ -28,16 +26,14 @@ def measure(fit: mv.Fit, sampler: str, draws: int) -> dict[str, Any]:
     wall, processor = time.perf_counter(), sum(os.times()[:4])
     idata = mv.sample(fit, draws=draws, chains=4, cores=2, random_seed=0, quiet=True, **options)
     wall, processor = time.perf_counter() - wall, sum(os.times()[:4]) - processor
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
-        summary = az.summary(idata, round_to=8).query("sd > 0")
-    ess, sampling = summary["ess_bulk"].min(), idata.posterior.attrs["sampling_time"]
+    ess, r_hat, divergences = convergence(idata)
+    sampling = idata.posterior.attrs["sampling_time"]
     return {
         "structure": fit.structure,
         "sampler": idata.posterior.attrs["inference_library"],
-        "r_hat": round(summary["r_hat"].max(), 4),
+        "r_hat": round(r_hat, 4),
         "bulk ESS": round(ess),
-        "divergences": int(idata.sample_stats["diverging"].sum()),
+        "divergences": divergences,
         "wall s": round(wall),
         "processor s": round(processor),
         "sampling s": round(sampling),

@@ -1,0 +1,121 @@
+"""One measurement of `benchmarks.waits`, in a process of its own. It prints its figures as JSON.
+
+Only the released API is used, so that any commit can be measured.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import pm_mvhmm as mv
+from benchmarks import peers
+from benchmarks.iteration import iteration_seconds
+
+Figures = dict[str, float]
+
+
+def _common_iteration() -> float:
+    y = peers.italy_like()
+    start = mv.fit(y, 7, "EII-II", search="paper", random_seed=0).params
+    return iteration_seconds(y, start, "VEV-EE")
+
+
+def iteration() -> Figures:
+    """Time an iteration on the common workload, and one of dynamax."""
+    peers.pin_to_one_core()
+    ours, dynamax = _common_iteration(), peers.dynamax_iteration_seconds(peers.italy_like())
+    return {"ms": 1e3 * ours, "times as fast as dynamax": dynamax / ours}
+
+
+def gradient() -> Figures:
+    """Time the function that PyMC's NUTS calls, for the model of `build_model`."""
+    peers.pin_to_one_core()
+    seconds = peers.gradient_seconds(mv.build_model(peers.italy_like(), 7, "VEV-EE"))
+    return {"iterations": seconds / _common_iteration(), "ms": 1e3 * seconds}
+
+
+def kernels() -> Figures:
+    """Compile the kernels that `sample` needs."""
+    fit = mv.fit(peers.italy_like()[:20], 2, "VEV-EE", random_seed=0)
+    mv.sample(fit, draws=5, tune=5, chains=1, nuts_sampler="pymc", quiet=True)
+    return {}
+
+
+def sample(sampler: str, structure: str = "VEV-EE") -> Figures:
+    """Time the whole call, with PyMC's import, and count its least effective sample size."""
+    fit = mv.fit(peers.italy_like(), 7, structure, random_seed=0)
+    start = time.perf_counter()
+    drawn = mv.sample(fit, chains=4, cores=2, nuts_sampler=sampler, random_seed=0, quiet=True)
+    seconds = time.perf_counter() - start
+    ess, r_hat, divergences = peers.convergence(drawn)
+    return {"ESS/s": ess / seconds, "s": seconds, "R-hat": r_hat, "divergences": divergences}
+
+
+def grid() -> Figures:
+    """Time the default search over 980 models, without compiling."""
+    y = peers.italy_like()
+    mv.fit(y, 1).state_probs()
+    return _selection(lambda: mv.select(y, range(1, 11), random_seed=0, progressbar=False))
+
+
+def lags(path: str) -> Figures:
+    """Time a selection over no lag and one, at 1 to 4 states, without compiling."""
+    y = peers.read_transformed(Path(path))
+    mv.fit(y, 1, lags=1).state_probs()
+    return _selection(
+        lambda: mv.select(y, range(1, 5), lags=[0, 1], random_seed=0, progressbar=False)
+    )
+
+
+def _selection(select: Callable[[], mv.Selection]) -> Figures:
+    start = time.perf_counter()
+    table = select().table
+    seconds, sound = time.perf_counter() - start, table[table["status"] == "converged"]
+    return {
+        "s": seconds,
+        "converged": len(sound),
+        "best BIC": table["bic"].min(),
+        "mean log-likelihood": sound["log_likelihood"].mean(),
+    }
+
+
+def _square_panel(n_units: int, n_times: int, size: int) -> xr.DataArray:
+    """Simulate three states with correlated rows and columns."""
+    rng, distance = np.random.default_rng(0), abs(np.arange(size) - np.arange(size)[:, None])
+    roots = np.linalg.cholesky(np.array([0.3, 0.5, 0.7])[:, None, None] ** distance)
+    states = rng.integers(3, size=(n_units, n_times))
+    noise = roots[states] @ rng.normal(size=(n_units, n_times, size, size)) @ roots[states].mT
+    return xr.DataArray(noise + states[..., None, None], dims=("unit", "time", "row", "col"))
+
+
+def _square_iteration(y: xr.DataArray, complete: xr.DataArray, structure: str) -> float:
+    start = mv.fit(complete, 3, "EII-II", search="paper", random_seed=0).params
+    return iteration_seconds(y, start, structure, n_iter=10, repeats=3)
+
+
+def large(structure: str = "VVV-VV") -> Figures:
+    """Time an iteration on 20 × 20 × 64×64, and NumPy's matrix products for one."""
+    peers.pin_to_one_core()
+    y = _square_panel(20, 20, 64)
+    ours = _square_iteration(y, y, structure)
+    return {"ms": 1e3 * ours, "times as fast as NumPy": peers.products_seconds(y, 3) / ours}
+
+
+def missing(structure: str = "VVV-VV") -> Figures:
+    """Time an iteration on 30 × 10 × 20×20, complete and with 5% of the cells missing."""
+    peers.pin_to_one_core()
+    y = _square_panel(30, 10, 20)
+    gappy = y.where(np.random.default_rng(1).random(y.shape) > 0.05)
+    ours, complete = (_square_iteration(panel, y, structure) for panel in (gappy, y))
+    return {"complete iterations": ours / complete, "ms": 1e3 * ours}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
