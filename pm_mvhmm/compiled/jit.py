@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.sigutils import normalize_signature
 
+from pm_mvhmm.compiled.pipeline import Compiler, register_subroutine, without_collecting
 from pm_mvhmm.support.messages import warn
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -29,28 +29,6 @@ _SOURCES["model"] = [*_SOURCES["emissions"], "model/**/*.py"]
 _SOURCES["ecm"] = [*_SOURCES["markov"], *_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
 _SOURCES["results"] = [*_SOURCES["markov"], "results/gap_*.py"]
 _SOURCES["bayes"] = [*_SOURCES["markov"], *_SOURCES["model"], "bayes/ops/*.py"]
-
-
-class _CompactLower(lowering.Lower):
-    def pre_lower(self) -> None:
-        super().pre_lower()
-        # Our loops are short, or already work on `Lanes`. Were LLVM to unroll and vectorise them,
-        # it would take twice as long, and they would run more slowly.
-        self.function.attributes.add("optsize")
-
-
-@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _CompactLowering(typed_passes.NativeLowering):
-    _name, lowering_class = "pm_mvhmm_lowering", _CompactLower
-
-
-class _Compiler(compiler.CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        ours = {typed_passes.NativeLowering: _CompactLowering}
-        pipeline.passes = [(ours.get(step, step), name) for step, name in pipeline.passes]
-        pipeline.finalize()
-        return [pipeline]
 
 
 @cache
@@ -110,7 +88,7 @@ class _Kernel(CPUDispatcher):
                 "that off. Unset that environment variable, and start Python again."
             )
         arguments = tuple(normalize_signature(sig)[0])
-        with global_compiler_lock:
+        with global_compiler_lock, without_collecting():
             if self.stats.cache_path is None or arguments in self.overloads:
                 return super().compile(sig)
             files = _CacheFiles(self.stats.cache_path, self.py_func)
@@ -138,35 +116,19 @@ def kernel(function: _Function, *, for_python: bool = True) -> _Function:
     # The cache is filed under this name, so a change to any of them now makes it miss.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
     options = {"nopython": True, "nogil": True, "no_cpython_wrapper": not for_python}
-    compiled = _Kernel(function, targetoptions=options | _OPTIONS, pipeline_class=_Compiler)
+    compiled = _Kernel(function, targetoptions=options | _OPTIONS, pipeline_class=Compiler)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.
         compiled.enable_caching()
     return cast(_Function, compiled)
 
 
-def subroutine(function: _Function, **options: bool) -> _Function:
+def subroutine(function: _Function) -> _Function:
     """Compile a function for kernels to call. Called from Python, it runs as plain Python."""
-    # Without a wrapper for Python, compiling takes half as long.
-    register = numba.extending.register_jitable(pipeline_class=_Compiler, **options, **_OPTIONS)
-    return cast(_Function, register(function))
+    register_subroutine(function, always_inline=False)
+    return function
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a `subroutine` that is small enough to copy into each caller's inner loop."""
-    return subroutine(function, forceinline=True)
-
-
-def uncounted(function: _Function) -> _Function:
-    """Compile a `subroutine` that makes and returns no array, without counting references.
-
-    For one that is called often with large records, counting their arrays is a tenth of its time.
-    """
-    return subroutine(function, _nrt=False)
-
-
-def spliced(function: _Function) -> _Function:
-    """Mark a function that mostly calls others, to be compiled as a part of its caller.
-
-    Numba optimises and compiles a subroutine's callees all over again at every level above them.
-    """
-    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+    register_subroutine(function, always_inline=True)
+    return function

@@ -14,6 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pm_mvhmm.compiled.arrays import entry_address, index_values
+
 WIDTH: Final = 16
 
 Lanes: TypeAlias = Any
@@ -148,17 +150,8 @@ def _is_float_table(array: Any, index: Any) -> bool:
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, args[0])
-    if isinstance(index_type, types.BaseTuple):
-        indices = [(builder.extract_value(args[1], i), kind) for i, kind in enumerate(index_type)]
-    else:
-        indices = [(args[1], index_type)]
-    offset = context.get_constant(types.intp, 0)
-    for axis, (index, kind) in enumerate(indices):
-        offset = builder.mul(offset, builder.extract_value(array.shape, axis))
-        offset = builder.add(offset, context.cast(builder, index, kind, types.intp))
-    return builder.bitcast(builder.gep(array.data, [offset]), _FLOATS.as_pointer())
+    indices = index_values(context, builder, args[1], signature.args[1])
+    return builder.bitcast(entry_address(builder, args[0], indices), _FLOATS.as_pointer())
 
 
 @intrinsic

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from pm_mvhmm.compiled.arrays import CACHE_LINE
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, store
 
-_CACHE_LINE = 64  # bytes
 _LEAST_PIVOT = 1e-14  # as a share of its diagonal entry; anything less is rounding error
 
 
@@ -49,12 +49,14 @@ def precision_from(whitener: np.ndarray, size: int, precision: np.ndarray) -> No
             precision[i, j] = precision[j, i] = entry
 
 
-@subroutine
 def aligned(n_rows: int, length: int) -> np.ndarray:
-    """Return an empty table that begins on a cache line, so that no vector of it straddles two."""
-    room = np.empty(n_rows * length + _CACHE_LINE // 8)
-    first = (_CACHE_LINE - int(room.ctypes.data % _CACHE_LINE)) % _CACHE_LINE // 8
-    return room[first : first + n_rows * length].reshape((n_rows, length))
+    """Return an empty table that begins on a cache line, as one that a kernel makes does.
+
+    Then no vector of it straddles two lines.
+    """
+    room = np.empty(n_rows * length + CACHE_LINE // 8)
+    first = -room.ctypes.data % CACHE_LINE // 8
+    return room[first : first + n_rows * length].reshape(n_rows, length)
 
 
 @subroutine

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import spliced, subroutine
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm import logit_steps
 from pm_mvhmm.ecm.workspace import EigenParameters, PackedPanel, PackedPrior, Tables
@@ -45,7 +45,7 @@ class Expectations(NamedTuple):
     factors: Factors
 
 
-@spliced
+@subroutine
 def expect(
     spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
 ) -> Expectations:
@@ -69,7 +69,7 @@ def expect(
     return Expectations(log_likelihood, counts, measured.conditionals, factors)
 
 
-@spliced
+@subroutine
 def maximise(
     spec: Specification, found: Expectations, tables: Tables, params: EigenParameters
 ) -> np.ndarray:
@@ -97,7 +97,7 @@ def maximise(
     return moments.size
 
 
-@spliced
+@subroutine
 def log_prior(spec: Specification, params: EigenParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
     slopes = params.coefficients
@@ -111,7 +111,7 @@ def log_prior(spec: Specification, params: EigenParameters, factors: Factors) ->
     )
 
 
-@spliced
+@subroutine
 def restore_constraints(spec: Specification, params: EigenParameters) -> None:
     """Make `params` valid again after a step with momentum."""
     # A move that is all but impossible at the average covariates may be likely at others.

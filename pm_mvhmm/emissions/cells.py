@@ -8,7 +8,6 @@ import numpy as np
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.linking import Array1, Array2, Indices, link, linked
-from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.support.memory import require_memory
 
 #: Occasions handled together, few enough that their residuals stay in the fastest cache.
@@ -57,8 +56,7 @@ def pack_cells(matrices: np.ndarray, length: int) -> Cells:
     """Lay out (occasion, row, col) `matrices`, padded to whole vectors and at least `length`."""
     n_occasions, n_rows, n_cols = matrices.shape
     length = -(-max(length, n_occasions) // WIDTH) * WIDTH
-    values, n_observed, n_missing = aligned(n_rows * n_cols, length), np.zeros(length), 0
-    values.fill(0.0)
+    values, n_observed, n_missing = np.zeros((n_rows * n_cols, length)), np.zeros(length), 0
     flat = matrices.reshape((n_occasions, len(values)))
     for n in range(n_occasions):
         count = 0

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, spliced, subroutine, uncounted
+from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, store, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
-from pm_mvhmm.compiled.matrices import aligned, precision_from, whiten
+from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import CHUNK, Cells
 
 
@@ -24,7 +24,7 @@ class Means(NamedTuple):
     regressors: Array2  # (series, occasion)
 
 
-@uncounted
+@subroutine
 def write_mean(means: Means, k: int, n: int, mean: np.ndarray) -> None:
     """Write state k's (cell,) mean at occasion n."""
     (table, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
@@ -76,19 +76,19 @@ def as_means(mean: np.ndarray, matrices: np.ndarray, length: int) -> Means:
 
 
 @subroutine
-def chunk_buffer(cells: Cells, n_more: int = 0) -> np.ndarray:
+def chunk_buffer(cells: Cells, n_more: int) -> np.ndarray:
     """Return a buffer for a chunk's residuals, and `n_more` series after them.
 
     Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
     """
     n_rows, length = len(cells.values) + n_more, cells.values.shape[1]
-    buffer = aligned(n_rows + n_rows % 2, min(length, CHUNK) + WIDTH)
+    buffer = np.empty((n_rows + n_rows % 2, (length if length < CHUNK else CHUNK) + WIDTH))
     for at in range(0, buffer.shape[1], WIDTH):  # Subnormal floats in a spare row would be slow.
         store(buffer, (len(buffer) - 1, at), 0.0)
     return buffer
 
 
-@uncounted
+@subroutine
 def chunk_residuals(
     cells: Cells, start: int, means: Means, fill: np.ndarray, k: int, residuals: np.ndarray
 ) -> int:
@@ -152,7 +152,7 @@ def squared_distance(residuals: np.ndarray, at: int, whiteners: Any, scratch: np
     return squares
 
 
-@spliced
+@subroutine
 def write_distances(
     cells: Cells, means: Means, factors: Factors, fill: np.ndarray, distance: np.ndarray
 ) -> None:
@@ -160,18 +160,11 @@ def write_distances(
 
     A matrix completed by its conditional means, `fill`, has just that distance.
     """
-    buffers = chunk_buffer(cells), aligned(cells.n_cols, WIDTH)
-    _write_distances(cells, means, factors, fill, distance, buffers)
-
-
-@uncounted
-def _write_distances(
-    cells: Cells, means: Means, factors: Factors, fill: np.ndarray, out: np.ndarray, buffers: Any
-) -> None:
-    n_observed, (residuals, scratch) = cells.n_observed, buffers
+    residuals, scratch = chunk_buffer(cells, 0), np.empty((cells.n_cols, WIDTH))
     for start in range(0, cells.n_occasions, CHUNK):
-        for k in range(len(out)):
+        for k in range(len(distance)):
             whiteners = factors.row_whitener[k], factors.col_whitener[k]
             for at in range(0, chunk_residuals(cells, start, means, fill, k, residuals), WIDTH):
                 squares = squared_distance(residuals, at, whiteners, scratch)
-                store(out, (k, start + at), where(load(n_observed, start + at), squares, 0.0))
+                is_observed = load(cells.n_observed, start + at)
+                store(distance, (k, start + at), where(is_observed, squares, 0.0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, spliced
+from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.linking import Array2, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import Cells
@@ -33,7 +33,7 @@ class Measured(NamedTuple):
     distance: Array2  # (state, occasion) the squared Mahalanobis distance of the observed cells
 
 
-@spliced
+@subroutine
 def measure(cells: Cells, means: Means, factors: Factors, distance: np.ndarray) -> Measured:
     """Condition any missing cells on the rest, and write the distances from `means`."""
     conditionals = condition(cells, means, factors)
@@ -41,7 +41,7 @@ def measure(cells: Cells, means: Means, factors: Factors, distance: np.ndarray) 
     return Measured(cells, factors, conditionals, distance)
 
 
-@spliced
+@subroutine
 def condition(cells: Cells, means: Means, factors: Factors) -> Conditionals:
     """Condition each matrix's missing cells on the rest."""
     missing, n_states = cells.missing, len(means.table)

@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import inlined, subroutine, uncounted
+from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, link, linked
 from pm_mvhmm.emissions.cells import CHUNK, Cells
@@ -76,7 +76,7 @@ def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
     return moments
 
 
-@uncounted
+@subroutine
 def _add_products(left: np.ndarray, right: np.ndarray, length: int, products: np.ndarray) -> None:
     """Add the lower triangle of `left` times `right`′, in 2×2 tiles that share their loads."""
     for a in range(0, len(products), 2):
@@ -128,7 +128,7 @@ def add_scatter_of_residuals(
 ) -> None:
     """Do the same from the other side's `whitener`. `extra` is (state, matrix, cell), weight 1."""
     cells, mean, conditionals, _, weights = data
-    size, residuals = scatter.shape[1], chunk_buffer(cells)
+    size, residuals = scatter.shape[1], chunk_buffer(cells, 0)
     white = np.empty((size, whitener.shape[1], WIDTH))
     for k in range(len(scatter)):
         sums = np.zeros((size, size, WIDTH))

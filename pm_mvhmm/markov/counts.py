@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import spliced
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, store, total, where
 from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
 
 
-@spliced
+@subroutine
 def expected_counts(
     log_emission: np.ndarray,
     lengths: np.ndarray,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.elementary import exp, log
-from pm_mvhmm.compiled.jit import inlined, spliced, subroutine
+from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, splat, store, where
 from pm_mvhmm.markov.layout import table_length
 from pm_mvhmm.markov.logspace import smooth_unit
@@ -46,7 +46,7 @@ def block_lengths(lengths: np.ndarray, first: int, by_lane: np.ndarray) -> int:
     return width
 
 
-@spliced
+@subroutine
 def smooth_block(
     log_emission: np.ndarray, block: Block, smoothed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel, uncounted
+from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, store
 from pm_mvhmm.compiled.matrices import padded
 from pm_mvhmm.markov.logspace import log_sum_exp
@@ -88,7 +88,7 @@ def sweep(
         )
 
 
-@uncounted
+@subroutine
 def _integrate_future(
     gaps: Gaps,
     options: Candidates,
@@ -109,7 +109,7 @@ def _integrate_future(
         _add_shifted(future[t - 1], work, n_kept, start[t] - start[t - 1], 0)
 
 
-@uncounted
+@subroutine
 def log_move(options: Candidates, unit: int, t: int, last: int, candidate: int) -> float:
     """Return the log-probability of a candidate's state at occasion t, after that of the `last`."""
     if t == 0:
@@ -118,7 +118,7 @@ def log_move(options: Candidates, unit: int, t: int, last: int, candidate: int) 
     return moves[t - 1 if len(moves) > 1 else 0, options.state[last], options.state[candidate]]
 
 
-@uncounted
+@subroutine
 def begin(past: np.ndarray, gaps: Gaps, unit: int) -> None:
     """Write the quadratic of the matrices that are conditioned on."""
     places = gaps.place[gaps.start[unit, 0] : gaps.start[unit, gaps.n_lags]]
@@ -126,7 +126,7 @@ def begin(past: np.ndarray, gaps: Gaps, unit: int) -> None:
     _add_quadratic(past, 1.0, gaps.first_quadratic, gaps.first_linear[unit], places, 0)
 
 
-@uncounted
+@subroutine
 def advance(
     to: np.ndarray,
     past: np.ndarray,
@@ -147,7 +147,7 @@ def advance(
     _add_shifted(to, work, size - n_oldest, 0, n_oldest)
 
 
-@uncounted
+@subroutine
 def log_density(
     others: np.ndarray, gaps: Gaps, options: Candidates, unit: int, t: int, candidate: int
 ) -> float:
@@ -157,20 +157,20 @@ def log_density(
     return log_integral(others, size) + options.log_weight[unit, t, candidate]
 
 
-@uncounted
+@subroutine
 def log_integral(matrix: np.ndarray, size: int) -> float:
     """Integrate out all `size` cells, as `_integrate` does."""
     return _integrate(matrix, size, 0, size) - matrix[0, 0] / 2
 
 
-@uncounted
+@subroutine
 def copy(to: np.ndarray, source: np.ndarray, size: int) -> None:
     """Copy a quadratic in `size` cells, but for its constant."""
     _clear(to, size)
     _add_shifted(to, source, size, 0, 0)
 
 
-@uncounted
+@subroutine
 def _add_occasion(
     to: np.ndarray, gaps: Gaps, options: Candidates, unit: int, t: int, candidate: int
 ) -> None:
@@ -179,7 +179,7 @@ def _add_occasion(
     _add_quadratic(to, factor, gaps.quadratic[k], gaps.linear[unit, t, k], places, t * gaps.n_cells)
 
 
-@uncounted
+@subroutine
 def _add_quadratic(
     to: np.ndarray,
     factor: float,
@@ -196,7 +196,7 @@ def _add_quadratic(
             to[1 + i, 1 + j] += factor * quadratic[places[i] - origin, places[j] - origin]
 
 
-@uncounted
+@subroutine
 def _add_shifted(to: np.ndarray, source: np.ndarray, size: int, at: int, first: int) -> None:
     """Add the quadratic in `size` cells of `source` from `first`, but for its constant, at `at`."""
     for i in range(1, size + 1):
@@ -206,14 +206,14 @@ def _add_shifted(to: np.ndarray, source: np.ndarray, size: int, at: int, first: 
             to[at + i, at + j] += source[first + i, first + j]
 
 
-@uncounted
+@subroutine
 def _clear(matrix: np.ndarray, size: int) -> None:
     for i in range(size + 1):
         for at in range(0, size + 1, WIDTH):
             store(matrix, (i, at), 0.0)
 
 
-@uncounted
+@subroutine
 def _integrate(matrix: np.ndarray, size: int, first: int, stop: int) -> float:
     """Integrate out some of `size` cells by the sweep operator, and return −½ log|Q| of those.
 
@@ -234,7 +234,7 @@ def _integrate(matrix: np.ndarray, size: int, first: int, stop: int) -> float:
     return -log_det / 2
 
 
-@uncounted
+@subroutine
 def _write_last(
     past: np.ndarray, places: np.ndarray, origin: int, mean: np.ndarray, cov: np.ndarray
 ) -> None:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.bayes.ops.determinants import symmetrised
-from pm_mvhmm.compiled.jit import kernel, spliced, subroutine
+from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.emissions import moments
 from pm_mvhmm.emissions.cells import CHUNK, Cells, index_missing, pack_cells
@@ -41,7 +41,7 @@ def _batch_of(array: np.ndarray, start: int, size: int) -> np.ndarray:
     return array[start : start + size] if len(array) > 1 else array
 
 
-@spliced
+@subroutine
 def _laid_out(y: np.ndarray, mean: np.ndarray, start: int, size: int) -> tuple[Cells, Means]:
     matrices = y[start : start + size]
     cells = pack_cells(matrices, 0)
@@ -114,7 +114,7 @@ def _as_table(values: np.ndarray, cells: Cells) -> np.ndarray:
     return table
 
 
-@spliced
+@subroutine
 def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np.ndarray) -> None:
     """Add −2 w Σ⁻¹ E Ψ⁻¹ to the (occasion or 1, ...) `gradient`, and the sizes to `counts`."""
     sums, (cells, mean, given, _, weights) = moments.weighted_moments(data, False), data
@@ -124,7 +124,7 @@ def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np
         if len(gradient) == 1:
             _add_product(-2.0, rows, sums.first[k], cols, gradient[0, k])
             continue
-        residuals = chunk_buffer(cells)
+        residuals = chunk_buffer(cells, 0)
         for start in range(0, len(gradient), CHUNK):
             for at in range(chunk_residuals(cells, start, mean, given.mean, k, residuals)):
                 n = start + at

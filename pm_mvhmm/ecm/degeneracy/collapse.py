@@ -5,7 +5,7 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import spliced, subroutine
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.emissions.distance import Factors, factorise
 from pm_mvhmm.model.covariance.eigen import Eigen, covariances
 
@@ -15,7 +15,7 @@ LEAST_UNEXPLAINED: Final = 1e-9
 LEAST_VARIANCE_RATIO: Final = 1e-8
 
 
-@spliced
+@subroutine
 def checked_factors(eigen: Eigen, least_variance: np.ndarray) -> tuple[Factors, bool]:
     """Factor the covariances, and say whether all of them are sound."""
     row_cov, col_cov = covariances(eigen)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import kernel, spliced
+from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.logit_steps import Logits
 from pm_mvhmm.ecm.problem import Problem
@@ -57,11 +57,11 @@ def measure_spread(cells: Cells, mean: Means, eigen: Eigen, probs: np.ndarray) -
     return Spread(variance, pooled, widest, least_ratio, most_ratio)
 
 
-@spliced
+@subroutine
 def _sums_of_squares(cells: Cells, mean: Means, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each state's sums of squared residuals, and counts of values, both (state, cell)."""
     (n_states, n_cells, _), missing = mean.table.shape, cells.missing
-    residuals, fill = chunk_buffer(cells), np.zeros((n_states, len(missing.occasion)))
+    residuals, fill = chunk_buffer(cells, 0), np.zeros((n_states, len(missing.occasion)))
     squares, counts = np.zeros((n_states, n_cells)), np.zeros((n_states, n_cells))
     for k in range(n_states):
         for start in range(0, cells.n_occasions, CHUNK):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pm_mvhmm.compiled.jit import spliced, subroutine
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.matrices import whiten
 from pm_mvhmm.emissions import moments as sums
 from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
@@ -23,7 +23,7 @@ _EIGEN_SWEEPS = 40  # far more than Jacobi's method needs
 _SHARED_SWEEPS = 10  # each improves the objective, and the next iteration carries on
 
 
-@spliced
+@subroutine
 def update_covariances(
     eigen: Eigen,
     structure: Structure,

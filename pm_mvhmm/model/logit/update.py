@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.elementary import exp, log
-from pm_mvhmm.compiled.jit import kernel, subroutine, uncounted
+from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, maximum, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array2, Array3, Indices
 from pm_mvhmm.compiled.matrices import back_substitute, eliminate, padded
@@ -54,7 +54,7 @@ def coefficients_of(probs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-@uncounted
+@subroutine
 def write_probs(
     logit: Logit, coefficients: np.ndarray, j: int, at: int, probs: np.ndarray, place: int
 ) -> float:
@@ -91,7 +91,7 @@ def expected_log_prob(logit: Logit, coefficients: np.ndarray, first: int, stop: 
     return value
 
 
-@uncounted
+@subroutine
 def _linear_part(logit: Logit, coefficients: np.ndarray, j: int) -> float:
     value = 0.0
     for k in range(coefficients.shape[1]):
@@ -100,7 +100,7 @@ def _linear_part(logit: Logit, coefficients: np.ndarray, j: int) -> float:
     return value
 
 
-@uncounted
+@subroutine
 def _ridge(logit: Logit, a: int, j: int, k: int, m: int) -> float:
     """Return the prior's precision on the difference between two states' slopes, in row j."""
     n_rows, n_states = logit.sums.shape[1:]
@@ -109,7 +109,7 @@ def _ridge(logit: Logit, a: int, j: int, k: int, m: int) -> float:
     return logit.ridge if j == k or j == m else 0.0  # noqa: SIM109 (A tuple is slow to compile.)
 
 
-@uncounted
+@subroutine
 def log_prior(logit: Logit, coefficients: np.ndarray, first: int, stop: int) -> float:
     """Return the log prior density of the slopes in some rows, up to a constant."""
     value = 0.0
@@ -190,7 +190,7 @@ def update(logit: Logit, probs: np.ndarray, slopes: np.ndarray, prior: chain.Pse
         chain.normalise(probs[j], 0.0 if len(slopes) else chain.LEAST_PROBABILITY)
 
 
-@uncounted
+@subroutine
 def _write_back(coefficients: np.ndarray, probs: np.ndarray, slopes: np.ndarray) -> None:
     for j in range(probs.shape[0]):
         peak = coefficients[j, _likeliest(coefficients, j), 0]
@@ -202,7 +202,7 @@ def _write_back(coefficients: np.ndarray, probs: np.ndarray, slopes: np.ndarray)
                 )
 
 
-@uncounted
+@subroutine
 def _likeliest(coefficients: np.ndarray, j: int) -> int:
     winner = 0
     for k in range(coefficients.shape[1]):
@@ -295,7 +295,7 @@ def _solve(
             return step
 
 
-@uncounted
+@subroutine
 def _move(
     to: np.ndarray,
     coefficients: np.ndarray,

@@ -1,0 +1,179 @@
+"""Numba's compiler, without the work that our kernels do not need.
+
+Numba optimises each function and turns it into machine code, and then does both again in every
+caller. Here a subroutine stays unoptimised until it is part of a kernel.
+"""
+
+import gc
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import codegen, compiler, compiler_machinery, ir, typed_passes, untyped_passes
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+from pm_mvhmm.compiled.arrays import ALLOCATORS
+from pm_mvhmm.compiled.lowering import CompactLower, SubroutineLower, for_subroutines
+
+# Kernels have no closures, array expressions or unrolled loops.
+_UNUSED = (
+    untyped_passes.InlineClosureLikes,
+    untyped_passes.MakeFunctionToJitFunction,
+    untyped_passes.FindLiterallyCalls,
+    untyped_passes.LiteralUnroll,
+    untyped_passes.LiteralPropagationSubPipelinePass,
+    typed_passes.NopythonRewrites,
+)
+
+
+class _Library(codegen.JITCodeLibrary):
+    """Code that is left as it was generated, with a list of the libraries that it calls."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.called: list[Any] = []
+
+    def add_linking_library(self, library: Any) -> None:
+        """Note `library` and all that it calls. Each stands after its callers, as LLVM needs."""
+        added = [library, *getattr(library, "called", [])]
+        self.called = [other for other in self.called if other not in added] + added
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+
+class _SubroutineLibrary(_Library):
+    """Code that only ever runs as a part of a kernel."""
+
+    def finalize(self) -> None:
+        """Make no machine code."""
+        self._finalized = True
+
+
+class _KernelLibrary(_Library):
+    """The code of a kernel and its subroutines, which is optimised once, as a whole."""
+
+    def finalize(self) -> None:
+        """Link, optimise and make machine code."""
+        self._linking_libraries = self.called
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        # Our loops are short, or already work on `Lanes`.
+        passes, builder = self.codegen._module_pass_manager(loop_vectorize=False)
+        passes.run(self._final_module, builder)
+
+
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
+class _Allocation(compiler_machinery.FunctionPass):
+    """Stands in for `np.empty` and `np.zeros`, which Numba would compile for each type of shape."""
+
+    _name = "pm_mvhmm_allocation"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for inst in block.find_insts(ir.Assign):
+                value = inst.value
+                if getattr(value, "op", "") != "getattr" or value.attr not in ALLOCATORS:
+                    continue
+                if getattr(state.func_ir.get_definition(value.value), "value", None) is np:
+                    inst.value = ir.Global(value.attr, ALLOCATORS[value.attr], value.loc)
+        return True
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _KernelLowering(typed_passes.NativeLowering):
+    _name = "pm_mvhmm_kernel"
+    lowering_class, library_class = CompactLower, _KernelLibrary
+
+    def run_pass(self, state: Any) -> bool:
+        state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().run_pass(state)
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _SubroutineLowering(_KernelLowering):
+    _name = "pm_mvhmm_subroutine"
+    lowering_class, library_class = SubroutineLower, _SubroutineLibrary
+
+
+class _Flags(compiler.Flags):
+    """Numba compares these at every operator that it types, by listing all their options afresh."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Compiler(compiler.CompilerBase):
+    """The pipeline of kernels and subroutines."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags = _Flags(self.state.flags)
+
+    def define_pipelines(self) -> list[Any]:
+        """Return Numba's passes, with our own last step."""
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        last = _SubroutineLowering if self.state.flags.no_compile else _KernelLowering
+        pipeline.passes = [
+            (last if step is typed_passes.NativeLowering else step, name)
+            for step, name in pipeline.passes
+            if step not in _UNUSED
+        ]
+        pipeline.add_pass_after(_Allocation, untyped_passes.IRProcessing)
+        pipeline.finalize()
+        return [pipeline]
+
+
+def register_subroutine(function: Callable[..., Any], always_inline: bool) -> None:
+    """Let kernels call `function`. It is compiled once for each set of types, whatever the values."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
+    flags.error_model, flags.forceinline = "numpy", always_inline
+
+    @cache
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        contexts = cpu_target.typing_context, cpu_target.target_context
+        return compiler.compile_extra(
+            *contexts, function, arguments, None, flags, {}, pipeline_class=Compiler
+        )
+
+    class Call(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            given = inspect.signature(function).bind(*arguments, **keywords).args
+            return compiled(tuple(map(types.unliteral, given))).signature
+
+    infer_global(function, types.Function(Call))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        return for_subroutines(context).call_internal(builder, result.fndesc, signature, values)
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Pause the garbage collector. Compiling makes millions of objects, and it would scan them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
