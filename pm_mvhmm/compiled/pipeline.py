@@ -139,7 +139,7 @@ class Compiler(compiler.CompilerBase):
 
 
 def register_subroutine(function: Callable[..., Any], always_inline: bool) -> None:
-    """Let kernels call `function`. It is compiled once for each set of types, whatever the values."""
+    """Let kernels call `function`. It is compiled once for each set of argument types."""
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
     flags.error_model, flags.forceinline = "numpy", always_inline

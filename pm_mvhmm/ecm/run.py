@@ -19,7 +19,7 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.steps import Specification
 from pm_mvhmm.ecm.workspace import Tables
 from pm_mvhmm.emissions.distance import Means, subtract_terms
-from pm_mvhmm.emissions.moments import link_for
+from pm_mvhmm.emissions.scatter import link_for
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model

@@ -10,8 +10,12 @@ from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.linking import Array1, Array2, Indices, link, linked
 from pm_mvhmm.support.memory import require_memory
 
-#: Occasions handled together, few enough that their residuals stay in the fastest cache.
-CHUNK: Final = 16 * WIDTH
+# A chunk is the occasions that are handled together, so few that their residuals stay in a cache.
+_LONGEST_CHUNK = 16 * WIDTH
+_CHUNK_FLOATS = 2**14
+
+#: A matrix with more cells is large: it pays to multiply it in tiles, one side at a time.
+MOST_CELLS_IF_SMALL: Final = 100
 
 
 class Missing(NamedTuple):
@@ -38,6 +42,7 @@ class Cells(NamedTuple):
     n_occasions: int  # without the padding
     n_rows: int
     n_cols: int
+    chunk: int  # its number of occasions
     missing: Missing
 
 
@@ -65,25 +70,27 @@ def pack_cells(matrices: np.ndarray, length: int) -> Cells:
                 values[cell, n], count = flat[n, cell], count + 1
         n_observed[n] = count
         n_missing += len(values) - count if count else 0
-    zeros = np.zeros(n_occasions // CHUNK + 2, np.int64)
+    chunk = (_CHUNK_FLOATS // (len(values) * WIDTH) + 1) * WIDTH
+    chunk = chunk if chunk < _LONGEST_CHUNK else _LONGEST_CHUNK
+    zeros = np.zeros(n_occasions // chunk + 2, np.int64)
     missing = Missing(zeros[:0], zeros[:0], zeros[:0], zeros[:0], zeros, zeros[:1], zeros[:1])
     if n_missing:
-        missing = index_missing(flat, n_observed, n_missing)
-    return Cells(values, n_observed, n_occasions, n_rows, n_cols, missing)
+        missing = index_missing(flat, n_observed, n_missing, chunk)
+    return Cells(values, n_observed, n_occasions, n_rows, n_cols, chunk, missing)
 
 
 @linked
-def index_missing(matrices: Array2, n_observed: Array1, n_missing: int) -> Missing:
+def index_missing(matrices: Array2, n_observed: Array1, n_missing: int, chunk: int) -> Missing:
     """List the `n_missing` cells that (occasion, cell) `matrices` lack, grouped by pattern."""
     n_occasions, n_cells = matrices.shape
     occasion, cell = np.empty(n_missing, np.int64), np.empty(n_missing, np.int64)
     bounds = np.zeros(n_occasions + 1, np.int64)  # the missing cells, by occasion
-    chunk_start, at = np.zeros(n_occasions // CHUNK + 2, np.int64), 0
+    chunk_start, at = np.zeros(n_occasions // chunk + 2, np.int64), 0
     for n in range(n_occasions):
         for c in range(n_cells if 0 < n_observed[n] < n_cells else 0):
             if math.isnan(matrices[n, c]):
                 occasion[at], cell[at], at = n, c, at + 1
-        bounds[n + 1] = chunk_start[n // CHUNK + 1] = at
+        bounds[n + 1] = chunk_start[n // chunk + 1] = at
 
     latest, earlier = _hash_patterns(cell, bounds)
     incomplete, first = np.empty(n_occasions, np.int64), np.empty(n_occasions, np.int64)

@@ -9,7 +9,8 @@ from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, store, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
-from pm_mvhmm.emissions.cells import CHUNK, Cells
+from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
+from pm_mvhmm.emissions.products import multiplier, multiply, multiply_other_side
 
 
 class Means(NamedTuple):
@@ -22,17 +23,6 @@ class Means(NamedTuple):
     slopes: Array3  # (state, cell, term)
     series: Indices  # (cell × term,) the regressor that each of a cell's slopes multiplies
     regressors: Array2  # (series, occasion)
-
-
-@subroutine
-def write_mean(means: Means, k: int, n: int, mean: np.ndarray) -> None:
-    """Write state k's (cell,) mean at occasion n."""
-    (table, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
-    for cell in range(len(mean)):
-        value = table[k, cell, n * (table.shape[2] > 1)]
-        for term in range(n_terms):
-            value += slopes[k, cell, term] * regressors[series[cell * n_terms + term], n]
-        mean[cell] = value
 
 
 class Factors(NamedTuple):
@@ -81,8 +71,8 @@ def chunk_buffer(cells: Cells, n_more: int) -> np.ndarray:
 
     Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
     """
-    n_rows, length = len(cells.values) + n_more, cells.values.shape[1]
-    buffer = np.empty((n_rows + n_rows % 2, (length if length < CHUNK else CHUNK) + WIDTH))
+    n_rows, length, chunk = len(cells.values) + n_more, cells.values.shape[1], cells.chunk
+    buffer = np.empty((n_rows + n_rows % 2, (length if length < chunk else chunk) + WIDTH))
     for at in range(0, buffer.shape[1], WIDTH):  # Subnormal floats in a spare row would be slow.
         store(buffer, (len(buffer) - 1, at), 0.0)
     return buffer
@@ -97,14 +87,14 @@ def chunk_residuals(
     Missing cells take their values from the (state, missing cell) `fill`.
     """
     values, missing, mean = cells.values, cells.missing, means.table
-    varies = mean.shape[2] > 1
-    length = CHUNK if start + CHUNK < cells.n_occasions else cells.n_occasions - start
+    varies, chunk = mean.shape[2] > 1, start // cells.chunk
+    length = cells.chunk if start + cells.chunk < cells.n_occasions else cells.n_occasions - start
     for cell in range(len(values)):
         constant = splat(mean[k, cell, 0])
         for at in range(0, length, WIDTH):
             centre = load(mean, (k, cell, start + at)) if varies else constant
             store(residuals, (cell, at), load(values, (cell, start + at)) - centre)
-    for i in range(missing.chunk_start[start // CHUNK], missing.chunk_start[start // CHUNK + 1]):
+    for i in range(missing.chunk_start[chunk], missing.chunk_start[chunk + 1]):
         row, n = np.uintp(missing.cell[i]), missing.occasion[i]  # Unsigned indices are faster.
         residuals[row, np.uintp(n - start)] = fill[k, i] - mean[k, row, np.uintp(n * varies)]
     if means.slopes.shape[2]:
@@ -160,11 +150,35 @@ def write_distances(
 
     A matrix completed by its conditional means, `fill`, has just that distance.
     """
+    if len(cells.values) > MOST_CELLS_IF_SMALL:
+        write_large_distances(cells, means, factors, fill, distance)
+        return
     residuals, scratch = chunk_buffer(cells, 0), np.empty((cells.n_cols, WIDTH))
-    for start in range(0, cells.n_occasions, CHUNK):
+    for start in range(0, cells.n_occasions, cells.chunk):
         for k in range(len(distance)):
             whiteners = factors.row_whitener[k], factors.col_whitener[k]
             for at in range(0, chunk_residuals(cells, start, means, fill, k, residuals), WIDTH):
                 squares = squared_distance(residuals, at, whiteners, scratch)
                 is_observed = load(cells.n_observed, start + at)
+                store(distance, (k, start + at), where(is_observed, squares, 0.0))
+
+
+@linked
+def write_large_distances(
+    cells: Cells, means: Means, factors: Factors, fill: Array2, distance: Array2
+) -> None:
+    """Do the same for large matrices."""
+    residuals, n_rows, n_cols = chunk_buffer(cells, 0), cells.n_rows, cells.n_cols
+    for k in range(len(distance)):
+        by_col = multiplier(factors.col_whitener[k], True, n_rows)
+        by_row = multiplier(factors.row_whitener[k], True, n_cols)
+        for start in range(0, cells.n_occasions, cells.chunk):
+            for at in range(0, chunk_residuals(cells, start, means, fill, k, residuals), WIDTH):
+                multiply(by_col, residuals, at, (n_cols, 1), n_rows)
+                multiply_other_side(by_row, by_col)
+                squares, is_observed = splat(0.0), load(cells.n_observed, start + at)
+                for r in range(n_cols):
+                    for p in range(n_rows):
+                        white = load(by_row.product, (r, p * WIDTH))
+                        squares += white * white
                 store(distance, (k, start + at), where(is_observed, squares, 0.0))

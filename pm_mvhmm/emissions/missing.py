@@ -10,10 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import inlined, subroutine
-from pm_mvhmm.compiled.linking import Array2, linked
+from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.compiled.linking import Array2, link, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
-from pm_mvhmm.emissions.cells import Cells
-from pm_mvhmm.emissions.distance import Factors, Means, write_distances, write_mean
+from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
+from pm_mvhmm.emissions.distance import (
+    Factors,
+    Means,
+    chunk_buffer,
+    chunk_residuals,
+    write_distances,
+    write_large_distances,
+)
+from pm_mvhmm.emissions.products import multiplier, multiply
 
 
 class Conditionals(NamedTuple):
@@ -31,6 +40,14 @@ class Measured(NamedTuple):
     factors: Factors
     conditionals: Conditionals
     distance: Array2  # (state, occasion) the squared Mahalanobis distance of the observed cells
+
+
+def link_to_measure(cells: Cells) -> None:
+    """Compile what `measure` needs beyond the kernels for small, complete matrices."""
+    if len(cells.missing.cell):
+        link(write_conditionals)
+    if len(cells.values) > MOST_CELLS_IF_SMALL:
+        link(write_large_distances)
 
 
 @subroutine
@@ -63,46 +80,71 @@ def pattern_cells(cells: Cells, pattern: int) -> np.ndarray:
     return missing.cell[missing.first[matrix] : missing.first[matrix] + size]
 
 
+@subroutine
+def locate_pattern(cells: Cells, pattern: int, places: np.ndarray) -> int:
+    """Write the rows and the columns of those cells to (2, cell) `places`, and count them."""
+    lacking = pattern_cells(cells, pattern)
+    for a in range(len(lacking)):
+        places[0, a], places[1, a] = divmod(lacking[a], cells.n_cols)
+    return len(lacking)
+
+
 @linked
 def write_conditionals(cells: Cells, means: Means, factors: Factors, result: Conditionals) -> None:
     """Write each pattern's conditional covariance, and each matrix's conditional means."""
-    missing, values, n_cols = cells.missing, cells.values, cells.n_cols
-    rows, cols, fill = factors.row_precision, factors.col_precision, result.mean
-    centre, varies = np.empty(len(values)), means.table.shape[2] > 1 or means.slopes.size > 0
+    missing, fill, places = cells.missing, result.mean, np.empty((2, len(cells.values)), np.int64)
+    rows, cols, row, col = factors.row_precision, factors.col_precision, places[0], places[1]
+    slope = _write_means(cells, means, factors, fill)
     for pattern in range(len(missing.pattern_start) - 1):
-        lacking = pattern_cells(cells, pattern)
-        size, cross = len(lacking), np.empty((len(lacking), len(values)))
+        size, pair = locate_pattern(cells, pattern, places), missing.pair_start[pattern]
         block, cov = np.empty((size, size)), np.empty((size, size))
         for k in range(len(fill)):
-            for cell in range(len(values)):
-                centre[cell] = means.table[k, cell, 0]
-            for a in range(size):  # Ω[m, m] goes to `block`, and the rest of Ω[m] to `cross`.
-                p, r = divmod(lacking[a], n_cols)
-                for q in range(cells.n_rows):
-                    for s in range(n_cols):
-                        cross[a, q * n_cols + s] = rows[k, p, q] * cols[k, r, s]
-                for b in range(size):
-                    block[a, b], cross[a, lacking[b]] = cross[a, lacking[b]], 0.0
+            for a in range(size):
+                for b in range(a + 1):
+                    block[a, b] = rows[k, row[a], row[b]] * cols[k, col[a], col[b]]
             result.log_det_change[k, pattern] = whiten(block, size)
             precision_from(block, size, cov)
             for a in range(size):
                 for b in range(size):
-                    result.cov[k, missing.pair_start[pattern] + a * size + b] = cov[a, b]
-            # The conditional means are M[m] − `cov` `cross` (y − M). Row 0 of `block` is now spare.
+                    result.cov[k, pair + a * size + b] = cov[a, b]
             for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
-                n, first = missing.incomplete[i], missing.first[i]
-                if varies:
-                    write_mean(means, k, n, centre)
-                for b in range(size):
-                    product = 0.0
-                    for cell in range(len(values)):
-                        product += cross[b, cell] * (values[cell, np.uintp(n)] - centre[cell])
-                    block[0, b] = product
+                first = missing.first[i]
                 for a in range(size):
-                    expected = centre[np.uintp(lacking[a])]
+                    shift = 0.0
                     for b in range(size):
-                        expected -= cov[a, b] * block[0, b]
-                    fill[k, np.uintp(first + a)] = expected
+                        shift += cov[a, b] * slope[k, first + b]
+                    fill[k, first + a] -= shift
+
+
+@subroutine
+def _write_means(cells: Cells, means: Means, factors: Factors, fill: np.ndarray) -> np.ndarray:
+    """Write the mean of each missing cell to `fill`, and return Σ⁻¹ E Ψ⁻¹ there.
+
+    E is the residual of the observed cells, and 0 in the others. The result is the slope of half
+    the squared distance, so one Newton step from the means leads to the conditional means.
+    """
+    missing, n_rows, n_cols = cells.missing, cells.n_rows, cells.n_cols
+    residuals, slope = chunk_buffer(cells, 0), np.zeros(fill.shape)
+    for k in range(len(fill)):
+        by_col = multiplier(factors.col_precision[k], False, n_rows)
+        for start in range(0, cells.n_occasions, cells.chunk):
+            first = missing.chunk_start[start // cells.chunk]
+            stop, at = missing.chunk_start[start // cells.chunk + 1], -WIDTH
+            if first < stop:  # `slope` is still 0, so a missing cell's residual is minus its mean.
+                chunk_residuals(cells, start, means, slope, k, residuals)
+            for i in range(first, stop):
+                place = missing.cell[i], missing.occasion[i] - start
+                fill[k, i], residuals[place] = -residuals[place], 0.0
+            for i in range(first, stop):
+                (p, r), n = divmod(missing.cell[i], n_cols), missing.occasion[i] - start
+                if n >= at + WIDTH:
+                    at = n - n % WIDTH
+                    multiply(by_col, residuals, at, (n_cols, 1), n_rows)
+                entry = 0.0
+                for q in range(n_rows):
+                    entry += factors.row_precision[k, p, q] * by_col.product[q, r * WIDTH + n - at]
+                slope[k, i] = entry
+    return slope
 
 
 def conditional_variances(cells: Cells, conditionals: Conditionals) -> np.ndarray:

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel
-from pm_mvhmm.compiled.linking import link
 from pm_mvhmm.emissions.cells import Cells, as_cells
 from pm_mvhmm.emissions.distance import as_means, factorise
-from pm_mvhmm.emissions.missing import Conditionals, measure, write_conditionals
+from pm_mvhmm.emissions.missing import Conditionals, link_to_measure, measure
 from pm_mvhmm.model.families.kernels import CompiledFamily, compile_family, write_log_densities
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.support.memory import require_memory
@@ -35,8 +34,7 @@ def densities(matrices: np.ndarray, mean: np.ndarray, params: Parameters) -> Den
     require_memory(8 * n_floats, "Scoring this panel")
     matrices, mean = (np.require(x, float, ["C", "A", "W"]) for x in (matrices, mean))
     cells, values = as_cells(matrices, 0), family.packed(params, params.n_states)
-    if len(cells.missing.cell):
-        link(write_conditionals)
+    link_to_measure(cells)
     sides = (params["row_cov"].astype(float, "C"), params["col_cov"].astype(float, "C"))
     arrays = (mean, matrices, values, *sides)
     conditionals, distance, table = _tables(cells, compile_family(family.name), arrays)

@@ -13,9 +13,16 @@ from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.bayes.ops.determinants import symmetrised
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
-from pm_mvhmm.emissions import moments
-from pm_mvhmm.emissions.cells import CHUNK, Cells, index_missing, pack_cells
-from pm_mvhmm.emissions.distance import Means, as_means, chunk_buffer, chunk_residuals, factorise
+from pm_mvhmm.emissions import moments, scatter
+from pm_mvhmm.emissions.cells import Cells, index_missing, pack_cells
+from pm_mvhmm.emissions.distance import (
+    Means,
+    as_means,
+    chunk_buffer,
+    chunk_residuals,
+    factorise,
+    write_large_distances,
+)
 from pm_mvhmm.emissions.missing import condition, measure, write_conditionals
 
 # The data can change between calls, so each call lays them out afresh, this many at a time.
@@ -94,10 +101,10 @@ def _distance_gradients(
             data = moments.WeightedResiduals(cells, centres, given, probs, weights)
             _add_mean_gradient(data, factors, _batch_of(d_mean[g], start, size), counts)
             # Until the last batch is done, `d_row` and `d_col` hold the scatters.
-            moments.add_scatter_of_residuals(data, no_prior, factors.col_whitener, True, d_row[g])
-            moments.add_scatter_of_residuals(data, no_prior, factors.row_whitener, False, d_col[g])
-            moments.add_conditional_covariances(data, factors.col_precision, True, d_row[g])
-            moments.add_conditional_covariances(data, factors.row_precision, False, d_col[g])
+            scatter.add_scatter_of_residuals(data, no_prior, factors.col_whitener, True, d_row[g])
+            scatter.add_scatter_of_residuals(data, no_prior, factors.row_whitener, False, d_col[g])
+            scatter.add_conditional_covariances(data, factors.col_precision, True, d_row[g])
+            scatter.add_conditional_covariances(data, factors.row_precision, False, d_col[g])
         for k in range(len(counts)):
             _scatter_to_gradient(d_row[g, k], factors.row_whitener[k], counts[k] * y.shape[3])
             _scatter_to_gradient(d_col[g, k], factors.col_whitener[k], counts[k] * y.shape[2])
@@ -125,7 +132,7 @@ def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np
             _add_product(-2.0, rows, sums.first[k], cols, gradient[0, k])
             continue
         residuals = chunk_buffer(cells, 0)
-        for start in range(0, len(gradient), CHUNK):
+        for start in range(0, len(gradient), cells.chunk):
             for at in range(chunk_residuals(cells, start, mean, given.mean, k, residuals)):
                 n = start + at
                 _add_product(-2 * weights[k, n], rows, residuals[:, at], cols, gradient[n, k])
@@ -166,7 +173,7 @@ class Distances(KernelOp):
     """
 
     run = staticmethod(_distances)
-    linked = (index_missing, write_conditionals)
+    linked = (index_missing, write_conditionals, write_large_distances)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return (group, occasion, state) for both outputs."""
@@ -189,8 +196,8 @@ class DistanceGradients(KernelOp):
     run = staticmethod(_distance_gradients)
     linked = (
         *Distances.linked,
-        moments.add_conditional_covariances,
-        moments.add_scatter_of_residuals,
+        scatter.add_conditional_covariances,
+        scatter.add_scatter_of_residuals,
     )
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:

@@ -11,7 +11,7 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.logit_steps import Logits
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
-from pm_mvhmm.emissions.cells import CHUNK, Cells
+from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means, chunk_buffer, chunk_residuals
 from pm_mvhmm.model.covariance.eigen import Eigen, covariances
 
@@ -64,9 +64,9 @@ def _sums_of_squares(cells: Cells, mean: Means, probs: np.ndarray) -> tuple[np.n
     residuals, fill = chunk_buffer(cells, 0), np.zeros((n_states, len(missing.occasion)))
     squares, counts = np.zeros((n_states, n_cells)), np.zeros((n_states, n_cells))
     for k in range(n_states):
-        for start in range(0, cells.n_occasions, CHUNK):
+        for start in range(0, cells.n_occasions, cells.chunk):
             length = chunk_residuals(cells, start, mean, fill, k, residuals)
-            chunk = start // CHUNK
+            chunk = start // cells.chunk
             for i in range(missing.chunk_start[chunk], missing.chunk_start[chunk + 1]):
                 # A missing cell has no residual, and no count.
                 residuals[missing.cell[i], missing.occasion[i] - start] = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.matrices import whiten
-from pm_mvhmm.emissions import moments as sums
+from pm_mvhmm.emissions import scatter as sums
 from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
 from pm_mvhmm.model.covariance.eigen import Eigen, compose
 from pm_mvhmm.model.covariance.part import PseudoCounts, inverse_trace

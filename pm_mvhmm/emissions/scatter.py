@@ -1,0 +1,147 @@
+"""Each state's scatter on the rows' or the columns' side.
+
+The scatter is Σ z u E A E′ for the rows and Σ z u E′ A E for the columns, where E is a residual
+matrix and A the other side's precision. The second moments give both. Large matrices take a pass
+over the residuals for each side instead, which also loses fewer digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, store, total, where
+from pm_mvhmm.compiled.linking import Array3, link, linked
+from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
+from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.emissions.missing import link_to_measure, locate_pattern
+from pm_mvhmm.emissions.moments import WeightedResiduals
+from pm_mvhmm.emissions.products import Multiplier, add_products, multiplier, multiply
+
+_RING = 2 * WIDTH  # a power of 2
+
+
+def link_for(cells: Cells) -> None:
+    """Compile what fitting `cells` needs beyond the kernels for small, complete matrices."""
+    link_to_measure(cells)
+    if len(cells.missing.occasion):
+        link(add_conditional_covariances)
+    if len(cells.values) > MOST_CELLS_IF_SMALL:
+        link(add_scatter_of_residuals)
+
+
+@subroutine
+def add_scatter_of_moments(
+    second: np.ndarray, precision: np.ndarray, is_rows: bool, scatter: np.ndarray
+) -> None:
+    """Add to one side's (state, size, size) `scatter`, given the other side's `precision`."""
+    size, other_size = scatter.shape[1], precision.shape[1]
+    stride, other_stride = (other_size, 1) if is_rows else (1, size)
+    for k in range(len(scatter)):
+        for i in range(size):
+            for j in range(i + 1):
+                entry = scatter[k, i, j]
+                for a in range(other_size):
+                    for b in range(other_size):
+                        one, other = i * stride + a * other_stride, j * stride + b * other_stride
+                        moment = second[k, one, other] if one > other else second[k, other, one]
+                        entry += precision[k, a, b] * moment
+                scatter[k, i, j] = scatter[k, j, i] = entry
+
+
+class _Side(NamedTuple):
+    """One state's scatter on one side, while it is summed."""
+
+    by_other: Multiplier  # the other side's whitener
+    steps: tuple[int, int]  # as `multiply` takes them
+    size: int
+    weighted: np.ndarray  # room for the whitened residuals times their weights
+    sums: np.ndarray
+
+
+@linked
+def add_scatter_of_residuals(
+    data: WeightedResiduals, extra: Array3, whitener: Array3, is_rows: bool, scatter: Array3
+) -> None:
+    """Do the same from the other side's `whitener`. `extra` is (state, matrix, cell), weight 1."""
+    cells, mean, conditionals, _, weights = data
+    size, other_size, residuals = scatter.shape[1], whitener.shape[1], chunk_buffer(cells, 0)
+    steps = (other_size, 1) if is_rows else (1, size)
+    for k in range(len(scatter)):
+        by_other = multiplier(whitener[k], True, size)
+        sums = np.zeros((len(by_other.product), len(by_other.product)))
+        side = _Side(by_other, steps, size, np.empty(by_other.product.shape), sums)
+        if len(cells.values) > MOST_CELLS_IF_SMALL:
+            _add_own_matrices(side, data, k, residuals)
+        else:
+            for start in range(0, cells.n_occasions, cells.chunk):
+                length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
+                for at in range(0, length, WIDTH):
+                    _add_squares(side, residuals, at, load(weights, (k, start + at)))
+        for matrix in range(extra.shape[1]):
+            for cell in range(extra.shape[2]):
+                store(residuals, (cell, 0), extra[k, matrix, cell])
+            _add_squares(side, residuals, 0, lane_numbers() < 1)
+        for i in range(size):
+            for j in range(i + 1):
+                scatter[k, i, j] = scatter[k, j, i] = scatter[k, i, j] + sums[i, j]
+
+
+@subroutine
+def _add_own_matrices(side: _Side, data: WeightedResiduals, k: int, residuals: np.ndarray) -> None:
+    """Add only the matrices with a weight: most large ones are certain of their state.
+
+    They are gathered in a ring of two vectors, and each vector is added once it is full.
+    """
+    (cells, mean, conditionals, _, weights), n_gathered = data, 0
+    ring, ring_weights = np.zeros((len(cells.values), _RING)), np.zeros(_RING)
+    chosen = np.empty(WIDTH, np.int64)
+    for start in range(0, cells.n_occasions, cells.chunk):
+        length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
+        for at in range(0, length, WIDTH):
+            count = 0
+            for n in range(at, at + WIDTH):
+                if weights[k, start + n] != 0:
+                    ring_weights[(n_gathered + count) & (_RING - 1)] = weights[k, start + n]
+                    chosen[count], count = n, count + 1
+            for cell in range(len(ring)):
+                for i in range(count):
+                    ring[cell, (n_gathered + i) & (_RING - 1)] = residuals[cell, chosen[i]]
+            if n_gathered % WIDTH + count >= WIDTH:
+                _add_squares(side, ring, n_gathered & WIDTH, load(ring_weights, n_gathered & WIDTH))
+            n_gathered += count
+    last, is_filled = n_gathered & WIDTH, lane_numbers() < n_gathered % WIDTH
+    _add_squares(side, ring, last, where(is_filled, load(ring_weights, last), 0.0))
+
+
+@subroutine
+def _add_squares(side: _Side, residuals: np.ndarray, at: int, weight: Lanes) -> None:
+    by_other, steps, size, weighted, sums = side
+    if total(weight * weight) == 0:
+        return
+    multiply(by_other, residuals, at, steps, size)
+    length = len(by_other.column) * WIDTH
+    for i in range(len(weighted)):
+        for b in range(0, length, WIDTH):
+            store(weighted, (i, b), weight * load(by_other.product, (i, b)))
+    add_products(weighted, by_other.product, length, sums)
+
+
+@linked
+def add_conditional_covariances(
+    data: WeightedResiduals, precision: Array3, is_rows: bool, scatter: Array3
+) -> None:
+    """Add what filling in conditional means leaves out. The family's weight cancels in it."""
+    missing, cov = data.cells.missing, data.conditionals.cov
+    places = np.empty((2, len(data.cells.values)), np.int64)
+    own, other = places[0 if is_rows else 1], places[1 if is_rows else 0]
+    for pattern in range(len(missing.pattern_start) - 1):
+        size, first = locate_pattern(data.cells, pattern, places), missing.pair_start[pattern]
+        for k in range(len(scatter)):
+            count = 0.0
+            for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
+                count += data.probs[k, missing.incomplete[i]]
+            for a in range(size if count else 0):
+                for b in range(size):
+                    term = cov[k, first + a * size + b] * precision[k, other[a], other[b]]
+                    scatter[k, own[a], own[b]] += count * term
