@@ -10,6 +10,8 @@ import numpy as np
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total
 
+Steps = tuple[int, int]  # in cells: from one vector to the next, and from one entry to the next
+
 
 class Multiplier(NamedTuple):
     """A square matrix that multiplies one side of the residuals, and room for the result."""
@@ -33,13 +35,8 @@ def multiplier(matrix: np.ndarray, is_lower: bool, other_size: int) -> Multiplie
 
 
 @subroutine
-def multiply(
-    by: Multiplier, residuals: np.ndarray, at: int, steps: tuple[int, int], n: int
-) -> None:
-    """Multiply `n` vectors of the (cell, occasion) `residuals`, from occasion `at` on.
-
-    `steps` are in cells: from one vector to the next, and from one of its entries to the next.
-    """
+def multiply(by: Multiplier, residuals: np.ndarray, at: int, steps: Steps, n: int) -> None:
+    """Multiply `n` vectors of the (cell, occasion) `residuals`, from occasion `at` on."""
     for b in range(n):
         for a in range(len(by.column)):
             store(by.column, (a, 0), load(residuals, (b * steps[0] + a * steps[1], at)))

@@ -16,7 +16,7 @@ from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import link_to_measure, locate_pattern
 from pm_mvhmm.emissions.moments import WeightedResiduals
-from pm_mvhmm.emissions.products import Multiplier, add_products, multiplier, multiply
+from pm_mvhmm.emissions.products import Multiplier, Steps, add_products, multiplier, multiply
 
 _RING = 2 * WIDTH  # a power of 2
 
@@ -53,7 +53,7 @@ class _Side(NamedTuple):
     """One state's scatter on one side, while it is summed."""
 
     by_other: Multiplier  # the other side's whitener
-    steps: tuple[int, int]  # as `multiply` takes them
+    steps: Steps
     size: int
     weighted: np.ndarray  # room for the whitened residuals times their weights
     sums: np.ndarray
