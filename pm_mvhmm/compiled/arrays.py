@@ -57,9 +57,7 @@ def _allocator(clears: bool) -> Any:
         array = _header(context, builder, signature.return_type, shape)
         n_bytes = builder.mul(*(builder.extract_value(array, i) for i in (SIZE, ITEMSIZE)))
         with cgutils.if_unlikely(builder, cgutils.is_neg_int(builder, n_bytes)):
-            context.call_conv.return_user_exc(
-                builder, ValueError, ("A size is negative.",)
-            )
+            context.call_conv.return_user_exc(builder, ValueError, ("A size is negative.",))
         owner = context.nrt.meminfo_alloc_aligned(builder, n_bytes, CACHE_LINE)
         data = context.nrt.meminfo_data(builder, owner)
         if clears:

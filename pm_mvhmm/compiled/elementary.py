@@ -21,9 +21,9 @@ def exp(x: Lanes) -> Lanes:
     """Return eˣ, for x from −700 to 700."""
     n = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
     rest = (x - n * _LOG_2_HEAD) - n * _LOG_2_TAIL
-    series = splat(_EXP_SERIES[0])
-    for i in range(1, len(_EXP_SERIES)):
-        series = series * rest + _EXP_SERIES[i]
+    series, square = splat(_EXP_SERIES[0]), rest * rest
+    for i in range(1, len(_EXP_SERIES), 2):  # Two terms at a time, so that fewer steps must wait.
+        series = series * square + (_EXP_SERIES[i] * rest + _EXP_SERIES[i + 1])
     return series * power_of_two(n)
 
 

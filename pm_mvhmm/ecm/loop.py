@@ -20,8 +20,6 @@ OUT_OF_ITERATIONS: Final = 1
 COLLAPSED: Final = 2
 ABANDONED: Final = 3
 
-_WINDOW = 4  # iterations over which a run's pace is measured
-
 
 class Stopping(NamedTuple):
     """When a run ends."""
@@ -29,7 +27,8 @@ class Stopping(NamedTuple):
     least_gain: float  # settled when a plain step gains less; 0 is plain ECM to the last iteration
     max_iter: int
     target: float  # abandoned when it would not reach this objective...
-    horizon: float  # ...in so many more iterations, at its recent pace
+    horizon: float  # ...in so many more iterations, at its pace...
+    window: int  # ...over so many of the last
     interrupt: np.ndarray  # (1,) abandoned when another thread sets this
 
 
@@ -95,8 +94,8 @@ def _other_end(stopping: Stopping, trace: np.ndarray, n_iter: int) -> int:
     """Return why a run that has not settled ends here, or -1 if it goes on."""
     if n_iter >= stopping.max_iter:
         return OUT_OF_ITERATIONS
-    if n_iter > _WINDOW:
-        pace = (trace[n_iter - 1] - trace[n_iter - 1 - _WINDOW]) / _WINDOW
+    if n_iter > stopping.window:
+        pace = (trace[n_iter - 1] - trace[n_iter - 1 - stopping.window]) / stopping.window
         if trace[n_iter - 1] + stopping.horizon * pace < stopping.target:
             return ABANDONED
     return ABANDONED if stopping.interrupt[0] else -1

@@ -27,15 +27,23 @@ from pm_mvhmm.model.regression import update as regression
 
 ABANDONED = "abandoned"
 
-# A run is abandoned when so many more iterations at its present pace would not reach its target.
-_HORIZON = 30.0
-
 _STATUS = {
     loop.SETTLED: CONVERGED,
     loop.OUT_OF_ITERATIONS: MAX_ITER,
     loop.COLLAPSED: DEGENERATE,
     loop.ABANDONED: ABANDONED,
 }
+
+
+class Target(NamedTuple):
+    """An objective that a run must be on course for, or be abandoned."""
+
+    objective: float
+    horizon: float  # the iterations that it has left, at its recent pace
+    window: int  # the iterations over which that pace is measured
+
+
+_NO_TARGET = Target(-math.inf, 0.0, 1)
 
 
 class Run(NamedTuple):
@@ -63,19 +71,26 @@ def run_ecm(
     start: np.ndarray,
     tol: float,
     max_iter: int,
-    target: float = -math.inf,
+    target: Target = _NO_TARGET,
 ) -> Run:
     """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
-    run, diagnostics = _iterate(problem, model, start, tol, max_iter, target)
+    run, diagnostics = _Runner(problem, model, len(start)).run(start, tol, max_iter, target)
     return _degenerate_if(run, variance_reason(model, diagnostics)) if run.is_sound else run
 
 
-def short_run(problem: Problem, model: Model, start: np.ndarray, tol: float, n_iter: int) -> Run:
-    """Take the first few steps of a run, whose variances it is too early to judge."""
-    return _iterate(problem, model, start, tol, n_iter, -math.inf)[0]
+def short_runs(
+    problem: Problem, model: Model, starts: list[np.ndarray], tol: float, n_iter: int
+) -> list[Run]:
+    """Take the first few steps from each start. It is too early to judge their variances."""
+    if not starts:
+        return []
+    runner = _Runner(problem, model, len(starts[0]))
+    return [runner.run(start, tol, n_iter, _NO_TARGET)[0] for start in starts]
 
 
-def resume(problem: Problem, run: Run, tol: float, max_iter: int, target: float = -math.inf) -> Run:
+def resume(
+    problem: Problem, run: Run, tol: float, max_iter: int, target: Target = _NO_TARGET
+) -> Run:
     """Carry on with `run`. Its iterations so far count towards `max_iter`."""
     if len(run.trace) >= max_iter:
         return rechecked(problem, run._replace(status=MAX_ITER)) if run.is_sound else run
@@ -92,7 +107,7 @@ def rechecked(problem: Problem, run: Run) -> Run:
 
 def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
     """Take one E-step at `vector`."""
-    return _iterate(problem, model, vector, 0.0, 0, -math.inf)[1]
+    return _Runner(problem, model, len(vector)).run(vector, 0.0, 0, _NO_TARGET)[1]
 
 
 def link_parts(problem: Problem, model: Model) -> None:
@@ -108,28 +123,38 @@ def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
 
-def _iterate(
-    problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int, target: float
-) -> tuple[Run, Diagnostics]:
-    params, cells = vectors.view(problem, start.copy(), model.n_states), problem.panel.cells
-    link_parts(problem, model)
-    if params.coefficients.size:
-        slopes.share(params.coefficients, model.terms, problem.shape)
-    family, least_gain = compile_family(model.emission), tol * problem.n_matrices
-    structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
-    by_term, regressors = np.empty((model.n_states, *series.shape)), problem.regressors
-    means = Means(params.mean[..., None], by_term, series.ravel(), regressors[: packed.n_series])
-    of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
-    spec = Specification(problem.panel, structure, family, problem.prior, packed, means, of_chain)
-    stopping = loop.Stopping(least_gain, max_iter, target, _HORIZON, problem.interrupt)
-    tables = Tables.zeros(model.n_states, len(cells.n_observed))
-    result = loop.iterate(spec, stopping, tables, params)
-    end, trace, objective, log_likelihood, entropy, sizes = result
-    status, reason = _STATUS[end], ""
-    if status == DEGENERATE:
-        reason = collapse_reason(sizes)
-    elif len(trace):
-        reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
-    run = Run(model, status, "", objective, log_likelihood, entropy, params.vector, sizes, trace)
-    diagnostics = Diagnostics(problem, params, tables.probs, means, model.terms.lags > 0, of_chain)
-    return _degenerate_if(run, reason), diagnostics
+class _Runner:
+    """The records on which a model's runs work. Each run overwrites the last one's."""
+
+    def __init__(self, problem: Problem, model: Model, n_values: int) -> None:
+        link_parts(problem, model)
+        self.problem, self.model = problem, model
+        self.params = vectors.view(problem, np.empty(n_values), model.n_states)
+        self.tables = Tables.zeros(model.n_states, len(problem.panel.cells.n_observed))
+        structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
+        by_term = np.empty((model.n_states, *series.shape))
+        regressors = problem.regressors[: packed.n_series]
+        means = Means(self.params.mean[..., None], by_term, series.ravel(), regressors)
+        of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
+        family, panel, prior = compile_family(model.emission), problem.panel, problem.prior
+        self.spec = Specification(panel, structure, family, prior, packed, means, of_chain)
+
+    def run(
+        self, start: np.ndarray, tol: float, max_iter: int, target: Target
+    ) -> tuple[Run, Diagnostics]:
+        problem, model, params, spec = self.problem, self.model, self.params, self.spec
+        params.vector[:] = start
+        if params.coefficients.size:
+            slopes.share(params.coefficients, model.terms, problem.shape)
+        stopping = loop.Stopping(tol * problem.n_matrices, max_iter, *target, problem.interrupt)
+        end, trace, *scores, sizes = loop.iterate(spec, stopping, self.tables, params)
+        status, reason = _STATUS[end], ""
+        if status == DEGENERATE:
+            reason = collapse_reason(sizes)
+        elif len(trace):
+            reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
+        objective, log_likelihood, entropy = scores
+        vector, has_lags = params.vector.copy(), model.terms.lags > 0
+        run = Run(model, status, "", objective, log_likelihood, entropy, vector, sizes, trace)
+        at_end = Diagnostics(problem, params, self.tables.probs, spec.means, has_lags, spec.logits)
+        return _degenerate_if(run, reason), at_end

@@ -69,16 +69,11 @@ def _multiply_column(by: Multiplier, b: int) -> None:
 def add_products(left: np.ndarray, right: np.ndarray, length: int, products: np.ndarray) -> None:
     """Add the lower triangle of `left` times `right`′ to `products`, which has an even size."""
     for a in range(0, len(products), 2):
-        for b in range(0, a + 1, 2):
-            north_west = north_east = south_west = south_east = splat(0.0)
+        for b in range(a + 2):
+            first = second = splat(0.0)
             for at in range(0, length, WIDTH):
-                north, south = load(left, (a, at)), load(left, (a + 1, at))
-                west, east = load(right, (b, at)), load(right, (b + 1, at))
-                north_west += north * west
-                north_east += north * east
-                south_west += south * west
-                south_east += south * east
-            products[a, b] += total(north_west)
-            products[a, b + 1] += total(north_east)
-            products[a + 1, b] += total(south_west)
-            products[a + 1, b + 1] += total(south_east)
+                entry = load(right, (b, at))
+                first += load(left, (a, at)) * entry
+                second += load(left, (a + 1, at)) * entry
+            products[a, b] += total(first)
+            products[a + 1, b] += total(second)

@@ -34,7 +34,10 @@ _LEADER_EFFORT = 4
 _N_LEADERS = 6
 _LEADER_MARGIN = 20.0  # in the criterion: a better optimum seldom gains more than this
 _FEW_MODELS = 4  # up to this many, each is also fitted with one state fewer and one more
-_MAX_SWEEPS = 25
+_OUTSIDER_MARGIN = 100.0  # a model this far behind cannot win
+_N_MERGING = 10  # the best of a level merge states even as outsiders
+_SEED_SWEEPS = 3  # among the seed models alone, so that fewer passing optima spread
+_MAX_SWEEPS = 28
 
 
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> SearchState:
@@ -132,7 +135,7 @@ class _Sweeps:
 
     def _seed_models(self) -> Iterable[Model]:
         few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
-        for wanted in self.wanted:
+        for wanted in few or dict.fromkeys(map(level_of, self.wanted)):
             structures = (*SEED_STRUCTURES, wanted.structure) if few else SEED_STRUCTURES
             near = range(wanted.n_states - 1, wanted.n_states + 2) if wanted.n_states > 1 else [1]
             sizes = [(k, wanted.terms) for k in near]
@@ -152,7 +155,8 @@ class _Sweeps:
             stage = f"Sweep {sweep}" if sweep else "Random starts"
             _perform_round(self.problem, self.records, perform, stage, tasks)
             # Sweeps stop when no model's neighbours have improved since its last restart.
-            if not (tasks := self._next_tasks()):
+            tasks = self._next_tasks(self.seed_models) if sweep < _SEED_SWEEPS else []
+            if not (tasks := tasks or self._next_tasks(self.records)):
                 return
 
     def better_contained(self) -> Iterable[Model]:
@@ -162,22 +166,28 @@ class _Sweeps:
             if better := best_contained(self.records, model, contained):
                 yield better.run.model
 
-    def _next_tasks(self) -> list[Task]:
+    def _next_tasks(self, models: Iterable[Model]) -> list[Task]:
         scores = {model: self._score(model) for model in self.grid.models}
-        best_of_level = {
-            level: min(models, key=scores.__getitem__) for level, models in self.grid.levels.items()
+        ranked = {
+            level: sorted(own, key=scores.__getitem__) for level, own in self.grid.levels.items()
         }
-        leaders = self._leaders(scores)
-        tasks = []
-        for model, record in self.records.items():
-            level = level_of(model)
-            others = [best_of_level[level], *self.grid.adjacent[model]]
+        leaders, tasks = self._leaders(scores), []
+        limit = scores[leaders[0]] + _OUTSIDER_MARGIN if leaders else math.inf
+        for model in models:
+            record, best_of_level = self.records[model], ranked[level_of(model)][:_N_MERGING]
+            score = scores[model if record.best else best_of_level[0]]
+            is_outsider = score > limit and not self.problem.is_small
+            others = [best_of_level[0], *self.grid.adjacent[model]]
             if not record.best:
-                others += [other for other in self.grid.levels[level] if other in self.seed_models]
+                level = self.grid.levels[level_of(model)]
+                others += [other for other in level if other in self.seed_models]
             if model.n_states > 1:
-                others += self.grid.fewer[model] + self.grid.more[model]
+                others += self.grid.fewer[model]
+                # Of all restarts, a merge gains least for its cost.
+                if not is_outsider or model in self.seed_models or model in best_of_level:
+                    others += self.grid.more[model]
             nearby = [self.records[other].best for other in others]
-            task = Task(model, record.objective)
+            task = Task(model, record.objective, effort=0 if is_outsider else 1)
             if self.problem.is_small and record.n_starts == 0 and model.n_states > 1:
                 task = task._replace(n_fresh=_OWN_STARTS)
             if model in leaders and model.n_states > 1:

@@ -36,9 +36,10 @@ def starts_from(
     if size == n_states:
         yield loosened(vectors.with_states(problem, source.vector, size, range(size)))
     elif size < n_states:
+        roots = _roots(vectors.view(problem, source.vector, size).covariance)
         for repeat in range(n_repeats):
             for state in range(size):
-                yield _split(problem, source, state, rng, along_widest=repeat == 0)
+                yield _split(problem, source, roots, state, rng, along_widest=repeat == 0)
     else:
         params = vectors.view(problem, source.vector, size)
         for pair in _close_pairs(params):
@@ -98,12 +99,17 @@ def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
 
 
 def _split(
-    problem: Problem, source: Run, state: int, rng: np.random.Generator, along_widest: bool
+    problem: Problem,
+    source: Run,
+    roots: tuple[np.ndarray, np.ndarray],
+    state: int,
+    rng: np.random.Generator,
+    along_widest: bool,
 ) -> np.ndarray:
     size = source.model.n_states
     halves = np.array([state, size])
     params = vectors.with_states(problem, source.vector, size, [*range(size), state])
-    eigen, (row_roots, col_roots) = params.covariance, _roots(params.covariance)
+    eigen, (row_roots, col_roots) = params.covariance, roots
     white = rng.normal(size=problem.shape)
     if along_widest:
         white *= np.outer(eigen.row_shape[state], eigen.col_shape[state])

@@ -10,7 +10,7 @@ import numpy as np
 
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, resume, run_ecm, short_run
+from pm_mvhmm.ecm.run import Run, Target, resume, run_ecm, short_runs
 from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_logits
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
@@ -18,9 +18,20 @@ from pm_mvhmm.model.parameters import Model
 #: Runs whose objectives differ by less have reached the same optimum.
 SAME_OPTIMUM = 0.1
 
-_MULTISTART_TOL = 2e-6  # enough to tell the optima apart
-_SHORT_RUN_ITERATIONS = 4
-_CHAIN_RESTARTS = 12  # for each step of effort beyond the least
+_CHAIN_RESTARTS = 12  # for each step of effort beyond 1
+
+
+class _Patience(NamedTuple):
+    """How long runs go on before they are compared. Only the best is then converged in full."""
+
+    n_short: int  # iterations by which the starts of a group are ranked
+    tol: float
+    horizon: float  # as in `Target`
+    window: int
+
+
+_PATIENT = _Patience(4, 2e-6, 30.0, 4)  # enough to tell all the optima apart
+_HASTY = _Patience(2, 1e-4, 6.0, 1)
 
 
 class Task(NamedTuple):
@@ -31,7 +42,7 @@ class Task(NamedTuple):
     n_fresh: int = 0  # random starts
     sources: tuple[Run, ...] = ()  # results to make starts from
     exact: tuple[np.ndarray, ...] = ()  # vectors to start from as they are
-    effort: int = 1  # runs to finish from each group of starts, and splits of each state
+    effort: int = 1  # runs to finish from each group, and splits of each state; 0 is 1 in haste
     short_runs_only: bool = False  # the paper's short-EM: just one iteration from each start
     on_pilot: bool = False
 
@@ -76,9 +87,9 @@ def _best_short_run(problem: Problem, task: Task, rng: np.random.Generator) -> O
 
 def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list[np.ndarray]]:
     """Return the starts of a task, with those of one origin together."""
-    groups = [[start] for start in task.exact]
+    groups, n_repeats = [[start] for start in task.exact], max(task.effort, 1)
     for source in task.sources:
-        groups.append(list(starts_from(problem, source, task.model, task.effort, rng)))
+        groups.append(list(starts_from(problem, source, task.model, n_repeats, rng)))
     return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
 
 
@@ -86,7 +97,7 @@ def _ranked_short_runs(
     problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int
 ) -> list[Run]:
     """Run each start briefly, and put the most promising first."""
-    runs = [short_run(problem, model, start, _MULTISTART_TOL, n_iter) for start in starts]
+    runs = short_runs(problem, model, starts, _PATIENT.tol, n_iter)
     return sorted(runs, key=lambda run: (not run.is_sound, -run.objective))
 
 
@@ -95,6 +106,7 @@ class _Multistart:
 
     def __init__(self, problem: Problem, settings: Settings, task: Task) -> None:
         self.problem, self.settings, self.task = problem, settings, task
+        self.patience = _PATIENT if task.effort else _HASTY
         self.finished: list[Run] = []
         self.best: Run | None = None
 
@@ -121,20 +133,21 @@ class _Multistart:
         if not sound or self.problem.prior.active:  # A prior leaves no move separated.
             return 0
         first = max(sound, key=lambda run: run.objective)
-        count = _CHAIN_RESTARTS * (self.task.effort - 1)
+        count = _CHAIN_RESTARTS * max(self.task.effort - 1, 0)
         for _ in range(count):
             self._start(with_random_logits(self.problem, self.best or first, rng))
         return count
 
-    def _limits(self) -> tuple[float, int, float]:
-        tol, to_beat = max(_MULTISTART_TOL, self.settings.tol), (self.best or self.task).objective
-        return tol, self.settings.max_iter, to_beat - SAME_OPTIMUM
+    def _limits(self) -> tuple[float, int, Target]:
+        _, tol, horizon, window = self.patience
+        target = Target((self.best or self.task).objective - SAME_OPTIMUM, horizon, window)
+        return max(tol, self.settings.tol), self.settings.max_iter, target
 
     def _start(self, start: np.ndarray) -> None:
         self._record(run_ecm(self.problem, self.task.model, start, *self._limits()))
 
     def _finish_best_of(self, group: list[np.ndarray]) -> None:
-        n_iter, n_wanted = min(_SHORT_RUN_ITERATIONS, self.settings.max_iter), self.task.effort
+        n_iter, n_wanted = min(self.patience.n_short, self.settings.max_iter), self.task.effort or 1
         for candidate in _ranked_short_runs(self.problem, self.task.model, group, n_iter):
             self._record(resume(self.problem, candidate, *self._limits()))
             n_wanted -= self.finished[-1].status != DEGENERATE  # A degenerate run does not count.
@@ -152,7 +165,7 @@ class _Multistart:
         self.finished.sort(key=lambda run: -run.objective)
         for place, run in enumerate(self.finished):
             if run.is_sound and run.objective > self.task.objective:
-                if tol < _MULTISTART_TOL:
+                if tol < self.patience.tol:
                     run = self.finished[place] = resume(self.problem, run, tol, max_iter)
                 if run.is_sound:
                     return run
