@@ -20,6 +20,11 @@ _ARGUMENTS = {*_PARAMETERS, "start"}  # PyMC 5 still takes this older name of `i
 _PYMC_OPTIONS = [name for step in (NUTS, BaseHMC) for name in inspect.signature(step).parameters]
 # What the other samplers call PyMC's `max_treedepth`.
 _TREE_DEPTHS = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
+_IGNORE_THE_VARIABLES = {
+    *("draws", "tune", "chains", "cores", "blas_cores", "mp_ctx", "random_seed", "nuts_sampler"),
+    *("progressbar", "progressbar_theme", "quiet", "discard_tuned_samples", "return_inferencedata"),
+    *("target_accept", "max_treedepth", "maxdepth"),
+}
 
 
 def sampling_arguments(given: dict[str, Any]) -> dict[str, Any]:
@@ -37,6 +42,19 @@ def sampling_arguments(given: dict[str, Any]) -> dict[str, Any]:
     if sampler == "pymc" and (unknown := [name for name in options if name not in _PYMC_OPTIONS]):
         warn(f"PyMC's NUTS ignores {show_some(unknown)}.{suggest(unknown[0], _PYMC_OPTIONS)}")
     return _with_options(arguments, options)
+
+
+def ignore_the_variables(arguments: dict[str, Any]) -> bool:
+    """Whether these `sampling_arguments` mean the same for any coordinates, and need no JAX."""
+    options = _pop_options(given := dict(arguments))
+    backend = given.pop("backend", None) or options.pop("backend", None)
+    mode = (compiling := dict(given.pop("compile_kwargs", None) or {})).pop("mode", None)
+    return (
+        {*given, *options, *compiling} <= _IGNORE_THE_VARIABLES
+        and given.get("nuts_sampler") in (None, "pymc", "nutpie")
+        and backend in (None, "numba", "c")
+        and not isinstance(get_mode(mode).linker, JAXLinker)
+    )
 
 
 def _pop_options(arguments: dict[str, Any]) -> dict[str, Any]:

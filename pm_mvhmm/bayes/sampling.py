@@ -8,11 +8,12 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pm_mvhmm.bayes.model import centred_model
-from pm_mvhmm.bayes.options import sampling_arguments
-from pm_mvhmm.bayes.reference import reference_at
+from pm_mvhmm.bayes.options import ignore_the_variables, sampling_arguments
+from pm_mvhmm.bayes.reference import ReferencePoint, reference_at
+from pm_mvhmm.bayes.whitened import COORDINATES, WhitenedPosterior, can_whiten
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.parameters import coords_of
+from pm_mvhmm.model.parameters import DECLARED, coords_of
 from pm_mvhmm.model.priors import Prior, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import Fit
@@ -25,6 +26,7 @@ from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container, arviz_groups
 
 _POSTERIORS = ("posterior", "warmup_posterior")
+_TUNE_IF_WHITENED = 400
 
 
 def sample(fit: Fit, **kwargs: Any) -> Any:
@@ -63,13 +65,13 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     arguments = sampling_arguments(kwargs)
     too_narrow = "So the posterior is too narrow, unlike the intervals of bootstrap(fit)."
     warn_of_memory(*fit._scored, fit._estimate, too_narrow)
-    with model_at(fit) as model:
-        drawn = pm.sample(compute_convergence_checks=False, **arguments)
-    # NumPyro leaves JAX's arrays in its groups.
-    groups = {name: group.as_numpy() for name, group in arviz_groups(drawn).items()}
+    if can_whiten(fit._estimate.model) and ignore_the_variables(arguments):
+        groups = _whitened_draws(fit, arguments)
+    else:
+        groups = _draws(model_at(fit), arguments)
     groups = _finished(_complete_draws(groups), fit)
     if check and not kwargs.get("quiet"):
-        _report_convergence(groups, model)
+        _report_convergence(groups, fit)
     groups |= {name: groups[name][kept] for name in _POSTERIORS if name in groups}
     return arviz_container(xr.DataTree.from_dict(groups))
 
@@ -84,18 +86,46 @@ def _names_to_keep(var_names: Any, fit: Fit) -> list[Any]:
     return wanted
 
 
+def _draws(model: pm.Model, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+    with model:
+        drawn = pm.sample(compute_convergence_checks=False, **arguments)
+    # NumPyro leaves JAX's arrays in its groups.
+    return {name: group.as_numpy() for name, group in arviz_groups(drawn).items()}
+
+
+def _whitened_draws(fit: Fit, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+    posterior = whitened_at(fit)
+    if posterior.whitener.size and arguments.get("tune") is None:
+        arguments = arguments | {"tune": _TUNE_IF_WHITENED}
+    groups = _draws(posterior.model(), arguments)
+    return {
+        name: posterior.parameters(group) if name in _POSTERIORS and COORDINATES in group else group
+        for name, group in groups.items()
+    }
+
+
+def whitened_at(fit: Fit) -> WhitenedPosterior:
+    """Return the posterior of `model_at`, for a model that `can_whiten`."""
+    y, structure = fit._scored[0].to_numpy(), fit._estimate.model.structure
+    return WhitenedPosterior(y, structure, *_prior_and_reference(fit))
+
+
 def model_at(fit: Fit) -> pm.Model:
     """Return the fit's model, without labels, centred on its mode and set to start there."""
+    (scored, regressors), model = fit._scored, fit._estimate.model
+    y = xr.DataArray(scored.to_numpy(), dims=PANEL_DIMS)
+    coords = coords_of(y, model, fit._settings.design)
+    return centred_model(y, regressors, model, *_prior_and_reference(fit), coords)
+
+
+def _prior_and_reference(fit: Fit) -> tuple[Prior, ReferencePoint]:
     (y, regressors), model, mode = fit._scored, fit._estimate.model, fit._arrays
     prior = scale_prior(fit.prior or Prior(), y)
     if fit.prior is None:  # Climb from the maximum-likelihood fit, whose states may have collapsed.
         if fit.status == "degenerate":
             warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
         mode = find_mode(y, regressors, model, prior, init=mode) or mode
-    reference = reference_at(Evaluation(y, mode, regressors), prior)
-    y = xr.DataArray(y.to_numpy(), dims=PANEL_DIMS)
-    coords = coords_of(y, model, fit._settings.design)
-    return centred_model(y, regressors, model, prior, reference, coords)
+    return prior, reference_at(Evaluation(y, mode, regressors), prior)
 
 
 def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
@@ -121,9 +151,13 @@ def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     return completed_groups(groups, fit)
 
 
-def _report_convergence(groups: dict[str, xr.Dataset], model: pm.Model) -> None:
+def _report_convergence(groups: dict[str, xr.Dataset], fit: Fit) -> None:
     """Run PyMC's checks, which would have been misled by labels that switch."""
+    with pm.Model(model=None) as named:  # The checks read only the names of its variables.
+        for name in fit._arrays:
+            if fit._estimate.model.n_free([DECLARED[name]], *fit.y.shape[2:]):
+                pm.Flat(name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
-        found = run_convergence_checks(arviz_container(xr.DataTree.from_dict(groups)), model)
+        found = run_convergence_checks(arviz_container(xr.DataTree.from_dict(groups)), named)
     log_warnings(found)

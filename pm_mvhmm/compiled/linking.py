@@ -6,7 +6,7 @@ its arguments with the annotations below, numbers, and named tuples of those.
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
@@ -22,6 +22,7 @@ Indices = Annotated[np.ndarray, types.int64[::1]]
 Array1 = Annotated[np.ndarray, types.float64[::1]]
 Array2 = Annotated[np.ndarray, types.float64[:, ::1]]
 Array3 = Annotated[np.ndarray, types.float64[:, :, ::1]]
+Array4 = Annotated[np.ndarray, types.float64[:, :, :, ::1]]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -60,9 +61,15 @@ def call_by_name(compiled: Any, symbol: str, ndims: list[int]) -> Callable[..., 
 
     Code that uses it may be cached: it holds only the `symbol`, which is bound here.
     """
-    arguments = tuple(types.Array(types.float64, ndim, "C") for ndim in ndims)
-    signature, _address_variable(symbol).value = _compile(compiled, arguments)
-    return _caller(signature, symbol)
+    signature, _address_variable(symbol).value = _compile(compiled, float_arrays(ndims))
+    # The kernel only reads them, and compiled code passes every array alike.
+    read_only = (array.copy(readonly=True) for array in signature.args)
+    return _caller(signature.return_type(*read_only), symbol)
+
+
+def float_arrays(ndims: Iterable[int]) -> tuple[Any, ...]:
+    """Return Numba's types of C-contiguous ``float64`` arrays."""
+    return tuple(types.Array(types.float64, ndim, "C") for ndim in ndims)
 
 
 @cache

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from numba import types
-from numba.core import analysis, datamodel, ir, lowering
+from numba.core import analysis, cgutils, datamodel, ir, lowering
 
 from pm_mvhmm.compiled.arrays import SHAPE, SIZE, entry_address, index_values, subarray
 
@@ -89,7 +89,7 @@ class CompactLower(lowering.Lower):
 
     It counts no references to the arguments or their parts, since the caller holds those. It keeps
     no copy in memory of a variable that is set once. And a whole-number index counts from the end
-    only if it is a negative literal.
+    only if it is a negative literal. Under ``NUMBA_BOUNDSCHECK=1`` any other negative one raises.
     """
 
     def pre_lower(self) -> None:
@@ -167,7 +167,11 @@ class CompactLower(lowering.Lower):
     def _indices(self, array: Any, index: Any) -> list[Any]:
         if not _is_plain_index(self.typeof(array.name), kind := self.typeof(index.name)):
             return []
-        return index_values(self.context, self.builder, self.loadvar(index.name), kind)
+        indices = index_values(self.context, self.builder, self.loadvar(index.name), kind)
+        for axis, value in enumerate(indices if self.context.enable_boundscheck else []):
+            length = self.builder.extract_value(self.loadvar(array.name), [SHAPE, axis])
+            cgutils.do_boundscheck(self.context, self.builder, value, length)
+        return indices
 
 
 class _WholeArguments(datamodel.ArgPacker):

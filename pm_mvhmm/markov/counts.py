@@ -8,6 +8,18 @@ from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
 
 
 @subroutine
+def chain_in_lanes(initial: np.ndarray, transition: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat one chain in every lane, as a `Block` takes it."""
+    n_states = len(initial)
+    by_state, by_move = np.empty((n_states, WIDTH)), np.empty((n_states, n_states, WIDTH))
+    for j in range(n_states):
+        store(by_state, (j, 0), initial[j])
+        for k in range(n_states):
+            store(by_move, (j, k, 0), transition[j, k])
+    return by_state, by_move
+
+
+@subroutine
 def expected_counts(
     log_emission: np.ndarray,
     lengths: np.ndarray,
@@ -22,13 +34,10 @@ def expected_counts(
     (unit,), is each unit's number of times up to its last observation.
     """
     n_units, n_states = len(lengths), len(initial)
-    lane_lengths, lane_initial = np.zeros(WIDTH), np.empty((n_states, WIDTH))
-    lane_transition = np.empty((n_states, n_states, WIDTH))
-    for j in range(n_states):
-        store(lane_initial, (j, 0), initial[j])
-        for k in range(n_states):
-            store(lane_transition, (j, k, 0), transition[j, k])
-
+    lane_lengths, (lane_initial, lane_transition) = (
+        np.zeros(WIDTH),
+        chain_in_lanes(initial, transition),
+    )
     log_likelihood = 0.0
     initial_counts, transition_counts = np.zeros(n_states), np.zeros((n_states, n_states))
     for first in range(0, n_units, WIDTH):

@@ -8,6 +8,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, store, total
+from pm_mvhmm.compiled.linking import Array1
 from pm_mvhmm.emissions.distance import Factors, squared_distance
 from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.model.declarations import Parameter
@@ -27,7 +28,7 @@ class PseudoCounts(NamedTuple):
     """The matrix-normal prior, as if each state had `weight` more matrices equal to `centre`."""
 
     weight: float
-    centre: np.ndarray  # (cell,)
+    centre: Array1  # (cell,)
 
     @classmethod
     def of(cls, prior: Prior, origin: np.ndarray, scale: float) -> "PseudoCounts":

@@ -3,6 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, ClassVar
@@ -17,7 +18,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.compiled.linking import call_by_name, link
+from pm_mvhmm.compiled.linking import call_by_name, float_arrays, link
 
 Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
 
@@ -28,7 +29,7 @@ class KernelOp(Op):
     """An Op from ``float64`` tensors to ``float64`` tensors, computed by `run`.
 
     `run` is a `kernel` of C-contiguous arrays that returns a tuple. Numba checks no bounds, so it
-    must check any shapes that a user can change.
+    must check any shapes that a user can change. It must not write to its arguments.
     """
 
     __props__ = ()
@@ -53,9 +54,9 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         """Compute the outputs."""
-        link(*self.linked)
-        arrays = [np.require(array, requirements=["C", "A", "W", "E"]) for array in inputs]
-        for cell, result in zip(output_storage, self.run(*arrays), strict=True):
+        arrays = [np.ascontiguousarray(array, np.float64) for array in inputs]
+        run = _entry_point(type(self), *[array.ndim for array in arrays])
+        for cell, result in zip(output_storage, run(*arrays), strict=True):
             cell[0] = result
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -75,6 +76,14 @@ class KernelOp(Op):
         vars(self).update(attributes)
         if sender_used_jax and find_spec("jax"):
             import_module(_JAX_VERSIONS)
+
+
+@cache
+def _entry_point(op: type[KernelOp], *ndims: int) -> Callable[..., Any]:
+    """Return an Op's kernel itself: Numba's choice among its compiled forms takes time."""
+    link(*op.linked)
+    run: Any = op.run
+    return run.compile(float_arrays(ndims))
 
 
 _NO_SECOND_DERIVATIVES = (
@@ -100,9 +109,8 @@ def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., 
     ndims = [[tensor.type.ndim for tensor in side] for side in (node.inputs, node.outputs)]
     link(*op.linked)
     call = call_by_name(op.run, symbol, ndims[0])
-    # A copy is contiguous and writeable, as the kernel's compiled form demands.
     names = [f"x{i}" for i in range(len(node.inputs))]
-    result = f"call({', '.join(f'{name}.copy()' for name in names)})"
+    result = f"call({', '.join(f'np.ascontiguousarray({name})' for name in names)})"
     source = f"def kernel_op({', '.join(names)}): return {result}{'[0]' * (len(node.outputs) == 1)}"
     function = compile_numba_function_src(source, "kernel_op", globals() | {"call": call})
     return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()

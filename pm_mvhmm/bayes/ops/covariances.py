@@ -83,7 +83,7 @@ def _variances_and_axes(
 
 
 @kernel
-def _covariances(
+def covariances_at(
     x: np.ndarray,
     centre: np.ndarray,
     basis: np.ndarray,
@@ -92,6 +92,7 @@ def _covariances(
     scale: np.ndarray,
     rotated: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `Covariances` does."""
     (n_states, size), n_linear = centre.shape, len(slopes)
     variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     cov, log_jacobian = np.zeros((n_states, size, size)), np.zeros(1)
@@ -110,7 +111,7 @@ def _covariances(
 
 
 @kernel
-def _covariance_gradient(
+def covariance_gradient(
     x: np.ndarray,
     centre: np.ndarray,
     basis: np.ndarray,
@@ -121,6 +122,7 @@ def _covariance_gradient(
     of_cov: np.ndarray,
     of_jacobian: np.ndarray,
 ) -> tuple[np.ndarray]:
+    """Return what `CovarianceGradient` does."""
     (n_states, size), n_linear = centre.shape, len(slopes)
     variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     gradient, of_axes = np.zeros(len(x)), np.zeros(frame.shape)
@@ -178,7 +180,7 @@ class Covariances(KernelOp):
     coordinates, `frame`, `scale`, and whether M is `rotated`, (1,).
     """
 
-    run = staticmethod(_covariances)
+    run = staticmethod(covariances_at)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the two shapes."""
@@ -194,7 +196,7 @@ class Covariances(KernelOp):
 class CovarianceGradient(KernelOp):
     """The gradient of `Covariances`, from its inputs and cotangents."""
 
-    run = staticmethod(_covariance_gradient)
+    run = staticmethod(covariance_gradient)
 
 
 def entries_of(axes: np.ndarray) -> np.ndarray:

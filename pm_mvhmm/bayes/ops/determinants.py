@@ -29,7 +29,8 @@ def symmetrised(cov: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _determinants(cov: np.ndarray) -> tuple[np.ndarray, ...]:
+def determinants_of(cov: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return what `Determinants` does."""
     whitener, size = symmetrised(cov), cov.shape[1]
     log_det, log_trace = np.empty(len(cov)), np.empty(len(cov))
     precision, d_log_trace = np.empty(cov.shape), np.zeros(cov.shape)
@@ -52,7 +53,7 @@ class Determinants(KernelOp):
     The first is NaN unless C is symmetric and positive definite.
     """
 
-    run = staticmethod(_determinants)
+    run = staticmethod(determinants_of)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the four shapes."""

@@ -106,8 +106,8 @@ def _distance_gradients(
             scatter.add_conditional_covariances(data, factors.col_precision, True, d_row[g])
             scatter.add_conditional_covariances(data, factors.row_precision, False, d_col[g])
         for k in range(len(counts)):
-            _scatter_to_gradient(d_row[g, k], factors.row_whitener[k], counts[k] * y.shape[3])
-            _scatter_to_gradient(d_col[g, k], factors.col_whitener[k], counts[k] * y.shape[2])
+            scatter_to_gradient(d_row[g, k], factors.row_whitener[k], counts[k] * y.shape[3], 1.0)
+            scatter_to_gradient(d_col[g, k], factors.col_whitener[k], counts[k] * y.shape[2], 1.0)
     return d_mean, d_row, d_col
 
 
@@ -129,29 +129,31 @@ def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np
         rows, cols = factors.row_precision[k], factors.col_precision[k]
         counts[k] += sums.size[k]
         if len(gradient) == 1:
-            _add_product(-2.0, rows, sums.first[k], cols, gradient[0, k])
+            add_product(-2.0, rows, sums.first[k], cols, gradient[0, k])
             continue
         residuals = chunk_buffer(cells, 0)
         for start in range(0, len(gradient), cells.chunk):
             for at in range(chunk_residuals(cells, start, mean, given.mean, k, residuals)):
                 n = start + at
-                _add_product(-2 * weights[k, n], rows, residuals[:, at], cols, gradient[n, k])
+                add_product(-2 * weights[k, n], rows, residuals[:, at], cols, gradient[n, k])
 
 
 @subroutine
-def _scatter_to_gradient(matrix: np.ndarray, whitener: np.ndarray, count: float) -> None:
-    """Replace the scatter Y of n vectors by W′(n I − W Y W′)W, which loses fewest digits."""
+def scatter_to_gradient(
+    matrix: np.ndarray, whitener: np.ndarray, count: float, scale: float
+) -> None:
+    """Replace the scatter Y of n vectors by `scale` W′(n I − W Y W′)W, which loses few digits."""
     inner, transposed = np.zeros(matrix.shape), whitener.T.copy()
-    _add_product(-1.0, whitener, matrix.ravel(), transposed, inner)
+    add_product(-1.0, whitener, matrix.ravel(), transposed, inner)
     for i in range(len(matrix)):
         inner[i, i] += count
         for j in range(len(matrix)):
             matrix[i, j] = 0.0
-    _add_product(1.0, transposed, inner.ravel(), whitener, matrix)
+    add_product(scale, transposed, inner.ravel(), whitener, matrix)
 
 
 @subroutine
-def _add_product(
+def add_product(
     scale: float, left: np.ndarray, flat: np.ndarray, right: np.ndarray, product: np.ndarray
 ) -> None:
     """Add `scale` × `left` E `right` to `product`, for the matrix E whose entries are `flat`."""

@@ -19,7 +19,9 @@ from pytensor.link.jax.dispatch import jax_funcify
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE, CovarianceGradient, Covariances
 from pm_mvhmm.bayes.ops.determinants import Determinants
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
+from pm_mvhmm.bayes.ops.likelihood import Likelihood
 from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
+from pm_mvhmm.markov.layout import table_positions
 from pm_mvhmm.model.declarations import LARGEST_ASYMMETRY
 
 Array: TypeAlias = Any  # JAX's, or NumPy's where an input is constant
@@ -184,6 +186,23 @@ def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[A
     return jax.vjp(partial(_distances, constants, y), *rest[:3])[1](rest[3:])
 
 
+def _likelihood(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:
+    """Mirror `Likelihood`, by the Ops that it stands for."""
+    matrices, positions = constants[0].reshape(1, -1, *y.shape[2:]), table_positions(*y.shape[:2])
+    constant = (~np.isnan(matrices)).sum(axis=(2, 3))[..., None] * math.log(2 * math.pi)
+
+    def by_unit(initial: Array, transition: Array, mean: Array, *covariances: Array) -> Array:
+        sides = (side[None] for side in covariances)
+        table = -(sum(_distances([matrices], matrices, mean[None, None], *sides)) + constant) / 2
+        return _forward_backward(table[0, positions], initial[None], transition[None, None])[0]
+
+    *point, weights = rest
+    if not len(weights):
+        return by_unit(*point), *map(jnp.zeros_like, point)
+    log_likelihood, pull_back = jax.vjp(by_unit, *point)
+    return log_likelihood, *pull_back(weights)
+
+
 _PLAIN: dict[type[Op], Callable[..., Any]] = {
     ForwardBackward: _forward_backward,
     RandomPaths: _random_paths,
@@ -195,6 +214,7 @@ _WITH_CONSTANTS: dict[type[Op], Callable[..., Any]] = {
     CovarianceGradient: _covariance_gradient,
     Distances: _distances,
     DistanceGradients: _distance_gradients,
+    Likelihood: _likelihood,
 }
 
 

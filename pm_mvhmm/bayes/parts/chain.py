@@ -17,16 +17,23 @@ from pm_mvhmm.model.priors import Prior
 
 def add_chain(prior: Prior, reference: ReferencePoint, n_units: int) -> dict[str, Any]:
     """Add `initial` and `transition` to the model in context."""
-    n_first, variables = np.minimum(n_units, reference.counts.sum()), {}
+    transforms, variables = simplex_transforms(reference, n_units), {}
     for name, a in concentrations(prior, len(reference.counts)).items():
         if len(a) == 1:
             variables[name] = add_constant(name, np.ones(a.shape))
             continue
-        start = reference.params[name]
         dirichlet = pm.Dirichlet.dist(a.astype(pytensor.config.floatX), shape=a.shape)
-        transform = SimplexTransform(start, n_first if name == "initial" else reference.counts)
-        variables[name] = add_variable(name, dirichlet, start, transform)
+        variables[name] = add_variable(name, dirichlet, reference.params[name], transforms[name])
     return variables
+
+
+def simplex_transforms(reference: ReferencePoint, n_units: int) -> dict[str, "SimplexTransform"]:
+    """Return the transforms of `initial` and `transition`."""
+    counts = {
+        "initial": np.minimum(n_units, reference.counts.sum()),
+        "transition": reference.counts,
+    }
+    return {name: SimplexTransform(reference.params[name], counts[name]) for name in counts}
 
 
 class SimplexTransform(Transform):

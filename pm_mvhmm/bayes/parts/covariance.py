@@ -34,17 +34,34 @@ def add_covariances(
 ) -> dict[str, Any]:
     """Add `row_cov` and `col_cov` to the model in context."""
     assert prior.volume_scale is not None
-    sizes, variables = reference.params["mean"].shape, {}
-    rows, cols = structure.simplest_equivalent(*sizes).sides(*sizes)
-    for name, side, other in (("row_cov", rows, cols), ("col_cov", cols, rows)):
-        if not side.n_parameters:
+    variables = {}
+    for name, transform in covariance_transforms(structure, reference).items():
+        if not (side := transform.side).n_parameters:
             variables[name] = add_constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
             continue
         start, alpha = reference.params[name], shape_concentration(prior, side.size)
         structured = CovariancePrior.dist(side, alpha, prior.volume_shape, prior.volume_scale)
-        transform = CovarianceTransform(side, start, other.size * reference.counts)
         variables[name] = add_variable(name, structured, start, transform)
     return variables
+
+
+def covariance_transforms(
+    structure: Structure, reference: ReferencePoint
+) -> dict[str, CovarianceTransform]:
+    """Return the transforms of `row_cov` and `col_cov`."""
+    sizes = reference.params["mean"].shape
+    rows, cols = structure.simplest_equivalent(*sizes).sides(*sizes)
+    return {
+        name: CovarianceTransform(side, reference.params[name], other.size * reference.counts)
+        for name, side, other in (("row_cov", rows, cols), ("col_cov", cols, rows))
+    }
+
+
+def log_prior_weights(side: Side, alpha: Any, volume_shape: Any, volume_scale: Any) -> list[Any]:
+    """Return the weights of log λ, 1/λ and log tr(C⁻¹) in each state's share of the log prior."""
+    volumes, shapes = (side.copies(part) / side.n_states for part in (side.volume, side.shape))
+    of_trace = -shapes * alpha * side.size
+    return [of_trace - volumes * (volume_shape + 1), -volumes * volume_scale, of_trace]
 
 
 class CovariancePriorRV(PriorRV):
@@ -90,10 +107,9 @@ class CovariancePrior(Continuous):
         side = _side(letters)
         log_det, log_inverse_trace = determinants(value)
         log_volume = log_det / side.size
-        of_volume = -(volume_shape + 1) * log_volume - volume_scale * pt.exp(-log_volume)
-        of_shape = -alpha * side.size * (log_volume + log_inverse_trace)
-        by_state = side.copies(side.volume) * of_volume + side.copies(side.shape) * of_shape
-        return as_log_density(by_state.sum(axis=-1) / side.n_states)
+        weights = log_prior_weights(side, alpha, volume_shape, volume_scale)
+        terms = zip(weights, (log_volume, pt.exp(-log_volume), log_inverse_trace), strict=True)
+        return as_log_density(pt.add(*(weight * term for weight, term in terms)).sum(axis=-1))
 
 
 def _side(letters: Any) -> Side:

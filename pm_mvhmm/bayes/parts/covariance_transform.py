@@ -67,18 +67,22 @@ class CovarianceTransform(Transform):
             total -= (self.is_gap * pt.softplus(-(value + self.offset))).sum()
         return as_float(total)
 
-    def _apply(self, value: Any) -> list[TensorVariable]:
+    def constants(self) -> list[np.ndarray]:
+        """Return the inputs of `Covariances` after the coordinates."""
         side, axis = self.side, np.arange(self.side.size)
         # A volume's measure is λ d log λ. A Wishart shape's is Π exp((ℓᵢ − ℓⱼ)/2) over i < j.
         by_axis = np.full(side.size, side.copies(side.volume) / side.size)
         by_axis += side.is_wishart * side.copies(side.shape) * (axis.mean() - axis)
-        basis = self.basis.reshape(*self.centre.shape, -1)
+        basis = self.basis.reshape(*self.centre.shape, self.basis.shape[1])
         slopes = by_axis @ basis.mean(axis=0)
         constants = (self.centre, basis, slopes, self.frame, self.scale, [side.is_rotated])
+        return [np.array(part, float) for part in constants]
+
+    def _apply(self, value: Any) -> list[TensorVariable]:
         value = pt.specify_shape(value, (self.n_coordinates,))
-        if side.is_ordered:
+        if self.side.is_ordered:
             value = pt.switch(self.is_gap, pt.softplus(value + self.offset), value)
-        return Covariances()(value, *(np.array(part, float) for part in constants))
+        return Covariances()(value, *self.constants())
 
     def coordinates(self, cov: np.ndarray) -> np.ndarray:
         """Invert `backward`, in NumPy."""
@@ -150,7 +154,7 @@ def _basis(side: Side, counts: np.ndarray) -> np.ndarray:
     if side.is_ordered:
         raised = np.sqrt(2) * np.tri(side.size, side.size - 1, k=-1)
         shape = raised - raised.mean(axis=0)
-    columns = []
+    columns = [np.empty((side.n_states * side.size, 0))]
     for letter, directions in ((side.volume, volume), (side.shape, shape)):
         if letter == EQUAL:
             columns.append(np.tile(directions, (side.n_states, 1)) / np.sqrt(1 + counts.sum() / 2))

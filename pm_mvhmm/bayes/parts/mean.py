@@ -20,10 +20,15 @@ from pm_mvhmm.model.priors import Prior
 
 def add_mean(prior: Prior, reference: ReferencePoint, row_cov: Any, col_cov: Any) -> dict[str, Any]:
     """Add `mean` to the model in context, given the variables of the covariances."""
-    (start, counts), centre, weight = reference, np.array(prior.mean), prior.mean_weight
-    normal = MeanPrior.dist(centre, row_cov, col_cov, weight, shape=start["mean"].shape)
-    transform = MeanTransform(start["mean"], start["row_cov"], start["col_cov"], counts + weight)
-    return {"mean": add_variable("mean", normal, start["mean"], transform)}
+    start, centre = reference.params["mean"], np.array(prior.mean)
+    normal = MeanPrior.dist(centre, row_cov, col_cov, prior.mean_weight, shape=start.shape)
+    return {"mean": add_variable("mean", normal, start, mean_transform(prior, reference))}
+
+
+def mean_transform(prior: Prior, reference: ReferencePoint) -> "MeanTransform":
+    """Return the transform of `mean`."""
+    start, counts = reference.params, reference.counts + prior.mean_weight
+    return MeanTransform(start["mean"], start["row_cov"], start["col_cov"], counts)
 
 
 class MeanPriorRV(PriorRV):

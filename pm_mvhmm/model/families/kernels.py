@@ -113,3 +113,6 @@ _KERNELS = {name: _kernels(family) for name, family in FAMILIES.items()}
 
 #: Each takes the matching address of a `CompiledFamily`, and then the arguments above.
 write_log_densities, update, log_prior = map(call_by_address, _KERNELS["normal"])
+
+#: For a kernel that serves this family alone, and so needs no address.
+write_normal_log_densities = _KERNELS["normal"][0]

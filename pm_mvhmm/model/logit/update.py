@@ -249,7 +249,7 @@ def _newton_step(logit: Logit, coefficients: np.ndarray, first: int, stop: int) 
 def _number_unknowns(
     logit: Logit, coefficients: np.ndarray, first: int, stop: int
 ) -> tuple[np.ndarray, int]:
-    """Return a number from 0 for each free coefficient of some rows, or else −1, and the count."""
+    """Return a number from 0 for each free coefficient of some rows, and the next for the rest."""
     unknown, size = np.empty(coefficients.shape, np.int64), 0
     for j in range(first, stop):
         for k in range(unknown.shape[1]):
@@ -262,6 +262,10 @@ def _number_unknowns(
                 size += is_free
                 if j > first and logit.is_shared[a]:
                     unknown[j, k, a] = unknown[first, k, a]
+    for j in range(first, stop):
+        for k in range(unknown.shape[1]):
+            for a in range(unknown.shape[2]):
+                unknown[j, k, a] = unknown[j, k, a] if unknown[j, k, a] >= 0 else size
     return unknown, size
 
 
