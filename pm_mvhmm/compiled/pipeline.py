@@ -6,6 +6,7 @@ caller. Here a subroutine stays unoptimised until it is part of a kernel.
 
 import gc
 import inspect
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -117,12 +118,22 @@ class _Flags(compiler.Flags):
         return 0
 
 
+@cache
+def _say_once_that_we_compile() -> None:
+    # Python shows a logger's warnings by default, and they fail no test that forbids `warnings`.
+    logging.getLogger("pm_mvhmm").warning(
+        "pm_mvhmm is compiling code on its first use, which takes some seconds. "
+        "Later runs load it from Numba's cache."
+    )
+
+
 class Compiler(compiler.CompilerBase):
     """The pipeline of kernels and subroutines."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.flags = _Flags(self.state.flags)
+        _say_once_that_we_compile()
 
     def define_pipelines(self) -> list[Any]:
         """Return Numba's passes, with our own last step."""

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
 import numpy as np
+import scipy  # It loads its slow `optimize` on first use, which a fit never gets to.
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
 
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.density import densities
@@ -67,7 +67,7 @@ def _stacked(draws: Sequence[Parameters]) -> dict[str, np.ndarray]:
 
 def _best_orders(costs: np.ndarray) -> np.ndarray:
     """From `_divergences`, list the state of each draw that matches each state, (draw, state)."""
-    return np.array([linear_sum_assignment(each.T)[1] for each in costs])
+    return np.array([scipy.optimize.linear_sum_assignment(each.T)[1] for each in costs])
 
 
 def relabel(

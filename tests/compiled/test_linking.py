@@ -48,6 +48,7 @@ def test_one_caller_serves_every_kernel_of_a_signature_and_refuses_other_types()
 
 
 SCRIPT = """
+import sys
 import numpy as np
 import pm_mvhmm as mv
 from pm_mvhmm.compiled.linking import _LINKED
@@ -60,6 +61,7 @@ def report():
 y = np.random.default_rng(0).normal(size=(9, 5, 2, 2))
 fit = mv.fit(y, 2, "EII-II", prior=mv.Prior())
 fit.state_probs()
+assert "scipy.optimize" not in sys.modules
 report()
 y[0, 0, 0, 0] = np.nan
 fit.state_probs(y)

@@ -190,7 +190,10 @@ def _likelihood(
     shapes = (n_states, n_rows, n_cols), (n_states, n_rows, n_rows), (n_states, n_cols, n_cols)
     if (mean.shape, row_cov.shape, col_cov.shape) != shapes or 0 != len(weights) != n_units:
         raise ValueError("The data and the parameters differ in units, states, rows or columns.")
-    at, flat = Point(initial, transition, mean, row_cov, col_cov), mean_part.PseudoCounts(0.0, weights)
+    at, flat = (
+        Point(initial, transition, mean, row_cov, col_cov),
+        mean_part.PseudoCounts(0.0, weights),
+    )
     by_unit, _, of = evaluate(y, at, weights, flat)
     return by_unit, of.initial, of.transition, of.mean, of.row_cov, of.col_cov
 

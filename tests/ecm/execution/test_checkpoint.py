@@ -115,6 +115,19 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         select_whole_numbers(checkpoint=path)
 
 
+def test_a_released_checkpoint_of_another_plan_finishes_its_selection(tmp_path):
+    def select_thoroughly(**options):
+        y, executor = (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2), Inline()
+        options |= {"random_seed": 0, "progressbar": False, "executor": executor}
+        return mv.select(y, [1, 2], "??I-II", **options).table, executor.n_calls
+
+    path = shutil.copy(DATA / "format_1_thorough.checkpoint", tmp_path)  # cut off in a sweep
+    (resumed, n_left), (afresh, n_tasks) = select_thoroughly(checkpoint=path), select_thoroughly()
+    assert 0 < n_left < n_tasks
+    assert (resumed["status"] == "converged").all()
+    assert resumed["bic"].to_numpy() == pytest.approx(afresh["bic"].to_numpy(), abs=0.01)
+
+
 def test_an_error_in_a_released_checkpoint_is_worked_again(tmp_path):
     path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
     whole = select_whole_numbers(checkpoint=path).table

@@ -10,6 +10,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import pm_mvhmm as mv
 from benchmarks.optima import n_out_of_order
+from pm_mvhmm.ecm.search import plan
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.model.parameters import Model
 from tests.models import DATA, EMISSIONS, hide, random_panel, random_params, reference_panel
@@ -79,6 +80,22 @@ def test_a_single_fit_is_nearly_as_good_as_a_selections():
     for structure in mv.STRUCTURES[::14]:
         fit = mv.fit(y, 2, structure, random_seed=1)
         assert fit.log_likelihood > table.loc[(2, structure), "log_likelihood"] - 0.05
+
+
+def test_haste_with_outsiders_leaves_them_converged_and_the_leaders_as_they_were(monkeypatch):
+    def select():
+        y = reference_panel("italy_like")
+        table = mv.select(y, [6, 7, 8], "V??-EE", random_seed=0, progressbar=False).table
+        return table.set_index(["n_states", "structure"], drop=False).sort_index()
+
+    hasty = select()
+    monkeypatch.setattr(plan, "_OUTSIDER_MARGIN", np.inf)
+    patient = select()
+    assert (hasty["status"] == "converged").all()
+    assert n_out_of_order(hasty) == 0
+    gap, behind = hasty["bic"] - patient["bic"], patient["bic"] - patient["bic"].min()
+    assert abs(gap[behind < 100]).max() < 0.01
+    assert abs(gap[behind >= 100]).median() < 0.01
 
 
 def test_runs_are_counted_at_the_optimum_that_they_reach():
