@@ -71,7 +71,7 @@ def sweep(
                 copy(trials[c], past, size)
                 _add_shifted(trials[c], future[t], size, 0, 0)
                 log_weights[c] = log_density(trials[c], gaps, options, unit, t, c)
-                log_weights[c] += log_move(options, unit, t, own[t - 1], c)
+                log_weights[c] += log_move(options, unit, t, own[t - 1] if t else 0, c)
                 if t + 1 < n_occasions:
                     log_weights[c] += log_move(options, unit, t + 1, c, own[t + 1])
             own[t], log_total = pick(log_weights, uniforms[unit, t]), log_sum_exp(log_weights)

@@ -37,7 +37,7 @@ _FEW_MODELS = 4  # up to this many, each is also fitted with one state fewer and
 _OUTSIDER_MARGIN = 100.0  # a model this far behind cannot win
 _N_MERGING = 10  # the best of a level merge states even as outsiders
 _SEED_SWEEPS = 3  # among the seed models alone, so that fewer passing optima spread
-_MAX_SWEEPS = 28
+_MAX_SWEEPS = 25
 
 
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> SearchState:
@@ -150,12 +150,13 @@ class _Sweeps:
             Task(model, n_fresh=_SEED_STARTS if model.n_states > 1 else 1, effort=2)
             for model in self.seed_models
         ]
-        for sweep in range(_MAX_SWEEPS):
+        n_seed_sweeps = 0 if self.problem.is_small else _SEED_SWEEPS
+        for sweep in range(n_seed_sweeps + _MAX_SWEEPS):
             tasks = [task._replace(on_pilot=on_pilot) for task in tasks]
             stage = f"Sweep {sweep}" if sweep else "Random starts"
             _perform_round(self.problem, self.records, perform, stage, tasks)
             # Sweeps stop when no model's neighbours have improved since its last restart.
-            tasks = self._next_tasks(self.seed_models) if sweep < _SEED_SWEEPS else []
+            tasks = self._next_tasks(self.seed_models) if sweep < n_seed_sweeps else []
             if not (tasks := tasks or self._next_tasks(self.records)):
                 return
 

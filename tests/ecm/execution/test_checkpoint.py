@@ -115,7 +115,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         select_whole_numbers(checkpoint=path)
 
 
-def test_a_released_checkpoint_of_another_plan_finishes_its_selection(tmp_path):
+def test_a_released_checkpoint_of_a_thorough_search_finishes_it(tmp_path):
     def select_thoroughly(**options):
         y, executor = (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2), Inline()
         options |= {"random_seed": 0, "progressbar": False, "executor": executor}
