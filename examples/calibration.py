@@ -2,7 +2,8 @@
 
 Draw parameters from the prior and a panel from them, sample the posterior, and rank each true
 value among its draws. If the prior's draws, its density, the likelihood and the sampler all agree,
-the ranks are uniform. It needs nutpie, which can swap the data of a compiled model.
+the ranks are uniform. Some studies check `sample`, and the others the model of `build_model`. Those
+need nutpie, which can swap the data of a compiled model.
 
     python examples/calibration.py --replications 100 --folder calibration
 
@@ -11,7 +12,7 @@ Each replication is saved in the folder as it ends, and a second call carries on
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -26,8 +27,10 @@ from scipy import stats
 
 import pm_mvhmm as mv
 
-# Between them the two have every kind of prior: (emission, share of cells missing).
-STUDIES = {"VEV-EE": ("normal", 0.0), "EVE-VV": ("t", 0.1)}
+# Each group has every kind of covariance prior: (emission, share of cells missing).
+OF_THE_MODEL = {"VEV-EE": ("normal", 0.0), "EVE-VV": ("t", 0.1)}
+OF_SAMPLE = {"VVV-VV": ("normal", 0.0), "VEI-EV": ("normal", 0.1), "EVE-VI": ("normal", 0.0)}
+STUDIES = OF_THE_MODEL | OF_SAMPLE
 SHAPE, N_STATES = (15, 5, 3, 2), 2
 # Calibration needs a prior that does not depend on the data.
 PRIOR = mv.Prior(
@@ -62,38 +65,51 @@ def replications(structure: str, numbers: range) -> Iterator[dict[str, Any]]:
     truths = pm.draw(
         [*model.free_RVs, model["y"]], draws=numbers.stop + 1, random_seed=0, mode="FAST_COMPILE"
     )
-    with model:
-        panel = pm.Data("panel", np.zeros(SHAPE), shape=SHAPE)
-    start = {name: pytensor.shared(values[0]) for name, values in zip(names, truths, strict=False)}
-    compiled = nutpie.compile_pymc_model(
-        pm.observe(model, {"y": panel}), initial_points=start, jitter_rvs=set()
-    )
+    sample = _by_sample if structure in OF_SAMPLE else _compiled_sampler(model, truths)
     for number in numbers:
         y = np.where(
             np.random.default_rng(number).random(SHAPE) < missing, np.nan, truths[-1][number]
         )
-        for name, values in _start(y, structure, emission).items():
-            start[str(name)].set_value(values.to_numpy())
-        idata = nutpie.sample(
-            compiled.with_data(panel=y),
-            draws=N_DRAWS * THINNING,
-            chains=1,
-            seed=number,
-            target_accept=0.9,
-            progress_bar=False,
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
+            options = {"emission": emission, "prior": PRIOR, "search": "paper", "random_seed": 0}
+            idata = sample(mv.fit(y, N_STATES, structure, **options), number)
         draws = quantities({name: idata.posterior[name].values[0, ::THINNING] for name in names})
         truth = quantities({name: v[[number]] for name, v in zip(names, truths, strict=False)})
         ranks = (draws < truth.iloc[0]).sum()
         yield {"divergences": int(idata.sample_stats["diverging"].sum()), **ranks}
 
 
-def _start(y: np.ndarray, structure: str, emission: str) -> xr.Dataset:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # A start need not have converged.
-        params = mv.fit(
-            y, N_STATES, structure, emission=emission, prior=PRIOR, search="paper", random_seed=0
-        ).params
+def _by_sample(fit: mv.Fit, seed: int) -> Any:
+    options = {"chains": 1, "nuts_sampler": "pymc", "quiet": True}
+    return mv.sample(fit, draws=N_DRAWS * THINNING, random_seed=seed, **options)
+
+
+def _compiled_sampler(model: pm.Model, draws: list[np.ndarray]) -> Callable[[mv.Fit, int], Any]:
+    """Compile `model` once, and return what samples it on a fit's panel, from the fit."""
+    with model:
+        panel = pm.Data("panel", np.zeros(SHAPE), shape=SHAPE)
+    start = {rv.name: pytensor.shared(x[0]) for rv, x in zip(model.free_RVs, draws, strict=False)}
+    compiled = nutpie.compile_pymc_model(
+        pm.observe(model, {"y": panel}), initial_points=start, jitter_rvs=set()
+    )
+
+    def sample(fit: mv.Fit, seed: int) -> Any:
+        for name, values in _start(fit.params).items():
+            start[name].set_value(values.to_numpy())
+        return nutpie.sample(
+            compiled.with_data(panel=fit.y.to_numpy()),
+            draws=N_DRAWS * THINNING,
+            chains=1,
+            seed=seed,
+            target_accept=0.9,
+            progress_bar=False,
+        )
+
+    return sample
+
+
+def _start(params: xr.Dataset) -> xr.Dataset:
     if "nu" in params:  # At the end of its range, its unconstrained coordinate is infinite.
         params["nu"] = params["nu"].clip(2.1, 99)
     # Just off the mode, since nutpie refuses a start at which a derivative is exactly 0.

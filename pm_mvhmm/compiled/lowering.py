@@ -206,6 +206,8 @@ def for_subroutines(context: Any) -> Any:
 class SubroutineLower(CompactLower):
     """The same for a function that only our own code calls."""
 
+    context: Any
+
     @cached_property
     def call_conv(self) -> Any:
         """How the function gets its arguments."""

@@ -53,7 +53,7 @@ class _Side(NamedTuple):
     """One side's covariances, and what their gradient needs."""
 
     first: int  # of its coordinates
-    inputs: tuple[np.ndarray, ...]  # of `Covariances`
+    inputs: Any  # of `Covariances`
     cov: np.ndarray
     log_jacobian: float
 
