@@ -27,7 +27,7 @@ from pm_mvhmm.bayes.inputs import (
 )
 from pm_mvhmm.bayes.labelled_inputs import align_arguments, align_with_data, is_panel
 from pm_mvhmm.bayes.ops.determinants import determinants
-from pm_mvhmm.bayes.ops.likelihood import Likelihood, in_table_order
+from pm_mvhmm.bayes.ops.likelihood import Likelihood, suits
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
@@ -172,7 +172,7 @@ class MatrixNormalHMM(Continuous):
         family, values = _family(position, stacked)
         params = initial, transition, mean, row_cov, col_cov
         if not values and (shared := _shared_by_a_known_panel(value, params)):
-            logp = Likelihood()(in_table_order(value.data), *shared, np.empty(0))[0]
+            logp = Likelihood()(value, *shared, np.empty(0))[0]
         else:
             table = log_emissions(value, mean, row_cov, col_cov, family, values)
             logp = forward_logp(table, initial, transition, time_varying=True)
@@ -196,7 +196,8 @@ class MatrixNormalHMM(Continuous):
 
 def _shared_by_a_known_panel(value: Any, params: Any) -> list[TensorVariable]:
     """Return `initial` to `col_cov` without their leading axes, if `Likelihood` can take them."""
-    if not (isinstance(value, Constant) and value.data.ndim == 4 and value.data.size):
+    is_known = isinstance(value, Constant) and value.data.ndim == 4 and value.data.size
+    if not (is_known and suits(value.data)):
         return []
     shared = []
     for name, given, n_axes in zip(DECLARED, params, MatrixNormalHMMRV.ndims_params, strict=False):

@@ -43,8 +43,8 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
     **kwargs
         For ``pm.sample``, such as `draws`, `chains`, `random_seed` and `nuts_sampler`.
         The sampler's own options may be keywords too, or be in `nuts` or `nuts_sampler_kwargs`.
-        `target_accept` is 0.9 by default. `tune` is 400 where the mode's curvature can set the
-        sampler's scales: for normal states without lags or covariates.
+        `target_accept` is 0.9 by default. `tune` is 400 where the mode's curvature sets the
+        sampler's scales, as it usually does for normal states without lags or covariates.
 
     Returns
     -------

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from pm_mvhmm.bayes.ops.likelihood import Point, in_table_order
+from pm_mvhmm.bayes.ops.likelihood import Point
 from pm_mvhmm.bayes.ops.posterior import LogPosterior, as_constants, log_posterior, parameters_at
 from pm_mvhmm.bayes.parts.chain import simplex_transforms
 from pm_mvhmm.bayes.parts.covariance import covariance_transforms, log_prior_weights
@@ -70,11 +70,12 @@ class WhitenedPosterior:
             *(mean.centre, mean.left, mean.right, np.append(prior.mean_weight, prior.mean)),
         ]
         self.size = n_states**2 - 1 + sum(each.n_coordinates for each in sides) + mean.centre.size
-        panel = in_table_order(y).reshape(*y.shape[:2], -1)
+        panel = y.reshape(*y.shape[:2], -1)
         link(*LogPosterior.linked)
         self.whitener, self.constants = np.empty((0, 0)), as_constants([panel, [], *blocks])
-        if self.size <= _MOST_COORDINATES:
-            self.whitener, room = _whitener(self.size, self.constants), padded(1, self.size)
+        hessian = _hessian(self.size, self.constants) if self.size <= _MOST_COORDINATES else np.nan
+        if np.isfinite(hessian).all():  # A degenerate fit may have none.
+            self.whitener, room = _inverse_root(-hessian), padded(1, self.size)
             room[0, :, : self.size] = self.whitener
             self.constants = as_constants([panel, room, *blocks])
 
@@ -106,12 +107,17 @@ def _side_blocks(transform: CovarianceTransform, prior: Prior) -> list[Any]:
     return [*arrays, [transform.is_gap, transform.offset], [*is_rotated, *weights]]
 
 
-def _whitener(size: int, constants: np.ndarray) -> np.ndarray:
-    """Return the symmetric root of the inverse curvature, which turns the axes least."""
-    slopes = [
-        log_posterior(step, constants)[1] - log_posterior(-step, constants)[1]
-        for step in _STEP * np.eye(size)
-    ]
-    hessian = np.array(slopes) / (2 * _STEP)
-    curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
-    return axes / np.sqrt(np.maximum(abs(curvatures), _LEAST_CURVATURE)) @ axes.T
+def _hessian(size: int, constants: np.ndarray) -> Any:
+    """Return that of `log_posterior` at the origin, by differences of its gradient."""
+    ahead, behind = (
+        np.array([log_posterior(step, constants)[1] for step in length * np.eye(size)])
+        for length in (_STEP, -_STEP)
+    )
+    slopes = (ahead - behind) / (2 * _STEP)
+    return (slopes + slopes.T) / 2
+
+
+def _inverse_root(curvature: np.ndarray) -> np.ndarray:
+    """Return the symmetric root, which turns the axes least."""
+    values, axes = np.linalg.eigh(curvature)
+    return axes / np.sqrt(np.maximum(abs(values), _LEAST_CURVATURE)) @ axes.T

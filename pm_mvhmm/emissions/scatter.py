@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, store, total, where
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, store, total, where
 from pm_mvhmm.compiled.linking import Array3, link, linked
 from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
@@ -117,7 +117,7 @@ def _add_own_matrices(side: _Side, data: WeightedResiduals, k: int, residuals: n
 @subroutine
 def _add_squares(side: _Side, residuals: np.ndarray, at: int, weight: Lanes) -> None:
     by_other, steps, size, weighted, sums = side
-    if total(weight * weight) == 0:
+    if total(maximum(weight, 0.0 - weight)) == 0:
         return
     multiply(by_other, residuals, at, steps, size)
     length = len(by_other.column) * WIDTH

@@ -34,11 +34,8 @@ def expected_counts(
     (unit,), is each unit's number of times up to its last observation.
     """
     n_units, n_states = len(lengths), len(initial)
-    lane_lengths, (lane_initial, lane_transition) = (
-        np.zeros(WIDTH),
-        chain_in_lanes(initial, transition),
-    )
-    log_likelihood = 0.0
+    lane_initial, lane_transition = chain_in_lanes(initial, transition)
+    lane_lengths, log_likelihood = np.zeros(WIDTH), 0.0
     initial_counts, transition_counts = np.zeros(n_states), np.zeros((n_states, n_states))
     for first in range(0, n_units, WIDTH):
         start, width = first * n_times, block_lengths(lengths, first, lane_lengths)

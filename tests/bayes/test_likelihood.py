@@ -6,12 +6,15 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
+from pytensor.graph import graph_replace
 
 import pm_mvhmm as mv
 from pm_mvhmm.bayes.ops.likelihood import Likelihood
 from tests.bayes.graphs import (
+    PYTHON,
     arrays_of,
     assert_matches_finite_differences,
+    evaluate,
     hard_cases,
     hmm_logp,
     with_gradients,
@@ -92,6 +95,34 @@ def test_weights_that_depend_on_the_likelihood_take_two():
     case, mean = CASES["gaps"], pt.tensor(shape=CASES["gaps"]["mean"].shape)
     cost = pt.logsumexp(hmm_logp(**case | {"mean": mean}))
     assert n_passes([cost, pt.grad(cost, mean)], [mean]) == 2
+
+
+def test_a_constant_panel_stays_in_the_graph():
+    case = CASES["gaps"]
+    params = {name: value for name, value in case.items() if name != "y"}
+    logp = hmm_logp(y := pt.constant(case["y"]), **params)
+    expected, gradients = with_gradients(hmm_logp, case)(**case)
+    cost = logp @ (1 + np.arange(len(expected)) % 3)
+    assert_allclose(evaluate(pt.grad(cost, y)), gradients["y"])
+    replaced = graph_replace(logp, {y: pt.constant(case["y"][::-1])})
+    assert_allclose(evaluate(replaced), expected[::-1])
+
+
+def test_a_panel_whose_gaps_would_fill_the_memory_is_taken_in_batches():
+    case = random_case(3, 2, (8, 8), 0.5)
+    mean = pt.tensor(shape=case["mean"].shape)
+    assert n_passes(hmm_logp(**case | {"mean": mean}), [mean]) == 0
+
+
+def test_a_tiny_weight_scales_the_gradient():
+    case = CASES["nearly singular"]
+    cov = pt.tensor(shape=case["row_cov"].shape)
+    logp = hmm_logp(**case | {"row_cov": cov}).sum()
+    gradients = [
+        pt.grad(None, cov, known_grads={logp: pt.constant(np.float64(w))}) for w in (1e-170, 1.1)
+    ]
+    tiny, plain = pytensor.function([cov], gradients, mode=PYTHON)(case["row_cov"])
+    assert_allclose(tiny[0] * 1e170, plain[0] / 1.1, rtol=1e-6)
 
 
 def test_sizes_that_differ_at_run_time_are_refused():

@@ -62,6 +62,11 @@ def test_a_model_that_is_too_large_to_whiten_has_them_too(monkeypatch):
     assert_same_posterior(fit_of("VEV-EE", 2, (2, 3)))
 
 
+def test_a_mode_without_finite_curvature_is_not_whitened(monkeypatch):
+    monkeypatch.setattr(whitened, "log_posterior", lambda x, _: (0, x * np.nan))
+    assert whitened_at(fit_of("EII-II", 1, (2, 2))).whitener.size == 0
+
+
 def test_the_density_is_nearly_a_standard_normal():
     posterior = whitened_at(mv.fit(random_panel(), 2, "VVV-VV", random_seed=0))
     point = 1e-3 * np.random.default_rng(0).normal(size=posterior.size)

@@ -21,7 +21,6 @@ from pm_mvhmm.bayes.ops.determinants import Determinants
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.likelihood import Likelihood
 from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
-from pm_mvhmm.markov.layout import table_positions
 from pm_mvhmm.model.declarations import LARGEST_ASYMMETRY
 
 Array: TypeAlias = Any  # JAX's, or NumPy's where an input is constant
@@ -188,13 +187,15 @@ def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[A
 
 def _likelihood(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:
     """Mirror `Likelihood`, by the Ops that it stands for."""
-    matrices, positions = constants[0].reshape(1, -1, *y.shape[2:]), table_positions(*y.shape[:2])
-    constant = (~np.isnan(matrices)).sum(axis=(2, 3))[..., None] * math.log(2 * math.pi)
+    matrices = y.reshape(1, -1, *y.shape[2:])
+    known = None if constants[0] is None else constants[0].reshape(matrices.shape)
+    constant = (~jnp.isnan(matrices)).sum(axis=(2, 3))[..., None] * math.log(2 * math.pi)
 
     def by_unit(initial: Array, transition: Array, mean: Array, *covariances: Array) -> Array:
         sides = (side[None] for side in covariances)
-        table = -(sum(_distances([matrices], matrices, mean[None, None], *sides)) + constant) / 2
-        return _forward_backward(table[0, positions], initial[None], transition[None, None])[0]
+        table = -(sum(_distances([known], matrices, mean[None, None], *sides)) + constant) / 2
+        by_time = table.reshape(*y.shape[:2], -1)
+        return _forward_backward(by_time, initial[None], transition[None, None])[0]
 
     *point, weights = rest
     if not len(weights):

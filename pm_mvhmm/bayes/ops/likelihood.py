@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors
 
+from pm_mvhmm.bayes.emission import log_emissions
+from pm_mvhmm.bayes.forward import forward_logp
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.bayes.ops.determinants import symmetrised
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, add_product, scatter_to_gradient
@@ -27,14 +28,16 @@ from pm_mvhmm.emissions.distance import Factors, Means, factorise
 from pm_mvhmm.emissions.missing import measure
 from pm_mvhmm.emissions.moments import WeightedResiduals, weighted_moments
 from pm_mvhmm.markov.counts import chain_in_lanes
-from pm_mvhmm.markov.layout import table_length, table_positions
+from pm_mvhmm.markov.layout import table_length
 from pm_mvhmm.markov.scaled import Block, smooth_block
 from pm_mvhmm.model import mean as mean_part
 from pm_mvhmm.model.families.family import N_VALUES
 from pm_mvhmm.model.families.kernels import write_normal_log_densities
+from pm_mvhmm.model.families.normal import FAMILY
 
 # The second moments lose as many digits as the cells' variance inflation has.
 _MOST_INFLATION_FOR_MOMENTS = 1e5
+_MOST_PAIRS_FOR_A_CELL = 4  # of missing cells
 
 
 class Point(NamedTuple):
@@ -55,23 +58,23 @@ class Evaluated(NamedTuple):
     gradient: Point
 
 
-def in_table_order(y: np.ndarray) -> np.ndarray:
-    """Return the panel `y` in its own shape, but with its matrices in `markov.layout`'s order."""
-    ordered = np.empty(y.shape)
-    ordered.reshape(-1, *y.shape[2:])[table_positions(*y.shape[:2])] = y
-    return ordered
+def suits(y: np.ndarray) -> bool:
+    """Whether to take the panel `y` in one pass, which holds every gap's covariance at once."""
+    n_missing = np.isnan(y).sum(axis=(2, 3))
+    n_pairs = (n_missing[n_missing < y[0, 0].size] ** 2).sum()
+    return bool(n_pairs <= _MOST_PAIRS_FOR_A_CELL * y.size)
 
 
 @linked
 def evaluate(y: Array4, at: Point, weights: Array1, prior: mean_part.PseudoCounts) -> Evaluated:
-    """Evaluate `y`, which is `in_table_order`.
+    """Evaluate the panel `y`.
 
     The gradient is that of the units' log-likelihoods times their `weights`, plus the log `prior`.
     Without any weights it is left at 0.
     """
-    (n_units, n_times, n_rows, n_cols), n_states = y.shape, len(at.initial)
-    matrices = y.reshape((n_units * n_times, n_rows, n_cols))
-    cells, mean = pack_cells(matrices, table_length(len(matrices))), at.mean.reshape((n_states, -1))
+    (n_units, n_times, _, _), n_states = y.shape, len(at.initial)
+    cells = pack_cells(_in_table_order(y), table_length(n_units * n_times))
+    mean = at.mean.reshape((n_states, -1))
     factors = factorise(symmetrised(at.row_cov), symmetrised(at.col_cov))
     no_terms = np.empty((n_states, mean.shape[1], 0))
     means = Means(mean.reshape((n_states, -1, 1)), no_terms, np.empty(0, np.int64), mean[:0])
@@ -92,6 +95,20 @@ def evaluate(y: Array4, at: Point, weights: Array1, prior: mean_part.PseudoCount
         _write_emission_gradient(data, at, factors, mean, prior, gradient)
     log_prior = mean_part.log_prior(mean, factors, prior) if prior.weight else 0.0
     return Evaluated(by_unit, log_prior, gradient)
+
+
+@subroutine
+def _in_table_order(y: np.ndarray) -> np.ndarray:
+    n_units, n_times, n_rows, n_cols = y.shape
+    matrices, n = np.empty((n_units * n_times, n_rows, n_cols)), 0
+    for first in range(0, n_units, WIDTH):
+        for t in range(n_times):
+            for unit in range(first, first + WIDTH if first + WIDTH < n_units else n_units):
+                for p in range(n_rows):
+                    for r in range(n_cols):
+                        matrices[n, p, r] = y[unit, t, p, r]
+                n += 1
+    return matrices
 
 
 @subroutine
@@ -190,19 +207,16 @@ def _likelihood(
     shapes = (n_states, n_rows, n_cols), (n_states, n_rows, n_rows), (n_states, n_cols, n_cols)
     if (mean.shape, row_cov.shape, col_cov.shape) != shapes or 0 != len(weights) != n_units:
         raise ValueError("The data and the parameters differ in units, states, rows or columns.")
-    at, flat = (
-        Point(initial, transition, mean, row_cov, col_cov),
-        mean_part.PseudoCounts(0.0, weights),
-    )
-    by_unit, _, of = evaluate(y, at, weights, flat)
+    at = Point(initial, transition, mean, row_cov, col_cov)
+    by_unit, _, of = evaluate(y, at, weights, mean_part.PseudoCounts(0.0, np.empty(0)))
     return by_unit, of.initial, of.transition, of.mean, of.row_cov, of.col_cov
 
 
 class Likelihood(KernelOp):
     """Each unit's log-likelihood, and then the gradient of their sum times some weights.
 
-    The inputs are a constant panel `in_table_order`, a `Point`, and the (unit,) weights, which are
-    empty where the gradient is not wanted.
+    The inputs are a panel, a `Point`, and the (unit,) weights, which are empty where the gradient
+    is not wanted.
     """
 
     run = staticmethod(_likelihood)
@@ -213,10 +227,12 @@ class Likelihood(KernelOp):
         return [shapes[0][:1], *shapes[1:-1]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Apply the Op again, with the cotangent for weights."""
+        """Apply the Op again, with the cotangent for weights. A graph seldom uses that for `y`."""
         (weights,), (y, *at, unused) = first_cotangents(1, cotangents, outputs), inputs
-        gradient = self(y, *at, weights)[1:]
-        return [grad_not_implemented(self, 0, y), *gradient, pt.zeros_like(unused)]
+        initial, transition, mean, row_cov, col_cov = at
+        table = log_emissions(panel := y.copy(), mean[None], row_cov, col_cov, FAMILY, [])
+        d_y = pt.grad(None, panel, known_grads={forward_logp(table, initial, transition): weights})
+        return [d_y, *self(y, *at, weights)[1:], pt.zeros_like(unused)]
 
 
 @node_rewriter([Likelihood])
@@ -225,10 +241,9 @@ def _share_the_e_step(fgraph: FunctionGraph, node: Apply) -> Any:
     if node.inputs[-1].type.shape != (0,):
         return None
     for other, _ in fgraph.clients[node.inputs[1]]:
-        is_twin = (
-            other is not node and other.op == node.op and other.inputs[:-1] == node.inputs[:-1]
-        )
-        if is_twin and node.outputs[0] not in ancestors([other.inputs[-1]]):
+        if other is node or other.op != node.op or other.inputs[:-1] != node.inputs[:-1]:
+            continue
+        if node.outputs[0] not in ancestors([other.inputs[-1]]):
             return {node.outputs[0]: other.outputs[0]}
     return None
 

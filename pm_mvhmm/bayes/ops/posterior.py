@@ -27,7 +27,7 @@ def as_constants(blocks: list[Any]) -> np.ndarray:
     """Join the blocks, after a table of where each starts and of its shape.
 
     ============  ===========================================================================
-    `Y`           the panel `in_table_order`, (unit, time, cell)
+    `Y`           the panel, (unit, time, cell)
     `WHITENER`    the symmetric matrix that multiplies the coordinates first, `padded`; or empty
     `CHAIN`       `SimplexTransform`'s centre and basis, and the concentration; `initial` first
     `ROWS`        `CovarianceTransform`'s centre, basis, slopes, frame and scale; its gaps and

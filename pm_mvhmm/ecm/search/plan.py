@@ -66,8 +66,8 @@ def thorough_search(
 
     A neighbour that was not asked for stays in the result if it shows that one of them fell short.
     """
-    sweeps = _Sweeps(problem.pilot or problem, models, criterion)
-    sweeps.run(perform, on_pilot=problem.pilot is not None)
+    sweeps = _Sweeps(problem, models, criterion)
+    sweeps.run(perform)
     if not problem.prior.active:
         models = list(dict.fromkeys([*models, *sweeps.better_contained()]))
     records = {model: sweeps.records[model] for model in models}
@@ -127,7 +127,8 @@ class _Sweeps:
     """Random starts on a few models, whose results then spread to their neighbours."""
 
     def __init__(self, problem: Problem, wanted: list[Model], criterion: str) -> None:
-        self.problem, self.wanted, self.criterion = problem, wanted, criterion
+        self.problem, self.wanted, self.criterion = problem.pilot or problem, wanted, criterion
+        self.on_pilot = problem.pilot is not None
         self.seed_models = dict.fromkeys(self._seed_models())
         self.grid = Grid([*wanted, *self.seed_models], problem.shape)
         self.records = {model: ModelRecord() for model in self.grid.models}
@@ -145,14 +146,14 @@ class _Sweeps:
                 if not reason_infeasible(self.problem, model):
                     yield model
 
-    def run(self, perform: Performer, on_pilot: bool) -> None:
+    def run(self, perform: Performer) -> None:
         tasks = [
             Task(model, n_fresh=_SEED_STARTS if model.n_states > 1 else 1, effort=2)
             for model in self.seed_models
         ]
         n_seed_sweeps = 0 if self.problem.is_small else _SEED_SWEEPS
         for sweep in range(n_seed_sweeps + _MAX_SWEEPS):
-            tasks = [task._replace(on_pilot=on_pilot) for task in tasks]
+            tasks = [task._replace(on_pilot=self.on_pilot) for task in tasks]
             stage = f"Sweep {sweep}" if sweep else "Random starts"
             _perform_round(self.problem, self.records, perform, stage, tasks)
             # Sweeps stop when no model's neighbours have improved since its last restart.
@@ -173,11 +174,12 @@ class _Sweeps:
             level: sorted(own, key=scores.__getitem__) for level, own in self.grid.levels.items()
         }
         leaders, tasks = self._leaders(scores), []
-        limit = scores[leaders[0]] + _OUTSIDER_MARGIN if leaders else math.inf
+        # A model that is far behind on a pilot may still win on the whole panel.
+        has_outsiders = leaders and not (self.problem.is_small or self.on_pilot)
+        limit = scores[leaders[0]] + _OUTSIDER_MARGIN if has_outsiders else math.inf
         for model in models:
             record, best_of_level = self.records[model], ranked[level_of(model)][:_N_MERGING]
-            score = scores[model if record.best else best_of_level[0]]
-            is_outsider = score > limit and not self.problem.is_small
+            is_outsider = scores[model if record.best else best_of_level[0]] > limit
             others = [best_of_level[0], *self.grid.adjacent[model]]
             if not record.best:
                 level = self.grid.levels[level_of(model)]

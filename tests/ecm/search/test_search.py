@@ -10,6 +10,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import pm_mvhmm as mv
 from benchmarks.optima import n_out_of_order
+from pm_mvhmm.ecm.execution import rounds
 from pm_mvhmm.ecm.search import plan
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.model.parameters import Model
@@ -96,6 +97,14 @@ def test_haste_with_outsiders_leaves_them_converged_and_the_leaders_as_they_were
     gap, behind = hasty["bic"] - patient["bic"], patient["bic"] - patient["bic"].min()
     assert abs(gap[behind < 100]).max() < 0.01
     assert abs(gap[behind >= 100]).median() < 0.01
+
+
+def test_no_model_is_an_outsider_on_a_part_of_the_panel(monkeypatch):
+    efforts, perform = set(), rounds.perform
+    monkeypatch.setattr(rounds, "perform", lambda *a: efforts.add(a[-1].effort) or perform(*a))
+    y = mv.simulate(random_params(), 2000, 10, random_seed=0)["y"]
+    mv.select(y, 2, ["EII-II", "VVV-VV"], random_seed=0, progressbar=False)
+    assert min(efforts) == 1
 
 
 def test_runs_are_counted_at_the_optimum_that_they_reach():
