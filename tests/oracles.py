@@ -99,11 +99,11 @@ def scipy_log_densities(y, params):
 def _log_density(x, cov, state):
     mean = np.zeros(len(cov))
     if "nu" in state:
-        return stats.multivariate_t(mean, cov, df=state["nu"]).logpdf(x)
-    typical = stats.multivariate_normal(mean, cov).logpdf(x)
+        return stats.multivariate_t.logpdf(x, mean, cov, df=state["nu"])
+    typical = stats.multivariate_normal.logpdf(x, mean, cov)
     if "inflation" not in state:
         return typical
-    atypical = stats.multivariate_normal(mean, state["inflation"] * cov).logpdf(x)
+    atypical = stats.multivariate_normal.logpdf(x, mean, state["inflation"] * cov)
     share = state["typical_prob"]
     return np.logaddexp(np.log(share) + typical, np.log1p(-share) + atypical)
 

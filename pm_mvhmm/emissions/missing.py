@@ -125,8 +125,11 @@ def _write_means(cells: Cells, means: Means, factors: Factors, fill: np.ndarray)
     """
     missing, n_rows, n_cols = cells.missing, cells.n_rows, cells.n_cols
     residuals, slope = chunk_buffer(cells, 0), np.zeros(fill.shape)
+    places = np.empty((len(cells.values), 2), np.int64)  # Looking up is quicker than dividing.
+    for cell in range(len(places)):
+        places[cell, 0], places[cell, 1] = divmod(cell, n_cols)
     for k in range(len(fill)):
-        by_col = multiplier(factors.col_precision[k], False, n_rows)
+        rows, by_col = factors.row_precision[k], multiplier(factors.col_precision[k], False, n_rows)
         for start in range(0, cells.n_occasions, cells.chunk):
             first = missing.chunk_start[start // cells.chunk]
             stop, at = missing.chunk_start[start // cells.chunk + 1], -WIDTH
@@ -136,13 +139,13 @@ def _write_means(cells: Cells, means: Means, factors: Factors, fill: np.ndarray)
                 place = missing.cell[i], missing.occasion[i] - start
                 fill[k, i], residuals[place] = -residuals[place], 0.0
             for i in range(first, stop):
-                (p, r), n = divmod(missing.cell[i], n_cols), missing.occasion[i] - start
+                n, entry = missing.occasion[i] - start, 0.0
                 if n >= at + WIDTH:
-                    at = n - n % WIDTH
+                    at = n & -WIDTH
                     multiply(by_col, residuals, at, (n_cols, 1), n_rows)
-                entry = 0.0
+                p, lane = places[missing.cell[i], 0], places[missing.cell[i], 1] * WIDTH + n - at
                 for q in range(n_rows):
-                    entry += factors.row_precision[k, p, q] * by_col.product[q, r * WIDTH + n - at]
+                    entry += rows[p, q] * by_col.product[q, lane]
                 slope[k, i] = entry
     return slope
 
