@@ -1,8 +1,22 @@
 """What holds for every test."""
 
+import gc
+import os
+
 import pytest
 
 from pm_mvhmm.ecm import run
+
+
+def pytest_configure(config):
+    # PyMC, JAX and Numba leave millions of objects, which each full collection would scan.
+    gc.set_threshold(50_000, 20, 100)
+    # With a worker on every core, more threads for each fit would only fight over the GIL.
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"].removeprefix("gw"))
+        if worker["workercount"] == len(cores):
+            os.sched_setaffinity(0, [cores[number % len(cores)]])
 
 
 @pytest.fixture(autouse=True)

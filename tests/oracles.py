@@ -100,10 +100,15 @@ def _log_density(x, cov, state):
     mean = np.zeros(len(cov))
     if "nu" in state:
         return stats.multivariate_t.logpdf(x, mean, cov, df=state["nu"])
-    typical = stats.multivariate_normal.logpdf(x, mean, cov)
+
+    def normal(inflation):  # Given the plain matrix, SciPy would take several times as long.
+        factored = stats.Covariance.from_cholesky(np.linalg.cholesky(inflation * cov))
+        return stats.multivariate_normal.logpdf(x, mean, factored)
+
+    typical = normal(1.0)
     if "inflation" not in state:
         return typical
-    atypical = stats.multivariate_normal.logpdf(x, mean, state["inflation"] * cov)
+    atypical = normal(state["inflation"])
     share = state["typical_prob"]
     return np.logaddexp(np.log(share) + typical, np.log1p(-share) + atypical)
 
