@@ -76,7 +76,7 @@ def replications(structure: str, numbers: range) -> Iterator[dict[str, Any]]:
             idata = sample(mv.fit(y, N_STATES, structure, **options), number)
         draws = quantities({name: idata.posterior[name].values[0, ::THINNING] for name in names})
         truth = quantities({name: v[[number]] for name, v in zip(names, truths, strict=False)})
-        ranks = (draws < truth.iloc[0]).sum()
+        ranks = (draws < truth.iloc[0]).sum()[truth.any()]  # A structure's zeros have no rank.
         yield {"divergences": int(idata.sample_stats["diverging"].sum()), **ranks}
 
 
