@@ -117,7 +117,7 @@ def _hessian(size: int, constants: np.ndarray) -> Any:
     return (slopes + slopes.T) / 2
 
 
-def _inverse_root(curvature: np.ndarray) -> np.ndarray:
+def _inverse_root(curvature: Any) -> np.ndarray:
     """Return the symmetric root, which turns the axes least."""
     values, axes = np.linalg.eigh(curvature)
     return axes / np.sqrt(np.maximum(abs(values), _LEAST_CURVATURE)) @ axes.T

@@ -214,7 +214,7 @@ def _side_gradient(
                 of_cov[k, i, j] += of_log_trace * d_log_trace[k, i, j]
     one, gaps = np.empty(1), _block(constants, place + 5)[0]
     one[0] = 1.0
-    own = covariance_gradient(*side.inputs, of_cov, one)[0]
+    own = covariance_gradient(*side.inputs, of_cov, one)[0]  # type: ignore[call-arg]
     for i in range(len(own)):
         slope = math.exp(-_softplus(-x[side.first + i] - gaps[1, i])) if gaps[0, i] else 1.0
         gradient[side.first + i] = own[i] * slope + (1 - slope)
