@@ -69,7 +69,7 @@ def as_means(mean: np.ndarray, matrices: np.ndarray, length: int) -> Means:
 def chunk_buffer(cells: Cells, n_more: int) -> np.ndarray:
     """Return a buffer for a chunk's residuals, and `n_more` series after them.
 
-    Its rows are even in number, for 2×2 tiles, and are padded to avoid conflicts in the cache.
+    Its rows are even in number, for `add_products`, and padded to avoid conflicts in the cache.
     """
     n_rows, length, chunk = len(cells.values) + n_more, cells.values.shape[1], cells.chunk
     buffer = np.empty((n_rows + n_rows % 2, (length if length < chunk else chunk) + WIDTH))
