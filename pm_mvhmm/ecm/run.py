@@ -65,38 +65,9 @@ class Run(NamedTuple):
         return self.status in (CONVERGED, MAX_ITER)
 
 
-def run_ecm(
-    problem: Problem,
-    model: Model,
-    start: np.ndarray,
-    tol: float,
-    max_iter: int,
-    target: Target = _NO_TARGET,
-) -> Run:
-    """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
-    run, diagnostics = _Runner(problem, model, len(start)).run(start, tol, max_iter, target)
-    return _degenerate_if(run, variance_reason(model, diagnostics)) if run.is_sound else run
-
-
-def short_runs(
-    problem: Problem, model: Model, starts: list[np.ndarray], tol: float, n_iter: int
-) -> list[Run]:
-    """Take the first few steps from each start. It is too early to judge their variances."""
-    if not starts:
-        return []
-    runner = _Runner(problem, model, len(starts[0]))
-    return [runner.run(start, tol, n_iter, _NO_TARGET)[0] for start in starts]
-
-
-def resume(
-    problem: Problem, run: Run, tol: float, max_iter: int, target: Target = _NO_TARGET
-) -> Run:
-    """Carry on with `run`. Its iterations so far count towards `max_iter`."""
-    if len(run.trace) >= max_iter:
-        return rechecked(problem, run._replace(status=MAX_ITER)) if run.is_sound else run
-    onward = run_ecm(problem, run.model, run.vector, tol, max_iter - len(run.trace), target)
-    onward = onward._replace(trace=np.concatenate([run.trace, onward.trace]))
-    return _degenerate_if(onward, onward.reason or fall_reason(problem, onward.trace))
+def run_ecm(problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int) -> Run:
+    """Make a single run from the vector `start`."""
+    return Runner(problem, model).run(start, tol, max_iter)
 
 
 def rechecked(problem: Problem, run: Run) -> Run:
@@ -107,7 +78,7 @@ def rechecked(problem: Problem, run: Run) -> Run:
 
 def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
     """Take one E-step at `vector`."""
-    return _Runner(problem, model, len(vector)).run(vector, 0.0, 0, _NO_TARGET)[1]
+    return Runner(problem, model).diagnose(vector)
 
 
 def link_parts(problem: Problem, model: Model) -> None:
@@ -123,38 +94,60 @@ def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
 
-class _Runner:
-    """The records on which a model's runs work. Each run overwrites the last one's."""
+class Runner:
+    """Runs one model from any number of starts. Each run overwrites the last one's records."""
 
-    def __init__(self, problem: Problem, model: Model, n_values: int) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         link_parts(problem, model)
         self.problem, self.model = problem, model
-        self.params = vectors.view(problem, np.empty(n_values), model.n_states)
-        self.tables = Tables.zeros(model.n_states, len(problem.panel.cells.n_observed))
+        self._params = vectors.empty(problem, model.n_states, model.terms)
+        self._tables = Tables.zeros(model.n_states, len(problem.panel.cells.n_observed))
         structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
         by_term = np.empty((model.n_states, *series.shape))
         regressors = problem.regressors[: packed.n_series]
-        means = Means(self.params.mean[..., None], by_term, series.ravel(), regressors)
+        means = Means(self._params.mean[..., None], by_term, series.ravel(), regressors)
         of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
         family, panel, prior = compile_family(model.emission), problem.panel, problem.prior
-        self.spec = Specification(panel, structure, family, prior, packed, means, of_chain)
+        self._spec = Specification(panel, structure, family, prior, packed, means, of_chain)
 
-    def run(
-        self, start: np.ndarray, tol: float, max_iter: int, target: Target
-    ) -> tuple[Run, Diagnostics]:
-        problem, model, params, spec = self.problem, self.model, self.params, self.spec
+    def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
+        """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
+        run = self.begin(start, tol, max_iter, target)
+        if not run.is_sound:
+            return run
+        return _degenerate_if(run, variance_reason(self.model, self._diagnostics()))
+
+    def begin(self, start: np.ndarray, tol: float, n_iter: int, target: Target = _NO_TARGET) -> Run:
+        """Do as `run`, for so few steps that it is too early to judge the variances."""
+        problem, model, params = self.problem, self.model, self._params
         params.vector[:] = start
         if params.coefficients.size:
             slopes.share(params.coefficients, model.terms, problem.shape)
-        stopping = loop.Stopping(tol * problem.n_matrices, max_iter, *target, problem.interrupt)
-        end, trace, *scores, sizes = loop.iterate(spec, stopping, self.tables, params)
-        status, reason = _STATUS[end], ""
+        stopping = loop.Stopping(tol * problem.n_matrices, n_iter, *target, problem.interrupt)
+        end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
+            self._spec, stopping, self._tables, params
+        )
+        status, reason, vector = _STATUS[end], "", params.vector.copy()
         if status == DEGENERATE:
             reason = collapse_reason(sizes)
         elif len(trace):
             reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
-        objective, log_likelihood, entropy = scores
-        vector, has_lags = params.vector.copy(), model.terms.lags > 0
         run = Run(model, status, "", objective, log_likelihood, entropy, vector, sizes, trace)
-        at_end = Diagnostics(problem, params, self.tables.probs, spec.means, has_lags, spec.logits)
-        return _degenerate_if(run, reason), at_end
+        return _degenerate_if(run, reason)
+
+    def resume(self, run: Run, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
+        """Carry on with `run`. Its iterations so far count towards `max_iter`."""
+        if len(run.trace) >= max_iter:
+            return rechecked(self.problem, run._replace(status=MAX_ITER)) if run.is_sound else run
+        onward = self.run(run.vector, tol, max_iter - len(run.trace), target)
+        onward = onward._replace(trace=np.concatenate([run.trace, onward.trace]))
+        return _degenerate_if(onward, onward.reason or fall_reason(self.problem, onward.trace))
+
+    def diagnose(self, vector: np.ndarray) -> Diagnostics:
+        """Take one E-step at `vector`. The result holds until the next run."""
+        self.begin(vector, 0.0, 0)
+        return self._diagnostics()
+
+    def _diagnostics(self) -> Diagnostics:
+        spec, probs, has_lags = self._spec, self._tables.probs, self.model.terms.lags > 0
+        return Diagnostics(self.problem, self._params, probs, spec.means, has_lags, spec.logits)

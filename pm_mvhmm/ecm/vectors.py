@@ -43,22 +43,29 @@ def _layout(
 
 
 def view(problem: Problem, vector: np.ndarray, n_states: int) -> EigenParameters:
-    """Name the blocks of `vector`. Writing to them changes it."""
-    layout = _layout(n_states, *problem.sizes)
-    blocks = {name: vector[place].reshape(shape) for name, (place, shape) in layout.items()}
-    eigen = Eigen(*map(blocks.pop, Eigen._fields))
-    blocks["coefficients"] = vector[layout[_SIGNED[-1]][0].stop :].reshape(n_states, -1)
+    """Name the blocks of `vector`, or of each in a stack. Writing to them changes it."""
+    layout, stack = _layout(n_states, *problem.sizes), vector.shape[:-1]
+    blocks = {name: vector[..., at].reshape(stack + shape) for name, (at, shape) in layout.items()}
+    eigen, rest = Eigen(*map(blocks.pop, Eigen._fields)), vector[..., layout[_SIGNED[-1]][0].stop :]
+    blocks["coefficients"] = rest.reshape(*stack, n_states, -1)
     return EigenParameters(vector, layout[_SIGNED[0]][0].start, covariance=eigen, **blocks)
+
+
+def empty(problem: Problem, n_states: int, terms: Terms) -> EigenParameters:
+    """Return room for a model's parameters."""
+    length = _layout(n_states, *problem.sizes)[_SIGNED[-1]][0].stop
+    length += n_states * slopes.n_coefficients(terms, problem.shape) if terms.has_regression else 0
+    return view(problem, np.empty(length), n_states)
 
 
 def blank(
     problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
 ) -> EigenParameters:
     """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
-    vector = np.ones(_layout(n_states, *problem.sizes)[_SIGNED[-1]][0].stop)
+    params = empty(problem, n_states, terms)
+    params.vector.fill(1)
     if terms.has_regression:
-        vector = np.append(vector, slopes.as_coefficients({}, terms, (n_states, *problem.shape)))
-    params = view(problem, vector, n_states)
+        params.coefficients[:] = slopes.as_coefficients({}, terms, (n_states, *problem.shape))
     params.initial[:] = params.transition[:] = 1 / n_states
     params.family[:] = FAMILIES[emission].packed({}, n_states)
     params.mean[:] = params.initial_slope[:] = params.transition_slope[:] = 0
@@ -72,6 +79,13 @@ def with_states(
     """Return some of the `n_states` states of the vector `source`. The chain is not normalised."""
     states = tuple(states)
     return view(problem, source[_places(states, n_states, problem.sizes, len(source))], len(states))
+
+
+def with_each_repeated(problem: Problem, source: np.ndarray, n_states: int) -> EigenParameters:
+    """Return a stack whose k-th vector has the states of `source`, and then state k again."""
+    states, layout = range(n_states), (n_states, problem.sizes, len(source))
+    places = np.array([_places((*states, k), *layout) for k in states])
+    return view(problem, source[places], n_states + 1)
 
 
 @lru_cache(maxsize=256)

@@ -30,20 +30,16 @@ def starts_from(
 ) -> Iterator[np.ndarray]:
     """Yield starts for `model`, from a `source` with as many states, one fewer or one more."""
     size, n_states = source.model.n_states, model.n_states
-    source = source._replace(
-        vector=vectors.with_terms(problem, source.vector, source.model, model.terms)
-    )
+    vector = vectors.with_terms(problem, source.vector, source.model, model.terms)
     if size == n_states:
-        yield loosened(vectors.with_states(problem, source.vector, size, range(size)))
+        yield loosened(vectors.view(problem, vector.copy(), size))
     elif size < n_states:
-        roots = _roots(vectors.view(problem, source.vector, size).covariance)
         for repeat in range(n_repeats):
-            for state in range(size):
-                yield _split(problem, source, roots, state, rng, along_widest=repeat == 0)
+            yield from _splits(problem, vector, size, rng, along_widest=repeat == 0)
     else:
-        params = vectors.view(problem, source.vector, size)
+        params = vectors.view(problem, vector, size)
         for pair in _close_pairs(params):
-            yield _merge(problem, source, params, *pair)
+            yield _merge(problem, params, source.sizes, *pair)
 
 
 def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
@@ -90,40 +86,39 @@ def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and allow every transition: ECM never leaves a probability of 0."""
     # A slope that has run away rules out moves too. Each column is scaled whole, to stay shared.
     if params.initial_slope.size or params.transition_slope.size:
-        for slopes in (*params.initial_slope, *params.transition_slope):
-            slopes *= (1 - weight) * _STEEPEST / max(abs(slopes).max(), _STEEPEST)
-    for probs in (params.initial[None], params.transition):
-        probs += weight / len(params.initial)
-        probs /= probs.sum(axis=1, keepdims=True)
+        for slopes, axes in ((params.initial_slope, (-1,)), (params.transition_slope, (-2, -1))):
+            steepest = abs(slopes).max(axis=axes, initial=_STEEPEST, keepdims=True)
+            slopes *= (1 - weight) * _STEEPEST / steepest
+    for probs in (params.initial, params.transition):
+        probs += weight / probs.shape[-1]
+        probs /= probs.sum(axis=-1, keepdims=True)
     return params.vector
 
 
-def _split(
-    problem: Problem,
-    source: Run,
-    roots: tuple[np.ndarray, np.ndarray],
-    state: int,
-    rng: np.random.Generator,
-    along_widest: bool,
+def _splits(
+    problem: Problem, source: np.ndarray, size: int, rng: np.random.Generator, along_widest: bool
 ) -> np.ndarray:
-    size = source.model.n_states
-    halves = np.array([state, size])
-    params = vectors.with_states(problem, source.vector, size, [*range(size), state])
-    eigen, (row_roots, col_roots) = params.covariance, roots
-    white = rng.normal(size=problem.shape)
+    """Return a stack of starts. The k-th splits state k, and has its second half last."""
+    old = vectors.view(problem, source, size)
+    eigen, (row_roots, col_roots) = old.covariance, _roots(old.covariance)
+    white = rng.normal(size=(size, *problem.shape))
     if along_widest:
-        white *= np.outer(eigen.row_shape[state], eigen.col_shape[state])
-    white *= _SPLIT_DISTANCE * np.sqrt(eigen.volume[state]) / np.linalg.norm(white)
-    step = (row_roots[state] @ white @ col_roots[state].T).ravel()
-    params.mean[halves] += [step, -step]
-    if params.coefficients.size and not along_widest:
-        step = _SPLIT_SLOPES * slope_steps(params, rng)[state]
-        params.coefficients[halves] += [step, -step]
-    eigen.volume[halves] *= [_SPLIT_VOLUME, 1 / _SPLIT_VOLUME]
-    params.initial[halves] /= 2
-    params.transition[:, halves] /= 2
-    params.transition[halves, halves] *= 2 * _SPLIT_STAYING
-    params.transition[halves, halves[::-1]] *= 2 * (1 - _SPLIT_STAYING)
+        white *= eigen.row_shape[:, :, None] * eigen.col_shape[:, None]
+    white *= _SPLIT_DISTANCE * np.sqrt(eigen.volume / (white**2).sum(axis=(1, 2)))[:, None, None]
+
+    params = vectors.with_each_repeated(problem, source, size)
+    start, signs = np.arange(size)[:, None], np.array([1, -1])
+    halves = np.column_stack([start, np.full(size, size)])
+    steps = (row_roots @ white @ col_roots.mT).reshape(size, 1, -1)
+    params.mean[start, halves] += signs[:, None] * steps
+    if old.coefficients.size and not along_widest:
+        steps = _SPLIT_SLOPES * slope_steps(old, rng)[:, None]
+        params.coefficients[start, halves] += signs[:, None] * steps
+    params.covariance.volume[start, halves] *= _SPLIT_VOLUME**signs
+    params.initial[start, halves] /= 2
+    params.transition[start, :, halves] /= 2
+    params.transition[start, halves, halves] *= 2 * _SPLIT_STAYING
+    params.transition[start, halves, halves[:, ::-1]] *= 2 * (1 - _SPLIT_STAYING)
     return loosened(params)
 
 
@@ -142,12 +137,11 @@ def _close_pairs(params: EigenParameters) -> list[tuple[int, int]]:
 
 
 def _merge(
-    problem: Problem, source: Run, old: EigenParameters, first: int, second: int
+    problem: Problem, old: EigenParameters, sizes: np.ndarray, first: int, second: int
 ) -> np.ndarray:
-    sizes = source.sizes
     kept, dropped = (first, second) if sizes[first] >= sizes[second] else (second, first)
     others = [state for state in range(len(sizes)) if state not in (kept, dropped)]
-    params = vectors.with_states(problem, source.vector, len(sizes), [kept, *others])
+    params = vectors.with_states(problem, old.vector, len(sizes), [kept, *others])
     weights = sizes[[kept, dropped]] + 1e-9
     params.mean[0] = weights @ old.mean[[kept, dropped]] / weights.sum()
     params.initial[0] += old.initial[dropped]

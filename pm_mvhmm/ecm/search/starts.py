@@ -8,7 +8,7 @@ import numpy as np
 
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, diagnose, short_runs
+from pm_mvhmm.ecm.run import Run, Runner, diagnose
 from pm_mvhmm.ecm.search.split_merge import slope_steps
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
@@ -73,7 +73,7 @@ def _pooled(problem: Problem, model: Model) -> Run:
     """Return a rough fit of one state. Where that is singular, the run leaves it spherical."""
     one = model._replace(n_states=1, structure="EEE-EE")
     start = vectors.blank(problem, 1, one.emission, one.terms).vector
-    return short_runs(problem, one, [start], 0.0, 3)[0]
+    return Runner(problem, one).begin(start, 0.0, 3)
 
 
 def clustered_starts(

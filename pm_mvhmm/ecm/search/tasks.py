@@ -10,7 +10,7 @@ import numpy as np
 
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, Target, resume, run_ecm, short_runs
+from pm_mvhmm.ecm.run import Run, Runner, Target, run_ecm
 from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_logits
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
@@ -42,9 +42,19 @@ class Task(NamedTuple):
     n_fresh: int = 0  # random starts
     sources: tuple[Run, ...] = ()  # results to make starts from
     exact: tuple[np.ndarray, ...] = ()  # vectors to start from as they are
-    effort: int = 1  # runs to finish from each group, and splits of each state; 0 is 1 in haste
+    effort: int = 1  # `n_repeats`, or 0 for one in haste
     short_runs_only: bool = False  # the paper's short-EM: just one iteration from each start
     on_pilot: bool = False
+
+    @property
+    def patience(self) -> _Patience:
+        """How long its runs go on."""
+        return _PATIENT if self.effort else _HASTY
+
+    @property
+    def n_repeats(self) -> int:
+        """The number of runs to finish from each group, and of splits of each state."""
+        return max(self.effort, 1)
 
     def part_of(self, problem: Problem) -> Problem:
         """Return what the task works on: `problem`, or its pilot."""
@@ -82,22 +92,20 @@ def perform(settings: Settings, round_number: int, problem: Problem, task: Task)
 def _best_short_run(problem: Problem, task: Task, rng: np.random.Generator) -> Outcome:
     kinds = (fresh_starts, clustered_starts)
     starts = [s for kind in kinds for s in kind(problem, task.model, task.n_fresh // 2, rng)]
-    return Outcome(_ranked_short_runs(problem, task.model, starts, 1)[0], len(starts), ())
+    return Outcome(_ranked_short_runs(Runner(problem, task.model), starts, 1)[0], len(starts), ())
 
 
 def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list[np.ndarray]]:
     """Return the starts of a task, with those of one origin together."""
-    groups, n_repeats = [[start] for start in task.exact], max(task.effort, 1)
+    groups = [[start] for start in task.exact]
     for source in task.sources:
-        groups.append(list(starts_from(problem, source, task.model, n_repeats, rng)))
+        groups.append(list(starts_from(problem, source, task.model, task.n_repeats, rng)))
     return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
 
 
-def _ranked_short_runs(
-    problem: Problem, model: Model, starts: list[np.ndarray], n_iter: int
-) -> list[Run]:
+def _ranked_short_runs(runner: Runner, starts: list[np.ndarray], n_iter: int) -> list[Run]:
     """Run each start briefly, and put the most promising first."""
-    runs = short_runs(problem, model, starts, _PATIENT.tol, n_iter)
+    runs = [runner.begin(start, _PATIENT.tol, n_iter) for start in starts]
     return sorted(runs, key=lambda run: (not run.is_sound, -run.objective))
 
 
@@ -106,7 +114,7 @@ class _Multistart:
 
     def __init__(self, problem: Problem, settings: Settings, task: Task) -> None:
         self.problem, self.settings, self.task = problem, settings, task
-        self.patience = _PATIENT if task.effort else _HASTY
+        self.runner = Runner(problem, task.model)
         self.finished: list[Run] = []
         self.best: Run | None = None
 
@@ -133,23 +141,24 @@ class _Multistart:
         if not sound or self.problem.prior.active:  # A prior leaves no move separated.
             return 0
         first = max(sound, key=lambda run: run.objective)
-        count = _CHAIN_RESTARTS * max(self.task.effort - 1, 0)
+        count = _CHAIN_RESTARTS * (self.task.n_repeats - 1)
         for _ in range(count):
             self._start(with_random_logits(self.problem, self.best or first, rng))
         return count
 
     def _limits(self) -> tuple[float, int, Target]:
-        _, tol, horizon, window = self.patience
+        _, tol, horizon, window = self.task.patience
         target = Target((self.best or self.task).objective - SAME_OPTIMUM, horizon, window)
         return max(tol, self.settings.tol), self.settings.max_iter, target
 
     def _start(self, start: np.ndarray) -> None:
-        self._record(run_ecm(self.problem, self.task.model, start, *self._limits()))
+        self._record(self.runner.run(start, *self._limits()))
 
     def _finish_best_of(self, group: list[np.ndarray]) -> None:
-        n_iter, n_wanted = min(self.patience.n_short, self.settings.max_iter), self.task.effort or 1
-        for candidate in _ranked_short_runs(self.problem, self.task.model, group, n_iter):
-            self._record(resume(self.problem, candidate, *self._limits()))
+        n_iter = min(self.task.patience.n_short, self.settings.max_iter)
+        n_wanted = self.task.n_repeats
+        for candidate in _ranked_short_runs(self.runner, group, n_iter):
+            self._record(self.runner.resume(candidate, *self._limits()))
             n_wanted -= self.finished[-1].status != DEGENERATE  # A degenerate run does not count.
             if n_wanted == 0:
                 return
@@ -165,8 +174,8 @@ class _Multistart:
         self.finished.sort(key=lambda run: -run.objective)
         for place, run in enumerate(self.finished):
             if run.is_sound and run.objective > self.task.objective:
-                if tol < self.patience.tol:
-                    run = self.finished[place] = resume(self.problem, run, tol, max_iter)
+                if tol < self.task.patience.tol:
+                    run = self.finished[place] = self.runner.resume(run, tol, max_iter)
                 if run.is_sound:
                     return run
         return None

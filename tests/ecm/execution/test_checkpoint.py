@@ -21,7 +21,7 @@ import pm_mvhmm as mv
 from benchmarks.dirty_data import dirty_panel
 from pm_mvhmm.ecm import run
 from pm_mvhmm.ecm.execution import checkpoint
-from pm_mvhmm.ecm.search import tasks
+from pm_mvhmm.ecm.run import Runner
 from tests.ecm.execution.selections import Inline, Y, assert_same, select
 from tests.models import DATA
 from tests.oracles import scipy_log_likelihood
@@ -31,15 +31,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
 
 @pytest.mark.parametrize("error", [MemoryError, EOFError, RuntimeError, np.linalg.LinAlgError])
 def test_a_workers_error_is_no_result_and_is_not_kept(monkeypatch, tmp_path, error):
-    run_ecm = tasks.run_ecm
+    run = Runner.run
 
-    def faulty(problem, model, *args):
-        if model[:2] == (2, "VVE-EE"):
+    def faulty(runner, *args):
+        if runner.model[:2] == (2, "VVE-EE"):
             raise error("planted")
-        return run_ecm(problem, model, *args)
+        return run(runner, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "run_ecm", faulty)
+        patch.setattr(Runner, "run", faulty)
         with pytest.raises(error, match="planted"):
             select(checkpoint=tmp_path / "work")
     assert_same(select(checkpoint=tmp_path / "work"))
