@@ -60,17 +60,22 @@ def sample(sampler: str, structure: str = "VEV-EE") -> Figures:
 def grid() -> Figures:
     """Time the default search over 980 models, without compiling."""
     y = peers.italy_like()
-    mv.fit(y, 1).state_probs()
+    _compile(y)
     return _selection(lambda: mv.select(y, range(1, 11), random_seed=0, progressbar=False))
 
 
 def lags(path: str) -> Figures:
     """Time a selection over no lag and one, at 1 to 4 states, without compiling."""
     y = peers.read_transformed(Path(path))
-    mv.fit(y, 1, lags=1).state_probs()
+    _compile(y, lags=1)
     return _selection(
         lambda: mv.select(y, range(1, 5), lags=[0, 1], random_seed=0, progressbar=False)
     )
+
+
+def _compile(y: xr.DataArray, **terms: int) -> None:
+    mv.fit(y, 1, **terms).state_probs()
+    mv.fit(y[:20].round(), 2, random_seed=0, **terms)  # Tied values have a kernel of their own.
 
 
 def _selection(select: Callable[[], mv.Selection]) -> Figures:

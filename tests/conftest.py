@@ -19,6 +19,10 @@ def pytest_configure(config):
             os.sched_setaffinity(0, [cores[number % len(cores)]])
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def no_objective_falls(monkeypatch):
     """Fail a test in which any run of ECM falls, even one that a search then drops."""

@@ -85,30 +85,38 @@ def scipy_log_densities(y, params):
     errors = np.asarray(y, dtype=float)[:, -means.shape[1] :, None] - means
     errors = errors.reshape(*means.shape[:3], -1)
     observed, table = ~np.isnan(errors[:, :, 0]), np.zeros(means.shape[:3])
+    counts = observed.sum(axis=-1)
     for k in range(table.shape[-1]):
         state = {n: v.to_numpy()[k] for n, v in params.data_vars.items() if v.dims[0] == "state"}
         cov = np.kron(state["row_cov"], state["col_cov"])
-        for seen in np.unique(observed[observed.any(axis=-1)], axis=0):
-            alike = (observed == seen).all(axis=-1)
-            table[alike, k] = _log_density(
-                errors[alike, k][:, seen], cov[np.ix_(seen, seen)], state
-            )
+        # Whitened, all matrices with as many observed cells take one call of SciPy.
+        for count in np.unique(counts[counts > 0]):
+            alike = counts == count
+            seen = np.nonzero(observed[alike])[1].reshape(-1, count)
+            x = np.take_along_axis(errors[alike, k], seen, axis=1)
+            white, log_jacobian = _whitened(x, cov, seen)
+            table[alike, k] = _spherical_log_density(white, state) + log_jacobian
     return table
 
 
-def _log_density(x, cov, state):
-    mean = np.zeros(len(cov))
+def _whitened(x, cov, seen):
+    """Whiten each row of `x`, whose covariance is that of its own `seen` cells."""
+    if (seen == seen[0]).all():
+        roots = np.linalg.cholesky(cov[np.ix_(seen[0], seen[0])])
+        white = np.linalg.solve(roots, x.T).T
+    else:
+        roots = np.linalg.cholesky(cov[seen[:, :, None], seen[:, None]])
+        white = np.linalg.solve(roots, x[..., None])[..., 0]
+    return white, -np.log(roots.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def _spherical_log_density(white, state):
     if "nu" in state:
-        return stats.multivariate_t.logpdf(x, mean, cov, df=state["nu"])
-
-    def normal(inflation):  # Given the plain matrix, SciPy would take several times as long.
-        factored = stats.Covariance.from_cholesky(np.linalg.cholesky(inflation * cov))
-        return stats.multivariate_normal.logpdf(x, mean, factored)
-
-    typical = normal(1.0)
+        return stats.multivariate_t.logpdf(white, np.zeros(white.shape[1]), df=state["nu"])
     if "inflation" not in state:
-        return typical
-    atypical = normal(state["inflation"])
+        return stats.norm.logpdf(white).sum(axis=-1)
+    scales = np.sqrt([1, state["inflation"]])[:, None, None]
+    typical, atypical = stats.norm.logpdf(white, scale=scales).sum(axis=-1)
     share = state["typical_prob"]
     return np.logaddexp(np.log(share) + typical, np.log1p(-share) + atypical)
 

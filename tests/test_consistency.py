@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -34,6 +33,7 @@ from tests.oracles import (
     scipy_log_densities,
     scipy_log_likelihood,
 )
+from tests.short_chains import without_compiling  # noqa: F401 (a fixture)
 
 
 class Case(NamedTuple):
@@ -213,12 +213,6 @@ def centred_like(reference, params):
 def assert_never_falls(trace):
     assert len(trace) > 1
     assert np.diff(trace).min() >= -ROUNDING * abs(trace[-1])
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _without_compiling():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 @pytest.fixture(

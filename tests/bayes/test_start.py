@@ -134,5 +134,6 @@ def test_the_example_with_covariates_is_the_same_model_in_any_units():
     gradients = []
     for panel in (y, 5 + y / 100):
         model = freeze_dims_and_data(covariates.build(panel, shock))
-        gradients.append(model.compile_dlogp()(model.initial_point()))
+        with pytensor.config.change_flags(cxx=""):
+            gradients.append(model.compile_dlogp()(model.initial_point()))
     assert_allclose(*gradients, atol=1e-8, equal_nan=False)

@@ -97,16 +97,16 @@ def test_every_layout_of_blocks_has_the_textbook_likelihood(named, shape):
 
 
 @pytest.mark.parametrize("prior", [None, mv.Prior()], ids=["no prior", "prior"])
-@pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e6)])
-def test_a_covariates_units_and_origin_do_not_matter(factor, shift, prior):
+def test_a_covariates_units_and_origin_do_not_matter(prior):
     reference = next(each for each in R_FITS if each["n_parameters"] == 39)
     y, arguments = panel_of(reference), arguments_of(reference) | OPTIONS | {"prior": prior}
     fit = mv.fit(y, **arguments)
-    other = mv.fit(y.assign_coords(x=y["x"] * factor + shift), **arguments)
-    assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4)
-    assert other.status == "converged"
-    slopes = (each.params["transition_slope"].to_numpy()[0] for each in (other, fit))
-    assert_allclose(factor * next(slopes), next(slopes), atol=1e-3)
+    for factor, shift in [(1e6, 0), (1e-6, 0), (1, 1e6)]:
+        other = mv.fit(y.assign_coords(x=y["x"] * factor + shift), **arguments)
+        assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-4), factor
+        assert other.status == "converged"
+        slopes = (each.params["transition_slope"].to_numpy()[0] for each in (other, fit))
+        assert_allclose(factor * next(slopes), next(slopes), atol=1e-3)
 
 
 def test_a_large_panel_is_explored_in_windows_that_keep_their_covariates():

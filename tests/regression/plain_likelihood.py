@@ -25,7 +25,8 @@ def lag_terms(free, past):
     if "lag_slope" in free:
         return np.einsum("klpr,itlpr->itkpr", free["lag_slope"], past)
     if "row_lag" in free:
-        return (free["row_lag"] @ past[:, :, None] @ free["col_lag"].mT).sum(axis=3)
+        slopes = np.einsum("klpq,klrs->lqskpr", free["row_lag"], free["col_lag"])
+        return np.tensordot(past, slopes, 3)
     return 0.0
 
 
@@ -80,13 +81,15 @@ class PlainLikelihood:
         errors = (self.now[:, :, None] - mean).reshape(*mean.shape[:3], -1)
         errors = np.where(self.scored[:, :, None], errors, 0.0)
 
-        roots = np.array(list(map(np.kron, free["row_cov"], free["col_cov"])))
+        roots = np.einsum("kpq,krs->kprqs", free["row_cov"], free["col_cov"])
+        roots = roots.reshape(len(roots), errors.shape[-1], -1)
         # A cell that is not scored gets an error of 0 and a variance of 1, and so drops out.
         both = self.patterns[:, None, :, None] & self.patterns[:, None, None, :]
         covariances = np.where(both, roots @ roots.mT, np.eye(roots.shape[1]))
-        precisions = np.linalg.inv(covariances)[self.pattern_at]
-        log_det = np.linalg.slogdet(covariances)[1][self.pattern_at]
-        distance = np.einsum("itka,itkab,itkb->itk", errors, precisions, errors)
+        factors = np.linalg.cholesky(covariances)
+        log_det = 2 * np.log(factors.diagonal(axis1=2, axis2=3)).sum(axis=2)[self.pattern_at]
+        white = np.einsum("itkab,itkb->itka", np.linalg.inv(factors)[self.pattern_at], errors)
+        distance = np.einsum("itka,itka->itk", white, white)
         size = self.scored.sum(axis=2, keepdims=True)
         if "nu" not in free:
             return -(size * np.log(2 * np.pi) + log_det + distance) / 2

@@ -26,14 +26,16 @@ def fit(y, n_states=2, **options):
 
 
 @pytest.mark.parametrize("prior", [None, mv.Prior()])
-@pytest.mark.parametrize(("origin", "unit"), [(1e6, 1.0), (0.0, 1e6), (3e-7, 1e-9), (5.0, -2.0)])
-def test_a_covariates_origin_and_unit_change_only_its_slope(y, origin, unit, prior):
-    options = {"lags": 1, "covariates": {"income": ["state", "row", "col"], "share": ["row"]}}
-    moved = y.assign_coords({name: origin + unit * y[name] for name in options["covariates"]})
-    before, after = (fit(each, prior=prior, tol=1e-13, **options) for each in (y, moved))
-    assert_allclose(after.log_likelihood, before.log_likelihood, atol=1e-4)
-    for name, values in before.params.items():
-        assert_allclose(after.params[name] * (unit if name == "slope" else 1), values, atol=1e-4)
+def test_a_covariates_origin_and_unit_change_only_its_slope(y, prior):
+    slopes = {"income": ["state", "row", "col"], "share": ["row"]}
+    options = {"lags": 1, "covariates": slopes, "prior": prior, "tol": 1e-13}
+    before = fit(y, **options)
+    for origin, unit in [(1e6, 1.0), (0.0, 1e6), (3e-7, 1e-9), (5.0, -2.0)]:
+        after = fit(y.assign_coords({name: origin + unit * y[name] for name in slopes}), **options)
+        assert_allclose(after.log_likelihood, before.log_likelihood, atol=1e-4)
+        for name, values in before.params.items():
+            found = after.params[name] * (unit if name == "slope" else 1)
+            assert_allclose(found, values, atol=1e-4, err_msg=f"{name} in units of {unit}")
 
 
 @pytest.mark.parametrize("lag_form", ["cell", "matrix"])
