@@ -14,7 +14,6 @@ import pytest
 from matplotlib import pyplot as plt
 
 import pm_mvhmm as mv
-from pm_mvhmm.results.resampling import refits
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -27,10 +26,9 @@ PAGES = {
 
 @pytest.fixture(autouse=True)
 def reader(monkeypatch, tmp_path):
-    """Work in an empty folder, without a screen, and with few draws that compile nothing."""
+    """Work in an empty folder, without a screen, and with short chains that compile nothing."""
     plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(refits, "DEFAULT_DRAWS", 100)
     sample = pm.sample
     short = {"draws": 30, "tune": 10, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
     short |= {"max_treedepth": 2, "early_max_treedepth": 2}

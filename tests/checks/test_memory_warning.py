@@ -73,7 +73,6 @@ def test_a_later_part_keeps_its_regressors_and_needs_no_initial_covariate(monkey
     baseline[:, :2] = np.tile(["a", "b"], 6)[:, None]
     y = y.assign_coords(baseline=(("unit", "time"), baseline))
     terms = {"covariates": ["x"], "transition_covariates": ["x"], "prior": mv.Prior()}
-    terms["search"] = "paper"
     assert select(y, lags=1, initial_covariates=["baseline"], **terms).best.lags == 1
     with pytest.warns(UserWarning, match="strong memory"):
         select(y, initial_covariates=["baseline"], **terms)
