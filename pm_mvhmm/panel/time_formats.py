@@ -37,11 +37,11 @@ class AmbiguousDate(NamedTuple):
     month_first: pd.Timestamp | None
 
 
-_MONTHS = [
+MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 ]
-_NAME = rf"(?P<month>{'|'.join(f'{name}|{name[:3]}' for name in _MONTHS)}|sept)\.?"
+_NAME = rf"(?P<month>{'|'.join(f'{name}|{name[:3]}' for name in MONTHS)}|sept)\.?"
 _YEAR = r"(?P<year>[12]\d{3})"
 _ANY_YEAR = r"(?P<year>[12]\d{3}|\d\d)"
 _MONTH = r"(?P<month>\d\d?)"
@@ -80,7 +80,7 @@ def _year(match: re.Match[str]) -> int:
 
 def _month_number(text: str) -> int:
     if not text.isdigit():
-        return [name[:3] for name in _MONTHS].index(text[:3].lower()) + 1
+        return [name[:3] for name in MONTHS].index(text[:3].lower()) + 1
     if not 1 <= int(text) <= 12:
         raise calendar.IllegalMonthError(int(text))
     return int(text)
@@ -151,18 +151,18 @@ _FORMATS: list[tuple[str, Kind, Callable[[re.Match[str]], Any]]] = [
     (r"(?P<prefix>[^\W\d]\D*)(?P<n>\d{1,9})", Kind.NUMBERED, _numbered),
 ]
 
-_RECENT_YEAR = r"((?:18|19|20)\d\d)"
+RECENT_YEAR = r"((?:18|19|20)\d\d)"
 _PADDED_MONTH = r"(0[1-9]|1[0-2])"
 # Read as numbers, these times would be out of order or unevenly spaced. Each has its usual form.
 _LIKE_NUMBERS = {
-    rf"{_RECENT_YEAR}{_PADDED_MONTH}([0-3]\d)": r"\1-\2-\3",
-    rf"([0-3]?\d)([0-3]\d){_RECENT_YEAR}": r"\1-\2-\3",
-    rf"{_RECENT_YEAR}\.?{_PADDED_MONTH}": r"\1-\2",
-    rf"(0?[1-9]|1[0-2])\.?{_RECENT_YEAR}": r"\1-\2",
+    rf"{RECENT_YEAR}{_PADDED_MONTH}([0-3]\d)": r"\1-\2-\3",
+    rf"([0-3]?\d)([0-3]\d){RECENT_YEAR}": r"\1-\2-\3",
+    rf"{RECENT_YEAR}\.?{_PADDED_MONTH}": r"\1-\2",
+    rf"(0?[1-9]|1[0-2])\.?{RECENT_YEAR}": r"\1-\2",
     r"(1(?=.[89])|2(?=.0))[,.' ](\d{3})": r"\1\2",
 }
 # In times such as 2003.1, the largest suffix tells half-years, quarters and months apart.
-_PART_OF_YEAR = rf"{_RECENT_YEAR}\.?([1-9]|1[0-2])"
+_PART_OF_YEAR = rf"{RECENT_YEAR}\.?([1-9]|1[0-2])"
 _PART_LETTERS = {2: "S", 4: "Q", 12: "M"}
 _SCHOOL_YEAR = r"(\d{4})[-/](\d\d)"
 

@@ -35,17 +35,28 @@ def require_memory(n_bytes: float, work: str, remedy: str = "") -> None:
     available = available_memory()
     if n_bytes > available:
         raise MemoryError(
-            f"{work} needs about {_format_size(n_bytes)} of memory, "
-            f"but only {_format_size(available)} is available (to override that figure, set the "
+            f"{work} needs about {format_size(n_bytes)} of memory, "
+            f"but only {format_size(available)} is available (to override that figure, set the "
             f"environment variable {_OVERRIDE} to a number of gigabytes). {remedy}".rstrip()
         )
 
 
 def available_memory() -> float:
-    """Return the bytes that this process may still allocate, within any container's limit."""
+    """Return the bytes that this process may still allocate, within any limit set on it."""
     if stated := os.environ.get(_OVERRIDE):
         return _stated_bytes(stated)
-    return min([psutil.virtual_memory().available, *cgroups.memory_rooms()])
+    return min([psutil.virtual_memory().available, *cgroups.memory_rooms(), *_ulimit_rooms()])
+
+
+def _ulimit_rooms() -> list[int]:
+    """Return the room left under each of `ulimit -v` and `ulimit -d` that is set."""
+    process = psutil.Process()
+    if not hasattr(process, "rlimit"):  # Only Linux and FreeBSD enforce them.
+        return []
+    used = process.memory_info()
+    sizes = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: used.data}
+    limits = {kind: process.rlimit(kind)[0] for kind in sizes}
+    return [max(limits[k] - sizes[k], 0) for k in sizes if limits[k] != psutil.RLIM_INFINITY]
 
 
 def _stated_bytes(text: str) -> float:
@@ -61,7 +72,8 @@ def _stated_bytes(text: str) -> float:
     return 1e9 * gigabytes
 
 
-def _format_size(n_bytes: float) -> str:
+def format_size(n_bytes: float) -> str:
+    """Write a number of bytes in the unit that suits it."""
     for unit in ("bytes", "kB", "MB", "GB"):
         if n_bytes < 1000:
             return f"{n_bytes:.1f} {unit}"

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.dims import PANEL_DIMS, TIME
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import locate, show_some, warn
 from pm_mvhmm.tables.axes import Axis, warn_of_split_labels
-from pm_mvhmm.tables.columns import ColumnRoles
+from pm_mvhmm.tables.names import TIME_PARTS
+from pm_mvhmm.tables.table import ColumnRoles
 
 _BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
 _SPARSE = 0.02
@@ -74,7 +75,7 @@ def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarra
         levels = records.iloc[:, roles.covariates].groupby(places).nunique(dropna=False)
         repeated = repeated[np.argsort(levels.max(axis=1).loc[repeated] == 1, kind="stable")]
     groups = [np.flatnonzero(places == place) for place in repeated[:3]]
-    columns = [roles.labels[dim] for dim in PANEL_DIMS if dim in roles.labels]
+    columns = [roles.labels[r] for r in (UNIT, *TIME_PARTS, ROW, COL) if r in roles.labels]
     examples = "".join(
         f"\n  ({show_some(plain_text(records.iat[first, i]) for i in columns)}) "
         f"at {locate(records, first)} and at {locate(records, second)}"
@@ -95,6 +96,12 @@ def _remedy(repeats: pd.DataFrame, roles: ColumnRoles) -> str:
         for heading, column in repeats.iloc[:, [*roles.covariates, *unused]].items()
         if heading and len(levels := sorted(set(map(plain_text, column)))) > 1
     ]
+    if not differing and repeats.index.get_level_values(0).has_duplicates:
+        return (
+            "They are on one line, under the same heading. If another row of the header tells them "
+            "apart, name all its rows from the top, as in header=['year', 'sex'], and use each "
+            "name like that of a column."
+        )
     if not differing:
         return "No other column tells them apart, so remove the repeats."
     return (

@@ -1,9 +1,8 @@
 """Find which columns of a table hold the labels, and which the values and covariates."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,84 +10,95 @@ import pandas as pd
 
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE_DIMS, TIME, TWIN_DIMS
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import Kind, read_time
-from pm_mvhmm.support.messages import show_some, suggest, warn
-from pm_mvhmm.tables.table import VALUE, ColumnNames, distinct_fields, name_key, split_heading
+from pm_mvhmm.support.messages import show_some
+from pm_mvhmm.tables.header import time_headings
+from pm_mvhmm.tables.names import (
+    TIME_PARTS,
+    VALUE,
+    ColumnNames,
+    find_column,
+    matching_columns,
+    name_key,
+    split_heading,
+)
+from pm_mvhmm.tables.table import ColumnRoles, Table, distinct_fields
+from pm_mvhmm.tables.values import is_number
+from pm_mvhmm.tables.wide import columns_under_header
 
 _COVARIATES = "covariates"
 _DIM_NAMES = {*PANEL_DIMS, *STATE_DIMS, *TWIN_DIMS, *DRAW_DIMS}
 
 
-@dataclass(frozen=True)
-class ColumnRoles:
-    """Positions of the columns that make the panel.
+def find_roles(table: Table, names: ColumnNames, packed: Sequence[str]) -> ColumnRoles:
+    """Match the user's names to headings. `packed` has the headings before `unpack_columns`."""
+    headings = list(table.fields.columns)
+    roles = _roles_under_rows(table, names) if names.header else _roles_under_row(headings, names)
+    _require_distinct_columns(roles, headings)
+    _reject_dims_as_covariates(names.covariates)
 
-    Attributes
-    ----------
-    labels : dict
-        The column that labels each dim. A dim of one level has none.
-    values : list of int
-        One column, or one for each variable, or one for each time.
-    times : list of str
-        The time of each of `values`, if times are columns; otherwise empty.
-    covariates : list of int
-        The column of each covariate.
-    """
+    # Where no column is headed so, `where=` may name a dim, or what a wide table's header holds.
+    aliases = dict(roles.labels)
+    if roles.levels:
+        rows = {name: len(headings) + k for k, name in enumerate(roles.levels)}
+        aliases |= {VALUE: len(headings) + len(rows)} | rows
+        aliases |= {role: rows[name] for role, name in names.levels.items()}
+    if roles.levels and not names.header:
+        after_backslash = (h.partition("\\")[2] for h in packed if split_heading(h) != [h])
+        aliases |= dict.fromkeys([str(names.roles.get(TIME)), *after_backslash], len(headings))
+    keys = {name_key(name): i for name, i in aliases.items()}
+    rows_named = set(map(name_key, names.header))
+    filters = [
+        keys[key]
+        if (key := name_key(name)) in rows_named
+        or (key in keys and not matching_columns(headings, name))
+        else find_column(headings, name, "where")
+        for name in names.filters
+    ]
+    return replace(roles, filters=filters)
 
-    labels: dict[str, int]
-    values: list[int]
-    times: list[str]
-    covariates: list[int]
+
+def _roles_under_rows(table: Table, names: ColumnNames) -> ColumnRoles:
+    headings = list(table.fields.columns)
+    find = partial(find_column, headings)
+    labels = {role: find(name, role) for role, name in names.roles.items() if role != VALUE}
+    if TIME not in (*labels, *names.levels):
+        raise ValueError("Name the times with time=: a column, or a row in header=.")
+    covariates = [find(name, _COVARIATES) for name in names.covariates]
+    filters = [n for n in names.filters if isinstance(n, int) or matching_columns(headings, n)]
+    filters = [name for name in filters if name_key(name) not in map(name_key, names.header)]
+    taken = [*covariates, *(find(name, "where") for name in filters)]
+    values, levels = columns_under_header(table, names, list(labels.values()), taken)
+    return ColumnRoles(labels, values, covariates, levels)
 
 
-def find_roles(headings: Sequence[str], names: ColumnNames) -> ColumnRoles:
-    """Match the user's names to headings. With no time or value column, the table must be wide."""
-    has = partial(_matches, headings)
-    labels = {
-        role: find_column(headings, name, role)
-        for role, name in names.roles.items()
-        if role not in (TIME, VALUE)
-    }
-    labels |= {dim: find_column(headings, dim, dim) for dim in names.optional if has(dim)}
+def _roles_under_row(headings: Sequence[str], names: ColumnNames) -> ColumnRoles:
+    """With no time or value column, the table must have a column for each time."""
+    find, has = partial(find_column, headings), partial(matching_columns, headings)
+    labels = {r: find(name, r) for r, name in names.roles.items() if r not in (TIME, VALUE)}
+    labels |= {dim: find(dim, dim) for dim in names.optional if has(dim)}
     value_names = [names.roles[VALUE]] if VALUE in names.roles else names.variables
-    covariates = [find_column(headings, name, _COVARIATES) for name in names.covariates]
+    covariates = [find(name, _COVARIATES) for name in names.covariates]
     others = {i: h for i, h in enumerate(headings) if i not in (*labels.values(), *covariates)}
-    is_long = names.variables or any(has(names.roles[r]) for r in (TIME, VALUE) if r in names.roles)
-    if not is_long and (times := _time_columns(others, names.roles.get(VALUE, ""))):
-        roles = ColumnRoles(labels, list(times), list(times.values()), covariates)
+    long_only = [names.roles[role] for role in (TIME, VALUE) if role in names.roles]
+    is_long = any(isinstance(name, int) or has(name) for name in long_only)
+    is_long |= bool(names.variables) or TIME_PARTS[1] in labels
+    if not is_long and (times := time_headings(others, names)):
+        roles = ColumnRoles(labels, list(times), covariates, {TIME: list(times.values())})
         _reject_times_as_covariates(roles, headings)
-    elif TIME in names.roles and value_names:
-        labels[TIME] = find_column(headings, names.roles[TIME], TIME)
-        values = [find_column(headings, name, VALUE) for name in value_names]
-        roles = ColumnRoles(labels, values, [], covariates)
-    else:
+        return roles
+    if TIME not in names.roles or not value_names:
         raise ValueError(
             "Name both time= and value=, unless each time is a column. "
             f"The columns are {show_some(headings, limit=20)}."
         )
-    _require_distinct_columns(roles, headings)
-    _reject_dims_as_covariates(names.covariates)
-    return roles
-
-
-def find_column(headings: Sequence[str], name: object, argument: str) -> int:
-    """Locate the column that an argument names, ignoring case and spacing if need be."""
-    matches = _matches(headings, name)
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
+    labels[TIME] = find(names.roles[TIME], TIME)
+    values = [find(name, VALUE) for name in value_names]
+    if not has(value_names[0]) and is_number(headings[values[0]]):
         raise ValueError(
-            f"{argument}={name!r} could be any of columns {show_some(i + 1 for i in matches)} "
-            f"({show_some(headings[i] for i in matches)}). Give each its own heading."
+            f"The table seems to have no header, as it starts with {show_some(headings)}. Add a "
+            "line of headings, or read it with pandas and pass the DataFrame."
         )
-    known = [heading for heading in headings if heading]
-    remedy = suggest(name, known)
-    if not remedy and argument in ("unit", "row", "col"):
-        remedy = f" Name one of them, or pass {argument}=None if there is only one {argument}."
-    raise ValueError(
-        f"There is no column {name!r} for {argument}=. "
-        f"The columns are {show_some(known, limit=20)}.{remedy}"
-    )
+    return ColumnRoles(labels, values, covariates)
 
 
 def unpack_columns(fields: pd.DataFrame) -> pd.DataFrame:
@@ -96,33 +106,6 @@ def unpack_columns(fields: pd.DataFrame) -> pd.DataFrame:
     if all(split_heading(heading) == [heading] for heading in fields.columns):
         return fields
     return pd.concat([_unpack(column) for _, column in fields.items()], axis="columns")
-
-
-def name_of_times(headings: Sequence[str]) -> str | None:
-    """Return the name for the times in a packed heading: what follows its backslash."""
-    packed = (heading for heading in headings if split_heading(heading) != [heading])
-    return next((heading.partition("\\")[2] for heading in packed), None)
-
-
-def stack_times(
-    fields: pd.DataFrame, roles: ColumnRoles, name: str
-) -> tuple[pd.DataFrame, ColumnRoles]:
-    """Reshape a wide table, with a column for each time, into one record for each value."""
-    n_records, n_times = len(fields), len(roles.times)
-    kept = [i for i in range(fields.shape[1]) if i not in roles.values]
-    stacked = fields.iloc[np.repeat(np.arange(n_records), n_times), kept]
-    headings = fields.columns[roles.values]
-    stacked.index = pd.MultiIndex.from_product(
-        [fields.index, headings], names=[fields.index.name, "column"]
-    )
-    times = np.tile(np.array(roles.times, dtype=object), n_records)
-    values = fields.iloc[:, roles.values].to_numpy().ravel()
-    stacked.insert(len(kept), name, times, allow_duplicates=True)
-    stacked.insert(len(kept) + 1, VALUE, values, allow_duplicates=True)
-    labels = {dim: kept.index(i) for dim, i in roles.labels.items()} | {TIME: len(kept)}
-    return stacked, ColumnRoles(
-        labels, [len(kept) + 1], [], list(map(kept.index, roles.covariates))
-    )
 
 
 def _unpack(column: pd.Series) -> pd.DataFrame:
@@ -135,34 +118,6 @@ def _unpack(column: pd.Series) -> pd.DataFrame:
         pieces = plain_text(field).split(",", len(names) - 1)
         row[: len(pieces)] = pieces
     return pd.DataFrame(parts[codes], column.index, names, dtype=object)
-
-
-def _matches(headings: Sequence[str], name: object) -> list[int]:
-    exact = [i for i, heading in enumerate(headings) if heading == plain_text(name)]
-    return exact or [i for i, heading in enumerate(headings) if name_key(heading) == name_key(name)]
-
-
-def _time_columns(headings: dict[int, str], value_name: str) -> dict[int, str]:
-    """Pick the headings that are times, without what R, Stata and the World Bank add to them."""
-    decoration = re.compile(rf"^(X|{re.escape(value_name)}[ _.]?)(?=\d)| \[YR\w+\]$", re.IGNORECASE)
-    bare = {i: decoration.sub("", heading) for i, heading in headings.items()}
-    times = {i: time for i, text in bare.items() if (time := read_time(text))}
-    dated = [i for i, time in times.items() if time.kind is not Kind.NUMBERED]
-    chosen = dated or _numbered_series({i: time.value[0] for i, time in times.items()})
-    left_out = [
-        heading
-        for i, heading in headings.items()
-        if i not in chosen and re.match(r"(19|20)\d\d", heading)
-    ]
-    if chosen and left_out:
-        warn(f"The columns {show_some(left_out)} were left out, as their headings are not times.")
-    return {i: bare[i] for i in chosen}
-
-
-def _numbered_series(prefixes: dict[int, str]) -> list[int]:
-    """Pick headings such as wave1 and wave2: those whose prefix recurs."""
-    counts = Counter(prefix for prefix in prefixes.values() if not prefix.startswith("Unnamed:"))
-    return [i for i, prefix in prefixes.items() if counts[prefix] > 1]
 
 
 def _reject_times_as_covariates(roles: ColumnRoles, headings: Sequence[str]) -> None:

@@ -3,84 +3,107 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.memory import require_memory
-from pm_mvhmm.tables.table import (
-    MAX_TITLE_ROWS,
-    ColumnNames,
-    Header,
-    Table,
-    find_header,
-    frame_below,
-)
+from pm_mvhmm.tables.header import MAX_TITLE_ROWS, Header, Sheet, find_header
+from pm_mvhmm.tables.names import ColumnNames
+from pm_mvhmm.tables.table import Table
+from pm_mvhmm.tables.values import resembles_number
 
 _SEPARATORS = ",;\t|"
 _SPACES = " "
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
-_BYTES_PER_REGULAR_CHARACTER = 8
-_BYTES_PER_CHARACTER = 20  # Each short field becomes an object of its own.
+_QUOTED = r'"[^"]*(?:""[^"]*)*"'
+_BYTES_PER_CHARACTER = 4
+_BYTES_PER_FIELD = 24
 
 _Row = tuple[str, ...]
 
 
-def read_delimited(text: str, names: ColumnNames, sep: str | None) -> Table:
-    """Read the table in `text`, finding its separator unless `sep` gives it.
-
-    `pandas.read_csv` would pad short lines and lose count of the lines, and errors need both.
-    """
+def open_delimited(text: str, names: ColumnNames, sep: str | None) -> Sheet:
+    """Find the header in `text`, and its separator unless `sep` gives it."""
     text = text.lstrip("\ufeff").rstrip("\x1a\x00\r\n")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
         raise ValueError("The file is empty.")
-    head = _lines(text, MAX_TITLE_ROWS)
+    head = [line + "\n" for line in text.split("\n", MAX_TITLE_ROWS)[:MAX_TITLE_ROWS]]
     separator = _choose_separator(head, names) if sep is None else _check_separator(sep)
-    return _read_regular(text, head, separator, names) or _read_irregular(text, separator, names)
-
-
-def _read_regular(text: str, head: list[str], separator: str, names: ColumnNames) -> Table | None:
-    """Read quickly with Arrow, or return None if the file must be read line by line."""
     ends, rows = zip(*_split(head, separator), strict=True)
-    position = find_header(rows, names).position
-    header, n_above = rows[position], ends[position]
+    header = find_header(rows, names)
+    if not names.header and header.rows and _has_row_numbers(header.rows[0], rows[header.end :]):
+        header = header._replace(rows=[["", *header.rows[0]]])
+    n_above = ends[header.end - 1]
     body = text[sum(map(len, head[:n_above])) :]
-    # Arrow does not take a quotation mark after a space as the start of a field.
-    if n_above > position + 1 or not header or separator == _SPACES or ' "' in body:
-        return None
-    _require_room(_BYTES_PER_REGULAR_CHARACTER * len(body))
+    return Sheet("", header, partial(_read_body, body, n_above, separator, header, names))
+
+
+def _read_body(
+    body: str, n_above: int, separator: str, header: Header, names: ColumnNames
+) -> Table:
+    """Read the records with Arrow, which unlike pandas reports lines of another length."""
+    headings = header.headings(names)
+    width, n_lines = len(headings), body.count("\n") + 1
+    require_memory(
+        _BYTES_PER_CHARACTER * len(body) + _BYTES_PER_FIELD * width * n_lines,
+        "Reading this file",
+        "Save the columns that you need as Parquet.",
+    )
     try:
-        columns, skipped = _parse_with_arrow(body, separator, len(header))
-    except ValueError:
-        return None
-    lines = pd.RangeIndex(body.count("\n") + 1, name="line") + n_above + 1
-    if len(columns) + len(skipped) != len(lines) or len(skipped) >= len(columns):
-        return None
-    ragged = {n_above + n: next(_split([line], separator))[1] for n, line in skipped.items()}
+        columns, skipped = _parse(_without_padding(body, separator), separator, width)
+    except pa.ArrowInvalid as error:
+        list(_split(body.splitlines(keepends=True), separator, n_above))  # It names the line.
+        raise ValueError(f"The file cannot be read as delimited text: {error}") from error
+
+    is_whole = np.ones(len(columns) + len(skipped), dtype=bool)
+    is_whole[list(skipped)] = False
+    lengths = np.ones(len(is_whole), dtype=np.int64)  # in lines
+    if len(lengths) < n_lines:
+        lengths[is_whole] += sum(pc.count_substring(c, "\n").to_numpy() for c in columns.columns)
+        lengths[~is_whole] = [text.count("\n") + 1 for text in skipped.values()]
+    starts = np.cumsum(lengths) - lengths
+    _reject_open_quotes(body, starts[lengths > 1], lengths[lengths > 1], n_above, separator, width)
+
+    lines = pd.Index(starts + n_above + 1, name="line")
     fields = columns.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    fields.index = lines.drop(list(ragged))
+    fields.index = lines[is_whole]
+    rows = (next(_split([text], separator))[1] for text in skipped.values())
+    ragged = dict(zip(lines[~is_whole], rows, strict=True))
     if ragged:
-        padded = [_pad(row, len(header)) for row in ragged.values()]
+        padded = [(*row, *[""] * width)[:width] for row in ragged.values()]
         extra = pd.DataFrame(padded, list(ragged), fields.columns).astype(fields.dtypes)
         fields = pd.concat([fields, extra]).reindex(lines)
-    return Table(fields.set_axis(list(map(plain_text, header)), axis="columns"), separator, ragged)
+    return Table(fields.set_axis(headings, axis="columns"), header.rows, separator, ragged)
 
 
-def _parse_with_arrow(body: str, separator: str, width: int) -> tuple[pa.Table, dict[int, str]]:
-    """Return the records that have `width` fields, as text, and the others by their number."""
+def _without_padding(body: str, separator: str) -> str:
+    """Remove the spaces that Arrow would take for empty fields, or that hide a quotation mark."""
+    if separator == _SPACES:
+        body = re.sub(r"(?m)^[^\S\n]+|(?<=\S)[^\S\n]+$", "", body)
+        return re.sub(rf"(?<![^ \n])({_QUOTED})|(?<= ) +", r"\1", body)
+    if ' "' not in body:
+        return body
+    return re.sub(rf"(?<![^{re.escape(separator)}\n]) *({_QUOTED})", r"\1", body)
+
+
+def _parse(body: str, separator: str, width: int) -> tuple[pa.Table, dict[int, str]]:
+    """Return the records that have `width` fields, as text, and the others by their position."""
     skipped = {}
 
     def skip(row: arrow_csv.InvalidRow) -> str:
-        skipped[row.number] = row.text
+        skipped[row.number - 1] = row.text
         return "skip"
 
     keys = list(map(str, range(width)))
     columns = arrow_csv.read_csv(
-        pa.BufferReader(body.encode()),
+        pa.BufferReader(body.encode() or b"\n"),
         arrow_csv.ReadOptions(column_names=keys, use_threads=False),
         arrow_csv.ParseOptions(
             delimiter=separator,
@@ -93,48 +116,14 @@ def _parse_with_arrow(body: str, separator: str, width: int) -> tuple[pa.Table, 
     return columns, skipped
 
 
-def _read_irregular(text: str, separator: str, names: ColumnNames) -> Table:
-    """Read line by line, noting the lines that have too few or too many fields."""
-    _require_room(_BYTES_PER_CHARACTER * len(text))
-    lines = _lines(text)
-    ends, rows = zip(*_split(lines, separator), strict=True)
-    starts = [1, *(end + 1 for end in ends[:-1])]
-
-    below = find_header(rows, names).position + 1
-    header = rows[below - 1]
-    if len(rows) < len(lines):
-        _reject_open_quotes(lines, starts, ends, separator, len(header))
-    body = {start: row for start, row in zip(starts[below:], rows[below:], strict=True) if row}
-    if _has_row_numbers(header, list(body.values())):
-        header = ("", *header)
-    width = len(header)
-    ragged = {at: row for at, row in body.items() if len(row) != width}
-    body |= {at: _pad(row, width) for at, row in ragged.items()}
-    fields = frame_below(header, list(body.values()), pd.Index(list(body), name="line"))
-    return Table(fields, separator, ragged)
-
-
-def _pad(row: _Row, width: int) -> _Row:
-    return (*row, *[""] * width)[:width]
-
-
-def _require_room(n_bytes: int) -> None:
-    require_memory(n_bytes, "Reading this file", "Save the columns that you need as Parquet.")
-
-
-def _lines(text: str, limit: int = -1) -> list[str]:
-    lines = text.split("\n", limit)
-    return [line + "\n" for line in (lines if limit < 0 else lines[:limit])]
-
-
-def _split(lines: list[str], separator: str) -> Iterator[tuple[int, _Row]]:
+def _split(lines: list[str], separator: str, n_above: int = 0) -> Iterator[tuple[int, _Row]]:
     """Yield each record with the number of its last line."""
     trimmed = (line.strip() + "\n" for line in lines) if separator == _SPACES else lines
     reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
-    last_line = 0
+    last_line = n_above
     try:
         for row in reader:
-            last_line = reader.line_num
+            last_line = n_above + reader.line_num
             yield last_line, tuple(row)
     except csv.Error as error:
         raise ValueError(
@@ -153,33 +142,37 @@ def _check_separator(sep: str) -> str:
 def _choose_separator(lines: list[str], names: ColumnNames) -> str:
     if hint := _EXCEL_HINT.fullmatch(lines[0]):
         return hint[1]
-
-    def header_with(separator: str) -> Header:
-        return find_header([row for _, row in _split(lines, separator)], names)
-
-    headers = {separator: header_with(separator) for separator in _SEPARATORS}
-    best = max(headers, key=lambda separator: headers[separator].rank)
+    rows = {mark: [row for _, row in _split(lines, mark)] for mark in _SEPARATORS + _SPACES}
+    used = [mark for mark in _SEPARATORS if max(map(len, rows[mark])) > 1]
+    headers = {mark: find_header(rows[mark], names) for mark in used}
+    if named := [mark for mark in used if headers[mark].n_named]:
+        return max(named, key=lambda mark: headers[mark].rank)
     # Spaces are a last resort, since they would also turn a title into a header.
-    if headers[best].n_matches == 0 and (
-        headers[best].n_headings <= 1 or header_with(_SPACES).n_matches == len(names.wanted)
-    ):
+    spaced = find_header(rows[_SPACES], names)
+    if not used or (spaced.n_named and spaced.is_complete):
         return _SPACES
-    return best
+
+    def n_numbers(mark: str) -> int:
+        return sum(resembles_number(field.strip()) for row in rows[mark] for field in row)
+
+    return max(reversed(used), key=n_numbers)  # In a tie, a comma is the decimal mark.
 
 
 def _reject_open_quotes(
-    lines: list[str], starts: Sequence[int], ends: Sequence[int], separator: str, width: int
+    body: str, starts: np.ndarray, lengths: np.ndarray, n_above: int, separator: str, width: int
 ) -> None:
-    """Refuse a quoted field that has swallowed whole records."""
-    for start, end in zip(starts, ends, strict=True):
-        if end > start and sum(s.count(separator) >= width - 1 for s in lines[start - 1 : end]) > 1:
+    """Refuse a quoted field that has swallowed whole records. `starts` counts lines from 0."""
+    lines = body.split("\n") if len(starts) else []
+    for start, end in zip(starts, starts + lengths, strict=True):
+        if sum(line.count(separator) >= width - 1 for line in lines[start:end]) > 1:
             raise ValueError(
-                f"A quotation mark on line {start} is not closed on that line, and takes in the "
-                f"records down to line {end}: {lines[start - 1].strip()!r}."
+                f"A quotation mark on line {n_above + start + 1} is not closed on that line, and "
+                f"takes in the records down to line {n_above + end}: {lines[start].strip()!r}."
             )
 
 
-def _has_row_numbers(header: _Row, rows: list[_Row]) -> bool:
+def _has_row_numbers(header: Sequence[str], rows: Sequence[_Row]) -> bool:
     """Recognise R's `write.table`, which numbers the records and gives that field no heading."""
+    rows = [row for row in rows if row]
     is_numbered = all(len(row) == len(header) + 1 and row[0].isdigit() and row[-1] for row in rows)
     return is_numbered and len({row[0] for row in rows}) == len(rows) > 1

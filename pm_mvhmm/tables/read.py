@@ -4,20 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.checks import as_panel
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.panel.spacing import mark_checked
-from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.tables.assemble import assemble
 from pm_mvhmm.tables.axes import read_labels
 from pm_mvhmm.tables.covariate_dims import as_coordinate
 from pm_mvhmm.tables.covariate_values import read_covariates
+from pm_mvhmm.tables.names import TIME_PARTS, VALUE, as_list, column_names
+from pm_mvhmm.tables.periods import join_time_parts
 from pm_mvhmm.tables.records import select_records
-from pm_mvhmm.tables.sources import Source, open_table
-from pm_mvhmm.tables.table import VALUE, ColumnNames, as_list, as_names, name_key
+from pm_mvhmm.tables.sources import FileOptions, Source, open_table
 from pm_mvhmm.tables.times import read_times
 from pm_mvhmm.tables.values import NumberFormat, decimal_mark, read_values
 from pm_mvhmm.tables.variables import list_variables, place_variables
@@ -26,13 +25,14 @@ from pm_mvhmm.tables.variables import list_variables, place_variables
 def read_panel(
     source: Source,
     *,
-    unit: str | None = "unit",
-    time: str | None = "time",
-    row: str | None = "row",
-    col: str | None = "col",
-    value: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = "value",
+    unit: str | int | None = "unit",
+    time: str | int | Sequence[str | int] | None = "time",
+    row: str | int | None = "row",
+    col: str | int | None = "col",
+    value: str | int | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = "value",
     covariates: str | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    header: str | Sequence[str] | None = None,
+    where: Mapping[Any, Any] | None = None,
     na_values: Any = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -43,22 +43,24 @@ def read_panel(
 ) -> xr.DataArray:
     """Read a four-way panel from a table.
 
-    The table has one record for each value, one column for each variable, or one column for each
-    time. Its format, encoding, separator and decimal mark are detected, and titles and footnotes
-    are skipped. What cannot be detected is an error that names the argument to pass.
+    The table has one record for each value, one column for each variable, or a header of labels
+    such as years. Its format, encoding, separator and decimal mark are detected, and titles and
+    footnotes are skipped. What cannot be detected is an error that names the argument to pass.
 
     Parameters
     ----------
     source : path, file object or DataFrame
-        Delimited text, an xlsx workbook or Parquet, plain or compressed by gzip, bzip2, xz or
-        zip. The named index levels of a DataFrame count as columns.
-    unit, row, col : str or None
-        The columns that label the units, and the rows and columns of each matrix. Letter case
-        and stray spaces do not matter. None gives that dim a single level, labelled 0.
-    time : str or None
-        The column of times. If the table has neither this nor `value`, each column headed by a
-        time holds that time's values, and `time` is only a name for `where` to use.
-    value : str, list of str, dict or None
+        Delimited text, an xlsx workbook, a Stata file or Parquet, plain or compressed by gzip,
+        bzip2, xz or zip. A frame may be from pandas, whose named index levels count as columns,
+        or from polars.
+    unit, row, col : str, int or None
+        The columns that label the units, and the rows and columns of each matrix: each a heading,
+        a name in `header`, or a position from 0. Letter case and stray spaces do not matter. None
+        gives that dim a single level, labelled 0.
+    time : str, int, list or None
+        The column of times, or those of ``[year, period]`` or ``[year, month, day]``. If the table
+        has neither this nor `value`, each column headed by a time holds that time's values.
+    value : str, int, list of str, dict or None
         The column of values, or a list with one column for each variable. Their names label
         `col` in the order given, or `row` if `col` is taken. A dict maps each name to its
         (row, col) labels. With a list or a dict, the defaults of `row` and `col` apply only if
@@ -68,6 +70,10 @@ def read_panel(
         Numbers are read as values are. Text has NaN for missing. Booleans become 0, 1 and NaN
         if any is missing, and a Categorical becomes text unless it has exactly one dim. A blank
         may be filled from another record of its unit and time, but from no other.
+    header : str or list of str, optional
+        A name of your choice for each row of a header that holds labels, from the top. The other
+        arguments use these names like those of columns. A heading spans the empty cells to its
+        right. `value` then picks the columns under one heading, or else only names the result.
     where : dict, optional
         The records to keep. Maps any column to a level, a list of levels, or a function that
         is given each level (as text, from a file) and returns whether to keep it.
@@ -83,7 +89,8 @@ def read_panel(
     encoding : str, optional
         The encoding of a text file. Any but Unicode is otherwise guessed, with a warning.
     sheet : str or int, optional
-        The name, or position from 0, of a workbook's sheet, if several have these columns.
+        The name, or position from 0, of a workbook's sheet or a zip's file, if several have these
+        columns.
 
     Returns
     -------
@@ -97,7 +104,7 @@ def read_panel(
     ValueError
         If the table is ambiguous or malformed, naming the cause and the line.
     MemoryError
-        If the panel would not fit in memory, naming each column's number of levels.
+        If the file, once expanded, or the panel would not fit in memory, with the sizes.
 
     Examples
     --------
@@ -109,6 +116,9 @@ def read_panel(
     ...     "crime.csv", unit="state", time="year", value=["robbery", "assault"],
     ...     covariates=["poverty", "law"],
     ... )  # doctest: +SKIP
+    >>> y = read_panel(
+    ...     "export.csv", header=["land", "sex"], unit="land", row="sex", time=0, col=1
+    ... )  # doctest: +SKIP
     """
     if not isinstance(where, Mapping | None):
         raise TypeError(f"where must be a dict such as {{'sex': ['F', 'M']}}, not {where!r}.")
@@ -116,13 +126,15 @@ def read_panel(
     variables = list_variables(value)
     arguments: dict[str, Any] = {UNIT: unit, TIME: time, ROW: row, COL: col}
     arguments[VALUE] = None if variables.names else value
-    names = _column_names(arguments, variables.names, covariates)
-    table = open_table(source, names, sep=sep, encoding=encoding, sheet=sheet)
+    names = column_names(arguments, variables.names, covariates, header, where or {})
+    table = open_table(source, names, FileOptions(sep, encoding, sheet))
     records, roles = select_records(table, names, where or {})
 
     missing = [] if na_values is None else as_list(na_values)
     style = NumberFormat(decimal, missing, table.separator)
     columns = {dim: records.iloc[:, i] for dim, i in roles.labels.items()}
+    if parts := [columns.pop(role) for role in TIME_PARTS[1:] if role in columns]:
+        columns[TIME] = join_time_parts(columns[TIME], *parts)
     variable_axes = place_variables(variables, {dim: c.name for dim, c in columns.items()})
     axes = {
         dim: read_times(column, dayfirst) if dim == TIME else read_labels(column)
@@ -136,17 +148,4 @@ def read_panel(
     given = {n: records.iloc[:, i] for n, i in zip(names.covariates, roles.covariates, strict=True)}
     for name, covariate in read_covariates(given, style).items():
         panel.coords[name] = as_coordinate(covariate, axes, observed)
-    return as_panel(mark_checked(panel.rename(names.roles.get(VALUE, VALUE))))
-
-
-def _column_names(arguments: dict[str, Any], variables: list[str], covariates: Any) -> ColumnNames:
-    for role, name in arguments.items():
-        if not pd.api.types.is_scalar(name):
-            raise TypeError(f"{role}= must be the name of one column, not {name!r}.")
-    roles = {role: plain_text(name) for role, name in arguments.items() if name is not None}
-    listed = [] if covariates is None else as_names(covariates, "covariates")
-    # Variables label row or col, so a default must not demand a column, or take another's.
-    defaults = [dim for dim in (ROW, COL) if variables and roles.get(dim) == dim]
-    roles = {role: name for role, name in roles.items() if role not in defaults}
-    claimed = set(map(name_key, [*roles.values(), *variables, *listed]))
-    return ColumnNames(roles, [dim for dim in defaults if dim not in claimed], variables, listed)
+    return as_panel(mark_checked(panel.rename(str(names.roles.get(VALUE, VALUE)))))

@@ -1,8 +1,8 @@
 """Select a table's records: drop empty rows, notes and totals, and then apply `where=`."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,48 +11,58 @@ import pandas as pd
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import AmbiguousDate, Kind, Time, read_time
-from pm_mvhmm.support.messages import locate, show, show_some, suggest
-from pm_mvhmm.tables.columns import (
-    ColumnRoles,
-    find_column,
-    find_roles,
-    name_of_times,
-    stack_times,
-    unpack_columns,
-)
-from pm_mvhmm.tables.table import ColumnNames, Table, as_list, distinct_fields, name_key
-from pm_mvhmm.tables.values import is_missing_mark, is_number, resembles_number
+from pm_mvhmm.panel.time_formats import read_time
+from pm_mvhmm.support.messages import locate, show_some
+from pm_mvhmm.tables.carried_labels import carry_labels_down
+from pm_mvhmm.tables.columns import find_roles, unpack_columns
+from pm_mvhmm.tables.left_out import check_columns_left_out
+from pm_mvhmm.tables.names import ColumnNames, name_key
+from pm_mvhmm.tables.table import ColumnRoles, Table, blank_rows, rows_holding
+from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+from pm_mvhmm.tables.where import apply_where
+from pm_mvhmm.tables.wide import stack
 
 _TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
 _NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
 def select_records(
-    table: Table, names: ColumnNames, where: Mapping[str, Any]
+    table: Table, names: ColumnNames, where: Mapping[Any, Any]
 ) -> tuple[pd.DataFrame, ColumnRoles]:
     """Reduce a table to the records wanted, each of one time."""
-    fields = unpack_columns(table.fields)
-    roles = find_roles(list(fields.columns), names)
-    records = _drop_non_records(fields, roles)
+    unpacked = table if names.header else replace(table, fields=unpack_columns(table.fields))
+    roles = find_roles(unpacked, names, list(table.fields.columns))
+    fields = unpacked.fields[~_empty_or_header_rows(unpacked, roles)]
+    _reject_empty_columns(fields, roles)
+    records = _drop_annotations(carry_labels_down(fields, roles), roles)
     _reject_ragged_lines(table, records, roles)
-    if roles.times:
+    check_columns_left_out(unpacked, records, roles, names)
+    if roles.levels:
         _reject_second_header(records, roles)
-        _reject_unheaded_values(records, roles)
-        # A wide table has no heading for its times, so `where` may use any of these names.
-        aliases = [
-            time := names.roles.get(TIME, TIME),
-            name_of_times(list(table.fields.columns)),
-            TIME,
-        ]
-        used = [name for name in where if name_key(name) in {name_key(a) for a in aliases if a}]
-        records, roles = stack_times(records, roles, (used or [time])[0])
-    return _apply_where(records, where), roles
+        records, roles = stack(records, roles, names.levels if names.header else {TIME: TIME})
+    return apply_where(records, where, roles.filters), roles
 
 
-def _drop_non_records(fields: pd.DataFrame, roles: ColumnRoles) -> pd.DataFrame:
+def _reject_empty_columns(fields: pd.DataFrame, roles: ColumnRoles) -> None:
+    """Refuse a column of labels that has none, as where an export has both codes and names."""
+    sample = fields.iloc[:: len(fields) // 100 + 1]
+    sample = sample[~blank_rows(sample, roles.values)]
+    for role, i in roles.labels.items():
+        if len(sample) and blank_rows(sample, [i]).all():
+            if not blank_rows(fields, [i])[~blank_rows(fields, roles.values)].all():
+                continue
+            heading = fields.columns[i]
+            filled = [h for j, h in enumerate(fields) if h and not blank_rows(sample, [j]).any()]
+            alike = [h for h in filled if name_key(heading or role) in name_key(h)]
+            remedy = f"Did you mean {role}={alike[0]!r}?" if alike else f"Name another in {role}=."
+            raise ValueError(
+                f"Column {heading or i!r} is empty. {remedy} The columns that are filled are "
+                f"{show_some(filled, limit=20)}."
+            )
+
+
+def _drop_annotations(fields: pd.DataFrame, roles: ColumnRoles) -> pd.DataFrame:
     """Drop what is not data. A row in doubt stays, so that a later check can point at it."""
-    fields = fields[~_empty_or_header_rows(fields, roles)]
     rows = _EdgeRows(fields, roles)
     start, end = 0, len(fields)
     while start < end and rows.is_annotation(start):
@@ -75,7 +85,7 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
     is_ragged = records.index.isin(list(table.ragged))
     # A split number pushes its decimals into the next field. Digits there prove nothing if that
     # field is a number too, and every line ends in a separator.
-    numbers = [*(roles.values[-1:] if roles.times else roles.values), *roles.covariates]
+    numbers = [*(roles.values[-1:] if roles.levels else roles.values), *roles.covariates]
     suspects = [max(numbers)] if is_ragged.all() else numbers
     for position in np.flatnonzero(is_ragged):
         fields = table.ragged[records.index[position]]
@@ -95,42 +105,22 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
         )
 
 
-def _reject_unheaded_values(records: pd.DataFrame, roles: ColumnRoles) -> None:
-    """Refuse numbers with no heading among the times, as under a year that spans two columns."""
-    for i in range(roles.values[0] + 1, records.shape[1]):
-        if re.fullmatch(r"(Unnamed: \d+)?", records.columns[i]):
-            _, fields = distinct_fields(records.iloc[:, i])
-            if any(is_number(plain_text(field)) for field in fields):
-                raise ValueError(
-                    f"The times are columns, but column {i + 1} has numbers and no heading. If "
-                    "each time spans several columns, move what tells them apart into a column "
-                    "of labels. If the numbers are not wanted, give them any heading."
-                )
-
-
 def _reject_second_header(records: pd.DataFrame, roles: ColumnRoles) -> None:
     """Refuse a second wide table below the first, as its header would be read as a record."""
-    is_header = _rows_holding(records, {i: {records.columns[i]} for i in roles.labels.values()})
+    is_header = rows_holding(records, {i: {records.columns[i]} for i in roles.labels.values()})
     if roles.labels and is_header.any():
         raise ValueError(
-            f"A second table, with other times, starts at {locate(records, is_header.argmax())}. "
+            f"A second table, headed anew, starts at {locate(records, is_header.argmax())}. "
             "Save each on its own, and join their panels with xarray."
         )
 
 
-def _empty_or_header_rows(fields: pd.DataFrame, roles: ColumnRoles) -> np.ndarray:
+def _empty_or_header_rows(table: Table, roles: ColumnRoles) -> np.ndarray:
     """Mark empty rows, and the headers left inside files that were joined end to end."""
-    used = (*roles.labels.values(), *roles.values)
-    return _rows_holding(fields, {i: {"", fields.columns[i]} for i in used})
-
-
-def _rows_holding(fields: pd.DataFrame, texts: dict[int, set[str]]) -> np.ndarray:
-    """Mark the rows that, in each of the given columns, hold one of that column's texts."""
-    marked = np.ones(len(fields), dtype=bool)
-    for i, allowed in texts.items():
-        codes, distinct = distinct_fields(fields.iloc[:, i][marked])
-        marked[marked] = np.array([plain_text(field) in allowed for field in distinct])[codes]
-    return marked
+    texts = {i: {"", table.fields.columns[i]} for i in (*roles.labels.values(), *roles.values)}
+    if len(table.header_rows) > 1:
+        texts = {i: {*texts[i], *(row[i] for row in table.header_rows)} for i in texts}
+    return rows_holding(table.fields, texts)
 
 
 @dataclass
@@ -155,7 +145,7 @@ class _EdgeRows:
         if self.is_annotation(row):
             return True
         labels = self._labels(row)
-        if not self.roles.times or not labels or labels[0] in self._recurring_first_labels:
+        if not self.roles.levels or not labels or labels[0] in self._recurring_first_labels:
             return False
         is_marked_missing = all(text and is_missing_mark(text) for text in self._values(row))
         return not (is_marked_missing or self._has_number(row))
@@ -169,7 +159,7 @@ class _EdgeRows:
     def _recurring_first_labels(self) -> set[str]:
         """The first labels that several fully labelled rows share, and that so are not notes."""
         columns = self.roles.labels.values()
-        lacks_label = np.any([_rows_holding(self.fields, {i: {""}}) for i in columns], axis=0)
+        lacks_label = np.any([blank_rows(self.fields, [i]) for i in columns], axis=0)
         counts = self.fields.iloc[:, min(columns)][~lacks_label].value_counts()
         return set(map(plain_text, counts.index[counts > 1]))
 
@@ -184,60 +174,3 @@ class _EdgeRows:
 
     def _text(self, row: int, column: int) -> str:
         return plain_text(self.fields.iat[row, column])
-
-
-def _apply_where(records: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
-    """Keep the records that meet every condition."""
-    if not where:
-        return records
-    keep = np.ones(len(records), dtype=bool)
-    for name, wanted in where.items():
-        column = records.iloc[:, find_column(list(records.columns), name, "where")]
-        codes, fields = distinct_fields(column)
-        texts = list(map(plain_text, fields))
-        if callable(wanted):
-            is_typed = not pd.api.types.is_string_dtype(column.dtype)
-            levels = fields if is_typed else texts
-            chosen = [i for i, level in enumerate(levels) if _accepts(wanted, level, name)]
-        else:
-            chosen = [i for level in as_list(wanted) for i in _find_level(level, texts, name)]
-        matches = np.isin(codes, chosen)
-        if not (keep & matches).any():
-            remaining = sorted({texts[i] for i in np.unique(codes[keep])})
-            raise ValueError(
-                f"where= leaves no records once it comes to {name!r}, whose levels by then are "
-                f"{show_some(remaining, limit=12)}."
-            )
-        keep &= matches
-    return records[keep]
-
-
-def _accepts(predicate: Callable[[Any], Any], level: Any, name: str) -> bool:
-    try:
-        return bool(predicate(level))
-    except (AttributeError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"The function in where= for {name!r} failed on {level!r}: {error}. It is given one "
-            "level at a time, and levels read from a file are text, so use int(level) for a number."
-        ) from error
-
-
-def _find_level(level: Any, texts: list[str], name: str) -> list[int]:
-    """Match a level by its text or, failing that, by the number or time that it stands for."""
-    wanted = plain_text(level)
-    found = [i for i, text in enumerate(texts) if text == wanted]
-    if not found and (time := read_time(wanted)) and time.kind is not Kind.NUMBERED:
-        found = [i for i, text in enumerate(texts) if _is_same_time(read_time(text), time)]
-    if not found:
-        levels = sorted(set(texts))
-        raise ValueError(
-            f"where= asks for {show(level)} in column {name!r}, whose levels are "
-            f"{show_some(levels, limit=12)}.{suggest(level, levels)}"
-        )
-    return found
-
-
-def _is_same_time(time: Time | None, wanted: Time) -> bool:
-    if time and isinstance(time.value, AmbiguousDate):
-        return set(time.value) - {None} == {wanted.value}
-    return time == wanted

@@ -1,65 +1,68 @@
 """Open a path, a file object or a DataFrame as a table. The format is told from its content."""
 
-import bz2
-import gzip
-import io
-import lzma
 import os
 import re
-import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
-from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.support.messages import show_some
-from pm_mvhmm.tables.delimited import read_delimited
-from pm_mvhmm.tables.table import ColumnNames, Table
+from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import show, show_some, suggest, warn
+from pm_mvhmm.tables import archives, frames
+from pm_mvhmm.tables.delimited import open_delimited
+from pm_mvhmm.tables.header import Sheet
+from pm_mvhmm.tables.names import ColumnNames
+from pm_mvhmm.tables.table import Table
 from pm_mvhmm.tables.text_encoding import decode_text
-from pm_mvhmm.tables.workbook import read_workbook
+from pm_mvhmm.tables.workbook import open_workbook
 
-Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 
-_ZIP = b"PK\x03\x04"
-_PARQUET = b"PAR1"
+class OtherFrame(Protocol):
+    """A frame of polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Convert it."""
+
+
+Source: TypeAlias = (
+    str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series | OtherFrame
+)
+
 _LEGACY_OFFICE = b"\xd0\xcf\x11\xe0"
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
-}
-_DAMAGE = (EOFError, OSError, ValueError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".dta", ".parquet", ".gz", ".zip")
 
 
-def open_table(
-    source: Source,
-    names: ColumnNames,
-    *,
-    sep: str | None,
-    encoding: str | None,
-    sheet: str | int | None,
-) -> Table:
+class FileOptions(NamedTuple):
+    """The arguments of `read_panel` that describe a file."""
+
+    sep: str | None
+    encoding: str | None
+    sheet: str | int | None
+
+
+def open_table(source: Any, names: ColumnNames, options: FileOptions) -> Table:
     """Read the table in `source` whose header has the given names."""
+    if hasattr(source, "collect_schema"):  # polars, perhaps lazy
+        source = source.lazy().collect()
+    if hasattr(source, "__arrow_c_stream__") and hasattr(source, "to_pandas"):
+        source = source.to_pandas()
     if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(source))
-    content = _read_content(source)
-    if isinstance(content, bytes):
-        content = _decompress(content)
-        if content.startswith(_ZIP):
-            return read_workbook(content, names, sheet)
-        if content.startswith(_PARQUET):
-            return _from_frame(_read_parquet(content))
-        if content.startswith(_LEGACY_OFFICE):
-            raise ValueError(
-                "The file is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
-            )
-        content = decode_text(content, encoding)
-    if sheet is not None:
-        raise ValueError(f"sheet={sheet!r} is for workbooks, but this file is text.")
-    return read_delimited(content, names, sep)
+        return frames.from_frame(pd.DataFrame(source), names)
+    sheets = _open_sheets(_read_content(source), names, options)
+    if options.sheet is not None and sheets[0].name:
+        sheets = _find_sheet(sheets, options.sheet)
+    complete = [sheet.name for sheet in sheets if sheet.header.is_complete]
+    if len(complete) > 1:
+        raise ValueError(
+            f"Several sheets or files have these columns: {show_some(complete)}. "
+            f"Choose one, as in sheet={complete[0]!r}."
+        )
+    best = max(sheets, key=lambda sheet: sheet.header.rank)
+    if not best.header.rows:
+        raise ValueError(f"Sheet {best.name!r} is empty." if best.name else "The file is empty.")
+    return best.read()
 
 
 def _read_content(source: Any) -> bytes | str:
@@ -69,10 +72,12 @@ def _read_content(source: Any) -> bytes | str:
             "text of a table in io.StringIO."
         )
     if isinstance(source, str | os.PathLike):
-        return Path(source).expanduser().read_bytes()
+        path = Path(source).expanduser()
+        require_memory(2 * path.stat().st_size, "Reading this file")
+        return path.read_bytes()
     if not hasattr(source, "read"):
         raise TypeError(
-            "source must be a path, an open file or a pandas DataFrame, "
+            "source must be a path, an open file, or a DataFrame of pandas or polars, "
             f"not {type(source).__name__}."
         )
     try:
@@ -84,44 +89,70 @@ def _read_content(source: Any) -> bytes | str:
         ) from error
 
 
-def _decompress(content: bytes) -> bytes:
-    try:
-        for magic, decompress in _DECOMPRESSORS.items():
-            if re.match(magic, content):
-                return decompress(content)
-        if not content.startswith(_ZIP):
-            return content
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        members = [name for name in archive.namelist() if not re.search("^__MACOSX|/$", name)]
-        if "xl/workbook.xml" in members:
-            return content
-        if len(members) == 1:
-            return archive.read(members[0])
-    except _DAMAGE as error:
-        raise ValueError(f"The file is damaged or cut off: {error}.") from error
+def _open_sheets(
+    content: bytes | str, names: ColumnNames, options: FileOptions, in_zip: bool = False
+) -> list[Sheet]:
+    """List the tables that a file holds. Only those of a workbook or a zip have names."""
+    notice = ""
+    if isinstance(content, bytes):
+        content = archives.decompress(content)
+        if content.startswith(archives.ZIP):
+            return _open_zip(content, names, options, in_zip)
+        if content.startswith(frames.PARQUET):
+            return [frames.open_frame(frames.read_parquet(content), names)]
+        if frames.STATA.match(content):
+            return [frames.open_frame(frames.read_stata(content, names), names)]
+        if content.startswith(_LEGACY_OFFICE):
+            raise ValueError(
+                "The file is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
+            )
+        content, notice = decode_text(content, options.encoding)
+    if options.sheet is not None and not in_zip:
+        raise ValueError(f"sheet={options.sheet!r} is for workbooks and zips, but this is text.")
+    sheet = open_delimited(content, names, options.sep)
+
+    def read() -> Table:
+        if notice:  # It matters only if this is the file that is read.
+            warn(notice)
+        return sheet.read()
+
+    return [sheet._replace(read=read)]
+
+
+def _open_zip(content: bytes, names: ColumnNames, options: FileOptions, inner: bool) -> list[Sheet]:
+    """Open a workbook, or else each file of a zip that is a table."""
+    archive, members = archives.open_zip(content)
+    if "xl/workbook.xml" in members:
+        archives.require_room(sum(info.file_size for info in archive.infolist()), "The workbook")
+        return open_workbook(content, names)
+    if inner or "mimetype" in members:
+        raise ValueError("The file is an .ods workbook or a zip in a zip. Save it as .xlsx or CSV.")
+    sheets, faults = [], {}
+    for member in [member for member in members if member == options.sheet] or members:
+        try:
+            found = _open_sheets(archives.extract(archive, member), names, options, in_zip=True)
+        except ValueError as error:
+            faults[member] = f"\n  {member}: {error}"
+        else:
+            sheets += [s._replace(name=f"{member}/{s.name}" if s.name else member) for s in found]
+    if not sheets or (faults and not any(sheet.header.is_complete for sheet in sheets)):
+        others = f" Its other files are {show_some(s.name for s in sheets)}." if sheets else ""
+        raise ValueError(
+            f"The zip has no readable table with these columns.{others}{''.join(faults.values())}"
+        )
+    if unread := [text for name, text in faults.items() if name.lower().endswith(_TABLE_SUFFIXES)]:
+        warn(f"These files of the zip could not be read, and were left out:{''.join(unread)}")
+    return sheets
+
+
+def _find_sheet(sheets: Sequence[Sheet], wanted: str | int) -> list[Sheet]:
+    if isinstance(wanted, int) and 0 <= wanted < len(sheets):
+        return [sheets[wanted]]
+    # In a zip, a name is a path: any folders, the file, and the sheet if the file is a workbook.
+    if found := [sheet for sheet in sheets if f"/{wanted}/" in f"/{sheet.name}/"]:
+        return found
+    titles = [sheet.name for sheet in sheets]
     raise ValueError(
-        f"The file is neither an xlsx workbook nor a zip of one table: it holds "
-        f"{show_some(members)}. Extract the table, or save it as .xlsx or CSV."
+        f"The file has no sheet {show(wanted)}. Its sheets, counted from 0, are "
+        f"{show_some(titles, limit=20)}.{suggest(wanted, titles)}"
     )
-
-
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    try:
-        return pd.read_parquet(io.BytesIO(content))
-    except _DAMAGE as error:
-        raise ValueError(f"The Parquet file is damaged or cut off: {error}") from error
-
-
-def _from_frame(frame: pd.DataFrame) -> Table:
-    """Flatten a DataFrame: named index levels become columns, and headings become text."""
-    headings = [
-        "_".join(filter(None, map(plain_text, name)))
-        if isinstance(name, tuple)
-        else plain_text(name)
-        for name in frame.columns
-    ]
-    frame = frame.set_axis(headings, axis="columns")
-    levels = [name for name in frame.index.names if plain_text(name) not in ("", *headings)]
-    if levels:
-        frame = frame.reset_index(levels).rename(columns=plain_text)
-    return Table(frame.set_axis(pd.RangeIndex(len(frame), name="position")))

@@ -1,48 +1,13 @@
-"""A table as its source gave it: how to find its header, and how to compare its fields."""
+"""A table as its source gave it, and how to look through its fields."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import read_time
-
-VALUE = "value"
-
-#: How far down a file the header is looked for.
-MAX_TITLE_ROWS = 200
-
-
-@dataclass(frozen=True)
-class ColumnNames:
-    """The user's names for the columns to read.
-
-    Attributes
-    ----------
-    roles : dict
-        The column of each of the four dims, and of `VALUE` if it has one. A role may be absent.
-    optional : list of str
-        The dims that are labelled by a column of their own name, but only if there is one.
-    variables : list of str
-        The value columns, if there is one for each variable.
-    covariates : list of str
-        The columns that become coordinates.
-    """
-
-    roles: dict[str, str]
-    optional: list[str]
-    variables: list[str]
-    covariates: list[str]
-
-    @property
-    def wanted(self) -> list[str]:
-        """The names that the header should have."""
-        return [*self.roles.values(), *self.variables, *self.covariates]
 
 
 @dataclass(frozen=True)
@@ -53,6 +18,8 @@ class Table:
     ----------
     fields : DataFrame
         Its index says where each record came from, for errors. It has a name such as "line".
+    header_rows : list of list of str
+        The rows that `header=` names, each with a cell for every column.
     separator : str or None
         What divided the fields, if the source was text.
     ragged : dict
@@ -60,44 +27,35 @@ class Table:
     """
 
     fields: pd.DataFrame
+    header_rows: Sequence[Sequence[str]] = ()
     separator: str | None = None
     ragged: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
 
-class Header(NamedTuple):
-    """The row that is most like the header wanted."""
+@dataclass(frozen=True)
+class ColumnRoles:
+    """Positions of the columns that make the panel.
 
-    position: int
-    n_matches: int
-    n_headings: int
+    Attributes
+    ----------
+    labels : dict
+        The column that labels each dim, or each part of the time. A dim of one level has none.
+    values : list of int
+        One column, or one for each variable, or in a wide table one for each heading.
+    covariates : list of int
+        The column of each covariate.
+    levels : dict
+        In a wide table, the label that each row of the header gives to each of `values`.
+    filters : list of int
+        The column of each condition in `where=`. In a wide table, the rows of the header and then
+        the values count as further columns.
+    """
 
-    @property
-    def rank(self) -> tuple[int, int]:
-        """The key by which candidates are compared. Larger is better."""
-        return self.n_matches, self.n_headings
-
-
-def find_header(rows: Sequence[Sequence[Any]], names: ColumnNames) -> Header:
-    """Pick the first row with most of the wanted names and, among those, most headings."""
-    candidates = [_as_header(i, row, names) for i, row in enumerate(rows[:MAX_TITLE_ROWS])]
-    return max(candidates, key=lambda header: header.rank, default=Header(0, 0, 0))
-
-
-def frame_below(header: Sequence[Any], rows: Sequence[Sequence[Any]], at: pd.Index) -> pd.DataFrame:
-    """Make a DataFrame of `rows`, each as long as `header`, without converting any field."""
-    return pd.DataFrame(rows, index=at, columns=list(map(plain_text, header)), dtype=object)
-
-
-def split_heading(heading: str) -> list[str]:
-    r"""List the columns packed under one of Eurostat's headings, such as ``age,sex,geo\time``."""
-    if not re.fullmatch(r"[^\\]+\\\w+", heading):
-        return [heading]
-    return [name.strip() for name in heading.partition("\\")[0].split(",")]
-
-
-def name_key(name: Any) -> str:
-    """Return a key for comparing names that ignores letter case and spacing."""
-    return " ".join(plain_text(name).casefold().split())
+    labels: dict[str, int]
+    values: list[int]
+    covariates: list[int]
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    filters: list[int] = field(default_factory=list)
 
 
 def distinct_fields(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -109,27 +67,20 @@ def distinct_fields(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, fields.tolist()
 
 
-def as_list(one_or_many: Any) -> list[Any]:
-    """Take an argument that is either one item or a collection of them."""
-    if isinstance(one_or_many, np.ndarray) or hasattr(one_or_many, "dims"):
-        return list(np.ravel(one_or_many))
-    is_many = isinstance(one_or_many, Iterable) and not isinstance(one_or_many, str | bytes)
-    return list(one_or_many) if is_many else [one_or_many]
+def any_field(column: pd.Series, test: Callable[[str], Any]) -> bool:
+    """Tell whether the text of any field passes the test."""
+    return any(test(plain_text(field)) for field in column.unique())
 
 
-def as_names(one_or_many: Any, argument: str) -> list[str]:
-    """Take an argument that names one column or several."""
-    names = as_list(one_or_many)
-    if not all(pd.api.types.is_scalar(name) and plain_text(name) for name in names):
-        raise TypeError(f"{argument}= must hold the names of columns, not {one_or_many!r}.")
-    return list(map(plain_text, names))
+def rows_holding(fields: pd.DataFrame, texts: Mapping[int, Collection[str]]) -> np.ndarray:
+    """Mark the rows that, in each of the given columns, hold one of that column's texts."""
+    marked = np.ones(len(fields), dtype=bool)
+    for i, allowed in texts.items():
+        codes, distinct = distinct_fields(fields.iloc[:, i][marked])
+        marked[marked] = np.array([plain_text(field) in allowed for field in distinct])[codes]
+    return marked
 
 
-def _as_header(position: int, row: Sequence[Any], names: ColumnNames) -> Header:
-    headings = [text for text in map(plain_text, row) if text]
-    present = {name_key(part) for heading in headings for part in split_heading(heading)}
-    n_found = sum(name_key(name) in present for name in names.wanted)
-    long_only = [name_key(names.roles[role]) for role in (TIME, VALUE) if role in names.roles]
-    if n_found and present.isdisjoint(long_only) and any(map(read_time, headings)):
-        n_found += len(long_only)  # A wide table has neither heading.
-    return Header(position, n_found, len(headings))
+def blank_rows(fields: pd.DataFrame, columns: Collection[int]) -> np.ndarray:
+    """Mark the rows that have nothing in any of the given columns."""
+    return rows_holding(fields, dict.fromkeys(columns, ("",)))

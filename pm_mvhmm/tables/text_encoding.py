@@ -3,8 +3,6 @@
 import codecs
 import re
 
-from pm_mvhmm.support.messages import warn
-
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,11 +26,15 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def decode_text(content: bytes, encoding: str | None) -> str:
-    """Decode a file, in the given encoding or else in the one that it seems to have."""
-    encoding = encoding or _marked_encoding(content) or _guess_encoding(content)
+def decode_text(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """Decode a file, in the given encoding or else in the one that it seems to have.
+
+    The second result is a warning to give if the encoding was a guess, and otherwise empty.
+    """
+    known = encoding or _marked_encoding(content)
+    encoding, notice = (known, "") if known else _guess_encoding(content)
     try:
-        return content.decode(encoding)
+        return content.decode(encoding), notice
     except LookupError:
         raise ValueError(
             f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and 'utf-16'."
@@ -58,21 +60,20 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _guess_encoding(content: bytes) -> str:
+def _guess_encoding(content: bytes) -> tuple[str, str]:
     if len(_CONTROL_CHARACTER.findall(content[:2000].decode("latin-1"))) > 10:
         raise ValueError(
-            "The file is not text, nor any other kind that can be read: CSV, TSV, xlsx or "
+            "The file is not text, nor any other kind that can be read: CSV, TSV, xlsx, Stata or "
             "Parquet, plain or compressed. Read it with pandas and pass the DataFrame."
         )
     if content.isascii() or _is_mostly_utf8(content):
-        return "utf-8"
+        return "utf-8", ""
     fields = sorted({field.strip() for field in _FIELD.findall(content) if not field.isascii()})
     encoding = _guess_code_page(b"\n".join(fields))
-    warn(
+    return encoding, (
         f"The file is not UTF-8, and was read as {encoding}, which gives text such as "
         f"{fields[0].decode(encoding, 'replace')[:60]!r}. Pass encoding= to confirm or change that."
     )
-    return encoding
 
 
 def _is_mostly_utf8(content: bytes) -> bool:

@@ -27,6 +27,10 @@ _MISSING_MARKS |= {"null", "none"}
 _FLAGGED_MISSING = re.compile(r": ?\(?[a-z]{0,3}\)? ?(@[a-z])?")
 # Eurostat's flags come in alphabetical order, which tells them apart from words and units.
 _FLAGGED = re.compile(r"(.*\d)(?:\s+|\s*\()((?=[a-z])b?c?d?e?f?i?n?p?r?s?u?z?)\)?")
+_INTERVAL = re.compile(
+    r"(.*?\d) *(?:[\[(][^][()]*\d[^][()]*(?:[-–—,;:]|to|bis)[^][()]*\d *[\])]|(?:±|\+/?-) *[\d.,]+)"
+)
+_HAD_INTERVAL = "interval"  # It is counted like a flag.
 
 #: For each decimal mark, the values that it gives, with NaN where it gives none.
 _Readings = dict[str, np.ndarray]
@@ -102,8 +106,10 @@ def resembles_number(text: str) -> bool:
 
 
 def _split_flag(text: str) -> tuple[str, str]:
-    """Separate ``9.4 b`` into its number, in ASCII, and its flag, which may be empty."""
+    """Separate ``9.4 b`` or ``9.4 [8.1-9.9]`` into its number, in ASCII, and any flag."""
     text = text.translate(_TO_ASCII)
+    if interval := _INTERVAL.fullmatch(text):
+        return interval[1], _HAD_INTERVAL
     flagged = _FLAGGED.fullmatch(text)
     return (flagged[1], flagged[2]) if flagged else (text, "")
 
@@ -182,7 +188,7 @@ def _read_remaining(column: pd.Series, style: NumberFormat) -> _Readings:
             f"Records like that: {is_unread.sum():,}. Correct them, or if the text "
             f"means missing, pass na_values=[{plain_text(column.iloc[first])!r}]."
         )
-    _warn_of_flags(flags, np.bincount(codes), column)
+    _warn_of_flags(flags, codes, column)
     return {mark: np.fmax(numbers, stored)[codes] for mark, numbers in readings.items()}
 
 
@@ -230,14 +236,20 @@ def _quote(column: pd.Series, position: int) -> str:
     return f"{plain_text(column.iloc[position])!r} ({locate(column, position)}{name})"
 
 
-def _warn_of_flags(flags: list[str], n_records: np.ndarray, column: pd.Series) -> None:
+def _warn_of_flags(flags: list[str], codes: np.ndarray, column: pd.Series) -> None:
     counts: Counter[str] = Counter()
-    for flag, n in zip(flags, n_records.tolist(), strict=True):
+    for flag, n in zip(flags, np.bincount(codes).tolist(), strict=True):
         if flag:
             counts[flag] += n
+    name = f" of {column.name}" if column.name else ""
+    if n_intervals := counts.pop(_HAD_INTERVAL, 0):
+        first = np.flatnonzero(codes == flags.index(_HAD_INTERVAL))[0]
+        warn(
+            f"Some values{name} come with intervals ({n_intervals:,} in all), such as "
+            f"{_quote(column, first)}. The numbers were kept and the intervals dropped."
+        )
     if counts:
         listed = ", ".join(f"{flag!r} on {n:,}" for flag, n in counts.most_common())
-        name = f" of {column.name}" if column.name else ""
         warn(
             f"Some values{name} carry flags: {listed}. The numbers were kept and the flags "
             "dropped. At Eurostat, b is a break in the series, e an estimate, p provisional and u "

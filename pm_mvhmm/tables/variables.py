@@ -10,7 +10,7 @@ from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import show_some
 from pm_mvhmm.tables.axes import Axis
-from pm_mvhmm.tables.table import as_names
+from pm_mvhmm.tables.names import as_names
 
 
 class Variables(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pm_mvhmm.tables import delimited, read_panel
+from pm_mvhmm.tables import read_panel
 from tests.tables.samples import PANEL, assert_is_panel, long_frame, long_text, read, wide_frame
 
 TEXT = long_text()
@@ -67,18 +67,6 @@ SAVED = {
 
 @pytest.mark.parametrize("way", SAVED)
 def test_any_usual_way_of_saving_gives_the_same_panel(way):
-    assert_is_panel(read(SAVED[way]))
-
-
-@pytest.mark.parametrize("way", [way for way in SAVED if isinstance(SAVED[way], str)])
-def test_line_by_line_reader_gives_the_same_panel_as_arrow(way, monkeypatch):
-    monkeypatch.setattr(delimited, "_read_regular", lambda *_: None)
-    assert_is_panel(read(SAVED[way]))
-
-
-@pytest.mark.parametrize("way", ["plain", "crlf", "all quoted", "tabs", "footnotes", "empty rows"])
-def test_regular_files_are_not_read_line_by_line(way, monkeypatch):
-    monkeypatch.delattr(delimited, "_read_irregular")
     assert_is_panel(read(SAVED[way]))
 
 

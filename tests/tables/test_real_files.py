@@ -1,5 +1,7 @@
 """Other people's files, checked against pandas and against their tidied twins."""
 
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +83,51 @@ def test_eurostat_export():
     assert y.shape == (314, 10, 1, 1)
     brussels = "Région de Bruxelles-Capitale / Brussels Hoofdstedelijk Gewest"
     assert y.sel(unit=brussels, time=2004).item() == 13.5
+
+
+def test_stata_file():
+    tidy = pd.read_csv(SHARED_DATA / "us_crime.csv")
+    crimes, covariates = list(tidy["col"].unique()), list(tidy.columns[5:])
+    y = read_panel(
+        SHARED_DATA / "raw" / "us_crime.dta",
+        unit="state",
+        time="year",
+        value=crimes,
+        covariates=covariates,
+    )
+    assert y.shape == (50, 11, 1, 6)
+    records = y.sel({dim: xr.DataArray(tidy[dim]) for dim in y.dims})
+    np.testing.assert_allclose(records, tidy["value"], rtol=1e-6)
+    for name in covariates:
+        np.testing.assert_allclose(records[name], tidy[name], rtol=1e-6)
+
+
+def test_weekly_deaths():
+    path = SHARED_DATA / "raw" / "weekly_deaths.csv"
+    options = {"unit": "CountryCode", "time": ["Year", "Week"], "value": "RTotal"}
+    y = read_panel(path, row=None, col=None, **options)
+    table = pd.read_csv(path)
+    expected = table.pivot(index="CountryCode", columns=["Year", "Week"], values="RTotal")
+    assert y.shape == (34, 336, 1, 1)
+    np.testing.assert_allclose(y.squeeze().sel(unit=list(expected.index)), expected, rtol=1e-12)
+    assert y.get_index("time")[208].start_time == pd.Timestamp("2020-12-28")  # week 53
+
+
+def test_genesis_export():
+    path = SHARED_DATA / "raw" / "genesis_export.csv"
+    y = read_panel(path, header=["land", "sex"], unit="land", row="sex", time=0, col=1)
+    assert (y.shape, bool(y.notnull().all())) == ((16, 7, 3, 92), True)
+    assert y.sel(unit="Bayern", time="2015", row="männlich", col="unter 1 Jahr").item() == 60_807
+    for dim in ("row", "col"):
+        total = y.sel({dim: "Insgesamt"})
+        np.testing.assert_array_equal(y.sum(dim), 2 * total)
+
+
+def test_world_bank_zip():
+    path = SHARED_DATA / "raw" / "world_bank.zip"
+    y = read_panel(path, unit="Country Code", row=None, col=None)
+    with zipfile.ZipFile(path) as archive:
+        (name,) = (name for name in archive.namelist() if name.startswith("API"))
+        table = pd.read_csv(archive.open(name), skiprows=4, index_col=1)
+    assert list(y.time) == list(range(1960, 2023))
+    np.testing.assert_allclose(y.squeeze(), table.loc[y.unit.values, "1960":"2022"], rtol=1e-12)

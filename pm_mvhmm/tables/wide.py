@@ -1,0 +1,99 @@
+"""Tables whose header holds labels, such as a column for each year, or for each year and sex."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.messages import show_some
+from pm_mvhmm.tables.header import time_headings
+from pm_mvhmm.tables.names import TIME_PARTS, VALUE, ColumnNames, name_key
+from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
+from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+
+
+def columns_under_header(
+    table: Table, names: ColumnNames, labels: Collection[int], taken: Collection[int]
+) -> tuple[list[int], dict[str, list[str]]]:
+    """Find the columns of values, and the label that each row of the header gives to each.
+
+    The columns in `labels` hold the records' labels, and those in `taken` have other uses.
+    """
+    free = [i for i in range(table.fields.shape[1]) if i not in (*labels, *taken)]
+    paths = _spread_headings(table.header_rows[: len(names.header)], free)
+    counts = Counter(cell for path in paths.values() for cell in enumerate(path) if cell[1])
+    first = max(labels) if labels and max(labels) < max(free, default=0) else -1
+
+    def holds_values(i: int) -> bool:
+        column, path = table.fields.iloc[:, i], paths[i]
+        shares_label = any(counts[cell] > 1 for cell in enumerate(path))
+        if any_field(column, resembles_number):
+            return shares_label or (all(path) and i > first)
+        return all(path) and (shares_label or (i > first and not any_field(column, _is_word)))
+
+    values = list(filter(holds_values, free))
+    # A name in value= picks the columns under it, if it is in the header.
+    wanted = name_key(names.roles.get(VALUE))
+    if wanted not in ("", VALUE):
+        values = [i for i in values if wanted in map(name_key, paths[i])] or values
+    if not values:
+        raise ValueError(
+            f"No column has a label in each row of header={names.header}. Those rows were taken "
+            f"to be {' and '.join(f'({show_some(row)})' for row in table.header_rows)}."
+        )
+    levels = {name: [paths[i][k] for i in values] for k, name in enumerate(names.header)}
+    if time := names.levels.get(TIME_PARTS[0]):
+        bare = time_headings(dict(enumerate(levels[time])), names)
+        levels[time] = [bare.get(i, label) for i, label in enumerate(levels[time])]
+    return values, levels
+
+
+def _spread_headings(rows: Sequence[Sequence[str]], columns: list[int]) -> dict[int, list[str]]:
+    """Give each column its labels, from the top. A heading spans the empty cells to its right."""
+    paths, previous = {}, [""] * len(rows)
+    for i in columns:
+        path = [row[i] for row in rows]
+        first_own = next((k for k, cell in enumerate(path) if cell), len(path) - 1)
+        paths[i] = previous[:first_own] + path[first_own:]
+        if any(path):
+            previous = paths[i] if path[-1] else [""] * len(rows)
+    return paths
+
+
+def _is_word(text: str) -> bool:
+    return bool(re.search(r"[^\W\d]{2}", text)) and not is_missing_mark(text)
+
+
+def stack(
+    fields: pd.DataFrame, roles: ColumnRoles, level_roles: dict[str, str]
+) -> tuple[pd.DataFrame, ColumnRoles]:
+    """Reshape a wide table into one record for each value.
+
+    Each row of the header becomes a column, and `level_roles` says which of them label dims.
+    """
+    (n_records, width), n_values = fields.shape, len(roles.values)
+    kept = sorted(set(range(width)).difference(roles.values))
+    stacked = fields.iloc[np.repeat(np.arange(n_records), n_values), kept]
+    headings = fields.columns[roles.values]
+    if len(roles.levels) > 1:
+        headings = pd.Index(map(" ".join, zip(*roles.levels.values(), strict=True)))
+    stacked.index = pd.MultiIndex.from_product(
+        [fields.index, headings.map(plain_text)], names=[fields.index.name, "column"]
+    )
+    added = {name: np.array(level, dtype=object) for name, level in roles.levels.items()}
+    for name, level in added.items():
+        stacked.insert(stacked.shape[1], name, np.tile(level, n_records), allow_duplicates=True)
+    values = fields.iloc[:, roles.values].to_numpy().ravel()
+    stacked.insert(stacked.shape[1], VALUE, values, allow_duplicates=True)
+
+    moved = [*kept, *range(width, width + len(added) + 1)].index
+    labels = roles.labels | {r: width + list(added).index(n) for r, n in level_roles.items()}
+    return stacked, ColumnRoles(
+        {role: moved(i) for role, i in labels.items()},
+        [stacked.shape[1] - 1],
+        list(map(moved, roles.covariates)),
+        filters=list(map(moved, roles.filters)),
+    )
