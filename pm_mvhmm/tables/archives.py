@@ -30,7 +30,7 @@ class _SmallReads(io.BytesIO):
     """Gives out a little at a time, so that its position shows how much has been expanded."""
 
     def read(self, size: int | None = -1, /) -> bytes:
-        most = 16 + self.tell() // 16
+        most = 16 + self.tell() // 256
         return super().read(most if size is None or size < 0 else min(size, most))
 
 

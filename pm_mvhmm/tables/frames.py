@@ -19,7 +19,7 @@ PARQUET = b"PAR1"
 #: Stata 13 began to write a tag. Before that came a version, a byte order and a 1.
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
 
-_STATA_EPOCH = 1960
+_STATA_EPOCH = "1960-01-01"
 
 
 def open_frame(frame: pd.DataFrame, names: ColumnNames) -> Sheet:

@@ -99,12 +99,9 @@ def time_headings(headings: Mapping[int, str], names: ColumnNames) -> dict[int, 
 
 
 def _find_row(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
-    width = max(map(_n_filled, rows.values()))
-    headers = [_as_header(i, row, names, width) for i, row in rows.items()]
+    headers = [_as_header(i, row, names) for i, row in rows.items()]
     if not (most := max(header.n_named for header in headers)):
-        # With no name to go by, a title is known by its few cells.
-        full = [header for header in headers if 2 * header.n_headings >= width]
-        return next((header for header in full if header.is_complete), full[0])
+        return _first_full_row(headers, names)
     best = max(headers, key=lambda header: header.rank)
     for header, below in pairwise(headers[: headers.index(best) + 1]):
         if header.n_named == most and header.is_complete and _are_records(below, header, best):
@@ -120,18 +117,23 @@ def _are_records(below: Header, header: Header, best: Header) -> bool:
     return below is not best and has_numbers and below.n_headings >= header.n_headings - 1
 
 
-def _as_header(position: int, row: Sequence[str], names: ColumnNames, width: int) -> Header:
+def _first_full_row(headers: Sequence[Header], names: ColumnNames) -> Header:
+    """With no name to go by, pass over the titles, which head few of the columns of values."""
+    labels = _label_positions(names)
+    counts = [sum(bool(c) for i, c in enumerate(h.rows[0]) if i not in labels) for h in headers]
+    first = next((i for i, count in enumerate(counts) if 2 * count > max(counts)), 0)
+    has_records = any(any(map(resembles_number, h.rows[0])) for h in headers[first + 1 :])
+    return headers[first]._replace(is_complete=headers[first].is_complete and has_records)
+
+
+def _as_header(position: int, row: Sequence[str], names: ColumnNames) -> Header:
     present = {name_key(part) for heading in row for part in split_heading(heading)}
     lacking = [name for name in names.wanted if name_key(name) not in present]
     n_named = len(names.wanted) - len(lacking)
-    is_complete = not lacking
-    if n_named or _positions(names):
-        # A wide table has times in place of these two headings.
-        long_only = [names.roles[role] for role in (TIME, VALUE) if role in names.roles]
-        if lacking and set(lacking) == set(long_only):
-            is_complete = bool(time_headings(dict(enumerate(row)), names))
-    if not n_named:
-        is_complete &= 2 * _n_filled(row) > width
+    # A wide table has times in place of these two headings.
+    long_only = {names.roles[role] for role in (TIME, VALUE) if role in names.roles}
+    may_be_wide = set(lacking) == long_only and (n_named or _label_positions(names))
+    is_complete = not lacking or bool(may_be_wide and time_headings(dict(enumerate(row)), names))
     return Header([row], position + 1, n_named, is_complete)
 
 
@@ -145,8 +147,9 @@ def _find_rows(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
         block, below = cells[start : start + n_rows], cells[start + n_rows]
         heads_labels = _named_columns([below], names) and not _named_columns(block, names)
         named = _named_columns([below] if heads_labels else block, names)
-        labels = {*named.values(), *_positions(names)} & set(range(len(below)))
-        others = [i for i in range(min(labels, default=0), len(below)) if i not in labels]
+        labels = {*named.values(), *_label_positions(names)} & set(range(len(below)))
+        others = [i for i in range(len(below)) if i not in labels]
+        others = [i for i in others if i > min(labels, default=0)] or others
         *upper, last, beneath = ([row[i] for i in others] for row in (*block, below))
         if heads_labels and any(map(resembles_number, beneath)):
             continue
@@ -194,8 +197,8 @@ def _too_many_rows(last: Sequence[str], n_rows: int) -> str:
     )
 
 
-def _positions(names: ColumnNames) -> list[int]:
-    return [name for name in names.roles.values() if isinstance(name, int)]
+def _label_positions(names: ColumnNames) -> list[int]:
+    return [name for role, name in names.roles.items() if isinstance(name, int) and role != VALUE]
 
 
 def _n_filled(row: Sequence[str]) -> int:

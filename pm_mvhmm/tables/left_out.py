@@ -44,7 +44,8 @@ def _check_wide_table(
                 f"heading. {_NAME_THE_ROWS} If the numbers are not wanted, give them any heading."
             )
     if names.header:
-        if name_key(names.roles.get(VALUE)) not in ("", VALUE):
+        cells = {name_key(cell) for level in roles.levels.values() for cell in level}
+        if name_key(names.roles.get(VALUE)) in cells - {""}:  # It picked some of the columns.
             return
         after = max(roles.labels.values(), default=first)
         left_out = [i for i in numeric if i > min(after, first)]

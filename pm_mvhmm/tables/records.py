@@ -33,8 +33,9 @@ def select_records(
     unpacked = table if names.header else replace(table, fields=unpack_columns(table.fields))
     roles = find_roles(unpacked, names, list(table.fields.columns))
     fields = unpacked.fields[~_empty_or_header_rows(unpacked, roles)]
+    fields = carry_labels_down(fields, roles)
     _reject_empty_columns(fields, roles)
-    records = _drop_annotations(carry_labels_down(fields, roles), roles)
+    records = _drop_annotations(fields, roles)
     _reject_ragged_lines(table, records, roles)
     check_columns_left_out(unpacked, records, roles, names)
     if roles.levels:

@@ -135,13 +135,18 @@ def _open_zip(content: bytes, names: ColumnNames, options: FileOptions, inner: b
             faults[member] = f"\n  {member}: {error}"
         else:
             sheets += [s._replace(name=f"{member}/{s.name}" if s.name else member) for s in found]
-    if not sheets or (faults and not any(sheet.header.is_complete for sheet in sheets)):
+    # Documents and pictures are expected, but a file that is named like a table may be the one.
+    unread = "".join(
+        text for name, text in faults.items() if name.lower().endswith(_TABLE_SUFFIXES)
+    )
+    is_found = any(s.header.is_complete or (s.header.n_named and not unread) for s in sheets)
+    if not sheets or (faults and not is_found):
         others = f" Its other files are {show_some(s.name for s in sheets)}." if sheets else ""
         raise ValueError(
             f"The zip has no readable table with these columns.{others}{''.join(faults.values())}"
         )
-    if unread := [text for name, text in faults.items() if name.lower().endswith(_TABLE_SUFFIXES)]:
-        warn(f"These files of the zip could not be read, and were left out:{''.join(unread)}")
+    if unread:
+        warn(f"These files of the zip could not be read, and were left out:{unread}")
     return sheets
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, wide_frame
+from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, saved, wide_frame
 from tests.tables.test_variables import AGES, spread
-from tests.tables.test_workbook import saved, workbook
+from tests.tables.test_workbook import workbook
 
 NAN = np.nan
 POVERTY = np.arange(9).reshape(3, 3) + 0.5

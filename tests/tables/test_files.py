@@ -6,26 +6,25 @@ import gzip
 import io
 import lzma
 import unicodedata
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from pm_mvhmm.tables import read_panel
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, long_text, read, wide_frame
+from tests.tables.samples import (
+    PANEL,
+    assert_is_panel,
+    long_frame,
+    long_text,
+    read,
+    wide_frame,
+    zipped,
+)
 
 TEXT = long_text()
 HEADER, BODY = TEXT.split("\n", 1)
 LINES = TEXT.splitlines(keepends=True)
-
-
-def zipped(**members):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 SAVED = {
@@ -159,3 +158,21 @@ def test_what_is_not_a_source_is_refused(tmp_path):
         read_panel([1, 2])
     with pytest.raises(FileNotFoundError):
         read_panel(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize("sep", [",", ", ", " ", "  "])
+def test_fields_and_lines_are_those_of_pythons_csv(sep):
+    rng = np.random.default_rng(0)
+    pieces = ["a", " b", ", c", ' ""d""', "\nf"]
+    units = [f'"u{n}{"".join(rng.permutation(pieces)[:3])}"' for n in range(300)]
+    records = [sep.join([unit, "1", "F", "5", str(n)]) for n, unit in enumerate(units)]
+    text = "\n".join([sep.join(HEADER.split(",")), *records])
+    reader = csv.reader(io.StringIO(text), delimiter=sep[0], skipinitialspace=True)
+    assert list(read(text).unit) == [row[0] for row in reader][1:]
+    with pytest.raises(ValueError, match=rf"\(line {reader.line_num + 1}\)"):
+        read(text + "\n" + sep.join(["v", "1", "F", "5", "x"]))
+
+
+def test_a_quotation_mark_left_open_in_a_large_file_is_located():
+    with pytest.raises(ValueError, match=r"line 302.*quotation mark|quotation mark on line 302"):
+        read(HEADER + "\n" + LINES[1] * 300 + '"' + LINES[1] * 100_000)

@@ -120,3 +120,26 @@ def test_any_dtype_of_values(column):
 def test_an_infinite_value_is_located(text):
     with pytest.raises(ValueError, match="unit 'Forlì', time 2001, row 'M', col '5-14'"):
         read(long_text().replace("3.0", text, 1))
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("61.5 [60.1-62.3]", 61.5),
+        ("61,5 [60,1 – 62,3]", 61.5),
+        ("-1.5 (-2.5, -0.5)", -1.5),
+        ("61.5 (95% CI: 60 to 62)", 61.5),
+        ("1 200 [1 000-1 500]", 1200),
+        ("0.1[<0.1;0.2]", 0.1),
+        ("61.5 ± 1.2", 61.5),
+    ],
+)
+def test_intervals_are_dropped_aloud(cell, expected):
+    with pytest.warns(UserWarning, match=r"\(2 in all\).*\(line 3\).*intervals dropped"):
+        assert_array_equal(read_values(["7", cell, cell]), [7, expected, expected])
+
+
+@pytest.mark.parametrize("cell", ["[60.1-62.3]", "60.1-62.3", "<0.1 [0-0.2]", "61.5 (2)"])
+def test_an_interval_without_a_number_is_no_value(cell):
+    with pytest.raises(ValueError, match="not a number"):
+        read_values(["7.5", cell, "8.5"])

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from pm_mvhmm.tables import read_panel
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, read
-from tests.tables.test_workbook import saved, workbook
+from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, saved
+from tests.tables.test_workbook import workbook
 
 AGES = ["15-24", "5-14"]
 HEADER = "province;year;a;b\n"

@@ -1,11 +1,10 @@
 import datetime as dt
-import io
 
 import openpyxl
 import pandas as pd
 import pytest
 
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, wide_frame
+from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, saved, wide_frame
 
 
 def workbook(**frames):
@@ -16,12 +15,6 @@ def workbook(**frames):
         for row in [["Rates"], [], list(frame), *frame.to_numpy().tolist(), [], ["Source: none"]]:
             sheet.append(row)
     return book
-
-
-def saved(book):
-    buffer = io.BytesIO()
-    book.save(buffer)
-    return buffer.getvalue()
 
 
 @pytest.mark.parametrize("frame", [long_frame, wide_frame])

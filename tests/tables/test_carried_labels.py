@@ -1,0 +1,82 @@
+"""Labels that are written only on the first line of their group."""
+
+import pandas as pd
+import pytest
+
+from tests.tables.samples import (
+    PANEL,
+    SAVERS,
+    as_text,
+    assert_is_panel,
+    long_frame,
+    read,
+    wide_frame,
+)
+
+
+def written_once(frame, columns):
+    frame = frame.astype(object)
+    repeated = {name: frame.duplicated(list(frame.loc[:, :name])) for name in columns}
+    for name in columns:
+        frame.loc[repeated[name], name] = ""
+    return [list(frame), *frame.to_numpy().tolist()]
+
+
+@pytest.mark.parametrize("way", SAVERS)
+@pytest.mark.parametrize(
+    ("frame", "columns"),
+    [
+        (long_frame, ["province"]),
+        (long_frame, ["province", "year", "sex"]),
+        (long_frame, ["year"]),
+        (wide_frame, ["province", "sex"]),
+    ],
+)
+def test_labels_are_carried_down_aloud(frame, columns, way):
+    with pytest.warns(UserWarning, match=f"{columns[0]!r}.*carried down"):
+        assert_is_panel(read(SAVERS[way](written_once(frame(), columns))))
+
+
+def test_a_frame_with_gaps_for_merged_cells():
+    header, *rows = written_once(long_frame(), ["province", "year"])
+    with pytest.warns(UserWarning, match="carried down"):
+        assert_is_panel(read(pd.DataFrame(rows, columns=header).replace("", None)))
+
+
+def test_a_label_on_a_line_of_its_own():
+    text = "province,sex,2001\nA,,\n,F,1\n,Total,2\nB,,\n,F,3\n,Total,4\nSource: none\n"
+    with pytest.warns(UserWarning, match="carried down"):
+        y = read(text, col=None)
+    assert (list(y.row), y.values.ravel().tolist()) == (["F", "Total"], [1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("unit", ["province", None])
+def test_where_keeps_the_whole_group(unit):
+    text = as_text(written_once(long_frame(), ["province"]))
+    with pytest.warns(UserWarning, match="carried down"):
+        y = read(text, unit=unit, where={"province": "NA"})
+    assert_is_panel(y.assign_coords(unit=["NA"]), PANEL.sel(unit=["NA"]))
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("province,year,rate\nA,2001,1\nA,2002,2\n,2003,3\n", 4),
+        ("province,year,rate\nA,2001,1\n,2002,2\nB,2001,3\nC,2001,4\n", 3),
+        ("province,year,rate\n,2001,1\nA,2002,2\n", 2),
+    ],
+)
+def test_a_label_that_is_merely_missing_is_not_made_up(text, line):
+    with pytest.raises(ValueError, match=f"no label at line {line}"):
+        read(text, row=None, col=None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mark,province,year,rate\nx,A,2001,1\n,B,2001,9\nx,A,2002,2\n,B,2002,9\n",
+        "mark,province,year,rate\nx,A,2001,1\n,A,2001,9\nx,A,2002,2\n,A,2002,9\n",
+    ],
+)
+def test_a_blank_in_a_column_of_marks_stays_blank(text):
+    assert read(text, row=None, col=None, where={"mark": "x"}).values.ravel().tolist() == [1, 2]

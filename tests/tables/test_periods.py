@@ -1,0 +1,117 @@
+"""A time that is split over columns."""
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.tables.samples import SAVERS, as_text, read
+
+QUARTERS = list(pd.period_range("2003Q3", periods=4, freq="Q"))
+MONTHS = list(pd.period_range("2003-11", periods=4, freq="M"))
+WEEKS = list(pd.period_range("2003-12-15", periods=4, freq="W"))
+YEARS = [2003, 2003, 2004, 2004]
+
+
+def read_parts(heading, periods, years=YEARS, save=as_text, **options):
+    records = zip(periods, years, range(len(years)), strict=True)
+    source = save([[heading, "year", "rate"], *reversed(list(records))])
+    y = read(source, unit=None, row=None, col=None, time=["year", heading], **options)
+    return y[0, :, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "periods", "expected"),
+    [
+        ("Quarter", [3, 4, 1, 2], QUARTERS),
+        ("period", [3, 4, 1, 2], QUARTERS),
+        ("period", ["Q3", "Q4", "Q1", "Q2"], QUARTERS),
+        ("period", ["Q03", "Q04", "Q01", "Q02"], QUARTERS),
+        ("period", ["III", "IV", "I", "II"], QUARTERS),
+        ("period", ["3rd quarter", "4th quarter", "1st quarter", "2nd quarter"], QUARTERS),
+        ("Zeit", ["3. Quartal", "4. Quartal", "1. Quartal", "2. Quartal"], QUARTERS),
+        ("period", ["2003Q3", "2003Q4", "2004Q1", "2004Q2"], QUARTERS),
+        ("MONTH", ["11", "12", "01", "02"], MONTHS),
+        ("period", ["M11", "M12", "M01", "M02"], MONTHS),
+        ("period", ["Nov", "DEC", "january", "Feb."], MONTHS),
+        ("period", ["November", "Dezember", "Januar", "Februar"], MONTHS),
+        ("period", ["nov.", "déc.", "janv.", "févr."], MONTHS),
+        ("period", ["nov", "dic", "gen", "feb"], MONTHS),
+        ("week_number", [51, 52, 1, 2], WEEKS),
+        ("period", [51, 52, 1, 2], WEEKS),
+        ("period", ["KW 51", "KW 52", "KW 1", "KW 2"], WEEKS),
+        ("half", [1, 2, 1, 2], ["2003-S1", "2003-S2", "2004-S1", "2004-S2"]),
+    ],
+)
+def test_any_usual_period(heading, periods, expected):
+    series = read_parts(heading, periods)
+    assert list(series.get_index("time")) == expected
+    assert_array_equal(series, range(4))
+
+
+@pytest.mark.parametrize("way", SAVERS)
+def test_any_way_of_saving(way):
+    assert list(read_parts("week", [51, 52, 1, 2], save=SAVERS[way]).get_index("time")) == WEEKS
+
+
+def test_the_heading_counts_before_the_numbers():
+    series = read_parts("month", [1, 2, 3, 4], [2003] * 4)
+    assert list(series.get_index("time")) == list(pd.period_range("2003-01", periods=4, freq="M"))
+
+
+def test_a_skipped_week_53_is_a_missing_occasion():
+    with pytest.warns(UserWarning, match="2020-12-28.*missing occasion"):
+        assert read_parts("week", [51, 52, 1, 2], [2020, 2020, 2021, 2021]).size == 5
+
+
+@pytest.mark.parametrize(
+    ("heading", "periods", "cause"),
+    [
+        ("week", [52, 53, 1, 2], "Week 53 of 2003 is not in the ISO calendar"),
+        ("week", [51, 52, 0, 1], "Week 0 of 2004"),
+        ("period", [9, 13, 1, 2], "does not say"),
+    ],
+)
+def test_periods_of_no_known_calendar_are_put_in_order(heading, periods, cause):
+    with pytest.warns(UserWarning, match=cause):
+        assert_array_equal(read_parts(heading, periods), range(4))
+
+
+@pytest.mark.parametrize(
+    ("periods", "years", "message"),
+    [
+        (["M11", "M12", "M13", "M01"], YEARS, r"'M13' \(line 3.*where="),
+        (["Nov", "Dec", "Annual", "Jan"], YEARS, r"'Annual' \(line 3.*where="),
+        (["Q3", "Q4", "Total", "Q1"], YEARS, r"'Total' \(line 3.*where="),
+        (["Q3", "Q4", "M01", "M02"], YEARS, "mixes kinds"),
+        (["Q3", "Q4", "", "Q2"], YEARS, "no label at line 3"),
+        (["Q3", "Q4", "Q1", "Q1"], YEARS, r"\('2004', 'Q1'\) at line 2 and at line 3"),
+        (YEARS, [3, 4, 1, 2], "not a year. Name the year's column first"),
+    ],
+)
+def test_what_is_no_period_is_located(periods, years, message):
+    with pytest.raises(ValueError, match=message):
+        read_parts("period", periods, years)
+
+
+def test_where_leaves_out_a_yearly_average():
+    options = {"where": {"period": lambda period: period != "M13"}}
+    assert read_parts("period", ["M12", "M13", "M01", "M02"], **options).size == 3
+
+
+def test_year_month_and_day():
+    text = "y,m,d,rate\n2004,3,1,3\n2004,2,28,1\n2004,2,29,2\n"
+    y = read(text, unit=None, row=None, col=None, time=["y", "m", "d"])
+    assert list(y.get_index("time")) == list(pd.date_range("2004-02-28", periods=3))
+    assert y.values.ravel().tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "header"),
+    [
+        ("province,2003,,2004,\n,Q3,Q4,Q1,Q2\nA,0,1,2,3\n", ["year", "period"]),
+        ("province,year,Q1,Q2,Q3,Q4\nA,2003,,,0,1\nA,2004,2,3,,\n", ["period"]),
+    ],
+)
+def test_either_part_may_be_in_the_header(text, header):
+    y = read(text, row=None, col=None, time=["year", "period"], header=header).dropna("time")
+    assert (list(y.get_index("time")), y.values.ravel().tolist()) == (QUARTERS, [0, 1, 2, 3])
