@@ -159,7 +159,7 @@ _LIKE_NUMBERS = {
     rf"([0-3]?\d)([0-3]\d){RECENT_YEAR}": r"\1-\2-\3",
     rf"{RECENT_YEAR}\.?{_PADDED_MONTH}": r"\1-\2",
     rf"(0?[1-9]|1[0-2])\.?{RECENT_YEAR}": r"\1-\2",
-    r"(1(?=.[89])|2(?=.0))[,.' ](\d{3})": r"\1\2",
+    r"(1(?=.[89])|2(?=.0))[,.'\s](\d{3})": r"\1\2",
 }
 # In times such as 2003.1, the largest suffix tells half-years, quarters and months apart.
 _PART_OF_YEAR = rf"{RECENT_YEAR}\.?([1-9]|1[0-2])"

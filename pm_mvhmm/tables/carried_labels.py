@@ -1,5 +1,7 @@
 """Fill in labels that a table writes only on the first line of their group."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -13,60 +15,75 @@ def carry_labels_down(fields: pd.DataFrame, roles: ColumnRoles) -> pd.DataFrame:
     A line that only names a group, and has no values, is then dropped.
     """
     columns = sorted({*roles.labels.values(), *(i for i in roles.filters if i < fields.shape[1])})
-    blank = np.array([blank_rows(fields, [i]) for i in columns[:-1]])
-    if not blank.any():
+    blank = {i: blank_rows(fields, [i]) for i in columns}
+    if not any(rows.any() for rows in blank.values()):
         return fields
-    blank = np.vstack([blank, blank_rows(fields, columns[-1:])])
+    # Groups nearly always nest from left to right.
+    sources = dict(_sources(fields, blank)) or dict(_sources(fields, dict(reversed(blank.items()))))
+    filled = _fill(fields, sources)
+    doubtful = [i for i in sources if i in roles.filters]
+    if doubtful and not _tells_records_apart(fields, filled, columns, doubtful, roles):
+        sources = {i: source for i, source in sources.items() if i not in doubtful}
+        filled = _fill(fields, sources)
+    if not sources:
+        return fields
+
     rows = np.arange(len(fields))
-    in_same_group = rows > 0  # as the line above, by the columns to the left
-    is_title = np.zeros(len(fields), dtype=bool)
-    filled, carried = fields.copy(), {}
-    for k, i in enumerate(columns[:-1]):
-        has_inner_label = ~blank[k + 1 :].all(axis=0)
-        source = np.maximum.accumulate(np.where(blank[k] & in_same_group, 0, rows))
-        continues = blank[k] & has_inner_label & ~blank[k][source]
-        if _is_habit(
-            fields.iloc[:, i], source[continues], ~blank[k] & has_inner_label, in_same_group
-        ):
-            trial = filled.copy()
-            trial.isetitem(i, fields.iloc[np.where(continues, source, rows), i].array)
-            # In a column of where=, a blank may be a level of its own.
-            if i not in roles.filters or _tells_apart(fields, trial, columns, i, continues, roles):
-                filled, carried[fields.columns[i] or i] = trial, continues
-                is_title[source[continues]] |= ~has_inner_label[source[continues]]
-        in_same_group &= blank[k] | _repeats(fields.iloc[:, i])
-    if not carried:
-        return fields
-    lines = np.any(list(carried.values()), axis=0)
+    moved = np.array(list(sources.values())) != rows
+    lines = moved.any(axis=0)
     warn(
-        f"Labels in column {show_some(carried)} are given only on their first line. They were "
-        f"carried down, first to {locate(fields, lines.argmax())} ({lines.sum():,} such in all)."
+        f"Labels in column {show_some(fields.columns[i] or i for i in sources)} are given only on "
+        f"their first line. They were carried down, first to {locate(fields, lines.argmax())} "
+        f"({lines.sum():,} such in all)."
     )
-    return filled[~(is_title & blank_rows(fields, roles.values))]
+    starts_group = np.isin(rows, np.array(list(sources.values()))[moved])
+    lacks_label = np.any([blank_rows(filled, [i]) for i in columns], axis=0)
+    return filled[~(starts_group & lacks_label & blank_rows(fields, roles.values))]
 
 
-def _is_habit(
-    column: pd.Series, sources: np.ndarray, is_written: np.ndarray, in_same_group: np.ndarray
-) -> bool:
-    """Tell a habit from a slip: most labels have blanks below, and none is written again."""
-    is_redundant = is_written & in_same_group & _repeats(column)
-    return 2 * len(np.unique(sources)) > is_written.sum() and not is_redundant.any()
+def _sources(
+    fields: pd.DataFrame, blank: dict[int, np.ndarray]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each column that has the habit, with the row from which each row takes its label.
+
+    `blank` marks the gaps in each column of labels, from the outermost column to the innermost.
+    """
+    columns, rows = list(blank), np.arange(len(fields))
+    in_same_group = rows > 0  # as the line above, by the outer columns
+    for k, i in enumerate(columns[:-1]):
+        has_inner_label = ~np.all([blank[j] for j in columns[k + 1 :]], axis=0)
+        source = np.maximum.accumulate(np.where(blank[i] & in_same_group, 0, rows))
+        continues = blank[i] & has_inner_label & ~blank[i][source]
+        is_written = ~blank[i] & has_inner_label
+        repeats = np.diff(pd.factorize(fields.iloc[:, i])[0], prepend=-2) == 0
+        # A habit is no slip: most labels have blanks below them, and none is written again.
+        is_usual = 2 * len(np.unique(source[continues])) > is_written.sum()
+        if is_usual and not (is_written & in_same_group & repeats).any():
+            yield i, np.where(continues, source, rows)
+        in_same_group &= blank[i] | repeats
 
 
-def _tells_apart(
-    before: pd.DataFrame,
-    after: pd.DataFrame,
+def _fill(fields: pd.DataFrame, sources: dict[int, np.ndarray]) -> pd.DataFrame:
+    filled = fields.copy()
+    for i, source in sources.items():
+        filled.isetitem(i, fields.iloc[source, i].array)
+    return filled
+
+
+def _tells_records_apart(
+    fields: pd.DataFrame,
+    filled: pd.DataFrame,
     columns: list[int],
-    i: int,
-    continues: np.ndarray,
+    doubtful: list[int],
     roles: ColumnRoles,
 ) -> bool:
-    """Tell whether the records need column `i`, and are all different once it is filled."""
-    others = [j for j in columns if j != i]
-    is_needed = i in roles.labels.values() or before.iloc[:, others].duplicated().any()
-    return is_needed and not after.iloc[:, columns].duplicated(keep=False)[continues].any()
+    """Judge columns of `where=`, in which a blank may be a level of its own.
 
-
-def _repeats(column: pd.Series) -> np.ndarray:
-    codes, _ = pd.factorize(column)
-    return np.diff(codes, prepend=-2) == 0
+    They are filled only if that leaves no gap and no repeated record. A column with a single
+    label is more likely a mark on some records, unless it labels a dim.
+    """
+    records = filled[~blank_rows(fields, roles.values)]
+    has_gaps = any(blank_rows(records, [i]).any() for i in doubtful)
+    is_mark = all(records.iloc[:, i].nunique() == 1 for i in doubtful)
+    is_needed = not is_mark or not set(doubtful).isdisjoint(roles.labels.values())
+    return is_needed and not has_gaps and not records.iloc[:, columns].duplicated().any()

@@ -174,8 +174,8 @@ def split_heading(heading: str) -> list[str]:
 
 
 def name_key(name: Any) -> str:
-    """Return a key for comparing names that ignores letter case and spacing."""
-    return " ".join(plain_text(name).casefold().split())
+    """Return a key for comparing names that ignores letter case, spacing and underscores."""
+    return " ".join(plain_text(name).casefold().replace("_", " ").split())
 
 
 def as_list(one_or_many: Any) -> list[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.panel.time_formats import Kind, read_time, rewrite_numeric_times
 from pm_mvhmm.support.messages import locate, show_some, warn
 from pm_mvhmm.tables.axes import distinct_labels
 
@@ -31,11 +32,11 @@ _WORD = re.compile(r"[^\W\d_]+")
 
 def join_time_parts(year: pd.Series, period: pd.Series, day: pd.Series | None = None) -> pd.Series:
     """Write each record's time as one label, such as ``2019-W51``, in an ordered Categorical."""
-    years = _whole_numbers(year, r"[12]\d{3}", "a year", "Name the year's column first in time=.")
+    years = _whole_numbers(year, range(1000, 3000), "a year. Name the year's column first.")
     letter, numbers = _read_periods(period, "M" if day is not None else "")
     parts = [years, numbers]
     if day is not None:
-        parts.append(_whole_numbers(day, r"\d\d?", "a day", "Correct it."))
+        parts.append(_whole_numbers(day, range(1, 32), "a day of a month."))
     codes, times = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
     if day is not None:
         labels = ["{}-{:02}-{:02}".format(*time) for time in times]
@@ -51,19 +52,17 @@ def join_time_parts(year: pd.Series, period: pd.Series, day: pd.Series | None = 
     return pd.Series(joined, year.index, name=year.name)
 
 
-def _whole_numbers(column: pd.Series, pattern: str, what: str, remedy: str) -> np.ndarray:
+def _whole_numbers(column: pd.Series, allowed: range, wanted: str) -> np.ndarray:
     codes, fields = distinct_labels(column)
-    texts = list(map(plain_text, fields))
-    for i, text in enumerate(texts):
-        if not re.fullmatch(pattern, text):
-            raise _not_a(what, column, np.argmax(codes == i), remedy)
-    return np.array(list(map(int, texts)))[codes]
+    times = map(read_time, rewrite_numeric_times(list(map(plain_text, fields))))
+    numbers = [time.value if time and time.kind is Kind.NUMBER else None for time in times]
+    return _require_within(allowed, numbers, codes, column, wanted)
 
 
 def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
     """Return the kind of period, or "" if nothing tells it, and each record's number of one."""
     codes, fields = distinct_labels(column)
-    texts = [plain_text(field).casefold().rstrip(".") for field in fields]
+    texts = [re.sub(r"[.,]0*$", "", plain_text(field).casefold()) for field in fields]
     if not any(re.search(r"\d", text) or text in _ROMAN for text in texts):
         letter, numbers = "M", _month_numbers(texts)
     else:
@@ -78,11 +77,8 @@ def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
         letter = letter or "".join(letters) or _letter_of(str(column.name).casefold())
         letter = letter or _BY_LARGEST.get(largest, "")
     allowed = range(letter not in ("W", ""), _PER_YEAR.get(letter, 366) + 1)
-    for i, number in enumerate(numbers):
-        if number not in allowed:
-            remedy = "Write periods like 3, Q3, W03 or March, and leave out totals with where=."
-            raise _not_a("a period of a year", column, np.argmax(codes == i), remedy)
-    return letter, np.array(numbers)[codes]
+    wanted = "a period. Write them like 3, Q3, W03 or March, and leave out totals with where=."
+    return letter, _require_within(allowed, numbers, codes, column, wanted)
 
 
 def _letter_of(text: str) -> str:
@@ -128,7 +124,13 @@ def _warn_of_no_calendar(cause: str) -> None:
     warn(f"{cause}, so the times were put in order as labels. A skipped one would go unnoticed.")
 
 
-def _not_a(what: str, column: pd.Series, position: np.integer, remedy: str) -> ValueError:
-    text = plain_text(column.iloc[position])
-    place = f"{locate(column, position)}, column {column.name!r}"
-    return ValueError(f"{text!r} ({place}) is not {what}. {remedy}")
+def _require_within(
+    allowed: range, numbers: list[int | None], codes: np.ndarray, column: pd.Series, wanted: str
+) -> np.ndarray:
+    """Give each record the number of its distinct field, or refuse one that is not allowed."""
+    is_wrong = np.array([number not in allowed for number in numbers])[codes]
+    if is_wrong.any():
+        first = is_wrong.argmax()
+        place = f"{locate(column, first)}, column {column.name!r}"
+        raise ValueError(f"{plain_text(column.iloc[first])!r} ({place}) is not {wanted}")
+    return np.array(numbers)[codes]

@@ -135,7 +135,8 @@ class _EdgeRows:
         """Recognise a total, or a row with no number that lacks the labels of a record."""
         labels = self._labels(row)
         if self._has_number(row):
-            return not all(labels) and any(map(_TOTAL.match, labels))
+            words = labels if any(labels) or not labels else map(plain_text, self.fields.iloc[row])
+            return not all(labels) and any(map(_TOTAL.match, words))
         if not labels or labels[0] in self._recurring_first_labels:
             return False
         time = self.roles.labels.get(TIME)

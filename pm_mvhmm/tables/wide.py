@@ -23,7 +23,8 @@ def columns_under_header(
     The columns in `labels` hold the records' labels, and those in `taken` have other uses.
     """
     free = [i for i in range(table.fields.shape[1]) if i not in (*labels, *taken)]
-    paths = _spread_headings(table.header_rows[: len(names.header)], free)
+    rows = table.header_rows[: len(names.header)]
+    paths = _spread_headings(rows, free)
     counts = Counter(cell for path in paths.values() for cell in enumerate(path) if cell[1])
     first = max(labels) if labels and max(labels) < max(free, default=0) else -1
 
@@ -32,8 +33,18 @@ def columns_under_header(
         shares_label = any(counts[cell] > 1 for cell in enumerate(path))
         if any_field(column, resembles_number):
             return shares_label or (all(path) and i > first)
-        return all(path) and (shares_label or (i > first and not any_field(column, _is_word)))
+        if any_field(column, _is_word):  # Words with digits may be faulty values, to be refused.
+            return all(path) and shares_label and any_field(column, re.compile(r"\d").search)
+        return all(path) and (shares_label or i > first)
 
+    for i in labels:
+        cells = [row[i] for row in rows]
+        is_headed_alike = all(cells) and any(cell in counts for cell in enumerate(cells))
+        if is_headed_alike and any_field(table.fields.iloc[:, i], resembles_number):
+            raise ValueError(
+                f"Column {i} ({show_some(cells)}) holds values, like those beside it, so it cannot "
+                "give labels. Positions count from 0."
+            )
     values = list(filter(holds_values, free))
     # A name in value= picks the columns under it, if it is in the header.
     wanted = name_key(names.roles.get(VALUE))

@@ -37,6 +37,12 @@ def test_labels_are_carried_down_aloud(frame, columns, way):
         assert_is_panel(read(SAVERS[way](written_once(frame(), columns))))
 
 
+def test_groups_may_nest_from_the_right():
+    rows = [row[::-1] for row in written_once(long_frame(), ["province", "year"])]
+    with pytest.warns(UserWarning, match="carried down"):
+        assert_is_panel(read(as_text(rows)))
+
+
 def test_a_frame_with_gaps_for_merged_cells():
     header, *rows = written_once(long_frame(), ["province", "year"])
     with pytest.warns(UserWarning, match="carried down"):
@@ -56,6 +62,13 @@ def test_where_keeps_the_whole_group(unit):
     with pytest.warns(UserWarning, match="carried down"):
         y = read(text, unit=unit, where={"province": "NA"})
     assert_is_panel(y.assign_coords(unit=["NA"]), PANEL.sel(unit=["NA"]))
+
+
+def test_where_keeps_every_province_of_a_region():
+    text = "region,province,2001\nNorth,A,1\n,B,2\nSouth,C,3\n,D,4\n"
+    with pytest.warns(UserWarning, match="carried down"):
+        y = read(text, row=None, col=None, where={"region": "South"})
+    assert list(y.unit) == ["C", "D"]
 
 
 @pytest.mark.parametrize(

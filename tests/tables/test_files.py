@@ -51,6 +51,7 @@ SAVED = {
     "empty rows": "".join([*LINES[:5], "\n", ",,,,\n", "  \n", *LINES[5:], "\n\n"]),
     "footnotes": TEXT + "\nSource: made up, 2004\n* provisional,,,,\n",
     "total": TEXT + "Total,,,,805.5\n",
+    "total in another column": long_frame().to_csv() + "Total,,,,,805.5\n",
     "two files joined": "".join([*LINES[:9], "\ufeff" + LINES[0], *LINES[9:]]),
     "decomposed accents": unicodedata.normalize("NFD", TEXT),
     **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -67,6 +68,10 @@ SAVED = {
 @pytest.mark.parametrize("way", SAVED)
 def test_any_usual_way_of_saving_gives_the_same_panel(way):
     assert_is_panel(read(SAVED[way]))
+
+
+def test_a_space_in_a_heading_matches_an_underscore():
+    assert_is_panel(read(TEXT.replace("rate", "Obs Value", 1), value="OBS_VALUE"))
 
 
 def test_a_file_of_several_blocks_is_read_to_the_last_bit():

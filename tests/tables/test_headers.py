@@ -50,6 +50,10 @@ FORMS = {
         + [[n, *row[:2], "IT", *row[2:]] for n, row in enumerate(BODY)],
         {},
     ),
+    "remarks": (
+        [[*STUBS, *MERGED, ""], [*BLANKS, *SEXES, "Remarks"], *([*row, "checked"] for row in BODY)],
+        {},
+    ),
     "labels on the right": (
         [MERGED + STUBS, SEXES + BLANKS, *(row[2:] + row[:2] for row in BODY)],
         {},
@@ -144,6 +148,7 @@ def test_a_number_is_a_heading_before_it_is_a_position():
         ("repeated", {"time": None}, ValueError, "Name the times"),
         ("repeated", {"value": ["F", "M"]}, ValueError, "as col="),
         ("repeated", {"unit": "provence"}, ValueError, "Did you mean 'province'"),
+        ("unheaded", {"unit": 0, "col": 2}, ValueError, r"Column 2 .* holds values"),
         ("repeated", {"unit": 40}, ValueError, "no column 40"),
     ],
 )

@@ -24,6 +24,7 @@ def read_parts(heading, periods, years=YEARS, save=as_text, **options):
     [
         ("Quarter", [3, 4, 1, 2], QUARTERS),
         ("period", [3, 4, 1, 2], QUARTERS),
+        ("period", [3.0, 4.0, 1.0, 2.0], QUARTERS),
         ("period", ["Q3", "Q4", "Q1", "Q2"], QUARTERS),
         ("period", ["Q03", "Q04", "Q01", "Q02"], QUARTERS),
         ("period", ["III", "IV", "I", "II"], QUARTERS),
@@ -51,6 +52,12 @@ def test_any_usual_period(heading, periods, expected):
 @pytest.mark.parametrize("way", SAVERS)
 def test_any_way_of_saving(way):
     assert list(read_parts("week", [51, 52, 1, 2], save=SAVERS[way]).get_index("time")) == WEEKS
+
+
+@pytest.mark.parametrize("form", ["{}.0", "{:,}", "{}*"])
+def test_years_as_a_spreadsheet_writes_them(form):
+    series = read_parts("week", [51, 52, 1, 2], [form.format(year) for year in YEARS])
+    assert list(series.get_index("time")) == WEEKS
 
 
 def test_the_heading_counts_before_the_numbers():

@@ -27,6 +27,7 @@ def as_typed(*texts):
         *written(QUARTERS, "%YQ%q", "%Y-Q%q", "%Yq%q", "Q%q %Y", "T%q-%Y", "%Y.%q", "%Y%q"),
         ([f"{month.year}.{month.month}" for month in MONTHS], MONTHS),
         (["1,999", "2,000", "2,001"], [1999, 2000, 2001]),
+        (["1\u00a0999", "2\u00a0000"], [1999, 2000]),
         *written(MONTHS, "%Y-%m", "%YM%m", "%Y%m", "%Y.%m", "%m/%Y", "%m.%Y", "%m%Y", "%b %Y"),
         *written(DATES, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%d%m%Y"),
         *written(DATES, "%d %B %Y", "%b %d, %Y", "%d%b%Y", "%Y-%m-%dT00:00:00+01:00"),
