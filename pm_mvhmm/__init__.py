@@ -34,9 +34,11 @@ if TYPE_CHECKING:
         plot_means,
         plot_residuals,
         plot_selection,
+        plot_slopes,
         plot_states,
         plot_switches,
         plot_transitions,
+        plot_unit,
     )
 
 __version__ = VERSION
@@ -60,9 +62,11 @@ __all__ = [
     "plot_means",
     "plot_residuals",
     "plot_selection",
+    "plot_slopes",
     "plot_states",
     "plot_switches",
     "plot_transitions",
+    "plot_unit",
     "posterior_state_probs",
     "read_panel",
     "sample",

@@ -1,34 +1,63 @@
-"""The states' colours, and the legend that names them."""
+"""How each state looks, in every plot: its colour, its marker and its entry in a legend."""
 
-import math
-from collections.abc import Sequence
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 from matplotlib import colormaps, rcParams
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
 from matplotlib.patches import Patch
 
-# Petroff's ten colours, which stay apart under colour blindness. Matplotlib has them from 3.10.
-_PETROFF: Final = to_rgba_array(
-    [
-        *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
-        *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
-    ]
-)
-_LEGEND_ROWS: Final = 13
+# Viridis is lighter still beyond this point, where a line has too little contrast with white.
+_LIGHTEST: Final = 0.76
+_MARKERS: Final = "os^Dv*<P>X"
+# Some shapes cover less of their box than a circle does, and some more.
+_MARKER_SIZES: Final = {"o": 1.0, "s": 0.9, "D": 0.85, "*": 1.5}
+_OTHER_SIZE: Final = 1.15
 
 NO_DATA: Final = "white"
-NEUTRAL: Final = "#b4bcc6"  # for what belongs to no state
+NEUTRAL: Final = "#c4c4c4"  # for what belongs to no state, and lighter than any of them
+
+#: Areas in more colours than this also carry their states' numbers.
+MOST_BY_COLOUR_ALONE: Final = 4
 
 
 def state_colours(n_states: int) -> np.ndarray:
-    """Return RGBA colours, (state, 4). Beyond ten states, they run from dark to light."""
-    if n_states <= len(_PETROFF):
-        return _PETROFF[:n_states]
-    return colormaps["viridis"](np.linspace(0, 1, n_states))
+    """Return RGBA colours, (state, 4), in even steps from light to dark."""
+    return colormaps["viridis"](np.linspace(0, _LIGHTEST, n_states)[::-1])
+
+
+def colours_of(states: np.ndarray, n_states: int, no_state: str) -> np.ndarray:
+    """Return the RGBA colour of each of `states`, with the colour `no_state` for −1."""
+    return np.vstack([state_colours(n_states), to_rgba(no_state)])[states]
+
+
+def state_style(state: int, n_states: int, size: float = 4) -> dict[str, Any]:
+    """Return the properties of a state's line, with markers of about `size` points."""
+    marker, factor = _marker(state)
+    colour = state_colours(n_states)[state]
+    return {"color": colour, "marker": marker, "ms": factor * size, "mew": 0}
+
+
+def scatter_states(
+    ax: Axes, x: np.ndarray, y: np.ndarray, states: np.ndarray, n_states: int, size: float
+) -> Any:
+    """Draw points with the colours and markers of their `states`. Those of −1 are grey dots."""
+    markers, factors = zip(*map(_marker, [*range(n_states), 0]), strict=True)
+    paths = [
+        each.get_path().transformed(each.get_transform()) for each in map(MarkerStyle, markers)
+    ]
+    areas = (size * np.take(factors, states)) ** 2
+    points = ax.scatter(x, y, areas, colours_of(states, n_states, NEUTRAL), lw=0, zorder=3)
+    points.set_paths([paths[k] for k in states])
+    return points
+
+
+def _marker(state: int) -> tuple[str, float]:
+    marker = _MARKERS[state % len(_MARKERS)]
+    return marker, _MARKER_SIZES.get(marker, _OTHER_SIZE)
 
 
 def text_colour() -> str:
@@ -36,35 +65,20 @@ def text_colour() -> str:
     return rcParams["text.color"]
 
 
-def no_data_key() -> Patch:
-    """Return the legend's entry for what was not observed."""
-    return Patch(facecolor=NO_DATA, edgecolor="grey", linewidth=0.5, label="No data")
+def ink_on(colour: Any) -> str:
+    """Return black or white, whichever is easier to read on `colour`."""
+    return "white" if np.dot(to_rgba(colour)[:3], [0.299, 0.587, 0.114]) < 0.5 else "black"
 
 
-def legend_inches(n_states: int) -> float:
-    """Return the width that `state_legend` takes."""
-    return 1.2 * math.ceil((n_states + 3) / _LEGEND_ROWS)
+def marker_keys(n_states: int, name: str = "State") -> list[Line2D]:
+    """Return the legend's entries for states that are drawn as points or lines."""
+    return [
+        Line2D([], [], ls="none", label=f"{name} {k}", **state_style(k, n_states, 5.5))
+        for k in range(n_states)
+    ]
 
 
-def state_legend(axes: Axes | np.ndarray, n_states: int, others: Sequence[Artist]) -> None:
-    """Name the states' colours, and any `others`, beside `axes`."""
-    colours = state_colours(n_states)
-    keys = [Patch(facecolor=colour, label=f"State {k}") for k, colour in enumerate(colours)]
-    side_legend(axes, [*keys, *others])
-
-
-def side_legend(axes: Axes | np.ndarray, keys: Sequence[Artist]) -> None:
-    """Put a legend to the right of the top right one of `axes`, where it hides nothing."""
-    subplots = np.asarray(axes).flat
-    ax = max(subplots, key=lambda ax: tuple(ax.get_position(original=True).max.round(3)))
-    ax.legend(
-        handles=keys,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        ncols=math.ceil(len(keys) / _LEGEND_ROWS),
-        frameon=False,
-        fontsize="small",
-        handlelength=1.2,
-        labelspacing=0.25,
-        borderpad=0,
-    )
+def area_keys(n_states: int, has_gaps: bool) -> list[Patch]:
+    """Return the legend's entries for states that are drawn as areas, and for any gaps."""
+    keys = [Patch(facecolor=c, label=f"State {k}") for k, c in enumerate(state_colours(n_states))]
+    return keys + [Patch(facecolor=NO_DATA, edgecolor="grey", lw=0.5, label="No data")] * has_gaps

@@ -1,5 +1,6 @@
 """The states' row and column covariances."""
 
+import math
 from typing import Any, Final
 
 import numpy as np
@@ -8,17 +9,25 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_mvhmm.model.covariance.eigen import correlations, volumes
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.colours import state_colours
-from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
-from pm_mvhmm.plots.subplots import AxesLike, subplot_grid
-from pm_mvhmm.plots.tick_labels import as_text, label_axis, text_inches
+from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, mark_negatives, write_numbers
+from pm_mvhmm.plots.inputs import (
+    estimate_and_draws,
+    interval_ends,
+    interval_name,
+    require_fit,
+    side_names,
+    with_bounds,
+)
+from pm_mvhmm.plots.subplots import AxesLike, Layout, lines_of
+from pm_mvhmm.plots.text import text_inches
+from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _LABEL_SIZE: Final = 7
+_TALLEST: Final = 4  # inches, for all the states' matrices of one side in a narrow figure
+_GAP: Final = 0.15  # inches between two matrices
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
 
 
@@ -29,12 +38,14 @@ def plot_covariances(
     correlation: bool = False,
     posterior: Any = None,
     prob: float = 0.9,
+    width: float | None = None,
     ax: AxesLike = None,
 ) -> np.ndarray:
     """Show each state's `row_cov`, and below them each state's `col_cov`.
 
     The states share a colour scale. Column covariances have a determinant of 1, so the row
     covariances carry the volume. In the heavy-tailed families, both are scale matrices.
+    A negative entry that has no room for its number has a dash, which shows its sign in grey.
 
     Parameters
     ----------
@@ -47,6 +58,8 @@ def plot_covariances(
         those have room.
     prob : float
         The probability of each central interval.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes or array of Axes, optional
         One for each subplot, or a single Axes to divide among them. By default, a new figure.
 
@@ -55,25 +68,35 @@ def plot_covariances(
     numpy.ndarray of Axes, shape (2, state)
     """
     require_fit(fit)
-    params, ends = fit.params, interval_ends(prob)
-    draws = [] if posterior is None else posterior_draws(posterior, params)
-    sides = _matrices([Parameters.from_dataset(params), *draws], correlation)
-    labels = [as_text(params.get_index(dim)) for dim in (ROW, COL)]
-
-    inches = [_subplot_inches(texts, with_intervals=bool(draws)) for texts in labels]
-    each = (max(inches), [side + 0.2 for side in inches])
-    axes = subplot_grid(ax, (2, fit.n_states), 5, each, margin=1.3)
+    layout, ends = Layout(ax, width), interval_ends(prob)
+    sides = _matrices(estimate_and_draws(fit, posterior), correlation)
+    labels = [layout.fitted(names) for names in side_names(fit.y)]
+    axes = _subplots(layout, fit.n_states, labels, has_bounds=posterior is not None)
     for line, name, stack, texts in zip(axes, ("Row", "Column"), sides, labels, strict=True):
-        bounds = np.quantile(stack[1:], ends, axis=0) if draws else None
         label = f"{name} {'correlation' if correlation else 'covariance'}"
-        label += f"\nCorners: {interval_name(prob)}" if draws else ""
-        _draw_matrices(line, stack[0], bounds, texts, label)
+        if posterior is not None:
+            label += f"\nCorners: {interval_name(prob)}"
+        _draw_matrices(layout, line, with_bounds(stack, ends), label)
+        _label_matrices(layout, line, texts)
+    layout.finish()
     return axes
 
 
-def _subplot_inches(texts: list[str], with_intervals: bool) -> float:
-    cell = 0.135 if len(texts) > _MOST_NUMBERED else 0.75 if with_intervals else 0.45
-    return np.clip(cell * len(texts), 1.7, 4.5) + text_inches(texts, _LABEL_SIZE) + 0.3
+def _subplots(
+    layout: Layout, n_states: int, labels: list[list[str]], has_bounds: bool
+) -> np.ndarray:
+    counts = np.array([len(texts) for texts in labels])
+    cell = np.where(counts > _MOST_NUMBERED, 0.135, 0.85 if has_bounds else 0.45)
+    ideal = np.clip(cell * counts, 1.7, 3.6)
+    names = max(text_inches(texts, _LABEL_SIZE) for texts in labels) / layout.scale
+    least = 0.85 if counts.max() > _MOST_NUMBERED else max(0.85, 0.19 * counts.max())
+    margin = names + (0.1 if layout.is_narrow else 1.2)
+    layout.divide(n_states, 4, least, ideal.max() + _GAP, margin)
+    side = layout.each - _GAP * layout.scale
+    if layout.is_narrow:  # Matrices are squashed, so that the figure fits on a page.
+        ideal = np.minimum(0.4 * counts, _TALLEST / math.ceil(n_states / layout.across))
+    heights = np.minimum(side, layout.scale * ideal)
+    return layout.grid((2, n_states), heights)
 
 
 def _matrices(models: list[Parameters], correlation: bool) -> list[np.ndarray]:
@@ -88,21 +111,30 @@ def _matrices(models: list[Parameters], correlation: bool) -> list[np.ndarray]:
     return [rows * volume, cols / volume]
 
 
-def _draw_matrices(
-    axes: np.ndarray, values: np.ndarray, bounds: np.ndarray | None, texts: list[str], label: str
-) -> None:
-    """Draw (state, size, size) `values` on one colour scale."""
-    limit = float(np.max(abs(values), initial=0 if bounds is None else abs(bounds).max()))
-    norm = Normalize(-limit, limit)
+def _draw_matrices(layout: Layout, axes: np.ndarray, layers: np.ndarray, label: str) -> None:
+    """Draw the (layer, state, size, size) estimates and any bounds, on one colour scale."""
+    limit = float(abs(layers).max())
+    norm, specs = Normalize(-limit, limit), ["z.2f"] if 0.5 <= limit < 100 else [".2g"]
+    if 0.01 <= limit < 0.5:  # Two digits of an entry near 0 may be too long for its cell.
+        specs.append("z.3f" if limit < 0.1 else "z.2f")
     for k, (ax, colour) in enumerate(zip(axes, state_colours(len(axes)), strict=True)):
-        image = draw_heatmap(ax, values[k], "RdBu_r", norm)
-        if bounds is not None:
-            draw_corners(ax, image, bounds[:, k])
-        if len(texts) <= _MOST_NUMBERED:
-            spec = ".2f" if 0.5 <= limit < 100 else ".2g"
-            write_numbers(ax, image, values[k], None if bounds is None else bounds[:, k], spec)
-        label_axis(ax.xaxis, texts, size=_LABEL_SIZE, may_rotate=True)
-        label_axis(ax.yaxis, texts, size=_LABEL_SIZE)
-        ax.set_title(f"State {k}", size="medium")
-        ax.spines[:].set(color=colour, linewidth=2.5, visible=True)
-    ax.figure.colorbar(image, ax=list(axes), label=label, ticks=MaxNLocator(4), pad=0.02, aspect=25)
+        image = draw_heatmap(ax, layers[0, k], "RdBu_r", norm)
+        if len(layers) > 1:
+            draw_corners(ax, image, layers[1:, k])
+        if layers.shape[-1] <= _MOST_NUMBERED:
+            write_numbers(ax, image, layers[:, k], specs, layout.small)
+        mark_negatives(ax, image, layers[0, k])
+        layout.title(ax, f"State {k}", margin=0)
+        ax.spines[:].set(color=colour, linewidth=2 * layout.scale, visible=True)
+    layout.colour_bar(image, list(axes), label, ticks=MaxNLocator(4, symmetric=True))
+
+
+def _label_matrices(layout: Layout, axes: np.ndarray, texts: list[str]) -> None:
+    """Name the entries, along the left and the bottom of all the states' matrices."""
+    size, lowest = _LABEL_SIZE * max(layout.scale, 1), lines_of(axes)[-1]
+    for ax in axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            label_axis(axis, texts, size=size)
+        turn_if_crowded(ax.xaxis, texts, layout.each - _GAP, len(texts))
+        is_left, is_low = ax in layout.leftmost() and any(texts), ax in lowest and any(texts)
+        ax.tick_params(left=is_left, labelleft=is_left, bottom=is_low, labelbottom=is_low)

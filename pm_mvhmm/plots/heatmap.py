@@ -3,18 +3,15 @@
 from typing import Any, Final
 
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.image import AxesImage
-from matplotlib.text import Text
 
-from pm_mvhmm.plots.tick_labels import POINTS_PER_INCH, text_size
+from pm_mvhmm.plots.cell_text import CellText, Wording
+from pm_mvhmm.plots.colours import ink_on
 
-_SMALLEST_FONT: Final = 5
-_LUMINANCE: Final = np.array([0.299, 0.587, 0.114, 0])
+_DASH: Final = np.array([[-0.22, 0], [0.22, 0]])
 _LOWER_LEFT: Final = np.array([[-0.5, 0.5], [-0.15, 0.5], [-0.5, 0.15]])
 
 
@@ -35,39 +32,34 @@ def draw_corners(ax: Axes, image: AxesImage, bounds: np.ndarray) -> None:
 
 
 def write_numbers(
-    ax: Axes, image: AxesImage, values: np.ndarray, bounds: np.ndarray | None, spec: str
+    ax: Axes, image: AxesImage, layers: np.ndarray, specs: list[str], size: float
 ) -> None:
-    """Write each cell's value in the format `spec`, and under it any `bounds`, (2, row, col)."""
-    texts = {at: f"{values[at]:{spec}}" for at in np.ndindex(values.shape)}
-    if bounds is not None:
-        for at in texts:
-            texts[at] += f"\n[{bounds[0][at]:{spec}}, {bounds[1][at]:{spec}}]"
-    texts = {at: text.replace("-", "−") for at, text in texts.items()}
-    largest = rcParams["font.size"] * 0.9
-    box = np.array(text_size(texts.values(), largest))
-    is_dark = image.to_rgba(values) @ _LUMINANCE < 0.5
-    for (row, col), text in texts.items():
-        colour = "white" if is_dark[row, col] else "black"
-        ax.add_artist(CellText(col, row, text, largest, box, color=colour))
+    """Write the (layer, row, col) estimates and any bounds, in the first of the `specs` that fits.
+
+    Bounds are left out before the estimates are shortened.
+    """
+    cells, colours = list(np.ndindex(layers.shape[1:])), image.to_rgba(layers[0])
+    forms = [("{0:{s}}\n[{1:{s}}, {2:{s}}]", specs[0])] * (len(layers) > 1)
+    choices = [
+        Wording.of([form.format(*layers[:, *at], s=spec).replace("-", "−") for at in cells], size)
+        for form, spec in [*forms, *(("{0:{s}}", spec) for spec in specs)]
+    ]
+    for (row, col), *own in zip(cells, *choices, strict=True):
+        ax.add_artist(CellText((col, row), (1, 1), own, ink_on(colours[row, col])))
 
 
-class CellText(Text):
-    """Text that shrinks to fit its cell, and is left out while it would be too small to read."""
+def mark_negatives(ax: Axes, image: AxesImage, values: np.ndarray) -> None:
+    """Put a dash in each negative cell, since both ends of a diverging scale are dark in grey."""
+    centres = np.argwhere(values < 0)[:, None, ::-1]
+    inks = [ink_on(colour) for colour in image.to_rgba(values)[values < 0]]
+    dashes = _Dashes(list(centres + _DASH), colors=inks, linewidths=0.5, zorder=4)
+    ax.add_collection(dashes, autolim=False)
 
-    def __init__(
-        self, x: int, y: int, text: str, largest: float, box: np.ndarray, **style: Any
-    ) -> None:
-        super().__init__(x, y, text, ha="center", va="center", size=largest, **style)
-        self.set_in_layout(False)
-        self._largest, self._box = largest, box  # `box` is in points, at the `largest` font size.
 
-    def draw(self, renderer: RendererBase) -> None:
-        """Draw at the size that the cell now has room for, if it is in view."""
+class _Dashes(LineCollection):
+    """Minus signs, which are drawn after the cells' numbers, and only in their absence."""
+
+    def draw(self, renderer: Any) -> None:
         assert isinstance(self.axes, Axes)
-        centre = np.array(self.get_position())
-        middle, corner = self.axes.transData.transform([centre, centre + 0.5])
-        cell = 2 * abs(corner - middle) * POINTS_PER_INCH / self.axes.figure.dpi
-        size = self._largest * min(1, *(0.86 * cell / self._box))
-        self.set_fontsize(max(size, _SMALLEST_FONT))
-        self.set_visible(size >= _SMALLEST_FONT and self.axes.bbox.contains(*middle))
-        super().draw(renderer)
+        if not any(isinstance(text, CellText) and text.get_visible() for text in self.axes.texts):
+            super().draw(renderer)

@@ -1,15 +1,18 @@
 """Check what the plots are given: a fit, a panel, a choice of labels and a probability."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.dims import COL, ROW
-from pm_mvhmm.plots.tick_labels import as_text
+from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit, Selection
+from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
@@ -36,9 +39,32 @@ def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray]:
     return model.y, np.ma.masked_array(model.best_paths(), count_cells(model.y) == 0)
 
 
+def estimate_and_draws(fit: Fit, posterior: Any) -> list[Parameters]:
+    """Return the parameters of `fit`, and then those of each draw of any `posterior`."""
+    return [fit._arrays, *([] if posterior is None else posterior_draws(posterior, fit.params))]
+
+
+def side_names(panel: xr.DataArray, cells: dict[str, list[int]] | None = None) -> list[list[str]]:
+    """Name the rows and the columns, or those at `cells`. A side that is only "0" has no name."""
+    sides = {dim: as_text(panel.get_index(dim)) for dim in (ROW, COL)}
+    return [
+        [""] if names == ["0"] else names if cells is None else [names[at] for at in cells[dim]]
+        for dim, names in sides.items()
+    ]
+
+
+def cell_positions(panel: xr.DataArray, rows: Any, cols: Any) -> dict[str, list[int]]:
+    """Find the `rows` and `cols` to show."""
+    return {ROW: label_positions(panel, ROW, rows), COL: label_positions(panel, COL, cols)}
+
+
 def label_positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
     """Find one label or several along `dim`, given by value or by the text that plots show."""
-    index = panel.get_index(dim)
+    return positions_in(panel.get_index(dim), wanted, dim, "The panel")
+
+
+def positions_in(index: pd.Index, wanted: Any, kind: str, owner: str) -> list[int]:
+    """Do as `label_positions`, for any `index`. Errors name the `kind` of label and its `owner`."""
     if wanted is None:
         return list(range(len(index)))
     texts = as_text(index)
@@ -52,12 +78,12 @@ def label_positions(panel: xr.DataArray, dim: str, wanted: Any) -> list[int]:
         key = pd.Timestamp(label) if isinstance(label, np.datetime64) else label
         if (at := places.get(key, places.get(str(key)))) is None:
             raise ValueError(
-                f"The panel has no {dim} {show(label)}. It has {show_some(index)}."
+                f"{owner} has no {kind} {show(label)}. It has {show_some(index)}."
                 f"{suggest(label, texts)}"
             )
         found.append(at)
     if not found:
-        raise ValueError(f"Choose at least one {dim}. The panel has {show_some(index)}.")
+        raise ValueError(f"Choose at least one {kind}. {owner} has {show_some(index)}.")
     return found
 
 
@@ -65,6 +91,13 @@ def interval_ends(prob: Any) -> list[float]:
     """Return the two quantile levels of a central interval of probability `prob`."""
     prob = probability(prob, "prob")
     return [(1 - prob) / 2, (1 + prob) / 2]
+
+
+def with_bounds(values: np.ndarray, ends: Sequence[float]) -> np.ndarray:
+    """From the estimate and then any draws, return the estimate and then any two bounds."""
+    if len(values) == 1:
+        return values
+    return np.concatenate([values[:1], np.quantile(values[1:], ends, axis=0)])
 
 
 def interval_name(prob: float) -> str:

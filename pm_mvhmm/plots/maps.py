@@ -4,18 +4,19 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import TIME, UNIT
-from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
+from pm_mvhmm.plots.cell_text import number_states
+from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NO_DATA, area_keys, colours_of
 from pm_mvhmm.plots.inputs import label_positions, scored_states
-from pm_mvhmm.plots.subplots import AxesLike, require_few_subplots, subplot_grid
-from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, as_text, text_inches
+from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
+from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit
 from pm_mvhmm.support.messages import show, show_some, suggest, warn
 
 _DEFAULT_TIMES: Final = 4
-_MAP_AREA: Final = 12  # square inches
+_MAP_AREA: Final = 9  # square inches
+_MOST_NUMBERED: Final = 400  # More shapes would be too small for their numbers.
 
 
 def plot_map(
@@ -25,6 +26,7 @@ def plot_map(
     *,
     on: str | None = None,
     y: Any = None,
+    width: float | None = None,
     ax: AxesLike = None,
 ) -> np.ndarray:
     """Colour each unit's shape by its decoded state, in one map for each time.
@@ -43,6 +45,8 @@ def plot_map(
         The column of `shapes` that holds the units' labels. By default, its index.
     y : DataArray or array_like, optional
         A panel to decode. By default, the fitted one.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes or sequence of Axes, optional
         One for each time, or a single Axes to divide among them. By default, a new figure.
 
@@ -50,7 +54,7 @@ def plot_map(
     -------
     numpy.ndarray of Axes, shape (time,)
     """
-    panel, decoded = scored_states(fit, y)
+    layout, (panel, decoded) = Layout(ax, width), scored_states(fit, y)
     spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
     chosen = list(spread) if times is None else label_positions(panel, TIME, times)
     require_few_subplots(len(chosen), "Choose fewer `times`.")
@@ -58,21 +62,18 @@ def plot_map(
     units = _units_of(shapes, on, panel.get_index(UNIT))
     states = decoded[:, chosen].filled(-1)[units]
     states[units < 0] = -1
-    colours = np.vstack([state_colours(fit.n_states), to_rgba(NO_DATA)])[states]
 
-    titles = as_text(panel.get_index(TIME)[chosen])
-    width, height = _map_inches(shapes)
-    each = (max(width, text_inches(titles, "large")) + 0.2, max(height, 2.2) + 0.5)
-    most_across = 2 if width > 1.3 * height else 4
-    axes = subplot_grid(ax, (len(titles),), most_across, each, legend_inches(fit.n_states))
-    _draw_shapes(axes, shapes.geometry, colours)
-    for subplot, title in zip(axes, titles, strict=True):
-        subplot.set_title(title, **LITERAL_TEXT)
+    axes = _subplots(layout, shapes, len(chosen))
+    _draw_shapes(axes, shapes.geometry, colours_of(states, fit.n_states, NO_DATA))
+    if fit.n_states > MOST_BY_COLOUR_ALONE and len(shapes) <= _MOST_NUMBERED:
+        _number_shapes(axes, shapes.geometry, states, fit.n_states)
+    for subplot, title in zip(axes, as_text(panel.get_index(TIME)[chosen]), strict=True):
+        layout.title(subplot, title, margin=0.1)
         subplot.set_axis_off()
         if len(subplot.get_shared_x_axes().get_siblings(subplot)) == 1:
             # Shrinking the axes to fit the map would upset the figure's layout.
             subplot.set_adjustable("datalim")
-    state_legend(axes, fit.n_states, [no_data_key()] if (states < 0).any() else [])
+    layout.finish(area_keys(fit.n_states, bool((states < 0).any())))
     return axes
 
 
@@ -120,13 +121,15 @@ def _match(keys: pd.Index, units: pd.Index) -> np.ndarray:
     return np.array(found, dtype=int)
 
 
-def _map_inches(shapes: Any) -> tuple[float, float]:
+def _subplots(layout: Layout, shapes: Any, n_maps: int) -> np.ndarray:
     west, south, east, north = shapes.total_bounds
     width, height = east - west, north - south
     if shapes.crs is not None and shapes.crs.is_geographic:
         width *= np.cos(np.radians((south + north) / 2))
     ratio = np.clip(width / height, 1 / 3, 3) if width and height else 1
-    return np.sqrt(_MAP_AREA * ratio), np.sqrt(_MAP_AREA / ratio)
+    ideal = np.sqrt(_MAP_AREA * ratio)
+    layout.divide(n_maps, 2 if ratio > 1.3 else 4, ideal / 2, ideal + 0.1)
+    return layout.grid((n_maps,), (min(layout.each, 1.3 * ideal) - 0.1) / ratio)
 
 
 def _draw_shapes(axes: np.ndarray, geometry: Any, colours: np.ndarray) -> None:
@@ -139,3 +142,13 @@ def _draw_shapes(axes: np.ndarray, geometry: Any, colours: np.ndarray) -> None:
             )
         if is_line.any():
             geometry[is_line].plot(ax=ax, color=colours[is_line, at])
+
+
+def _number_shapes(axes: np.ndarray, geometry: Any, states: np.ndarray, n_states: int) -> None:
+    """Write the (shape, time) `states` on the shapes that have an area."""
+    places = [(shape.representative_point(), shape) for shape in geometry]
+    # A digit that fits a square of this side lies within the shape, clear of its neighbours'.
+    sides = [1.7 * shape.boundary.distance(at) if shape.area else 0 for at, shape in places]
+    for ax, own in zip(axes, states.T, strict=True):
+        areas = zip(own, places, sides, strict=True)
+        number_states(ax, [(k, (at.x, at.y), (s, s)) for k, (at, _), s in areas if s], n_states)

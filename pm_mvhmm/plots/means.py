@@ -1,38 +1,59 @@
 """The states' mean matrices."""
 
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from pm_mvhmm.panel.dims import COL, ROW
-from pm_mvhmm.plots.colours import legend_inches, state_colours, state_legend, text_colour
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
-from pm_mvhmm.plots.subplots import AxesLike, subplot_grid, subplots_across
-from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, as_text, label_axis, text_inches
+from pm_mvhmm.plots.inputs import (
+    cell_positions,
+    estimate_and_draws,
+    interval_ends,
+    require_fit,
+    side_names,
+    with_bounds,
+)
+from pm_mvhmm.plots.profiles import along_longer_side, draw_profiles
+from pm_mvhmm.plots.subplots import AxesLike, Layout
+from pm_mvhmm.plots.transforms import Transform, transformed, value_label
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.underflow import ignores_underflow
-
-_DODGE: Final = 0.04  # between neighbouring states, so that their intervals do not hide each other
 
 
 @ignores_underflow
 def plot_means(
-    fit: Fit, *, posterior: Any = None, prob: float = 0.9, ax: AxesLike = None
+    fit: Fit,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    posterior: Any = None,
+    prob: float = 0.9,
+    transform: Transform = None,
+    label: str | None = None,
+    width: float | None = None,
+    ax: AxesLike = None,
 ) -> np.ndarray:
     """Show each state's mean matrix as a line across the columns, in one subplot for each row.
 
     If there are more rows than columns, rows and columns swap roles. All subplots have one scale.
+    Any lags and covariates are at their averages.
 
     Parameters
     ----------
     fit : Fit
+    rows, cols : label or sequence of labels, optional
+        The cells to show. By default, all.
     posterior : InferenceData or DataTree, optional
         Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals.
     prob : float
         The probability of each central interval.
+    transform : callable, optional
+        A monotone function from fitted values to the data's units, such as ``np.exp``, which works
+        on each element of an array. A transformed mean is the state's median in those units.
+    label : str, optional
+        The name of the value axis. By default "Mean", or with a `transform` "Median".
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes or sequence of Axes, optional
         One for each subplot, or a single Axes to divide among them. By default, a new figure.
 
@@ -41,40 +62,11 @@ def plot_means(
     numpy.ndarray of Axes, shape (subplot,)
     """
     require_fit(fit)
-    params, ends = fit.params, interval_ends(prob)
-    layers = params["mean"].to_numpy()[None]  # the estimate, and then any bounds
-    if posterior is not None:
-        draws = [draw["mean"] for draw in posterior_draws(posterior, params)]
-        layers = np.concatenate([layers, np.quantile(draws, ends, axis=0)])
-    titles, ticks = (as_text(params.get_index(dim)) for dim in (ROW, COL))
-    if len(titles) > len(ticks):
-        titles, ticks, layers = ticks, titles, layers.swapaxes(2, 3)
-
-    width = max(np.clip(0.2 * len(ticks), 2.8, 6), text_inches(titles, "large")) + 0.7
-    each = (width, 3.2 + text_inches(ticks))
-    across = subplots_across(len(titles), 4)
-    axes = subplot_grid(ax, (len(titles),), across, each, legend_inches(fit.n_states))
-    for at, (subplot, title) in enumerate(zip(axes, titles, strict=True)):
-        _draw_profiles(subplot, layers[:, :, at])
-        subplot.update_datalim([(0, layers.min()), (0, layers.max())])
-        subplot.set_xlim(-0.5, len(ticks) - 0.5)
-        subplot.set_title(title, **LITERAL_TEXT)
-        label_axis(subplot.xaxis, ticks, may_rotate=True)
-    for subplot in axes[::across]:
-        subplot.set_ylabel("Mean")
-    interval = interval_name(prob)
-    key = Line2D([], [], color=text_colour(), ls="none", marker="|", ms=9, label=interval)
-    state_legend(axes, fit.n_states, [] if posterior is None else [key])
-    return axes
-
-
-def _draw_profiles(ax: Axes, layers: np.ndarray) -> None:
-    """Draw (layer, state, position) estimates and bounds."""
-    estimate, *bounds = layers
-    n_states, n_positions = estimate.shape
-    step = min(_DODGE, 0.5 / n_states) if bounds else 0
-    for k, colour in enumerate(state_colours(n_states)):
-        x = np.arange(n_positions) + step * (k - (n_states - 1) / 2)
-        ax.plot(x, estimate[k], "o-", color=colour, ms=3.5, lw=1.2, label=f"State {k}")
-        if bounds:
-            ax.vlines(x, bounds[0][k], bounds[1][k], color=colour, lw=1.5)
+    layout, ends = Layout(ax, width), interval_ends(prob)
+    label = value_label(label, "Mean" if transform is None else "Median")
+    cells = cell_positions(fit.y, rows, cols)
+    means = np.array([each["mean"] for each in estimate_and_draws(fit, posterior)])
+    layers = transformed(transform, with_bounds(means[:, :, cells[ROW]][..., cells[COL]], ends))
+    layers[1:].sort(axis=0)
+    profiles = along_longer_side(layers, *side_names(fit.y, cells))
+    return draw_profiles(layout, profiles, fit.n_states, label, prob)

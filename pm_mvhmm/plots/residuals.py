@@ -8,13 +8,15 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
 from pm_mvhmm.panel.dims import TIME
-from pm_mvhmm.plots.colours import NEUTRAL, legend_inches, state_colours, state_legend, text_colour
+from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, scatter_states, text_colour
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
-from pm_mvhmm.plots.subplots import AxesLike, subplot_grid
-from pm_mvhmm.plots.tick_labels import as_text, label_axis
+from pm_mvhmm.plots.subplots import AxesLike, Layout
+from pm_mvhmm.plots.text import as_text
+from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
 from pm_mvhmm.support.underflow import ignores_underflow
 
+_TITLES: Final = ("Matrices", "Matrices by time", "Each cell", "Each cell's memory")
 _MOST_LAGS: Final = 10
 _MOST_QUANTILES: Final = 2000
 _MOST_VECTOR_POINTS: Final = 5000  # More would make a PDF slow to open.
@@ -22,7 +24,7 @@ _MOST_VECTOR_POINTS: Final = 5000  # More would make a PDF slow to open.
 
 @ignores_underflow
 def plot_residuals(
-    fit: Fit, y: Any = None, *, prob: float = 0.9, ax: AxesLike = None
+    fit: Fit, y: Any = None, *, prob: float = 0.9, width: float | None = None, ax: AxesLike = None
 ) -> np.ndarray:
     """Check the model against `Fit.residuals`, in four subplots.
 
@@ -37,6 +39,8 @@ def plot_residuals(
         By default, the fitted panel.
     prob : float
         The probability that any one point of the top subplots lies within the limits shown.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes or array of Axes, optional
         Four, or a single Axes to divide into four. By default, a new figure.
 
@@ -51,21 +55,27 @@ def plot_residuals(
     if np.isnan(by_matrix).all():
         raise ValueError("Every value of y is missing (NaN), so there are no residuals to plot.")
 
-    axes = subplot_grid(ax, (2, 2), 2, (4, 3.2), legend_inches(fit.n_states) + 0.2)
+    layout = Layout(ax, width)
+    layout.divide(2, 2, 1.5, 4)
+    axes = layout.grid((2, 2), min(0.7 * layout.each, 2.4 * layout.scale))
     (matrices, by_time), (cells, lags) = axes
     _draw_matrix_quantiles(matrices, by_matrix, ends)
-    _draw_by_time(by_time, by_matrix, state_colours(fit.n_states)[states])
+    _draw_by_time(by_time, by_matrix, states, fit.n_states, 2 if layout.is_narrow else 3)
     limit = by_time.axhspan(*ndtri(ends), color=NEUTRAL, alpha=0.4, lw=0, zorder=0)
     limit.set_label(interval_name(prob))
-    label_axis(by_time.xaxis, as_text(residuals.get_index(TIME)))
+    times = layout.fitted(as_text(residuals.get_index(TIME)))
+    label_axis(by_time.xaxis, times)
+    turn_if_crowded(by_time.xaxis, times, layout.each - 0.6 * layout.scale, 2)
     for values in np.moveaxis(by_cell, 2, 0):
         _, expected, ordered = _quantile_points(values)
         cells.plot(expected, ordered, color=text_colour(), lw=0.8, alpha=0.6)
-    for subplot, title in ((matrices, "Matrices"), (cells, "Each cell")):
+    for subplot in (matrices, cells):
         subplot.axline((0, 0), slope=1, color="grey", lw=0.8, ls="--")
-        subplot.set(title=title, xlabel="Normal quantile", ylabel="Residual")
+        subplot.set(xlabel="Normal quantile", ylabel="Residual")
     _draw_lags(lags, by_cell)
-    state_legend(axes, fit.n_states, [limit])
+    for subplot, title in zip(axes.flat, _TITLES, strict=True):
+        layout.title(subplot, title)
+    layout.finish([*marker_keys(fit.n_states), limit])
     return axes
 
 
@@ -89,19 +99,16 @@ def _draw_matrix_quantiles(ax: Axes, residuals: np.ndarray, ends: np.ndarray) ->
     ax.plot(expected, ordered, ".", color=text_colour(), ms=3)
 
 
-def _draw_by_time(ax: Axes, residuals: np.ndarray, colours: np.ndarray) -> None:
+def _draw_by_time(
+    ax: Axes, residuals: np.ndarray, states: np.ndarray, n_states: int, size: float
+) -> None:
     """Draw (unit, time) residuals, with the units side by side within each time."""
     n_units, n_times = residuals.shape
     units, times = np.nonzero(~np.isnan(residuals))
-    ax.scatter(
-        times + 0.7 * ((units + 0.5) / n_units - 0.5),
-        residuals[units, times],
-        s=7,
-        c=colours[units, times],
-        linewidths=0,
-        rasterized=len(units) > _MOST_VECTOR_POINTS,
-    )
-    ax.set(title="Matrices by time", xlabel="Time", ylabel="Residual", xlim=(-0.5, n_times - 0.5))
+    x = times + 0.7 * ((units + 0.5) / n_units - 0.5)
+    points = scatter_states(ax, x, residuals[units, times], states[units, times], n_states, size)
+    points.set_rasterized(len(units) > _MOST_VECTOR_POINTS)
+    ax.set(xlabel="Time", ylabel="Residual", xlim=(-0.5, n_times - 0.5))
 
 
 def _draw_lags(ax: Axes, residuals: np.ndarray) -> None:
@@ -114,5 +121,5 @@ def _draw_lags(ax: Axes, residuals: np.ndarray) -> None:
     ax.plot(lags, means, ".-", color=text_colour(), lw=0.8, ms=4, alpha=0.6)
     ax.axhline(0, color="grey", lw=0.8, ls="--")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    ax.set(title="Each cell's memory", xlabel="Lag", ylabel="Autocovariance")
+    ax.set(xlabel="Lag", ylabel="Autocovariance")
     ax.set_xlim(0.5, max(len(lags), 1) + 0.5)

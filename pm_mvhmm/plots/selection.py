@@ -4,34 +4,30 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, rcParams
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import SymLogNorm
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.colors import ListedColormap, SymLogNorm
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, SEPARATED, Criteria
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.plots.colours import NO_DATA
 from pm_mvhmm.plots.heatmap import draw_heatmap
-from pm_mvhmm.plots.subplots import one_subplot
-from pm_mvhmm.plots.tick_labels import (
-    POINTS_PER_INCH,
-    axis_length,
-    label_axis,
-    text_inches,
-    tick_label_size,
-)
+from pm_mvhmm.plots.subplots import Layout, one_axes
+from pm_mvhmm.plots.text import POINTS_PER_INCH, text_inches, wrapped
+from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Selection
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import counted
 
-_SMALLEST_FONT: Final = 6
+_SMALLEST_FONT: Final = 7
+# No state has these hues. The lightest are left out, since white is for a model without a value.
+_SHADES: Final = ListedColormap(colormaps["YlOrBr"](np.linspace(0.95, 0.15, 256)))
 _LINEAR_UP_TO: Final = 10
 _MARKS: Final[dict[str, dict[str, Any]]] = {
     MAX_ITER: {"label": "Not converged", "marker": "o", "ms": 3, "mfc": "white", "mec": "black"},
     SEPARATED: {"label": "Separated", "marker": "^", "ms": 3, "mfc": "white", "mec": "black"},
-    DEGENERATE: {"label": "Degenerate", "marker": "x", "ms": 4, "mec": "#bd1f01"},
+    DEGENERATE: {"label": "Degenerate", "marker": "x", "ms": 4, "mec": "black"},
     FAILED: {"label": "Failed", "marker": "_", "ms": 4, "mec": "grey"},
 }
 
@@ -41,6 +37,7 @@ def plot_selection(
     *,
     criterion: str | None = None,
     top: int | None = None,
+    width: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Show how far each model is behind the best, by structure and number of states.
@@ -55,6 +52,8 @@ def plot_selection(
         By default, the one that the selection is ranked by.
     top : int, optional
         Show only this many of the best structures, which suits a small subplot.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -77,19 +76,31 @@ def plot_selection(
     differences = np.full((len(lines), len(codes)), np.nan)
     differences[ranked["y"], ranked["x"]] = ranked[criterion] - ranked[criterion].min()
 
-    width = max(5, 0.135 * len(codes)) + text_inches(lines) + 1.6
-    ax = one_subplot(ax, width, max(2, 0.22 * len(lines)) + 1.5)
-    _draw_differences(ax, differences, criterion.upper())
-    column_width = axis_length(ax.xaxis) / len(codes)
-    size = np.clip(0.78 * column_width, _SMALLEST_FONT, rcParams["font.size"])
-    label_axis(ax.xaxis, codes, size=size, may_rotate=True)
-    label_axis(ax.yaxis, lines)
+    layout = Layout(one_axes(ax), width)
+    ax = _subplot(layout, codes, lines)
+    _draw_differences(layout, ax, differences, criterion.upper())
     ax.set(xlabel="Structure, best first", ylabel="Number of states")
     for first in sorted(table.groupby("kind")["y"].min())[1:]:
         ax.axhline(first - 0.5, color=NO_DATA, lw=2)
         ax.set_ylabel(f"{'Model' if 'lags' in table else 'Family'}, number of states")
     _mark_models(ax, table, ranked, criterion)
-    _legend_below(ax, codes)
+    keys = ax.get_legend_handles_labels()[0]
+    for key in keys:
+        key.set_label(wrapped(str(key.get_label()), layout.each, layout.small))
+    layout.finish(keys)
+    return ax
+
+
+def _subplot(layout: Layout, codes: list[str], lines: list[str]) -> Axes:
+    """Return axes that name the structures along the bottom, and the `lines` on the left."""
+    margin = text_inches(lines, 10) + (0.5 if layout.is_narrow else 1.6)
+    layout.divide(1, 1, margin, max(5, 0.135 * len(codes)) + margin)
+    (ax,) = layout.grid((1,), layout.scale * max(2, 0.22 * len(lines)))
+    inches = layout.each - margin * layout.scale
+    size = min(max(0.78 * POINTS_PER_INCH * inches / len(codes), _SMALLEST_FONT), layout.ticks)
+    label_axis(ax.xaxis, codes, size=size)
+    turn_if_crowded(ax.xaxis, codes, inches, len(codes))
+    label_axis(ax.yaxis, lines)
     return ax
 
 
@@ -111,14 +122,13 @@ def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     return pd.Index(labels.unique()).get_indexer(labels[table.index]), list(labels.unique())
 
 
-def _draw_differences(ax: Axes, differences: np.ndarray, name: str) -> None:
+def _draw_differences(layout: Layout, ax: Axes, differences: np.ndarray, name: str) -> None:
     worst = np.nanmax(differences, initial=_LINEAR_UP_TO)
     norm = SymLogNorm(_LINEAR_UP_TO, linscale=0.5, vmin=0, vmax=worst)
-    image = draw_heatmap(ax, differences, colormaps["viridis_r"].with_extremes(bad=NO_DATA), norm)
+    image = draw_heatmap(ax, differences, _SHADES.with_extremes(bad=NO_DATA), norm)
     ticks = [0, *10.0 ** np.arange(1, np.floor(np.log10(worst)) + 1)]
-    ax.figure.colorbar(
-        image, ax=ax, ticks=ticks, format="{x:,.0f}", label=f"{name} above the best", pad=0.015
-    )
+    label = f"{name} above the best"
+    layout.colour_bar(image, [ax], label, ticks=ticks, format="{x:,.0f}", location="top")
 
 
 def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion: str) -> None:
@@ -130,23 +140,7 @@ def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion:
             f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
             f"{criterion.upper()} {best[criterion]:,.1f}"
         )
-        ax.plot(best["x"], best["y"], "k*", ms=9, mec="white", mew=0.5, label=label, clip_on=False)
+        ax.plot(best["x"], best["y"], "w*", ms=9, mec="black", mew=0.6, label=label, clip_on=False)
     for status, style in _MARKS.items():
         if len(models := table[table["status"] == status]):
             ax.plot(models["x"], models["y"], linestyle="none", mew=0.7, **style)
-
-
-def _legend_below(ax: Axes, codes: list[str]) -> None:
-    width, height, rotation = tick_label_size(ax.xaxis, codes)
-    drop = (width if rotation else height) + 2.4 * rcParams["font.size"]
-    below = ScaledTranslation(0, -drop / POINTS_PER_INCH, ax.figure.dpi_scale_trans)
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=ax.transAxes + below,
-        ncols=4 if ax.bbox.width > 7 * ax.figure.dpi else 2,
-        frameon=False,
-        fontsize="small",
-        handletextpad=0.2,
-        columnspacing=1,
-    )

@@ -1,5 +1,8 @@
 """Each unit's states through time."""
 
+import math
+from collections import defaultdict
+from heapq import nlargest
 from typing import Any, Final
 
 import numpy as np
@@ -7,19 +10,31 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from pm_mvhmm.panel.dims import TIME, UNIT
-from pm_mvhmm.plots.colours import NO_DATA, legend_inches, no_data_key, state_colours, state_legend
+from pm_mvhmm.plots.cell_text import number_states, runs_of
+from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NO_DATA, area_keys, state_colours
 from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.inputs import scored_states
-from pm_mvhmm.plots.subplots import one_subplot
-from pm_mvhmm.plots.tick_labels import as_text, label_axis, text_inches
+from pm_mvhmm.plots.subplots import Layout, one_axes
+from pm_mvhmm.plots.text import as_text, text_inches
+from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
 
 _UNIT_SIZE: Final = 7
 _INCHES_PER_UNIT: Final = 0.125
 _TALLEST: Final = 14
+_TALLEST_ON_A_PAGE: Final = 7.5
+_MOST_SEARCHED: Final = 100_000  # occasions. In a larger panel, hardly a block has room.
+_MOST_NUMBERS: Final = 400  # More would be slow to draw.
 
 
-def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None = None) -> Axes:
+def plot_states(
+    fit: Fit,
+    y: Any = None,
+    *,
+    sort: bool = True,
+    width: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Show the decoded state of each unit at each time.
 
     An occasion without any scored cell is left blank. Where the units' names do not all have
@@ -33,6 +48,8 @@ def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None =
     sort : bool
         Group the units by their commonest state, and then by their average one. Otherwise they
         keep the panel's order.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -40,20 +57,39 @@ def plot_states(fit: Fit, y: Any = None, *, sort: bool = True, ax: Axes | None =
     -------
     Axes
     """
-    panel, states = scored_states(fit, y)
+    layout, (panel, states) = Layout(one_axes(ax), width), scored_states(fit, y)
     order = _pattern_order(states, fit.n_states) if sort else np.arange(len(states))
-    units, times = as_text(panel.get_index(UNIT)[order]), as_text(panel.get_index(TIME))
+    units = layout.fitted(as_text(panel.get_index(UNIT)[order]))
+    times = layout.fitted(as_text(panel.get_index(TIME)))
 
-    width = np.clip(0.4 * len(times), 3.5, 8) + text_inches(units, _UNIT_SIZE)
-    height = np.clip(_INCHES_PER_UNIT * len(units), 2.4, _TALLEST)
-    ax = one_subplot(ax, width + legend_inches(fit.n_states) + 0.4, height + 0.7)
+    names = text_inches(units, _UNIT_SIZE) + 0.4
+    tallest = _TALLEST if width is None else _TALLEST_ON_A_PAGE
+    height = np.clip(_INCHES_PER_UNIT * len(units), 1.8, tallest)
+    ax = layout.single(np.clip(0.4 * len(times), 3.5, 8) + names, height)
     colours = ListedColormap(state_colours(fit.n_states)).with_extremes(bad=NO_DATA)
     draw_heatmap(ax, states[order], colours, Normalize(-0.5, fit.n_states - 0.5))
+    if fit.n_states > MOST_BY_COLOUR_ALONE and states.size <= _MOST_SEARCHED:
+        _number_blocks(ax, states[order].filled(-1), fit.n_states)
     label_axis(ax.xaxis, times)
+    turn_if_crowded(ax.xaxis, times, layout.each - names, 3)
     label_axis(ax.yaxis, units, size=_UNIT_SIZE)
     ax.set(xlabel="Time", ylabel="Unit")
-    state_legend(ax, fit.n_states, [no_data_key()] if np.ma.is_masked(states) else [])
+    layout.finish(area_keys(fit.n_states, np.ma.is_masked(states)))
     return ax
+
+
+def _number_blocks(ax: Axes, paths: np.ndarray, n_states: int) -> None:
+    """Write the state in the largest blocks of neighbouring units that share a run of it."""
+    units_in = defaultdict(list)
+    for unit, path in enumerate(paths):
+        for start, stop in runs_of(path):
+            units_in[path[start], start, stop].append(unit)
+    blocks = [
+        (state, ((start + stop - 1) / 2, units[a] + (b - a - 1) / 2), (stop - start, b - a))
+        for (state, start, stop), units in units_in.items()
+        for a, b in runs_of(units - np.arange(len(units)))
+    ]
+    number_states(ax, nlargest(_MOST_NUMBERS, blocks, lambda each: math.prod(each[2])), n_states)
 
 
 def _pattern_order(states: np.ma.MaskedArray, n_states: int) -> np.ndarray:

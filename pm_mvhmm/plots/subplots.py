@@ -1,30 +1,29 @@
-"""The axes to draw on: the user's own, or those of a new figure."""
+"""The room that a plot has, in a new figure or the user's axes, and the subplots that fill it."""
 
 import math
 from collections.abc import Sequence
-from typing import Final, TypeAlias
+from numbers import Real
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 from matplotlib import pyplot as plt
+from matplotlib import rcParams, rcParamsDefault
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+
+from pm_mvhmm.plots.margins import Heading, LegendBelow, share_of_figure
+from pm_mvhmm.plots.text import LITERAL_TEXT, shortened, wrapped
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 _MOST_SUBPLOTS: Final = 120
 _USUAL_FONT: Final = 10  # the font size that the plots' inches are meant for
-
-
-def one_subplot(ax: Axes | None, width: float, height: float) -> Axes:
-    """Return `ax`, or the axes of a new figure of this size in inches."""
-    if ax is not None and not isinstance(ax, Axes):
-        raise TypeError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}.")
-    return ax or _new_figure(width, height).add_subplot()
-
-
-def subplots_across(n_subplots: int, most_across: int) -> int:
-    """Return how many subplots to put side by side, so that the last line is nearly full."""
-    return math.ceil(n_subplots / math.ceil(n_subplots / most_across))
+_PRINT_FONT: Final = 8
+_SMALL: Final = 7 / 8  # the size of lesser text, as a share of that of labels
+_NARROW: Final = 5  # inches
+_WIDTHS: Final = (2, 40)  # inches. A larger number is likely to be in millimetres or points.
+_LABEL_SHARE: Final = 0.55  # of a narrow figure's width, which one tick label may take
+_PADDING: Final = 0.1  # inches that the constrained layout leaves around a line of subplots
 
 
 def require_few_subplots(n_subplots: int, remedy: str) -> None:
@@ -33,44 +32,222 @@ def require_few_subplots(n_subplots: int, remedy: str) -> None:
         raise ValueError(f"This plot would have {n_subplots:,} panels, too many to read. {remedy}")
 
 
-def subplot_grid(
-    ax: AxesLike,
-    shape: tuple[int, ...],
-    most_across: int,
-    each: tuple[float, float | Sequence[float]],
-    margin: float = 0,
-) -> np.ndarray:
-    """Return an array of axes of this `shape`, with at most `most_across` side by side.
+class Layout:
+    """Arranges one plot: `divide` the width, make the `grid`, draw, and `finish`.
 
-    `ax` has one Axes for each subplot, or is a single Axes to divide among them. Without it, a new
-    figure gives `each` subplot a width and height in inches, and adds `margin` to the total width.
-    If `shape` has two dimensions, there may be one height for each index of the first.
+    Sizes are asked for in inches as they suit 10-point text, and follow the font.
+
+    Attributes
+    ----------
+    font, small, ticks : float
+        The sizes in points of labels and titles, of lesser text, and of tick labels.
+    scale : float
+        The factor from the sizes that are asked for to those on the page.
+    is_narrow : bool
+        Whether the figure is about as wide as a journal's column.
+    across : int
+        The number of subplots side by side.
+    each : float
+        The width in inches of each, with its labels.
     """
-    across = subplots_across(shape[-1], most_across)
-    n_subplots, lines = math.prod(shape), math.ceil(shape[-1] / across)
-    heights = np.broadcast_to(each[1], n_subplots // shape[-1]).repeat(lines)
-    down = len(heights)
-    if ax is None:
-        figure = _new_figure(across * each[0] + margin, heights.sum())
-        grid = figure.add_gridspec(down, across, height_ratios=heights)
-    else:
-        given = np.asarray(ax, dtype=object).ravel()
-        if not all(isinstance(one, Axes) for one in given):
-            raise TypeError(f"`ax` must be a Matplotlib Axes, or several, not {ax!r}.")
-        if len(given) == n_subplots:
-            return given.reshape(shape)
-        if len(given) != 1 or given[0].get_subplotspec() is None:
-            raise ValueError(
-                f"This plot needs {n_subplots} Axes, but `ax` has {len(given)}. Pass one for each "
-                "panel, or a single subplot to divide among them."
+
+    def __init__(self, ax: AxesLike, width: float | None) -> None:
+        self._given = [] if ax is None else _axes_in(ax)
+        self._room: Any = None if width is None else _checked_width(width, ax)
+        figure_width, self._height = self._room or math.inf, math.inf
+        if self._given:
+            figure: Any = self._given[0].figure
+            inches = share_of_figure(self._given) * figure.bbox.size / figure.dpi
+            self._room, self._height = inches
+            figure_width = figure.figure.get_figwidth()
+        self.is_narrow = figure_width < _NARROW
+        is_default = rcParams["font.size"] == rcParamsDefault["font.size"]
+        self._is_print = is_default and (self.is_narrow or width is not None)
+        self.font = _PRINT_FONT if self._is_print else rcParams["font.size"]
+        self.small, self.scale = _SMALL * self.font, self.font / _USUAL_FONT
+        usual = FontProperties(size=rcParams["ytick.labelsize"]).get_size_in_points()
+        self.ticks = self.small if self._is_print else usual
+
+    def divide(
+        self, n_subplots: int, most: int, least: float, ideal: float, margin: float = 0
+    ) -> None:
+        """Choose `across` and `each`, for a line of `n_subplots` that may wrap.
+
+        Each subplot should be `least` wide, and is `ideal` if there is no limit. The line also has
+        a `margin`, for labels that its subplots share.
+        """
+        least, ideal, margin = (self.scale * inches for inches in (least, ideal, margin))
+        options = [_evenly(n_subplots, n) for n in range(1, most + 1)]
+        if self._room is None:
+            self._room = options[-1] * ideal + margin
+        room = self._room - margin
+        self.across = max(n for n in options if n == 1 or n * least <= room)
+        if len(self._given) > 1:
+            self.across = len({_place(ax)[0] for ax in self._given})
+        elif self._given:  # The height is fixed too, so a squeeze is shared between the two.
+            self.across = max(
+                (n for n in options if n >= self.across),
+                key=lambda n: min(room / n / least, self._height / math.ceil(n_subplots / n) / 1.2),
             )
-        figure = given[0].figure
-        grid = given[0].get_subplotspec().subgridspec(down, across, height_ratios=heights)
-        given[0].remove()
-    places = np.arange(down * across).reshape(-1, lines * across)[:, : shape[-1]]
-    return np.array([figure.add_subplot(grid[int(at)]) for at in places.flat]).reshape(shape)
+        self.each = room / self.across
+
+    def grid(self, shape: tuple[int, ...], height: Any, by_column: bool = False) -> np.ndarray:
+        """Return an array of axes of this `shape`, each `height` inches tall without its labels.
+
+        If `shape` has two dimensions, each index of the first starts a new line, and may have its
+        own height. With `by_column`, each has a column instead.
+        """
+        if len(self._given) == math.prod(shape):
+            axes = np.array(self._given).reshape(shape)
+        else:
+            axes = (
+                self._new_grid(shape[::-1], height).T
+                if by_column
+                else self._new_grid(shape, height)
+            )
+        self._axes = axes
+        for ax in axes.flat:
+            self.set_fonts(ax)
+        return axes
+
+    def single(self, width: float, height: float) -> Axes:
+        """Return the only subplot, which is `width` wide if there is no limit."""
+        self.divide(1, 1, width, width)
+        return self.grid((1,), height)[0]
+
+    def set_fonts(self, ax: Axes) -> None:
+        """Give the labels of `ax` their sizes, unless those are the style's."""
+        if self._is_print:
+            ax.tick_params(which="both", labelsize=self.ticks, pad=2)
+            ax.tick_params(length=2.5)
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.label.set_fontsize(self.font)
+                axis.labelpad = 3
+
+    def fitted(self, texts: Sequence[str]) -> list[str]:
+        """Return tick labels, with any shortened that would leave a narrow plot no room."""
+        if not self.is_narrow:
+            return list(texts)
+        return [shortened(text, _LABEL_SHARE * self._room, self.ticks) for text in texts]
+
+    def title(self, ax: Axes, text: str, margin: float = 0.45) -> None:
+        """Give `ax` a title, in lines no wider than it is without the `margin` of its labels."""
+        inches = self.each - margin * self.scale
+        lines = wrapped(text, inches, self.font).split("\n")
+        text = "\n".join(shortened(line, inches, self.font) for line in lines)
+        ax.set_title(text, size=self.font, pad=0.45 * self.font, **LITERAL_TEXT)
+
+    def head(self, text: str) -> None:
+        """Write `text` above all the subplots."""
+        ax = self.leftmost()[0]
+        # Bold text is wider, and starts after the first subplot's labels.
+        inches = 0.85 * (self.across * self.each - self.scale)
+        ax.add_artist(Heading(ax, wrapped(text, inches, self.font), self.font))
+
+    def colour_bar(self, image: Any, axes: Sequence[Axes], label: str, **options: Any) -> None:
+        """Put a colour bar beside `axes`, or in a narrow figure under them."""
+        if self.is_narrow:
+            options = {"location": "bottom", "aspect": 35} | options
+        else:
+            options |= {"location": "right", "aspect": 25}
+        bar = axes[0].figure.colorbar(image, ax=list(axes), label=label, pad=0.02, **options)
+        self.set_fonts(bar.ax)
+
+    def finish(self, keys: Sequence[Any] = (), label: str = "") -> None:
+        """Add a legend of any `keys`, and make a new figure tall enough for all the labels.
+
+        Any `label` names the vertical axis of the first subplot of each line.
+        """
+        lines = lines_of(self._axes)
+        if keys:
+            spanned = [*lines[-1], *max(lines, key=len)[len(lines[-1]) :]]
+            spanned[0].add_artist(LegendBelow(spanned, keys, self.small))
+        figure: Any = lines[0][0].figure
+        labels = sum(max(map(_labels_height, line)) + _PADDING for line in lines)
+        if self._given:
+            height = (self._height - labels) / len(lines)
+        else:
+            bars = [ax for ax in figure.axes if self.is_narrow and ax not in self._axes]
+            labels += sum(_labels_height(bar) + 2 * _PADDING for bar in bars)
+            figure.set_figheight(self._heights.sum() + labels)
+            height = self._heights.min()
+        for ax in self.leftmost() if label else []:
+            ax.set_ylabel(wrapped(label, height + 2 * _PADDING, self.font), **LITERAL_TEXT)
+
+    def lowest(self) -> list[Axes]:
+        """Return the subplots that have no other below them."""
+        return list({_place(ax)[0]: ax for line in lines_of(self._axes) for ax in line}.values())
+
+    def leftmost(self) -> list[Axes]:
+        """Return the first subplot of each line."""
+        return [line[0] for line in lines_of(self._axes)]
+
+    def _new_grid(self, shape: tuple[int, ...], height: Any) -> np.ndarray:
+        n_subplots, lines = math.prod(shape), math.ceil(shape[-1] / self.across)
+        heights = np.broadcast_to(height, n_subplots // shape[-1]).repeat(lines)
+        size, self._heights = (len(heights), self.across), heights
+        if not self._given:
+            figure: Any = plt.figure(figsize=(self._room, heights.sum()), layout="constrained")
+            # The usual gaps are shares of the figure, which would add up over a tall one.
+            figure.get_layout_engine().set(hspace=0)
+            grid = figure.add_gridspec(*size, height_ratios=heights)
+        elif len(self._given) == 1 and (spec := self._given[0].get_subplotspec()):
+            figure, grid = self._given[0].figure, spec.subgridspec(*size, height_ratios=heights)
+            self._given[0].remove()
+        else:
+            raise ValueError(
+                f"This plot needs {n_subplots} Axes, but `ax` has {len(self._given)}. Pass one for "
+                "each panel, or a single subplot to divide among them."
+            )
+        places = np.arange(math.prod(size)).reshape(-1, lines * self.across)[:, : shape[-1]]
+        return np.array([figure.add_subplot(grid[int(at)]) for at in places.flat]).reshape(shape)
 
 
-def _new_figure(width: float, height: float) -> Figure:
-    scale = max(1, plt.rcParams["font.size"] / _USUAL_FONT)
-    return plt.figure(figsize=(scale * width, scale * height), layout="constrained")
+def lines_of(axes: np.ndarray) -> list[list[Axes]]:
+    """Group `axes` as they lie on the page, from the top left."""
+    lines: dict[float, list[Axes]] = {}
+    for ax in sorted(axes.flat, key=_place):
+        lines.setdefault(_place(ax)[1], []).append(ax)
+    return [lines[top] for top in sorted(lines, reverse=True)]
+
+
+def _axes_in(ax: AxesLike) -> list[Axes]:
+    given = list(np.asarray(ax, dtype=object).flat)
+    if not (given and all(isinstance(one, Axes) for one in given)):
+        raise TypeError(f"`ax` must be a Matplotlib Axes, or several, not {ax!r}.")
+    return given
+
+
+def one_axes(ax: Any) -> Axes | None:
+    """Check the `ax` of a plot that has a single subplot."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def _checked_width(width: Any, ax: AxesLike) -> float:
+    if ax is not None:
+        raise ValueError("`width` is that of a new figure, so pass either it or `ax`.")
+    if not (isinstance(width, Real) and _WIDTHS[0] <= float(width) <= _WIDTHS[1]):
+        raise ValueError(
+            f"`width` must be a number of inches from {_WIDTHS[0]} to {_WIDTHS[1]}, such as 3.4 "
+            f"for a journal's column, not {width!r}."
+        )
+    return float(width)
+
+
+def _evenly(n_subplots: int, most_across: int) -> int:
+    """Return how many subplots to put side by side, so that the last line is nearly full."""
+    return math.ceil(n_subplots / math.ceil(n_subplots / most_across))
+
+
+def _place(ax: Axes) -> tuple[float, float]:
+    """Return the left and the top of `ax`, as shares of its figure."""
+    box = ax.get_position(original=True)
+    return round(box.x0, 4), round(box.y1, 4)
+
+
+def _labels_height(ax: Axes) -> float:
+    """Return the inches that the labels of `ax` take above and below it."""
+    box: Any = ax.get_tightbbox(for_layout_only=True)
+    return (box.height - ax.bbox.height) / ax.figure.dpi

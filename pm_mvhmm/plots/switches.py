@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pm_mvhmm.panel.dims import TIME
-from pm_mvhmm.plots.colours import NEUTRAL, side_legend, text_colour
+from pm_mvhmm.plots.colours import NEUTRAL, text_colour
 from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
-from pm_mvhmm.plots.subplots import one_subplot
-from pm_mvhmm.plots.tick_labels import as_text, label_axis
+from pm_mvhmm.plots.subplots import Layout, one_axes
+from pm_mvhmm.plots.text import as_text
+from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import count_switches, draw_switches
 from pm_mvhmm.results.draws import posterior_draws
@@ -30,6 +31,7 @@ def plot_switches(
     posterior: Any = None,
     prob: float = 0.9,
     random_seed: Any = 0,
+    width: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Show the number of units that changed state since the time before, from `Fit.switches`.
@@ -49,6 +51,8 @@ def plot_switches(
         The probability of each central interval.
     random_seed : int or numpy.random.Generator
         For those paths.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -57,7 +61,7 @@ def plot_switches(
     Axes
     """
     panel, ends, bounds = panel_of(fit, y), interval_ends(prob), None
-    model = fit._evaluate(panel)
+    layout, model = Layout(one_axes(ax), width), fit._evaluate(panel)
     if model.y.sizes[TIME] < 2:
         raise ValueError("The panel has only one time to score, so there are no switches to plot.")
     switches = count_switches(model)
@@ -67,17 +71,17 @@ def plot_switches(
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 
     x = np.arange(switches.sizes[TIME])
-    ax = one_subplot(ax, np.clip(0.45 * len(x), 3, 8) + 2, 3.4)
+    ax = layout.single(np.clip(0.45 * len(x), 3.5, 8) + 0.7, 2.2 * layout.scale)
     keys: list[Any] = [_draw_bars(ax, switches["decoded"].to_numpy())]
     size = 4 if len(x) <= _MOST_BARS else 1
     keys += ax.plot(x, switches["expected"], "o", color=text_colour(), ms=size, label="Expected")
     if bounds is not None:
         keys += [ax.vlines(x, *bounds, color=text_colour(), lw=size / 4, label=interval_name(prob))]
-    label_axis(ax.xaxis, as_text(switches.get_index(TIME)))
+    label_axis(ax.xaxis, layout.fitted(as_text(switches.get_index(TIME))))
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlim=(-0.6, len(x) - 0.4), ylim=(0, max(1, ax.get_ylim()[1])))
     ax.set(xlabel="Time", ylabel="Units that changed state")
-    side_legend(ax, keys)
+    layout.finish(keys)
     return ax
 
 

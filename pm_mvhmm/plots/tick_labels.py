@@ -1,57 +1,26 @@
 """Tick labels that are shown as typed, and thinned when drawn so that they never overlap."""
 
-import heapq
 import math
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from typing import Any, Final, cast
+from typing import Final, cast
 
 import numpy as np
-import pandas as pd
-from matplotlib import rcParams
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
-from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
-from matplotlib.ticker import Formatter, Locator, NullLocator
+from matplotlib.ticker import Formatter, Locator, LogFormatterSciNotation, NullLocator
 
-POINTS_PER_INCH: Final = 72
+from pm_mvhmm.plots.text import LITERAL_TEXT, POINTS_PER_INCH, longest, text_size
 
-#: Text properties that keep Matplotlib from reading a label as mathematics or TeX.
-LITERAL_TEXT: Final[dict[str, Any]] = {"parse_math": False, "usetex": False}
-
-_LINE_HEIGHT: Final = 1.25  # in font sizes
-_HINTING: Final = 1.08  # Text drawn in pixels can be this much wider than its outline.
 _OVERHANG: Final = 5  # points that a label may reach past the end of its axis
 
 
-def as_text(labels: pd.Index) -> list[str]:
-    """Write labels as a user would: dates without a midnight, and tuples without brackets."""
-    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return list(labels.astype(str))
-    return [", ".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in labels]
-
-
-def text_size(texts: Iterable[str], font: FontProperties | float | str) -> tuple[float, float]:
-    """Return the width and height, in points, of a box that holds any one of `texts`."""
-    font = font.copy() if isinstance(font, FontProperties) else FontProperties(size=font)
-    split = [text.split("\n") for text in _longest(texts)]
-    width = max((_line_width(line, font) for lines in split for line in lines), default=0)
-    n_lines = max(map(len, split), default=1)
-    return _HINTING * width, _LINE_HEIGHT * n_lines * font.get_size_in_points()
-
-
-def text_inches(texts: Iterable[str], size: float | str | None = None) -> float:
-    """Return the width of the widest of `texts`, by default as a tick label."""
-    return text_size(texts, size or rcParams["ytick.labelsize"])[0] / POINTS_PER_INCH
-
-
-def tick_label_size(axis: Axis, texts: Iterable[str]) -> tuple[float, float, float]:
+def _tick_label_size(axis: Axis, texts: Iterable[str]) -> tuple[float, float, float]:
     """Return the `text_size` of `texts` as tick labels of `axis`, and their rotation in degrees."""
     label = axis.get_major_ticks(1)[0].label1
     return *text_size(texts, label.get_fontproperties()), label.get_rotation()
 
 
-def axis_length(axis: Axis) -> float:
+def _axis_length(axis: Axis) -> float:
     """Return the length of `axis` in points."""
     box = axis.axes.bbox
     pixels = box.width if isinstance(axis, XAxis) else box.height
@@ -59,35 +28,33 @@ def axis_length(axis: Axis) -> float:
 
 
 def label_axis(
-    axis: Axis,
-    texts: Sequence[str],
-    *,
-    size: float | None = None,
-    may_rotate: bool = False,
-    anchor: int | None = None,
+    axis: Axis, texts: Sequence[str], *, size: float | None = None, anchor: int | None = None
 ) -> None:
     """Put `texts` at 0, 1, 2 and so on.
 
-    With `may_rotate`, they are turned by 90° if more then fit. If only every n-th has room, the
-    ones shown are counted from the position `anchor`.
+    If only every n-th has room, the ones shown are counted from the position `anchor`.
     """
     axis.set_major_locator(NonOverlappingLocator(texts, anchor))
     axis.set_major_formatter(LiteralFormatter(texts))
     axis.set_minor_locator(NullLocator())
     if size is not None:
         axis.set_tick_params(labelsize=size)
-    if may_rotate:
-        width, height, _ = tick_label_size(axis, texts)
-        # The layout has yet to run, and may leave the axis shorter than it is now.
-        if width > height and (width + height / 2) * len(texts) > 0.85 * axis_length(axis):
-            axis.set_tick_params(labelrotation=90)
+
+
+def turn_if_crowded(axis: XAxis, texts: Sequence[str], inches: float, wanted: int) -> None:
+    """Turn the labels by 90° if fewer than `wanted` would fit side by side in `inches`."""
+    width, height, _ = _tick_label_size(axis, texts)
+    is_crowded = (width + height / 2) * min(wanted, len(texts)) > inches * POINTS_PER_INCH
+    # Short numbers, such as ages, are easier to read upright with some left out.
+    if is_crowded and not all(text.isdigit() and len(text) < 4 for text in texts):
+        axis.set_tick_params(labelrotation=90)
 
 
 class NonOverlappingLocator(Locator):
     """Ticks at every n-th label in view, for the least n at which none touch."""
 
     def __init__(self, texts: Sequence[str], anchor: int | None) -> None:
-        self._count, self._longest, self._anchor = len(texts), _longest(texts), anchor
+        self._count, self._longest, self._anchor = len(texts), longest(texts), anchor
 
     def __call__(self) -> Sequence[float]:
         """Return the ticks for the present view."""
@@ -96,7 +63,7 @@ class NonOverlappingLocator(Locator):
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         """Return the ticks for a view from `vmin` to `vmax`."""
         low, high = sorted((vmin, vmax))
-        per_point = (high - low) / max(axis_length(cast(Axis, self.axis)), 1)
+        per_point = (high - low) / max(_axis_length(cast(Axis, self.axis)), 1)
         extent, gap = self._room()
         stride = _round_up((extent + gap) * per_point)
         inset = max(extent / 2 - _OVERHANG, 0) * per_point if stride > 1 else 0
@@ -111,7 +78,7 @@ class NonOverlappingLocator(Locator):
 
     def _room(self) -> tuple[float, float]:
         """Return the points that a label takes along the axis, and the gap to leave after it."""
-        width, height, rotation = tick_label_size(cast(Axis, self.axis), self._longest)
+        width, height, rotation = _tick_label_size(cast(Axis, self.axis), self._longest)
         angle = np.radians(rotation + (0 if isinstance(self.axis, XAxis) else 90))
         along, across = abs(np.cos(angle)), abs(np.sin(angle))
         return along * width + across * height, along * height / 2
@@ -137,14 +104,27 @@ class LiteralFormatter(Formatter):
         return [self(value) for value in values]
 
 
-def _longest(texts: Iterable[str]) -> list[str]:
-    """Return the candidates for the largest text, so that thousands need not be measured."""
-    return heapq.nlargest(40, texts, key=lambda text: (text.count("\n"), len(text)))
+def thin_log_labels(ax: Axes) -> None:
+    """If `ax` has been given a log scale, keep the labels between its powers of ten apart."""
+    if type(ax.yaxis.get_minor_formatter()) is LogFormatterSciNotation:
+        ax.yaxis.set_minor_formatter(_SparseLogFormatter(labelOnlyBase=False))
 
 
-@lru_cache(maxsize=4096)
-def _line_width(line: str, font: FontProperties) -> float:
-    return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
+class _SparseLogFormatter(LogFormatterSciNotation):
+    """Matplotlib's labels for minor ticks, without those that would touch another."""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        axis, labels = cast(Axis, self.axis), super().format_ticks(values)
+        decades = abs(np.diff(np.log10(axis.get_view_interval()))).item()
+        # An exponent makes a label taller than a line of text.
+        least = 1.2 * _tick_label_size(axis, ["0"])[1] * decades / max(_axis_length(axis), 1)
+        taken = list(np.log10(axis.get_majorticklocs()))
+        for at, place in enumerate(np.log10(values)):
+            if labels[at] and all(abs(place - other) >= least for other in taken):
+                taken.append(place)
+            else:
+                labels[at] = ""
+        return labels
 
 
 def _round_up(stride: float) -> int:

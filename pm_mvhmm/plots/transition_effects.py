@@ -4,22 +4,21 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pm_mvhmm.model.logit.part import transition_probs
 from pm_mvhmm.panel.covariates import any_within
-from pm_mvhmm.plots.colours import NEUTRAL, side_legend, state_colours
-from pm_mvhmm.plots.inputs import interval_ends, interval_name
-from pm_mvhmm.plots.subplots import AxesLike, subplot_grid, subplots_across
-from pm_mvhmm.plots.tick_labels import LITERAL_TEXT, label_axis
+from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, state_style
+from pm_mvhmm.plots.inputs import estimate_and_draws, interval_ends, interval_name, with_bounds
+from pm_mvhmm.plots.subplots import Layout
+from pm_mvhmm.plots.text import LITERAL_TEXT, wrapped
+from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 _N_POINTS: Final = 101
 _ACROSS: Final = 4
-_BAND: Final = 0.25  # its opacity
+_BAND: Final = 0.18  # its opacity
 _DODGE: Final = 0.5  # the width over which the points of one level are spread
 
 
@@ -31,34 +30,33 @@ class _Values(NamedTuple):
     levels: list[str]  # the name of each point; empty for a continuous covariate
 
 
-def plot_effect(fit: Fit, covariate: Any, posterior: Any, prob: float, ax: AxesLike) -> np.ndarray:
+def plot_effect(
+    layout: Layout, fit: Fit, covariate: Any, posterior: Any, prob: float
+) -> np.ndarray:
     """Draw the moves out of each state in a subplot of its own."""
-    values, ends, bounds = _values_of(fit, covariate), interval_ends(prob), None
-    probs, colours = transition_probs(fit._arrays, values.columns), state_colours(fit.n_states)
-    keys: list[Any] = [Line2D([], [], c=c, label=f"To state {k}") for k, c in enumerate(colours)]
+    values, ends, n_states = _values_of(fit, covariate), interval_ends(prob), fit.n_states
+    probs = [transition_probs(each, values.columns) for each in estimate_and_draws(fit, posterior)]
+    layers = with_bounds(np.array(probs), ends)
+    keys: list[Any] = marker_keys(n_states, "To state")
     if posterior is not None:
-        draws = posterior_draws(posterior, fit.params)
-        bounds = np.quantile([transition_probs(d, values.columns) for d in draws], ends, axis=0)
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
 
-    axes = subplot_grid(ax, (fit.n_states,), _ACROSS, (2.3, 2.7), 1.9)
-    offsets = _DODGE * ((np.arange(fit.n_states) + 0.5) / fit.n_states - 0.5)
-    for j, subplot in enumerate(axes):
-        for k, colour in enumerate(colours):
-            own = None if bounds is None else bounds[:, :, j, k]
-            if values.levels:
-                _draw_points(subplot, values.x + offsets[k], probs[:, j, k], own, colour)
-            else:
-                _draw_curve(subplot, values.x, probs[:, j, k], own, colour)
-        subplot.set_title(f"From state {j}", size="medium")
-        subplot.set_xlabel(covariate, **LITERAL_TEXT)
-        is_first = j % subplots_across(fit.n_states, _ACROSS) == 0
-        subplot.set(ylim=(-0.03, 1.03), ylabel="Probability" * is_first)
-        subplot.tick_params(labelleft=is_first)
-        if values.levels:
-            subplot.set_xlim(-0.5, len(values.x) - 0.5)
-            label_axis(subplot.xaxis, values.levels)
-    side_legend(axes, keys)
+    layout.divide(n_states, _ACROSS, 1.5, 2.3, margin=0.6)
+    axes = layout.grid((n_states,), min(0.8 * layout.each, 2 * layout.scale))
+    draw, levels = _draw_points if values.levels else _draw_curve, layout.fitted(values.levels)
+    for j, ax in enumerate(axes):
+        for k in range(n_states):
+            draw(ax, values.x, layers[:, :, j, k], k, n_states)
+        layout.title(ax, f"From state {j}", margin=0)
+        ax.set_ylim(-0.03, 1.03)
+        ax.tick_params(labelleft=ax in layout.leftmost())
+        if levels:
+            ax.set_xlim(-0.5, len(levels) - 0.5)
+            label_axis(ax.xaxis, levels)
+            turn_if_crowded(ax.xaxis, levels, layout.each - 0.1, len(levels))
+    for ax in layout.lowest():
+        ax.set_xlabel(wrapped(covariate, layout.each - 0.1, layout.font), **LITERAL_TEXT)
+    layout.finish(keys, "Probability")
     return axes
 
 
@@ -86,15 +84,20 @@ def _values_of(fit: Fit, covariate: Any) -> _Values:
     return _Values(np.arange(len(levels)) if levels else points[:, 0], columns, levels)
 
 
-def _draw_curve(ax: Axes, x: np.ndarray, probs: np.ndarray, bounds: Any, colour: Any) -> None:
-    ax.plot(x, probs, color=colour)
-    if bounds is not None:
-        ax.fill_between(x, *bounds, color=colour, alpha=_BAND, lw=0)
+def _draw_curve(ax: Axes, x: np.ndarray, layers: np.ndarray, state: int, n_states: int) -> None:
+    """Draw the (layer, point) probability of entering `state`, and any bounds."""
+    style, every = state_style(state, n_states), _N_POINTS // 3
+    # The states' markers take turns, since many curves run together near 0.
+    first = int(every * (state + 0.5) / n_states)
+    ax.plot(x, layers[0], lw=1.1, markevery=(first, every), **style)
+    if len(layers) > 1:
+        ax.fill_between(x, *layers[1:], color=style["color"], alpha=_BAND, lw=0)
     ax.set_xlim(x[0], x[-1])
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=3)
 
 
-def _draw_points(ax: Axes, x: np.ndarray, probs: np.ndarray, bounds: Any, colour: Any) -> None:
-    ax.plot(x, probs, "o", color=colour, ms=4)
-    if bounds is not None:
-        ax.vlines(x, *bounds, color=colour, alpha=2 * _BAND, lw=3)
+def _draw_points(ax: Axes, x: np.ndarray, layers: np.ndarray, state: int, n_states: int) -> None:
+    style, x = state_style(state, n_states), x + _DODGE * ((state + 0.5) / n_states - 0.5)
+    ax.plot(x, layers[0], ls="none", **style)
+    if len(layers) > 1:
+        ax.vlines(x, *layers[1:], color=style["color"], alpha=0.5, lw=2.5)

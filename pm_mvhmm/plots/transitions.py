@@ -10,12 +10,17 @@ from matplotlib.patches import Rectangle
 from pm_mvhmm.ecm.estimate import SEPARATED
 from pm_mvhmm.plots.colours import state_colours
 from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
-from pm_mvhmm.plots.subplots import one_subplot
+from pm_mvhmm.plots.inputs import (
+    estimate_and_draws,
+    interval_ends,
+    interval_name,
+    require_fit,
+    with_bounds,
+)
+from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.plots.transition_effects import plot_effect
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import posterior_draws
 from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.underflow import ignores_underflow
 
@@ -29,6 +34,7 @@ def plot_transitions(
     covariate: str | None = None,
     posterior: Any = None,
     prob: float = 0.9,
+    width: float | None = None,
     ax: Any = None,
 ) -> Any:
     """Show the probability of moving from each state to each state.
@@ -48,6 +54,8 @@ def plot_transitions(
         `covariate`, they are bands.
     prob : float
         The probability of each central interval.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
     ax : Axes, optional
         Where to draw. By default, a new figure. With a `covariate`, one for each state, or a single
         Axes to divide among them.
@@ -60,26 +68,26 @@ def plot_transitions(
     if fit.status == SEPARATED:
         warn(f"This plot shows values that are not estimates. {fit.reason}")
     if covariate is not None:
-        return plot_effect(fit, covariate, posterior, prob, ax)
-    params, ends, bounds = fit.params, interval_ends(prob), None
-    transition, n_states = params["transition"].to_numpy(), fit.n_states
-    if posterior is not None:
-        draws = [draw["transition"] for draw in posterior_draws(posterior, params)]
-        bounds = np.quantile(draws, ends, axis=0)
+        return plot_effect(Layout(ax, width), fit, covariate, posterior, prob)
+    layout, ends, n_states = Layout(one_axes(ax), width), interval_ends(prob), fit.n_states
+    models = estimate_and_draws(fit, posterior)
+    layers = with_bounds(np.array([model["transition"] for model in models]), ends)
 
-    side = np.clip(n_states * (0.5 if bounds is None else 0.85), 2.8, 12)
-    ax = one_subplot(ax, side + 1.7, side + 0.7)
-    image = draw_heatmap(ax, transition, "Greys", PowerNorm(0.5, vmin=0, vmax=1))
-    write_numbers(ax, image, transition, bounds, ".2f")
+    side = np.clip(n_states * (0.5 if posterior is None else 0.85), 2.8, 12)
+    layout.divide(1, 1, side, side, margin=0.5 if layout.is_narrow else 1.5)
+    (ax,) = layout.grid((1,), min(layout.each, side * layout.scale))
+    image = draw_heatmap(ax, layers[0], "Greys", PowerNorm(0.5, vmin=0, vmax=1))
+    write_numbers(ax, image, layers, [".2f"], layout.small)
     label = "Probability"
-    if bounds is not None:
-        draw_corners(ax, image, bounds)
+    if posterior is not None:
+        draw_corners(ax, image, layers[1:])
         label += f", with {interval_name(prob)}"
-    ax.figure.colorbar(image, ax=ax, label=label, ticks=[0, 0.05, 0.25, 0.5, 1], format="{x:g}")
+    layout.colour_bar(image, [ax], label, ticks=[0, 0.05, 0.25, 0.5, 1], format="{x:g}")
     for axis in (ax.xaxis, ax.yaxis):
         label_axis(axis, [str(k) for k in range(n_states)])
     ax.set(xlabel="To state", ylabel="From state")
     _edge_with_colours(ax, n_states)
+    layout.finish()
     return ax
 
 

@@ -6,13 +6,13 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib.text import Text
+from matplotlib.text import Annotation, Text
 
 import pm_mvhmm as mv
 
 ONE_PANEL = ("states", "transitions", "switches")
-PLOTS = (*ONE_PANEL, "means", "covariances", "forecast", "residuals", "map")
-WITH_INTERVALS = ("transitions", "switches", "means", "covariances", "forecast")
+PLOTS = (*ONE_PANEL, "means", "covariances", "forecast", "unit", "residuals", "map")
+WITH_INTERVALS = ("transitions", "switches", "means", "covariances", "forecast", "unit")
 
 
 def drawn_texts(figure):
@@ -30,20 +30,27 @@ def drawn_texts(figure):
 
 
 def faults(figure):
-    """List the texts that overlap each other, leave the figure, or lie over another's panel."""
+    """List what overlaps, leaves the figure or lies over another's panel, and tiny text."""
     boxes = {text: box.padded(-0.5) for text, box in drawn_texts(figure).items()}
     assert boxes, "The figure has no text to check."
+    texts, corners = list(boxes), np.array([box.extents for box in boxes.values()])
+    is_before = (corners[:, None, :2] <= corners[:, 2:]).all(axis=2)
     found = [
-        f"{one.get_text()!r} overlaps {other.get_text()!r}"
-        for one, other in combinations(boxes, 2)
-        if boxes[one].overlaps(boxes[other])
+        f"{texts[one].get_text()!r} overlaps {texts[other].get_text()!r}"
+        for one, other in np.argwhere(np.triu(is_before & is_before.T, 1))
     ]
+    panels = [each for ax in figure.axes for each in (ax, *ax.child_axes)]
+    inside = {text: ax for ax in panels for text in ax.texts if not isinstance(text, Annotation)}
+    areas = {ax: ax.bbox.frozen() for ax in panels}
     for text, box in boxes.items():
         if not all(figure.bbox.contains(*corner) for corner in box.corners()):
             found.append(f"{text.get_text()!r} is cut off")
-        if any(text not in ax.texts and ax.bbox.overlaps(box) for ax in figure.axes):
+        if any(inside.get(text) is not ax and area.overlaps(box) for ax, area in areas.items()):
             found.append(f"{text.get_text()!r} lies over a panel")
-    return found
+        if text.get_fontsize() < (6 if text in inside else 7):
+            found.append(f"{text.get_text()!r} is too small")
+    pairs = combinations(areas.values(), 2)
+    return found + ["Two panels overlap" for one, other in pairs if one.fully_overlaps(other)]
 
 
 def ticks_of(axis):
@@ -60,6 +67,19 @@ def legend_of(axes):
     return dict(zip(texts, legend.legend_handles, strict=True))
 
 
+def heading_of(axes):
+    (heading,) = figure_of(axes).findobj(Annotation)
+    return heading.get_text()
+
+
+def bounds_of(draws, prob=0.9):
+    return draws.quantile([0.5 - prob / 2, 0.5 + prob / 2], ("chain", "draw")).to_numpy()
+
+
+def ends_of(vlines):
+    return np.array(vlines.get_segments())[:, :, 1].T
+
+
 def figure_of(axes):
     return np.ravel(axes)[0].figure
 
@@ -69,6 +89,9 @@ def scattered_posterior(fit, n_draws=40, seed=0):
     rng, params = np.random.default_rng(seed), fit.params
     draws = params.expand_dims(chain=2, draw=n_draws // 2).copy(deep=True)
     draws["mean"] = draws["mean"] + rng.normal(0, 0.1, draws["mean"].shape)
+    factors = np.linspace(0.8, 1.1, n_draws).reshape(2, -1)  # One a draw keeps shared slopes equal.
+    for name in {"slope", "lag_slope", "row_lag", "col_lag"} & set(params):
+        draws[name] = draws[name] * xr.DataArray(factors, dims=("chain", "draw"))
     weights = draws["transition"].copy(data=rng.gamma(50 * draws["transition"] + 0.1))
     draws["transition"] = weights / weights.sum("next_state")
     for name in ("row_cov", "col_cov"):

@@ -52,7 +52,11 @@ def test_the_check_finds_overlap_and_clipping():
     figure = plt.figure()
     for x, text in ((0.5, "one"), (0.51, "two"), (0.99, "three")):
         figure.text(x, 0.5, text)
-    assert faults(figure) == ["'one' overlaps 'two'", "'three' is cut off"]
+    figure.text(0.1, 0.9, "four", size=6.5)
+    assert faults(figure) == ["'one' overlaps 'two'", "'three' is cut off", "'four' is too small"]
+    figure.add_axes((0, 0.85, 0.2, 0.15), xticks=[], yticks=[])
+    figure.add_axes((0, 0.7, 0.2, 0.16), xticks=[], yticks=[])
+    assert {"'four' lies over a panel", "Two panels overlap"} <= set(faults(figure))
 
 
 @pytest.mark.parametrize("name", PLOTS)

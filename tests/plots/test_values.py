@@ -4,24 +4,15 @@ from itertools import product
 
 import numpy as np
 import pytest
-from matplotlib import color_sequences
-from matplotlib.colors import to_rgba_array
+from matplotlib import colormaps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pm_mvhmm as mv
-from tests.plots.looks import colour_at, legend_of, ticks_of
+from tests.plots.looks import bounds_of, colour_at, ends_of, heading_of, legend_of, ticks_of
 from tests.results.known import fit_at, scalar_params, series, true_fit
 
-COLOURS = to_rgba_array(color_sequences["petroff10"])
-
-
-def bounds_of(draws, prob=0.9):
-    return draws.quantile([0.5 - prob / 2, 0.5 + prob / 2], ("chain", "draw")).to_numpy()
-
-
-def ends_of(vlines):
-    return np.array(vlines.get_segments())[:, :, 1].T
+COLOURS = colormaps["viridis"]([0.76, 0.38, 0.0])
 
 
 def test_states_have_their_colour_beside_their_own_labels(fit):
@@ -62,6 +53,13 @@ def test_means_and_their_intervals(fit, posterior):
         assert_array_equal(ax.lines[k].get_ydata(), fit.params["mean"][k, row])
         assert_array_equal(ax.lines[k].get_color(), COLOURS[k])
         assert_allclose(ends_of(ax.collections[k]), bounds[:, k, row])
+
+
+def test_means_of_some_cells(fit):
+    (ax,) = mv.plot_means(fit, rows="men", cols=["$35+", "<25"])
+    expected = fit.params["mean"].sel(row="men", col=["$35+", "<25"])
+    assert_array_equal([line.get_ydata() for line in ax.lines], expected)
+    assert (ax.get_title(), ticks_of(ax.xaxis)) == ("men", {0: "$35+", 1: "<25"})
 
 
 def test_means_run_along_the_longer_side():
@@ -141,10 +139,11 @@ def test_forecast(fit, posterior, bayesian):
     )
     forecast = fit.forecast(3, quantiles=[0.25, 0.5, 0.75], **options)["quantiles"]
     assert axes.shape == (1, 2)
+    assert heading_of(axes) == "Forlì 7"
     for ax, col in zip(axes[0], cells["col"], strict=True):
         place = {"unit": "Forlì 7", "row": "men", "col": col}
         (past, median), band = ax.lines, ax.patches[0].get_data()
-        assert ax.get_title() == f"Forlì 7\nmen, {col}"
+        assert ax.get_title() == f"men, {col}"
         assert_array_equal(past.get_ydata(), fit.y.sel(place)[-6:])
         assert_allclose([band.baseline, median.get_ydata(), band.values], forecast.sel(place))
         assert [ax.xaxis.get_major_formatter()(x) for x in (5, *median.get_xdata())] == [
@@ -160,7 +159,7 @@ def test_the_default_forecast_is_of_a_unit_with_data():
     fit = true_fit(n_rows=1, n_cols=1)
     y = fit.y
     y[:3, 0] = np.nan
-    assert mv.plot_forecast(fit, y=y).item().get_title() == "3\n0, 0"
+    assert heading_of(mv.plot_forecast(fit, y=y)) == "3"
 
 
 def test_residuals(fit):

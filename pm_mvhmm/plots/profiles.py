@@ -1,0 +1,104 @@
+"""Estimates and intervals along the rows or columns of a matrix, with one series for each state."""
+
+from collections.abc import Sequence
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pm_mvhmm.plots.colours import marker_keys, state_style, text_colour
+from pm_mvhmm.plots.inputs import interval_name
+from pm_mvhmm.plots.subplots import Layout
+from pm_mvhmm.plots.text import POINTS_PER_INCH, text_inches
+from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crowded
+
+# States stand side by side, so that their intervals do not hide each other.
+_DODGE: Final = 0.12  # the most between neighbours
+_JOINED_SPREAD: Final = 0.45  # the most over all states, where more would distort their lines
+_SPREAD: Final = 0.75
+_MARGIN: Final = 0.6  # inches, for the labels on the left of a subplot
+
+
+class Profile(NamedTuple):
+    """What one subplot shows."""
+
+    title: str
+    ticks: list[str]
+    layers: np.ndarray  # (layer, state or 1, position) the estimate, and then any two bounds
+    extent: tuple[float, float]  # the values that its axis must cover
+    is_joined: bool = True  # whether lines connect the points
+    along: str = ""  # the name of the horizontal axis
+
+
+def profiles_of(layers: np.ndarray, titles: list[str], ticks: list[str]) -> list[Profile]:
+    """Split (layer, state, title, tick) values into subplots that have one scale."""
+    extent = layers.min(), layers.max()
+    return [Profile(title, ticks, layers[:, :, at], extent) for at, title in enumerate(titles)]
+
+
+def along_longer_side(layers: np.ndarray, rows: list[str], cols: list[str]) -> list[Profile]:
+    """Split (layer, state, row, col) values by row, or by column if those are fewer."""
+    if len(rows) > len(cols):
+        return profiles_of(layers.swapaxes(2, 3), cols, rows)
+    return profiles_of(layers, rows, cols)
+
+
+def draw_profiles(
+    layout: Layout, profiles: Sequence[Profile], n_states: int, label: str, prob: float
+) -> np.ndarray:
+    """Draw each of the `profiles` in a subplot of its own, and return those."""
+    n_points = max(len(each.ticks) * each.layers.shape[1] for each in profiles)
+    n_ticks = max(len(each.ticks) for each in profiles)
+    names = text_inches([text for each in profiles for text in each.ticks], 10) + 0.1
+    least = np.clip(max(0.045 * n_points, min(names, 0.4) * n_ticks), 1.3, 3) + _MARGIN
+    ideal = np.clip(max(0.2 * n_ticks, 0.07 * n_points), 2.8, 5) + _MARGIN
+    layout.divide(len(profiles), 2 if ideal > 4.5 else 3, least, ideal)
+    tallest = 2.6 if len(profiles) <= 2 * layout.across else 1.5
+    height = np.clip(0.55 * layout.each, 1.3 * layout.scale, tallest * layout.scale)
+    axes = layout.grid((len(profiles),), height)
+    inches = layout.each - _MARGIN * layout.scale
+    for ax, profile in zip(axes, profiles, strict=True):
+        _draw_profile(ax, profile, n_states, inches * POINTS_PER_INCH)
+        ticks = layout.fitted(profile.ticks)
+        label_axis(ax.xaxis, ticks)
+        turn_if_crowded(ax.xaxis, ticks, inches, len(ticks))
+        layout.title(ax, profile.title, _MARGIN)
+    layout.finish(_keys(profiles, n_states, prob), label)
+    return axes
+
+
+def _draw_profile(ax: Axes, profile: Profile, n_states: int, points: float) -> None:
+    """Draw on an axis that is about this many `points` long."""
+    estimate, *bounds = profile.layers
+    n_series, n_positions = estimate.shape
+    spread = _JOINED_SPREAD * bool(bounds) if profile.is_joined else _SPREAD
+    step = min(_DODGE, spread / n_series)
+    size = np.clip(0.3 * points / n_positions, 2.8, 4.2)
+    for k in range(n_series):
+        x = np.arange(n_positions) + step * (k - (n_series - 1) / 2)
+        style = state_style(k, n_states, size) if n_series == n_states else _shared_style()
+        line = "-" if profile.is_joined else "none"
+        style.setdefault("label", f"State {k}")
+        ax.plot(x, estimate[k], ls=line, lw=0.9, **style)
+        if bounds:
+            ax.vlines(x, bounds[0][k], bounds[1][k], color=style["color"], lw=1)
+    ax.update_datalim([(0, value) for value in profile.extent])
+    ax.set(xlim=(-0.5, n_positions - 0.5), xlabel=profile.along)
+    ax.callbacks.connect("ylim_changed", thin_log_labels)
+
+
+def _shared_style() -> dict[str, Any]:
+    """Hollow, since black would pass for the last state."""
+    return {"color": text_colour(), "marker": "o", "ms": 4, "mfc": "white", "label": "All states"}
+
+
+def _keys(profiles: Sequence[Profile], n_states: int, prob: float) -> list[Line2D]:
+    counts = {each.layers.shape[1] for each in profiles}
+    keys = marker_keys(n_states) if n_states in counts else []
+    if counts - {n_states}:
+        keys.append(Line2D([], [], ls="none", **_shared_style()))
+    if len(profiles[0].layers) > 1:
+        name = interval_name(prob)
+        keys.append(Line2D([], [], color=text_colour(), ls="none", marker="|", ms=8, label=name))
+    return keys

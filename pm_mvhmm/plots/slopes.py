@@ -1,0 +1,135 @@
+"""The slopes of the mean on its covariates and lags."""
+
+from collections.abc import Sequence
+from typing import Any, Final
+
+import numpy as np
+import pandas as pd
+
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.terms import SLOPE_DIMS
+from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.plots.inputs import (
+    estimate_and_draws,
+    interval_ends,
+    positions_in,
+    require_fit,
+    side_names,
+    with_bounds,
+)
+from pm_mvhmm.plots.profiles import (
+    Profile,
+    along_longer_side,
+    draw_profiles,
+    profiles_of,
+)
+from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
+from pm_mvhmm.results import Fit
+from pm_mvhmm.support.underflow import ignores_underflow
+
+_MOST_UNJOINED: Final = 8  # With more positions, the eye needs a line to follow a state.
+
+
+@ignores_underflow
+def plot_slopes(
+    fit: Fit,
+    *,
+    terms: Any = None,
+    posterior: Any = None,
+    prob: float = 0.9,
+    width: float | None = None,
+    ax: AxesLike = None,
+) -> np.ndarray:
+    """Show the slopes of the mean on each covariate and each lag, with a line at zero.
+
+    Each term has its subplots, on one scale and arranged as in `plot_means`. A slope that states,
+    rows or columns share is shown once. A lag in the matrix form A X B′ has a subplot for each row
+    of A and then of B, where B has the norm of the identity. Slopes are on the fitted scale.
+
+    Parameters
+    ----------
+    fit : Fit
+        One with `lags` or `covariates`.
+    terms : str or sequence of str, optional
+        The terms to show, in this order: labels of ``fit.params["covariate"]``, and ``"lag 1"``,
+        ``"lag 2"`` and so on. By default, all.
+    posterior : InferenceData or DataTree, optional
+        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals.
+    prob : float
+        The probability of each central interval.
+    width : float, optional
+        The width of a new figure in inches, such as 3.4 for a journal's column.
+    ax : Axes or sequence of Axes, optional
+        One for each subplot, or a single Axes to divide among them. By default, a new figure.
+
+    Returns
+    -------
+    numpy.ndarray of Axes, shape (subplot,)
+    """
+    require_fit(fit)
+    layout, names = Layout(ax, width), _term_names(fit)
+    chosen = positions_in(pd.Index(names), terms, "term", "The fit")
+    by_term = _profiles_by_term(fit, posterior, interval_ends(prob))
+    profiles = [_of_term(profile, names[at]) for at in chosen for profile in by_term[at]]
+    require_few_subplots(len(profiles), "Choose some `terms`.")
+    axes = draw_profiles(layout, profiles, fit.n_states, "Slope", prob)
+    for subplot in axes:
+        subplot.axhline(0, color="grey", lw=0.7, zorder=1)
+    return axes
+
+
+def _term_names(fit: Fit) -> list[str]:
+    names = [column.label for column in fit._settings.design.columns]
+    names += [f"lag {lag + 1}" for lag in range(fit.lags)]
+    if not names:
+        hint = " For those of its moves, use plot_transitions(fit, covariate=...)."
+        raise ValueError(
+            "This fit's mean has no slopes to plot: fit it with `lags` or `covariates`."
+            + hint * bool(fit.transition_covariates)
+        )
+    return names
+
+
+def _profiles_by_term(fit: Fit, posterior: Any, ends: Sequence[float]) -> list[list[Profile]]:
+    """Return those of each covariate, and then of each lag."""
+    terms, models = fit._estimate.model.terms, estimate_and_draws(fit, posterior)
+    sides = side_names(fit.y)
+    # Each is (model, state, term, ...), and the two factors of a matrix lag come last.
+    stacks = [np.array([m[each.name] for m in models]) for each in regression.parameters_of(terms)]
+    factors = []
+    if terms.matrix_lags:
+        # Only their product is identified, and the user's own model may scale them differently.
+        stacks, factors = stacks[:-2], list(regression.normalised(*stacks[-2:]))
+    cellwise = [term for stack in stacks for term in np.moveaxis(with_bounds(stack, ends), 2, 0)]
+    by_lag = zip(*(np.moveaxis(with_bounds(each, ends), 2, 0) for each in factors), strict=True)
+    return [
+        *(_cellwise(x, dims, sides) for x, dims in zip(cellwise, terms.cellwise_dims, strict=True)),
+        *(_matrix_form(pair, sides) for pair in by_lag),
+    ]
+
+
+def _cellwise(layers: np.ndarray, dims: tuple[str, ...], sides: list[list[str]]) -> list[Profile]:
+    """Keep one copy of each of the (layer, state, row, col) slopes, which vary over `dims`."""
+    layers = layers[:, *(slice(None if dim in dims else 1) for dim in SLOPE_DIMS)]
+    rows, cols = (x if dim in dims else [""] for dim, x in zip((ROW, COL), sides, strict=True))
+    if len(rows) == len(cols) == 1:
+        rows, cols = [""], ["All cells"]
+    return along_longer_side(layers, rows, cols)
+
+
+def _matrix_form(factors: Sequence[np.ndarray], sides: list[list[str]]) -> list[Profile]:
+    """Split the two (layer, state, to, from) factors of a lag by the row or column they lead to."""
+    profiles = []
+    for layers, names, side in zip(factors, sides, ("row", "column"), strict=True):
+        titles = [f"to {side} {name}" if name else f"{side} factor" for name in names]
+        along = f"From {side}" if any(names) else ""
+        profiles += [each._replace(along=along) for each in profiles_of(layers, titles, names)]
+    return profiles
+
+
+def _of_term(profile: Profile, name: str) -> Profile:
+    title = f"{name}: {profile.title}" if profile.title else name
+    extent = min(profile.extent[0], 0), max(profile.extent[1], 0)
+    return profile._replace(
+        title=title, extent=extent, is_joined=len(profile.ticks) > _MOST_UNJOINED
+    )
