@@ -8,12 +8,14 @@ from functools import wraps
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
 from matplotlib import pyplot as plt
 
 import pm_mvhmm as mv
+from tests.models import SHARED_DATA
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -44,6 +46,18 @@ def test_a_page_runs(page):
     for number, block in enumerate(PAGES[page], 1):
         exec(compile(block, f"<{page}, block {number}>", "exec"), namespace)
     assert namespace["mv"] is mv
+
+
+@pytest.mark.skipif(not SHARED_DATA.exists(), reason="other people's data")
+def test_ten_lines_go_from_a_stata_file_to_a_checked_fit_a_table_and_a_figure():
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    (block,) = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    Path("us_crime.dta").symlink_to(SHARED_DATA / "raw" / "us_crime.dta")
+    exec(block, namespace := {})
+    assert len(list(filter(None, block.splitlines()))) == 10
+    assert (namespace["fit"].lags, namespace["fit"].check()["passed"].all()) == (2, True)
+    assert list(pd.read_csv("estimates.csv")) == ["parameter", "estimate", "se", "lower", "upper"]
+    assert Path("means.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
