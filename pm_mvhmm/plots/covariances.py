@@ -117,15 +117,17 @@ def _draw_matrices(layout: Layout, axes: np.ndarray, layers: np.ndarray, label: 
     norm, specs = Normalize(-limit, limit), ["z.2f"] if 0.5 <= limit < 100 else [".2g"]
     if 0.01 <= limit < 0.5:  # Two digits of an entry near 0 may be too long for its cell.
         specs.append("z.3f" if limit < 0.1 else "z.2f")
+    images = []
     for k, (ax, colour) in enumerate(zip(axes, state_colours(len(axes)), strict=True)):
         image = draw_heatmap(ax, layers[0, k], "RdBu_r", norm)
+        images.append(image)
         if len(layers) > 1:
             draw_corners(ax, image, layers[1:, k])
-        if layers.shape[-1] <= _MOST_NUMBERED:
-            write_numbers(ax, image, layers[:, k], specs, layout.small)
         mark_negatives(ax, image, layers[0, k])
         layout.title(ax, f"State {k}", margin=0)
         ax.spines[:].set(color=colour, linewidth=2 * layout.scale, visible=True)
+    if layers.shape[-1] <= _MOST_NUMBERED:
+        write_numbers(images, layers, specs, layout.small)
     layout.colour_bar(image, list(axes), label, ticks=MaxNLocator(4, symmetric=True))
 
 

@@ -1,5 +1,6 @@
 """Matrices as grids of coloured cells."""
 
+from collections.abc import Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -32,20 +33,21 @@ def draw_corners(ax: Axes, image: AxesImage, bounds: np.ndarray) -> None:
 
 
 def write_numbers(
-    ax: Axes, image: AxesImage, layers: np.ndarray, specs: list[str], size: float
+    images: Sequence[AxesImage], layers: np.ndarray, specs: list[str], size: float
 ) -> None:
-    """Write the (layer, row, col) estimates and any bounds, in the first of the `specs` that fits.
+    """Write the (layer, image, row, col) estimates and any bounds, all in the same way.
 
-    Bounds are left out before the estimates are shortened.
+    Where there is no room, the bounds are left out, and then the later of the `specs` are tried.
     """
-    cells, colours = list(np.ndindex(layers.shape[1:])), image.to_rgba(layers[0])
+    cells = list(np.ndindex(layers.shape[1:]))
     forms = [("{0:{s}}\n[{1:{s}}, {2:{s}}]", specs[0])] * (len(layers) > 1)
     choices = [
         Wording.of([form.format(*layers[:, *at], s=spec).replace("-", "−") for at in cells], size)
         for form, spec in [*forms, *(("{0:{s}}", spec) for spec in specs)]
     ]
-    for (row, col), *own in zip(cells, *choices, strict=True):
-        ax.add_artist(CellText((col, row), (1, 1), own, ink_on(colours[row, col])))
+    colours = [image.to_rgba(values) for image, values in zip(images, layers[0], strict=True)]
+    for (k, row, col), *own in zip(cells, *choices, strict=True):
+        images[k].axes.add_artist(CellText((col, row), (1, 1), own, ink_on(colours[k][row, col])))
 
 
 def mark_negatives(ax: Axes, image: AxesImage, values: np.ndarray) -> None:

@@ -1,7 +1,7 @@
-"""The legend below a plot and the heading above it, which span all its subplots.
+"""The legend, heading and titles around a plot, which follow its figure's width.
 
-Each belongs to one Axes. The constrained layout would shrink that one until it had the whole width
-to itself, so both report only their height to the layout.
+A legend or a heading spans all the subplots, but belongs to one. The constrained layout would
+shrink that one to make room, so both report only their height to the layout.
 """
 
 import math
@@ -11,10 +11,12 @@ from typing import Any, Final
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.text import Annotation
+from matplotlib.text import Annotation, Text
 from matplotlib.transforms import Bbox, IdentityTransform
 
-from pm_mvhmm.plots.text import LITERAL_TEXT, POINTS_PER_INCH, text_size
+from pm_mvhmm.plots.text import LITERAL_TEXT, POINTS_PER_INCH, shortened, text_size, wrapped
+
+_SMALLEST_TITLE: Final = 7  # points
 
 # All in font sizes.
 _HANDLE: Final = 1.1
@@ -126,6 +128,40 @@ class Heading(Annotation):
     def get_tightbbox(self, renderer: Any = None) -> Bbox:
         """Return the room that it needs."""
         return _height_only(self.get_window_extent(renderer), self._subplot)
+
+
+class TitleFitter(Artist):
+    """Keeps a `title` within some `inches` less a `margin`, or their share of a resized figure.
+
+    Once the title has been changed by hand, this does nothing.
+    """
+
+    def __init__(self, title: Text, inches: float, margin: float) -> None:
+        super().__init__()
+        self._title, self._inches, self._margin = title, inches, margin
+        self._source = self._shown = title.get_text()
+        self._size, self._ratio = float(title.get_fontsize()), math.nan
+        self._first_width = self._figure_width()
+        self.set_clip_on(False)
+        self._fit()
+
+    def get_tightbbox(self, renderer: Any = None) -> None:
+        """Fit the title while the layout is measured. This artist takes no room itself."""
+        self._fit()
+
+    def _figure_width(self) -> float:
+        figure: Any = self._title.figure
+        return figure.figure.get_figwidth()
+
+    def _fit(self) -> None:
+        ratio = self._figure_width() / self._first_width
+        if ratio == self._ratio or self._title.get_text() != self._shown:
+            return
+        size = min(self._size, max(ratio * self._size, _SMALLEST_TITLE))
+        inches = max(ratio * self._inches - self._margin, ratio * self._inches / 2)
+        lines = wrapped(self._source, inches, size).split("\n")
+        self._ratio, self._shown = ratio, "\n".join(shortened(x, inches, size) for x in lines)
+        self._title.set(text=self._shown, fontsize=size)
 
 
 def _height_only(box: Bbox, ax: Axes) -> Bbox:

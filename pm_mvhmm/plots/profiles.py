@@ -17,6 +17,8 @@ from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crow
 _DODGE: Final = 0.12  # the most between neighbours
 _JOINED_SPREAD: Final = 0.45  # the most over all states, where more would distort their lines
 _SPREAD: Final = 0.75
+_FEW: Final = 4  # subplots
+_POINT: Final = 0.045  # inches that a marker needs beside the next
 _MARGIN: Final = 0.6  # inches, for the labels on the left of a subplot
 
 
@@ -48,15 +50,7 @@ def draw_profiles(
     layout: Layout, profiles: Sequence[Profile], n_states: int, label: str, prob: float
 ) -> np.ndarray:
     """Draw each of the `profiles` in a subplot of its own, and return those."""
-    n_points = max(len(each.ticks) * each.layers.shape[1] for each in profiles)
-    n_ticks = max(len(each.ticks) for each in profiles)
-    names = text_inches([text for each in profiles for text in each.ticks], 10) + 0.1
-    least = np.clip(max(0.045 * n_points, min(names, 0.4) * n_ticks), 1.3, 3) + _MARGIN
-    ideal = np.clip(max(0.2 * n_ticks, 0.07 * n_points), 2.8, 5) + _MARGIN
-    layout.divide(len(profiles), 2 if ideal > 4.5 else 3, least, ideal)
-    tallest = 2.6 if len(profiles) <= 2 * layout.across else 1.5
-    height = np.clip(0.55 * layout.each, 1.3 * layout.scale, tallest * layout.scale)
-    axes = layout.grid((len(profiles),), height)
+    axes = _subplots(layout, profiles)
     inches = layout.each - _MARGIN * layout.scale
     for ax, profile in zip(axes, profiles, strict=True):
         _draw_profile(ax, profile, n_states, inches * POINTS_PER_INCH)
@@ -66,6 +60,18 @@ def draw_profiles(
         layout.title(ax, profile.title, _MARGIN)
     layout.finish(_keys(profiles, n_states, prob), label)
     return axes
+
+
+def _subplots(layout: Layout, profiles: Sequence[Profile]) -> np.ndarray:
+    for_points = max(len(each.ticks) * each.layers.shape[1] for each in profiles) * _POINT
+    for_names = max((text_inches(each.ticks, 10) + 0.1) * len(each.ticks) for each in profiles)
+    is_many = len(profiles) > _FEW  # Then turning the names is better than a very tall figure.
+    least = np.clip(max(for_points, 0 if is_many else for_names), 1.3, 3) + _MARGIN
+    ideal = np.clip(max(1.5 * for_points, for_names), 3, 5) + _MARGIN
+    layout.divide(len(profiles), 2 if ideal > 4.5 else 3, least, ideal)
+    tallest = 1.5 if len(profiles) > 2 * layout.across else 2.3 if layout.is_narrow else 2.8
+    height = np.clip(0.7 * layout.each, 1.2 * layout.scale, tallest * layout.scale)
+    return layout.grid((len(profiles),), height)
 
 
 def _draw_profile(ax: Axes, profile: Profile, n_states: int, points: float) -> None:

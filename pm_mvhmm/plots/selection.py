@@ -128,7 +128,7 @@ def _draw_differences(layout: Layout, ax: Axes, differences: np.ndarray, name: s
     image = draw_heatmap(ax, differences, _SHADES.with_extremes(bad=NO_DATA), norm)
     ticks = [0, *10.0 ** np.arange(1, np.floor(np.log10(worst)) + 1)]
     label = f"{name} above the best"
-    layout.colour_bar(image, [ax], label, ticks=ticks, format="{x:,.0f}", location="top")
+    layout.colour_bar(image, [ax], label, ticks=ticks, format="{x:,.0f}", side="top")
 
 
 def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion: str) -> None:

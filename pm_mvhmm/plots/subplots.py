@@ -10,8 +10,9 @@ from matplotlib import pyplot as plt
 from matplotlib import rcParams, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
+from matplotlib.transforms import Bbox
 
-from pm_mvhmm.plots.margins import Heading, LegendBelow, share_of_figure
+from pm_mvhmm.plots.margins import Heading, LegendBelow, TitleFitter, share_of_figure
 from pm_mvhmm.plots.text import LITERAL_TEXT, shortened, wrapped
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
@@ -23,7 +24,7 @@ _SMALL: Final = 7 / 8  # the size of lesser text, as a share of that of labels
 _NARROW: Final = 5  # inches
 _WIDTHS: Final = (2, 40)  # inches. A larger number is likely to be in millimetres or points.
 _LABEL_SHARE: Final = 0.55  # of a narrow figure's width, which one tick label may take
-_PADDING: Final = 0.1  # inches that the constrained layout leaves around a line of subplots
+_PADDING: Final = 0.13  # inches that the constrained layout leaves around a line of subplots
 
 
 def require_few_subplots(n_subplots: int, remedy: str) -> None:
@@ -132,25 +133,32 @@ class Layout:
 
     def title(self, ax: Axes, text: str, margin: float = 0.45) -> None:
         """Give `ax` a title, in lines no wider than it is without the `margin` of its labels."""
-        inches = self.each - margin * self.scale
-        lines = wrapped(text, inches, self.font).split("\n")
-        text = "\n".join(shortened(line, inches, self.font) for line in lines)
-        ax.set_title(text, size=self.font, pad=0.45 * self.font, **LITERAL_TEXT)
+        title = ax.set_title(text, size=self.font, pad=0.45 * self.font, **LITERAL_TEXT)
+        ax.add_artist(TitleFitter(title, self.each, margin * self.scale))
 
     def head(self, text: str) -> None:
         """Write `text` above all the subplots."""
         ax = self.leftmost()[0]
+        ax.add_artist(heading := Heading(ax, text, self.font))
         # Bold text is wider, and starts after the first subplot's labels.
-        inches = 0.85 * (self.across * self.each - self.scale)
-        ax.add_artist(Heading(ax, wrapped(text, inches, self.font), self.font))
+        ax.add_artist(TitleFitter(heading, 0.85 * self.across * self.each, 0.85 * self.scale))
 
-    def colour_bar(self, image: Any, axes: Sequence[Axes], label: str, **options: Any) -> None:
-        """Put a colour bar beside `axes`, or in a narrow figure under them."""
-        if self.is_narrow:
-            options = {"location": "bottom", "aspect": 35} | options
-        else:
-            options |= {"location": "right", "aspect": 25}
-        bar = axes[0].figure.colorbar(image, ax=list(axes), label=label, pad=0.02, **options)
+    def colour_bar(
+        self, image: Any, axes: Sequence[Axes], label: str, side: str = "bottom", **options: Any
+    ) -> None:
+        """Put a colour bar beside `axes`, or in a narrow figure on another `side`."""
+        figure: Any = axes[0].figure
+        place = {"location": "right", "aspect": 25, "pad": 0.02}
+        # Only a layout engine keeps a bar below the axes clear of their labels.
+        if self.is_narrow and figure.get_layout_engine():
+            height = max(Bbox.union([ax.bbox for ax in axes]).height / figure.dpi, 0.25)
+            place = {
+                "location": side,
+                "aspect": 35,
+                "pad": 0.05 / height,
+                "fraction": 0.12 / height,
+            }
+        bar = figure.colorbar(image, ax=list(axes), label=label, **place, **options)
         self.set_fonts(bar.ax)
 
     def finish(self, keys: Sequence[Any] = (), label: str = "") -> None:
@@ -172,7 +180,8 @@ class Layout:
             figure.set_figheight(self._heights.sum() + labels)
             height = self._heights.min()
         for ax in self.leftmost() if label else []:
-            ax.set_ylabel(wrapped(label, height + 2 * _PADDING, self.font), **LITERAL_TEXT)
+            ax.set_ylabel(wrapped(label, height + _PADDING, self.font), **LITERAL_TEXT)
+        figure.align_ylabels([ax for ax in self.leftmost() if ax.get_subplotspec()])
 
     def lowest(self) -> list[Axes]:
         """Return the subplots that have no other below them."""
@@ -189,7 +198,7 @@ class Layout:
         if not self._given:
             figure: Any = plt.figure(figsize=(self._room, heights.sum()), layout="constrained")
             # The usual gaps are shares of the figure, which would add up over a tall one.
-            figure.get_layout_engine().set(hspace=0)
+            figure.get_layout_engine().set(hspace=0, h_pad=0.46 * _PADDING)
             grid = figure.add_gridspec(*size, height_ratios=heights)
         elif len(self._given) == 1 and (spec := self._given[0].get_subplotspec()):
             figure, grid = self._given[0].figure, spec.subgridspec(*size, height_ratios=heights)

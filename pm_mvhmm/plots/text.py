@@ -45,7 +45,12 @@ def longest(texts: Iterable[str]) -> list[str]:
 
 
 def wrapped(text: str, inches: float, size: float) -> str:
-    """Break `text` between its words, into lines of at most `inches` where the words allow."""
+    """Break `text` between its words, into even lines of at most `inches` where the words allow."""
+    options = (_filled(text, share * inches, size) for share in (0.7, 0.85, 1))
+    return "\n".join(min(options, key=len))
+
+
+def _filled(text: str, inches: float, size: float) -> list[str]:
     lines: list[str] = []
     for paragraph in text.split("\n"):
         first, *rest = paragraph.split(" ")
@@ -55,7 +60,7 @@ def wrapped(text: str, inches: float, size: float) -> str:
                 lines[-1] = joined
             else:
                 lines.append(word)
-    return "\n".join(lines)
+    return lines
 
 
 def shortened(text: str, inches: float, size: float) -> str:

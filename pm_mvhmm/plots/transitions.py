@@ -77,7 +77,7 @@ def plot_transitions(
     layout.divide(1, 1, side, side, margin=0.5 if layout.is_narrow else 1.5)
     (ax,) = layout.grid((1,), min(layout.each, side * layout.scale))
     image = draw_heatmap(ax, layers[0], "Greys", PowerNorm(0.5, vmin=0, vmax=1))
-    write_numbers(ax, image, layers, [".2f"], layout.small)
+    write_numbers([image], layers[:, None], [".2f"], layout.small)
     label = "Probability"
     if posterior is not None:
         draw_corners(ax, image, layers[1:])

@@ -97,6 +97,14 @@ def test_the_legend_follows_a_resized_figure():
     assert keys <= {text.get_text() for text in drawn_texts(figure)}
 
 
+def test_titles_follow_a_resized_figure_unless_they_were_replaced():
+    figure = draw("unit", simulated("provinces", 2))
+    figure.axes[0].set_title("Mine")
+    figure.set_size_inches(3.4, 4.5)
+    assert faults(figure) == []
+    assert [ax.get_title().split() for ax in figure.axes[:2]] == [["Mine"], ["F,", "25-34"]]
+
+
 def test_a_legend_that_was_removed_stays_away(fit):
     ax = mv.plot_switches(fit)
     ax.get_legend().remove()
