@@ -44,8 +44,8 @@ def state_style(state: int, n_states: int, size: float = 4) -> dict[str, Any]:
 def scatter_states(
     ax: Axes, x: np.ndarray, y: np.ndarray, states: np.ndarray, n_states: int, size: float
 ) -> Any:
-    """Draw points with the colours and markers of their `states`. Those of −1 are grey dots."""
-    markers, factors = zip(*map(_marker, [*range(n_states), 0]), strict=True)
+    """Draw points with the colours and markers of their `states`. For −1, a small grey dot."""
+    markers, factors = zip(*map(_marker, range(n_states)), ("o", 0.6), strict=True)
     paths = [
         each.get_path().transformed(each.get_transform()) for each in map(MarkerStyle, markers)
     ]

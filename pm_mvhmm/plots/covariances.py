@@ -26,7 +26,7 @@ from pm_mvhmm.results import Fit
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _LABEL_SIZE: Final = 7
-_TALLEST: Final = 4  # inches, for all the states' matrices of one side in a narrow figure
+_TALLEST: Final = 3.8  # inches, for all the states' matrices of one side in a narrow figure
 _GAP: Final = 0.15  # inches between two matrices
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
 

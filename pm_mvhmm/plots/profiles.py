@@ -18,7 +18,8 @@ _DODGE: Final = 0.12  # the most between neighbours
 _JOINED_SPREAD: Final = 0.45  # the most over all states, where more would distort their lines
 _SPREAD: Final = 0.75
 _FEW: Final = 4  # subplots
-_POINT: Final = 0.045  # inches that a marker needs beside the next
+_POINT: Final = 0.055  # inches that a marker needs beside the next
+_SPARE: Final = 0.4  # inches for long numbers on the left, lest they crowd out a category's name
 _MARGIN: Final = 0.6  # inches, for the labels on the left of a subplot
 
 
@@ -56,7 +57,7 @@ def draw_profiles(
         _draw_profile(ax, profile, n_states, inches * POINTS_PER_INCH)
         ticks = layout.fitted(profile.ticks)
         label_axis(ax.xaxis, ticks)
-        turn_if_crowded(ax.xaxis, ticks, inches, len(ticks))
+        turn_if_crowded(ax.xaxis, ticks, inches - _SPARE * layout.scale, len(ticks))
         layout.title(ax, profile.title, _MARGIN)
     layout.finish(_keys(profiles, n_states, prob), label)
     return axes
@@ -67,7 +68,7 @@ def _subplots(layout: Layout, profiles: Sequence[Profile]) -> np.ndarray:
     for_names = max((text_inches(each.ticks, 10) + 0.1) * len(each.ticks) for each in profiles)
     is_many = len(profiles) > _FEW  # Then turning the names is better than a very tall figure.
     least = np.clip(max(for_points, 0 if is_many else for_names), 1.3, 3) + _MARGIN
-    ideal = np.clip(max(1.5 * for_points, for_names), 3, 5) + _MARGIN
+    ideal = np.clip(max(1.3 * for_points, for_names + _SPARE), 3, 5) + _MARGIN
     layout.divide(len(profiles), 2 if ideal > 4.5 else 3, least, ideal)
     tallest = 1.5 if len(profiles) > 2 * layout.across else 2.3 if layout.is_narrow else 2.8
     height = np.clip(0.7 * layout.each, 1.2 * layout.scale, tallest * layout.scale)

@@ -102,7 +102,7 @@ def draw_series(
         if series.ahead.size:
             keys = _draw_forecast(ax, n_times, series.ahead[:, :, row, col], prob)
         layout.title(ax, ", ".join(filter(None, name)), _MARGIN)
-        ax.set_xlim(-0.5, len(ticks) - 0.5)
+        ax.set(xlim=(-0.5, len(ticks) - 0.5), ymargin=0.1)  # The markers clear the frame.
         ax.callbacks.connect("ylim_changed", thin_log_labels)
         label_times(layout, ax, series)
         ax.tick_params(labelbottom=ax in layout.lowest())

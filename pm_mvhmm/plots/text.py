@@ -47,7 +47,8 @@ def longest(texts: Iterable[str]) -> list[str]:
 def wrapped(text: str, inches: float, size: float) -> str:
     """Break `text` between its words, into even lines of at most `inches` where the words allow."""
     options = (_filled(text, share * inches, size) for share in (0.7, 0.85, 1))
-    return "\n".join(min(options, key=len))
+    lines = min(options, key=len)
+    return "\n".join(lines)
 
 
 def _filled(text: str, inches: float, size: float) -> list[str]:

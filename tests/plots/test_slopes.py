@@ -83,6 +83,16 @@ def test_the_matrix_form_whatever_the_scale_of_its_draws():
             assert_allclose(ends_of(ax.collections[1]), bounds_of(draws[name])[:, 1, 0, to])
 
 
+@pytest.mark.parametrize("width", [None, 3.4])
+def test_long_numbers_crowd_out_no_name(width):
+    names = ["assault", "burglary", "homicide", "larceny", "motor", "robbery"]
+    params = with_regression(random_params(n_rows=1, n_cols=6), covariates=["income", "cycle"])
+    y = simulate_with_covariates(params, 3, 3, 0)["y"].assign_coords(col=names)
+    axes = mv.plot_slopes(fit_at(params.assign(slope=params["slope"] / 100), y), width=width)
+    assert faults(axes[0].figure) == []
+    assert [list(ticks_of(ax.xaxis).values()) for ax in axes] == [names, names]
+
+
 def test_a_fit_without_slopes(fit):
     with pytest.raises(
         ValueError, match=r"no slopes to plot: fit it with `lags` or `covariates`\.$"
