@@ -13,7 +13,7 @@ from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import locate, show_some, warn
 from pm_mvhmm.tables.axes import Axis, warn_of_split_labels
-from pm_mvhmm.tables.names import TIME_PARTS
+from pm_mvhmm.tables.names import NAME_THE_ROWS, TIME_PARTS
 from pm_mvhmm.tables.table import ColumnRoles
 
 _BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
@@ -76,13 +76,14 @@ def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarra
         repeated = repeated[np.argsort(levels.max(axis=1).loc[repeated] == 1, kind="stable")]
     groups = [np.flatnonzero(places == place) for place in repeated[:3]]
     columns = [roles.labels[r] for r in (UNIT, *TIME_PARTS, ROW, COL) if r in roles.labels]
+    headings = ", ".join(records.columns[i] or f"column {i + 1}" for i in columns)
     examples = "".join(
         f"\n  ({show_some(plain_text(records.iat[first, i]) for i in columns)}) "
         f"at {locate(records, first)} and at {locate(records, second)}"
         for first, second, *_ in groups
     )
     raise ValueError(
-        f"Each ({', '.join(records.columns[columns])}) must occur once, but {len(repeated):,} "
+        f"Each ({headings}) must occur once, but {len(repeated):,} "
         f"occur more often:{examples}\n{_remedy(records.iloc[groups[0]], roles)}"
     )
 
@@ -97,11 +98,7 @@ def _remedy(repeats: pd.DataFrame, roles: ColumnRoles) -> str:
         if heading and len(levels := sorted(set(map(plain_text, column)))) > 1
     ]
     if not differing and repeats.index.get_level_values(0).has_duplicates:
-        return (
-            "They are on one line, under the same heading. If another row of the header tells them "
-            "apart, name all its rows from the top, as in header=['year', 'sex'], and use each "
-            "name like that of a column."
-        )
+        return f"They are on one line, under the same heading. {NAME_THE_ROWS}"
     if not differing:
         return "No other column tells them apart, so remove the repeats."
     return (

@@ -80,7 +80,7 @@ def _roles_under_row(headings: Sequence[str], names: ColumnNames) -> ColumnRoles
     covariates = [find(name, _COVARIATES) for name in names.covariates]
     others = {i: h for i, h in enumerate(headings) if i not in (*labels.values(), *covariates)}
     long_only = [names.roles[role] for role in (TIME, VALUE) if role in names.roles]
-    is_long = any(isinstance(name, int) or has(name) for name in long_only)
+    is_long = any(isinstance(n, int) or set(has(n)).difference(labels.values()) for n in long_only)
     is_long |= bool(names.variables) or TIME_PARTS[1] in labels
     if not is_long and (times := time_headings(others, names)):
         roles = ColumnRoles(labels, list(times), covariates, {TIME: list(times.values())})

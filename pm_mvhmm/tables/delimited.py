@@ -38,7 +38,7 @@ def open_delimited(text: str, names: ColumnNames, sep: str | None) -> Sheet:
     separator = _choose_separator(head, names) if sep is None else _check_separator(sep)
     ends, rows = zip(*_split(head, separator), strict=True)
     header = find_header(rows, names)
-    if not names.header and header.rows and _has_row_numbers(header.rows[0], rows[header.end :]):
+    if len(header.rows) == 1 and _has_row_numbers(header.rows[0], rows[header.end :]):
         header = header._replace(rows=[["", *header.rows[0]]])
     n_above = ends[header.end - 1]
     body = text[sum(map(len, head[:n_above])) :]
@@ -145,7 +145,8 @@ def _choose_separator(lines: list[str], names: ColumnNames) -> str:
     rows = {mark: [row for _, row in _split(lines, mark)] for mark in _SEPARATORS + _SPACES}
     used = [mark for mark in _SEPARATORS if max(map(len, rows[mark])) > 1]
     headers = {mark: find_header(rows[mark], names) for mark in used}
-    if named := [mark for mark in used if headers[mark].n_named]:
+    named = [mark for mark in used if headers[mark].n_named]
+    if named:
         return max(named, key=lambda mark: headers[mark].rank)
     # Spaces are a last resort, since they would also turn a title into a header.
     spaced = find_header(rows[_SPACES], names)

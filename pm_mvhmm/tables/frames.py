@@ -12,7 +12,7 @@ from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import counted
 from pm_mvhmm.tables.archives import refusing_damage, require_room
 from pm_mvhmm.tables.header import Header, Sheet, find_header
-from pm_mvhmm.tables.names import ColumnNames, name_key
+from pm_mvhmm.tables.names import VALUE, ColumnNames, name_key
 from pm_mvhmm.tables.table import Table
 
 PARQUET = b"PAR1"
@@ -66,10 +66,30 @@ def read_stata(content: bytes, names: ColumnNames) -> pd.DataFrame:
     with refusing_damage(ValueError, IndexError, struct.error):
         frame = pd.read_stata(io.BytesIO(content), convert_dates=False, convert_categoricals=False)
     positions = [*names.roles.values(), *names.filters]
-    used = [name for i, name in enumerate(frame) if name_key(name) in names.keys or i in positions]
-    for name, column in pd.read_stata(io.BytesIO(content), columns=used).items() if used else ():
-        frame[name] = _stata_times(column, frame[name]) if column.dtype.kind == "M" else column
+    value_keys = set(map(name_key, [names.roles.get(VALUE), *names.variables]))
+    for i, name in enumerate(frame):
+        if name_key(name) in names.keys or i in positions:
+            column = _read_stata_column(content, name)
+            # Values that all have labels are a scale. If only some do, those may mean missing.
+            is_scale = name_key(name) in value_keys and pd.api.types.is_string_dtype(
+                column.dropna().astype(object)
+            )
+            if column.dtype.kind == "M":
+                frame[name] = _stata_times(column, frame[name])
+            elif not is_scale:
+                frame[name] = column
     return frame
+
+
+def _read_stata_column(content: bytes, name: str) -> pd.Series:
+    try:
+        return pd.read_stata(io.BytesIO(content), columns=[name])[name]
+    except (IndexError, ValueError, struct.error) as error:
+        cause = str(error).partition(".")[0].strip()  # The rest is advice on pandas' arguments.
+        raise ValueError(
+            f"The value labels or dates of {name!r} are faulty or cut off: {cause}. "
+            "For its codes, pass pandas.read_stata(path, convert_categoricals=False)."
+        ) from error
 
 
 def _stata_times(dates: pd.Series, counts: pd.Series) -> pd.Series:

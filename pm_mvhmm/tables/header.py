@@ -10,9 +10,9 @@ from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import RECENT_YEAR, Kind, read_time
 from pm_mvhmm.support.messages import counted, show_some
-from pm_mvhmm.tables.names import VALUE, ColumnNames, name_key, split_heading
+from pm_mvhmm.tables.names import NAME_THE_ROWS, VALUE, ColumnNames, name_key, split_heading
 from pm_mvhmm.tables.table import Table
-from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+from pm_mvhmm.tables.values import is_missing_mark, is_word, may_be_value, resembles_number
 
 #: How far down a file the header is looked for.
 MAX_TITLE_ROWS = 200
@@ -90,6 +90,9 @@ def time_headings(headings: Mapping[int, str], names: ColumnNames) -> dict[int, 
     decoration = re.compile(rf"^(X|{value}[ _.]?)(?=\d)| \[YR\w+\]$", re.IGNORECASE)
     bare = {i: decoration.sub("", heading) for i, heading in headings.items()}
     times = {i: time for i, text in bare.items() if (time := read_time(text))}
+    numbers = [time.value for time in times.values() if time.kind is Kind.NUMBER]
+    if any(number % 1 for number in numbers) and sorted(numbers) not in (numbers, numbers[::-1]):
+        return {}  # These are a record's values.
     if dated := {i: bare[i] for i, time in times.items() if time.kind is not Kind.NUMBERED}:
         return dated
     # Headings such as wave1 and wave2 are times if their prefix recurs.
@@ -99,12 +102,19 @@ def time_headings(headings: Mapping[int, str], names: ColumnNames) -> dict[int, 
 
 
 def _find_row(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
-    headers = [_as_header(i, row, names) for i, row in rows.items()]
-    if not (most := max(header.n_named for header in headers)):
+    # A number that is too large for a position can only be a heading.
+    width = max(map(len, rows.values()))
+    numbers = [str(n) for n in names.roles.values() if isinstance(n, int) and n >= width]
+    headers = [_as_header(i, row, [*names.wanted, *numbers], names) for i, row in rows.items()]
+    if not any(header.n_named for header in headers):
         return _first_full_row(headers, names)
-    best = max(headers, key=lambda header: header.rank)
-    for header, below in pairwise(headers[: headers.index(best) + 1]):
-        if header.n_named == most and header.is_complete and _are_records(below, header, best):
+    best = max((header for header in headers if header.n_named), key=lambda header: header.rank)
+    place = headers.index(best)
+    if not best.is_complete:
+        return best._replace(fault=_names_in_other_rows(headers, place, names))
+    for header, below in pairwise(headers[:place]):
+        has_records = _has_number(below.rows) and below.n_headings >= header.n_headings - 1
+        if header.n_named == best.n_named and header.is_complete and has_records:
             return best._replace(
                 fault=f"The file has two tables with different headers, in rows {header.end} and "
                 f"{best.end}. Save each on its own, and join their panels with xarray."
@@ -112,93 +122,120 @@ def _find_row(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
     return best
 
 
-def _are_records(below: Header, header: Header, best: Header) -> bool:
-    has_numbers = any(map(resembles_number, below.rows[0]))
-    return below is not best and has_numbers and below.n_headings >= header.n_headings - 1
+def _as_header(position: int, row: Sequence[str], wanted: list[str], names: ColumnNames) -> Header:
+    lacking = _lacking([[c for i, c in enumerate(row) if i not in names.label_positions]], wanted)
+    n_named = len(wanted) - len(lacking)
+    # A wide table has times in place of these two headings.
+    long_only = {names.roles[role] for role in (TIME, VALUE) if role in names.roles}
+    may_be_wide = set(lacking) == long_only and (n_named or names.label_positions)
+    is_complete = not lacking or bool(may_be_wide and time_headings(dict(enumerate(row)), names))
+    return Header([row], position + 1, n_named, is_complete)
 
 
 def _first_full_row(headers: Sequence[Header], names: ColumnNames) -> Header:
-    """With no name to go by, pass over the titles, which head few of the columns of values."""
-    labels = _label_positions(names)
-    counts = [sum(bool(c) for i, c in enumerate(h.rows[0]) if i not in labels) for h in headers]
-    first = next((i for i, count in enumerate(counts) if 2 * count > max(counts)), 0)
-    has_records = any(any(map(resembles_number, h.rows[0])) for h in headers[first + 1 :])
-    return headers[first]._replace(is_complete=headers[first].is_complete and has_records)
+    """With no name to go by, pass over the titles, which head few of the columns of numbers."""
+    rows = [header.rows[0] for header in headers]
+    numeric = {i for row in rows for i, cell in enumerate(row) if may_be_value(cell)}
+    numeric -= set(names.label_positions)
+    counts = [sum(i in numeric for i, cell in enumerate(row) if cell) for row in rows]
+    first = next((k for k, count in enumerate(counts) if 2 * count > max(counts)), 0)
+    is_complete = headers[first].is_complete and _has_number(rows[first + 1 :])
+    return headers[first]._replace(is_complete=is_complete)
 
 
-def _as_header(position: int, row: Sequence[str], names: ColumnNames) -> Header:
-    present = {name_key(part) for heading in row for part in split_heading(heading)}
-    lacking = [name for name in names.wanted if name_key(name) not in present]
-    n_named = len(names.wanted) - len(lacking)
-    # A wide table has times in place of these two headings.
-    long_only = {names.roles[role] for role in (TIME, VALUE) if role in names.roles}
-    may_be_wide = set(lacking) == long_only and (n_named or _label_positions(names))
-    is_complete = not lacking or bool(may_be_wide and time_headings(dict(enumerate(row)), names))
-    return Header([row], position + 1, n_named, is_complete)
+def _names_in_other_rows(headers: Sequence[Header], place: int, names: ColumnNames) -> str:
+    """Point to `header=` if the names that the best row lacks are in the rows next to it."""
+    wanted = [name for name in names.wanted if name != VALUE]
+    lacking = _lacking(headers[place].rows, wanted)
+    near = [header.rows[0] for header in headers[max(place - 2, 0) : place + 3]]
+    if not lacking or _lacking(near, wanted):
+        return ""
+    return f"{show_some(lacking)} is not in the same row as the other headings. {NAME_THE_ROWS}"
 
 
 def _find_rows(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
     """Find the rows that `header=` names, and the row below them if that heads the labels."""
     positions, n_rows = list(rows), len(names.header)
     cells = list(zip(*zip_longest(*rows.values(), fillvalue=""), strict=True))
-    width = max(map(_n_filled, cells))
-    ranked = []
-    for start in range(len(cells) - n_rows):
-        block, below = cells[start : start + n_rows], cells[start + n_rows]
-        heads_labels = _named_columns([below], names) and not _named_columns(block, names)
-        named = _named_columns([below] if heads_labels else block, names)
-        labels = {*named.values(), *_label_positions(names)} & set(range(len(below)))
-        others = [i for i in range(len(below)) if i not in labels]
-        others = [i for i in others if i > min(labels, default=0)] or others
-        *upper, last, beneath = ([row[i] for i in others] for row in (*block, below))
-        if heads_labels and any(map(resembles_number, beneath)):
-            continue
-        spans = all(map(any, upper)) and 2 * _n_filled(last) >= max(width - len(labels), 1)
-        is_record = _is_record([block[-1][i] for i in labels], last, names)
-        goes_on = len({*beneath} - {""}) > 1 and (
-            heads_labels or any(below[i] in ("", block[-1][i]) for i in labels)
+    numeric = {i for row in cells for i, cell in enumerate(row) if may_be_value(cell)}
+    blocks = [_Block(cells, start, numeric, names) for start in range(len(cells) - n_rows)]
+    if not blocks:
+        return Header(cells[:1], fault=f"No record follows a header of {counted(n_rows, 'row')}.")
+    best = max(blocks, key=_Block.rank)
+    taken = positions[best.start : best.start + len(best.rows)]
+    width, fault = max(len(rows[i]) for i in taken), ""
+    if best.ends_in_record():
+        fault = (
+            f"header= names {counted(n_rows, 'row')}, but the last of them looks like a record: "
+            f"{show_some(filter(None, best.last))}. Name fewer rows or, if that row does belong to "
+            "the header, name the columns of labels by what it calls them."
         )
-        taken = positions[start : start + n_rows + bool(heads_labels)]
-        length = max(len(rows[i]) for i in taken)
-        header = Header(
-            [row[:length] for row in cells[start : start + len(taken)]],
-            taken[-1] + 1,
-            len(named),
-            len(named) == len(set(map(name_key, names.wanted))) and spans and not is_record,
-            _too_many_rows(block[-1], n_rows) if is_record else "",
-        )
-        ranked.append(((len(named), spans, not is_record, not goes_on), header))
-    nothing = Header(cells[:1], fault=f"No record follows a header of {counted(n_rows, 'row')}.")
-    return max(ranked, key=lambda pair: pair[0], default=(0, nothing))[1]
-
-
-def _named_columns(rows: _Rows, names: ColumnNames) -> dict[str, int]:
-    """Locate the wanted names among the cells of these rows."""
-    wanted = set(map(name_key, names.wanted))
-    keys = list(map(name_key, Header(rows).headings(names))) if wanted else []
-    return {key: keys.index(key) for key in wanted.intersection(keys)}
-
-
-def _is_record(labels: Sequence[str], values: Sequence[str], names: ColumnNames) -> bool:
-    """Recognise a row with labels that the call does not name, and numbers that are not years."""
-    known = {"", *names.keys, *map(name_key, names.header)}
-    if any(name_key(label) in known for label in labels):
-        return False
-    texts = [text for text in values if not is_missing_mark(text)]
-    numbers = [t for t in texts if resembles_number(t) and not re.fullmatch(RECENT_YEAR, t)]
-    return 2 * len(numbers) > len(texts)
-
-
-def _too_many_rows(last: Sequence[str], n_rows: int) -> str:
-    return (
-        f"header= names {counted(n_rows, 'row')}, but the last of them looks like a record: "
-        f"{show_some(filter(None, last))}. Name fewer rows or, if that row does belong to the "
-        "header, name the columns of labels by what it calls them."
+    is_complete = not _lacking([Header(best.rows).headings(names)], names.wanted) and not fault
+    is_complete = is_complete and best.covers_values() and _has_number(cells[best.start + n_rows :])
+    return Header(
+        [row[:width] for row in best.rows], taken[-1] + 1, best.n_named, is_complete, fault
     )
 
 
-def _label_positions(names: ColumnNames) -> list[int]:
-    return [name for role, name in names.roles.items() if isinstance(name, int) and role != VALUE]
+class _Block:
+    """As many rows as `header=` names, from `start` on, judged as a candidate for the header."""
+
+    def __init__(self, cells: _Rows, start: int, numeric: set[int], names: ColumnNames) -> None:
+        self.start, self.names = start, names
+        *self.upper, self.last, self.below = cells[start : start + len(names.header) + 1]
+        self.rows = [*self.upper, self.last]
+        named = self._named(self.rows)
+        # pandas and some offices head the labels in a further row, which has no values.
+        if not named and (named := self._named([self.below])):
+            if any(may_be_value(self.below[i]) for i in numeric):
+                named = []
+            else:
+                self.rows.append(self.below)
+        self.n_named, self.is_named_above = len(named), bool(self._named(self.upper))
+        self.labels = {*named, *names.label_positions} & set(range(len(self.last)))
+        others = sorted(numeric - self.labels)
+        self.values = [i for i in others if i > min(self.labels, default=0)] or others
+
+    def rank(self) -> tuple[int, bool, bool, bool]:
+        """Order the blocks, by the strongest evidence first. Larger is better."""
+        return self.n_named, self.covers_values(), not self.ends_in_record(), not self.goes_on()
+
+    def covers_values(self) -> bool:
+        """Unlike a title, each row heads some of the values, and the last row half or more."""
+        *upper, last = ([row[i] for i in self.values] for row in (*self.upper, self.last))
+        return all(map(any, upper)) and any(last) and 2 * _n_filled(last) >= len(last)
+
+    def ends_in_record(self) -> bool:
+        """Recognise a last row with values, and with labels that the call does not name."""
+        known = {"", *self.names.keys, *map(name_key, self.names.header)}
+        if any(name_key(self.last[i]) in known for i in self.labels):
+            return False
+        texts = [self.last[i] for i in self.values if self.last[i]]
+        numbers = [text for text in texts if resembles_number(text) or is_missing_mark(text)]
+        if not self.is_named_above:  # Then this row may head the labels, and its numbers be years.
+            numbers = [text for text in numbers if not re.fullmatch(RECENT_YEAR, text)]
+        return 2 * len(numbers) > len(texts)
+
+    def goes_on(self) -> bool:
+        """Recognise a further row of the header below: it varies, but it is no record."""
+        texts = {self.below[i] for i in self.values} - {""}
+        lacks_label = any(self.below[i] in ("", self.last[i]) for i in self.labels)
+        return len(texts) > 1 and (lacks_label or all(map(is_word, texts)))
+
+    def _named(self, rows: _Rows) -> list[int]:
+        """Locate the wanted names among the cells of these rows."""
+        wanted = set(map(name_key, self.names.wanted))
+        keys = list(map(name_key, Header(rows).headings(self.names))) if wanted else []
+        return [keys.index(key) for key in wanted.intersection(keys)]
+
+
+def _lacking(rows: _Rows, wanted: list[str]) -> list[str]:
+    present = {name_key(part) for row in rows for cell in row for part in split_heading(cell)}
+    return [name for name in wanted if name_key(name) not in present]
+
+
+def _has_number(rows: _Rows) -> bool:
+    return any(resembles_number(cell) for row in rows for cell in row)
 
 
 def _n_filled(row: Sequence[str]) -> int:

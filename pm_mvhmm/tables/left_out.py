@@ -1,22 +1,19 @@
 """Speak up about numbers that look like part of the table, but would be left out of the panel."""
 
 import re
+from itertools import chain, takewhile
 
 import pandas as pd
 
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import RECENT_YEAR
 from pm_mvhmm.support.messages import show_some, warn
-from pm_mvhmm.tables.names import VALUE, ColumnNames, name_key
+from pm_mvhmm.tables.names import NAME_THE_ROWS, VALUE, ColumnNames, name_key
 from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
-from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+from pm_mvhmm.tables.values import is_number, is_word, may_be_value
 
-_NO_HEADING = re.compile(r"(Unnamed: \d+)?")
-_COUNTS = dict(enumerate(["two", "three", "four", "five", "six", "seven", "eight", "nine"], 2))
-_NAME_THE_ROWS = (
-    "If the header has several rows, name them from the top, as in header=['year', 'sex'], and "
-    "use each name like that of a column."
-)
+_NO_HEADING = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # also as pandas and polars have it
+_IN_WORDS = dict(enumerate(["two", "three", "four", "five", "six", "seven", "eight", "nine"], 2))
 
 
 def check_columns_left_out(
@@ -26,65 +23,95 @@ def check_columns_left_out(
     used = {*roles.labels.values(), *roles.values, *roles.covariates, *roles.filters}
     unused = [i for i in range(records.shape[1]) if i not in used]
     if roles.levels:
-        _check_wide_table(records, roles, unused, names)
+        _check_wide_table(table, records, roles, unused, names)
     elif not isinstance(names.roles.get(VALUE), int):  # A position means that one column.
         for i in (*roles.values, *roles.covariates):
-            _check_span(table.fields, records, i, unused)
+            _check_span(table, records, roles, i, unused)
 
 
 def _check_wide_table(
-    records: pd.DataFrame, roles: ColumnRoles, unused: list[int], names: ColumnNames
+    table: Table, records: pd.DataFrame, roles: ColumnRoles, unused: list[int], names: ColumnNames
 ) -> None:
-    first, last = min(roles.values), max(roles.values)
-    numeric = [i for i in unused if any_field(records.iloc[:, i], resembles_number)]
+    first, headings = min(roles.values), records.columns
+    numeric = [i for i in unused if any_field(records.iloc[:, i], may_be_value)]
     for i in numeric:
-        if i > first and _NO_HEADING.fullmatch(records.columns[i]):
+        is_unheaded = i > first and _NO_HEADING.fullmatch(headings[i])
+        if is_unheaded and any_field(records.iloc[:, i], is_number):
             raise ValueError(
                 f"The values are spread over columns, but column {i + 1} has numbers and no "
-                f"heading. {_NAME_THE_ROWS} If the numbers are not wanted, give them any heading."
+                f"heading. {NAME_THE_ROWS} If the numbers are not wanted, give them any heading."
             )
-    if names.header:
-        cells = {name_key(cell) for level in roles.levels.values() for cell in level}
-        if name_key(names.roles.get(VALUE)) in cells - {""}:  # It picked some of the columns.
-            return
-        after = max(roles.labels.values(), default=first)
-        left_out = [i for i in numeric if i > min(after, first)]
-        reason = "they lack a label in some row of the header"
-    else:
-        dated = [i for i in unused if re.search(rf"(?<!\d){RECENT_YEAR}", records.columns[i])]
-        left_out = sorted({*dated, *(i for i in numeric if first < i < last)})
+    left_out = {i for i in numeric if i > first}
+    if not names.header:
+        left_out |= {i for i in unused if re.search(rf"(?<!\d){RECENT_YEAR}", headings[i])}
         reason = "their headings are not times"
+    elif name_key(names.roles.get(VALUE)) in map(name_key, chain(*roles.levels.values())):
+        return  # The call picked some of the columns.
+    else:
+        last_label = max(roles.labels.values(), default=first)
+        for i in numeric:
+            is_labelled = all(row[i] for row in table.header_rows[: len(names.header)])
+            if (is_labelled or i > last_label) and not _is_running_count(records.iloc[:, i]):
+                left_out.add(i)
+        reason = "they stand among the labels, or lack a label in some row of the header"
     if left_out:
-        warn(f"The columns {show_some(records.columns[left_out])} were left out, as {reason}.")
+        listed = show_some(headings[i] or i + 1 for i in sorted(left_out))
+        warn(f"The columns {listed} were left out, as {reason}.")
 
 
-def _check_span(fields: pd.DataFrame, records: pd.DataFrame, i: int, unused: list[int]) -> None:
+def _is_running_count(column: pd.Series) -> bool:
+    steps = pd.to_numeric(column.map(plain_text), errors="coerce").diff().iloc[1:]
+    return plain_text(column.iloc[0]) in ("0", "1") and len(steps) > 1 and (steps == 1).all()
+
+
+def _check_span(
+    table: Table, records: pd.DataFrame, roles: ColumnRoles, i: int, unused: list[int]
+) -> None:
     """Look for a heading that stands for its neighbours too, as a merged cell does."""
     heading = records.columns[i]
-    continues = re.compile(rf"{_NO_HEADING.pattern}|{re.escape(heading)}\.\d+")  # as pandas has it
-    span = {i}
-    for step in (-1, 1):
-        j = i + step
-        while j in unused and continues.fullmatch(records.columns[j]):
-            span.add(j)
-            j += step
-    others = [j for j in sorted(span - {i}) if any_field(records.iloc[:, j], resembles_number)]
-    if not others:
+    neighbours = _neighbours(records, i, unused, list(roles.labels.values()))
+    span = [j for j in neighbours if any_field(records.iloc[:, j], may_be_value)]
+    if not span:
         return
-    above = fields[fields.index < records.index[0]]
-    second_row = [list(map(plain_text, row)) for row in [*above.to_numpy(), records.iloc[0]]]
-    is_unlabelled = any(not plain_text(records.iat[0, j]) for j in range(min(span)))
-    for n, row in enumerate(second_row):
-        cells = [row[j] for j in sorted([i, *others])]
-        is_words = not any(resembles_number(c) or is_missing_mark(c) for c in cells)
-        if is_words or (all(cells) and (n < len(above) or is_unlabelled)):
-            raise ValueError(
-                f"The heading {heading!r} spans {_COUNTS.get(len(cells), len(cells))} columns "
-                f"({show_some(cells)}), and only one would be read. {_NAME_THE_ROWS} To read that "
-                f"one alone, pass its position, as in value={i}."
-            )
-    if right := [j + 1 for j in others if j > i and not records.columns[j].startswith(heading)]:
-        warn(
-            f"Beside {heading!r}, the numbers of column {show_some(right)} have no heading, and "
-            f"were left out. If {heading!r} spans them, give each column a heading of its own."
+    columns = sorted([i, *span])
+    below = _subheadings(table.fields, records, roles, columns)
+    if below or not table.merged.isdisjoint(columns[1:]):
+        raise ValueError(
+            f"The heading {heading!r} spans {_IN_WORDS.get(len(columns), len(columns))} columns"
+            f"{f' ({show_some(below)})' if below else ''}, and only one would be read. "
+            f"{NAME_THE_ROWS} To read that one alone, pass its position, as in value={i}."
         )
+    if right := [j + 1 for j in span if j > i]:
+        warn(
+            f"Beside {heading!r}, the numbers of column {show_some(right)} have no heading of "
+            f"their own, and were left out. If {heading!r} spans them, give each column one."
+        )
+
+
+def _neighbours(records: pd.DataFrame, i: int, unused: list[int], labels: list[int]) -> list[int]:
+    """List the adjoining columns with no heading, or with this one as a library has numbered it."""
+    heading = re.escape(records.columns[i])
+    continues = re.compile(rf"{_NO_HEADING.pattern}|{heading}(\.|_duplicated_)\d+")
+
+    def run(step: int) -> list[int]:
+        sides = range(i + step, -1 if step < 0 else records.shape[1], step)
+        return list(
+            takewhile(lambda j: j in unused and continues.fullmatch(records.columns[j]), sides)
+        )
+
+    # Those on the left belong to the heading before them, unless that is of labels.
+    left = run(-1)
+    return run(1) + (left if i - len(left) - 1 in (-1, *labels) else [])
+
+
+def _subheadings(
+    fields: pd.DataFrame, records: pd.DataFrame, roles: ColumnRoles, columns: list[int]
+) -> list[str]:
+    """Return the cells of a second row of the header in these columns, if there is such a row."""
+    labels = list(roles.labels.values())
+    for row in fields.iloc[: fields.index.get_loc(records.index[0]) + 1].to_numpy():
+        cells = [plain_text(row[j]) for j in columns]
+        is_unlabelled = all(plain_text(row[j]) in ("", fields.columns[j]) for j in labels)
+        if sum(map(is_word, cells)) > 1 or (is_unlabelled and sum(map(bool, cells)) > 1):
+            return cells
+    return []

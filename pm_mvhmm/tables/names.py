@@ -16,6 +16,10 @@ from pm_mvhmm.support.messages import show_some, suggest
 VALUE = "value"
 #: The roles of the columns of a time that is split into a year, a period and a day.
 TIME_PARTS = (TIME, "time[1]", "time[2]")
+NAME_THE_ROWS = (
+    "If the header has several rows, name them from the top, as in header=['year', 'sex'], and "
+    "use each name like that of a column."
+)
 
 #: A heading, or a position from 0 if no heading is that number.
 Column: TypeAlias = str | int
@@ -60,7 +64,14 @@ class ColumnNames:
     def wanted(self) -> list[str]:
         """The names that the header should have."""
         roles = [name for role, name in self.roles.items() if role != VALUE or not self.header]
-        return [name for name in (*roles, *self.variables, *self.covariates) if type(name) is str]
+        return [
+            name for name in (*roles, *self.variables, *self.covariates) if isinstance(name, str)
+        ]
+
+    @property
+    def label_positions(self) -> list[int]:
+        """The columns of labels that are given by number."""
+        return [name for r, name in self.roles.items() if isinstance(name, int) and r != VALUE]
 
     @property
     def keys(self) -> set[str]:
@@ -148,8 +159,8 @@ def find_column(headings: Sequence[str], name: object, argument: str) -> int:
     if matches:
         raise ValueError(
             f"{argument}={name!r} could be any of columns {show_some(i + 1 for i in matches)} "
-            f"({show_some(headings[i] for i in matches)}). Give each its own heading. If another "
-            "row of the header tells them apart, name the header's rows with header=."
+            f"({show_some(headings[i] for i in matches)}). Give each its own heading. "
+            + NAME_THE_ROWS
         )
     known = [heading for heading in headings if heading]
     remedy = suggest(name, known)

@@ -17,8 +17,8 @@ from pm_mvhmm.tables.axes import distinct_labels
 _WORDS = {
     "S": r"[hs]|half.*|semest.*|halbjahr|hj",
     "Q": r"[qtk]|qtr|quart.*|trim.*|kvartal|kwart.*",
-    "M": r"m|mon|.*month.*|monat.*|mois|mes|mese|mês|maand|månad",
-    "W": r"w|wk|kw|.*week.*|.*woche|semaine|semana|settimana|vecka|uke|uge",
+    "M": r"mm?|mon|mth|.*month.*|monat.*|mois|mes|mese|mês|maand|månad",
+    "W": r"ww?|wk|kw|.*week.*|.*woche|semaine|semana|settimana|vecka|uke|uge",
 }
 _PER_YEAR = {"S": 2, "Q": 4, "M": 12, "W": 53}
 _BY_LARGEST = {2: "S", 4: "Q", 12: "M", 52: "W", 53: "W"}
@@ -40,6 +40,10 @@ def join_time_parts(year: pd.Series, period: pd.Series, day: pd.Series | None = 
     codes, times = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
     if day is not None:
         labels = ["{}-{:02}-{:02}".format(*time) for time in times]
+        days = [
+            time[2] if read_time(label) else None for time, label in zip(times, labels, strict=True)
+        ]
+        _require_within(range(1, 32), days, codes, day, "a day of its month.")
     elif letter == "W" and (odd := [time for time in times if not _is_iso_week(*time)]):
         _warn_of_no_calendar("Week {1} of {0} is not in the ISO calendar".format(*odd[0]))
         labels = ["{}, week {}".format(*time) for time in times]
@@ -63,7 +67,7 @@ def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
     """Return the kind of period, or "" if nothing tells it, and each record's number of one."""
     codes, fields = distinct_labels(column)
     texts = [re.sub(r"[.,]0*$", "", plain_text(field).casefold()) for field in fields]
-    if not any(re.search(r"\d", text) or text in _ROMAN for text in texts):
+    if 2 * sum(_number_in(text) is not None for text in texts) < len(texts):
         letter, numbers = "M", _month_numbers(texts)
     else:
         numbers = list(map(_number_in, texts))
@@ -131,6 +135,6 @@ def _require_within(
     is_wrong = np.array([number not in allowed for number in numbers])[codes]
     if is_wrong.any():
         first = is_wrong.argmax()
-        place = f"{locate(column, first)}, column {column.name!r}"
-        raise ValueError(f"{plain_text(column.iloc[first])!r} ({place}) is not {wanted}")
+        text, place = plain_text(column.iloc[first]), locate(column, first)
+        raise ValueError(f"{text!r} ({place}) in {column.name!r} is not {wanted}")
     return np.array(numbers)[codes]

@@ -46,6 +46,8 @@ def read_panel(
     The table has one record for each value, one column for each variable, or a header of labels
     such as years. Its format, encoding, separator and decimal mark are detected, and titles and
     footnotes are skipped. What cannot be detected is an error that names the argument to pass.
+    Labels that are written only on the first line of their group are carried down, and flags and
+    intervals beside values are dropped, each with a warning.
 
     Parameters
     ----------

@@ -17,13 +17,13 @@ from pm_mvhmm.tables.carried_labels import carry_labels_down
 from pm_mvhmm.tables.columns import find_roles, unpack_columns
 from pm_mvhmm.tables.left_out import check_columns_left_out
 from pm_mvhmm.tables.names import ColumnNames, name_key
-from pm_mvhmm.tables.table import ColumnRoles, Table, blank_rows, rows_holding
-from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+from pm_mvhmm.tables.table import ColumnRoles, Table, blank_rows, rows_holding, rows_lacking
+from pm_mvhmm.tables.values import is_missing_mark, may_be_value, resembles_number
 from pm_mvhmm.tables.where import apply_where
 from pm_mvhmm.tables.wide import stack
 
 _TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
-_NOTE = re.compile(r"[*#(\[©`]|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
+_NOTE = re.compile(r"[*#(\[©`]|___|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
 def select_records(
@@ -33,7 +33,8 @@ def select_records(
     unpacked = table if names.header else replace(table, fields=unpack_columns(table.fields))
     roles = find_roles(unpacked, names, list(table.fields.columns))
     fields = unpacked.fields[~_empty_or_header_rows(unpacked, roles)]
-    fields = carry_labels_down(fields, roles)
+    fields = _without_captions(fields, roles, names)
+    fields = carry_labels_down(fields, roles, _EdgeRows(fields, roles).start_of_closing_rows())
     _reject_empty_columns(fields, roles)
     records = _drop_annotations(fields, roles)
     _reject_ragged_lines(table, records, roles)
@@ -42,6 +43,18 @@ def select_records(
         _reject_second_header(records, roles)
         records, roles = stack(records, roles, names.levels if names.header else {TIME: TIME})
     return apply_where(records, where, roles.filters), roles
+
+
+def _without_captions(fields: pd.DataFrame, roles: ColumnRoles, names: ColumnNames) -> pd.DataFrame:
+    """Drop any row of units, and a first row that only heads the columns given by position."""
+    is_caption = blank_rows(fields, roles.labels.values()) & bool(roles.labels)
+    rows = fields.iloc[is_caption, roles.values].to_numpy()
+    is_caption[is_caption] = [not any(may_be_value(plain_text(x)) for x in row) for row in rows]
+    if roles.levels and names.label_positions and len(fields) > 1:
+        labels = [fields.iloc[:, i] for i in roles.labels.values()]
+        is_unique = all(plain_text(c.iloc[0]) and (c == c.iloc[0]).sum() == 1 for c in labels)
+        is_caption[0] |= is_unique and blank_rows(fields[:1], roles.values)[0]
+    return fields[~is_caption] if is_caption.any() else fields
 
 
 def _reject_empty_columns(fields: pd.DataFrame, roles: ColumnRoles) -> None:
@@ -142,6 +155,17 @@ class _EdgeRows:
         time = self.roles.labels.get(TIME)
         return not all(labels) or (time is not None and not read_time(self._text(row, time)))
 
+    def start_of_closing_rows(self) -> int:
+        """Find the totals and notes at the end, whose labels no row above them has."""
+        end = len(self.fields)
+        while end and self.is_annotation(end - 1):
+            own = {i: {self._text(end - 1, i)} for i in self.roles.labels.values()}
+            own = {i: texts for i, texts in own.items() if texts != {""}}
+            if own and end > 1 and rows_holding(self.fields[: end - 1], own).any():
+                break
+            end -= 1
+        return end
+
     def may_be_footnote(self, row: int) -> bool:
         """Recognise an annotation, or a row of a wide table with a new label and no number."""
         if self.is_annotation(row):
@@ -161,8 +185,9 @@ class _EdgeRows:
     def _recurring_first_labels(self) -> set[str]:
         """The first labels that several fully labelled rows share, and that so are not notes."""
         columns = self.roles.labels.values()
-        lacks_label = np.any([blank_rows(self.fields, [i]) for i in columns], axis=0)
-        counts = self.fields.iloc[:, min(columns)][~lacks_label].value_counts()
+        counts = self.fields.iloc[:, min(columns)][
+            ~rows_lacking(self.fields, columns)
+        ].value_counts()
         return set(map(plain_text, counts.index[counts > 1]))
 
     def _has_number(self, row: int) -> bool:

@@ -24,12 +24,15 @@ class Table:
         What divided the fields, if the source was text.
     ragged : dict
         The fields of each line that has more or fewer of them than the header.
+    merged : frozenset of int
+        The columns over which a workbook's heading from further left is merged.
     """
 
     fields: pd.DataFrame
     header_rows: Sequence[Sequence[str]] = ()
     separator: str | None = None
     ragged: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    merged: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -77,10 +80,15 @@ def rows_holding(fields: pd.DataFrame, texts: Mapping[int, Collection[str]]) -> 
     marked = np.ones(len(fields), dtype=bool)
     for i, allowed in texts.items():
         codes, distinct = distinct_fields(fields.iloc[:, i][marked])
-        marked[marked] = np.array([plain_text(field) in allowed for field in distinct])[codes]
+        marked[marked] = np.array([plain_text(x) in allowed for x in distinct], bool)[codes]
     return marked
 
 
 def blank_rows(fields: pd.DataFrame, columns: Collection[int]) -> np.ndarray:
-    """Mark the rows that have nothing in any of the given columns."""
+    """Mark the rows that leave all of the given columns blank."""
     return rows_holding(fields, dict.fromkeys(columns, ("",)))
+
+
+def rows_lacking(fields: pd.DataFrame, columns: Collection[int]) -> np.ndarray:
+    """Mark the rows that leave at least one of the given columns blank."""
+    return np.any([blank_rows(fields, [i]) for i in columns], axis=0)

@@ -27,9 +27,11 @@ _MISSING_MARKS |= {"null", "none"}
 _FLAGGED_MISSING = re.compile(r": ?\(?[a-z]{0,3}\)? ?(@[a-z])?")
 # Eurostat's flags come in alphabetical order, which tells them apart from words and units.
 _FLAGGED = re.compile(r"(.*\d)(?:\s+|\s*\()((?=[a-z])b?c?d?e?f?i?n?p?r?s?u?z?)\)?")
-_INTERVAL = re.compile(
-    r"(.*?\d) *(?:[\[(][^][()]*\d[^][()]*(?:[-–—,;:]|to|bis)[^][()]*\d *[\])]|(?:±|\+/?-) *[\d.,]+)"
-)
+_BOUND = r"\s*[<>‹›]?[-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?%?\s*"
+_RANGE = rf"(?:\d\d ?% ?[A-Za-z]{{2,3}}[:,]?)?{_BOUND}(?:[-‑–—,;:]|to|bis|à){_BOUND}"
+_MARGIN = rf"(?:±|\+/?-){_BOUND}"
+_INTERVAL = re.compile(rf"(.*?\d)\s*(?:[\[(](?:{_RANGE}|{_MARGIN})[\])]|{_MARGIN})")
+_LONGEST_VALUE = 100
 _HAD_INTERVAL = "interval"  # It is counted like a flag.
 
 #: For each decimal mark, the values that it gives, with NaN where it gives none.
@@ -105,10 +107,20 @@ def resembles_number(text: str) -> bool:
     return is_number(text.strip(_SYMBOLS))
 
 
+def may_be_value(text: str) -> bool:
+    """Also accept what only starts like a number, and the dash that some offices write for 0."""
+    return bool(re.match(r"[-–−+(]?[.,]?\d|[-–]$", text.lstrip(_SYMBOLS)))
+
+
+def is_word(text: str) -> bool:
+    """Tell whether the text can be neither a value nor a mark for a missing one."""
+    return not may_be_value(text) and not is_missing_mark(text)
+
+
 def _split_flag(text: str) -> tuple[str, str]:
     """Separate ``9.4 b`` or ``9.4 [8.1-9.9]`` into its number, in ASCII, and any flag."""
     text = text.translate(_TO_ASCII)
-    if interval := _INTERVAL.fullmatch(text):
+    if len(text) < _LONGEST_VALUE and (interval := _INTERVAL.fullmatch(text)):
         return interval[1], _HAD_INTERVAL
     flagged = _FLAGGED.fullmatch(text)
     return (flagged[1], flagged[2]) if flagged else (text, "")

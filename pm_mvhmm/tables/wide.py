@@ -1,6 +1,5 @@
 """Tables whose header holds labels, such as a column for each year, or for each year and sex."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 
@@ -12,7 +11,7 @@ from pm_mvhmm.support.messages import show_some
 from pm_mvhmm.tables.header import time_headings
 from pm_mvhmm.tables.names import TIME_PARTS, VALUE, ColumnNames, name_key
 from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
-from pm_mvhmm.tables.values import is_missing_mark, resembles_number
+from pm_mvhmm.tables.values import is_word, may_be_value
 
 
 def columns_under_header(
@@ -31,19 +30,18 @@ def columns_under_header(
     def holds_values(i: int) -> bool:
         column, path = table.fields.iloc[:, i], paths[i]
         shares_label = any(counts[cell] > 1 for cell in enumerate(path))
-        if any_field(column, resembles_number):
+        if any_field(column, may_be_value):
             return shares_label or (all(path) and i > first)
-        if any_field(column, _is_word):  # Words with digits may be faulty values, to be refused.
-            return all(path) and shares_label and any_field(column, re.compile(r"\d").search)
-        return all(path) and (shares_label or i > first)
+        is_missing = not any_field(column, is_word)
+        return is_missing and all(path) and (shares_label or i > first)
 
     for i in labels:
         cells = [row[i] for row in rows]
         is_headed_alike = all(cells) and any(cell in counts for cell in enumerate(cells))
-        if is_headed_alike and any_field(table.fields.iloc[:, i], resembles_number):
+        if is_headed_alike and any_field(table.fields.iloc[:, i], may_be_value):
             raise ValueError(
-                f"Column {i} ({show_some(cells)}) holds values, like those beside it, so it cannot "
-                "give labels. Positions count from 0."
+                f"Position {i} ({show_some(cells)}) holds values, like those beside it, so it "
+                "cannot give labels. Positions count from 0."
             )
     values = list(filter(holds_values, free))
     # A name in value= picks the columns under it, if it is in the header.
@@ -72,10 +70,6 @@ def _spread_headings(rows: Sequence[Sequence[str]], columns: list[int]) -> dict[
         if any(path):
             previous = paths[i] if path[-1] else [""] * len(rows)
     return paths
-
-
-def _is_word(text: str) -> bool:
-    return bool(re.search(r"[^\W\d]{2}", text)) and not is_missing_mark(text)
 
 
 def stack(

@@ -29,7 +29,11 @@ def open_workbook(content: bytes, names: ColumnNames) -> list[Sheet]:
     def read(title: str, header: Header) -> Table:
         headings, body = header.headings(names), _rows_of(written[title], computed)[header.end :]
         at = pd.RangeIndex(len(body), name=f"sheet {title!r}, row") + header.end + 1
-        return Table(pd.DataFrame(body, at, headings, dtype=object), header.rows)
+        spans = [
+            s for s in written[title].merged_cells.ranges if s.min_row <= header.end <= s.max_row
+        ]
+        merged = frozenset(i for span in spans for i in range(span.min_col, span.max_col))
+        return Table(pd.DataFrame(body, at, headings, dtype=object), header.rows, merged=merged)
 
     sheets = []
     for title, cells in written.items():

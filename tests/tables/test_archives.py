@@ -124,3 +124,8 @@ pm_mvhmm.read_panel({str(path)!r})
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "MemoryError: The file expands to about" in result.stderr
+
+
+def test_metadata_without_numbers_is_no_table_under_a_named_header():
+    content = zipped(meta="province,Region,Notes\nA,North,\n", rates="province,2001,2002\nA,1,2\n")
+    assert read(content, header="year", row=None, col=None).values.ravel().tolist() == [1, 2]

@@ -1,5 +1,6 @@
 """Labels that are written only on the first line of their group."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -64,6 +65,13 @@ def test_where_keeps_the_whole_group(unit):
     assert_is_panel(y.assign_coords(unit=["NA"]), PANEL.sel(unit=["NA"]))
 
 
+@pytest.mark.parametrize("last", [",Total,6", ",Source: made up,", ""])
+def test_closing_rows_do_not_join_the_last_group_however_short_it_is(last):
+    with pytest.warns(UserWarning, match="carried down"):
+        y = read(f"province,sex,2001\nA,F,1\n,M,2\nB,F,3\n{last}", col=None)
+    np.testing.assert_array_equal(y.squeeze(), [[1, 2], [3, np.nan]])
+
+
 def test_where_keeps_every_province_of_a_region():
     text = "region,province,2001\nNorth,A,1\n,B,2\nSouth,C,3\n,D,4\n"
     with pytest.warns(UserWarning, match="carried down"):
@@ -75,6 +83,7 @@ def test_where_keeps_every_province_of_a_region():
     ("text", "line"),
     [
         ("province,year,rate\nA,2001,1\nA,2002,2\n,2003,3\n", 4),
+        ("province,year,rate\nA,2001,1\nB,2001,2\nA,2002,3\n,2003,4\n", 5),
         ("province,year,rate\nA,2001,1\n,2002,2\nB,2001,3\nC,2001,4\n", 3),
         ("province,year,rate\n,2001,1\nA,2002,2\n", 2),
     ],
@@ -88,8 +97,12 @@ def test_a_label_that_is_merely_missing_is_not_made_up(text, line):
     "text",
     [
         "mark,province,year,rate\nx,A,2001,1\n,B,2001,9\nx,A,2002,2\n,B,2002,9\n",
+        "mark,province,year,rate\nx,A,2001,1\n,A,2003,9\ny,A,2004,9\n,A,2005,9\nx,A,2002,2\n",
+        "province,year,mark,rate\nA,2001,x,1\nA,2003,,9\nA,2004,y,9\nA,2005,,9\nA,2002,x,2\n,,,\n",
         "mark,province,year,rate\nx,A,2001,1\n,A,2001,9\nx,A,2002,2\n,A,2002,9\n",
     ],
 )
-def test_a_blank_in_a_column_of_marks_stays_blank(text):
-    assert read(text, row=None, col=None, where={"mark": "x"}).values.ravel().tolist() == [1, 2]
+@pytest.mark.parametrize("way", ["commas", "workbook"])
+def test_a_blank_in_a_column_of_marks_stays_blank(text, way):
+    source = SAVERS[way]([line.split(",") for line in text.splitlines()])
+    assert read(source, row=None, col=None, where={"mark": "x"}).values.ravel().tolist() == [1, 2]

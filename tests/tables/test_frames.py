@@ -62,6 +62,18 @@ def test_a_label_on_a_value_is_not_read_as_its_code():
     np.testing.assert_array_equal(read(content, na_values="no").values.ravel()[:3], [1, 2, np.nan])
 
 
+def test_values_that_all_have_labels_keep_their_codes():
+    labels = {"rate": {1: "low", 2: "high"}}
+    y = read(stata(long_frame().assign(rate=[1, 2] * 18), value_labels=labels))
+    assert y.values.ravel().tolist() == [1, 2] * 18
+
+
+def test_value_labels_that_are_cut_off():
+    content = stata(long_frame().assign(rate=1), value_labels={"rate": {1: "low"}}, version=118)
+    with pytest.raises(ValueError, match="cut off"):
+        read(content[:-45])
+
+
 @pytest.mark.parametrize("version", [114, 118])
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.9])
 def test_a_stata_file_that_is_cut_off(version, share):

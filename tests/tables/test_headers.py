@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from tests.tables.samples import (
@@ -148,7 +149,7 @@ def test_a_number_is_a_heading_before_it_is_a_position():
         ("repeated", {"time": None}, ValueError, "Name the times"),
         ("repeated", {"value": ["F", "M"]}, ValueError, "as col="),
         ("repeated", {"unit": "provence"}, ValueError, "Did you mean 'province'"),
-        ("unheaded", {"unit": 0, "col": 2}, ValueError, r"Column 2 .* holds values"),
+        ("unheaded", {"unit": 0, "col": 2}, ValueError, r"Position 2 .* holds values"),
         ("repeated", {"unit": 40}, ValueError, "no column 40"),
     ],
 )
@@ -195,9 +196,69 @@ def test_a_heading_that_pandas_numbered_is_not_read_as_one():
         read(frame, row=None, col=None)
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "province,year,rate,,\n,,Jan,Feb,Mar\nA,2001,1,2E,3E\n",
+        "province,year,rate,,\n,,Jan,Feb,Mar\nA,2001,1,-,-\n",
+        "province,year,rate,,,size\n,,F,M,,\nA,2001,1,2,3,4\n",
+        as_workbook([["province", "year", "rate"], ["A", 2001, 1, 2, 3]], ["C1:E1"]),
+        as_workbook(
+            [["province", "year", "rate"], ["", "", 1, 2, 3], ["A", 2001, 4, 5, 6]],
+            ["A1:A2", "B1:B2", "C1:E1"],
+        ),
+        pl.read_csv(b"province,year,rate,,\n,,Jan,Feb,Mar\nA,2001,1,2,3\n"),
+    ],
+    ids=range(6),
+)
+def test_other_signs_of_a_heading_over_several_columns(source):
+    with pytest.raises(ValueError, match=r"'rate' spans three columns.*header="):
+        read(source, row=None, col=None)
+
+
+def test_a_heading_above_the_others_points_to_header():
+    with pytest.raises(ValueError, match=r"'rate' is not in the same row.*header="):
+        read(",,rate,\nprovince,year,F,M\nA,2001,1,2\n", row=None, col=None)
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "time"}, {"header": "year"}])
+def test_columns_of_flags_do_not_make_a_record_the_header(options):
+    text = "TIME,2001,,2002,\nGEO,,,,\nA,1,,2,\nB,3,e,4,p\n____\n"
+    y = read(text, unit=0, row=None, col=None, **options)
+    assert (list(y.unit), y.values.ravel().tolist()) == (["A", "B"], [1, 2, 3, 4])
+
+
+def test_a_title_with_commas_is_not_the_header():
+    text = "Rates by sex, 2001, per cent, final\nYear,Age,F,M\n2001,0,1,2\n2002,0,3,4\n"
+    assert list(read(text, header="sex", unit=None, time=0, col=1).row) == ["F", "M"]
+
+
+def test_a_row_of_units_may_stand_between_records():
+    y = read("province,2001\n,Persons\nA,1\n,Per cent\nB,2\n", row=None, col=None)
+    assert y.values.ravel().tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "header", "message"),
+    [
+        ("province,2001,2002\nA,1,12 est.\n", "year", "'12 est.' .* is not a number"),
+        ("province,2001,2002\nA,2000,2010\nB,3,4\n", ["year", "x"], "looks like a record"),
+        ("province,2001,2002\nA,..,..\nB,3,4\n", ["year", "x"], "looks like a record"),
+    ],
+)
+def test_odd_values_are_not_taken_for_something_else(text, header, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, header=header, row=None, col=None)
+
+
 def test_a_position_picks_one_column_under_a_heading():
     y = read("province,year,rate,\n,,F,M\nA,2001,1,2\n", row=None, col=None, value=3)
     assert y.item() == 2
+
+
+def test_the_column_after_a_merged_heading_is_read():
+    y = read("province,year,x,,rate\n,,F,M,all\nA,2001,8,9,1\n", row=None, col=None)
+    assert y.item() == 1
 
 
 def test_flags_under_the_same_heading_are_not_values():
@@ -211,6 +272,14 @@ def test_flags_under_the_same_heading_are_not_values():
         ("province,year,rate,\nA,2001,1,9\nA,2002,2,9\n", {}, "column 4 have no heading"),
         ("province,März 2001,Apr 2001,May 2001\nA,9,1,2\n", {}, "'März 2001' were left out"),
         ("province,2001,later,2002\nA,1,9,2\n", {}, "'later' were left out"),
+        ("province,2001,2002,Feb\nA,1,2,9E\n", {}, "'Feb' were left out"),
+        ("province,year,rate,rate.1\nA,2001,1,9\nA,2002,2,9\n", {}, "column 4 have no heading"),
+        ("note,province,year,rate,\n,A,2001,1,9\n,A,2002,2,9\n", {}, "column 5 have no heading"),
+        (
+            "province,2000,sex,2001,2002\nA,9,F,1,2\n",
+            {"header": "year", "row": "sex"},
+            "'2000' were left out",
+        ),
         ("province,2001,2002,FY2003\nA,1,2,9\n", {}, "'FY2003' were left out"),
         (
             "province,2001,2002,All\n,F,F,\nA,1,2,9\n",
@@ -235,3 +304,9 @@ def test_numbers_that_are_left_out_are_named(text, options, message):
 def test_a_table_above_a_wider_one_is_not_taken_for_a_title(text):
     with pytest.raises(ValueError, match="two tables"):
         read(text, row=None, col=None)
+
+
+def test_a_record_with_a_name_in_it_is_not_the_header():
+    text = "code,2001,2002,2003\nABW,1.5,2.5,3.5\nCOL,4.5,3.5,6.5\nZWE,7.5,8.5,9.5\n"
+    with pytest.raises(ValueError, match="no column"):
+        read(text, unit=None, row=None, col="col")

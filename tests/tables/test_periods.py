@@ -31,6 +31,7 @@ def read_parts(heading, periods, years=YEARS, save=as_text, **options):
         ("period", ["3rd quarter", "4th quarter", "1st quarter", "2nd quarter"], QUARTERS),
         ("Zeit", ["3. Quartal", "4. Quartal", "1. Quartal", "2. Quartal"], QUARTERS),
         ("period", ["2003Q3", "2003Q4", "2004Q1", "2004Q2"], QUARTERS),
+        ("mm", [11, 12, 1, 2], MONTHS),
         ("MONTH", ["11", "12", "01", "02"], MONTHS),
         ("period", ["M11", "M12", "M01", "M02"], MONTHS),
         ("period", ["Nov", "DEC", "january", "Feb."], MONTHS),
@@ -88,6 +89,7 @@ def test_periods_of_no_known_calendar_are_put_in_order(heading, periods, cause):
     [
         (["M11", "M12", "M13", "M01"], YEARS, r"'M13' \(line 3.*where="),
         (["Nov", "Dec", "Annual", "Jan"], YEARS, r"'Annual' \(line 3.*where="),
+        (["Nov", "Dec", "Q1", "Jan"], YEARS, r"'Q1' \(line 3"),
         (["Q3", "Q4", "Total", "Q1"], YEARS, r"'Total' \(line 3.*where="),
         (["Q3", "Q4", "M01", "M02"], YEARS, "mixes kinds"),
         (["Q3", "Q4", "", "Q2"], YEARS, "no label at line 3"),
@@ -110,6 +112,8 @@ def test_year_month_and_day():
     y = read(text, unit=None, row=None, col=None, time=["y", "m", "d"])
     assert list(y.get_index("time")) == list(pd.date_range("2004-02-28", periods=3))
     assert y.values.ravel().tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match=r"'30' \(line 4\) in 'd' is not a day of its month"):
+        read(text.replace("29", "30"), unit=None, row=None, col=None, time=["y", "m", "d"])
 
 
 @pytest.mark.parametrize(

@@ -132,6 +132,8 @@ def test_an_infinite_value_is_located(text):
         ("1 200 [1 000-1 500]", 1200),
         ("0.1[<0.1;0.2]", 0.1),
         ("61.5 ± 1.2", 61.5),
+        ("61.5 (±1.2)", 61.5),
+        ('"61.5\n(60.1‑62.3)"', 61.5),
     ],
 )
 def test_intervals_are_dropped_aloud(cell, expected):
@@ -139,7 +141,9 @@ def test_intervals_are_dropped_aloud(cell, expected):
         assert_array_equal(read_values(["7", cell, cell]), [7, expected, expected])
 
 
-@pytest.mark.parametrize("cell", ["[60.1-62.3]", "60.1-62.3", "<0.1 [0-0.2]", "61.5 (2)"])
+@pytest.mark.parametrize(
+    "cell", ["[60.1-62.3]", "60.1-62.3", "<0.1 [0-0.2]", "61.5 (2)", "2003 (rev. 1-3)"]
+)
 def test_an_interval_without_a_number_is_no_value(cell):
     with pytest.raises(ValueError, match="not a number"):
         read_values(["7.5", cell, "8.5"])

@@ -59,3 +59,8 @@ def test_a_cell_that_holds_no_number_is_located(cell):
     book["data"]["E7"] = cell
     with pytest.raises(ValueError, match=r"sheet 'data', row 7\) is not a number"):
         read(saved(book))
+
+
+def test_a_heading_that_is_a_number_picks_its_sheet():
+    frames = {str(year): long_frame().rename(columns={"rate": year}) for year in (2020, 2021)}
+    assert_is_panel(read(saved(workbook(**frames)), value=2021))
