@@ -57,7 +57,7 @@ def test_ten_lines_go_from_a_stata_file_to_a_checked_fit_a_table_and_a_figure():
     assert len(list(filter(None, block.splitlines()))) == 10
     assert (namespace["fit"].lags, namespace["fit"].check()["passed"].all()) == (2, True)
     assert list(pd.read_csv("estimates.csv")) == ["parameter", "estimate", "se", "lower", "upper"]
-    assert Path("means.pdf").read_bytes().startswith(b"%PDF")
+    assert Path("ohio.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")

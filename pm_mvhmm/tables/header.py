@@ -123,11 +123,12 @@ def _find_row(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
 
 
 def _as_header(position: int, row: Sequence[str], wanted: list[str], names: ColumnNames) -> Header:
-    lacking = _lacking([[c for i, c in enumerate(row) if i not in names.label_positions]], wanted)
+    positions = names.label_positions
+    lacking = _lacking([[cell for i, cell in enumerate(row) if i not in positions]], wanted)
     n_named = len(wanted) - len(lacking)
     # A wide table has times in place of these two headings.
     long_only = {names.roles[role] for role in (TIME, VALUE) if role in names.roles}
-    may_be_wide = set(lacking) == long_only and (n_named or names.label_positions)
+    may_be_wide = set(lacking) == long_only and (n_named or positions)
     is_complete = not lacking or bool(may_be_wide and time_headings(dict(enumerate(row)), names))
     return Header([row], position + 1, n_named, is_complete)
 
@@ -158,10 +159,9 @@ def _find_rows(rows: Mapping[int, Sequence[str]], names: ColumnNames) -> Header:
     positions, n_rows = list(rows), len(names.header)
     cells = list(zip(*zip_longest(*rows.values(), fillvalue=""), strict=True))
     numeric = {i for row in cells for i, cell in enumerate(row) if may_be_value(cell)}
-    blocks = [_Block(cells, start, numeric, names) for start in range(len(cells) - n_rows)]
-    if not blocks:
+    if len(cells) <= n_rows:
         return Header(cells[:1], fault=f"No record follows a header of {counted(n_rows, 'row')}.")
-    best = max(blocks, key=_Block.rank)
+    best = _best_block(cells, numeric, names)
     taken = positions[best.start : best.start + len(best.rows)]
     width, fault = max(len(rows[i]) for i in taken), ""
     if best.ends_in_record():
@@ -227,6 +227,15 @@ class _Block:
         wanted = set(map(name_key, self.names.wanted))
         keys = list(map(name_key, Header(rows).headings(self.names))) if wanted else []
         return [keys.index(key) for key in wanted.intersection(keys)]
+
+
+def _best_block(cells: _Rows, numeric: set[int], names: ColumnNames) -> _Block:
+    blocks, flawless = [], (len(set(map(name_key, names.wanted))), True, True, True)
+    for start in range(len(cells) - len(names.header)):
+        blocks.append(_Block(cells, start, numeric, names))
+        if blocks[-1].rank() == flawless:  # Judging the records too would be slow in a wide table.
+            break
+    return max(blocks, key=_Block.rank)
 
 
 def _lacking(rows: _Rows, wanted: list[str]) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import RECENT_YEAR
 from pm_mvhmm.support.messages import show_some, warn
-from pm_mvhmm.tables.names import NAME_THE_ROWS, VALUE, ColumnNames, name_key
+from pm_mvhmm.tables.names import NAME_THE_ROWS, VALUE, ColumnNames
 from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
 from pm_mvhmm.tables.values import is_number, is_word, may_be_value
 
@@ -45,8 +45,8 @@ def _check_wide_table(
     if not names.header:
         left_out |= {i for i in unused if re.search(rf"(?<!\d){RECENT_YEAR}", headings[i])}
         reason = "their headings are not times"
-    elif name_key(names.roles.get(VALUE)) in map(name_key, chain(*roles.levels.values())):
-        return  # The call picked some of the columns.
+    elif names.picks(chain(*roles.levels.values())):
+        return
     else:
         last_label = max(roles.labels.values(), default=first)
         for i in numeric:

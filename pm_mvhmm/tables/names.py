@@ -79,6 +79,11 @@ class ColumnNames:
         filters = [name for name in self.filters if isinstance(name, str)]
         return set(map(name_key, [*self.wanted, *filters, *self.optional]))
 
+    def picks(self, labels: Iterable[str]) -> bool:
+        """Tell whether `value=` names one of these labels from the header's rows."""
+        key = name_key(self.roles.get(VALUE))
+        return key not in ("", VALUE) and key in map(name_key, labels)
+
 
 def column_names(
     arguments: dict[str, Any], variables: list[str], covariates: Any, header: Any, filters: Any

@@ -9,7 +9,7 @@ import pandas as pd
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import show_some
 from pm_mvhmm.tables.header import time_headings
-from pm_mvhmm.tables.names import TIME_PARTS, VALUE, ColumnNames, name_key
+from pm_mvhmm.tables.names import TIME_PARTS, VALUE, ColumnNames
 from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
 from pm_mvhmm.tables.values import is_word, may_be_value
 
@@ -44,10 +44,7 @@ def columns_under_header(
                 "cannot give labels. Positions count from 0."
             )
     values = list(filter(holds_values, free))
-    # A name in value= picks the columns under it, if it is in the header.
-    wanted = name_key(names.roles.get(VALUE))
-    if wanted not in ("", VALUE):
-        values = [i for i in values if wanted in map(name_key, paths[i])] or values
+    values = [i for i in values if names.picks(paths[i])] or values
     if not values:
         raise ValueError(
             f"No column has a label in each row of header={names.header}. Those rows were taken "

@@ -286,6 +286,11 @@ def test_flags_under_the_same_heading_are_not_values():
             {"header": HEADER, "row": "sex"},
             "'All' were left out",
         ),
+        (
+            "province,2001,2002,All\n,Value,Value,\nA,1,2,9\n",
+            {"header": ["year", "kind"], "value": "value"},
+            "'All' were left out",
+        ),
     ],
 )
 def test_numbers_that_are_left_out_are_named(text, options, message):
