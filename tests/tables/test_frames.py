@@ -50,7 +50,8 @@ def test_value_labels_are_the_labels_in_the_order_of_their_codes():
 )
 def test_statas_times_keep_their_kind(form, times):
     frame = long_frame()
-    dates = pd.DatetimeIndex(map(pd.Timestamp, times.astype(str)))[frame["year"].to_numpy() - 2001]
+    starts = pd.PeriodIndex(times.astype(str), freq="D").to_timestamp()
+    dates = starts[frame["year"].to_numpy() - 2001]
     y = read(stata(frame.assign(year=dates), convert_dates={"year": form}))
     assert list(y.get_index("time")) == list(times)
 
