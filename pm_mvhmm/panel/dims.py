@@ -1,6 +1,9 @@
-"""Names of the dimensions that panels, parameters and posteriors share."""
+"""The dimensions that panels, parameters and posteriors share."""
 
-from typing import Final
+from typing import Final, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 UNIT: Final = "unit"
 TIME: Final = "time"
@@ -23,3 +26,10 @@ DRAW_DIMS: Final = ("chain", "draw")
 
 #: The second dim of each square parameter, and the dim whose labels it repeats.
 TWIN_DIMS: Final = {NEXT_STATE: STATE, ROW_AUX: ROW, COL_AUX: COL}
+
+
+class Axis(NamedTuple):
+    """One dim of a panel: its labels, and the position among them of each record or variable."""
+
+    labels: pd.Index
+    positions: np.ndarray

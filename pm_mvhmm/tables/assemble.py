@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT, Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import locate, show_some, warn
-from pm_mvhmm.tables.axes import Axis, warn_of_split_labels
+from pm_mvhmm.tables.axes import warn_of_split_labels
 from pm_mvhmm.tables.names import NAME_THE_ROWS, TIME_PARTS
 from pm_mvhmm.tables.table import ColumnRoles
 

@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.panel.dims import Axis
 from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.panel.times import order_times
 from pm_mvhmm.support.messages import locate, warn
 from pm_mvhmm.tables.table import distinct_fields
 
@@ -15,11 +17,14 @@ _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _ACCENT = re.compile("[\u0300-\u036f]")
 
 
-class Axis(NamedTuple):
-    """One dim of a panel: its labels, and the position among them of each record or variable."""
+def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
+    """Order the times, and add any that a regular series skips."""
+    codes, fields = distinct_labels(column)
 
-    labels: pd.Index
-    positions: np.ndarray
+    def place(field: int) -> str:
+        return locate(column, int(np.argmax(codes == field)))
+
+    return order_times(fields, codes, column.dtype, place, dayfirst)
 
 
 def read_labels(column: pd.Series) -> Axis:

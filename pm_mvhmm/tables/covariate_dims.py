@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT, Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import locate, warn
 from pm_mvhmm.tables.assemble import flat_places
-from pm_mvhmm.tables.axes import Axis
 
 _MISSING = -1  # The code that pandas gives a missing value.
 

@@ -10,14 +10,13 @@ from pm_mvhmm.panel.checks import as_panel
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.tables.assemble import assemble
-from pm_mvhmm.tables.axes import read_labels
+from pm_mvhmm.tables.axes import read_labels, read_times
 from pm_mvhmm.tables.covariate_dims import as_coordinate
 from pm_mvhmm.tables.covariate_values import read_covariates
 from pm_mvhmm.tables.names import TIME_PARTS, VALUE, as_list, column_names
 from pm_mvhmm.tables.periods import join_time_parts
 from pm_mvhmm.tables.records import select_records
 from pm_mvhmm.tables.sources import FileOptions, Source, open_table
-from pm_mvhmm.tables.times import read_times
 from pm_mvhmm.tables.values import NumberFormat, decimal_mark, read_values
 from pm_mvhmm.tables.variables import list_variables, place_variables
 

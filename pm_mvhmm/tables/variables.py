@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.panel.dims import COL, ROW, Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import show_some
-from pm_mvhmm.tables.axes import Axis
 from pm_mvhmm.tables.names import as_names
 
 

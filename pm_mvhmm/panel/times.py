@@ -1,4 +1,4 @@
-"""Turn a column of times into a chronological axis."""
+"""Put times in chronological order, whether they come from a table or label an array."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.panel.calendar import fill_calendar, fill_steps, without_zones
+from pm_mvhmm.panel.dims import Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import (
     SHORT_YEAR,
@@ -16,13 +17,21 @@ from pm_mvhmm.panel.time_formats import (
     read_time,
     rewrite_numeric_times,
 )
-from pm_mvhmm.support.messages import locate, show_some, warn
-from pm_mvhmm.tables.axes import Axis, distinct_labels
+from pm_mvhmm.support.messages import show_some, warn
 
 
-def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
-    """Order the times, and add any that a regular series skips."""
-    codes, fields = distinct_labels(column)
+def order_times(
+    fields: list[Any],
+    codes: np.ndarray,
+    dtype: Any,
+    place: Callable[[int], str],
+    dayfirst: bool | None = None,
+) -> Axis:
+    """Order the times, and add any that a regular series skips.
+
+    `fields` are the distinct times, of this `dtype`, and `codes` each record's position among them.
+    `place` says where a field is, for errors.
+    """
     is_native = all(isinstance(field, pd.Period | pd.Timedelta) for field in fields)
     if is_native and (native := pd.Index(fields)).dtype != object:
         return _calendar_axis(native, codes)
@@ -30,11 +39,9 @@ def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
     texts = list(map(plain_text, fields))
     times = list(map(read_time, rewrite_numeric_times(texts)))
     kinds = {time.kind if time else None for time in times}
-    if getattr(column.dtype, "ordered", False) and (
-        len(kinds) > 1 or kinds & {None, Kind.NUMBERED}
-    ):
-        return _categorical_axis(column)
-    kind = _common_kind(texts, times, lambda i: locate(column, int(np.argmax(codes == i))))
+    if getattr(dtype, "ordered", False) and (len(kinds) > 1 or kinds & {None, Kind.NUMBERED}):
+        return _categorical_axis(dtype.categories, fields, codes)
+    kind = _common_kind(texts, times, place)
     if short := next(filter(SHORT_YEAR.fullmatch, texts), None):
         warn(f"Times such as {short!r} were taken to end in a year between 1969 and 2068.")
 
@@ -105,10 +112,10 @@ def _calendar_axis(times: pd.Index, codes: np.ndarray) -> Axis:
     return Axis(labels, labels.get_indexer(times)[codes])
 
 
-def _categorical_axis(column: pd.Series) -> Axis:
-    codes = column.cat.codes.to_numpy()
-    first, last = int(codes.min()), int(codes.max())
-    return Axis(column.cat.categories[first : last + 1], codes.astype(np.intp) - first)
+def _categorical_axis(categories: pd.Index, fields: list[Any], codes: np.ndarray) -> Axis:
+    ranks = categories.get_indexer(fields)
+    first, last = ranks.min(), ranks.max()
+    return Axis(categories[first : last + 1], ranks[codes] - first)
 
 
 def _text_axis(kind: Kind, values: list[Any], texts: list[str], codes: np.ndarray) -> Axis:
