@@ -28,6 +28,7 @@ from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, Parameters, align_parameters
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.specification import specify
+from pm_mvhmm.model.zeros import is_as_estimated, zeros_in
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection
@@ -91,8 +92,9 @@ def fit(
         ``"thorough"`` tries many unlike starts, and the optima of neighbouring models.
         ``"paper"`` runs once, from the best of 100 runs of one iteration.
     init : xarray.Dataset, optional
-        Parameters, as in ``Fit.params``. ECM runs from there, without any search. Without a prior,
-        zeros in their `transition` hold. Lags and covariates that they lack start at 0.
+        Parameters, as in ``Fit.params``. ECM runs from there, without any search. Lags and
+        covariates that they lack start at 0. Zeros that you put in their `transition` hold, and are
+        not counted as parameters. With a `prior`, such zeros are an error.
     tol : float
         A run has converged when a step gains less than this for each observed matrix.
         With 0, it takes exactly `max_iter` iterations.
@@ -122,7 +124,8 @@ def fit(
     n_states, structure = whole_number(n_states, "n_states"), parse_structure(structure).code
     emission = one_of(emission, "emission", EMISSIONS)
     settings = _settings(prior, search, tol, max_iter, random_seed)
-    resources, y, start = Resources.of(n_jobs), as_fittable_panel(y), None
+    resources, y = Resources.of(n_jobs), as_fittable_panel(y)
+    start, zeros = None, {}
     named = covariates, transition_covariates, initial_covariates
     (terms,), design, scored, regressors = specify(y, [lags], [lag_form], *named)
     model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
@@ -130,8 +133,17 @@ def fit(
         start = align_parameters(init, y, design)
         if start.n_states != model.n_states:
             raise ValueError(f"`init` has {start.n_states} states, but `n_states` is {n_states}.")
+        zeros = {} if is_as_estimated(init) else zeros_in(start)
+        if zeros and prior is not None:
+            raise ValueError(
+                "`init` has zeros in `transition`, but a prior allows every move. To keep the "
+                "zeros, fit without `prior`. To free them, pass "
+                "init.assign(transition=init['transition'].clip(1e-12))."
+            )
         settings, resources = replace(settings, search="init", random_seed=None), Resources(1)
-    found = estimate_models(scored, regressors, [model], settings, resources, init=start)
+    found = estimate_models(
+        scored, regressors, [model], settings, resources, init=start, zeros=zeros
+    )
 
     ((estimate,), settings), name = found, model.name
     if estimate.status == FAILED:

@@ -16,7 +16,7 @@ from pm_mvhmm.bayes.reference import ReferencePoint, find_reference
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, coords_of
-from pm_mvhmm.model.priors import Prior, scale_prior
+from pm_mvhmm.model.priors import Prior, ScaledPrior, scale_prior
 from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.design import Regressors
@@ -93,7 +93,7 @@ def centred_model(
     y: xr.DataArray,
     regressors: Regressors,
     model: Model,
-    prior: Prior,
+    prior: ScaledPrior,
     reference: ReferencePoint,
     coords: dict[str, Any],
 ) -> pm.Model:

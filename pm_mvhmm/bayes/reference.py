@@ -8,10 +8,12 @@ import xarray as xr
 from pm_mvhmm.ecm.slopes import as_coefficients, blocks_of
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
+from pm_mvhmm.model.covariance.part import shape_centre
+from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.logit.part import ACTS_ON, shared_columns
 from pm_mvhmm.model.parameters import Model, Parameters
-from pm_mvhmm.model.priors import Prior, cell_moments
+from pm_mvhmm.model.priors import Prior, ScaledPrior, cell_moments
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
@@ -32,7 +34,7 @@ class ReferencePoint(NamedTuple):
 
 
 def find_reference(
-    y: xr.DataArray, regressors: Regressors, model: Model, prior: Prior
+    y: xr.DataArray, regressors: Regressors, model: Model, prior: ScaledPrior
 ) -> ReferencePoint:
     """Return the point at ECM's mode under the scaled `prior`, or else at the prior's centre."""
     varies = cell_moments(y.to_numpy())[1].any()  # ECM refuses a constant panel.
@@ -67,19 +69,21 @@ def _inside_ranges(
     return inside
 
 
-def _centre_of_prior(prior: Prior, model: Model) -> ReferencePoint:
-    assert prior.volume_scale is not None
-    (n_rows, n_cols), (n_states, _, emission, terms) = prior.mean.shape, model
+def _centre_of_prior(prior: ScaledPrior, model: Model) -> ReferencePoint:
+    (n_rows, n_cols), (n_states, code, emission, terms) = prior.mean.shape, model
+    sizes = n_states, n_rows, n_cols
+    rows, cols = parse_structure(code).simplest_equivalent(*sizes).sides(*sizes)
+    volume = prior.volume_scale / prior.volume_shape
     one_state = {
         "initial": 1 / n_states,
         "transition": np.full(n_states, 1 / n_states),
         "mean": prior.mean,
-        "row_cov": np.eye(n_rows) * prior.volume_scale / prior.volume_shape,
-        "col_cov": np.eye(n_cols),
+        "row_cov": volume * np.diag(shape_centre(prior.row_variances, rows)),
+        "col_cov": np.diag(shape_centre(prior.col_variances, cols)),
     }
     one_state |= {p.name: p.prior_centre or p.start for p in FAMILIES[emission].parameters}
     centre = Parameters({name: np.array([value] * n_states) for name, value in one_state.items()})
-    no_effect = as_coefficients({}, terms, (n_states, n_rows, n_cols))
+    no_effect = as_coefficients({}, terms, sizes)
     centre |= blocks_of(no_effect, terms, (n_rows, n_cols))
     for parameter, name in ACTS_ON.items():
         if n_columns := len(shared_columns(parameter, terms)):

@@ -14,7 +14,7 @@ from pm_mvhmm.bayes.whitened import COORDINATES, WhitenedPosterior, can_whiten
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.model.parameters import DECLARED, coords_of
-from pm_mvhmm.model.priors import Prior, scale_prior
+from pm_mvhmm.model.priors import Prior, ScaledPrior, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.advice import warn_of_memory
@@ -58,6 +58,11 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         raise TypeError(
             f"`sample` takes a Fit, such as `selection.best`, not a {type(fit).__name__}. For a "
             "PyMC model, use pm.sample."
+        )
+    if fit._estimate.zeros:
+        raise ValueError(
+            "The fit holds zeros in `transition` from its `init`, but a posterior allows every "
+            "move. To keep the zeros, use bootstrap(fit). To free them, fit without `init`."
         )
     if not kwargs.get("return_inferencedata", True):
         raise ValueError("`sample` relabels the draws, so it cannot return a bare trace.")
@@ -119,7 +124,7 @@ def model_at(fit: Fit) -> pm.Model:
     return centred_model(y, regressors, model, *_prior_and_reference(fit), coords)
 
 
-def _prior_and_reference(fit: Fit) -> tuple[Prior, ReferencePoint]:
+def _prior_and_reference(fit: Fit) -> tuple[ScaledPrior, ReferencePoint]:
     (y, regressors), model, mode = fit._scored, fit._estimate.model, fit._arrays
     prior = scale_prior(fit.prior or Prior(), y)
     if fit.prior is None:  # Climb from the maximum-likelihood fit, whose states may have collapsed.

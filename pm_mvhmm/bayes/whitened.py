@@ -14,7 +14,7 @@ import xarray as xr
 from pm_mvhmm.bayes.ops.likelihood import Point
 from pm_mvhmm.bayes.ops.posterior import LogPosterior, as_constants, log_posterior, parameters_at
 from pm_mvhmm.bayes.parts.chain import simplex_transforms
-from pm_mvhmm.bayes.parts.covariance import covariance_transforms, log_prior_weights
+from pm_mvhmm.bayes.parts.covariance import covariance_transforms, entry_units, log_prior_weights
 from pm_mvhmm.bayes.parts.covariance_transform import CovarianceTransform
 from pm_mvhmm.bayes.parts.mean import mean_transform
 from pm_mvhmm.bayes.parts.variables import as_float
@@ -25,7 +25,7 @@ from pm_mvhmm.model.chain import concentrations
 from pm_mvhmm.model.covariance.part import shape_concentration
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import DECLARED, Model
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.priors import ScaledPrior
 from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.dims import DRAW_DIMS
 
@@ -56,20 +56,21 @@ class WhitenedPosterior:
     """
 
     def __init__(
-        self, y: np.ndarray, structure: str, prior: Prior, reference: ReferencePoint
+        self, y: np.ndarray, structure: str, prior: ScaledPrior, reference: ReferencePoint
     ) -> None:
         n_states = len(reference.counts)
         chain = simplex_transforms(reference, len(y)).values()
-        sides = covariance_transforms(parse_structure(structure), reference).values()
+        rows, cols = covariance_transforms(parse_structure(structure), reference).values()
         mean = mean_transform(prior, reference)
         blocks: list[Any] = [
             np.vstack([each.centre for each in chain]),
             np.vstack([np.array(each.basis, ndmin=3) for each in chain]),
             np.vstack(list(concentrations(prior, n_states).values())),
-            *(block for each in sides for block in _side_blocks(each, prior)),
+            *_side_blocks(rows, prior, prior.row_variances),
+            *_side_blocks(cols, prior, prior.col_variances),
             *(mean.centre, mean.left, mean.right, np.append(prior.mean_weight, prior.mean)),
         ]
-        self.size = n_states**2 - 1 + sum(each.n_coordinates for each in sides) + mean.centre.size
+        self.size = n_states**2 - 1 + rows.n_coordinates + cols.n_coordinates + mean.centre.size
         panel = y.reshape(*y.shape[:2], -1)
         link(*LogPosterior.linked)
         self.whitener, self.constants = np.empty((0, 0)), as_constants([panel, [], *blocks])
@@ -100,11 +101,14 @@ class WhitenedPosterior:
         return xr.Dataset(variables, {dim: draws[dim] for dim in DRAW_DIMS}, draws.attrs)
 
 
-def _side_blocks(transform: CovarianceTransform, prior: Prior) -> list[Any]:
+def _side_blocks(
+    transform: CovarianceTransform, prior: ScaledPrior, variances: np.ndarray
+) -> list[Any]:
     side, alpha = transform.side, shape_concentration(prior, transform.side.size)
     weights = log_prior_weights(side, alpha, prior.volume_shape, prior.volume_scale)
     *arrays, is_rotated = transform.constants()
-    return [*arrays, [transform.is_gap, transform.offset], [*is_rotated, *weights]]
+    gaps = [transform.is_gap, transform.offset]
+    return [*arrays, gaps, [*is_rotated, *weights], entry_units(variances, side)]
 
 
 def _hessian(size: int, constants: np.ndarray) -> Any:

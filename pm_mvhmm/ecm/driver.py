@@ -25,6 +25,7 @@ from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
 from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted
@@ -42,8 +43,12 @@ def estimate_models(
     resources: Resources,
     criterion: str = "bic",
     init: Parameters | None = None,
+    zeros: Zeros | None = None,
 ) -> tuple[list[Estimate], Settings]:
-    """Fit each of `models` to the scored panel `y`. Also return the settings, with their seed."""
+    """Fit each of `models` to the scored panel `y`. Also return the settings, with their seed.
+
+    A start, `init`, replaces the search, and may have `zeros` that hold.
+    """
     require_room(y, regressors, models, resources)
     with ExitStack() as stack:
         checkpoint = None
@@ -53,10 +58,11 @@ def estimate_models(
             settings = replace(settings, random_seed=_new_seed(checkpoint))
         is_thorough = settings.search == "thorough"
         pilot_seed = settings.random_seed if is_thorough else None
-        problem = prepare(y, settings.prior, pilot_seed, regressors, models[0].terms)
+        problem = prepare(y, settings.prior, pilot_seed, regressors, models)
         if checkpoint:
             description = _description(y, problem, models, settings, criterion)
-            checkpoint.begin(description | _regression(regressors, settings) | _chain(problem))
+            description |= _regression(regressors, settings) | _chain(problem)
+            checkpoint.begin(description, _constants(problem))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
@@ -66,14 +72,14 @@ def estimate_models(
         rounds = Rounds(problem, workers, settings, checkpoint, progress)
         records: SearchState = {}
         if feasible and init is not None:
-            records = run_from(problem, feasible[0], init, settings, rounds.perform)
+            records = run_from(problem, feasible[0], init, bool(zeros), settings, rounds.perform)
         elif feasible and is_thorough:
             records = thorough_search(problem, feasible, rounds.perform, criterion)
         elif feasible:
             records = paper_search(problem, feasible, rounds.perform)
         rounds.finish(len(models))
 
-    found = final_estimates(y, problem, distinct, records, settings)
+    found = final_estimates(y, problem, distinct, records, settings, zeros or {})
     return [replace(found[simplest(m, problem.shape)], model=m) for m in models], settings
 
 
@@ -129,17 +135,25 @@ def _description(
 ) -> dict[str, Any]:
     """Return all that a search's outcomes depend on."""
     values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
-    active, parts = problem.prior.active, problem.prior[1:]
+    active, of_chain, of_mean, (*of_volumes, rows, cols) = problem.prior
+    counts = [*of_chain, *of_mean, *of_volumes, rows.weight, cols.weight]
     return {
         "data": [y.shape, _digest(values)],
         "models": [model.key for model in models],
-        "prior": [active, *(np.asarray(count).tolist() for part in parts for count in part)],
+        "prior": [active, *(np.asarray(count).tolist() for count in counts)],
         "search": settings.search,
         "criterion": criterion,
         "tol": settings.tol,
         "max_iter": settings.max_iter,
         "random_seed": settings.random_seed,
     }
+
+
+def _constants(problem: Problem) -> list[np.ndarray]:
+    """Return the scales that outcomes depend on, and that another release may choose otherwise."""
+    scales, prior = problem.scales, problem.prior.covariance
+    found = [scales.rows, scales.cols, *scales.start_shapes, prior.rows.centre, prior.cols.centre]
+    return found if any((values != 1).any() for values in found) else []
 
 
 def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:

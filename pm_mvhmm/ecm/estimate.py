@@ -1,13 +1,15 @@
 """What was asked of ECM and what it found, as plain records."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.terms import EVERY_MOVE
+from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.design import NO_DESIGN, Design
 
 CONVERGED: Final = "converged"
@@ -61,6 +63,15 @@ class Estimate:
     trace: np.ndarray  # (iteration,) the objective after each iteration of the winning run
     n_starts: int  # runs that were tried for this model
     n_starts_at_best: int  # those of them that reached this optimum
+    zeros: Zeros = field(default_factory=dict)  # that `init` fixed
+
+    def n_parameters(self, n_rows: int, n_cols: int) -> int:
+        """Count the free parameters. A fixed zero is none, and nor are its own slopes."""
+        count, terms = self.model.n_parameters(n_rows, n_cols), self.model.terms
+        if self.zeros:
+            count -= self.zeros["initial"].sum() * (1 + terms.n_initial)
+            count -= self.zeros["transition"].sum() * (1 + terms.transition_dims.count(EVERY_MOVE))
+        return int(count)
 
     def criteria(self, n_parameters: int, n_matrices: int) -> Criteria:
         """Return the criteria: NaN if the fit failed, and +inf if it is degenerate."""

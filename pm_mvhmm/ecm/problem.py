@@ -1,6 +1,7 @@
 """A panel and a prior, standardised and laid out for the kernels."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,13 +11,14 @@ import xarray as xr
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.ecm import logits, slopes
+from pm_mvhmm.ecm.scales import Scales
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior, typical_variance
+from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior
 from pm_mvhmm.model.regression.update import Regression
 from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
@@ -34,7 +36,7 @@ _PILOT_TIMES = 32
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What every run on one panel shares. ECM sees ``(y - centre) / scale``."""
+    """What every run on one panel shares. ECM sees ``(y - centre) / scales.cells``."""
 
     panel: PackedPanel
     regressors: np.ndarray  # (series, occasion)
@@ -42,7 +44,8 @@ class Problem:
     chain_covariates: logits.ChainCovariates
     prior: PackedPrior
     centre: np.ndarray  # (row, col)
-    scale: float  # one for all cells, since most structures are not invariant to more
+    scales: Scales
+    variances: np.ndarray  # (cell,) over the whole panel, in those units
     interrupt: np.ndarray  # (1,) set it to end all runs
     pilot: "Problem | None" = None  # a random part of a large panel, in the same units
 
@@ -93,8 +96,7 @@ class Problem:
     @cached_property
     def last_values(self) -> np.ndarray:
         """The first lag of each cell, (cell, occasion), if there are lags."""
-        series, slope_unit, _ = self.standardisation
-        return self.regressors[series[len(slope_unit)]]
+        return self.regressors[self.standardisation.first_lag]
 
     @cached_property
     def ranked_changes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +119,10 @@ class Problem:
     @cached_property
     def log_jacobian(self) -> float:
         """What turns a log-likelihood, or an objective, into that of the user's panel."""
-        return -float(self.panel.cells.n_observed.sum()) * math.log(self.scale)
+        cells, (overall, rows, cols, _) = self.panel.cells, self.scales
+        # The logarithms of a whole matrix's relative units add up to 0.
+        of_missing = np.log(np.outer(rows, cols)).ravel()[cells.missing.cell].sum()
+        return float(of_missing - cells.n_observed.sum() * math.log(overall))
 
 
 def prepare(
@@ -125,23 +130,23 @@ def prepare(
     prior: Prior | None,
     pilot_seed: int | None = None,
     regressors: Regressors = NO_REGRESSORS,
-    terms: Terms = NO_TERMS,
+    models: Sequence[Model] = (),
 ) -> Problem:
-    """Standardise the scored panel `y`, its `regressors` and the prior.
-
-    `terms` say how the covariates' slopes are shared, which their prior depends on.
-    """
+    """Standardise the scored panel `y`, its `regressors` and the prior, for fitting `models`."""
     centre, variance = cell_moments(y.to_numpy())
-    scale = math.sqrt(typical_variance(variance))
+    scales = Scales.of(variance, models, prior is not None)
     values = y.to_numpy() - centre
-    values /= scale
-    least_variance = _ROUNDING_VARIANCE * np.where(variance > 0, variance / scale**2, 1.0).ravel()
-    counts = _pack_prior(prior, y, centre, scale)
-    series, units = slopes.standardise(y, regressors, terms, prior, scale)
+    values /= scales.cells
+    variances = (variance / scales.cells**2).ravel()
+    least_variance = _ROUNDING_VARIANCE * np.where(variances > 0, variances, 1.0)
+    counts = _pack_prior(prior, y, centre, scales)
+    terms = models[0].terms if models else NO_TERMS  # All share their slopes in the same way.
+    series, units = slopes.standardise(y, regressors, terms, prior, scales)
     sd = logits.standard_deviations(y, regressors)
     panel, table, kept = _pack(values, series, least_variance)
     of_chain = logits.pack(regressors.of_chain, sd, kept, panel.n_times, prior)
-    problem = Problem(panel, table, units, of_chain, counts, centre, scale, np.zeros(1, np.bool_))
+    interrupt = np.zeros(1, np.bool_)
+    problem = Problem(panel, table, units, of_chain, counts, centre, scales, variances, interrupt)
     size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
     # A few long series cost as much as `WIDTH` of them.
     if pilot_seed is None or max(len(values), WIDTH // 2) * values.shape[1] <= 2 * size:
@@ -187,15 +192,17 @@ def _pack(
 
 
 def _pack_prior(
-    prior: Prior | None, y: xr.DataArray, centre: np.ndarray, scale: float
+    prior: Prior | None, y: xr.DataArray, centre: np.ndarray, scales: Scales
 ) -> PackedPrior:
     if prior is None:
         flat = mean.PseudoCounts(0.0, np.zeros(centre.size))
-        return PackedPrior(False, chain.PseudoCounts(), flat, covariance.PseudoCounts())
+        return PackedPrior(
+            False, chain.PseudoCounts(), flat, covariance.PseudoCounts.flat(centre.shape)
+        )
     prior = scale_prior(prior, y)
     return PackedPrior(
         True,
         chain.PseudoCounts.of(prior),
-        mean.PseudoCounts.of(prior, centre, scale),
-        covariance.PseudoCounts.of(prior, centre.shape, scale),
+        mean.PseudoCounts.of(prior, centre, scales.cells),
+        covariance.PseudoCounts.of(prior, scales.overall, scales.rows, scales.cols),
     )

@@ -108,6 +108,9 @@ class Runner:
         means = Means(self._params.mean[..., None], by_term, series.ravel(), regressors)
         of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
         family, panel, prior = compile_family(model.emission), problem.panel, problem.prior
+        if prior.active:
+            sides = structure.sides(model.n_states, *problem.shape)
+            prior = prior._replace(covariance=prior.covariance.for_sides(*sides))
         self._spec = Specification(panel, structure, family, prior, packed, means, of_chain)
 
     def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.ecm.scales import Scales
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression.part import (
     COL_LAG,
@@ -27,16 +28,21 @@ class Standardisation(NamedTuple):
     """How a panel's regressors become series of a similar size, and what that does to slopes."""
 
     series: np.ndarray  # (covariate or lag, cell) the series of each
-    slope_unit: np.ndarray  # (covariate, 1, 1) in the data's units, a slope that ECM sees as 1
+    of_parameters: dict[str, np.ndarray]  # in the data's units, the values that ECM sees as 1
     prior_sd: dict[str, np.ndarray]  # as `prior_scales`, for ECM's slopes; empty without a prior
+
+    @property
+    def first_lag(self) -> np.ndarray:
+        """The series of each cell's first lag."""
+        return self.series[len(self.of_parameters[SLOPE.name])]
 
 
 def standardise(
-    y: xr.DataArray, regressors: Regressors, terms: Terms, prior: Prior | None, scale: float
+    y: xr.DataArray, regressors: Regressors, terms: Terms, prior: Prior | None, scales: Scales
 ) -> tuple[np.ndarray, Standardisation]:
-    """Return the (unit, time, series) regressors for the panel ``y / scale``."""
+    """Return the (unit, time, series) regressors for the panel ``y / scales.cells``."""
     sizes = np.sqrt(spreads(y, regressors).mean(axis=(1, 2)))
-    divisors = [*sizes, *[scale] * len(regressors.lagged)]
+    divisors = [*sizes, *[scales.cells] * len(regressors.lagged)]
     series: list[np.ndarray] = []
     blocks, count = [np.empty((*y.shape[:2], 0))], 0
     for values, divisor in zip([*regressors.covariates, *regressors.lagged], divisors, strict=True):
@@ -46,12 +52,16 @@ def standardise(
         series.append(np.broadcast_to(numbers, y.shape[2:]))
         block = np.broadcast_to(values / divisor, y.shape[:2] + shape)
         blocks.append(block.reshape(*y.shape[:2], -1))
-    slope_unit, prior_sd = scale / sizes[:, None, None], {}
-    if prior and series:
-        prior_sd = prior_scales(prior, terms.slope_dims, y, regressors)
-        prior_sd[SLOPE.name] /= slope_unit
+    units = {
+        SLOPE.name: scales.cells / sizes[:, None, None],
+        LAG_SLOPE.name: np.ones(()),
+        ROW_LAG.name: scales.rows[:, None] / scales.rows,
+        COL_LAG.name: scales.cols[:, None] / scales.cols,
+    }
+    in_data = prior_scales(prior, terms.slope_dims, y, regressors) if prior and series else {}
+    prior_sd = {name: sd / units[name] for name, sd in in_data.items()}
     by_cell = np.array(series, np.int64).reshape(len(series), math.prod(y.shape[2:]))
-    return np.concatenate(blocks, axis=2), Standardisation(by_cell, slope_unit, prior_sd)
+    return np.concatenate(blocks, axis=2), Standardisation(by_cell, units, prior_sd)
 
 
 def pack(
@@ -134,9 +144,9 @@ def to_parameters(
     coefficients: np.ndarray, terms: Terms, units: Standardisation, shape: tuple[int, int]
 ) -> dict[str, np.ndarray]:
     """Return the regression's parameters in the data's units, and normalised."""
-    blocks = blocks_of(coefficients, terms, shape)
-    if terms.slope_dims:
-        blocks[SLOPE.name] = blocks[SLOPE.name] * units.slope_unit
+    blocks = {
+        n: x * units.of_parameters[n] for n, x in blocks_of(coefficients, terms, shape).items()
+    }
     if terms.matrix_lags:
         blocks[ROW_LAG.name], blocks[COL_LAG.name] = normalised(
             blocks[ROW_LAG.name], blocks[COL_LAG.name]
@@ -148,9 +158,10 @@ def from_parameters(
     given: dict[str, np.ndarray], terms: Terms, units: Standardisation
 ) -> np.ndarray:
     """Invert `to_parameters`, as nearly as `terms` allow."""
-    if SLOPE.name in given:
-        given = given | {SLOPE.name: given[SLOPE.name] / units.slope_unit}
-    return as_coefficients(given, terms, given["mean"].shape)
+    standardised = {
+        name: given[name] / unit for name, unit in units.of_parameters.items() if name in given
+    }
+    return as_coefficients(standardised, terms, given["mean"].shape)
 
 
 def share(coefficients: np.ndarray, terms: Terms, shape: tuple[int, int]) -> None:

@@ -61,7 +61,7 @@ def empty(problem: Problem, n_states: int, terms: Terms) -> EigenParameters:
 def blank(
     problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
 ) -> EigenParameters:
-    """Return a uniform chain, zero means, unit covariances, and the family's starting values."""
+    """Return a uniform chain, zero means, unit volumes, and the family's starting values."""
     params = empty(problem, n_states, terms)
     params.vector.fill(1)
     if terms.has_regression:
@@ -70,6 +70,7 @@ def blank(
     params.family[:] = FAMILIES[emission].packed({}, n_states)
     params.mean[:] = params.initial_slope[:] = params.transition_slope[:] = 0
     params.covariance.row_axes[:], params.covariance.col_axes[:] = map(np.eye, problem.shape)
+    params.covariance.row_shape[:], params.covariance.col_shape[:] = problem.scales.start_shapes
     return params
 
 
@@ -114,26 +115,33 @@ def with_terms(problem: Problem, source: np.ndarray, model: Model, terms: Terms)
     return params.vector
 
 
+def from_normal(problem: Problem, source: np.ndarray, model: Model) -> np.ndarray:
+    """Return the vector of `model` that is nearest to `source`, which is of the normal family."""
+    params, family = view(problem, source.copy(), model.n_states), FAMILIES[model.emission]
+    params.family[:] = family.packed(family.nearest_normal, model.n_states)
+    return params.vector
+
+
 def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Parameters:
     """Return the parameters in the data's units, with the states in order of their grand mean."""
     row_cov, col_cov = covariances(params.covariance)
     return Parameters(
         initial=params.initial,
         transition=params.transition,
-        mean=problem.centre + problem.scale * params.mean.reshape(-1, *problem.shape),
-        row_cov=problem.scale**2 * row_cov,
-        col_cov=col_cov,
+        mean=problem.centre + problem.scales.cells * params.mean.reshape(-1, *problem.shape),
+        row_cov=problem.scales.row_cov * row_cov,
+        col_cov=problem.scales.col_cov * col_cov,
         **slopes.to_parameters(
             params.coefficients, model.terms, problem.standardisation, problem.shape
         ),
         **logits.to_parameters(params, problem.chain_covariates),
         **dict(zip(FAMILIES[model.emission].names, params.family.T, strict=False)),
-    ).reordered(final_order(params))
+    ).reordered(final_order(problem, params))
 
 
-def final_order(params: EigenParameters) -> np.ndarray:
+def final_order(problem: Problem, params: EigenParameters) -> np.ndarray:
     """List the states in the order in which they are reported."""
-    return np.argsort(params.mean.sum(axis=1), kind="stable")
+    return np.argsort(params.mean @ problem.scales.cells.ravel(), kind="stable")
 
 
 def from_parameters(
@@ -143,8 +151,11 @@ def from_parameters(
     params = blank(problem, given.n_states, emission, terms)
     params.initial[:] = given["initial"] / given["initial"].sum()
     params.transition[:] = given["transition"] / given["transition"].sum(axis=1, keepdims=True)
-    params.mean[:] = ((given["mean"] - problem.centre) / problem.scale).reshape(given.n_states, -1)
-    write_eigen(given["row_cov"] / problem.scale**2, given["col_cov"], params.covariance)
+    scales = problem.scales
+    params.mean[:] = ((given["mean"] - problem.centre) / scales.cells).reshape(given.n_states, -1)
+    write_eigen(
+        given["row_cov"] / scales.row_cov, given["col_cov"] / scales.col_cov, params.covariance
+    )
     params.family[:] = FAMILIES[emission].packed(given, given.n_states)
     params.coefficients[:] = slopes.from_parameters(given, terms, problem.standardisation)
     logits.from_parameters(given, params, problem.chain_covariates, terms)

@@ -31,7 +31,7 @@ class PseudoCounts(NamedTuple):
     centre: Array1  # (cell,)
 
     @classmethod
-    def of(cls, prior: Prior, origin: np.ndarray, scale: float) -> "PseudoCounts":
+    def of(cls, prior: Prior, origin: np.ndarray, scale: np.ndarray) -> "PseudoCounts":
         """Return the counts of `prior`, for the panel ``(y - origin) / scale``."""
         return cls(prior.mean_weight, ((prior.mean - origin) / scale).ravel())
 

@@ -1,7 +1,7 @@
 """The prior that ECM maximises and NUTS samples."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Final
 
@@ -43,10 +43,13 @@ class Prior:
         The number of matrices that the prior on a mean is worth.
     volume_shape, volume_scale : float
         Of the inverse-gamma prior on each distinct volume. The scale is a variance: by default
-        a tenth of the geometric mean of the cells' variances.
+        a tenth of the geometric mean of the cells' variances. Giving it says that all the cells
+        are on that one scale.
     shape_weight : float
-        How strongly each distinct Q×Q shape Δ is drawn to the identity. The log-density is
-        ``-α Q log tr(Δ⁻¹)``, with ``α = (Q - 1) / 2 + shape_weight``. Orientations are uniform.
+        How strongly each distinct Q×Q covariance C, at determinant 1, is drawn to a diagonal S. The
+        log-density is ``-α Q log tr(S C⁻¹)``, with ``α = (Q - 1) / 2 + shape_weight``. S has the
+        relative variances of the rows, or of the columns, in the data. It is the identity if
+        `volume_scale` is given, and for the letters EV and VE, whose orientations are uniform.
     slope_scale : float
         The standard deviation of the normal prior about 0 on each distinct slope of a covariate,
         in standard deviations of the cell for each one of the covariate.
@@ -100,6 +103,15 @@ class Prior:
         return hash(tuple(value for name, value in vars(self).items() if name != "mean"))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScaledPrior(Prior):
+    """A prior that leaves nothing to the data. Its `mean` is a (row, col) array."""
+
+    volume_scale: float = field()
+    row_variances: np.ndarray  # (row,) relative to each other, with a product of 1
+    col_variances: np.ndarray  # (col,) likewise
+
+
 def _are_equal(one: Any, other: Any) -> bool:
     if isinstance(one, xr.DataArray) and isinstance(other, xr.DataArray):
         return one.reset_coords(drop=True).equals(other.reset_coords(drop=True))
@@ -123,17 +135,22 @@ def _frozen_mean(mean: Any) -> Any:
     return values
 
 
-def scale_prior(prior: Prior, y: xr.DataArray) -> Prior:
-    """Fill in what `prior` leaves to the (unit, time, row, col) panel `y`.
-
-    The result has a (row, col) array as `mean`, and a number as `volume_scale`.
-    """
+def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
+    """Fill in what `prior` leaves to the (unit, time, row, col) panel `y`."""
+    if isinstance(prior, ScaledPrior):
+        return prior
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
     cell_means, cell_variances = cell_moments(y.to_numpy())
-    mean = cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
-    scale = prior.volume_scale or _VOLUME_SCALE_PER_VARIANCE * typical_variance(cell_variances)
-    return replace(prior, mean=mean, volume_scale=scale)
+    filled: dict[str, Any] = {
+        "mean": cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
+    }
+    if prior.volume_scale is None:
+        filled["volume_scale"] = _VOLUME_SCALE_PER_VARIANCE * typical_variance(cell_variances)
+        rows, cols = relative_variances(cell_variances)
+    else:
+        rows, cols = map(np.ones, cell_variances.shape)
+    return ScaledPrior(**(vars(prior) | filled), row_variances=rows, col_variances=cols)
 
 
 def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:
@@ -168,8 +185,21 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def positive_variances(cell_variances: np.ndarray) -> np.ndarray:
-    """Give each constant cell the typical variance, for use as a scale."""
-    return np.where(cell_variances > 0, cell_variances, typical_variance(cell_variances))
+    """Give each constant cell the variance that its row and column suggest, for use as a scale."""
+    if (varies := cell_variances > 0).all():
+        return cell_variances
+    typical, (n_rows, n_cols) = typical_variance(cell_variances), cell_variances.shape
+    rows, cols = np.nonzero(varies)
+    indicators = np.hstack([np.eye(n_rows)[rows], np.eye(n_cols)[cols]])
+    logs = np.linalg.lstsq(indicators, np.log(cell_variances[varies] / typical))[0]
+    return np.where(varies, cell_variances, typical * np.exp(logs[:n_rows, None] + logs[n_rows:]))
+
+
+def relative_variances(cell_variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the geometric mean of each row's variances, and of each column's, over that of all."""
+    logs = np.log(positive_variances(cell_variances))
+    logs -= logs.mean()
+    return np.exp(logs.mean(axis=1)), np.exp(logs.mean(axis=0))
 
 
 def typical_variance(cell_variances: np.ndarray) -> float:

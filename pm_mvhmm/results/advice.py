@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.ecm.degeneracy.causes import ties_under_prior
+from pm_mvhmm.ecm.degeneracy.causes import effects_of_prior
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Estimate, Settings
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.identification import unmeasured_slopes
@@ -34,8 +34,8 @@ def warn_about_estimate(
     if estimate.reason:
         warn(f"{estimate.model.name} has slopes that cannot be estimated. {estimate.reason}")
     if settings.prior:
-        if ties := ties_under_prior(y, regressors, estimate, settings.prior):
-            warn(f"Only the prior keeps a variance of this fit from collapsing. {ties}")
+        if effects := effects_of_prior(y, regressors, estimate, settings.prior):
+            warn(effects)
     elif regressors.covariates:
         probs = Evaluation(y, estimate.params, regressors).smooth()[1]
         if found := unmeasured_slopes(y, regressors, estimate.model.terms, probs):

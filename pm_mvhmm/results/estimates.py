@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.ecm.refit import forbidden_moves
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, parse_structure
 from pm_mvhmm.model.declarations import Parameter
@@ -82,9 +81,9 @@ def _blocks(fit: FitRecord, values: Mapping[str, np.ndarray]) -> Iterator[_Block
         numbers = entry_numbers(name, model.terms, values[name].shape[1:])
         if parameter in logit.PARAMETERS:
             numbers[~logit.free_slopes(parameter, model.terms, fit._arrays)] = _LEFT_OUT
-        elif name == "transition":
-            is_allowed = ~forbidden_moves(fit._arrays, fit._settings)
-            numbers[~is_allowed | (is_allowed.sum(axis=1, keepdims=True) == 1)] = _LEFT_OUT
+        elif name in fit._estimate.zeros:
+            is_allowed = ~fit._estimate.zeros[name]
+            numbers[~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)] = _LEFT_OUT
         yield _Block(name, dims, values[name], numbers)
 
 

@@ -12,6 +12,7 @@ from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, SEPARATED, Criteria, Esti
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
+from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.panel.alignment import with_own_labels
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
@@ -123,6 +124,8 @@ class FitRecord(Result):
         """
         rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
         params = self._arrays.to_dataset(rows, cols, self._settings.design)
+        if not self._estimate.zeros:
+            mark_as_estimated(params)
         if self.reason and self._estimate.model.terms.has_logits:
             params.attrs["warning"] = self.reason
         return with_own_labels(params.copy(deep=True))
@@ -179,7 +182,7 @@ class FitRecord(Result):
     @property
     def n_parameters(self) -> int:
         """The number of free parameters."""
-        return self._estimate.model.n_parameters(*self._y.shape[2:])
+        return self._estimate.n_parameters(*self._y.shape[2:])
 
     @property
     def bic(self) -> float:

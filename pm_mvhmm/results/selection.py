@@ -158,7 +158,7 @@ class Selection(Result):
         )
 
     def _row(self, estimate: Estimate) -> dict[str, Any]:
-        n_parameters = estimate.model.n_parameters(*self._y.shape[2:])
+        n_parameters = estimate.n_parameters(*self._y.shape[2:])
         return {
             **estimate.model.arguments(self._settings.design.lags > 0),
             "log_likelihood": float(estimate.log_likelihood),

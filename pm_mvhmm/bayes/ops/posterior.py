@@ -20,7 +20,7 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total
 from pm_mvhmm.model.mean import PseudoCounts
 
 # The place of each part's first block among the constants. A block has three axes.
-Y, WHITENER, CHAIN, ROWS, COLS, MEAN = 0, 1, 2, 5, 12, 19
+Y, WHITENER, CHAIN, ROWS, COLS, MEAN = 0, 1, 2, 5, 13, 21
 
 
 def as_constants(blocks: list[Any]) -> np.ndarray:
@@ -31,7 +31,7 @@ def as_constants(blocks: list[Any]) -> np.ndarray:
     `WHITENER`    the symmetric matrix that multiplies the coordinates first, `padded`; or empty
     `CHAIN`       `SimplexTransform`'s centre and basis, and the concentration; `initial` first
     `ROWS`        `CovarianceTransform`'s centre, basis, slopes, frame and scale; its gaps and
-                  offsets; and `_side_gradient`'s numbers
+                  offsets; `_side_gradient`'s numbers; and the prior's `entry_units`
     `COLS`        the same
     `MEAN`        `MeanTransform`'s centre, left and right, and the prior's weight and centre
     ============  ===========================================================================
@@ -200,18 +200,23 @@ def _side_gradient(
     """Do the same for one side, under `CovariancePrior`. `of_cov` is the rest's gradient.
 
     The side's numbers are whether it is rotated, and then the weights in each state's log prior of
-    log λ, of 1/λ and of log tr(C⁻¹).
+    log λ, of 1/λ and of log tr(S C⁻¹).
     """
     _, of_log_volume, of_inverse, of_log_trace = side.inputs[-1]
-    log_det, log_trace, precision, d_log_trace = determinants_of(side.cov)
     size, log_prior = side.cov.shape[1], side.log_jacobian
+    units, in_units = _block(constants, place + 7)[0], np.empty(side.cov.shape)
+    for k in range(len(in_units)):
+        for i in range(size):
+            for j in range(size):
+                in_units[k, i, j] = side.cov[k, i, j] / units[i, j]
+    log_det, log_trace, precision, d_log_trace = determinants_of(in_units)
     for k in range(len(log_det)):
         inverse = of_inverse * math.exp(-log_det[k] / size)
         log_prior += of_log_volume * log_det[k] / size + inverse + of_log_trace * log_trace[k]
         for i in range(size):
             for j in range(size):
-                of_cov[k, i, j] += (of_log_volume - inverse) / size * precision[k, i, j]
-                of_cov[k, i, j] += of_log_trace * d_log_trace[k, i, j]
+                slope = (of_log_volume - inverse) / size * precision[k, i, j]
+                of_cov[k, i, j] += (slope + of_log_trace * d_log_trace[k, i, j]) / units[i, j]
     one, gaps = np.empty(1), _block(constants, place + 5)[0]
     one[0] = 1.0
     own = covariance_gradient(*side.inputs, of_cov, one)[0]  # type: ignore[call-arg]

@@ -24,23 +24,25 @@ from pm_mvhmm.bayes.parts.variables import (
     as_log_density,
 )
 from pm_mvhmm.bayes.reference import ReferencePoint
-from pm_mvhmm.model.covariance.part import shape_concentration
+from pm_mvhmm.model.covariance.part import shape_centre, shape_concentration
 from pm_mvhmm.model.covariance.structures import Side, Structure
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.priors import ScaledPrior
 
 
 def add_covariances(
-    structure: Structure, prior: Prior, reference: ReferencePoint
+    structure: Structure, prior: ScaledPrior, reference: ReferencePoint
 ) -> dict[str, Any]:
     """Add `row_cov` and `col_cov` to the model in context."""
-    assert prior.volume_scale is not None
-    variables = {}
-    for name, transform in covariance_transforms(structure, reference).items():
+    variables, transforms = {}, covariance_transforms(structure, reference)
+    by_side = prior.row_variances, prior.col_variances
+    for (name, transform), variances in zip(transforms.items(), by_side, strict=True):
         if not (side := transform.side).n_parameters:
             variables[name] = add_constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
             continue
         start, alpha = reference.params[name], shape_concentration(prior, side.size)
-        structured = CovariancePrior.dist(side, alpha, prior.volume_shape, prior.volume_scale)
+        structured = CovariancePrior.dist(
+            side, alpha, prior.volume_shape, prior.volume_scale, entry_units(variances, side)
+        )
         variables[name] = add_variable(name, structured, start, transform)
     return variables
 
@@ -57,8 +59,14 @@ def covariance_transforms(
     }
 
 
+def entry_units(variances: np.ndarray, side: Side) -> np.ndarray:
+    """Return the (size, size) units of a covariance's entries, in which S is the identity."""
+    sd = np.sqrt(shape_centre(variances, side))
+    return np.outer(sd, sd)
+
+
 def log_prior_weights(side: Side, alpha: Any, volume_shape: Any, volume_scale: Any) -> list[Any]:
-    """Return the weights of log λ, 1/λ and log tr(C⁻¹) in each state's share of the log prior."""
+    """Return the weights of log λ, 1/λ and log tr(S C⁻¹) in a state's share of the log prior."""
     volumes, shapes = (side.copies(part) / side.n_states for part in (side.volume, side.shape))
     of_trace = -shapes * alpha * side.size
     return [of_trace - volumes * (volume_shape + 1), -volumes * volume_scale, of_trace]
@@ -68,14 +76,17 @@ class CovariancePriorRV(PriorRV):
     """The random variable of `CovariancePrior`. Its first parameter is a constant `Side`."""
 
     name = "covariance_prior"
-    extended_signature = "[rng],[size],(5),(),(),()->[rng],(k,q,q)"
+    extended_signature = "[rng],[size],(5),(),(),(),(q,q)->[rng],(k,q,q)"
     _print_name = ("StructuredCovariance", "\\operatorname{StructuredCovariance}")
 
     @staticmethod
-    def draw(rng: Any, size: Any, letters: Any, alpha: Any, shape: Any, scale: Any) -> Any:
+    def draw(
+        rng: Any, size: Any, letters: Any, alpha: Any, shape: Any, scale: Any, units: Any
+    ) -> Any:
         """Return the next generator, and the covariances. `shape` and `scale` are the volumes'."""
         side, batch = _side(letters), size or ()
         rng, cov = _draw_shapes(side, alpha, batch, rng)
+        cov *= units
         if n_volumes := side.copies(side.volume):
             rng, gamma = draw(pm.Gamma, shape, 1, size=(*batch, n_volumes), rng=rng)
             cov *= (scale / gamma)[..., None, None]
@@ -96,16 +107,24 @@ class CovariancePrior(Continuous):
 
     @classmethod
     def dist(
-        cls, side: Side, alpha: float, volume_shape: float, volume_scale: float, **kwargs: Any
+        cls,
+        side: Side,
+        alpha: float,
+        volume_shape: float,
+        volume_scale: float,
+        units: np.ndarray,
+        **kwargs: Any,
     ) -> Any:
         """Return the variable without adding it to a model."""
         numbers = map(np.float64, (alpha, volume_shape, volume_scale))
-        return super().dist([np.array(side), *numbers], **kwargs)
+        return super().dist([np.array(side), *numbers, units], **kwargs)
 
-    def logp(value: Any, letters: Any, alpha: Any, volume_shape: Any, volume_scale: Any) -> Any:
+    def logp(
+        value: Any, letters: Any, alpha: Any, volume_shape: Any, volume_scale: Any, units: Any
+    ) -> Any:
         """Return the log-density. A part that the states share counts once."""
         side = _side(letters)
-        log_det, log_inverse_trace = determinants(value)
+        log_det, log_inverse_trace = determinants(value / units)
         log_volume = log_det / side.size
         weights = log_prior_weights(side, alpha, volume_shape, volume_scale)
         terms = zip(weights, (log_volume, pt.exp(-log_volume), log_inverse_trace), strict=True)

@@ -6,8 +6,14 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm.degeneracy.collapse import LEAST_UNEXPLAINED
-from pm_mvhmm.ecm.degeneracy.diagnostics import Ties
-from pm_mvhmm.ecm.degeneracy.rules import collapsing, remedy, small_state_reason
+from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics, Ties
+from pm_mvhmm.ecm.degeneracy.rules import (
+    collapsing,
+    far_above_residuals,
+    overstated,
+    remedy,
+    small_state_reason,
+)
 from pm_mvhmm.ecm.estimate import Estimate
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, diagnose
@@ -19,6 +25,7 @@ from pm_mvhmm.support.messages import counted, show, show_some
 
 _MAX_VECTORS = 20_000  # enough to recognise a dependence
 _MAX_CELLS = 3  # to name in one message
+_UNLIKE = 10  # a ratio of standard deviations
 
 
 class Causes:
@@ -29,10 +36,46 @@ class Causes:
 
     def of(self, run: Run) -> str:
         """Name the rows, columns, cells or repeated values behind `run`, or else just a remedy."""
-        ties = self.ties_behind(run)
-        if self._faults and not ties:
-            return self._faults
-        return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
+        if ties := self.ties_behind(run):
+            return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
+        return self._faults or self._scales_behind(run) or remedy(self._problem)
+
+    def _scales_behind(self, run: Run) -> str:
+        """Name a cell that `run` makes far too wide, and any that is on a scale of its own."""
+        at = diagnose(self._problem, run.model, run.vector)
+        if not (wide := overstated(run.model, at)).any():
+            return ""
+        cause = self.describe_width(at, wide)
+        spread = np.sqrt(at.spread.widest) * self._problem.scales.cells.ravel()
+        cells = np.flatnonzero(spread)
+        if spread.max() < _UNLIKE * spread[cells].min():
+            return f"{cause} Leave out any cell that others determine. {remedy(self._problem)}"
+        logs = np.log(spread[cells])
+        odd = cells[abs(logs - np.median(logs)).argmax()]
+        return (
+            f"{cause} The structure cannot follow the scale of {self._cell(odd)}, whose residuals "
+            f"have {spread[odd]:.3g}. Put the cells on one scale, by logarithms or with "
+            "y / y.std(['unit', 'time'])."
+        )
+
+    def describe_width(self, at: Diagnostics, wide: np.ndarray) -> str:
+        """Compare the worst of the (state, cell) `wide` variances with its cell's residuals."""
+        variance, widest = at.spread.variance, at.spread.widest
+        with np.errstate(divide="ignore"):
+            state, cell = np.unravel_index(
+                np.where(wide, variance / widest, 0).argmax(), wide.shape
+            )
+        fitted, found = np.sqrt([variance[state, cell], widest[cell]]) * self._unit(cell)
+        return (
+            f"The standard deviation of {self._cell(cell)} is {fitted:.3g}, where its residuals "
+            f"have {found:.3g}."
+        )
+
+    def _unit(self, cell: int | np.integer) -> float:
+        return self._problem.scales.cells.flat[cell]
+
+    def _cell(self, cell: int | np.integer) -> str:
+        return _cell(self._y, *divmod(int(cell), self._problem.shape[1]))
 
     def ties_behind(self, run: Run) -> str:
         """Name the repeated values that may have made `run` degenerate; empty if there are none."""
@@ -67,7 +110,7 @@ class Causes:
             is_still = (np.diff(self._y.to_numpy()[:, :, p, r]) == 0).sum() > count / 2
             what = "repeats its last value" if is_still else "changes by the same amount"
             return f"{_cell(self._y, p, r)} {what} in {count:,.0f} matrices"
-        near = self._problem.centre[p, r] + self._problem.scale * ties.values[state, cell]
+        near = self._problem.centre[p, r] + self._unit(cell) * ties.values[state, cell]
         # Undoing the standardisation leaves rounding error, so quote the panel itself.
         panel = self._y.to_numpy()[:, :, p, r].ravel()
         values = [f"{panel[np.nanargmin(np.abs(panel - value))]:.15g}" for value in near[:n_values]]
@@ -83,17 +126,25 @@ class Causes:
         return _faults_in_data(self._y, self._constant)
 
 
-def ties_under_prior(
+def effects_of_prior(
     y: xr.DataArray, regressors: Regressors, estimate: Estimate, prior: Prior
 ) -> str:
-    """Name the repeated values on which, but for `prior`, `estimate` would be degenerate."""
+    """Say if `prior`, and not the data, decides a variance of `estimate`."""
     assert estimate.params is not None
     model = estimate.model
-    problem = prepare(y, prior, None, regressors, model.terms)
+    problem = prepare(y, prior, None, regressors, [model])
     vector = from_parameters(problem, estimate.params, model.emission, model.terms)
     at = diagnose(problem, model, vector)
     suspects = collapsing(at)
-    return Causes(y, problem).describe(at.ties, suspects) if suspects.any() else ""
+    if suspects.any() and (ties := Causes(y, problem).describe(at.ties, suspects)):
+        return f"Only the prior keeps a variance of this fit from collapsing. {ties}"
+    if (wide := far_above_residuals(at)).any():
+        width = Causes(y, problem).describe_width(at, wide)
+        return (
+            f"The prior, and not the data, sets a variance. {width} "
+            "Give the prior a smaller `volume_scale` and `mean_weight`, or fit without one."
+        )
+    return ""
 
 
 def _cell(y: xr.DataArray, p: int, r: int) -> str:

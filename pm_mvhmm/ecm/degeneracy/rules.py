@@ -25,6 +25,8 @@ _NARROW_ON_TWO_VALUES = 1 / 200**2  # as on one fill at two precisions
 _WIDE_WITH_TIES = 5**2
 _WIDE = 10**2
 
+_TOO_WIDE = "A variance is far wider than the data."
+
 # The objective's rounding error, for each observed value, in a nearly singular covariance.
 _ROUNDING = 1e-9
 
@@ -72,26 +74,45 @@ def collapsing(at: Diagnostics) -> np.ndarray:
 
 
 def variance_reason(model: Model, at: Diagnostics) -> str:
-    """Say that the data do not measure a variance, if so. A prior bounds them all."""
-    if at.problem.prior.active:
-        return ""
+    """Say that the data do not measure a variance, if so. A prior keeps them from collapsing."""
     structure = parse_structure(model.structure)
+    if at.problem.prior.active:
+        return _TOO_WIDE if overstated(model, at).any() else ""
     if VARYING in structure and at.problem.repeats_a_matrix and at.ties.on_one.all(axis=1).any():
         return "A state repeats a value in every cell, so its own covariance is all but singular."
     if at.spread.least_ratio >= _NARROW_ON_ONE_VALUE and at.spread.most_ratio <= _WIDE_WITH_TIES:
         return ""  # The usual case. The checks below are too slow to make on every run.
     if collapsing(at).any():
         return "A variance is collapsing onto a repeated value, towards a singular covariance."
-    if _runs_away(structure, at):
-        return (
-            "A variance is far wider than the data, to make up for a cell, or a combination of "
-            "cells, that hardly varies. Rescale that, or leave it out."
-        )
+    if overstated(model, at).any() or _runs_away(structure, at):
+        return _TOO_WIDE
     return ""
 
 
+def far_above_residuals(at: Diagnostics) -> np.ndarray:
+    """Mark the variances that are far above what their cell shows in any state, (state, cell)."""
+    wide = (at.spread.variance > _WIDE * at.spread.widest) & (at.problem.variances > 0)
+    # A cell that is tied in every state has no spread to exceed.
+    return wide & ~at.ties.on_one.all(axis=0) if wide.any() else wide
+
+
+def overstated(model: Model, at: Diagnostics) -> np.ndarray:
+    """Mark the variances that are too wide for a run to stand, (state, cell)."""
+    wide, problem = far_above_residuals(at), at.problem
+    if not problem.prior.active:
+        return wide
+    # The prior is scaled to the whole panel, so it may widen a state as far as that.
+    wide &= at.spread.variance > _WIDE * problem.variances
+    sides = parse_structure(model.structure).sides(model.n_states, *problem.shape)
+    if any(side.is_rotated and side.shape == VARYING for side in sides):
+        # Here it draws shapes to a sphere, which a state can reach by giving up its matrices.
+        is_empty = at.probs.sum(axis=1, keepdims=True) < _EMPTY
+        wide |= is_empty & (at.spread.variance > problem.variances) & (problem.variances > 0)
+    return wide
+
+
 def _runs_away(structure: Structure, at: Diagnostics) -> bool:
-    """Whether a variance has grown to make up for another that shrinks.
+    """Whether a variance has grown to make up for another that shrinks onto ties.
 
     That can gain ever less, so the run stops anywhere on the way. A structure that is too simple
     also overstates some cells, but it stays within the spread of the widest.

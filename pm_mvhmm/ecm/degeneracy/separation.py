@@ -72,7 +72,7 @@ def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settle
     model = run.model
     if problem.prior.active or model.n_states == 1 or not model.terms.has_logits:
         return run
-    order = vectors.final_order(vectors.view(problem, run.vector, model.n_states))
+    order = vectors.final_order(problem, vectors.view(problem, run.vector, model.n_states))
     run = run._replace(
         vector=vectors.with_states(problem, run.vector, model.n_states, order).vector
     )

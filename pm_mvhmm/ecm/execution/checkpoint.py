@@ -38,6 +38,7 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._unwritten: list[list[Any]] = []
+        self._constants: list[np.ndarray] = []
         try:
             self._database = sqlite3.connect(path, _PATIENCE, isolation_level=None)
         except sqlite3.Error as error:
@@ -57,8 +58,12 @@ class Checkpoint:
             raise self._refusal("is from a newer release of pm_mvhmm")
         return json.loads(self._fetch("SELECT description FROM search")[0])
 
-    def begin(self, description: dict[str, Any]) -> None:
-        """Start a search with this `description`, or check that the one in the file has it."""
+    def begin(self, description: dict[str, Any], constants: list[np.ndarray]) -> None:
+        """Start a search with this `description`, or check that the one in the file has it.
+
+        Outcomes that were found with other `constants` are passed over, so that work is redone.
+        """
+        self._constants = constants
         if stored := self.description():
             wanted = json.loads(json.dumps(description))
             if differing := [name for name in wanted if stored.get(name) != wanted[name]]:
@@ -74,7 +79,8 @@ class Checkpoint:
 
     def read(self, round_number: int, task: Task) -> Outcome | None:
         """Return the outcome of `task`, if it is in the file."""
-        row = self._fetch("SELECT * FROM outcomes WHERE task = ?", _digest(round_number, task))
+        key = _digest(round_number, task, self._constants)
+        row = self._fetch("SELECT * FROM outcomes WHERE task = ?", key)
         if row is None:
             return None
         run, n_starts, optima, error = json.loads(row[1])
@@ -86,7 +92,8 @@ class Checkpoint:
     def write(self, round_number: int, outcomes: list[tuple[Task, Outcome]]) -> None:
         """Add some outcomes of one round. If the file will not take them, keep them for later."""
         is_behind, rows = bool(self._unwritten), self._unwritten
-        rows += [[_digest(round_number, task), *_columns(outcome)] for task, outcome in outcomes]
+        for task, outcome in outcomes:
+            rows.append([_digest(round_number, task, self._constants), *_columns(outcome)])
         try:
             # Wait for a lock only once, and not twice a second for as long as it is held.
             self._database.execute(f"PRAGMA busy_timeout = {0 if is_behind else 1000 * _PATIENCE}")
@@ -116,10 +123,10 @@ class Checkpoint:
         )
 
 
-def _digest(round_number: int, task: Task) -> str:
+def _digest(round_number: int, task: Task, constants: list[np.ndarray]) -> str:
     fields = [task.model.key, *task._replace(sources=(), exact=())[1:]]
     scalars = json.dumps([round_number, fields]).encode()
-    starts = [*(source.vector for source in task.sources), *task.exact]
+    starts = [*(source.vector for source in task.sources), *task.exact, *constants]
     return hashlib.sha256(b"".join([scalars, *map(_blob, starts)])).hexdigest()
 
 

@@ -11,17 +11,26 @@ from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.degeneracy.separation import judged
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Settings
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run
+from pm_mvhmm.ecm.run import Run, run_ecm
 from pm_mvhmm.ecm.search.grid import Grid
 from pm_mvhmm.ecm.search.optima import ModelRecord
-from pm_mvhmm.ecm.search.plan import SearchState, best_contained
-from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.ecm.search.plan import SHORTFALL, SearchState, best_contained
+from pm_mvhmm.model.parameters import DECLARED, Model
+from pm_mvhmm.model.zeros import Zeros
 
 
 def final_estimates(
-    y: xr.DataArray, problem: Problem, models: list[Model], records: SearchState, settings: Settings
+    y: xr.DataArray,
+    problem: Problem,
+    models: list[Model],
+    records: SearchState,
+    settings: Settings,
+    zeros: Zeros,
 ) -> dict[Model, Estimate]:
-    """Return an estimate for each of `models`. Any without a record was too large to try."""
+    """Return an estimate for each of `models`. Any without a record was too large to try.
+
+    `zeros` are those that a start of the user's fixes.
+    """
     is_ordered = settings.search == "thorough" and settings.prior is None
     grid = Grid(records, problem.shape) if is_ordered else None
     causes, wanted = Causes(y, problem), set(models)
@@ -31,7 +40,9 @@ def final_estimates(
         run = record.best.run if record.best else record.degenerate
         if run and grid and run.status == CONVERGED:
             run = _unless_outscored(run, grid, records, wanted, causes)
+            run = _unless_under_normal(problem, run, grid, records)
         reason = reason_infeasible(problem, model)
+        held = _renumbered(zeros, problem, run) if run else {}
         if run and run.status == DEGENERATE:
             reason = f"{run.reason} {causes.of(record.degenerate or run)}"
         elif run and run.is_sound:
@@ -39,7 +50,7 @@ def final_estimates(
             reason = run.reason
         # Without an iteration there is only the start, which is worth keeping if it is the user's.
         if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
-            estimates[model] = _estimate(problem, run, record, reason)
+            estimates[model] = _estimate(problem, run, record, reason, held)
         else:
             estimates[model] = Estimate(
                 model, FAILED, reason, None, math.nan, math.nan, np.empty(0), record.n_starts, 0
@@ -59,17 +70,40 @@ def _unless_outscored(
     # A model that was not asked for often gains by a state on one outlier, so it needs more proof.
     if not better and (neighbour := best_contained(records, model, contained)):
         better = neighbour if causes.ties_behind(collapsed or neighbour.run) else None
-    if not better:
+    return _outscored(run, better.run.model.name, collapsed) if better else run
+
+
+def _unless_under_normal(problem: Problem, run: Run, grid: Grid, records: SearchState) -> Run:
+    """Mark a heavy-tailed run that scores under its own model at the normal's optimum."""
+    model = run.model
+    if not run.is_sound or not (normal := best_contained(records, model, grid.normal[model])):
         return run
+    nearest = vectors.from_normal(problem, normal.run.vector, model)
+    if run_ecm(problem, model, nearest, 0.0, 0).objective < run.objective + SHORTFALL:
+        return run
+    return _outscored(run, f"the normal {model.name}", records[model].degenerate)
+
+
+def _outscored(run: Run, better: str, collapsed: Run | None) -> Run:
     reason = (
-        f"It scores under {better.run.model.name}, which it contains. "
+        f"It scores under {better}, which it contains. "
         "A restart from there did not mend that, and some runs degenerated. "
         f"{collapsed.reason if collapsed else ''}"
     )
     return run._replace(status=DEGENERATE, reason=reason.strip())
 
 
-def _estimate(problem: Problem, run: Run, record: ModelRecord, reason: str) -> Estimate:
+def _renumbered(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
+    """Return the masks of the start of `run`, with the states as they are reported."""
+    if not zeros:
+        return {}
+    order = vectors.final_order(problem, vectors.view(problem, run.vector, run.model.n_states))
+    return {name: DECLARED[name].reordered(mask, order) for name, mask in zeros.items()}
+
+
+def _estimate(
+    problem: Problem, run: Run, record: ModelRecord, reason: str, zeros: Zeros
+) -> Estimate:
     model = run.model
     params = vectors.view(problem, run.vector, model.n_states)
     return Estimate(
@@ -82,4 +116,5 @@ def _estimate(problem: Problem, run: Run, record: ModelRecord, reason: str) -> E
         run.trace + problem.log_jacobian,
         record.n_starts,
         record.n_starts_at_best,
+        zeros,
     )

@@ -26,6 +26,11 @@ def level_of(model: Model) -> Model:
     return model._replace(structure="")
 
 
+def as_normal(model: Model) -> Model:
+    """Return the model of the normal family that `model` contains, as far as its bounds allow."""
+    return model._replace(emission="normal")
+
+
 class Grid:
     """Distinct models, with the nesting order among those of one family and number of states."""
 
@@ -48,6 +53,11 @@ class Grid:
         #: For each model: its structure with one state fewer, and one more, where the grid has it.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
         self.more = {model: self._resized(model, +1, shape) for model in self.models}
+        #: For each heavy-tailed model: the same with normal states, where the grid has it.
+        self.normal = {
+            model: [other] if (other := as_normal(model)) != model and other in self.nested else []
+            for model in self.models
+        }
 
     def _join_other_terms(self, model: Model, shape: tuple[int, int]) -> None:
         """Add the models with fewer terms, and with the other form of lags, as neighbours."""

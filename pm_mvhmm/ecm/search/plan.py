@@ -8,13 +8,16 @@ import math
 from collections.abc import Callable, Iterable
 from itertools import product
 
+import numpy as np
+
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Criteria
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
-from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, level_of, simplest
+from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, as_normal, level_of, simplest
 from pm_mvhmm.ecm.search.optima import ModelRecord, Optimum, Tried
+from pm_mvhmm.ecm.search.split_merge import off_the_bounds
 from pm_mvhmm.ecm.search.tasks import Outcome, Task
 from pm_mvhmm.model.parameters import Model
 
@@ -68,12 +71,19 @@ def thorough_search(
     """
     sweeps = _Sweeps(problem, models, criterion)
     sweeps.run(perform)
+    found = dict(sweeps.records)
     if not problem.prior.active:
-        models = list(dict.fromkeys([*models, *sweeps.better_contained()]))
-    records = {model: sweeps.records[model] for model in models}
+        normal = dict.fromkeys(map(as_normal, models))
+        if lacking := [model for model in normal if model not in found]:
+            of_normal = _Sweeps(problem, lacking, criterion)
+            of_normal.run(perform)
+            found |= {model: of_normal.records[model] for model in lacking}
+        better = [as_normal(m) for m in models if best_contained(found, m, [as_normal(m)])]
+        models = list(dict.fromkeys([*models, *sweeps.better_contained(), *better]))
+    records = {model: found[model] for model in models}
     if problem.pilot:
-        found, records = records, {model: ModelRecord() for model in models}
-        tasks = [Task(model, sources=(s.best.run,)) for model, s in found.items() if s.best]
+        on_pilot, records = records, {model: ModelRecord() for model in models}
+        tasks = [Task(model, sources=(s.best.run,)) for model, s in on_pilot.items() if s.best]
         _perform_round(problem, records, perform, "Whole panel", tasks)
     retries = [Task(m, n_fresh=_RETRY_STARTS) for m in models if not records[m].best]
     _perform_round(problem, records, perform, "Further starts", retries)
@@ -108,7 +118,10 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
             runs = (nested.run,) if nested and (model, nested) not in tried else ()
             exact = tuple(vectors.with_terms(problem, r.vector, r.model, model.terms) for r in runs)
             sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
-            tried |= {(model, nested), (model, fewer)}
+            normal = best_contained(records, model, grid.normal[model])
+            if normal and (model, normal) not in tried:
+                exact += _heavy_tailed_starts(problem, normal.run, model)
+            tried |= {(model, nested), (model, fewer), (model, normal)}
             if exact or sources:
                 objective = records[model].objective
                 tasks.append(
@@ -117,6 +130,13 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
         if not tasks:
             return
         _perform_round(problem, records, perform, "Nesting order", tasks)
+
+
+def _heavy_tailed_starts(problem: Problem, normal: Run, model: Model) -> tuple[np.ndarray, ...]:
+    """Start `model` from a `normal` run: as near as its bounds allow, and from inside them."""
+    nearest = vectors.from_normal(problem, normal.vector, model)
+    inside = off_the_bounds(problem, model, nearest)
+    return (nearest,) if inside is None else (nearest, inside)
 
 
 def _new_runs(nearby: list[Optimum | None], tried: Tried) -> tuple[Run, ...]:

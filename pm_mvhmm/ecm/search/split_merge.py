@@ -9,10 +9,12 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.model.families import FAMILIES
 from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Model
 
 _LOOSENING = 2e-3
+_ON_THE_BOUND = 1e-3  # this near to it
 # These two are in log-odds for each standard deviation of a covariate.
 _STEEPEST = 3.0
 _RANDOM_LOG_ODDS = 5.0
@@ -93,6 +95,17 @@ def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
         probs += weight / probs.shape[-1]
         probs /= probs.sum(axis=-1, keepdims=True)
     return params.vector
+
+
+def off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.ndarray | None:
+    """Return a vector near `start` from which ECM can go any way; None if `start` is one."""
+    params, family = vectors.view(problem, start.copy(), model.n_states), FAMILIES[model.emission]
+    is_normal = np.zeros(model.n_states, bool)
+    for parameter, values in zip(family.parameters, params.family.T, strict=False):
+        is_normal |= parameter.is_nearly_normal(values)
+    params.family[is_normal] = family.packed({}, 1)
+    has_a_zero = min(params.initial.min(), params.transition.min()) < _ON_THE_BOUND
+    return loosened(params) if has_a_zero or is_normal.any() else None
 
 
 def _splits(

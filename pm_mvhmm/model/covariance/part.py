@@ -7,10 +7,11 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.linking import Array1
 from pm_mvhmm.model.covariance.eigen import Eigen
-from pm_mvhmm.model.covariance.structures import VARYING, Structure
+from pm_mvhmm.model.covariance.structures import VARYING, Side, Structure
 from pm_mvhmm.model.declarations import IS_COVARIANCE, Parameter, Sizes
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.priors import Prior, ScaledPrior
 from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
 
 
@@ -24,20 +25,52 @@ PARAMETERS: Final = (
 )
 
 
+class ShapePrior(NamedTuple):
+    """The prior on one side's covariances C at determinant 1: −½ `weight` log tr(S C⁻¹)."""
+
+    weight: float  # 2αQ
+    centre: Array1  # (size,) the diagonal of S
+
+
 class PseudoCounts(NamedTuple):
     """What the priors on the volumes and the shapes add to ECM's sums."""
 
-    volume_cells: float = 0.0  # 2(a + 1), to the count of cells behind a volume
-    volume_squares: float = 0.0  # 2b, to their sum of squares
-    row_weight: float = 0.0  # 2αP, the weight of the prior on a row shape
-    col_weight: float = 0.0  # 2αR
+    volume_cells: float  # 2(a + 1), to the count of cells behind a volume
+    volume_squares: float  # 2b, to their sum of squares
+    rows: ShapePrior
+    cols: ShapePrior
 
     @classmethod
-    def of(cls, prior: Prior, shape: tuple[int, ...], scale: float) -> "PseudoCounts":
-        """Return the counts of `prior`, for matrices of this `shape` divided by `scale`."""
-        assert prior.volume_scale is not None
-        weights = (2 * shape_concentration(prior, size) * size for size in shape)
-        return cls(2 * (prior.volume_shape + 1), 2 * prior.volume_scale / scale**2, *weights)
+    def of(
+        cls, prior: ScaledPrior, scale: float, rows: np.ndarray, cols: np.ndarray
+    ) -> "PseudoCounts":
+        """Return the counts of `prior`, for matrices divided by `scale`, `rows` and `cols`."""
+        sides = (
+            ShapePrior(2 * shape_concentration(prior, len(centre)) * len(centre), centre)
+            for centre in (prior.row_variances / rows**2, prior.col_variances / cols**2)
+        )
+        return cls(2 * (prior.volume_shape + 1), 2 * prior.volume_scale / scale**2, *sides)
+
+    @classmethod
+    def flat(cls, shape: tuple[int, ...]) -> "PseudoCounts":
+        """Return those of maximum likelihood, for matrices of this `shape`."""
+        return cls(0.0, 0.0, *(ShapePrior(0.0, np.ones(size)) for size in shape))
+
+    def for_sides(self, rows: Side, cols: Side) -> "PseudoCounts":
+        """Return the counts in one structure."""
+        return self._replace(
+            rows=self.rows._replace(centre=shape_centre(self.rows.centre, rows)),
+            cols=self.cols._replace(centre=shape_centre(self.cols.centre, cols)),
+        )
+
+
+def shape_centre(variances: np.ndarray, side: Side) -> np.ndarray:
+    """Return the diagonal of S, given the relative `variances` of one side's rows or columns.
+
+    Where shapes and orientations are shared differently, the prior turns the axes at random. No
+    axis then belongs to a row, so none can take its variance.
+    """
+    return variances if side.follows_scales else np.ones(side.size)
 
 
 def shape_concentration(prior: Prior, size: int) -> float:
@@ -54,19 +87,30 @@ def log_prior(eigen: Eigen, structure: Structure, prior: PseudoCounts) -> float:
             volume = eigen.volume[k]
             value -= (prior.volume_cells * math.log(volume) + prior.volume_squares / volume) / 2
         if k == 0 or structure.row_shape == VARYING:
-            value -= prior.row_weight / 2 * math.log(inverse_trace(eigen.row_shape[k]))
+            trace = inverse_trace(prior.rows, eigen.row_shape[k], eigen.row_axes[k])
+            value -= prior.rows.weight / 2 * math.log(trace)
         if k == 0 or structure.col_shape == VARYING:
-            value -= prior.col_weight / 2 * math.log(inverse_trace(eigen.col_shape[k]))
+            trace = inverse_trace(prior.cols, eigen.col_shape[k], eigen.col_axes[k])
+            value -= prior.cols.weight / 2 * math.log(trace)
     return value
 
 
 @subroutine
-def inverse_trace(shape: np.ndarray) -> float:
-    """Return tr(Δ⁻¹), for one state's shape."""
+def inverse_trace(prior: ShapePrior, shape: np.ndarray, axes: np.ndarray) -> float:
+    """Return tr(S C⁻¹), for one state's shape and axes."""
     trace = 0.0
     for i in range(len(shape)):
-        trace += 1 / shape[i]
+        trace += centre_along(prior, axes, i) / shape[i]
     return trace
+
+
+@subroutine
+def centre_along(prior: ShapePrior, axes: np.ndarray, i: int) -> float:
+    """Return the variance that S has along one state's axis i."""
+    variance = 0.0
+    for a in range(len(axes)):
+        variance += prior.centre[a] * axes[a, i] * axes[a, i]
+    return variance
 
 
 def draw_residuals(

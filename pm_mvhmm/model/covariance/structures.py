@@ -53,6 +53,11 @@ class Side(NamedTuple):
         return self.orientation not in (IDENTITY, self.shape)
 
     @property
+    def follows_scales(self) -> bool:
+        """Whether the covariances keep this structure when each row, or column, is rescaled."""
+        return self.shape != IDENTITY and not self.is_rotated
+
+    @property
     def is_ordered(self) -> bool:
         """Whether the states turn one shape, whose variances can then be put in order."""
         return self.is_rotated and self.shape == EQUAL

@@ -13,7 +13,7 @@ from pm_mvhmm.compiled.matrices import whiten
 from pm_mvhmm.emissions import scatter as sums
 from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
 from pm_mvhmm.model.covariance.eigen import Eigen, compose
-from pm_mvhmm.model.covariance.part import PseudoCounts, inverse_trace
+from pm_mvhmm.model.covariance.part import PseudoCounts, ShapePrior, centre_along, inverse_trace
 from pm_mvhmm.model.covariance.rotations import in_axes, rotate
 from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING, Structure
 
@@ -44,7 +44,7 @@ def update_covariances(
         side, other = (rows, cols) if is_rows else (cols, rows)
         shape_letter = structure.row_shape if is_rows else structure.col_shape
         orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
-        prior_weight = prior.row_weight if is_rows else prior.col_weight
+        shape_prior = prior.rows if is_rows else prior.cols
         precision, scatter = compose(other[0], other[1], volume[:0], True), np.zeros(side[1].shape)
         if moments.second.size:  # These already include `extra`.
             sums.add_scatter_of_moments(moments.second, precision, is_rows, scatter)
@@ -55,10 +55,43 @@ def update_covariances(
             sums.add_scatter_of_residuals(data, extra, whitener, is_rows, scatter)
         if len(data.cells.missing.cell):
             sums.add_conditional_covariances(data, precision, is_rows, scatter)
+        pulls = _add_prior(scatter, shape_prior, side, shape_letter, volume)
         spread = update_orientation(side, shape_letter, orientation_letter, scatter, volume)
-        update_shape(side[0], shape_letter, spread, volume, prior_weight)
+        update_shape(side[0], shape_letter, spread, volume)
         if is_rows:
+            _remove_prior(spread, shape_prior, side[1], pulls)
             update_volume(volume, structure.volume, spread, side[0], n_cells, prior)
+
+
+@subroutine
+def _add_prior(
+    scatter: np.ndarray, prior: ShapePrior, side: _ShapeAndAxes, letter: int, volume: np.ndarray
+) -> np.ndarray:
+    """Minorise the prior on shapes at the old C, which adds a multiple of S to each Yₖ.
+
+    Returns those multiples. States that share a shape share its prior.
+    """
+    (shape, axes), pulls = side, np.zeros(len(volume))
+    if prior.weight == 0:
+        return pulls
+    weight = prior.weight if letter == VARYING else prior.weight / len(volume)
+    for k in range(len(volume)):
+        pulls[k] = volume[k] * weight / inverse_trace(prior, shape[k], axes[k])
+        for i in range(shape.shape[1]):
+            scatter[k, i, i] += pulls[k] * prior.centre[i]
+    return pulls
+
+
+@subroutine
+def _remove_prior(
+    spread: np.ndarray, prior: ShapePrior, axes: np.ndarray, pulls: np.ndarray
+) -> None:
+    """Take what `_add_prior` added out of w again, since it has no bearing on the volumes."""
+    if prior.weight == 0:
+        return
+    for k in range(len(spread)):
+        for i in range(spread.shape[1]):
+            spread[k, i] -= pulls[k] * centre_along(prior, axes[k], i)
 
 
 @subroutine
@@ -116,19 +149,14 @@ def _has_common_axes(side: _ShapeAndAxes) -> bool:
 
 
 @subroutine
-def update_shape(
-    shape: np.ndarray, letter: int, spread: np.ndarray, volume: np.ndarray, prior_weight: float
-) -> None:
-    """Update Δ. I: ones. V: wₖ/λₖ. E: Σₖ wₖ/λₖ. Each is then scaled to determinant 1.
-
-    The prior, minorised at the old Δ, adds `prior_weight` / tr(Δ⁻¹).
-    """
+def update_shape(shape: np.ndarray, letter: int, spread: np.ndarray, volume: np.ndarray) -> None:
+    """Update Δ. I: ones. V: wₖ/λₖ. E: Σₖ wₖ/λₖ. Each is then scaled to determinant 1."""
     n_states, size = shape.shape
     group = 1 if letter == VARYING else n_states  # of states that share a shape
     for first in range(0, n_states, group):
-        from_prior, log_det = prior_weight / inverse_trace(shape[first]), 0.0
+        log_det = 0.0
         for i in range(size):
-            pooled = from_prior
+            pooled = 0.0
             for k in range(first, first + group):
                 pooled += spread[k, i] / volume[k]
             shape[first, i] = 1.0 if letter == IDENTITY else pooled

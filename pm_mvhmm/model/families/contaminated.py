@@ -17,25 +17,28 @@ _BETA = (10.0, 2.0)  # the prior on α
 _INVERSE_GAMMA = (2.0, 15.0)  # the shape and scale of the prior on η
 
 # The bounds are those of the R package MatrixHMM, closed at the ends.
+_MARGIN = 1e-9
 TYPICAL_PROB = FamilyParameter(
     "typical_prob",
     Constraint("above 0 and at most 1", lambda alpha: (alpha > 0) & (alpha <= 1)),
-    bounds=(0.5, 1 - 1e-9),
+    bounds=(0.5, 1 - _MARGIN),
     start=0.9,
     prior=("Beta", *_BETA),
     prior_centre=0.8,
     interior=(0.55, 0.99),
     is_nearly_normal=lambda alpha: alpha > 0.999,
+    nearest_normal=1 - _MARGIN,
 )
 INFLATION = FamilyParameter(
     "inflation",
     Constraint("at least 1", lambda eta: eta >= 1),
-    bounds=(1 + 1e-9, math.inf),
+    bounds=(1 + _MARGIN, math.inf),
     start=4.0,
     prior=("InverseGamma", *_INVERSE_GAMMA),
     prior_centre=15.0,
     interior=(1.5, math.inf),
     is_nearly_normal=lambda eta: eta < 1.1,
+    nearest_normal=1 + _MARGIN,
 )
 
 

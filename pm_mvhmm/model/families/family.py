@@ -29,6 +29,7 @@ class FamilyParameter(NamedTuple):
     interior: tuple[float, float] = (-np.inf, np.inf)  # NUTS starts within this
     # Whether values make the family almost normal, which ECM seldom moves away from.
     is_nearly_normal: Callable[[np.ndarray], Any] = lambda values: False
+    nearest_normal: float | None = None  # the bound at which the family is most like the normal
 
     @property
     def is_fixed(self) -> bool:
@@ -88,6 +89,11 @@ class Family:
         """The lower and upper bound of each of the `N_VALUES` values."""
         own = [(float(lower), float(upper)) for lower, upper in (p.bounds for p in self.parameters)]
         return (*own, *[(1.0, 1.0)] * (N_VALUES - len(own)))
+
+    @property
+    def nearest_normal(self) -> dict[str, float]:
+        """The values at which it is most like the normal, of the parameters that have one."""
+        return {p.name: p.nearest_normal for p in self.parameters if p.nearest_normal is not None}
 
     def packed(self, params: Mapping[str, Any], n_states: int) -> np.ndarray:
         """Return the (state, `N_VALUES`) values in `params`. Any that it lacks are ECM's start."""

@@ -23,6 +23,7 @@ NU = FamilyParameter(
     prior_centre=20.0,
     interior=(_LOWER + 0.5, _UPPER / 2),
     is_nearly_normal=lambda nu: nu > 30,
+    nearest_normal=_UPPER,
 )
 
 _PROBE = 1e-3  # the step in log ν of the finite differences

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.declarations import Parameter, Sizes
-from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances
+from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances, relative_variances
 from pm_mvhmm.model.terms import (
     CELL,
     MATRIX,
@@ -192,7 +192,7 @@ def prior_scales(
         shared = tuple(axis for axis, dim in enumerate((ROW, COL)) if dim not in dims)
         own, of_x = (x.mean(axis=shared, keepdims=True) for x in (variances, slope[column]))
         slope[column] = prior.slope_scale * np.sqrt(own) / np.sqrt(of_x)
-    row_sd, col_sd = (np.exp(np.log(variances).mean(axis=axis) / 2) for axis in (1, 0))
+    row_sd, col_sd = map(np.sqrt, relative_variances(variances))
     return {
         SLOPE.name: slope,
         LAG_SLOPE.name: np.full(variances.shape, prior.lag_scale),

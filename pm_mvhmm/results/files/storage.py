@@ -26,6 +26,7 @@ from pm_mvhmm.model.parameters import (
 )
 from pm_mvhmm.model.priors import SLOPE_SCALES, Prior
 from pm_mvhmm.model.terms import CELL, Terms
+from pm_mvhmm.model.zeros import Zeros, zeros_in
 from pm_mvhmm.panel.centres import CENTRES
 from pm_mvhmm.panel.chain_covariates import ChainDesign
 from pm_mvhmm.panel.covariates import Column
@@ -50,7 +51,14 @@ _NUMBER_COLUMNS: Final = {
 }
 # The version that brought each part of a description, or field of its prior. They are saved only
 # where they are needed.
-_SINCE: Final = {"design": 2, "slope_scale": 2, "lag_scale": 2, "chain": 3, "log_odds_scale": 3}
+_SINCE: Final = {
+    "design": 2,
+    "slope_scale": 2,
+    "lag_scale": 2,
+    "chain": 3,
+    "log_odds_scale": 3,
+    "zeros": 4,
+}
 
 
 class Saved(NamedTuple):
@@ -77,6 +85,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
             "slope_dims": terms.slope_dims,
             **design.attrs(),
         }
+    if _may_hold_zeros(first := saved.estimates[0], saved.settings):
+        description["zeros"] = {name: mask.tolist() for name, mask in first.zeros.items()}
     text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
     variables = {
         "y": (PANEL_DIMS, saved.y.to_numpy()),
@@ -103,7 +113,22 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     if "chain" in description:
         design, terms = _with_chain(design, terms, description["chain"])
     settings = replace(_decode_settings(description["settings"]), design=design.with_attrs(found))
-    return Saved(y, _estimates(arrays, terms), settings, description["criterion"])
+    estimates = _estimates(arrays, terms)
+    if _may_hold_zeros(first := estimates[0], settings):
+        estimates = [replace(first, zeros=_zeros(description, first))]
+    return Saved(y, estimates, settings, description["criterion"])
+
+
+def _may_hold_zeros(estimate: Estimate, settings: Settings) -> bool:
+    """Whether a result came from `init`, and has a move of probability 0."""
+    return settings.search == "init" and bool(estimate.params and zeros_in(estimate.params))
+
+
+def _zeros(description: dict[str, Any], estimate: Estimate) -> Zeros:
+    if "zeros" in description:
+        return {name: np.array(mask) for name, mask in description["zeros"].items()}
+    assert estimate.params is not None
+    return zeros_in(estimate.params)  # Before version 4, a file does not say which were given.
 
 
 def _with_chain(design: Design, terms: Terms, found: dict[str, Any]) -> tuple[Design, Terms]:
@@ -231,5 +256,5 @@ def _estimate(row: dict[str, Any], terms: Terms) -> Estimate:
         by_state = (model.n_states,) * _n_state_dims(parameter.dims)
         own = own.reshape(by_state + own.shape[1:])
         params[parameter.name] = own.transpose(_states_first(parameter.dims).argsort()).copy()
-    row |= {"model": model, "params": None if row["status"] == FAILED else params}
+    row |= {"model": model, "params": None if row["status"] == FAILED else params, "zeros": {}}
     return Estimate(**{field.name: row[field.name] for field in fields(Estimate)})

@@ -17,6 +17,7 @@ from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import scale_prior
 from pm_mvhmm.model.simulation import redraw
 from pm_mvhmm.model.specification import require_estimable
+from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
 from pm_mvhmm.results.evaluation import count_cells
@@ -37,6 +38,7 @@ class Original(NamedTuple):
     regressors: Regressors
     model: Model
     params: Parameters
+    zeros: Zeros  # as in `Estimate`
     settings: Settings  # of the refits, with the bootstrap's seed
     interrupt: np.ndarray  # (1,) set it to end all runs
 
@@ -54,13 +56,14 @@ class Original(NamedTuple):
             regressors.of_units(units),
             fit._estimate.model,
             fit._arrays,
+            fit._estimate.zeros,
             replace(settings, prior=prior, random_seed=seed),
             np.zeros(1, np.bool_),
         )
 
     def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
-        problem = prepare(y, self.settings.prior, None, regressors, self.model.terms)
+        problem = prepare(y, self.settings.prior, None, regressors, [self.model])
         return replace(problem, interrupt=self.interrupt)
 
 
@@ -86,7 +89,7 @@ def replicate(original: Original, number: int) -> Replicate:
         problem = original.problem(y, regressors)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
-    run = refit(problem, model, original.params, settings)
+    run = refit(problem, model, original.params, original.zeros, settings)
     if not (run.is_sound or run.status == SEPARATED):
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(

@@ -1,0 +1,38 @@
+"""Zeros in a chain: those that a user fixes, and those that a fit only estimated."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Final
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.model.chain import PARAMETERS
+
+#: Masks of the fixed zeros of `initial` and `transition`, by name; empty if there are none.
+Zeros = dict[str, np.ndarray]
+
+_ESTIMATED: Final = "estimated"  # an attribute of `transition`, which any edit makes out of date
+
+
+def zeros_in(params: Mapping[str, np.ndarray]) -> Zeros:
+    """Mark all the zeros of the chain, provided that `transition` has any."""
+    if params["transition"].all():
+        return {}
+    return {parameter.name: params[parameter.name] == 0 for parameter in PARAMETERS}
+
+
+def mark_as_estimated(params: xr.Dataset) -> None:
+    """Note that any zeros in `transition` are estimates, so that they do not hold in a start."""
+    if not params["transition"].all():
+        params["transition"].attrs[_ESTIMATED] = _checksum(params)
+
+
+def is_as_estimated(params: xr.Dataset) -> bool:
+    """Whether `transition` is still as `mark_as_estimated` found it."""
+    return params["transition"].attrs.get(_ESTIMATED) == _checksum(params)
+
+
+def _checksum(params: xr.Dataset) -> str:
+    # Sorted, since renumbering the states is no edit.
+    return f"{zlib.crc32(np.sort(params['transition'].to_numpy(), axis=None).tobytes()):08x}"
