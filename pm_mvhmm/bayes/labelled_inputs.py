@@ -42,8 +42,8 @@ def align_with_data(
 ) -> tuple[xr.DataArray, dict[str, Any]]:
     """Return a labelled panel, checked, and the parameters, in one order.
 
-    Units and times keep the order of the data. Rows and columns take that of a labelled `mean`,
-    or the model's if it has the same labels for its `dims`.
+    Units keep the order of the data, and times are chronological. Rows and columns take that of a
+    labelled `mean`, or the model's if it has the same labels for its `dims`.
     """
     own_dims: list[str] = [dim for dim in PANEL_DIMS if dim in observed.dims]
     coords, mean = _model_labels(dims, own_dims), params.get("mean")
@@ -55,8 +55,20 @@ def align_with_data(
         labels |= {dim: panel.get_index(dim) for dim in (ROW, COL)}
     else:
         panel = as_panel(panel)
+    if TIME in labels and not labels[TIME].equals(panel.get_index(TIME)):
+        _refuse_other_uses_of_time(params, dims)
     _warn_of_other_orders(labels, coords)
     return panel if UNIT in own_dims else panel[0], align_arguments(params, labels)
+
+
+def _refuse_other_uses_of_time(params: Mapping[str, Any], dims: Any) -> None:
+    """Refuse to change the data's times where the rest of the model could not follow."""
+    if params.get("time_varying") or dims is not None:
+        raise ValueError(
+            "The times of `observed` are out of order, or skip one, so they would not match the "
+            "model's `dims` and time-varying parameters. Put them in order first, with y.sortby "
+            "and y.reindex, or make the panel with read_panel."
+        )
 
 
 def _model_labels(dims: Any, own_dims: list[str]) -> Labels:

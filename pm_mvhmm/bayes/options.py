@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from pymc.step_methods.hmc.nuts import NUTS
 from pytensor.compile.mode import get_mode
 from pytensor.link.jax import JAXLinker
 
-from pm_mvhmm.support.messages import show_some, suggest, warn
+from pm_mvhmm.fitting import fit
+from pm_mvhmm.support.messages import suggest
 
 _TARGET_ACCEPT = 0.9
+_MISSPELT = 0.88  # the likeness to a known name at which another is taken for a slip
 
 _PARAMETERS = inspect.signature(pm.sample).parameters
 _ARGUMENTS = {*_PARAMETERS, "start"}  # PyMC 5 still takes this older name of `initvals`.
@@ -38,10 +42,37 @@ def sampling_arguments(given: dict[str, Any]) -> dict[str, Any]:
     sampler = arguments.get("nuts_sampler", _PARAMETERS["nuts_sampler"].default)
     if sampler in _TREE_DEPTHS and "max_treedepth" in options:
         _add(options, _TREE_DEPTHS[sampler], options.pop("max_treedepth"))
-    # The other samplers raise an error for an option that they do not know.
-    if sampler == "pymc" and (unknown := [name for name in options if name not in _PYMC_OPTIONS]):
-        warn(f"PyMC's NUTS ignores {show_some(unknown)}.{suggest(unknown[0], _PYMC_OPTIONS)}")
+    _refuse_unusable(arguments, options, sampler)
     return _with_options(arguments, options)
+
+
+def _refuse_unusable(arguments: dict[str, Any], options: dict[str, Any], sampler: Any) -> None:
+    """Refuse what PyMC would ignore, or would only stumble on once it has compiled the model."""
+    for name in ("step", "model"):
+        if arguments.get(name) is not None:
+            raise TypeError(
+                f"`sample` takes no `{name}`, since it makes its own model and samples it by NUTS. "
+                f"Use `build_model`, and give `{name}` to pm.sample."
+            )
+    is_pymc = sampler == "pymc" or (sampler is None and not _leaves_it_to_nutpie(arguments))
+    known = [*_PYMC_OPTIONS, *_ARGUMENTS]
+    for name in (name for name in options if name not in (*known, _TREE_DEPTHS.get(sampler))):
+        if name in inspect.signature(fit).parameters:
+            raise TypeError(f"`sample` takes no `{name}`. Give it to `fit`, and sample that fit.")
+        # The other samplers have options of their own, and refuse the rest themselves.
+        if is_pymc or get_close_matches(name, known, cutoff=_MISSPELT):
+            raise TypeError(f"The sampler has no option `{name}`.{suggest(name, known)}")
+
+
+def _leaves_it_to_nutpie(arguments: dict[str, Any]) -> bool:
+    """Whether PyMC 6 may choose nutpie, given these arguments."""
+    return (
+        find_spec("nutpie") is not None
+        and all(arguments.get(name) is None for name in ("callback", "trace"))
+        and arguments.get("init", "auto") == "auto"
+        and arguments.get("backend") != "c"
+        and isinstance(arguments.get("initvals"), dict | None)
+    )
 
 
 def ignore_the_variables(arguments: dict[str, Any]) -> bool:

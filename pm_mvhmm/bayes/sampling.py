@@ -42,6 +42,7 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         Its `prior` is the prior. For a maximum-likelihood fit, that is ``Prior()``.
     **kwargs
         For ``pm.sample``, such as `draws`, `chains`, `random_seed` and `nuts_sampler`.
+        `step` and `model` are refused, and so is a name that the sampler does not know.
         The sampler's own options may be keywords too, or be in `nuts` or `nuts_sampler_kwargs`.
         `target_accept` is 0.9 by default. `tune` is 400 where the mode's curvature sets the
         sampler's scales, as it usually does for normal states without lags or covariates.

@@ -10,7 +10,8 @@ from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.alignment import labels_of, without_labels
 from pm_mvhmm.panel.centres import ALL_CENTRES
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.panel.chronology import mark_checked
+from pm_mvhmm.panel.design import Design, Regressors, require_labels, warn_of_cells_left_out
 from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
 from pm_mvhmm.results.labelling import labelled_array
@@ -30,8 +31,8 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     idata : DataTree or InferenceData
         What `sample` or `bootstrap` returns, or ``pm.sample`` with variables that have the names
         and dims of ``Fit.params``. `initial`, `transition` and `mean` may also have the dim
-        ``"unit"``, and the last two a dim of times. The states must be numbered alike in all
-        draws. With `y`, the posterior group alone will do.
+        ``"unit"``, and the last two a dim of times. The states of all draws are matched to
+        each other. With `y`, the posterior group alone will do.
     y : DataArray or array_like, shape (unit, time, row, col), optional
         By default, ``idata.observed_data["y"]``. With lags or covariates, a posterior from
         ``pm.sample`` needs the panel that `build_model` was given.
@@ -76,7 +77,7 @@ def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.D
     return labelled_array(y, STATE, (*DRAW_DIMS, UNIT, TIME), paths, **draws)
 
 
-def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray, Regressors]:
+def _posterior_and_panel(idata: Any, given: Any) -> tuple[xr.Dataset, xr.DataArray, Regressors]:
     posterior, is_whole = posterior_group(idata), hasattr(idata, "posterior")
     if absent := [dim for dim in DRAW_DIMS if dim not in posterior.dims]:
         if not is_whole:
@@ -91,14 +92,21 @@ def _posterior_and_panel(idata: Any, y: Any) -> tuple[xr.Dataset, xr.DataArray, 
             "your own, give each parameter the name and the dims that it has in `Fit.params`."
         )
     observed = (arviz_groups(idata) if is_whole else {}).get("observed_data", xr.Dataset()).get("y")
-    if (y := observed if y is None else y) is None:
+    if (y := observed if given is None else given) is None:
         raise ValueError("`idata` has no observed variable called 'y', so pass the panel as `y`.")
     # Once checked, a panel is numbered from 0 where it has no labels. Those are not to be matched.
     posterior = without_labels(posterior, *(d for d in (UNIT, TIME) if labels_of(y, d) is None))
     if isinstance(y, xr.DataArray):
         y = without_labels(y, *(d for d in (ROW, COL) if labels_of(posterior, d) is None))
-    y = align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
-    return posterior, *_design(posterior, y, observed).apply(y)
+    if given is None and labels_of(y, TIME) is not None:
+        y = mark_checked(y)  # The draws took its times as they stand, which may now be text.
+    panel = align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
+    design = _design(posterior, panel, observed)
+    scored, regressors = design.apply(panel)
+    if given is not None:
+        require_labels(given, observed, design)
+        warn_of_cells_left_out(panel, scored)
+    return posterior, scored, regressors
 
 
 def _design(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | None) -> Design:

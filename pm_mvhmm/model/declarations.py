@@ -63,8 +63,8 @@ class Parameter(NamedTuple):
 
 
 def take_states(values: np.ndarray, dims: tuple[str, ...], states: Any) -> np.ndarray:
-    """Return `values`, which have `dims`, with the state ``states[k]`` as state k."""
-    for axis, dim in enumerate(dims):
+    """Return `values`, whose last axes are `dims`, with the state ``states[k]`` as state k."""
+    for axis, dim in enumerate(dims, -len(dims)):
         if dim in STATE_DIMS:
             values = values.take(states, axis)
     return values

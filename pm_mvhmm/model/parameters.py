@@ -17,10 +17,10 @@ from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import NO_TERMS, Terms
-from pm_mvhmm.panel.alignment import align, align_twins, labels_of
+from pm_mvhmm.panel.alignment import align, align_twins, find_labels, labels_of
 from pm_mvhmm.panel.design import NO_DESIGN, Design
 from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE, TWIN_DIMS
-from pm_mvhmm.support.messages import counted
+from pm_mvhmm.support.messages import counted, show_some
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
 
@@ -148,13 +148,27 @@ class Parameters(dict[str, np.ndarray]):
     @classmethod
     def from_dataset(cls, params: xr.Dataset) -> "Parameters":
         """Check a parameter Dataset, whose dims may come in any order, and strip its labels."""
-        if not isinstance(params, xr.Dataset):
-            raise TypeError(
-                f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
-            )
-        params = align_twins(params)
+        params = in_standard_order(params)
         declared = declared_with(family_with(params), terms_with(params, params.sizes))
         return cls({p.name: _checked_values(params, p) for p in declared})
+
+
+def in_standard_order(params: xr.Dataset) -> xr.Dataset:
+    """Put the lags in the order of their labels, and each square matrix's second axis too."""
+    if not isinstance(params, xr.Dataset):
+        raise TypeError(
+            f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
+        )
+    has_lags = any(name in params for name in DECLARED if LAG in DECLARED[name].dims)
+    if has_lags and (lags := labels_of(params, LAG)) is not None:
+        positions = find_labels(pd.RangeIndex(1, len(lags) + 1), lags)
+        if (positions < 0).any():
+            raise ValueError(
+                f"The lags are labelled {show_some(lags)}, but must count from 1 without a gap. To "
+                "leave a lag out, give it slopes of 0, as with .reindex(lag=..., fill_value=0)."
+            )
+        params = params.isel({LAG: positions})
+    return align_twins(params)
 
 
 def align_parameters(params: xr.Dataset, y: xr.DataArray, design: Design = NO_DESIGN) -> Parameters:
@@ -167,7 +181,7 @@ def align_parameters(params: xr.Dataset, y: xr.DataArray, design: Design = NO_DE
             f"The parameters are for {shape} matrices, but the panel's are {y.shape[2:]}."
         )
     labels = {dim: labels_of(y, dim) for dim in (ROW, COL)}
-    params = align(align_twins(params), labels, "`init`")
+    params = align(in_standard_order(params), labels, "`init`")
     arrays = Parameters.from_dataset(params)
     old = arrays.design_in(params)
     of_chain = logit.in_design(arrays, old.chain, design.chain)

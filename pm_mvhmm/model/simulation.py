@@ -3,18 +3,25 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.parameters import Parameters, in_standard_order
 from pm_mvhmm.model.regression.part import covariates_effect, with_lags
-from pm_mvhmm.panel.alignment import with_own_labels, without_labels
+from pm_mvhmm.panel.alignment import align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.chronology import in_time_order
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
-from pm_mvhmm.panel.given_covariates import attach_covariates, require_complete
+from pm_mvhmm.panel.given_covariates import (
+    Labels,
+    attach_covariates,
+    named_arrays,
+    require_complete,
+)
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -41,10 +48,10 @@ def simulate(
         slopes and lags are of regressors less the centres that `params` carries, or else less 0.
     n_units, n_times : int
         The size of the panel.
-    covariates : xarray.Dataset, optional
-        The values of each covariate that has a slope, on any of the panel's dims. They are read
-        by position along `unit` and `time`, and become coordinates of the result. The move into a
-        time takes that time's values.
+    covariates : xarray.Dataset or dict, optional
+        The values of each covariate that has a slope, on any of the panel's dims. They are matched
+        to each other and to `start` by label, with times in chronological order, and become
+        coordinates of the result. The move into a time takes that time's values.
     start : array_like of shape (unit, lag, row, col), optional
         With lags, the first matrices, which the model conditions on. By default they are drawn
         without the lags' terms, in the state that the chain then starts in.
@@ -56,6 +63,7 @@ def simulate(
     xarray.Dataset
         `y` (unit, time, row, col), and `state` (unit, time), the position of the true state.
     """
+    params = in_standard_order(params)
     arrays = Parameters.from_dataset(params)
     design = arrays.design_in(params)
     shape = (whole_number(n_units, "n_units"), whole_number(n_times, "n_times"))
@@ -64,9 +72,8 @@ def simulate(
     coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
     coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
     blank = xr.DataArray(np.broadcast_to(0.0, shape + arrays["mean"].shape[1:]), coords, PANEL_DIMS)
-    blank = attach_covariates(
-        without_labels(blank, UNIT, TIME), covariates, design.all_names, design
-    )
+    given, labels = _given(covariates, design.all_names, blank, start)
+    blank = attach_covariates(without_labels(blank, UNIT, TIME), given, design.all_names, labels)
     require_complete(blank[:, design.lags :], design.names)
     blank = blank.assign_coords(
         {dim: coords[dim] for dim in (UNIT, TIME) if dim not in blank.coords}
@@ -79,13 +86,32 @@ def simulate(
     states = np.pad(states, ((0, 0), (n_lags, 0)), "edge")
     y = _draw_matrices(arrays, states, design.covariates_of(blank), rng)
     if start is not None:
-        y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags])
+        y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags], labels[UNIT])
     if n_lags:
         _add_lags(y, states[:, n_lags:], arrays, design.lag_centre)
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
     return with_own_labels(
         xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
     )
+
+
+def _given(
+    covariates: Any, names: list[str], blank: xr.DataArray, start: Any
+) -> tuple[dict[str, xr.DataArray], Labels]:
+    """Return the user's covariates, and the labels that stand for the `blank` panel's numbers."""
+    if isinstance(covariates, xr.Dataset):  # All are needed, so no other can be one misspelt.
+        covariates = covariates.drop_vars([name for name in covariates if name not in names])
+    labels: Labels = {dim: blank.get_index(dim) for dim in PANEL_DIMS}
+    given = named_arrays(covariates, names, labels)
+    for name, array in given.items():
+        if TIME in array.indexes:
+            given[name] = in_time_order(array, f"the covariate {name!r}")
+    for dim, holders in ((UNIT, [*given.values(), start]), (TIME, given.values())):
+        found = (labels_of(holder, dim) for holder in holders)
+        own = next((each for each in found if each is not None), labels[dim])
+        if len(own) == len(labels[dim]) and not labels[dim].isin(own).all():
+            labels[dim] = own
+    return given, labels
 
 
 def redraw(
@@ -155,9 +181,11 @@ def _add_lags(
         raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")
 
 
-def _first_matrices(start: Any, blank: xr.DataArray) -> np.ndarray:
+def _first_matrices(start: Any, blank: xr.DataArray, units: pd.Index) -> np.ndarray:
     if not blank.size:
         raise ValueError("`start` is for a model with lags, and these parameters have none.")
+    if isinstance(start, xr.DataArray) and start.sizes.get(UNIT) == len(units):
+        start = align(start, {UNIT: units}, "`start`")
     values = align_matrices(start, blank.get_index(ROW), blank.get_index(COL)).to_numpy()
     if values.shape != blank.shape or np.isnan(values).any():
         raise ValueError(

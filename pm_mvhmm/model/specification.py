@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.logit.part import spreads
@@ -12,6 +13,7 @@ from pm_mvhmm.model.regression.identification import (
     require_squarable,
 )
 from pm_mvhmm.model.terms import ENTERING, EVERY_MOVE, LAG_FORMS, MATRIX, SLOPE_DIMS, Terms
+from pm_mvhmm.panel.covariates import refuse_fill_codes
 from pm_mvhmm.panel.design import Design, Regressors, warn_of_cells_left_out
 from pm_mvhmm.panel.dims import NEXT_STATE
 from pm_mvhmm.support.arguments import one_of, whole_number
@@ -42,7 +44,9 @@ def specify(
     lags = sorted({whole_number(each, "lags", least=0) for each in lags})
     forms = sorted({one_of(form, "lag_form", LAG_FORMS) for form in lag_forms})
     of_chain = _names(initial_covariates, "initial_covariates"), move_dims
+    refuse_fill_codes(y, [*dims, *of_chain[0], *move_dims])
     design = Design.of(y, dims, lags[-1], MATRIX in forms).with_chain(y, of_chain)
+    _require_distinct_labels(design)
     first_states, moves = design.chain
     base = Terms(
         slope_dims=tuple(dims[column.name] for column in design.columns),
@@ -66,6 +70,16 @@ def require_estimable(
         require_squarable(own.columns, values.T)
     for own, scatter in zip(design.chain, spreads(y, regressors, recentred=True), strict=True):
         require_independent(own.columns, own.centre, scatter, f"{own.dim}s")
+
+
+def _require_distinct_labels(design: Design) -> None:
+    for columns in design.all_columns:
+        labels = pd.Index([column.label for column in columns])
+        if not labels.is_unique:
+            raise ValueError(
+                f"Two slopes would both be labelled {labels[labels.duplicated()][0]!r}. Rename the "
+                "covariate that has '=' in its name."
+            )
 
 
 def _names(covariates: Any, argument: str) -> list[str]:

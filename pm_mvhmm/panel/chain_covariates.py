@@ -157,6 +157,7 @@ def _by_occasion(y: xr.DataArray, names: list[str], needed: np.ndarray, dim: str
             values = _shared_by_cells(y, name, values, dim)
             unused = {axis: 0 for axis in (UNIT, TIME) if axis not in y.coords[name].dims}
             by_occasion = xr.Variable((UNIT, TIME), values[:, :, 0, 0]).isel(unused)
+            by_occasion.attrs = y.coords[name].attrs
             one_cell = one_cell.assign_coords({name: _missing_as_nan(by_occasion)})
         if (missing := is_missing(values) & any_within(needed, values.shape)).any():
             place = first_place(one_cell, name, missing)
@@ -179,4 +180,8 @@ def _shared_by_cells(y: xr.DataArray, name: str, values: np.ndarray, dim: str) -
 
 
 def _missing_as_nan(values: xr.Variable) -> xr.Variable:
-    return values if values.dtype.kind == "f" else values.astype(object).where(values != "")
+    return (
+        values
+        if values.dtype.kind == "f"
+        else values.copy(data=np.where(values == "", np.nan, values.astype(object)))
+    )

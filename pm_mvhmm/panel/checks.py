@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import is_default, labels_of, match_labels, without_labels
+from pm_mvhmm.panel.chronology import in_time_order
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
-from pm_mvhmm.panel.spacing import check_times
+from pm_mvhmm.panel.fill_values import refuse_fill_values
 from pm_mvhmm.support.messages import name_place, show, show_some, warn
 
 _EXPECTED = f"({', '.join(PANEL_DIMS)})"
@@ -30,6 +31,7 @@ def as_panel(y: Any) -> xr.DataArray:
     -------
     DataArray
         Float64, with dims (unit, time, row, col) and an index on each: the user's, or 0 to n - 1.
+        Its times are in order, with a missing occasion for any that a regular series skips.
         It may share memory with `y`, or be `y` itself, so do not write to it.
     """
     panel = _standardise(y)
@@ -77,13 +79,14 @@ def align_matrices(y: Any, rows: pd.Index, cols: pd.Index) -> xr.DataArray:
 
 
 def as_fittable_panel(y: Any) -> xr.DataArray:
-    """Do as `as_panel`, and check that each cell is observed at least once.
+    """Do as `as_panel`, and check that each cell is observed, and has no fill value.
 
     Rows or columns without labels get none, so that a start or a prior is matched by position.
     """
     panel = as_panel(y)
     never_seen = np.isnan(panel.values).all(axis=(0, 1))
     if not never_seen.any():
+        refuse_fill_values(panel)
         return without_labels(panel, *(dim for dim in (ROW, COL) if labels_of(y, dim) is None))
     if never_seen.all():
         raise ValueError("Every value of y is missing (NaN), so there is nothing to fit.")
@@ -168,7 +171,7 @@ def _from_labelled(y: xr.DataArray) -> xr.DataArray:
         indexes = y.indexes
     for dim in PANEL_DIMS:
         _require_unique_labels(indexes[dim], dim)
-    return check_times(y)
+    return in_time_order(y)
 
 
 def _require_panel_dims(dims: tuple[Hashable, ...]) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.dims import PANEL_DIMS, STEP, TIME
+from pm_mvhmm.panel.fill_values import fill_codes
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 
@@ -20,6 +21,9 @@ _CATEGORIES: Final = ("string", "bytes", "interval")
 
 #: An attribute of a panel: what messages should call its times.
 TIME_NAME: Final = "pm_mvhmm_time"
+#: An attribute of a coordinate of text: its categories in order. xarray has no other place for
+#: those of a Categorical on several dims.
+LEVELS: Final = "levels"
 
 
 class Column(NamedTuple):
@@ -95,6 +99,18 @@ def covariate_values(y: xr.DataArray, name: str, as_levels: bool = False) -> np.
     return values
 
 
+def refuse_fill_codes(y: xr.DataArray, names: Iterable[str]) -> None:
+    """Check that none of these covariates has a code for missing values, such as −999."""
+    for name in names:
+        values = covariate_values(y, name)
+        if values.dtype.kind == "f" and (codes := fill_codes(values)):
+            place = first_place(y, name, values == codes[0])
+            raise ValueError(
+                f"The covariate {name!r} is {codes[0]:.15g}{place}, far from all its other values. "
+                "If that stands for a missing value, make it NaN. If it is real, take a log."
+            )
+
+
 def is_missing(values: np.ndarray) -> np.ndarray:
     """Mark the missing entries of what `covariate_values` returns."""
     return np.isnan(values) if values.dtype.kind == "f" else values == ""
@@ -109,7 +125,7 @@ def find_columns(
     y: xr.DataArray, name: str, needed: np.ndarray, where: str = "wherever a cell is scored"
 ) -> list[Column]:
     """Return a covariate's columns, from the levels that it has where it is `needed`."""
-    values, dtype = covariate_values(y, name), y.coords[name].dtype
+    values = covariate_values(y, name)
     distinct = np.unique(values[any_within(needed, values.shape)]).tolist()
     if len(distinct) < 2:
         raise ValueError(
@@ -118,9 +134,25 @@ def find_columns(
         )
     if values.dtype.kind == "f":
         return [Column(name)]
-    if isinstance(dtype, pd.CategoricalDtype):
-        distinct.sort(key=[*map(plain_text, dtype.categories)].index)
+    ranks = {level: rank for rank, level in enumerate(levels_of(y.coords.variables[name]))}
+    distinct.sort(key=lambda level: ranks.get(level, len(ranks)))
     return [Column(name, level, distinct[0]) for level in distinct[1:]]
+
+
+def levels_of(coord: xr.Variable) -> list[str]:
+    """Return the categories of a coordinate, in order; none if it is plain text or numbers."""
+    is_categorical = isinstance(coord.dtype, pd.CategoricalDtype)
+    levels = coord.dtype.categories if is_categorical else np.ravel(coord.attrs.get(LEVELS, []))
+    return list(map(plain_text, levels))
+
+
+def without_categorical(coord: xr.Variable) -> xr.Variable:
+    """Return a Categorical as text that keeps the order of its levels, which a file can hold."""
+    if not isinstance(coord.dtype, pd.CategoricalDtype):
+        return coord
+    texts = _as_texts(coord.to_numpy())
+    values = np.where(texts == "", np.nan, texts.astype(object))
+    return xr.Variable(coord.dims, values, coord.attrs | {LEVELS: levels_of(coord)})
 
 
 def column_values(
@@ -153,12 +185,12 @@ def column_values(
 def with_plain_covariates(y: xr.DataArray, names: Iterable[str]) -> xr.DataArray:
     """Return `y` with these covariates as floats or text, which any file can hold."""
     coords = {name: _coordinate(y, name) for name in names if name not in y.indexes}
-    return y.assign_coords(
-        {
-            name: (coord.dims, covariate_values(y, name).reshape(coord.shape))
-            for name, coord in coords.items()
-        }
-    )
+    for name, coord in coords.items():
+        attrs = {LEVELS: levels} if (levels := levels_of(coord)) else {}
+        coords[name] = xr.Variable(
+            coord.dims, covariate_values(y, name).reshape(coord.shape), attrs
+        )
+    return y.assign_coords(coords)
 
 
 def _coordinate(y: xr.DataArray, name: str) -> xr.Variable:

@@ -78,7 +78,11 @@ def marker_keys(n_states: int, name: str = "State") -> list[Line2D]:
     ]
 
 
-def area_keys(n_states: int, has_gaps: bool) -> list[Patch]:
+def area_keys(n_states: int, has_gaps: bool, has_unscored: bool) -> list[Patch]:
     """Return the legend's entries for states that are drawn as areas, and for any gaps."""
     keys = [Patch(facecolor=c, label=f"State {k}") for k, c in enumerate(state_colours(n_states))]
-    return keys + [Patch(facecolor=NO_DATA, edgecolor="grey", lw=0.5, label="No data")] * has_gaps
+    if has_unscored:
+        keys.append(Patch(facecolor=NEUTRAL, label="Not scored"))
+    if has_gaps:
+        keys.append(Patch(facecolor=NO_DATA, edgecolor="grey", lw=0.5, label="No data"))
+    return keys

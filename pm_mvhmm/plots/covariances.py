@@ -53,7 +53,7 @@ def plot_covariances(
     correlation : bool
         Show correlations instead, which suits states of very different volumes.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals,
+        Draws for this fit, as from `bootstrap` or `sample`. Adds intervals,
         as the colours of each cell's lower left and upper right corners, and as numbers where
         those have room.
     prob : float

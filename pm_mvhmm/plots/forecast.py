@@ -48,7 +48,7 @@ def plot_forecast(
     history : int
         The most past times to show. The forecast uses all of them.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`. Includes the parameters' uncertainty.
+        Draws for this fit, as from `bootstrap` or `sample`. Adds the parameters' uncertainty.
     covariates : xarray.Dataset or dict, optional
         Their future values, as for `Fit.forecast`.
     prob : float

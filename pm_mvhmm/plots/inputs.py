@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit, Selection
-from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
@@ -28,20 +28,27 @@ def require_fit(fit: Any) -> None:
 def panel_of(fit: Fit, y: Any) -> xr.DataArray:
     """Return the fitted panel, or `y` in the same form."""
     require_fit(fit)
-    fitted = fit.y
-    return fitted if y is None else align_matrices(y, fitted.get_index(ROW), fitted.get_index(COL))
+    panel = fit._panel(y)
+    if y is not None:
+        warn_of_cells_left_out(panel, fit._applied_to(panel).y)
+    return panel
 
 
-def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray]:
-    """Return the scored panel, and its decoded states, (unit, time), masked where it is empty."""
+def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np.ndarray]:
+    """Return the scored panel, and its decoded states, (unit, time), masked where it is empty.
+
+    The third result marks those masked occasions that were observed, but lack their regressors.
+    """
     require_fit(fit)
     model = fit._evaluate(y)
-    return model.y, np.ma.masked_array(model.best_paths(), count_cells(model.y) == 0)
+    is_empty = count_cells(model.y) == 0
+    is_unscored = is_empty & (model.cell_counts()["n_observed"] > 0)
+    return model.y, np.ma.masked_array(model.best_paths(), is_empty), is_unscored
 
 
 def estimate_and_draws(fit: Fit, posterior: Any) -> list[Parameters]:
     """Return the parameters of `fit`, and then those of each draw of any `posterior`."""
-    return [fit._arrays, *([] if posterior is None else posterior_draws(posterior, fit.params))]
+    return [fit._arrays, *([] if posterior is None else matched_draws(fit, posterior))]
 
 
 def side_names(panel: xr.DataArray, cells: dict[str, list[int]] | None = None) -> list[list[str]]:

@@ -4,10 +4,11 @@ from typing import Any, Final
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.cell_text import number_states
-from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NO_DATA, area_keys, colours_of
+from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NEUTRAL, NO_DATA, area_keys, colours_of
 from pm_mvhmm.plots.inputs import label_positions, scored_states
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
 from pm_mvhmm.plots.text import as_text
@@ -31,8 +32,8 @@ def plot_map(
 ) -> np.ndarray:
     """Colour each unit's shape by its decoded state, in one map for each time.
 
-    A shape is blank where its unit has no observed cell, or is not in the panel. There is a
-    warning if any units have no shape.
+    A shape is blank where its unit has no observed cell, or is not in the panel. It is grey
+    where the matrix lacks its lags or covariates. There is a warning if any units have no shape.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ def plot_map(
     -------
     numpy.ndarray of Axes, shape (time,)
     """
-    layout, (panel, decoded) = Layout(ax, width), scored_states(fit, y)
+    layout, (panel, decoded, unscored) = Layout(ax, width), scored_states(fit, y)
     spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
     chosen = list(spread) if times is None else label_positions(panel, TIME, times)
     require_few_subplots(len(chosen), "Choose fewer `times`.")
@@ -62,9 +63,12 @@ def plot_map(
     units = _units_of(shapes, on, panel.get_index(UNIT))
     states = decoded[:, chosen].filled(-1)[units]
     states[units < 0] = -1
+    is_unscored = unscored[:, chosen][units] & (units >= 0)[:, None]
+    colours = colours_of(states, fit.n_states, NO_DATA)
+    colours[is_unscored] = to_rgba(NEUTRAL)
 
     axes = _subplots(layout, shapes, len(chosen))
-    _draw_shapes(axes, shapes.geometry, colours_of(states, fit.n_states, NO_DATA))
+    _draw_shapes(axes, shapes.geometry, colours)
     if fit.n_states > MOST_BY_COLOUR_ALONE and len(shapes) <= _MOST_NUMBERED:
         _number_shapes(axes, shapes.geometry, states, fit.n_states)
     for subplot, title in zip(axes, as_text(panel.get_index(TIME)[chosen]), strict=True):
@@ -73,7 +77,8 @@ def plot_map(
         if len(subplot.get_shared_x_axes().get_siblings(subplot)) == 1:
             # Shrinking the axes to fit the map would upset the figure's layout.
             subplot.set_adjustable("datalim")
-    layout.finish(area_keys(fit.n_states, bool((states < 0).any())))
+    has_gaps = bool(((states < 0) & ~is_unscored).any())
+    layout.finish(area_keys(fit.n_states, has_gaps, bool(is_unscored.any())))
     return axes
 
 

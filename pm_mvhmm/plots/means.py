@@ -44,7 +44,7 @@ def plot_means(
     rows, cols : label or sequence of labels, optional
         The cells to show. By default, all.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals.
+        Draws for this fit, as from `bootstrap` or `sample`. Adds intervals.
     prob : float
         The probability of each central interval.
     transform : callable, optional

@@ -55,10 +55,9 @@ class Series(NamedTuple):
         self, fit: Fit, steps: int, prob: float, posterior: Any, covariates: Any
     ) -> "Series":
         """Return the same with `steps` to come."""
-        (low, high), future = interval_ends(prob), of_units(covariates, self.panel, self.place)
-        forecast = fit.forecast(
-            steps, self.whole, quantiles=[low, 0.5, high], posterior=posterior, covariates=future
-        )
+        (low, high), steps = interval_ends(prob), whole_number(steps, "steps")
+        future = of_units(covariates, self.panel, fit._settings.design, steps, self.place)
+        forecast = fit._forecast(steps, self.whole, [low, 0.5, high], posterior, future, 0)
         ahead = forecast["quantiles"].isel(self.cells).to_numpy()[:, 0]
         return self._replace(ahead=ahead, probs_ahead=forecast["state_probs"].to_numpy()[0])
 
@@ -89,7 +88,7 @@ def draw_series(
 ) -> tuple[np.ndarray, list[Any]]:
     """Draw each cell in a subplot. Return those, (row, col), and the legend's entries."""
     n_times, *shape = series.past.shape
-    decoded = fit.decode(series.whole).to_numpy()[0]
+    decoded = fit._applied_to(series.whole).best_paths()[0]
     states = np.concatenate([np.full(n_times, -1), decoded])[-n_times:]
     axes, ticks = _subplots(layout, *shape), series.ticks
     size = np.clip(0.55 * layout.each * POINTS_PER_INCH / len(ticks), 2, 4.5)

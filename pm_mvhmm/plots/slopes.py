@@ -54,7 +54,7 @@ def plot_slopes(
         The terms to show, in this order: labels of ``fit.params["covariate"]``, and ``"lag 1"``,
         ``"lag 2"`` and so on. By default, all.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals.
+        Draws for this fit, as from `bootstrap` or `sample`. Adds intervals.
     prob : float
         The probability of each central interval.
     width : float, optional

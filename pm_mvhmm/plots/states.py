@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.cell_text import number_states, runs_of
-from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NO_DATA, area_keys, state_colours
+from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NEUTRAL, NO_DATA, area_keys, state_colours
 from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.inputs import scored_states
 from pm_mvhmm.plots.subplots import Layout, one_axes
@@ -37,8 +37,9 @@ def plot_states(
 ) -> Axes:
     """Show the decoded state of each unit at each time.
 
-    An occasion without any scored cell is left blank. Where the units' names do not all have
-    room, every n-th is shown, and the rest appear on zooming in or in a taller figure.
+    A missing matrix is left blank, and one that lacks its lags or covariates is grey. Where the
+    units' names do not all have room, every n-th is shown, and the rest appear on zooming in or in
+    a taller figure.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ def plot_states(
     -------
     Axes
     """
-    layout, (panel, states) = Layout(one_axes(ax), width), scored_states(fit, y)
+    layout, (panel, states, is_unscored) = Layout(one_axes(ax), width), scored_states(fit, y)
     order = _pattern_order(states, fit.n_states) if sort else np.arange(len(states))
     units = layout.fitted(as_text(panel.get_index(UNIT)[order]))
     times = layout.fitted(as_text(panel.get_index(TIME)))
@@ -66,15 +67,16 @@ def plot_states(
     tallest = _TALLEST if width is None else _TALLEST_ON_A_PAGE
     height = np.clip(_INCHES_PER_UNIT * len(units), 1.8, tallest)
     ax = layout.single(np.clip(0.4 * len(times), 3.5, 8) + names, height)
-    colours = ListedColormap(state_colours(fit.n_states)).with_extremes(bad=NO_DATA)
-    draw_heatmap(ax, states[order], colours, Normalize(-0.5, fit.n_states - 0.5))
+    colours = ListedColormap(state_colours(fit.n_states)).with_extremes(bad=NO_DATA, under=NEUTRAL)
+    shown = np.ma.where(is_unscored, -1, states)
+    draw_heatmap(ax, shown[order], colours, Normalize(-0.5, fit.n_states - 0.5))
     if fit.n_states > MOST_BY_COLOUR_ALONE and states.size <= _MOST_SEARCHED:
         _number_blocks(ax, states[order].filled(-1), fit.n_states)
     label_axis(ax.xaxis, times)
     turn_if_crowded(ax.xaxis, times, layout.each - names, 3)
     label_axis(ax.yaxis, units, size=_UNIT_SIZE)
     ax.set(xlabel="Time", ylabel="Unit")
-    layout.finish(area_keys(fit.n_states, np.ma.is_masked(states)))
+    layout.finish(area_keys(fit.n_states, np.ma.is_masked(shown), bool(is_unscored.any())))
     return ax
 
 

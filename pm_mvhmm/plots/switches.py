@@ -16,7 +16,7 @@ from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import count_switches, draw_switches
-from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
@@ -44,9 +44,9 @@ def plot_switches(
     y : DataArray or array_like, optional
         By default, the fitted panel.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`. Adds intervals for the true numbers, from one path
-        for each unit and each of up to 1,000 evenly spaced draws. They include the uncertainty of
-        both the parameters and the states.
+        Draws for this fit, as from `bootstrap` or `sample`. Adds intervals for the true numbers,
+        from one path for each unit and each of up to 1,000 evenly spaced draws. They include the
+        uncertainty of both the parameters and the states.
     prob : float
         The probability of each central interval.
     random_seed : int or numpy.random.Generator
@@ -61,12 +61,12 @@ def plot_switches(
     Axes
     """
     panel, ends, bounds = panel_of(fit, y), interval_ends(prob), None
-    layout, model = Layout(one_axes(ax), width), fit._evaluate(panel)
+    layout, model = Layout(one_axes(ax), width), fit._applied_to(panel)
     if model.y.sizes[TIME] < 2:
         raise ValueError("The panel has only one time to score, so there are no switches to plot.")
     switches = count_switches(model)
     if posterior is not None:
-        draws = posterior_draws(posterior, fit.params, panel)
+        draws = matched_draws(fit, posterior, panel)
         counts = draw_switches(model, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from pm_mvhmm.model.logit.part import transition_probs
 from pm_mvhmm.panel.covariates import any_within
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, state_style
 from pm_mvhmm.plots.inputs import estimate_and_draws, interval_ends, interval_name, with_bounds
@@ -27,6 +26,7 @@ class _Values(NamedTuple):
 
     x: np.ndarray  # (point,) where each is drawn
     columns: np.ndarray  # (point, column) centred, and 0 for the other covariates
+    own: list[int]  # the covariate's own columns
     levels: list[str]  # the name of each point; empty for a continuous covariate
 
 
@@ -35,7 +35,8 @@ def plot_effect(
 ) -> np.ndarray:
     """Draw the moves out of each state in a subplot of its own."""
     values, ends, n_states = _values_of(fit, covariate), interval_ends(prob), fit.n_states
-    probs = [transition_probs(each, values.columns) for each in estimate_and_draws(fit, posterior)]
+    others, models = fit._occupancy.without(values.own), estimate_and_draws(fit, posterior)
+    probs = [others.transition_at(each, values.columns) for each in models]
     layers = with_bounds(np.array(probs), ends)
     keys: list[Any] = marker_keys(n_states, "To state")
     if posterior is not None:
@@ -81,7 +82,7 @@ def _values_of(fit: Fit, covariate: Any) -> _Values:
         points = np.linspace(seen[0], seen[-1], len(levels) or _N_POINTS)[:, None] + centre
     columns = np.zeros((len(points), len(design.columns)))
     columns[:, own] = points - centre
-    return _Values(np.arange(len(levels)) if levels else points[:, 0], columns, levels)
+    return _Values(np.arange(len(levels)) if levels else points[:, 0], columns, own, levels)
 
 
 def _draw_curve(ax: Axes, x: np.ndarray, layers: np.ndarray, state: int, n_states: int) -> None:

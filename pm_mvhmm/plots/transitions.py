@@ -40,16 +40,17 @@ def plot_transitions(
     """Show the probability of moving from each state to each state.
 
     The shading follows the square root of the probability, so that rare transitions show.
-    Any covariates of the chain are held at their averages.
+    With covariates on the chain, each probability is the average over the panel's own moves.
 
     Parameters
     ----------
     fit : Fit
     covariate : str, optional
         One of ``fit.transition_covariates``. Each move's probability is then drawn against it,
-        over its fitted range or its levels, in one subplot for each state that is left.
+        over its fitted range or its levels, in one subplot for each state that is left. Any other
+        covariates keep their own values.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. Adds intervals,
+        Draws for this fit, as from `bootstrap` or `sample`. Adds intervals,
         as numbers and as the shades of each cell's lower left and upper right corners. With a
         `covariate`, they are bands.
     prob : float
@@ -71,7 +72,7 @@ def plot_transitions(
         return plot_effect(Layout(ax, width), fit, covariate, posterior, prob)
     layout, ends, n_states = Layout(one_axes(ax), width), interval_ends(prob), fit.n_states
     models = estimate_and_draws(fit, posterior)
-    layers = with_bounds(np.array([model["transition"] for model in models]), ends)
+    layers = with_bounds(np.array([fit._occupancy.transition(model) for model in models]), ends)
 
     side = np.clip(n_states * (0.5 if posterior is None else 0.85), 2.8, 12)
     layout.divide(1, 1, side, side, margin=0.5 if layout.is_narrow else 1.5)

@@ -13,7 +13,7 @@ from pm_mvhmm.plots.series import Series, choose_series, draw_series, label_time
 from pm_mvhmm.plots.subplots import AxesLike, Layout
 from pm_mvhmm.plots.transforms import Transform, value_label
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import posterior_draws
+from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -60,7 +60,7 @@ def plot_unit(
     history : int, optional
         The most past times to show. By default, all.
     posterior : InferenceData or DataTree, optional
-        Draws, as from `bootstrap` or `sample`, with states numbered as in `fit`. The strip and the
+        Draws for this fit, as from `bootstrap` or `sample`. The strip and the
         forecast then include the parameters' uncertainty.
     covariates : xarray.Dataset or dict, optional
         Their future values, as for `Fit.forecast`.
@@ -100,8 +100,8 @@ def plot_unit(
 
 def _past_probs(fit: Fit, series: Series, posterior: Any) -> np.ndarray:
     """Return the smoothed (time, state) probabilities, and 0 where lags condition on a time."""
-    model, n_times = fit._evaluate(series.whole), len(series.past)
-    draws = [model.params] if posterior is None else posterior_draws(posterior, fit.params, model.y)
+    model, n_times = fit._applied_to(series.whole), len(series.past)
+    draws = [model.params] if posterior is None else matched_draws(fit, posterior, model.y)
     total = sum(Evaluation(model.y, d, model.regressors).state_probs("smoothed")[0] for d in draws)
     return np.pad(np.divide(total, len(draws)), [(n_times, 0), (0, 0)])[-n_times:]
 

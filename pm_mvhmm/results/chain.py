@@ -1,19 +1,75 @@
 """Summaries of the hidden chain."""
 
 from collections.abc import Iterable
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.model.logit.part import transition_probs
+from pm_mvhmm.model.logit.part import initial_probs, transition_probs
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.dims import NEXT_STATE, STATE, TIME, UNIT
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
+from pm_mvhmm.panel.design import for_units
+from pm_mvhmm.panel.dims import NEXT_STATE, STATE, TIME, TRANSITION_COVARIATE, UNIT
+from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 from pm_mvhmm.results.labelling import labelled, labelled_array
 from pm_mvhmm.support.memory import require_memory
 
 _SQUARINGS: Final = 1100  # 2**1100 steps outlast the smallest probability that a float can hold.
+
+
+class Occupancy(NamedTuple):
+    """The covariates at which a panel's units start and move, over which a chain is averaged.
+
+    The chain at the average covariates may be nobody's, as with an indicator for each country.
+    """
+
+    first: np.ndarray  # (unit or 1, 1, column) of the units that have a scored cell
+    moves: np.ndarray  # (pattern, column) the distinct covariates of the moves
+    shares: np.ndarray  # (pattern, state) the share of each state's moves that each one has
+
+    @classmethod
+    def of(cls, model: Evaluation) -> "Occupancy":
+        """Find it in the panel of `model`."""
+        is_scored, regressors = model.y.notnull().to_numpy(), model.regressors
+        first = for_units(regressors.initial, is_scored.any(axis=(1, 2, 3)))
+        if not regressors.transition.size:
+            return cls(first, NO_VALUES[0], np.ones((1, model.params.n_states)))
+        is_made = ChainDesign(TRANSITION_COVARIATE).needed(is_scored)[:, 1:, 0, 0]
+        by_move = np.broadcast_to(regressors.by_step, (*is_made.shape, regressors.by_step.shape[2]))
+        leaving = model.smooth()[1][:, :-1][is_made]
+        leaving[:, ~leaving.any(axis=0)] = 1  # A state that nobody is in takes all moves alike.
+        return cls(first, *_pooled(by_move[is_made], leaving / leaving.sum(axis=0)))
+
+    def initial(self, params: Parameters) -> np.ndarray:
+        """Return the average probabilities of the first state, (state,)."""
+        return initial_probs(params, self.first).mean(axis=0)
+
+    def transition(self, params: Parameters) -> np.ndarray:
+        """Return the average probabilities of the moves, (state, next_state)."""
+        return self.transition_at(params, np.zeros((1, self.moves.shape[1])))[0]
+
+    def transition_at(self, params: Parameters, shifts: np.ndarray) -> np.ndarray:
+        """Do the same with each of the (point, column) `shifts` added to the covariates."""
+        total = np.zeros((len(shifts), params.n_states, params.n_states))
+        for some in batches(len(self.moves), total.size + shifts.size):
+            probs = transition_probs(params, shifts[:, None] + self.moves[some])
+            total += np.einsum("nj,pnjk->pjk", self.shares[some], probs)
+        return total
+
+    def without(self, columns: list[int]) -> "Occupancy":
+        """Return the same moves, with some `columns` at their averages."""
+        moves = self.moves.copy()
+        moves[:, columns] = 0
+        return Occupancy(self.first, *_pooled(moves, self.shares))
+
+
+def _pooled(moves: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the `shares` of the moves that have the same covariates."""
+    patterns, of_move = np.unique(moves, axis=0, return_inverse=True)
+    pooled = np.zeros((len(patterns), shares.shape[1]))
+    np.add.at(pooled, of_move, shares)
+    return patterns, pooled
 
 
 def long_run_distribution(initial: np.ndarray, transition: np.ndarray) -> np.ndarray:

@@ -14,29 +14,40 @@ from pm_mvhmm.model.parameters import (
     DECLARED,
     Parameters,
     declared_with,
+    in_standard_order,
     terms_with,
     with_twins,
 )
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.alignment import align, align_twins, without_labels
+from pm_mvhmm.panel.alignment import align
 from pm_mvhmm.panel.centres import ALL_CENTRES, centres_as_coords
 from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
 from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.matching import matched, orders_among, some_regressors
+from pm_mvhmm.results.origin import require_origin
+from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.support.messages import show_some
 
 _STACKED_DIM: Final = "sample"  # of az.extract
 
 
-def posterior_draws(
-    posterior: Any, params: xr.Dataset, y: xr.DataArray | None = None
-) -> list[Parameters]:
-    """Return each draw of `posterior`, checked, with the sizes and label order of `params`.
+def matched_draws(fit: FitRecord, idata: Any, y: xr.DataArray | None = None) -> list[Parameters]:
+    """Return each draw that a user gives `fit`, checked to be its own, with the states matched.
 
-    `y` is a panel that was matched to `params`, and that may have labels where they have none.
+    `y` is a panel that was matched to the fit, and that may have labels where that has none.
     """
-    group = posterior_group(posterior)
+    group = posterior_group(idata)
+    draws = _draws_like(group, fit.params, y)
+    require_origin(fit, idata, group, draws[0])
+    return matched(draws, fit._arrays, some_regressors(fit._applied_to(fit._y)))[0]
+
+
+def _draws_like(
+    group: xr.Dataset, params: xr.Dataset, y: xr.DataArray | None = None
+) -> list[Parameters]:
+    """Return each draw of a posterior, checked, with the sizes and label order of `params`."""
     if absent := [name for name in params.data_vars if name not in group]:
         raise ValueError(
             f"The posterior lacks {show_some(absent)}. It has {show_some(group.data_vars, 12)}. In "
@@ -53,9 +64,6 @@ def posterior_draws(
     labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}
     labels |= {d: params.get_index(d) for d in (COVARIATE, *CHAIN_DIMS) if d in params.coords}
     _require_same_centres(group, params, labels)
-    # A posterior's states are a model of their own, so under other names they keep their order.
-    if STATE in group.dims and params.get_index(STATE).isin(group.get_index(STATE)).all():
-        labels[STATE] = params.get_index(STATE)
     stacks = {str(name): _stack(group[name], params[name], sizes, labels) for name in params}
     for name, values in stacks.items():
         DECLARED[name].check(values, sizes)  # All draws at once: one by one would be slow.
@@ -108,7 +116,7 @@ def posterior_group(posterior: Any) -> xr.Dataset:
             "The draws must be what `bootstrap`, `sample` or `pm.sample` returns, with a posterior "
             f"group, but this {type(posterior).__name__} has none."
         )
-    return align_twins(centres_as_coords(group))
+    return in_standard_order(centres_as_coords(group))
 
 
 def _stack(
@@ -134,19 +142,20 @@ def _stack(
 def evaluate_draws(
     posterior: xr.Dataset, y: xr.DataArray, regressors: Regressors = NO_REGRESSORS
 ) -> Iterator[Evaluation]:
-    """Evaluate each draw on `y`, chain after chain. Parameters may vary by unit and time."""
-    # There is no fit to match the states to, so they keep the posterior's order.
-    posterior = without_labels(posterior, STATE).transpose(*DRAW_DIMS, ...)
+    """Evaluate each draw on `y`, chain after chain, with the states of all numbered alike.
+
+    Parameters may vary by unit and time.
+    """
+    posterior = posterior.transpose(*DRAW_DIMS, ...)
     found = {name: _varying(posterior, name, y) for name in ("initial", "transition", "mean")}
     varying = {name: values for name, values in found.items() if values is not None}
-    first = {
-        name: posterior[name].isel(dict.fromkeys(_extra_dims(posterior[name]), 0), drop=True)
-        for name in varying
-    }
+    averages = {n: posterior[n].mean(_extra_dims(posterior[n]), skipna=False) for n in varying}
     template = template_of(posterior, y).to_dataset(*map(posterior.get_index, (ROW, COL)))
-    draws = posterior_draws(posterior.assign(first), template)
-    for at, draw in zip(np.ndindex(draw_shape(posterior)), draws, strict=True):
-        yield Evaluation(y, draw, regressors, **{name: x[at] for name, x in varying.items()})
+    draws = _draws_like(posterior_group(posterior.assign(averages)), template)
+    orders = orders_among(draws, some_regressors(Evaluation(y, draws[0], regressors)))
+    for at, draw, order in zip(np.ndindex(draw_shape(posterior)), draws, orders, strict=True):
+        own = {name: DECLARED[name].reordered(x[at], order) for name, x in varying.items()}
+        yield Evaluation(y, draw.reordered(order), regressors, **own)
 
 
 def draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:

@@ -54,7 +54,11 @@ def estimates_table(
     values["col_cov"][1:] /= scale
     coords = coords_of(fit._y, fit._estimate.model, fit._settings.design)
     labels = {dim: label_texts(pd.Index(x, tupleize_cols=False)) for dim, x in coords.items()}
-    entries = (entry for block in _blocks(fit, values) for entry in block.entries(labels))
+    blocks = list(_blocks(fit, values))
+    entries = [entry for block in blocks for entry in block.entries(labels)]
+    if len({name for name, *_ in entries}) < len(entries):  # Commas in labels ran them together.
+        quoted = {dim: [_quoted(text) for text in texts] for dim, texts in labels.items()}
+        entries = [entry for block in blocks for entry in block.entries(quoted)]
     names, columns, corrections = zip(*entries, strict=True)
     estimate, drawn = np.transpose(columns)[0], np.transpose(columns)[1:]
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -65,6 +69,10 @@ def estimates_table(
     se = size * (drawn / size).std(axis=0, ddof=1)
     table = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     return pd.DataFrame(table, pd.Index(names, name="parameter"))
+
+
+def _quoted(label: str) -> str:
+    return repr(label) if {*label} & {*",'\""} else label
 
 
 def _blocks(fit: FitRecord, values: Mapping[str, np.ndarray]) -> Iterator[_Block]:

@@ -34,8 +34,8 @@ def count_cells(y: xr.DataArray) -> np.ndarray:
 class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 
-    With `regressors`, `y` holds the scored cells. The keywords replace a parameter by values that
-    vary, with the axes of `mean` and of `chain_of`.
+    With `regressors`, `y` holds the scored cells, and `panel` all that was observed. The keywords
+    replace a parameter by values that vary, with the axes of `mean` and of `chain_of`.
 
     Attributes
     ----------
@@ -48,11 +48,20 @@ class Evaluation:
         y: xr.DataArray,
         params: Parameters,
         regressors: Regressors = NO_REGRESSORS,
+        panel: xr.DataArray | None = None,
         /,
         **varying: np.ndarray,
     ) -> None:
         self.y, self.params, self.regressors, self._varying = y, params, regressors, varying
+        self._panel = y if panel is None else panel
         self.mean = np.array((mean.on_panel(params) | varying)["mean"], float, order="C")
+
+    def cell_counts(self) -> dict[str, np.ndarray]:
+        """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
+        counts = {"n_observed": count_cells(self._panel[:, -self.y.shape[1] :])}
+        if self.params.terms.has_regression or self._panel.shape != self.y.shape:
+            counts["n_scored"] = count_cells(self.y)
+        return counts
 
     def chain_of(self, units: slice | np.ndarray = slice(None)) -> list[np.ndarray]:
         """Return `initial` and `transition` for some units, as `markov` takes them."""

@@ -12,7 +12,7 @@ from pm_mvhmm.panel.centres import centres_as_attribute
 from pm_mvhmm.panel.covariates import with_plain_covariates
 from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
-from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.support.versions import VERSION, arviz_container
 
@@ -82,11 +82,11 @@ def _storable_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {str(k): v if is_plain(v) else json.dumps(v, default=str) for k, v in attrs.items()}
 
 
-def state_frame(y: xr.DataArray, paths: np.ndarray, probs: np.ndarray) -> pd.DataFrame:
+def state_frame(model: Evaluation, probs: np.ndarray) -> pd.DataFrame:
     """Return one row for each unit and time, with its state and the probability of each state."""
-    columns = {STATE: paths, "n_observed": count_cells(y)}
+    columns = {STATE: model.best_paths(), **model.cell_counts()}
     columns |= {f"prob_{k}": probs[..., k] for k in range(probs.shape[2])}
-    dataset = labelled(y, {name: ((UNIT, TIME), array) for name, array in columns.items()})
+    dataset = labelled(model.y, {name: ((UNIT, TIME), array) for name, array in columns.items()})
     frame = dataset.to_dataframe([UNIT, TIME])
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index()
     return frame[[*frame.columns.drop(list(columns)), *columns]]

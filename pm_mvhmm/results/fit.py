@@ -9,20 +9,23 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import DEGENERATE
+from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.design import warn_of_cells_left_out
+from pm_mvhmm.panel.design import require_labels, warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.fill_values import refuse_fill_values
 from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches, moves_by_occasion
 from pm_mvhmm.results.checks.table import check_table
-from pm_mvhmm.results.draws import posterior_draws, posterior_group
+from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.estimates import estimates_table
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled_array
-from pm_mvhmm.results.matching import matched, some_regressors
+from pm_mvhmm.results.matching import stacked
+from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
@@ -55,7 +58,7 @@ class Fit(FitRecord):
     @ignores_underflow
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
-        model = self._evaluate(y, counting_cells=True)
+        model = self._evaluate(y)
         return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
 
     @ignores_underflow
@@ -87,9 +90,10 @@ class Fit(FitRecord):
 
         The columns are `unit`, `time`, any other coordinates along those, `state` from `decode`,
         `n_observed` cells, and `prob_0`, `prob_1` and so on, from `state_probs` of this `kind`.
+        With lags or covariates in the mean, `n_scored` counts those that have their regressors.
         """
         kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
-        return export.state_frame(model.y, model.best_paths(), model.state_probs(kind))
+        return export.state_frame(model, model.state_probs(kind))
 
     @ignores_underflow
     def transition_probs(self, y: Any = None) -> xr.DataArray:
@@ -108,7 +112,7 @@ class Fit(FitRecord):
         Returns
         -------
         xarray.Dataset
-            `n_units` (time), those with an observed cell both then and at the time before;
+            `n_units` (time), those with a scored cell both then and at the time before;
             `decoded` (time), those of them whose state in `decode` changed; and `expected` (time),
             the number expected to have changed, over all paths given the data.
         """
@@ -141,14 +145,14 @@ class Fit(FitRecord):
         quantiles : float or sequence of float
             Probabilities between 0 and 1. An empty sequence saves most of the work.
         posterior : InferenceData or DataTree, optional
-            What `bootstrap`, `sample` or ``pm.sample`` returns, with the variables of `params`. The
+            What `bootstrap` or `sample` returns for this fit, or ``pm.sample`` for its panel. The
             forecast is then mixed over all the draws, and so includes the parameters' uncertainty.
             With lags or covariates in the mean, up to 512 evenly spaced draws are used.
-        covariates : xarray.Dataset or dict, optional
+        covariates : xarray.Dataset, DataFrame or dict, optional
             The future values of each covariate that changes with time, along the dim `step` and
             any of `unit`, `row` and `col`. One without `step` holds at every step. A covariate that
             does not change with time keeps its values in `y`, unless it is given here. Those of a
-            step drive the move into it.
+            step drive the move into it. Labelled values are matched by label.
         random_seed : int or numpy.random.Generator
             For the simulated paths.
 
@@ -159,13 +163,12 @@ class Fit(FitRecord):
             `quantiles` (quantile, unit, step, row, col). Steps count from 1.
         """
         steps, panel = whole_number(steps, "steps"), self._panel(y)
-        draws = [self._arrays]
-        if posterior is not None:
-            draws = posterior_draws(posterior, self.params, panel)
-        terms = self._estimate.model.terms
-        outlook = Outlook.of(panel, self._y, self._settings.design, terms, steps, covariates)
-        warn_if_explosive(self._arrays)
-        return forecast.forecast(outlook, draws, quantiles, random_seed)
+        result = self._forecast(steps, panel, quantiles, posterior, covariates, random_seed)
+        if y is not None and self.covariates and panel.shape[1] > self.lags:
+            # Cells that lack only a lag are used here, unlike in the likelihood.
+            later, design = panel[:, self.lags :], NO_TERMS.narrowed(self._settings.design)
+            warn_of_cells_left_out(later, design.apply(later)[0])
+        return result
 
     @ignores_underflow
     def predictive_score(self, y: Any = None) -> xr.DataArray:
@@ -175,7 +178,7 @@ class Fit(FitRecord):
         To score held-out times, pass the whole series and select them from the result:
         ``fit.predictive_score(y).sel(time=held_out).mean()``.
         """
-        model = self._evaluate(y, counting_cells=True)
+        model = self._evaluate(y)
         if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
             self._warn_of_lost_history(y)
         scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
@@ -230,7 +233,8 @@ class Fit(FitRecord):
             of the `n_observed` cells, and the `state` from `decode`. In the contaminated family
             the score is the probability of the inflated component. In the others it is the
             chi-squared distribution function at the distance. A wholly missing matrix has NaN
-            for both, and is not flagged.
+            for both, and is not flagged. With lags or covariates in the mean, the distance is of
+            the `n_scored` cells that have their regressors.
         """
         return find_outliers(self._evaluate(y), threshold)
 
@@ -260,8 +264,8 @@ class Fit(FitRecord):
         Parameters
         ----------
         draws : InferenceData or DataTree, optional
-            What `bootstrap` or `sample` returns. By default, 1,000 resamples of the units, or for
-            a single series 1,000 parametric replicates, with a warning.
+            What `bootstrap` or `sample` returns for this fit. By default, 1,000 resamples of the
+            units, or for a single series 1,000 parametric replicates, with a warning.
         level : float
             The probability that an interval should cover.
         random_seed : int or numpy.random.Generator, optional
@@ -282,11 +286,10 @@ class Fit(FitRecord):
         if self.reason and self.status != DEGENERATE:
             warn(f"Some slopes in this table are no estimates. {self.reason}")
         draws = default_draws(self, random_seed) if draws is None else draws
-        found = posterior_draws(draws, self.params)
+        found = matched_draws(self, draws)
         if len(found) < 2:
             raise ValueError("A standard error takes several draws, but `draws` has one.")
-        stacks, _ = matched(found, self._arrays, some_regressors(self._evaluate(None)))
-        return estimates_table(self, stacks, level, is_bootstrap(posterior_group(draws)))
+        return estimates_table(self, stacked(found), level, is_bootstrap(posterior_group(draws)))
 
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.
@@ -305,19 +308,40 @@ class Fit(FitRecord):
         storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        return export.point_groups(self.params, self.score().to_numpy(), self._y)
+        params = self.params.assign_attrs(origin_attrs(self))
+        return export.point_groups(params, self.score().to_numpy(), self._y)
 
-    def _evaluate(self, y: Any, counting_cells: bool = False) -> Evaluation:
+    def _forecast(
+        self,
+        steps: int,
+        panel: xr.DataArray,
+        quantiles: Any,
+        posterior: Any,
+        covariates: Any,
+        random_seed: Any,
+    ) -> xr.Dataset:
+        draws = [self._arrays] if posterior is None else matched_draws(self, posterior, panel)
+        terms = self._estimate.model.terms
+        outlook = Outlook.of(panel, self._y, self._settings.design, terms, steps, covariates)
+        warn_if_explosive(self._arrays)
+        return forecast.forecast(outlook, draws, quantiles, random_seed)
+
+    def _evaluate(self, y: Any) -> Evaluation:
+        """Apply the fit to a user's `y`, and say which of its cells cannot be scored."""
         panel = self._panel(y)
-        scored, regressors = self._scored if y is None else self._settings.design.apply(panel)
-        if counting_cells and y is not None:
-            warn_of_cells_left_out(panel, scored)
-        return Evaluation(scored, self._arrays, regressors)
+        model = self._applied_to(panel)
+        if y is not None:
+            warn_of_cells_left_out(panel, model.y)
+        return model
 
     def _panel(self, y: Any) -> xr.DataArray:
+        """Check a user's `y`, and put it in the form of the fitted panel."""
         if y is None:
             return self._y
-        return align_matrices(y, self._y.get_index(ROW), self._y.get_index(COL))
+        panel = align_matrices(y, self._y.get_index(ROW), self._y.get_index(COL))
+        require_labels(y, self._y, self._settings.design)
+        refuse_fill_values(panel, self._y)
+        return panel
 
     def _warn_of_lost_history(self, panel: xr.DataArray) -> None:
         known = {dim: panel.get_index(dim).isin(self._y.get_index(dim)) for dim in (UNIT, TIME)}

@@ -99,10 +99,11 @@ def sweeps(
     partial, gaps = Evaluation(scored, params, regressors), _gaps(y, params, design, first)
     proposal, size = _Proposal(partial), len(first.precision)
     n_kept = min(count, _KEPT)
-    for _, step in product(range(count // n_kept), range(-_DISCARDED, n_kept)):
+    starts = _stratified(count // n_kept, (len(y), scored.shape[1] + 1), rng)
+    for uniforms, step in product(starts, range(-_DISCARDED, n_kept)):
         if step == -_DISCARDED:
             options = proposal.draw(rng)
-            chosen = draw_start(gaps, options, rng.random((len(y), scored.shape[1] + 1)))
+            chosen = draw_start(gaps, options, uniforms)
         else:
             options = proposal.redraw(options, chosen, rng)
         shapes = (2, len(gaps.place)), (len(y), size), (len(y), size, size)
@@ -110,6 +111,12 @@ def sweeps(
         sweep(gaps, options, chosen, rng.random(chosen.shape), found)
         if step >= 0:
             yield Sweep(options.state[chosen[:, -1]], found)
+
+
+def _stratified(count: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` arrays of uniform numbers, so that each entry covers the unit interval evenly."""
+    strata = rng.permuted(np.broadcast_to(np.arange(count), (*shape, count)), axis=-1)
+    return np.moveaxis((strata + rng.random(strata.shape)) / count, -1, 0).copy()
 
 
 def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatrices) -> Gaps:

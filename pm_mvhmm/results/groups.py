@@ -7,6 +7,7 @@ from pm_mvhmm.model.parameters import coords_of
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, UNIT
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws
 from pm_mvhmm.results.export import storable, with_panel
+from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.results.record import FitRecord
 
 
@@ -18,7 +19,9 @@ def completed_groups(groups: dict[str, xr.Dataset], fit: FitRecord) -> dict[str,
     by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     groups = groups | {
-        "posterior": posterior.assign_coords(design.coords(fit.lags)),
+        "posterior": posterior.assign_coords(design.coords(fit.lags)).assign_attrs(
+            origin_attrs(fit)
+        ),
         "log_likelihood": xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws),
     }
     labels = coords_of(fit.y, fit._estimate.model, design)

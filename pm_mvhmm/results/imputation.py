@@ -13,6 +13,8 @@ from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results import components, gaps
 from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.outlook import Outlook
+from pm_mvhmm.results.regression_forecast import from_last_time
 from pm_mvhmm.support.memory import require_memory
 
 _BATCH_FLOATS = 2**24
@@ -42,8 +44,29 @@ def _through_lags(
     y: xr.DataArray, params: Parameters, design: Design, first: gaps.FirstMatrices
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)
-    incomplete = np.flatnonzero(np.isnan(mean).any(axis=(1, 2, 3)))
     rng = np.random.default_rng(0)  # The same fit always gives the same answer.
+    outlook = Outlook.without_steps(y, design, first)
+    is_exact = params.n_states == 1 and not params.family.names  # There is only one path.
+    by_unit = np.zeros(len(y), int) if is_exact else outlook.n_blank
+    for n_blank in np.unique(by_unit).tolist():
+        units, end = np.flatnonzero(by_unit == n_blank), y.shape[1] - n_blank
+        own = outlook.of_units(units).rewound(n_blank)
+        mean[units, :end], sd[units, :end] = _within_series(own.y, params, design, first, rng)
+        if n_blank:  # Nothing follows these times, so they are a forecast.
+            ahead = from_last_time(own, [params], np.empty(0), rng)[1]
+            mean[units, end:], sd[units, end:] = ahead.reshape(*ahead.shape[:3], *y.shape[2:])
+    return mean, sd
+
+
+def _within_series(
+    y: xr.DataArray,
+    params: Parameters,
+    design: Design,
+    first: gaps.FirstMatrices,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)
+    incomplete = np.flatnonzero(np.isnan(mean).any(axis=(1, 2, 3)))
     for batch in batches(len(incomplete), gaps.floats_for(y, params), _BATCH_FLOATS):
         units = incomplete[batch]
         sweeps = gaps.sweeps(y[units], params, design, first, gaps.N_SWEEPS, rng)

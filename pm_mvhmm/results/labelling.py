@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.covariates import without_categorical
 from pm_mvhmm.panel.dims import PANEL_DIMS, STATE
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
@@ -17,14 +18,18 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
     """Return `variables` with copies of the coordinates of `y` that lie along their dims.
 
     A coordinate of the user's that bears the name of a result, such as each county's `state`,
-    gives way to it.
+    gives way to it. A Categorical becomes text, so that the result can be written to a file.
     """
     result = xr.Dataset(variables, other_coords)
     if STATE in result.dims:
         result = result.assign_coords({STATE: np.arange(result.sizes[STATE])})
     taken = {*result.variables, *result.dims}.difference(PANEL_DIMS)
     coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
-    return result.assign_coords(with_own_labels(_without(coords, taken)).coords)
+    coords = with_own_labels(_without(coords, taken))
+    plain = {
+        n: without_categorical(x) for n, x in coords.variables.items() if n not in coords.xindexes
+    }
+    return result.assign_coords(coords.assign_coords(plain).coords)
 
 
 def labelled_array(

@@ -27,6 +27,7 @@ _CLEAR: Final = 0.5
 def some_regressors(model: Evaluation) -> list[np.ndarray]:
     """Return those of a few scored occasions, on which to compare the states' means."""
     occasions = np.flatnonzero(count_cells(model.y))
+    occasions = occasions if len(occasions) else np.zeros(1, int)
     count = _N_COMPARED if model.params.terms.has_regression else 1
     chosen = occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
     return model.regressors.at(model.y.shape, chosen)
@@ -51,17 +52,34 @@ def _divergences(
 
 def matched(
     draws: Sequence[Parameters], reference: Parameters, regressors: Sequence[Any]
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Stack `draws` with their states matched, and mark the (draw, state) matches in doubt."""
-    costs = _divergences(_stacked(draws), reference, regressors)
+) -> tuple[list[Parameters], np.ndarray]:
+    """Return `draws` with their states matched, and mark the (draw, state) matches in doubt."""
+    costs = _divergences(stacked(draws), reference, regressors)
     orders = _best_orders(costs)
     costs = np.take_along_axis(costs, orders[..., None], axis=1)
     others = costs.min(axis=2, where=~np.eye(reference.n_states, dtype=bool), initial=np.inf)
     is_unclear = costs.diagonal(axis1=1, axis2=2) > _CLEAR * others
-    return _stacked(list(map(Parameters.reordered, draws, orders))), is_unclear
+    return list(map(Parameters.reordered, draws, orders)), is_unclear
 
 
-def _stacked(draws: Sequence[Parameters]) -> dict[str, np.ndarray]:
+def orders_among(draws: Sequence[Parameters], regressors: Sequence[Any]) -> np.ndarray:
+    """Match the states of `draws` to each other, where there is no fit, (draw, state).
+
+    They get the numbers that most draws already have. A tie goes to those in order of their means.
+    """
+    stacks = stacked(draws)
+    orders = _best_orders(_divergences(stacks, draws[0], regressors))
+    # One draw is a noisy guide, so match them again to their average.
+    roughly = stacked(list(map(Parameters.reordered, draws, orders)))
+    average = Parameters({name: values.mean(axis=0) for name, values in roughly.items()})
+    average = average.reordered(average["mean"].sum(axis=(1, 2)).argsort())
+    orders = _best_orders(_divergences(stacks, average, regressors))
+    distinct, counts = np.unique(orders, axis=0, return_counts=True)
+    return orders[:, distinct[counts.argmax()].argsort()]
+
+
+def stacked(draws: Sequence[Parameters]) -> dict[str, np.ndarray]:
+    """Return each parameter as (draw, ...)."""
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
 
 

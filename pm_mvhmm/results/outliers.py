@@ -18,9 +18,9 @@ def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
     if threshold is None:
         threshold = 0.5 if is_mixture else 0.999
     threshold = probability(threshold, "threshold")
-    paths, n_observed = model.best_paths(), count_cells(model.y)
+    paths = model.best_paths()
     distance, score = np.full((2, *paths.shape), np.nan)
-    for occasions, found in model.densities(n_observed > 0):
+    for occasions, found in model.densities(count_cells(model.y) > 0):
         if is_mixture:  # The probability of any component but the typical one.
             by_component = found.distance[:, parts.state]
             shares = components.shares_given(parts, by_component, found.n_observed)
@@ -33,7 +33,7 @@ def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
         "outlier": score > threshold,
         "score": score,
         "distance": distance,
-        "n_observed": n_observed,
+        **model.cell_counts(),
         STATE: paths,
     }
     result = labelled(model.y, {name: ((UNIT, TIME), array) for name, array in variables.items()})

@@ -14,13 +14,13 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
 from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.chronology import mark_checked
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
-from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.decomposition import decompose
 from pm_mvhmm.results.display import Summary, describe_data, state_table
-from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -238,17 +238,18 @@ class FitRecord(Result):
         """Return the share of time spent in each state in the long run, (state,).
 
         A reducible chain has many stationary distributions: this is the one `initial` leads to.
-        Any covariates of the chain are held at their averages.
+        With covariates, the chain is the average over the fitted panel's own units and moves.
         """
-        shares = chain.long_run_distribution(self._arrays["initial"], self._arrays["transition"])
+        shares = chain.long_run_distribution(**self._average_chain)
         return labelled_array(self._y, "stationary", (STATE,), shares)
 
+    @ignores_underflow
     def dwell_times(self) -> xr.DataArray:
         """Return the expected number of times that a stay lasts, (state,); inf if it never ends.
 
-        Any covariates of the chain are held at their averages.
+        With covariates, the chain is the average over the fitted panel's own moves.
         """
-        times = chain.dwell_times(self._arrays["transition"])
+        times = chain.dwell_times(self._average_chain["transition"])
         return labelled_array(self._y, "dwell_time", (STATE,), times)
 
     @ignores_underflow
@@ -265,6 +266,25 @@ class FitRecord(Result):
             judged over all the states if they share their axes.
         """
         return decompose(self._y, self._arrays, parse_structure(self.structure))
+
+    def _applied_to(self, panel: xr.DataArray) -> Evaluation:
+        """Evaluate the fit on its own panel, or on one that has been put in the same form."""
+        scored, regressors = (
+            self._scored if panel is self._y else self._settings.design.apply(panel)
+        )
+        return Evaluation(scored, self._arrays, regressors, panel)
+
+    @cached_property
+    def _occupancy(self) -> chain.Occupancy:
+        return chain.Occupancy.of(self._applied_to(self._y))
+
+    @cached_property
+    def _average_chain(self) -> dict[str, np.ndarray]:
+        """`initial` and `transition`, averaged over the panel's own units and moves."""
+        return {
+            "initial": self._occupancy.initial(self._arrays),
+            "transition": self._occupancy.transition(self._arrays),
+        }
 
     def _attrs(self) -> dict[str, Any]:
         names = ("log_likelihood", "n_parameters", "bic", "aic", "icl", "status")
@@ -290,7 +310,11 @@ class FitRecord(Result):
         ]
         model = f"{counted(self.n_states, 'state')}, {self.structure}, {self.emission}"
         model += f", {self._estimate.model.terms.lags_in_words()}" if self.lags else ""
-        return Summary(f"Fit: {model}, by {self._method}", lines, state_table(self._arrays))
+        return Summary(
+            f"Fit: {model}, by {self._method}",
+            lines,
+            state_table(Parameters(self._arrays | self._average_chain)),
+        )
 
     @property
     def _criteria(self) -> Criteria:

@@ -37,6 +37,25 @@ def look_ahead(
     occasions, n_cells = (len(outlook.y), outlook.steps), outlook.y[0, 0].size
     probs = np.empty((*occasions, draws[0].n_states))
     summaries = np.empty((2 + len(levels), *occasions, n_cells))
+    # A unit whose series ends early is forecast from its own last time.
+    for n_blank in np.unique(outlook.n_blank).tolist():
+        units = np.flatnonzero(outlook.n_blank == n_blank)
+        own = outlook.of_units(units).rewound(n_blank)
+        probs[units], summaries[:, units] = from_last_time(own, draws, levels, rng, n_blank)
+    return probs, summaries
+
+
+def from_last_time(
+    outlook: Outlook,
+    draws: Sequence[Parameters],
+    levels: np.ndarray,
+    rng: np.random.Generator,
+    n_skipped: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `look_ahead` from the history as it stands, without the first `n_skipped` steps."""
+    occasions, n_cells = (len(outlook.y), outlook.steps - n_skipped), outlook.y[0, 0].size
+    probs = np.empty((*occasions, draws[0].n_states))
+    summaries = np.empty((2 + len(levels), *occasions, n_cells))
     for has_gap in (False, True):
         n_exact = 0 if has_gap or draws[1:] else 1 if outlook.design.lags else outlook.steps
         floats = 4 * n_cells * probs.shape[2] + has_gap * gaps.floats_for(outlook.y, draws[0])
@@ -46,7 +65,7 @@ def look_ahead(
         budget = _BATCH_FLOATS * min(len(draws), 16)
         units = np.flatnonzero(outlook.has_gap == has_gap)
         for batch in (units[each] for each in batches(len(units), floats, budget)):
-            found = _of_batch(outlook.of_units(batch), draws, levels, n_exact, rng)
+            found = _of_batch(outlook.of_units(batch), draws, levels, n_skipped, n_exact, rng)
             probs[batch], summaries[:, batch] = found
     return probs, summaries
 
@@ -55,10 +74,11 @@ def _of_batch(
     outlook: Outlook,
     draws: Sequence[Parameters],
     levels: np.ndarray,
+    n_skipped: int,
     n_exact: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Do as `look_ahead`, for units whose first `n_exact` steps need no simulation."""
+    """Do as `from_last_time`, for units whose first `n_exact` steps need no simulation."""
     n_pairs, paths, probs = math.ceil(_N_PAIRS / len(draws)), [], np.zeros(())
     for draw in draws:
         first, recent = _origins(outlook, draw, n_pairs, rng)
@@ -67,10 +87,13 @@ def _of_batch(
         if n_exact < outlook.steps:
             paths.append(_paths(outlook, draw, first, recent, n_pairs, rng))
     probs /= len(draws)
-    by_step = [_exact(outlook, draws[0], step, probs[:, step], levels) for step in range(n_exact)]
-    for values in islice(zip(*paths, strict=True), n_exact, None):
+    by_step = [
+        _exact(outlook, draws[0], step, probs[:, step], levels)
+        for step in range(n_skipped, n_exact)
+    ]
+    for values in islice(zip(*paths, strict=True), max(n_skipped, n_exact), None):
         by_step.append(_summarise(np.concatenate(values, axis=3), levels))
-    return probs, np.stack(by_step, axis=2)
+    return probs[:, n_skipped:], np.stack(by_step, axis=2)
 
 
 def _exact(

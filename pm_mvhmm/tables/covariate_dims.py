@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.panel.covariates import LEVELS
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT, Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import locate, warn
@@ -30,7 +31,10 @@ def as_coordinate(covariate: pd.Series, axes: dict[str, Axis], observed: np.ndar
     dims = next(dims for dims in candidates if _holds(codes, blank, axes, dims))
     _warn_of_filled_blanks(covariate, blank, axes, dims)
     places, shape = flat_places(axes, dims)
-    return xr.Variable(dims, _decode(_tabulate(codes, places, shape), levels, shape))
+    coord = xr.Variable(dims, _decode(_tabulate(codes, places, shape), levels, shape))
+    if isinstance(levels, pd.CategoricalIndex) and len(dims) != 1:
+        coord.attrs[LEVELS] = list(map(plain_text, levels.categories))
+    return coord
 
 
 def _holds(

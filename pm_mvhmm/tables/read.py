@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.checks import as_panel
+from pm_mvhmm.panel.chronology import mark_checked
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
-from pm_mvhmm.panel.spacing import mark_checked
 from pm_mvhmm.tables.assemble import assemble
 from pm_mvhmm.tables.axes import read_labels, read_times
 from pm_mvhmm.tables.covariate_dims import as_coordinate

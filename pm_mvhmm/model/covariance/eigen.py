@@ -10,9 +10,11 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING
 from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
 
 _COMMUTES = 1e-9  # the largest correlation left by axes that count as a state's own
+_EQUAL = 1e-4  # the largest relative difference between parts that count as the same
 
 EIGEN_DIMS: Final = {
     "volume": (STATE,),
@@ -105,6 +107,29 @@ def shared_axes(cov: np.ndarray) -> np.ndarray:
     # in the blend when one is the longer in one state, and the other in another.
     weights = np.sqrt(np.arange(len(cov)) + np.pi)
     return own_axes(np.average(unit_volume(cov), axis=0, weights=weights)[None])
+
+
+def letters_of(cov: np.ndarray) -> tuple[int, int, int]:
+    """Return the simplest volume, shape and orientation that the covariances obey."""
+
+    def is_shared(values: np.ndarray) -> bool:
+        return np.allclose(values, values[0], _EQUAL, 0)
+
+    def is_diagonal(matrices: np.ndarray) -> bool:
+        return np.allclose(correlations(matrices), np.eye(cov.shape[1]), 0, _EQUAL)
+
+    unit, volume = unit_volume(cov), EQUAL if is_shared(volumes(cov)) else VARYING
+    if is_diagonal(unit):
+        shapes = unit.diagonal(axis1=1, axis2=2)
+        if np.allclose(shapes, 1, _EQUAL, 0):
+            return volume, IDENTITY, IDENTITY
+        return volume, EQUAL if is_shared(shapes) else VARYING, IDENTITY
+    if is_shared(unit):
+        return volume, EQUAL, EQUAL
+    axes = shared_axes(cov)
+    if is_diagonal(axes.mT @ unit @ axes):
+        return volume, VARYING, EQUAL
+    return volume, EQUAL if is_shared(np.linalg.eigvalsh(unit)) else VARYING, VARYING
 
 
 def write_eigen(row_cov: np.ndarray, col_cov: np.ndarray, eigen: Eigen) -> None:

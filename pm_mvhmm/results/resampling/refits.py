@@ -14,7 +14,7 @@ from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.model.parameters import declared_with
 from pm_mvhmm.panel.dims import DRAW_DIMS
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.matching import matched, some_regressors
+from pm_mvhmm.results.matching import matched, some_regressors, stacked
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling import advice
 from pm_mvhmm.results.resampling.replicate import PARAMETRIC, UNITS, Original, Replicate, replicate
@@ -46,7 +46,7 @@ def bootstrap_groups(
     advice.report_failures(replicates, kind)
     kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
     found = [each.params for each in kept.values() if each.params is not None]
-    draws, is_unclear = matched(found, original.params, some_regressors(evaluation))
+    found, is_unclear = matched(found, original.params, some_regressors(evaluation))
     advice.warn_about_refits(list(kept.values()), is_unclear, kind)
 
     stats = {
@@ -67,6 +67,7 @@ def bootstrap_groups(
     }
     coords = dict(zip(DRAW_DIMS, ([0], np.arange(len(kept))), strict=True))
     declared = declared_with(original.params.family, original.params.terms)
+    draws = stacked(found)
     posterior = {p.name: ((*DRAW_DIMS, *p.dims), draws[p.name][None]) for p in declared}
     return {
         "posterior": xr.Dataset(posterior, coords, attrs),

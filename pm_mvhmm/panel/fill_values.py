@@ -1,0 +1,83 @@
+"""Refuse values that stand for "missing", such as −999, which would become a state of their own.
+
+A fill value is repeated, and has no other value near it. That tells it from an outlier, which
+occurs once, and from a distant state, whose values differ from each other.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Final
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.support.messages import name_place
+
+# These are codes even where they occur only once.
+_NINES: Final = [
+    sign * (10.0**n - less) for sign in (1, -1) for n in range(2, 10) for less in (1, 0.1)
+]
+_MOST_CODES: Final = 3  # at each end of the range
+_FEWEST_OTHERS: Final = 10
+# How far a fill value lies from the others, in units of their range and of their middle 98%.
+_RANGES: Final = 2
+_MIDDLES: Final = 5
+
+
+def refuse_fill_values(y: xr.DataArray, known: xr.DataArray | None = None) -> None:
+    """Check each cell of the panel `y`, beside the values of any that is `known` to be sound."""
+    values = y.to_numpy()
+
+    def is_suspect(value: float) -> bool:
+        return value in _NINES or (values == value).any(axis=(2, 3)).sum() > 1
+
+    for p, r in np.ndindex(y.shape[2:]):
+        own = values[:, :, p, r].ravel()
+        if known is not None:
+            sound = known.to_numpy()[:, :, p, r].ravel()
+            if not ((own < np.nanmin(sound)) | (own > np.nanmax(sound))).any():
+                continue
+            own = np.append(own, sound)
+        fills, others = _far_values(own, is_suspect)
+        if fills and len(occasions := np.argwhere(np.isin(values[:, :, p, r], fills))):
+            listed = " or ".join(f"{value:.15g}" for value in fills)
+            place = name_place(y, [*occasions[0], p, r])
+            raise ValueError(
+                f"y is {listed} at {place} ({np.isin(values, fills).sum():,} such in all), while "
+                f"that cell's other values lie between {others[0]:.6g} and {others[-1]:.6g}. No "
+                "state can describe such a fill value. If it stands for a missing one, make it NaN "
+                f"with y.where(~y.isin({fills})), or with na_values= in read_panel."
+            )
+
+
+def fill_codes(covariate: np.ndarray) -> list[float]:
+    """Return a covariate's far values that are all nines. Any other may be real, as a dose of 0."""
+    if not np.isin(covariate, _NINES).any():
+        return []
+    return _far_values(covariate.ravel(), _NINES.__contains__)[0]
+
+
+def _far_values(
+    values: np.ndarray, is_suspect: Callable[[float], bool]
+) -> tuple[list[float], np.ndarray]:
+    """Return the fewest suspect values that are far from all the others, and those, in order."""
+    ordered = np.sort(values[~np.isnan(values)])
+    # Where each distinct value starts, and where the last one ends.
+    edges = np.flatnonzero(np.diff(ordered, prepend=-np.inf, append=np.inf))
+    for n_low, n_high in sorted(product(range(_MOST_CODES + 1), repeat=2), key=sum)[1:]:
+        if n_low + n_high >= len(edges) - 1:
+            break
+        start, stop = edges[n_low], edges[-1 - n_high]
+        others = ordered[start:stop]
+        middle = others[-1 - len(others) // 100] - others[len(others) // 100]
+        if len(others) < _FEWEST_OTHERS or middle == 0:
+            continue
+        reach = max(_RANGES * (others[-1] - others[0]), _MIDDLES * middle)
+        is_near_below = n_low > 0 and ordered[start - 1] > others[0] - reach
+        is_near_above = n_high > 0 and ordered[stop] < others[-1] + reach
+        if is_near_below or is_near_above:
+            continue
+        far = ordered[[*edges[:n_low], *edges[-1 - n_high : -1]]].tolist()
+        if suspects := list(filter(is_suspect, far)):
+            return suspects, others
+    return [], ordered

@@ -1,0 +1,115 @@
+"""Which fit some draws came from. Another's would put its intervals round this one's estimate."""
+
+import json
+from typing import Any, Final
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.ecm.search.tasks import SAME_OPTIMUM
+from pm_mvhmm.model.covariance.eigen import letters_of
+from pm_mvhmm.model.covariance.structures import Structure, parse_structure
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.priors import cell_moments
+from pm_mvhmm.panel.alignment import find_labels
+from pm_mvhmm.panel.dims import PANEL_DIMS
+from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.support.versions import arviz_groups
+
+_ATTRIBUTE: Final = "fit"
+# Another machine may round the panel and the fit differently, and a sampler may use float32.
+_ROUNDING: Final = 1e-6
+
+
+def origin_attrs(fit: FitRecord) -> dict[str, str]:
+    """Return the attribute by which a posterior names its `fit`."""
+    return {_ATTRIBUTE: json.dumps(_describe(fit))}
+
+
+def require_origin(fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Parameters) -> None:
+    """Check that `idata`, with this `posterior` group and first `draw`, belongs to `fit`."""
+    if _ATTRIBUTE in posterior.attrs:
+        other = _difference(json.loads(posterior.attrs[_ATTRIBUTE]), _describe(fit))
+    else:
+        other = _difference_in_content(fit, idata, posterior, draw)
+    if other:
+        raise ValueError(
+            f"The draws come from another fit, with {other}. Use them with their own fit, or draw "
+            "from this one with `bootstrap` or `sample`."
+        )
+
+
+def _describe(fit: FitRecord) -> dict[str, Any]:
+    y, model = fit._scored[0], fit._estimate.model
+    sizes = model.n_states, y.shape[2], y.shape[3]
+    structure = parse_structure(model.structure).simplest_equivalent(*sizes)
+    means, variances = cell_moments(y.to_numpy())
+    return {
+        "model": f"{model._replace(structure=structure.code).name}, {model.emission}",
+        "n_parameters": fit.n_parameters,
+        "method": fit._method,
+        "log_likelihood": fit.log_likelihood,
+        "n_values": int(y.count()),
+        "cell_means": means.ravel().tolist(),
+        "cell_sds": np.sqrt(variances).ravel().tolist(),
+    }
+
+
+def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
+    """Say in what two descriptions differ, if they do."""
+    sds = np.array(ours["cell_sds"])
+    for name in ("n_values", "cell_means", "cell_sds"):
+        slack = 0 if name == "n_values" else _ROUNDING * sds
+        if np.shape(theirs[name]) != np.shape(ours[name]):
+            return "another panel"
+        if not np.allclose(theirs[name], ours[name], 1e-12, slack):
+            return "another panel, or other scored cells"
+    for name in ("model", "method"):
+        if theirs[name] != ours[name]:
+            return f"the {name} {theirs[name]!r}, and not {ours[name]!r}"
+    if theirs["n_parameters"] != ours["n_parameters"]:
+        return f"{theirs['n_parameters']} parameters, and not {ours['n_parameters']}"
+    found, own = theirs["log_likelihood"], ours["log_likelihood"]
+    if abs(found - own) > SAME_OPTIMUM:
+        return f"a log-likelihood of {found:.2f}, and not {own:.2f}"
+    return ""
+
+
+def _difference_in_content(
+    fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Parameters
+) -> str:
+    """Judge draws that name no fit, such as those of ``pm.sample``, by what they hold."""
+    groups = arviz_groups(idata) if hasattr(idata, "posterior") else {}
+    observed = groups.get("observed_data", xr.Dataset()).get("y")
+    if observed is None:
+        return ""
+    if not any(_is_same_panel(observed, y) for y in (fit._y, fit._scored[0])):
+        return "another panel"
+    if posterior.data_vars.keys() != draw.keys():
+        return ""  # A model of the user's has variables of its own, and any covariances.
+    sizes = draw["mean"].shape
+    found, own = (_structure_of(each).simplest_equivalent(*sizes) for each in (draw, fit._arrays))
+    allowed = parse_structure(fit.structure)
+    if own.is_nested_in(found) and found.is_nested_in(allowed):
+        return ""
+    return f"the structure {found.code}, and not {fit.structure}"
+
+
+def _structure_of(params: Parameters) -> Structure:
+    return Structure(*letters_of(params["row_cov"]), *letters_of(params["col_cov"])[1:])
+
+
+def _is_same_panel(observed: xr.DataArray, y: xr.DataArray) -> bool:
+    if observed.size != y.size:
+        return False
+    if set(observed.dims) == set(PANEL_DIMS):
+        observed = observed.transpose(*PANEL_DIMS)
+        if observed.shape != y.shape:
+            return False
+        for dim in PANEL_DIMS:
+            if ((positions := find_labels(y.get_index(dim), observed.get_index(dim))) >= 0).all():
+                observed = observed.isel({dim: positions})
+    # Without its labels, a model of the user's may have had the values in any order.
+    is_labelled = set(PANEL_DIMS) <= observed.indexes.keys()
+    theirs, ours = (np.ravel(x) if is_labelled else np.sort(x, axis=None) for x in (observed, y))
+    return np.allclose(theirs, ours, _ROUNDING, 0, equal_nan=True)
