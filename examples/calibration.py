@@ -26,15 +26,24 @@ import xarray as xr
 from scipy import stats
 
 import pm_mvhmm as mv
+from pm_mvhmm.model.priors import ScaledPrior
 
 # Each group has every kind of covariance prior: (emission, share of cells missing).
 OF_THE_MODEL = {"VEV-EE": ("normal", 0.0), "EVE-VV": ("t", 0.1)}
 OF_SAMPLE = {"VVV-VV": ("normal", 0.0), "VEI-EV": ("normal", 0.1), "EVE-VI": ("normal", 0.0)}
 STUDIES = OF_THE_MODEL | OF_SAMPLE
 SHAPE, N_STATES = (15, 5, 3, 2), 2
-# Calibration needs a prior that does not depend on the data.
-PRIOR = mv.Prior(
-    concentration=2, mean=0, mean_weight=0.25, volume_shape=4, volume_scale=3, shape_weight=2
+# Calibration needs a prior that does not depend on the data. So this one has fixed scales, where
+# the default takes those of the panel's rows and columns.
+PRIOR = ScaledPrior(
+    concentration=2,
+    mean=np.zeros(SHAPE[2:]),
+    mean_weight=0.25,
+    volume_shape=4,
+    volume_scale=3,
+    shape_weight=2,
+    row_variances=np.array([1e4, 1, 1e-4]),
+    col_variances=np.array([1e-2, 1e2]),
 )
 N_DRAWS, THINNING, N_BINS = 99, 10, 10
 

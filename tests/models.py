@@ -147,3 +147,15 @@ def reference_panel(name):
     coords = dict(zip(("unit", "time", "row", "col"), map(np.asarray, labels), strict=True))
     y = xr.DataArray(values.reshape([len(axis) for axis in labels]), coords, list(coords))
     return np.log(y / (100 - y)) if name == "istat_unemployment" else y
+
+
+def two_states(seed=0, apart=3.0, memory=0.0, n_units=40, n_times=12):
+    """Return 2×3 matrices with noise of sd 1, whose states are this far `apart` in every cell."""
+    rng = np.random.default_rng(seed)
+    switches = rng.random((n_units, n_times)) < np.where(np.arange(n_times), 0.15, 0.5)
+    y = rng.normal(size=(n_units, n_times, 2, 3))
+    y += apart * (switches.cumsum(axis=1) % 2)[..., None, None]
+    for t in range(1, n_times):
+        y[:, t] += memory * y[:, t - 1]
+    dims = ("unit", "time", "row", "col")
+    return xr.DataArray(y, dict(zip(dims, map(np.arange, y.shape), strict=True)), dims)

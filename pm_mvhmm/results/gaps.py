@@ -114,7 +114,7 @@ def sweeps(
 
 
 def _stratified(count: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Draw `count` arrays of uniform numbers, so that each entry covers the unit interval evenly."""
+    """Draw `count` arrays of uniform numbers, in which each entry covers its range evenly."""
     strata = rng.permuted(np.broadcast_to(np.arange(count), (*shape, count)), axis=-1)
     return np.moveaxis((strata + rng.random(strata.shape)) / count, -1, 0).copy()
 

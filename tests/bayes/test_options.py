@@ -82,6 +82,19 @@ def test_options_that_cannot_be_followed_are_refused(fit, options, error, messag
         mv.sample(fit, **SHORT, **deepcopy(options))
 
 
-def test_an_option_that_pymc_would_ignore_is_pointed_out(fit):
-    with pytest.warns(UserWarning, match="ignores 'target_acept'. Did you mean 'target_accept'"):
-        mv.sample(fit, nuts_sampler="pymc", target_acept=0.99, **SHORT)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"step": "any"}, "takes no `step`"),
+        ({"model": pm.Model()}, "takes no `model`"),
+        ({"prior": mv.Prior()}, "takes no `prior`. Give it to `fit`"),
+        ({"target_acept": 0.99}, "no option `target_acept`. Did you mean 'target_accept'"),
+        ({"target_acept": 0.99, "init": "adapt_diag"}, "no option `target_acept`"),
+        ({"nuts": {"depth": 3}, "nuts_sampler": "pymc"}, "no option `depth`"),
+        ({"depth": 3, "init": "adapt_diag"}, "no option `depth`"),
+    ],
+)
+def test_what_cannot_be_used_is_refused_before_any_work(fit, monkeypatch, options, message):
+    monkeypatch.delattr(pm, "sample")
+    with pytest.raises(TypeError, match=message):
+        mv.sample(fit, **SHORT, **options)

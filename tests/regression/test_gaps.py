@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import block_diag
@@ -11,7 +12,14 @@ from scipy.special import softmax
 
 import pm_mvhmm as mv
 from pm_mvhmm.results.gaps import FirstMatrices
-from tests.models import hide, random_params, simulate_with_covariates, with_logits, with_regression
+from tests.models import (
+    hide,
+    random_params,
+    simulate_with_covariates,
+    two_states,
+    with_logits,
+    with_regression,
+)
 from tests.oracles import plain_chain
 from tests.results.known import fit_at
 
@@ -199,3 +207,42 @@ def test_states_far_apart_are_found_on_both_sides_of_a_gap(seed):
     for unit, series in enumerate(y):
         own = pooled(copies.isel(unit=slice(50 * unit, 50 * unit + 50)))
         assert_near(own, *enumerated_moments(fit, series), np.isnan(series), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("lags", "lag_form", "emission"), [(1, "cell", "normal"), (2, "matrix", "contaminated")]
+)
+def test_a_series_that_ends_early_is_forecast_from_its_own_last_time(lags, lag_form, emission):
+    params = with_regression(random_params(1, emission=emission), 1, lags, lag_form, ["income"])
+    params = with_logits(params, 1, ["cycle"], ["income"])
+    whole = simulate_with_covariates(params, 8, 9, 0)["y"]
+    fit = fit_at(params, whole)
+
+    def future(first):
+        later = whole[:, first:].drop_vars("time").rename(time="step")
+        return {name: later[name] for name in ("income", "cycle")}
+
+    ends = xr.DataArray([5, 5, 5, 5, 8, 7, lags, lags], dims="unit")
+    y = whole.where(whole["time"] < ends)[:, :8]
+    padded, imputed = fit.forecast(1, y, covariates=future(8)), fit.impute(y)
+    for unit, end in enumerate(ends.values):
+        own = fit.forecast(9 - end, y[:, :end], covariates=future(end)).isel(unit=unit)
+        found, last = padded.isel(unit=unit, step=0), own.isel(step=-1)
+        assert_allclose(found["state_probs"], last["state_probs"], atol=1e-12)
+        assert abs((found["quantiles"] - last["quantiles"]) / last["sd"]).max() < 0.3
+        assert_near(found, last["mean"].values, last["sd"].values, ..., 0.1)
+        if end < 8:
+            expected = own["mean"].values[:-1], own["sd"].values[:-1]
+            assert_near(imputed.isel(unit=unit, time=slice(end, None)), *expected, ..., 0.1)
+
+
+@pytest.mark.parametrize("first", [0, 2, 3, 4])
+def test_one_call_is_accurate_wherever_a_long_gap_lies(first):
+    y = two_states(memory=0.5, n_times=7)
+    params = mv.fit(y, 2, "EII-II", lags=1, random_seed=0).params
+    params["mean"] -= (params["lag_slope"] * params["lag_centre"]).sum("lag")
+    fit = fit_at(params.drop_vars("lag_centre"), y)
+    y = y[:12].to_numpy().copy()
+    y[:, first : first + 3] = np.nan
+    mean, sd = np.swapaxes([enumerated_moments(fit, series) for series in y], 0, 1)
+    assert_near(fit.impute(y), mean, sd, np.isnan(y), 0.15)

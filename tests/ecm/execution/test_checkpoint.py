@@ -23,7 +23,7 @@ from pm_mvhmm.ecm import run
 from pm_mvhmm.ecm.execution import checkpoint
 from pm_mvhmm.ecm.run import Runner
 from tests.ecm.execution.selections import Inline, Y, assert_same, select
-from tests.models import DATA
+from tests.models import DATA, random_panel
 from tests.oracles import scipy_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
@@ -232,3 +232,14 @@ def test_a_signalled_process_resumes_to_the_same_result(tmp_path, number, printe
     assert process.stdout.strip() == printed
     assert process.returncode == (0 if printed else -number)
     assert_same(select(checkpoint=tmp_path / "work"))
+
+
+def test_work_done_under_another_releases_default_prior_is_redone(tmp_path):
+    (tmp_path / "work").write_bytes((DATA / "format_1_prior.checkpoint").read_bytes())
+    y = random_panel(3, 20, 5, n_rows=2, n_cols=2) * [1, 30]
+    options = {"prior": mv.Prior(), "search": "paper", "random_seed": 0, "progressbar": False}
+    resumed, fresh = (
+        mv.select(y, [1, 2], "V[VE]I-VI", checkpoint=path, **options).table
+        for path in (tmp_path / "work", None)
+    )
+    assert resumed.equals(fresh)

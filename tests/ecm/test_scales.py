@@ -1,0 +1,122 @@
+"""Rows, columns and cells on scales of their own."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pm_mvhmm as mv
+from tests.models import hide, two_states
+
+SCALES = {
+    "unlike": np.outer([1e5, 1e-3], [1e3, 1, 1e-2]),
+    "extreme": np.outer([1e-6, 1e6], [1e6, 1e-6, 1]),
+}
+FREE_SIDES = ["EI", "VI", "EE", "VV"]
+
+
+def fit(y, structure="VVV-VV", n_states=2, **options):
+    return mv.fit(y, n_states, structure, random_seed=0, **options)
+
+
+def assert_same_forecast(plain, scaled, scales, tolerance=1e-3, **options):
+    expected, found = plain.forecast(1, **options), scaled.forecast(1, **options)
+    assert scaled.status == "converged"
+    assert_allclose(found["sd"] / scales, expected["sd"], rtol=tolerance)
+    assert abs((found["mean"] / scales - expected["mean"]) / expected["sd"]).max() < tolerance
+
+
+@pytest.mark.parametrize("scales", SCALES.values(), ids=SCALES)
+@pytest.mark.parametrize(
+    ("structure", "terms"),
+    [
+        ("VVV-VV", {"lags": 1}),
+        ("EVI-EE", {}),
+        ("VEE-VI", {"lags": 1, "lag_form": "matrix"}),
+        ("EEI-VV", {"emission": "t"}),
+    ],
+    ids=str,
+)
+def test_the_mode_follows_each_rows_and_columns_scale(structure, terms, scales):
+    y = two_states(apart=1, memory=0.5)
+    plain, scaled = (fit(each, structure, prior=mv.Prior(), **terms) for each in (y, y * scales))
+    assert_same_forecast(plain, scaled, scales)
+    assert scaled.state_probs().mean(["unit", "time"]).min() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", [{}, {"lags": 1}, {"lags": 1, "lag_form": "matrix"}], ids=str)
+@pytest.mark.parametrize("cols", ["II", "EV", "VE", *FREE_SIDES])
+@pytest.mark.parametrize("rows", FREE_SIDES)
+@pytest.mark.parametrize("volume", "EV")
+def test_so_it_does_in_every_structure_that_allows_it(volume, rows, cols, terms):
+    y, scales = two_states(apart=1, memory=0.5), SCALES["extreme"]
+    scales = scales if cols in FREE_SIDES else scales[:, 2:]
+    fits = (fit(x, f"{volume}{rows}-{cols}", prior=mv.Prior(), **terms) for x in (y, y * scales))
+    assert_same_forecast(*fits, scales)
+
+
+@pytest.mark.parametrize("prior", [None, mv.Prior()], ids=["likelihood", "prior"])
+def test_missing_cells_covariates_and_a_start_follow_the_scales_too(prior):
+    y, scales = hide(two_states(), 0.1), SCALES["extreme"]
+    y = y.assign_coords(x=(("unit", "time"), np.random.default_rng(1).normal(size=y.shape[:2])))
+    options = {"covariates": ["x"], "prior": prior}
+    plain, scaled = fit(y, **options), fit(y * scales, **options)
+    assert_same_forecast(plain, scaled, scales, covariates={"x": 2})
+    assert_allclose(scaled.log_likelihood, scaled.score().sum())
+    again = fit(y * scales, init=scaled.params, tol=0, max_iter=1, **options)
+    assert_allclose(again.log_likelihood, scaled.log_likelihood, atol=1e-2)
+
+
+def test_one_side_follows_its_scales_beside_a_spherical_one():
+    y, scales = two_states(apart=1, memory=0.5), SCALES["extreme"][:1] / 1e-6
+    fits = (fit(each, "VII-VV", prior=mv.Prior(), lags=1) for each in (y, y * scales))
+    assert_same_forecast(*fits, scales)
+
+
+@pytest.mark.parametrize("structure", ["VVE-VE", "VEV-EV"])
+def test_a_prior_that_turns_the_axes_empties_no_state(structure):
+    y, scales = two_states(apart=1, memory=0.5), SCALES["unlike"]
+    found = fit(y * scales, structure, prior=mv.Prior(), lags=1)
+    assert found.status == "converged"
+    assert_allclose(found.forecast(1)["sd"] / scales, 1.1, rtol=0.25)
+
+
+@pytest.mark.parametrize("prior", [None, mv.Prior()], ids=["likelihood", "prior"])
+def test_a_selection_keeps_the_structures_that_can_follow_the_scales(prior):
+    y, scales = two_states(), SCALES["extreme"]
+    codes = ["EII-II", "EEI-EI", "EEE-EE", "EEI-II"]
+    selection = mv.select(y * scales, 2, codes, prior=prior, random_seed=0, progressbar=False)
+    sound = selection.table.query("status == 'converged'")
+    assert sound["structure"].tolist() == ["EEI-EI", "EEE-EE"]
+    assert_same_forecast(fit(y, "EEI-EI", prior=prior), selection.best, scales)
+
+
+@pytest.mark.parametrize(
+    ("structure", "options"),
+    [
+        ("VVV-VV", {}),
+        ("EII-II", {}),
+        ("EEI-EI", {"prior": mv.Prior()}),
+        ("EEE-EE", {"emission": "t", "lags": 1}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("factor", [1e6, 1e-6])
+def test_one_cell_on_a_scale_of_its_own_is_degenerate_until_rescaled(structure, options, factor):
+    y = two_states() * [[1, 1, 1], [1, factor, 1]]
+    with pytest.warns(UserWarning, match=r"degenerate.*scale of the cell at row 1, col 1.*y\.std"):
+        assert fit(y, structure, **options).status == "degenerate"
+    with warnings.catch_warnings(action="error"):
+        assert fit(y / y.std(["unit", "time"]), structure, **options).status == "converged"
+
+
+def test_a_prior_that_sets_a_variance_is_pointed_out():
+    y = two_states(apart=1e4)
+    with pytest.warns(UserWarning, match="The prior, and not the data.*`volume_scale`"):
+        fit(y, prior=mv.Prior())
+    with warnings.catch_warnings(action="error"):
+        found = fit(y, prior=mv.Prior(volume_scale=1, mean_weight=1e-10))
+    xr.testing.assert_allclose(found.params["row_cov"], fit(y).params["row_cov"], atol=0.05)
