@@ -10,6 +10,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -108,14 +109,30 @@ class _SubroutineLowering(_KernelLowering):
     lowering_class, library_class = SubroutineLower, _SubroutineLibrary
 
 
+# These say how a function is wrapped and called, and not what it computes.
+_PACKAGING = {
+    "enable_looplift",
+    "enable_pyobject_looplift",
+    "forceinline",
+    "no_cfunc_wrapper",
+    "no_compile",
+    "no_cpython_wrapper",
+    "release_gil",
+}
+_other_options = attrgetter(*(name for name in compiler.Flags.options if name not in _PACKAGING))
+
+
 class _Flags(compiler.Flags):
-    """Numba compares these at every operator that it types, by listing all their options afresh."""
+    """Flags that are equal if they differ only in packaging.
+
+    Numba compiles `max` and the like again for each caller whose flags are unequal.
+    """
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Flags) and vars(self) == vars(other)
+        return isinstance(other, _Flags) and _other_options(self) == _other_options(other)
 
     def __hash__(self) -> int:
-        return 0
+        return 0  # Numba asks at every operator that it types, and some options have no hash.
 
 
 @cache

@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from numba import njit
+from numba.extending import overload
 from numpy.testing import assert_array_equal
 
 from pm_mvhmm.compiled.arrays import CACHE_LINE
-from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.jit import inlined, kernel, subroutine
+from pm_mvhmm.compiled.pipeline import Compiler
 
 
 class Pair(NamedTuple):
@@ -51,6 +54,40 @@ def test_a_view_keeps_its_argument_alive_and_no_longer():
     assert sys.getrefcount(table) > before
     del results
     assert sys.getrefcount(table) == before
+
+
+def test_a_callee_follows_the_error_model_of_each_caller():
+    def inverse(x):
+        return 1 / x
+
+    overload(inverse)(lambda x: inverse)
+
+    def caller(x):
+        return inverse(x)
+
+    assert njit(caller, error_model="numpy", pipeline_class=Compiler)(0.0) == np.inf
+    with pytest.raises(ZeroDivisionError):
+        njit(caller, error_model="python", pipeline_class=Compiler)(0.0)
+
+
+def test_kernels_and_subroutines_share_one_copy_of_a_callee():
+    copies = []
+
+    def double(x):
+        return 2 * x
+
+    @overload(double)
+    def implement(x):
+        copies.append(x)
+        return double
+
+    plain, small = subroutine(lambda x: double(x)), inlined(lambda x: double(x))
+
+    @njit(nogil=True, error_model="numpy", pipeline_class=Compiler)
+    def total(x):
+        return double(x) + plain(x) + small(x)
+
+    assert (total(1.0), len(copies)) == (6, 1)
 
 
 def run(script, **variables):
