@@ -25,6 +25,7 @@ from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
 from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.support.memory import require_memory
@@ -60,7 +61,7 @@ def estimate_models(
         pilot_seed = settings.random_seed if is_thorough else None
         problem = prepare(y, settings.prior, pilot_seed, regressors, models)
         if checkpoint:
-            description = _description(y, problem, models, settings, criterion)
+            description = _description(y, models, settings, criterion)
             description |= _regression(regressors, settings) | _chain(problem)
             checkpoint.begin(description, _constants(problem))
 
@@ -131,16 +132,14 @@ def require_room(
 
 
 def _description(
-    y: xr.DataArray, problem: Problem, models: list[Model], settings: Settings, criterion: str
+    y: xr.DataArray, models: list[Model], settings: Settings, criterion: str
 ) -> dict[str, Any]:
     """Return all that a search's outcomes depend on."""
     values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
-    active, of_chain, of_mean, (*of_volumes, rows, cols) = problem.prior
-    counts = [*of_chain, *of_mean, *of_volumes, rows.weight, cols.weight]
     return {
         "data": [y.shape, _digest(values)],
         "models": [model.key for model in models],
-        "prior": [active, *(np.asarray(count).tolist() for count in counts)],
+        "prior": _prior(settings.prior),
         "search": settings.search,
         "criterion": criterion,
         "tol": settings.tol,
@@ -149,11 +148,19 @@ def _description(
     }
 
 
+def _prior(prior: Prior | None) -> dict[str, Any] | None:
+    if prior is None:
+        return None
+    return {name: np.asarray(value).tolist() for name, value in vars(prior).items()}
+
+
 def _constants(problem: Problem) -> list[np.ndarray]:
-    """Return the scales that outcomes depend on, and that another release may choose otherwise."""
-    scales, prior = problem.scales, problem.prior.covariance
-    found = [scales.rows, scales.cols, *scales.start_shapes, prior.rows.centre, prior.cols.centre]
-    return found if any((values != 1).any() for values in found) else []
+    """Return what outcomes take from the panel's scales, which each release may do otherwise."""
+    scales = [problem.scales.rows, problem.scales.cols, *problem.scales.start_shapes]
+    if not problem.prior.active:
+        return scales if any((values != 1).any() for values in scales) else []
+    _, of_chain, of_mean, (*of_volumes, rows, cols) = problem.prior
+    return [*scales, np.hstack([*of_chain, *of_mean, *of_volumes, *rows, *cols])]
 
 
 def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:

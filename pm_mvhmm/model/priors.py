@@ -13,6 +13,10 @@ from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.support.messages import warn
 
 _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
+# A cell's variance counts for at most this many times its noise's. Where states or units are far
+# apart, a prior on the scale of the whole panel would swamp the variances within them.
+_MOST_PER_NOISE: Final = 100
+_MEDIAN_CHANGE: Final = 0.954  # between two standard normal values
 
 #: The widest range of values whose variance a float can hold.
 WIDEST: Final = 1e145
@@ -40,11 +44,12 @@ class Prior:
         a DataArray with those two dims is matched by label. By default, each cell's mean in the
         data.
     mean_weight : float
-        The number of matrices that the prior on a mean is worth.
+        The number of matrices that the prior on a mean is worth. With the default `mean`, it is
+        lowered where the panel's variance is over 100 times that of its noise.
     volume_shape, volume_scale : float
         Of the inverse-gamma prior on each distinct volume. The scale is a variance: by default
-        a tenth of the geometric mean of the cells' variances. Giving it says that all the cells
-        are on that one scale.
+        a tenth of the geometric mean of the cells' variances, each at most 100 times that of its
+        noise. Giving it says that all the cells are on that one scale.
     shape_weight : float
         How strongly each distinct Q×Q covariance C, at determinant 1, is drawn to a diagonal S. The
         log-density is ``-α Q log tr(S C⁻¹)``, with ``α = (Q - 1) / 2 + shape_weight``. S has the
@@ -142,15 +147,30 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
     cell_means, cell_variances = cell_moments(y.to_numpy())
-    filled: dict[str, Any] = {
-        "mean": cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
-    }
+    variances = np.minimum(cell_variances, _MOST_PER_NOISE * _noise_variances(y.to_numpy()))
+    filled: dict[str, Any] = {}
+    if prior.mean is None:
+        # The prior on a mean is in units of the noise, and has to reach across the panel.
+        shares = variances[cell_variances > 0] / cell_variances[cell_variances > 0]
+        filled |= {"mean": cell_means, "mean_weight": prior.mean_weight * shares.min(initial=1)}
+    else:
+        filled["mean"] = _mean_matrix(prior.mean, y)
     if prior.volume_scale is None:
-        filled["volume_scale"] = _VOLUME_SCALE_PER_VARIANCE * typical_variance(cell_variances)
-        rows, cols = relative_variances(cell_variances)
+        filled["volume_scale"] = _VOLUME_SCALE_PER_VARIANCE * typical_variance(variances)
+        rows, cols = relative_variances(variances)
     else:
         rows, cols = map(np.ones, cell_variances.shape)
     return ScaledPrior(**(vars(prior) | filled), row_variances=rows, col_variances=cols)
+
+
+def _noise_variances(values: np.ndarray) -> np.ndarray:
+    """Estimate each cell's noise from its median change; infinite if it never changes."""
+    variances = np.full(values.shape[2:], np.inf)
+    for p, r in np.ndindex(variances.shape):
+        changes = abs(np.diff(values[:, :, p, r]))
+        if (changes := changes[changes > 0]).size:
+            variances[p, r] = (np.median(changes) / _MEDIAN_CHANGE) ** 2
+    return variances
 
 
 def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:

@@ -86,7 +86,8 @@ def _axis_of(times: pd.Index, name: str) -> Axis:
 def _in_own_order(times: pd.Index, texts: list[str], name: str) -> Axis:
     """Order labels that name no time. Words keep their order, unless it is only the alphabet's."""
     if all(isinstance(label, str) for label in times):
-        if texts in (sorted(texts), sorted(texts, key=str.casefold)):
+        are_letters = all(len(text) == 1 for text in texts)  # Those do follow the alphabet.
+        if texts in (sorted(texts), sorted(texts, key=str.casefold)) and not are_letters:
             raise ValueError(
                 f"The times of {name} ({show_some(times, 4)}) cannot be read as times, and are in "
                 f"alphabetical order, which may not be their own. {_REMEDY}"

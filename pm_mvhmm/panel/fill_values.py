@@ -79,5 +79,7 @@ def _far_values(
             continue
         far = ordered[[*edges[:n_low], *edges[-1 - n_high : -1]]].tolist()
         if suspects := list(filter(is_suspect, far)):
-            return suspects, others
+            # Beside one code, another that lies less far out seems to be among the values.
+            nearer, others = _far_values(others, is_suspect)
+            return sorted(suspects + nearer), others
     return [], ordered

@@ -93,7 +93,7 @@ def future_panel(
     values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
     blank, labels = xr.DataArray(values, constant.coords, PANEL_DIMS), _future_labels(y, steps)
     # The times are named by their steps, unless they are a covariate themselves.
-    blank = blank if TIME in names else blank.assign_coords({TIME: labels[STEP].to_numpy()})
+    blank = blank if TIME in names else blank.assign_coords({TIME: labels[STEP]})
     arrays = named_arrays(given, design.all_names, labels)
     blank = attach_covariates(blank, arrays, names, labels)
     if isinstance(given, xr.Dataset):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.ecm.degeneracy.causes import effects_of_prior
+from pm_mvhmm.ecm.degeneracy.causes import doubts_about
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Estimate, Settings
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.identification import unmeasured_slopes
@@ -33,10 +33,10 @@ def warn_about_estimate(
         return
     if estimate.reason:
         warn(f"{estimate.model.name} has slopes that cannot be estimated. {estimate.reason}")
-    if settings.prior:
-        if effects := effects_of_prior(y, regressors, estimate, settings.prior):
-            warn(effects)
-    elif regressors.covariates:
+    may_be_doubted = settings.prior or estimate.model.n_states > 1
+    if may_be_doubted and (doubts := doubts_about(y, regressors, estimate, settings.prior)):
+        warn(doubts)
+    if regressors.covariates and not settings.prior:
         probs = Evaluation(y, estimate.params, regressors).smooth()[1]
         if found := unmeasured_slopes(y, regressors, estimate.model.terms, probs):
             places = [f"{show(settings.design.columns[c].label)} in state {k}" for c, k in found]

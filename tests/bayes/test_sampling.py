@@ -15,6 +15,7 @@ import pm_mvhmm as mv
 from pm_mvhmm.bayes.sampling import model_at
 from pm_mvhmm.model.families.student import NU
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.results.matching import relabel
 from pm_mvhmm.support.versions import arviz_groups
 from tests.models import hide, random_panel, random_params, reference_panel
@@ -43,7 +44,10 @@ def fit():
         "col": pd.interval_range(0, 3),
     }
     init = fitted.params.drop_vars(["row", "col", "row_aux", "col_aux"])
-    return mv.fit(y.assign_coords(labels), 2, "VEV-EE", init=init)
+    mark_as_estimated(init)  # Zeros that are fixed cannot be sampled.
+    found = mv.fit(y.assign_coords(labels), 2, "VEV-EE", init=init)
+    assert (found.params["transition"] == 0).any()
+    return found
 
 
 @pytest.fixture(scope="module")

@@ -32,6 +32,8 @@ def chain_of(params, unit):
 @pytest.mark.parametrize("emission", EMISSIONS)
 def test_probabilities_are_averaged_over_the_draws(emission):
     draws = [random_params(seed, emission=emission, spread=0.3) for seed in range(3)]
+    for draw in draws:  # A wide state and a narrow one, so that the draws agree on their numbers.
+        draw["row_cov"][1] *= 10
     probs = mv.posterior_state_probs(container(draws))
     expected = [[enumerated_posterior(*chain_of(draw, u))[1] for u in range(2)] for draw in draws]
     assert probs.dims == ("unit", "time", "state")

@@ -113,10 +113,22 @@ def test_one_cell_on_a_scale_of_its_own_is_degenerate_until_rescaled(structure, 
         assert fit(y / y.std(["unit", "time"]), structure, **options).status == "converged"
 
 
-def test_a_prior_that_sets_a_variance_is_pointed_out():
-    y = two_states(apart=1e4)
-    with pytest.warns(UserWarning, match="The prior, and not the data.*`volume_scale`"):
-        fit(y, prior=mv.Prior())
+@pytest.mark.parametrize("apart", [1e2, 1e4, 1e6, np.array([[1e6], [3]])], ids=str)
+def test_the_default_prior_does_not_swamp_states_that_are_far_apart(apart):
+    y = two_states(apart=0) + apart * (two_states(apart=1) - two_states(apart=0))
     with warnings.catch_warnings(action="error"):
-        found = fit(y, prior=mv.Prior(volume_scale=1, mean_weight=1e-10))
-    xr.testing.assert_allclose(found.params["row_cov"], fit(y).params["row_cov"], atol=0.05)
+        mode, estimate = fit(y, prior=mv.Prior()), fit(y)
+    variances = [
+        np.einsum("kpp,krr->kpr", f.params["row_cov"], f.params["col_cov"])
+        for f in (mode, estimate)
+    ]
+    assert_allclose(*variances, rtol=0.06)
+    xr.testing.assert_equal(mode.decode(), estimate.decode())
+
+
+def test_a_prior_that_sets_a_variance_is_pointed_out():
+    y = two_states(apart=1e3)
+    with pytest.warns(UserWarning, match="The prior, and not the data.*`volume_scale`"):
+        fit(y, "EII-II", prior=mv.Prior(volume_scale=1e6))
+    with warnings.catch_warnings(action="error"):
+        fit(y, "EII-II", prior=mv.Prior(volume_scale=1))

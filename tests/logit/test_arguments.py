@@ -141,6 +141,6 @@ def test_a_value_that_decides_the_average_is_named_and_cannot_spoil_a_start(y):
     with pytest.warns(UserWarning, match="too small for a float. So its `transition_slope` starts"):
         moved = mv.fit(y.assign_coords(income=y["income"] + 1e5), 2, **options, init=clean.params)
     assert moved.log_likelihood == pytest.approx(clean.log_likelihood, abs=1e-3)
-    y["income"].values[3, 4] = 9999
-    with pytest.warns(UserWarning, match="'income' is 9999 at unit 'u3', time 2004, far beyond"):
+    y["income"].values[3, 4] = 8765
+    with pytest.warns(UserWarning, match="'income' is 8765 at unit 'u3', time 2004, far beyond"):
         mv.fit(y, 2, **options, **OPTIONS)

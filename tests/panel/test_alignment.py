@@ -55,7 +55,7 @@ def by_plot(params, y):
 
 def by_forecast(params, y):
     forecast = fit_at(PARAMS, y).forecast(1, quantiles=(), posterior=one_draw(params))
-    return forecast["state_probs"]
+    return np.sort(forecast["state_probs"])  # Its states are matched to those of `PARAMS`.
 
 
 def by_posterior(params, y):

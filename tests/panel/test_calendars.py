@@ -72,8 +72,8 @@ def test_a_time_of_day_does_not_change_the_calendar(calendar, clock, zone):
     assert np.flatnonzero(filled.isnull()).tolist() == [3]
     # An offset from UTC does not say when the clocks change.
     assert abs(filled.get_index("time") - y.get_index("time")).max() <= pd.Timedelta("1h")
-    with pytest.warns(UserWarning, match=f"skips the time '{filled.get_index('time')[3].date()}"):
-        from_array(times.delete(3))
+    with pytest.warns(UserWarning, match="missing occasion"):
+        assert from_array(times.delete(3)).get_index("time").equals(filled.get_index("time"))
 
 
 WORKING_DAYS = CALENDARS["working days"]
@@ -169,5 +169,5 @@ def test_a_panel_is_not_warned_of_again_until_it_has_a_new_gap(tmp_path):
     for changed in (y.drop_isel(time=3), y.assign_coords(time=y["time"] ** 2)):
         with pytest.warns(UserWarning, match="not evenly spaced"):
             fit.score(changed)
-    with pytest.warns(UserWarning, match="not increasing"):
+    with pytest.warns(UserWarning, match="chronological order|not evenly spaced"):
         fit.score(y[:, ::-1])

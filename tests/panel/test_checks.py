@@ -45,10 +45,10 @@ def test_the_axis_order_of_r_is_pointed_out():
     assert as_panel(xr.DataArray(y, dims=PANEL.dims)).shape == y.shape
 
 
-def test_times_out_of_order_are_pointed_out_and_kept():
+def test_times_out_of_order_are_pointed_out_and_sorted():
     backwards = PANEL.isel(time=[2, 1, 0])
-    with pytest.warns(UserWarning, match="sortby"):
-        assert_is_panel(as_panel(backwards), backwards)
+    with pytest.warns(UserWarning, match="chronological order"):
+        assert_is_panel(as_panel(backwards), PANEL)
 
 
 @pytest.mark.parametrize("infinity", [np.inf, -np.inf])
@@ -135,11 +135,11 @@ def test_a_skipped_time_gets_a_warning_and_a_whole_series_none(times, skipped, r
     y = xr.DataArray(np.zeros((1, 8, 1, 1)), {"time": times}, PANEL.dims)
     as_panel(y)
     assert not recwarn
-    with pytest.warns(UserWarning, match=f"skips the time '{skipped}"):
-        as_panel(y.drop_isel(time=3))
+    with pytest.warns(UserWarning, match=f"has the time '{skipped}"):
+        assert as_panel(y.drop_isel(time=3)).isnull().values.nonzero()[1].tolist() == [3]
 
 
-def test_numbers_that_were_sorted_as_text_get_a_warning():
-    y = xr.DataArray(np.zeros((1, 3, 1, 1)), {"time": ["1", "10", "2"]}, PANEL.dims)
-    with pytest.warns(UserWarning, match=r"not increasing.*astype\(int\)"):
-        as_panel(y)
+def test_numbers_that_were_sorted_as_text_are_put_in_order():
+    y = xr.DataArray(np.zeros((1, 3, 1, 1)), {"time": ["10", "8", "9"]}, PANEL.dims)
+    with pytest.warns(UserWarning, match="chronological order"):
+        assert as_panel(y)["time"].values.tolist() == [8, 9, 10]

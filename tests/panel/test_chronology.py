@@ -43,8 +43,6 @@ def fit(y, **options):
 def test_the_chain_runs_in_the_order_of_time(labels, change):
     expected = Y.where(Y["time"] != 4) if change == "one skipped" else Y
     y = CHANGES[change](Y.assign_coords(time=labels, x=("time", np.arange(12.0))))
-    if isinstance(labels, pd.CategoricalIndex) and change == "one skipped":
-        y = y.assign_coords(time=pd.CategoricalIndex(y["time"], labels.categories, ordered=True))
     found = fit(y)
     assert_array_equal(found.y, expected)
     assert_array_equal(found.y["x"], expected["time"].where(expected.notnull()[0, :, 0, 0]))

@@ -16,7 +16,13 @@ def at(fit, **covariates):
     return fit.transition_probs(fit.y[:1, :2].assign_coords(covariates)).to_numpy()[0, 1]
 
 
-def test_curves_hold_the_other_covariates_at_their_averages():
+def averaged(fit, weights, **covariates):
+    """Average it over the panel's moves, by the (unit, time, state) `weights` of their origins."""
+    probs = fit.transition_probs(fit.y.assign_coords(covariates))
+    return probs.weighted(weights.shift(time=1, fill_value=0)).mean(["unit", "time"]).to_numpy()
+
+
+def test_curves_leave_the_other_covariates_at_their_own_values():
     fit = known_fit({"transition_covariates": ["income", "cycle"]})
     params = fit.params
     params["transition_covariate_centre"].values[:] = [0.3, -0.5]
@@ -26,11 +32,11 @@ def test_curves_hold_the_other_covariates_at_their_averages():
     x, moved = axes[0].lines[0].get_xdata(), fit.y["income"][:, 1:]
     assert_allclose(x[[0, -1]], [moved.min(), moved.max()])
     drawn = np.array([[line.get_ydata()[30] for line in ax.lines] for ax in axes])
-    assert_allclose(drawn, at(fit, income=x[30], cycle=-0.5))
+    assert_allclose(drawn, averaged(fit, fit.state_probs(), income=x[30]))
 
     draws = posterior["posterior"].to_dataset()
     each = (draws.isel(chain=c, draw=d) for c, d in np.ndindex(2, 20))
-    probs = [at(fit_at(draw, fit.y), income=x[30], cycle=-0.5)[1, 2] for draw in each]
+    probs = [averaged(fit_at(draw, fit.y), fit.state_probs(), income=x[30])[1, 2] for draw in each]
     band = axes[1].collections[2].get_paths()[0].vertices
     assert_allclose(np.unique(band[band[:, 0] == x[30], 1]), np.quantile(probs, [0.25, 0.75]))
     assert list(legend_of(axes)) == ["To state 0", "To state 1", "To state 2", "50% interval"]

@@ -117,7 +117,7 @@ def test_future_covariates_are_matched_by_label_and_may_be_plain():
     expected = fit.forecast(3, covariates=future)
     labelled = future.assign_coords(step=[1, 2, 3]).isel(unit=slice(None, None, -1), step=[2, 0, 1])
     xr.testing.assert_allclose(fit.forecast(3, covariates=labelled), expected)
-    xr.testing.assert_allclose(fit.forecast(2, covariates=future), expected.isel(step=[0, 1]))
+    xr.testing.assert_allclose(fit.forecast(2, covariates=labelled), expected.isel(step=[0, 1]))
     plain = {
         "income": (("unit", "step"), future["income"].values),
         "cycle": future["cycle"].to_numpy().tolist(),

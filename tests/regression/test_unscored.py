@@ -7,6 +7,7 @@ from matplotlib.colors import to_rgba
 
 import pm_mvhmm as mv
 from tests.models import two_states
+from tests.plots.looks import legend_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
 
@@ -26,9 +27,7 @@ def test_tables_count_both(fit):
 
 
 def keys_of(ax):
-    (legend,) = ax.figure.legends
-    pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
-    return {text.get_text(): to_rgba(patch.get_facecolor()) for text, patch in pairs}
+    return {text: to_rgba(patch.get_facecolor()) for text, patch in legend_of(ax).items()}
 
 
 def test_plots_have_a_colour_for_each(fit):

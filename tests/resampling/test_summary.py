@@ -1,5 +1,7 @@
 """The table of estimates: its rows, and their numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,7 @@ from scipy import stats
 
 import pm_mvhmm as mv
 from pm_mvhmm.panel.dims import PANEL_DIMS
+from pm_mvhmm.results import Fit
 from pm_mvhmm.results.resampling import refits
 from tests.models import (
     random_panel,
@@ -17,7 +20,6 @@ from tests.models import (
     with_regression,
 )
 from tests.resampling.test_bootstrap import KINDS, bootstrap, plain_fit
-from tests.results.known import fit_at
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -123,7 +125,12 @@ def test_without_draws_it_bootstraps(monkeypatch):
 
 
 def test_the_reason_of_a_separated_fit_is_repeated():
-    fit = fit_at(plain_fit().params, plain_fit().y, status="separated", reason="It runs away.")
+    plain = plain_fit()
+    fit = Fit(
+        plain.y,
+        replace(plain._estimate, status="separated", reason="It runs away."),
+        plain._settings,
+    )
     with pytest.warns(UserWarning, match="no estimates. It runs away."):
         fit.summary(bootstrap(plain_fit(), 3))
 

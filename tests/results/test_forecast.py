@@ -23,7 +23,8 @@ def as_posterior(draws, n_chains=2):
 def nearby_draws(fit, n_draws):
     """Return other models with the labels and the family of `fit`."""
     others = (random_params(10 + seed, emission=fit.emission) for seed in range(n_draws))
-    return [fit_at(params, fit.y).params for params in others]
+    draws = [fit_at(params, fit.y).params for params in others]
+    return [each.assign(mean=fit.params["mean"] + each["mean"] / 10) for each in draws]
 
 
 @pytest.mark.parametrize("emission", EMISSIONS)

@@ -10,6 +10,7 @@ from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics, Ties
 from pm_mvhmm.ecm.degeneracy.rules import (
     collapsing,
     far_above_residuals,
+    made_by_ties,
     overstated,
     remedy,
     small_state_reason,
@@ -126,24 +127,24 @@ class Causes:
         return _faults_in_data(self._y, self._constant)
 
 
-def effects_of_prior(
-    y: xr.DataArray, regressors: Regressors, estimate: Estimate, prior: Prior
+def doubts_about(
+    y: xr.DataArray, regressors: Regressors, estimate: Estimate, prior: Prior | None
 ) -> str:
-    """Say if `prior`, and not the data, decides a variance of `estimate`."""
+    """Say if a sound `estimate` has a state of repeated values, or a variance that `prior` sets."""
     assert estimate.params is not None
     model = estimate.model
     problem = prepare(y, prior, None, regressors, [model])
     vector = from_parameters(problem, estimate.params, model.emission, model.terms)
-    at = diagnose(problem, model, vector)
-    suspects = collapsing(at)
-    if suspects.any() and (ties := Causes(y, problem).describe(at.ties, suspects)):
+    at, causes = diagnose(problem, model, vector), Causes(y, problem)
+    if prior and (ties := causes.describe(at.ties, collapsing(at))):
         return f"Only the prior keeps a variance of this fit from collapsing. {ties}"
-    if (wide := far_above_residuals(at)).any():
-        width = Causes(y, problem).describe_width(at, wide)
+    if prior and (wide := far_above_residuals(at)).any():
         return (
-            f"The prior, and not the data, sets a variance. {width} "
-            "Give the prior a smaller `volume_scale` and `mean_weight`, or fit without one."
+            f"The prior, and not the data, sets a variance. {causes.describe_width(at, wide)} "
+            "Give the prior a smaller `volume_scale`, or fit without one."
         )
+    if ties := causes.describe(at.ties, made_by_ties(at)):
+        return f"A state of {model.name} may only hold a fill value. {ties}"
     return ""
 
 

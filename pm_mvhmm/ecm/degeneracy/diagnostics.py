@@ -31,6 +31,7 @@ class Spread(NamedTuple):
     variance: np.ndarray  # (state, cell) before any inflation by the family
     pooled: np.ndarray  # (cell,) over all states
     widest: np.ndarray  # (cell,) in the state where it is largest
+    n_values: np.ndarray  # (cell,) that are observed
     least_ratio: float  # of `variance` to `pooled`
     most_ratio: float  # of `variance` to `widest`
 
@@ -42,19 +43,19 @@ def measure_spread(cells: Cells, mean: Means, eigen: Eigen, probs: np.ndarray) -
     variance = np.empty(squares.shape)
     n_states, n_cells = variance.shape
     pooled, widest, least_ratio, most_ratio = np.zeros(n_cells), np.zeros(n_cells), np.inf, 0.0
+    count = np.zeros(n_cells)
     for cell in range(n_cells):
-        count = 0.0
         for k in range(n_states):
             pooled[cell] += squares[k, cell]
-            count += counts[k, cell]
+            count[cell] += counts[k, cell]
             widest[cell] = max(widest[cell], squares[k, cell] / max(counts[k, cell], 1.0))
-        pooled[cell] /= count
+        pooled[cell] /= count[cell]
         p, r = divmod(cell, cells.n_cols)
         for k in range(n_states):
             variance[k, cell] = row_cov[k, p, p] * col_cov[k, r, r]
             least_ratio = min(least_ratio, variance[k, cell] / pooled[cell])
             most_ratio = max(most_ratio, variance[k, cell] / widest[cell])
-    return Spread(variance, pooled, widest, least_ratio, most_ratio)
+    return Spread(variance, pooled, widest, count, least_ratio, most_ratio)
 
 
 @subroutine

@@ -24,6 +24,8 @@ _NARROW_ON_ONE_VALUE = 1 / 5**2
 _NARROW_ON_TWO_VALUES = 1 / 200**2  # as on one fill at two precisions
 _WIDE_WITH_TIES = 5**2
 _WIDE = 10**2
+_APART = 2.0  # standard deviations
+_BY_CHANCE = 1e-8  # about how often a cell's residuals may seem that narrow
 
 _TOO_WIDE = "A variance is far wider than the data."
 
@@ -73,6 +75,17 @@ def collapsing(at: Diagnostics) -> np.ndarray:
     return (narrow & at.ties.on_one) | (very_narrow & at.ties.on_two)
 
 
+def made_by_ties(at: Diagnostics) -> np.ndarray:
+    """Mark where a state sits on a value that no other state is near, (state, cell)."""
+    ties, sd = at.ties, np.sqrt(at.spread.variance)
+    if not (on_one := ties.on_one & ~ties.are_changes).any():
+        return on_one
+    # (state with the ties, other state, cell)
+    distances = abs(ties.values[:, None, :, 0] - at.params.mean) / sd
+    is_near = (distances < _APART) & ~np.eye(len(sd), dtype=bool)[..., None]
+    return on_one & ~is_near.any(axis=1) & ~on_one.all(axis=0)
+
+
 def variance_reason(model: Model, at: Diagnostics) -> str:
     """Say that the data do not measure a variance, if so. A prior keeps them from collapsing."""
     structure = parse_structure(model.structure)
@@ -91,7 +104,13 @@ def variance_reason(model: Model, at: Diagnostics) -> str:
 
 def far_above_residuals(at: Diagnostics) -> np.ndarray:
     """Mark the variances that are far above what their cell shows in any state, (state, cell)."""
-    wide = (at.spread.variance > _WIDE * at.spread.widest) & (at.problem.variances > 0)
+    spread, (n_states, _, n_terms) = at.spread, at.means.slopes.shape
+    if spread.most_ratio <= _WIDE:
+        return np.zeros(spread.variance.shape, bool)
+    # A few residuals can all be small by chance, and as many as the means' parameters are 0.
+    freedom = spread.n_values - n_states * (1 + n_terms)
+    limit = np.maximum(_WIDE, _BY_CHANCE ** (-2 / np.maximum(freedom, 1)))
+    wide = (spread.variance > limit * spread.widest) & (freedom >= 1) & (at.problem.variances > 0)
     # A cell that is tied in every state has no spread to exceed.
     return wide & ~at.ties.on_one.all(axis=0) if wide.any() else wide
 

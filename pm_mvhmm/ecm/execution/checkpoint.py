@@ -66,6 +66,9 @@ class Checkpoint:
         self._constants = constants
         if stored := self.description():
             wanted = json.loads(json.dumps(description))
+            # The first releases listed whether there was a prior, and then its `constants`.
+            if isinstance(old := stored["prior"], list) and old[0] == bool(wanted["prior"]):
+                stored["prior"] = wanted["prior"]
             if differing := [name for name in wanted if stored.get(name) != wanted[name]]:
                 raise self._refusal(f"is from a selection with other {', '.join(differing)}")
             return

@@ -119,7 +119,7 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
             exact = tuple(vectors.with_terms(problem, r.vector, r.model, model.terms) for r in runs)
             sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
             normal = best_contained(records, model, grid.normal[model])
-            if normal and (model, normal) not in tried:
+            if normal and records[model].best and (model, normal) not in tried:
                 exact += _heavy_tailed_starts(problem, normal.run, model)
             tried |= {(model, nested), (model, fewer), (model, normal)}
             if exact or sources:

@@ -8,7 +8,6 @@ import ast
 import contextlib
 import datetime as dt
 import math
-import os
 import re
 from collections.abc import Callable
 from decimal import Decimal
@@ -19,8 +18,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
-from dateutil import tz
 
+from pm_mvhmm.results.files.time_zones import decode_zone, encode_zone, zone_name, zone_shown_as
 from pm_mvhmm.support.messages import warn
 
 # How pandas, NumPy and Arrow say that they cannot convert a value.
@@ -157,42 +156,6 @@ def _text_dtype_from_repr(text: str) -> np.dtypes.StringDType:
     return np.dtypes.StringDType(**options)
 
 
-def _zone_name(zone: dt.tzinfo | None) -> str | None:
-    """Name the time zone as pandas does, if it is more than the offset that ISO 8601 holds."""
-    if isinstance(zone, tz.tzlocal):
-        return "tzlocal()"
-    if isinstance(zone, tz.tzfile):
-        # Not every such zone has a key, but each shows the path that it was read from.
-        path = repr(zone).removeprefix("tzfile('").removesuffix("')")
-        key = getattr(zone, "key", None) or path.rpartition("zoneinfo/")[2]
-        return f"dateutil/{key}" if not os.path.isabs(key) and tz.gettz(key) == zone else None
-    return getattr(zone, "key", None) or getattr(zone, "zone", None)
-
-
-def _encode_zone(zone: dt.tzinfo) -> Any:
-    if name := _zone_name(zone):
-        return name
-    offset, library = zone.utcoffset(None), type(zone).__module__.partition(".")[0]
-    if offset is None or library not in ("datetime", "dateutil", "pytz"):
-        raise ValueError(
-            f"the time zone {zone!r} has neither an IANA name, such as 'Europe/Rome', nor a "
-            "fixed offset"
-        )
-    return [library, offset.total_seconds(), zone.tzname(None)]
-
-
-def _decode_zone(content: Any) -> dt.tzinfo:
-    if isinstance(content, str):
-        return pd.DatetimeTZDtype(tz=content).tz
-    library, seconds, name = content
-    offset = dt.timedelta(seconds=seconds)
-    if library == "pytz":
-        import pytz  # pandas 3 does not need it, so only the files that do ask for it.
-
-        return pytz.FixedOffset(offset // dt.timedelta(minutes=1))
-    return tz.tzoffset(name, offset) if library == "dateutil" else dt.timezone(offset, name)
-
-
 def _dtype_named(name: str) -> Any:
     """Return None for a name that pandas writes but cannot read."""
     try:
@@ -221,20 +184,11 @@ def _decode_dtype(content: Any, labels: list[Any]) -> Any:
     found = re.fullmatch(r"datetime64\[(\w+), (.*)\]", content)
     zone = next((label.tz for label in labels if isinstance(label, pd.Timestamp)), None)
     if found and zone is not None and found[2] != "UTC":
-        return pd.DatetimeTZDtype(found[1], _zone_shown_as(found[2], zone))
+        return pd.DatetimeTZDtype(found[1], zone_shown_as(found[2], zone))
     if (dtype := _dtype_named(content)) is None:
         warn(f"The file does not fully describe the dtype {content}, so it loads as `object`.")
         return np.dtype(object)
     return dtype
-
-
-def _zone_shown_as(name: str, zone: dt.tzinfo) -> dt.tzinfo:
-    """Complete a label's zone with what only the name of its dtype says."""
-    if name.startswith("tzfile("):
-        return _decode_zone(f"dateutil/{zone}")
-    if isinstance(zone, dt.timezone) and name != str(zone):
-        return dt.timezone(zone.utcoffset(None), name)
-    return zone
 
 
 def _encode_index(index: pd.Index) -> list[Any]:
@@ -268,7 +222,7 @@ def _decode_timestamp(content: list[Any]) -> pd.Timestamp:
 
 
 def _encode_datetime(moment: dt.datetime) -> Any:
-    zone = _zone_name(moment.tzinfo)
+    zone = zone_name(moment.tzinfo)
     return moment.isoformat() if zone in (None, "UTC") else [moment.isoformat(), zone]
 
 
@@ -276,7 +230,7 @@ def _decode_datetime(content: Any) -> dt.datetime:
     if isinstance(content, str):
         return dt.datetime.fromisoformat(content)
     text, zone = content
-    return dt.datetime.fromisoformat(text).astimezone(_decode_zone(zone))
+    return dt.datetime.fromisoformat(text).astimezone(decode_zone(zone))
 
 
 def _made_of(kind: type, parts: Callable[[Any], Any], build: Callable[..., Any]) -> _Kind:
@@ -297,7 +251,7 @@ _KINDS: Final[dict[str, _Kind]] = {
     "na": _made_of(type(pd.NA), lambda _: (), lambda: pd.NA),
     "nat": _made_of(type(pd.NaT), lambda _: (), lambda: pd.NaT),
     "timestamp": _Kind(
-        pd.Timestamp, lambda x: [x.isoformat(), x.unit, _zone_name(x.tz)], _decode_timestamp
+        pd.Timestamp, lambda x: [x.isoformat(), x.unit, zone_name(x.tz)], _decode_timestamp
     ),
     "datetime": _Kind(dt.datetime, _encode_datetime, _decode_datetime),
     "date": _Kind(dt.date, dt.date.isoformat, dt.date.fromisoformat),
@@ -328,8 +282,8 @@ _KINDS: Final[dict[str, _Kind]] = {
     ),
     "zoned_dtype": _Kind(
         pd.DatetimeTZDtype,
-        lambda x: [x.unit, _encode_zone(x.tz)],
-        lambda x: pd.DatetimeTZDtype(x[0], _decode_zone(x[1])),
+        lambda x: [x.unit, encode_zone(x.tz)],
+        lambda x: pd.DatetimeTZDtype(x[0], decode_zone(x[1])),
     ),
     "interval_dtype": _Kind(
         pd.IntervalDtype,

@@ -17,7 +17,7 @@ import numpy as np
 from pm_mvhmm.results.labelling import Variables
 
 FORMAT: Final = "pm_mvhmm"
-FORMAT_VERSION: Final = 3  # the latest
+FORMAT_VERSION: Final = 4  # the latest
 
 _HDF5_SIGNATURE: Final = b"\x89HDF\r\n\x1a\n"
 # How a file system says that it does not offer an operation.

@@ -89,12 +89,13 @@ def test_a_drifting_run_is_degenerate_wherever_it_stops(structure, stopping, mis
         mv.fit(hide(as_panel(y), missing), 2, structure, init=start, **stopping)
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-4])
-def test_a_constant_cell_makes_the_opposite_one_run_away(scale):
+@pytest.mark.filterwarnings("ignore:No model could be fitted")
+@pytest.mark.parametrize(("scale", "spherical"), [(1.0, "converged"), (1e-4, "degenerate")])
+def test_a_constant_cell_makes_the_opposite_one_run_away(scale, spherical):
     y = noise((20, 10, 2, 2)) * [1, scale]
     y[..., 0, 0] = 7
     table = select(labelled(y), 1, ["EII-II", "EEI-EI"]).table
-    assert table["status"].tolist() == ["converged", "degenerate"]
+    assert table["status"].tolist() == [spherical, "degenerate"]
     assert "row 'men', col 'young' is constant" in table["reason"][1]
 
 
@@ -156,17 +157,17 @@ def test_a_tight_state_that_is_coarsely_rounded_stays_sound():
 @EVERY_FAMILY
 def test_a_fill_at_two_precisions_is_still_a_fill(emission):
     y = dirty_panel("fill", 0)
-    y[y == 0] = -99.9
+    y[y == 0] = -9.9  # Any further out, and it would be refused.
     y[::2] = y[::2].astype(np.float32)
     selection = select(y, emission=emission)
     assert standard_deviations(selection.best).min() > 0.5
-    assert "-99.9000015258789" in selection.get(3, "VII-II").reason
+    assert "-9.89999961853027" in selection.get(3, "VII-II").reason
 
 
 def test_two_fill_codes_are_both_named():
     y = dirty_panel("fill", 0)
-    y[y == 0], y[:, 0] = -999, -998
-    with pytest.warns(UserWarning, match="degenerate.*is -999 or -998 in"):
+    y[y == 0], y[:, 0] = -9, -8.999
+    with pytest.warns(UserWarning, match="degenerate.*is -9 or -8.999 in"):
         mv.fit(y, 2, random_seed=0)
 
 
@@ -185,9 +186,17 @@ def test_too_many_states_on_clean_data_stay_sound_whatever_a_neighbour_scores():
     assert fit.status == "converged"
 
 
-def test_cells_of_unlike_scales_stay_sound():
-    scales = [[1, 1e-2, 1], [1e3, 1, 1]]
-    assert set(select(noise() * scales, 1, "all").table["status"]) == {"converged"}
+def test_cells_of_unlike_scales_stay_sound_where_the_structure_follows_them():
+    table = select(noise() * np.outer([1e3, 1], [1, 1e-2, 1]), 1, "all").table
+    is_spherical = table["structure"].str.contains("II")
+    assert (table["status"] == np.where(is_spherical, "degenerate", "converged")).all()
+
+
+def test_a_cell_that_is_seldom_observed_may_have_small_residuals_by_chance():
+    y = noise()
+    y[:, :, 0, 0] = np.nan
+    y[:2, 0, 0, 0] = [0.5, 0.501]
+    assert mv.fit(y, 1, "EII-II", random_seed=0).status == "converged"
 
 
 def test_a_fit_that_only_its_prior_holds_up_is_said_to_be():
@@ -196,8 +205,15 @@ def test_a_fit_that_only_its_prior_holds_up_is_said_to_be():
         assert mv.fit(y, 3, "VII-II", prior=prior, random_seed=0).status == "converged"
     with pytest.warns(UserWarning, match="Only the prior"):
         select(y, 3, prior=prior)
+
+
+@pytest.mark.parametrize("prior", [None, mv.Prior()], ids=["likelihood", "prior"])
+def test_a_state_of_zeros_that_shares_its_covariance_is_pointed_out(prior):
+    y = dirty_panel("fill", 0)
+    with pytest.warns(UserWarning, match="may only hold a fill value.*is 0 in 25 matrices"):
+        assert mv.fit(y, 3, "EII-II", prior=prior, random_seed=0).status == "converged"
     with warnings.catch_warnings(action="error"):
-        mv.fit(y, 3, "EII-II", prior=prior, random_seed=0)
+        mv.fit(np.where(y == 0, np.nan, y), 3, "EII-II", prior=prior, random_seed=0)
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.4])
@@ -212,10 +228,10 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
     spread = at.spread
 
     probs, occasions = fit.state_probs(), ["unit", "time"]
-    squares = (((y - fit.params["mean"]) / problem.scale) ** 2).weighted(probs)
+    squares = (((y - fit.params["mean"]) / problem.scales.overall) ** 2).weighted(probs)
     np.testing.assert_allclose(spread.pooled, squares.mean([*occasions, "state"]).values.flat)
     np.testing.assert_allclose(spread.widest, squares.mean(occasions).max("state").values.flat)
-    variance = (standard_deviations(fit) / problem.scale) ** 2
+    variance = (standard_deviations(fit) / problem.scales.overall) ** 2
     np.testing.assert_allclose(spread.variance, variance.reshape(2, 6))
     assert spread.least_ratio == (spread.variance / spread.pooled).min()
     assert spread.most_ratio == (spread.variance / spread.widest).max()

@@ -26,7 +26,12 @@ def test_a_model_whose_better_runs_collapse_does_not_hide_under_the_normal(emiss
 def test_nor_does_it_in_a_selection():
     families = ["normal", "contaminated"]
     table = mv.select(
-        dirty_panel("fill", 0), 3, "E[IE]?-EE", emission=families, random_seed=0, progressbar=False
+        dirty_panel("fill", 0),
+        3,
+        "E[IE][IE]-EE",
+        emission=families,
+        random_seed=0,
+        progressbar=False,
     ).table
     scores = table.pivot(index="structure", columns="emission", values="log_likelihood")
     assert set(table["status"]) == {"converged"}

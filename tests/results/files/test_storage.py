@@ -18,6 +18,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pm_mvhmm import STRUCTURES, Prior
+from pm_mvhmm.panel.chronology import mark_checked
 from pm_mvhmm.results import Fit, Selection, load
 from tests.failures import failing
 from tests.models import DATA, EMISSIONS, random_panel, random_params
@@ -93,9 +94,8 @@ def test_a_fit_loads_back_equal(emission, path):
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels_load_back_equal(kind, path):
     known = true_fit(n_units=3, n_times=3)
-    fit = fit_at(
-        known.params, known.y.assign_coords(dict.fromkeys(["unit", "time", "col"], LABELS[kind]))
-    )
+    y = known.y.assign_coords(dict.fromkeys(["unit", "time", "col"], LABELS[kind]))
+    fit = fit_at(known.params, mark_checked(y))  # A file may hold times that `fit` would refuse.
     loaded = reloaded(fit, path)
     assert_same_fit(loaded, fit)
     found, expected = loaded.y.get_index("time"), fit.y.get_index("time")
@@ -324,8 +324,8 @@ def test_one_wrong_bit_in_a_number_is_noticed(path):
 def test_a_newer_file_asks_for_an_upgrade(path):
     true_fit().save(path)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         load(path)
 
 
