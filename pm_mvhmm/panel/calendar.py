@@ -14,6 +14,9 @@ _Labeller = Callable[[np.ndarray], pd.Index]
 _Steps = tuple[np.ndarray, _Labeller]
 
 _DAY = np.timedelta64(24, "h")
+_SERIAL_EPOCH = "1899-12-30"
+_SERIAL_RANGE = (10_000, 73_050)  # The years 1927 to 2099.
+_WEEKS_A_YEAR = 52
 _CLOCK_CHANGE = np.timedelta64(1, "h")  # of daylight saving
 _ONE_STEP = (
     "the model takes each interval as one step. To add missing occasions, use y.reindex(time=...)."
@@ -38,7 +41,7 @@ def fill_steps(steps: np.ndarray, label: _Labeller) -> pd.Index:
 
     Without a regular step nothing is added, with a warning.
     """
-    present, all_steps = label(steps), _complete(steps)
+    present, all_steps = label(steps), complete_steps(steps)
     if all_steps is None:
         warn(_uneven_message(present, np.diff(steps)))
     if all_steps is None or len(all_steps) == len(steps):
@@ -49,6 +52,26 @@ def fill_steps(steps: np.ndarray, label: _Labeller) -> pd.Index:
     return complete
 
 
+def serial_dates(numbers: pd.Index) -> pd.DatetimeIndex | None:
+    """Read a spreadsheet's serial numbers as dates, if a calendar explains their spacing better."""
+    distinct = numbers.unique().sort_values()
+    low, high = _SERIAL_RANGE
+    if len(distinct) < 3 or not low <= distinct[-1] <= high or distinct[0] < 0:
+        return None
+    dates = pd.to_datetime(numbers, unit="D", origin=_SERIAL_EPOCH).round("s")
+    distinct_dates = dates.unique().sort_values()
+    if len(distinct_dates) < len(distinct):
+        return None
+    return dates if _n_occasions(distinct_dates) < _n_occasions(distinct) else None
+
+
+def _n_occasions(times: pd.Index) -> float:
+    """Count the times of the regular series that holds these. It is infinite if there is none."""
+    counted = _count_steps(times, None)
+    all_steps = complete_steps(counted[0]) if counted else None
+    return np.inf if all_steps is None else len(all_steps)
+
+
 def spacing_warning(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> str:
     """Describe any skipped or unevenly spaced times. The text is empty if they are regular."""
     if len(times) < 3:
@@ -56,7 +79,7 @@ def spacing_warning(times: pd.Index, other_zone: pd.DatetimeIndex | None = None)
     if not (counted := _count_steps(times, other_zone)):
         return _uneven_message(times, np.diff(times.to_numpy()))
     steps, label = counted
-    if (all_steps := _complete(steps)) is None:
+    if (all_steps := complete_steps(steps)) is None:
         return _uneven_message(times, np.diff(steps))
     if len(all_steps) == len(steps):
         return ""
@@ -64,7 +87,7 @@ def spacing_warning(times: pd.Index, other_zone: pd.DatetimeIndex | None = None)
     return f"y skips the time {show_some(skipped)}, but {_ONE_STEP}"
 
 
-def _complete(steps: np.ndarray) -> np.ndarray | None:
+def complete_steps(steps: np.ndarray) -> np.ndarray | None:
     """Fill the gaps in increasing integers, or return None if their step is irregular.
 
     The step is regular if no interval is more common than the shortest, all are multiples of it,
@@ -120,7 +143,7 @@ def _with_time_of_day(times: pd.DatetimeIndex, steps: np.ndarray, date: _Labelle
 
 
 def _count_dates(dates: pd.DatetimeIndex) -> _Steps:
-    """Count dates in months, working days or days, whichever is the first to fit them all."""
+    """Count dates in months, working days, Stata's weeks or days: the first to fit them all."""
     days = dates.to_numpy().astype("datetime64[D]")
     months = days.astype("datetime64[M]").view(np.int64)
 
@@ -131,7 +154,17 @@ def _count_dates(dates: pd.DatetimeIndex) -> _Steps:
         return months, lambda n: as_index(rules[0](n))
     if np.is_busday(days).all() and np.diff(days.view(np.int64)).min() == 1:
         return np.busday_count(days[0], days), lambda n: as_index(np.busday_offset(days[0], n))
+    weeks, weekdays = np.divmod(dates.day_of_year.to_numpy() - 1, 7)
+    if not weekdays.any() and weeks.max() < _WEEKS_A_YEAR:
+        years = days.astype("datetime64[Y]").view(np.int64)
+        return _WEEKS_A_YEAR * years + weeks, lambda n: as_index(_stata_week_starts(n))
     return days.view(np.int64), lambda n: as_index(n.astype("datetime64[D]"))
+
+
+def _stata_week_starts(steps: np.ndarray) -> np.ndarray:
+    """Date weeks that start anew each 1 January, so that a year's last has eight or nine days."""
+    years, weeks = np.divmod(steps, _WEEKS_A_YEAR)
+    return years.astype("datetime64[Y]") + (7 * weeks).astype("timedelta64[D]")
 
 
 def _monthly_rules(dates: pd.DatetimeIndex) -> list[Callable[[np.ndarray], np.ndarray]]:

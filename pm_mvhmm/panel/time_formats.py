@@ -48,14 +48,36 @@ _MONTH = r"(?P<month>\d\d?)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _CLOCK = r"(?:[ T]+(?P<clock>\d\d?:\d\d.*))?"
 _SEP = r"[-/_ .:]?"
+# What follows each part of a time in Chinese, Japanese and Korean, and a year in some of Europe.
+_YEAR_SIGN = r" ?(?:年|년도?|г\.?|год|р\.?|рік|r\.|m\.|g\.)"
+_MONTH_SIGN = r" ?(?:月份?|월)"
+_DAY_SIGN = r" ?[日일]"
+_QUARTER_SIGN = r" ?(?:季度?|四半期|분기)"
+_WEEK_SIGN = r" ?[周週주]"
+_FROM_WIDE = str.maketrans("０１２３４５６７８９", "0123456789")
 _FOOTNOTE_MARK = re.compile(r"(?<=\d{4})\s*(\*+|\([a-z]\))$")
+
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
+SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉₍₎"
+_SMALL = SUPERSCRIPTS + SUBSCRIPTS
+_SMALL_MARK = re.compile(rf"(?<=[^\s{_SMALL}])\s*([{_SMALL}][{_SMALL}, ]*\)?)$")
 
 SHORT_YEAR = re.compile(rf"(\d\d?[/.]\d\d?[/.]|(\d\d?[- /])?{_NAME}[- /])\d\d( .*)?", re.IGNORECASE)
 
 
+def split_footnote(text: str) -> tuple[str, str]:
+    """Separate a text from any mark in superscript or subscript that ends it, as in ``2003¹``."""
+    mark = None if text.isascii() else _SMALL_MARK.search(text)
+    return (text[: mark.start()], mark[1]) if mark else (text, "")
+
+
+def _bare(text: str) -> str:
+    return _FOOTNOTE_MARK.sub("", split_footnote(text)[0].translate(_FROM_WIDE))
+
+
 def read_time(text: str) -> Time | None:
     """Read one time; None if the text is not one."""
-    text = _FOOTNOTE_MARK.sub("", text)
+    text = _bare(text)
     for pattern, kind, build in _FORMATS:
         if match := re.fullmatch(pattern, text, re.IGNORECASE):
             try:
@@ -88,6 +110,10 @@ def _month_number(text: str) -> int:
 
 def _half(match: re.Match[str]) -> int:
     return 2 * _year(match) + int(match["n"]) - 1
+
+
+def _named_half(match: re.Match[str]) -> int:
+    return 2 * _year(match) + (1 if match["second"] else 0)
 
 
 def _quarter(match: re.Match[str]) -> pd.Period:
@@ -148,6 +174,16 @@ _FORMATS: list[tuple[str, Kind, Callable[[re.Match[str]], Any]]] = [
     (rf"{_TWO_NUMBERS.format('[/.]')}{_ANY_YEAR}{_CLOCK}", Kind.DATE, _ambiguous_date),
     (rf"{_TWO_NUMBERS.format('-')}{_YEAR}{_CLOCK}", Kind.DATE, _ambiguous_date),
     (rf"{_YEAR} ?[-–/_] ?(?P<end>[12]\d{{3}}|\d\d)", Kind.SPAN, _span),
+    (rf"{_YEAR}(?:{_YEAR_SIGN}|年度)", Kind.NUMBER, _year),
+    (
+        rf"{_YEAR}{_YEAR_SIGN} ?(?:[上상]|(?P<second>[下하]))(?:半年|半?期|반기)",
+        Kind.HALF,
+        _named_half,
+    ),
+    (rf"{_YEAR}{_YEAR_SIGN} ?第?(?P<n>[1-4]){_QUARTER_SIGN}", Kind.QUARTER, _quarter),
+    (rf"{_YEAR}{_YEAR_SIGN} ?{_MONTH}{_MONTH_SIGN}", Kind.MONTH, _month),
+    (rf"{_YEAR}{_YEAR_SIGN} ?第?(?P<n>\d\d?){_WEEK_SIGN}", Kind.WEEK, _week),
+    (rf"{_YEAR}{_YEAR_SIGN} ?{_MONTH}{_MONTH_SIGN} ?{_DAY}{_DAY_SIGN}{_CLOCK}", Kind.DATE, _date),
     (r"(?P<prefix>[^\W\d]\D*)(?P<n>\d{1,9})", Kind.NUMBERED, _numbered),
 ]
 
@@ -164,21 +200,34 @@ _LIKE_NUMBERS = {
 # In times such as 2003.1, the largest suffix tells half-years, quarters and months apart.
 _PART_OF_YEAR = rf"{RECENT_YEAR}\.?([1-9]|1[0-2])"
 _PART_LETTERS = {2: "S", 4: "Q", 12: "M"}
+_STATA_WEEK = rf"{RECENT_YEAR}w([1-9]|[1-4]\d|5[0-2])"
 _SCHOOL_YEAR = r"(\d{4})[-/](\d\d)"
 
 
 def rewrite_numeric_times(texts: list[str]) -> list[str]:
     """Rewrite times such as 200301, 01.2003 or 2003/04 for `read_time`, if all have that form."""
+    texts = list(map(_bare, texts))
+    if _match_all(r"[3-9]\d{4}", texts) and len({text[0] for text in texts}) == 1:
+        return texts  # 41900 to 42099 are a spreadsheet's serial numbers for dates, not all Aprils.
     for pattern, template in _LIKE_NUMBERS.items():
         if matches := _match_all(pattern, texts):
             return [match.expand(template) for match in matches]
     parts = _match_all(_PART_OF_YEAR, texts)
     if letter := _PART_LETTERS.get(max((int(match[2]) for match in parts), default=0)):
         return [f"{match[1]}{letter}{match[2]}" for match in parts]
+    weeks = [(int(match[1]), int(match[2])) for match in _match_all(_STATA_WEEK, texts)]
+    if weeks and any(n_iso_weeks(year) == 53 for year in range(min(weeks)[0], max(weeks)[0])):
+        # Stata writes 2020w52 and then 2021w1, and skips nothing, since it has no week 53.
+        return [str(dt.date(year, 1, 1) + dt.timedelta(weeks=n - 1)) for year, n in weeks]
     years = [(int(match[1]), int(match[2])) for match in _match_all(_SCHOOL_YEAR, texts)]
     if len(years) > 1 and all((start + 1) % 100 == end for start, end in years):
         return [f"{start}-{start + 1}" for start, _ in years]
     return texts
+
+
+def n_iso_weeks(year: int) -> int:
+    """Count a year's weeks in the ISO calendar."""
+    return dt.date(year, 12, 28).isocalendar().week
 
 
 def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]]:

@@ -1,12 +1,13 @@
 """Put times in chronological order, whether they come from a table or label an array."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.calendar import fill_calendar, fill_steps, without_zones
+from pm_mvhmm.panel.calendar import fill_calendar, fill_steps, serial_dates, without_zones
 from pm_mvhmm.panel.dims import Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import (
@@ -18,6 +19,8 @@ from pm_mvhmm.panel.time_formats import (
     rewrite_numeric_times,
 )
 from pm_mvhmm.support.messages import show_some, warn
+
+_FIRST_SHORT_YEAR = 1969  # Python reads 69 as 1969, and 68 as 2068.
 
 
 def order_times(
@@ -37,20 +40,93 @@ def order_times(
         return _calendar_axis(native, codes)
 
     texts = list(map(plain_text, fields))
-    times = list(map(read_time, rewrite_numeric_times(texts)))
-    kinds = {time.kind if time else None for time in times}
-    if getattr(dtype, "ordered", False) and (len(kinds) > 1 or kinds & {None, Kind.NUMBERED}):
+    times = _read_all(texts)
+    is_ordered = getattr(dtype, "ordered", False)
+    if is_ordered and _has_own_order(dtype.categories, fields, times):
         return _categorical_axis(dtype.categories, fields, codes)
     kind = _common_kind(texts, times, place)
+    values = [time.value for time in times if time]
+    if kind is Kind.DATE:
+        values = _settle_day_and_month(values, texts, dayfirst)
+    if ends := _century_break(_short_years(kind, values, texts)):
+        if is_ordered:
+            return _categorical_axis(dtype.categories, fields, codes)
+        first, last = (f"{texts[i]!r} ({place(i)})" for i in ends)
+        raise ValueError(
+            f"The times look like years of two digits, so {first} may come before or after {last}. "
+            "Write years with four digits. For an order of your own, pass a DataFrame with an "
+            "ordered Categorical."
+        )
     if short := next(filter(SHORT_YEAR.fullmatch, texts), None):
         warn(f"Times such as {short!r} were taken to end in a year between 1969 and 2068.")
 
-    values = [time.value for time in times if time]
     if kind in (Kind.HALF, Kind.SPAN, Kind.NUMBERED):
         return _text_axis(kind, values, texts, codes)
     if kind is Kind.DATE:
-        return _date_axis(_settle_day_and_month(values, texts, dayfirst), codes)
+        return _date_axis(values, codes)
+    if kind is Kind.NUMBER and (dates := serial_dates(pd.Index(values))) is not None:
+        return _date_axis(list(dates), codes)
     return _calendar_axis(pd.Index(values), codes)
+
+
+def are_times(texts: list[str]) -> bool:
+    """Tell whether the texts are times of one kind, which have an order without further help."""
+    return _are_of_one_kind(_read_all(texts))
+
+
+def _read_all(texts: list[str]) -> list[Time | None]:
+    return list(map(read_time, rewrite_numeric_times(texts)))
+
+
+def _are_of_one_kind(times: list[Time | None]) -> bool:
+    return None not in times and len({_describe_kind(time) for time in times if time}) == 1
+
+
+def _describe_kind(time: Time) -> str:
+    return f"labels that start {time.value[0]!r}" if time.kind is Kind.NUMBERED else time.kind.value
+
+
+def _has_own_order(categories: pd.Index, fields: list[Any], times: list[Time | None]) -> bool:
+    """Tell whether an ordered Categorical says more about its times than their labels do."""
+    if not _are_of_one_kind(times):
+        return True
+    ranks = categories.get_indexer(fields)
+    ranked = [time for i in np.argsort(ranks) if (time := times[i])]
+    if ranked[0].kind is not Kind.NUMBERED:
+        return False
+    values = [time.value for time in ranked]
+    has_unused_category = np.ptp(ranks) >= len(ranks)
+    return has_unused_category or values != sorted(set(values))
+
+
+def _short_years(kind: Kind, values: list[Any], texts: list[str]) -> list[int]:
+    """Return each time's place in its century, if it may be 98, 98.1, FY98, 9812 or Dec-98."""
+    if kind in (Kind.MONTH, Kind.DATE) and any(map(SHORT_YEAR.fullmatch, texts)):
+        return [time.year - _FIRST_SHORT_YEAR for time in values]
+    if kind is Kind.NUMBERED:
+        return [number for _, number in values]
+    if kind is not Kind.NUMBER:
+        return []
+    if any(all(re.fullmatch(rf"\d{{{width}}}", text) for text in texts) for width in (4, 6)):
+        return [int(text[:2]) for text in texts]
+    return [int(value) for value in values]
+
+
+def _century_break(years: list[int]) -> tuple[int, int] | None:
+    """Locate 98 and 1 among numbers such as 0, 1, 98, 99, which run far more evenly from 98."""
+    distinct = np.unique(years)
+    if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99:
+        return None
+    gaps = np.diff(distinct)
+    widest, turn = gaps.argmax(), 100 + distinct[0] - distinct[-1]
+    others = np.delete(gaps, widest)
+    if turn > 10 or gaps[widest] <= 10 or gaps[widest] < 3 * others.max(initial=turn):
+        return None
+    # Visits on days 0, 7, 14 and 90 end in one late time, which does not lead on to the first.
+    is_late_visit = widest == len(gaps) - 1 and turn > max(5, gaps.min())
+    if is_late_visit:
+        return None
+    return years.index(distinct[widest + 1]), years.index(distinct[widest])
 
 
 def _common_kind(texts: list[str], times: list[Time | None], place: Callable[[int], str]) -> Kind:
@@ -63,8 +139,7 @@ def _common_kind(texts: list[str], times: list[Time | None], place: Callable[[in
                 "where=. For an order of your own, pass a DataFrame with an ordered Categorical."
             )
         kind = time.kind
-        group = f"labels that start {time.value[0]!r}" if kind is Kind.NUMBERED else kind.value
-        examples.setdefault(group, []).append(texts[i])
+        examples.setdefault(_describe_kind(time), []).append(texts[i])
     if len(examples) > 1:
         mixed = " with ".join(f"{k} ({show_some(sorted(v), 3)})" for k, v in examples.items())
         raise ValueError(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, read, read_series
+from tests.tables.samples import PANEL, SAVERS, assert_is_panel, long_frame, read, read_series
 
 QUARTERS = pd.period_range("2003Q3", periods=4, freq="Q")
 MONTHS = pd.period_range("2003-09", periods=6, freq="M")
@@ -32,6 +32,12 @@ def as_typed(*texts):
         *written(DATES, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y%m%d", "%d%m%Y"),
         *written(DATES, "%d %B %Y", "%b %d, %Y", "%d%b%Y", "%Y-%m-%dT00:00:00+01:00"),
         (["2003-W52", "2004-W01"], pd.period_range("2003-12-22", periods=2, freq="W")),
+        (["2014年", "２０１５年度", "2016년", "2017 г.", "2018¹"], range(2014, 2019)),
+        *written(QUARTERS, "%Y年第%q季度", "%Y年第%q四半期", "%Y년 %q분기", "%YQ%q²"),
+        ([f"{month.year}年{month.month}月" for month in MONTHS], MONTHS),
+        *written(MONTHS, "%Y년 %m월", "%Y%m¹"),
+        *written(DATES, "%Y年%m月%d日", "%Y년 %m월 %d일"),
+        as_typed("2003年下半年", "2004年上半年", "2004年下半年"),
         as_typed("2003-S2", "2004-S1", "2004-S2"),
         as_typed("1995-2000", "2000-2005", "2005-2010"),
         as_typed("2010/11", "2011/12", "2012/13"),
@@ -76,7 +82,9 @@ def test_a_time_absent_from_a_regular_series_is_a_missing_occasion(texts, skippe
         assert_array_equal(read_series(texts), [0, 1, np.nan, 2, 3])
 
 
-@pytest.mark.parametrize("texts", [[2000, 2002, 2005], [1, 2, 3, 10**9], [0.1, 0.25, 0.77]])
+@pytest.mark.parametrize(
+    "texts", [[2000, 2002, 2005], [1, 2, 3, 10**9], [0.1, 0.25, 0.77], [0, 7, 14, 28, 90]]
+)
 def test_uneven_times_are_kept_with_a_warning(texts):
     with pytest.warns(UserWarning, match="not evenly spaced"):
         assert list(read_series(texts).time) == texts
@@ -113,3 +121,100 @@ def test_a_dataframe_keeps_its_own_kind_of_time(times):
     y = read(frame.assign(year=times[frame["year"].to_numpy() - 2001]))
     assert list(y.get_index("time")) == list(times)
     assert_is_panel(y.assign_coords(time=PANEL.time))
+
+
+def read_frame(times):
+    frame = pd.DataFrame({"year": times, "rate": range(len(times))})
+    return read(frame, unit=None, row=None, col=None)[0, :, 0, 0]
+
+
+def read_wide(times, save=SAVERS["commas"]):
+    rows = [["province", *times], ["A", *range(len(times))]]
+    return read(save(rows), row=None, col=None)[0, :, 0, 0]
+
+
+@pytest.mark.parametrize("way", SAVERS)
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (["2015年", "2016年"], [2015, 2016]),
+        (["2015년", "2016년"], [2015, 2016]),
+        (["2003年9月", "2003年10月"], MONTHS[:2]),
+    ],
+)
+def test_headings_with_the_signs_of_east_asia(times, expected, way):
+    series = read_wide(times, SAVERS[way])
+    assert (list(series.get_index("time")), series.values.tolist()) == (list(expected), [0, 1])
+
+
+SHORT_YEARS = [
+    ["98", "99", "00", "01"],
+    [98, 99, 0, 1],
+    [99, 0],
+    [80, 90, 0, 10],
+    [92, 95, 99, 2, 7],
+    [*range(70, 100), *range(21)],
+    [99.3, 99.4, 0.1, 0.2],
+    ["FY98", "FY99", "FY00"],
+    ["9911", "9912", "0001"],
+    ["Nov-68", "Dec-68", "Jan-69"],
+]
+
+
+@pytest.mark.parametrize("times", SHORT_YEARS, ids=lambda times: repr(times[0]))
+def test_years_of_two_digits_across_a_century_are_refused(times):
+    for reader in (read_series, read_frame):
+        with pytest.raises(ValueError, match=r"two digits.*four digits.*ordered Categorical"):
+            reader(times)
+    assert_array_equal(read_frame(pd.Categorical(times, times, ordered=True)), range(len(times)))
+
+
+def test_headings_of_two_digits_across_a_century_are_refused():
+    with pytest.raises(ValueError, match=r"'98' \(line 2, column '98'\) may come before"):
+        read_wide(["98", "99", "00", "01"])
+
+
+@pytest.mark.parametrize("times", [range(100), range(0, 100, 10), range(90, 100), [0, 60]], ids=str)
+def test_other_numbers_below_100_are_in_order(times):
+    assert list(read_frame(times).time) == list(times)
+
+
+@pytest.mark.parametrize("reader", [read_series, read_frame, read_wide])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.date_range("2019-11-01", periods=8, freq="MS"),
+        pd.date_range("2014-07-01", periods=8, freq="MS"),  # From 41821, which is not April 1821.
+        pd.date_range("2019-11-30", periods=8, freq="ME"),
+        pd.date_range("2019-11-01 12:00", periods=8, freq="MS"),
+        pd.date_range("2019-01-01", periods=8, freq="QS"),
+        pd.date_range("2011-01-01", periods=8, freq="YS"),
+        pd.bdate_range("2019-11-04", periods=8),
+    ],
+    ids=lambda dates: dates.freqstr,
+)
+def test_serial_numbers_give_the_occasions_of_their_dates(dates, reader):
+    serials = ((dates - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).tolist()
+    assert list(reader(serials).get_index("time")) == list(dates)
+    with pytest.warns(UserWarning, match=f"time '{dates[2].date()}.*missing occasion"):
+        series = reader(serials[:2] + serials[3:])
+    assert list(series.get_index("time")) == list(dates)
+    assert_array_equal(series, [0, 1, np.nan, 2, 3, 4, 5, 6])
+
+
+@pytest.mark.parametrize("times", [range(41900, 41920), range(40000, 40100, 10)], ids=str)
+def test_evenly_spaced_numbers_are_no_dates(times):
+    assert list(read_series(times).time) == list(times)
+
+
+def test_a_wave_that_an_ordered_categorical_skips_is_a_missing_occasion():
+    waves = [f"Wave {n}" for n in (1, 2, 4, 5)]
+    with pytest.warns(UserWarning, match="'Wave 3'.*missing occasion"):
+        series = read_frame(pd.Categorical(waves, waves, ordered=True))
+    assert_array_equal(series, [0, 1, np.nan, 2, 3])
+    assert list(read_frame(pd.Categorical(waves, waves[::-1], ordered=True)).time) == waves[::-1]
+
+
+def test_weeks_as_stata_exports_them_skip_no_week_53():
+    series = read_series(["2020w51", "2020w52", "2021w1", "2021w2"])
+    assert list(series.get_index("time").strftime("%m-%d")) == ["12-16", "12-23", "01-01", "01-08"]
