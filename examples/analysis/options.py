@@ -154,7 +154,7 @@ def _add_format(parser: argparse.ArgumentParser) -> None:
     add("--sep", type=_separator, metavar="CHARACTER", help="between fields, or the word tab")
     add("--decimal", metavar="MARK", help="the decimal mark")
     add("--thousands", metavar="MARK", help="the thousands separator")
-    add("--encoding", metavar="NAME", help="of a text file, such as cp1252")
+    add("--encoding", metavar="NAME", help="of a text file that is not UTF-8, such as cp1252")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
     add("--na-values", **_several("TEXT"), help="further values and covariates that mean missing")
 

@@ -12,8 +12,8 @@ from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, TIME, UNIT, Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import locate, show_some, warn
-from pm_mvhmm.tables.axes import warn_of_split_labels
 from pm_mvhmm.tables.names import NAME_THE_ROWS, TIME_PARTS
+from pm_mvhmm.tables.spellings import reject_lookalikes
 from pm_mvhmm.tables.table import ColumnRoles
 
 _BYTES_PER_CELL = 16  # The panel, and the one copy that any use of it makes.
@@ -46,9 +46,11 @@ def assemble(
     has_record.ravel()[places] = True
     if np.count_nonzero(has_record) < len(records):
         _reject_repeats(records, roles, places)
+    has_value = np.zeros(record_shape, dtype=bool)
+    has_value.ravel()[places] = ~np.isnan(values).all(axis=0)
     for i, dim in enumerate(dims):
-        if dim != TIME and len(records) < has_record.size:
-            warn_of_split_labels(axes[dim].labels, np.moveaxis(has_record, i, 0), headings[dim])
+        if dim != TIME and not has_value.all():
+            reject_lookalikes(axes[dim].labels, np.moveaxis(has_value, i, 0), headings[dim])
     if len(records) < _SPARSE * has_record.size:
         warn(f"{work} is almost empty. {advice}")
 

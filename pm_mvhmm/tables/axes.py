@@ -1,25 +1,35 @@
 """Turn a column of labels into an axis, ordered in the same way however the table is sorted."""
 
 import re
-import unicodedata
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.panel.calendar import fill_calendar
 from pm_mvhmm.panel.dims import Axis
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.times import order_times
-from pm_mvhmm.support.messages import locate, warn
+from pm_mvhmm.panel.times import are_times, order_times
+from pm_mvhmm.support.messages import locate
+from pm_mvhmm.tables.spellings import unaccented
 from pm_mvhmm.tables.table import distinct_fields
 
 _NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
-_ACCENT = re.compile("[\u0300-\u036f]")
 
 
-def read_times(column: pd.Series, dayfirst: bool | None) -> Axis:
-    """Order the times, and add any that a regular series skips."""
+def read_times(column: pd.Series, dayfirst: bool | None, time_codes: Mapping[Any, float]) -> Axis:
+    """Order the times, and add any that a regular series skips.
+
+    `time_codes` has the numbers for which labels stand. They count if the labels are not times.
+    """
     codes, fields = distinct_labels(column)
+    if time_codes and not are_times(list(map(plain_text, fields))):
+        numbers = pd.Index([time_codes[field] for field in fields])
+        complete = fill_calendar(numbers.sort_values())
+        label_of = {number: label for label, number in time_codes.items()}
+        labels = pd.Index([plain_text(label_of.get(number, number)) for number in complete])
+        return Axis(labels, complete.get_indexer(numbers)[codes])
 
     def place(field: int) -> str:
         return locate(column, int(np.argmax(codes == field)))
@@ -58,29 +68,6 @@ def distinct_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     )
 
 
-def warn_of_split_labels(labels: pd.Index, has_record: np.ndarray, heading: str) -> None:
-    """Warn of two labels that look alike and never overlap, as they may be one typed in two ways.
-
-    The first axis of `has_record` runs along `labels`.
-    """
-    first_typed: dict[str, int] = {}
-    for i, label in enumerate(labels.tolist()):
-        if not isinstance(label, str):
-            return
-        plain = _unaccented(unicodedata.normalize("NFKC", label))  # no ligatures or wide letters
-        other = first_typed.setdefault(re.sub(r"[\W_]", "", plain), i)
-        if other != i and not (has_record[i] & has_record[other]).any():
-            warn(
-                f"Column {heading!r} has both {labels[other]!r} and {label!r}, which look like one "
-                "label typed in two ways. They were kept as two labels."
-            )
-            return
-
-
 def _natural_order(label: str) -> tuple[list[Any], str]:
-    pieces = _NUMBER.split(_unaccented(label))
+    pieces = _NUMBER.split(unaccented(label))
     return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)], label
-
-
-def _unaccented(label: str) -> str:
-    return _ACCENT.sub("", unicodedata.normalize("NFD", label.casefold()))

@@ -1,10 +1,13 @@
 """Read the columns of covariates as numbers, booleans, text or categories."""
 
+from typing import NoReturn
+
 import numpy as np
 import pandas as pd
 
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import locate, warn
+from pm_mvhmm.tables.spellings import lookalikes, spelling_groups, usual_first
 from pm_mvhmm.tables.table import distinct_fields
 from pm_mvhmm.tables.values import NumberFormat, is_missing_mark, read_values, resembles_number
 
@@ -13,8 +16,13 @@ _BOOLEANS = {"true": True, "false": False}
 _FIELDS_JUDGED = 1000
 
 
-def read_covariates(columns: dict[str, pd.Series], style: NumberFormat) -> dict[str, pd.Series]:
-    """Convert each named column to float64, nullable booleans, objects or a Categorical."""
+def read_covariates(
+    columns: dict[str, pd.Series], style: NumberFormat, units: np.ndarray
+) -> dict[str, pd.Series]:
+    """Convert each named column to float64, nullable booleans, objects or a Categorical.
+
+    `units` has the position of each record's unit.
+    """
     titled = {name: _titled(column, name) for name, column in columns.items()}
     numeric = [name for name, column in titled.items() if _is_numeric(column, style)]
     try:
@@ -27,7 +35,7 @@ def read_covariates(columns: dict[str, pd.Series], style: NumberFormat) -> dict[
         if name in numeric:
             covariates[name] = _finite(numbers[numeric.index(name)], column)
         else:
-            covariates[name] = _read_levels(column, style)
+            covariates[name] = _read_levels(column, style, units)
         if covariates[name].isna().all():
             raise ValueError(f"The covariate {name!r} is missing on every record.")
     return covariates
@@ -70,7 +78,7 @@ def _finite(numbers: np.ndarray, column: pd.Series) -> pd.Series:
     return pd.Series(numbers, column.index, name=column.name)
 
 
-def _read_levels(column: pd.Series, style: NumberFormat) -> pd.Series:
+def _read_levels(column: pd.Series, style: NumberFormat, units: np.ndarray) -> pd.Series:
     """Read a column that is not numeric. A Categorical's levels are taken as they are."""
     declared = {"", *map(plain_text, style.na_values)}
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -92,14 +100,34 @@ def _read_levels(column: pd.Series, style: NumberFormat) -> pd.Series:
             f"The {column.name} has 'NA' at {place}, which was read as missing. If that is right, "
             "pass na_values=['NA']. If it is a level, pass a DataFrame with a Categorical."
         )
-    _warn_of_letter_case(levels, column)
-    return pd.Series(np.array(levels, dtype=object)[codes], column.index, object, column.name)
+    read = pd.Series(np.array(levels, dtype=object)[codes], column.index, object, column.name)
+    return _with_one_spelling(read, units)
 
 
-def _warn_of_letter_case(levels: list[str | None], column: pd.Series) -> None:
-    """Warn of one level typed in two ways. Unlike in labels, punctuation counts: A+ is not A-."""
-    first_typed: dict[str, str] = {}
-    for level in filter(None, levels):
-        if (first := first_typed.setdefault(level.casefold(), level)) != level:
-            warn(f"The {column.name} has both {first!r} and {level!r}, kept as two levels.")
-            return
+def _with_one_spelling(column: pd.Series, units: np.ndarray) -> pd.Series:
+    """Join the spellings of each level, and refuse those that may as well be two levels."""
+    counts = column.value_counts()
+    for group in spelling_groups(counts.index):
+        usual, *variants = usual_first(group, counts)
+        for variant in variants:
+            is_usual, is_variant = (column == usual).to_numpy(), (column == variant).to_numpy()
+            # In a short code, such as the genotype Aa, letter case may be what matters.
+            if len(usual) <= 2 and not np.isin(units[is_variant], units[is_usual]).any():
+                _reject_doubtful_levels(column, usual, variant)
+            warn(
+                f"The {column.name} has both {usual!r} and {variant!r} "
+                f"({locate(column, is_variant.argmax())}). Both were read as {usual!r}."
+            )
+            column = column.mask(is_variant, usual)
+    if pairs := lookalikes(column.value_counts().index):
+        _reject_doubtful_levels(column, *pairs[0])
+    return column
+
+
+def _reject_doubtful_levels(column: pd.Series, usual: str, variant: str) -> NoReturn:
+    place = locate(column, np.argmax(column == variant))
+    raise ValueError(
+        f"The {column.name} has both {usual!r} and {variant!r} ({place}), which may be one level "
+        "typed in two ways. Spell them alike or, if they are two, pass a DataFrame with a "
+        "Categorical."
+    )

@@ -5,14 +5,17 @@ from itertools import chain, takewhile
 
 import pandas as pd
 
+from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import RECENT_YEAR
 from pm_mvhmm.support.messages import show_some, warn
 from pm_mvhmm.tables.names import NAME_THE_ROWS, VALUE, ColumnNames
+from pm_mvhmm.tables.periods import is_month_name
 from pm_mvhmm.tables.table import ColumnRoles, Table, any_field
 from pm_mvhmm.tables.values import is_number, is_word, may_be_value
 
 _NO_HEADING = re.compile(r"(Unnamed: \d+|_duplicated_\d+)?")  # also as pandas and polars have it
+_YEAR_AND_WORDS = re.compile(rf"(?P<before>\D*)(?P<year>{RECENT_YEAR})(?P<after>\D*|\D+\d\D*)")
 _IN_WORDS = dict(enumerate(["two", "three", "four", "five", "six", "seven", "eight", "nine"], 2))
 
 
@@ -43,6 +46,7 @@ def _check_wide_table(
             )
     left_out = {i for i in numeric if i > first}
     if not names.header:
+        _reject_unread_times(headings, roles, numeric)
         left_out |= {i for i in unused if re.search(rf"(?<!\d){RECENT_YEAR}", headings[i])}
         reason = "their headings are not times"
     elif names.picks(chain(*roles.levels.values())):
@@ -57,6 +61,29 @@ def _check_wide_table(
     if left_out:
         listed = show_some(headings[i] or i + 1 for i in sorted(left_out))
         warn(f"The columns {listed} were left out, as {reason}.")
+
+
+def _reject_unread_times(headings: pd.Index, roles: ColumnRoles, numeric: list[int]) -> None:
+    """Refuse a column among the times that is headed like one more, such as ``2003 est.``."""
+    times = roles.levels[TIME]
+    are_named_months = any(re.search(r"[^\W\d]{3}", time) for time in times)
+    has_prefix = any(
+        not headings[i].startswith(t) for i, t in zip(roles.values, times, strict=True)
+    )
+    for i in numeric:
+        heading = _YEAR_AND_WORDS.fullmatch(headings[i])
+        if not heading or not min(roles.values) - 1 <= i <= max(roles.values) + 1:
+            continue
+        if has_prefix and heading["before"]:  # pop_2001 is another variable than rate_2001.
+            continue
+        is_new_year = not any(heading["year"] in time for time in times)
+        is_month = are_named_months and is_month_name(heading["before"] + heading["after"])
+        if is_new_year or is_month:
+            raise ValueError(
+                f"Column {headings[i]!r} stands among the times, but its heading cannot be read as "
+                f"one of them. Write it like {times[0]!r}. To leave it out, name the header's row "
+                "in header= and time=, and choose the times with where=."
+            )
 
 
 def _is_running_count(column: pd.Series) -> bool:

@@ -1,6 +1,7 @@
 """The user's names for a table's columns, and how they are matched with its headings."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -191,7 +192,8 @@ def split_heading(heading: str) -> list[str]:
 
 def name_key(name: Any) -> str:
     """Return a key for comparing names that ignores letter case, spacing and underscores."""
-    return " ".join(plain_text(name).casefold().replace("_", " ").split())
+    text = unicodedata.normalize("NFKC", plain_text(name))  # So that m2 finds m².
+    return " ".join(text.casefold().replace("_", " ").split())
 
 
 def as_list(one_or_many: Any) -> list[Any]:

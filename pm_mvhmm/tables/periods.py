@@ -1,24 +1,31 @@
 """Join a time that is split over columns: a year, a period within it, and perhaps a day."""
 
-import datetime as dt
 import re
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.panel.calendar import complete_steps, fill_steps
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import Kind, read_time, rewrite_numeric_times
+from pm_mvhmm.panel.time_formats import (
+    Kind,
+    n_iso_weeks,
+    read_time,
+    rewrite_numeric_times,
+    split_footnote,
+)
 from pm_mvhmm.support.messages import locate, show_some, warn
 from pm_mvhmm.tables.axes import distinct_labels
 
 # Each kind of period has a letter, as in 2003-Q1. These words for it may be in a heading.
 _WORDS = {
     "S": r"[hs]|half.*|semest.*|halbjahr|hj",
-    "Q": r"[qtk]|qtr|quart.*|trim.*|kvartal|kwart.*",
-    "M": r"mm?|mon|mth|.*month.*|monat.*|mois|mes|mese|mês|maand|månad",
-    "W": r"ww?|wk|kw|.*week.*|.*woche|semaine|semana|settimana|vecka|uke|uge",
+    "Q": r"[qtk]|qtr|quart.*|trim.*|kvartal|kwart.*|季度?|四半期|분기",
+    "M": r"mm?|mon|mth|.*month.*|monat.*|mois|mes|mese|mês|maand|månad|月份?|월",
+    "W": r"ww?|wk|kw|.*week.*|.*woche|semaine|semana|settimana|vecka|uke|uge|[周週주]",
 }
 _PER_YEAR = {"S": 2, "Q": 4, "M": 12, "W": 53}
 _BY_LARGEST = {2: "S", 4: "Q", 12: "M", 52: "W", 53: "W"}
@@ -29,36 +36,77 @@ _LANGUAGES = [
 ]
 _WORD = re.compile(r"[^\W\d_]+")
 
+_Parts = tuple[int, ...]
 
-def join_time_parts(year: pd.Series, period: pd.Series, day: pd.Series | None = None) -> pd.Series:
-    """Write each record's time as one label, such as ``2019-W51``, in an ordered Categorical."""
+
+def join_time_parts(parts: Sequence[pd.Series], observed: np.ndarray) -> pd.Series:
+    """Write each record's time as one label, such as ``2019-W51``, in an ordered Categorical.
+
+    `parts` are the year, the period and perhaps the day. A table with a column for each week or day
+    has cells for times that do not exist. Those get NaN, unless `observed` gives them a value.
+    """
+    year, period, *day = parts
     years = _whole_numbers(year, range(1000, 3000), "a year. Name the year's column first.")
-    letter, numbers = _read_periods(period, "M" if day is not None else "")
-    parts = [years, numbers]
-    if day is not None:
-        parts.append(_whole_numbers(day, range(1, 32), "a day of a month."))
-    codes, times = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
-    if day is not None:
-        labels = ["{}-{:02}-{:02}".format(*time) for time in times]
-        days = [
-            time[2] if read_time(label) else None for time, label in zip(times, labels, strict=True)
-        ]
-        _require_within(range(1, 32), days, codes, day, "a day of its month.")
-    elif letter == "W" and (odd := [time for time in times if not _is_iso_week(*time)]):
-        _warn_of_no_calendar("Week {1} of {0} is not in the ISO calendar".format(*odd[0]))
-        labels = ["{}, week {}".format(*time) for time in times]
-    elif not letter:
-        _warn_of_no_calendar(f"Column {period.name!r} does not say if it counts months or the like")
-        labels = ["{}, period {}".format(*time) for time in times]
+    letter, periods = _read_periods(period, "M" if day else "")
+    days = [_whole_numbers(column, range(1, 32), "a day of a month.") for column in day]
+    codes, index = pd.MultiIndex.from_arrays([years, periods, *days]).factorize(sort=True)
+    times, has_value = list(index), np.isin(np.arange(len(index)), codes[observed])
+    if day:
+        label_of = _date_labels(times)
+        numbers = [t[2] if t in label_of or not has_value[i] else None for i, t in enumerate(times)]
+        _require_within(range(1, 32), numbers, codes, day[0], "a day of its month.")
+    elif letter == "W":
+        label_of = _week_labels(times, list(index[has_value]))
+    elif letter:
+        label_of = {(y, n): f"{y}-{letter}{n:0{2 if letter == 'M' else 1}}" for y, n in times}
     else:
-        labels = [f"{y}-{letter}{n:0{2 if letter in 'MW' else 1}}" for y, n in times]
-    joined = pd.Categorical.from_codes(codes, labels, ordered=True)
+        _warn_of_no_calendar(f"Column {period.name!r} does not say if it counts months or the like")
+        calendar = product(_without_gaps(years), _without_gaps(periods))
+        label_of = _labels_in_calendar(times, list(calendar), "period")
+    if not label_of:
+        raise ValueError("No record has a value, or a time that exists.")
+    rank_of = {time: rank for rank, time in enumerate(label_of)}
+    ranks = np.array([rank_of.get(time, -1) for time in times])
+    joined = pd.Categorical.from_codes(ranks[codes], list(label_of.values()), ordered=True)
     return pd.Series(joined, year.index, name=year.name)
+
+
+def _date_labels(times: list[_Parts]) -> dict[_Parts, str]:
+    labels = {time: "{}-{:02}-{:02}".format(*time) for time in times}
+    return {time: label for time, label in labels.items() if read_time(label)}
+
+
+def _week_labels(times: list[_Parts], with_values: list[_Parts]) -> dict[_Parts, str]:
+    """Label ISO weeks or, if another has values, 52 weeks a year and each week 0 or 53 that has."""
+    odd = [time for time in with_values if not _is_iso_week(*time)]
+    if not odd:
+        return {time: "{}-W{:02}".format(*time) for time in times if _is_iso_week(*time)}
+    _warn_of_no_calendar("Week {1} of {0} is not in the ISO calendar".format(*odd[0]))
+    years = range(times[0][0], times[-1][0] + 1)
+    calendar = {*product(years, range(1, 53)), *with_values}
+    return _labels_in_calendar([t for t in times if t in calendar], sorted(calendar), "week")
+
+
+def _labels_in_calendar(
+    times: list[_Parts], calendar: list[_Parts], word: str
+) -> dict[_Parts, str]:
+    """Label the times as text, along with any of the calendar's that they skip."""
+    time_of = {f"{year}, {word} {number}": (year, number) for year, number in calendar}
+    labels = pd.Index(list(time_of))
+    steps = np.flatnonzero(pd.MultiIndex.from_tuples(calendar).isin(times))
+    return {time_of[label]: label for label in fill_steps(steps, labels.take)}
+
+
+def _without_gaps(numbers: np.ndarray) -> list[int]:
+    distinct = np.unique(numbers)
+    complete = complete_steps(distinct)
+    return (distinct if complete is None else complete).tolist()
 
 
 def _whole_numbers(column: pd.Series, allowed: range, wanted: str) -> np.ndarray:
     codes, fields = distinct_labels(column)
-    times = map(read_time, rewrite_numeric_times(list(map(plain_text, fields))))
+    texts = [plain_text(field).rstrip("日일") for field in fields]  # These signs follow a day.
+    times = map(read_time, rewrite_numeric_times(texts))
     numbers = [time.value if time and time.kind is Kind.NUMBER else None for time in times]
     return _require_within(allowed, numbers, codes, column, wanted)
 
@@ -66,7 +114,8 @@ def _whole_numbers(column: pd.Series, allowed: range, wanted: str) -> np.ndarray
 def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
     """Return the kind of period, or "" if nothing tells it, and each record's number of one."""
     codes, fields = distinct_labels(column)
-    texts = [re.sub(r"[.,]0*$", "", plain_text(field).casefold()) for field in fields]
+    texts = [split_footnote(plain_text(field))[0].casefold() for field in fields]
+    texts = [re.sub(r"[.,]0*$", "", text) for text in texts]
     if 2 * sum(_number_in(text) is not None for text in texts) < len(texts):
         letter, numbers = "M", _month_numbers(texts)
     else:
@@ -98,6 +147,11 @@ def _number_in(text: str) -> int | None:
     return numbers[0] if len(numbers) == 1 else None
 
 
+def is_month_name(text: str) -> bool:
+    """Tell whether the text names a month, in any of the languages known."""
+    return _month_numbers([text.casefold().strip(" .-_/")]) != [None]
+
+
 def _month_numbers(texts: Sequence[str]) -> list[int | None]:
     """Read names of months in the language that knows most of them."""
     readings = ([_months(language).get(text) for text in texts] for language in _LANGUAGES)
@@ -121,11 +175,11 @@ def _months(language: str) -> dict[str, int]:
 
 
 def _is_iso_week(year: int, week: int) -> bool:
-    return 1 <= week <= dt.date(year, 12, 28).isocalendar().week
+    return 1 <= week <= n_iso_weeks(year)
 
 
 def _warn_of_no_calendar(cause: str) -> None:
-    warn(f"{cause}, so the times were put in order as labels. A skipped one would go unnoticed.")
+    warn(f"{cause}, so the times were put in order as labels.")
 
 
 def _require_within(

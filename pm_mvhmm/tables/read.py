@@ -43,7 +43,7 @@ def read_panel(
     """Read a four-way panel from a table.
 
     The table has one record for each value, one column for each variable, or a header of labels
-    such as years. Its format, encoding, separator and decimal mark are detected, and titles and
+    such as years. Its format, separator and decimal mark are detected, and titles and
     footnotes are skipped. What cannot be detected is an error that names the argument to pass.
     Labels that are written only on the first line of their group are carried down, and flags and
     intervals beside values are dropped, each with a warning.
@@ -88,7 +88,8 @@ def read_panel(
     dayfirst : bool, optional
         Whether ``01/02/2003`` is in February, where no other date settles it.
     encoding : str, optional
-        The encoding of a text file. Any but Unicode is otherwise guessed, with a warning.
+        The encoding of a text file, such as ``"cp1252"``. UTF-8, and UTF-16 with its byte-order
+        mark, need none.
     sheet : str or int, optional
         The name, or position from 0, of a workbook's sheet or a zip's file, if several have these
         columns.
@@ -98,7 +99,8 @@ def read_panel(
     DataArray
         Float64, of shape (unit, time, row, col), with NaN for missing values and absent records.
         Times are chronological. Other labels stay as typed, in natural order (5 before 10), or
-        in that of an ordered Categorical.
+        in that of an ordered Categorical. Spellings that differ only in case or spacing are one
+        label, with a warning, unless both have a value at one place.
 
     Raises
     ------
@@ -128,25 +130,31 @@ def read_panel(
     arguments: dict[str, Any] = {UNIT: unit, TIME: time, ROW: row, COL: col}
     arguments[VALUE] = None if variables.names else value
     names = column_names(arguments, variables.names, covariates, header, where or {})
-    table = open_table(source, names, FileOptions(sep, encoding, sheet))
+    missing = [] if na_values is None else as_list(na_values)
+    table = open_table(source, names, FileOptions(sep, encoding, sheet, missing))
     records, roles = select_records(table, names, where or {})
 
-    missing = [] if na_values is None else as_list(na_values)
-    style = NumberFormat(decimal, missing, table.separator)
-    columns = {dim: records.iloc[:, i] for dim, i in roles.labels.items()}
-    if parts := [columns.pop(role) for role in TIME_PARTS[1:] if role in columns]:
-        columns[TIME] = join_time_parts(columns[TIME], *parts)
-    variable_axes = place_variables(variables, {dim: c.name for dim, c in columns.items()})
-    axes = {
-        dim: read_times(column, dayfirst) if dim == TIME else read_labels(column)
-        for dim, column in columns.items()
-    }
     titles = [f"column {name!r}" for name in variables.names] or [""]
     fields = [records.iloc[:, i].rename(t) for i, t in zip(roles.values, titles, strict=True)]
-    values, style = read_values(fields, style)
-    panel = assemble(records, roles, axes, variable_axes, values)
+    values, style = read_values(fields, NumberFormat(decimal, missing, table.separator))
     observed = ~np.isnan(values).all(axis=0)
+    columns = {dim: records.iloc[:, i] for dim, i in roles.labels.items()}
+    time_codes = table.time_codes
+    if TIME_PARTS[1] in columns:
+        parts = [columns.pop(role) for role in TIME_PARTS if role in columns]
+        columns[TIME], time_codes = join_time_parts(parts, observed), {}
+        exists = columns[TIME].notna().to_numpy()
+        records, observed = records[exists], observed[exists]
+        values = [column[exists] for column in values]
+        columns = {dim: column[exists] for dim, column in columns.items()}
+    variable_axes = place_variables(variables, {dim: c.name for dim, c in columns.items()})
+    axes = {
+        dim: read_times(column, dayfirst, time_codes) if dim == TIME else read_labels(column)
+        for dim, column in columns.items()
+    }
+    panel = assemble(records, roles, axes, variable_axes, values)
+    units = axes[UNIT].positions if UNIT in axes else np.zeros(len(records))
     given = {n: records.iloc[:, i] for n, i in zip(names.covariates, roles.covariates, strict=True)}
-    for name, covariate in read_covariates(given, style).items():
+    for name, covariate in read_covariates(given, style, units).items():
         panel.coords[name] = as_coordinate(covariate, axes, observed)
     return as_panel(mark_checked(panel.rename(str(names.roles.get(VALUE, VALUE)))))

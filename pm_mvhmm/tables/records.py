@@ -12,17 +12,21 @@ import pandas as pd
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import read_time
-from pm_mvhmm.support.messages import locate, show_some
+from pm_mvhmm.support.messages import locate, show_some, warn
 from pm_mvhmm.tables.carried_labels import carry_labels_down
 from pm_mvhmm.tables.columns import find_roles, unpack_columns
 from pm_mvhmm.tables.left_out import check_columns_left_out
 from pm_mvhmm.tables.names import ColumnNames, name_key
+from pm_mvhmm.tables.spellings import join_spellings
 from pm_mvhmm.tables.table import ColumnRoles, Table, blank_rows, rows_holding, rows_lacking
+from pm_mvhmm.tables.unmarked_notes import reject_doubtful_notes, without_unmarked_notes
 from pm_mvhmm.tables.values import is_missing_mark, may_be_value, resembles_number
 from pm_mvhmm.tables.where import apply_where
 from pm_mvhmm.tables.wide import stack
 
-_TOTAL = re.compile(r"(grand )?(tota\w*|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(grand )?(tota(a?l[eist]?|les|len|is|ux)|sum(me)?|(ins)?gesamt|average|mean)\b", re.IGNORECASE
+)
 _NOTE = re.compile(r"[*#(\[©`]|___|(sources?|notes?|fonte|fuente|quelle)\b|.*:( |$)", re.IGNORECASE)
 
 
@@ -32,17 +36,24 @@ def select_records(
     """Reduce a table to the records wanted, each of one time."""
     unpacked = table if names.header else replace(table, fields=unpack_columns(table.fields))
     roles = find_roles(unpacked, names, list(table.fields.columns))
+    _reject_empty_values(unpacked.fields, roles)
     fields = unpacked.fields[~_empty_or_header_rows(unpacked, roles)]
     fields = _without_captions(fields, roles, names)
     fields = carry_labels_down(fields, roles, _EdgeRows(fields, roles).start_of_closing_rows())
     _reject_empty_columns(fields, roles)
-    records = _drop_annotations(fields, roles)
-    _reject_ragged_lines(table, records, roles)
-    check_columns_left_out(unpacked, records, roles, names)
+    lines, doubtful = without_unmarked_notes(_drop_annotations(fields, roles), roles)
+    _reject_ragged_lines(table, lines, roles)
+    check_columns_left_out(unpacked, lines, roles, names)
+    records, record_roles = lines, roles
     if roles.levels:
-        _reject_second_header(records, roles)
-        records, roles = stack(records, roles, names.levels if names.header else {TIME: TIME})
-    return apply_where(records, where, roles.filters), roles
+        _reject_second_header(lines, roles)
+        records, record_roles = stack(lines, roles, names.levels if names.header else {TIME: TIME})
+    records = apply_where(join_spellings(records, record_roles), where, record_roles.filters)
+    if table.merged_below or len(doubtful):
+        chosen = lines[lines.index.isin(records.index.get_level_values(0))]
+        _reject_merged_values(table, chosen, roles)
+        reject_doubtful_notes(chosen[chosen.index.isin(doubtful)], roles)
+    return records, record_roles
 
 
 def _without_captions(fields: pd.DataFrame, roles: ColumnRoles, names: ColumnNames) -> pd.DataFrame:
@@ -55,6 +66,23 @@ def _without_captions(fields: pd.DataFrame, roles: ColumnRoles, names: ColumnNam
         is_unique = all(plain_text(c.iloc[0]) and (c == c.iloc[0]).sum() == 1 for c in labels)
         is_caption[0] |= is_unique and blank_rows(fields[:1], roles.values)[0]
     return fields[~is_caption] if is_caption.any() else fields
+
+
+def _reject_empty_values(fields: pd.DataFrame, roles: ColumnRoles) -> None:
+    """Refuse a table that has lines, but nothing in any column of values."""
+    if (
+        not blank_rows(fields[:100], roles.values).all()
+        or not blank_rows(fields, roles.values).all()
+    ):
+        return
+    filled = [i for i in range(fields.shape[1]) if not blank_rows(fields, [i]).all()]
+    if filled:
+        empty = [i for i in (*roles.labels.values(), *roles.values) if i not in filled]
+        raise ValueError(
+            f"There are no records, as these columns are empty: "
+            f"{show_some(fields.columns[i] or i for i in sorted(empty))}. The columns that are "
+            f"filled are {show_some((fields.columns[i] or i for i in filled), limit=20)}."
+        )
 
 
 def _reject_empty_columns(fields: pd.DataFrame, roles: ColumnRoles) -> None:
@@ -88,7 +116,34 @@ def _drop_annotations(fields: pd.DataFrame, roles: ColumnRoles) -> pd.DataFrame:
         end += 1
     if start >= end:
         raise ValueError("The table has a header but no records.")
+    if totals := [row for row in (*range(start), *range(end, len(fields))) if rows.has_number(row)]:
+        places = " and ".join(locate(fields, row) for row in totals)
+        warn(
+            f"The numbers at {places} were taken for a total, and left out. If they are a "
+            "record's, fill in all of its labels."
+        )
     return fields.iloc[start:end]
+
+
+def _reject_merged_values(table: Table, lines: pd.DataFrame, roles: ColumnRoles) -> None:
+    """Refuse a number that is merged over several places, since it may be their sum, or one's.
+
+    A covariate that is merged down holds for each of its lines, as a label does.
+    """
+    numeric = {*roles.values, *roles.covariates}
+    for cells in table.merged_below:
+        first, *further = cells.columns
+        is_merged_down = first in roles.values and len(cells.rows) > 1
+        is_merged_across = first not in roles.labels.values() and not numeric.isdisjoint(further)
+        if not (is_merged_down or is_merged_across) or not lines.index.isin(cells.rows).any():
+            continue
+        text = plain_text(table.fields.loc[cells.rows[0]].iloc[first])
+        if resembles_number(text):
+            raise ValueError(
+                f"The value {text!r} ({lines.index.name} {cells.rows[0]}) is merged over the cells "
+                f"{cells.name}, so it is not clear which of them it belongs to. Unmerge them, and "
+                "give each its own value or leave it empty."
+            )
 
 
 def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles) -> None:
@@ -147,9 +202,9 @@ class _EdgeRows:
     def is_annotation(self, row: int) -> bool:
         """Recognise a total, or a row with no number that lacks the labels of a record."""
         labels = self._labels(row)
-        if self._has_number(row):
+        if self.has_number(row):
             words = labels if any(labels) or not labels else map(plain_text, self.fields.iloc[row])
-            return not all(labels) and any(map(_TOTAL.match, words))
+            return not all(labels) and any(map(_TOTAL.match, words)) and not self._is_record(row)
         if not labels or labels[0] in self._recurring_first_labels:
             return False
         time = self.roles.labels.get(TIME)
@@ -174,7 +229,7 @@ class _EdgeRows:
         if not self.roles.levels or not labels or labels[0] in self._recurring_first_labels:
             return False
         is_marked_missing = all(text and is_missing_mark(text) for text in self._values(row))
-        return not (is_marked_missing or self._has_number(row))
+        return not (is_marked_missing or self.has_number(row))
 
     def starts_footnotes(self, row: int) -> bool:
         """Among rows that may be footnotes, recognise one by its words or the gap above it."""
@@ -190,7 +245,17 @@ class _EdgeRows:
         ].value_counts()
         return set(map(plain_text, counts.index[counts > 1]))
 
-    def _has_number(self, row: int) -> bool:
+    def _is_record(self, row: int) -> bool:
+        """Recognise a row that only lacks a label, where ``Total`` is a level like any other."""
+        texts = {i: text for i in self.roles.labels.values() if (text := self._text(row, i))}
+        totals = {i: {text} for i, text in texts.items() if _TOTAL.match(text)}
+        if not totals or len(totals) == len(texts):
+            return False
+        labelled = self.fields[~rows_lacking(self.fields, self.roles.labels.values())]
+        return bool(rows_holding(labelled, totals).any())
+
+    def has_number(self, row: int) -> bool:
+        """Tell whether any of the row's values is a number."""
         return any(map(resembles_number, self._values(row)))
 
     def _labels(self, row: int) -> list[str]:

@@ -10,13 +10,12 @@ import pandas as pd
 
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show, show_some, suggest, warn
-from pm_mvhmm.tables import archives, frames
-from pm_mvhmm.tables.delimited import open_delimited
+from pm_mvhmm.tables import archives, frames, stata
+from pm_mvhmm.tables.delimited import decode, open_delimited
 from pm_mvhmm.tables.header import Sheet
 from pm_mvhmm.tables.names import ColumnNames
 from pm_mvhmm.tables.table import Table
-from pm_mvhmm.tables.text_encoding import decode_text
-from pm_mvhmm.tables.workbook import open_workbook
+from pm_mvhmm.tables.workbook import OFFICE_PARTS, open_workbook
 
 
 class OtherFrame(Protocol):
@@ -40,6 +39,7 @@ class FileOptions(NamedTuple):
     sep: str | None
     encoding: str | None
     sheet: str | int | None
+    na_values: list[Any]
 
 
 def open_table(source: Any, names: ColumnNames, options: FileOptions) -> Table:
@@ -93,38 +93,29 @@ def _open_sheets(
     content: bytes | str, names: ColumnNames, options: FileOptions, in_zip: bool = False
 ) -> list[Sheet]:
     """List the tables that a file holds. Only those of a workbook or a zip have names."""
-    notice = ""
     if isinstance(content, bytes):
         content = archives.decompress(content)
         if content.startswith(archives.ZIP):
             return _open_zip(content, names, options, in_zip)
         if content.startswith(frames.PARQUET):
             return [frames.open_frame(frames.read_parquet(content), names)]
-        if frames.STATA.match(content):
-            return [frames.open_frame(frames.read_stata(content, names), names)]
+        if stata.SIGNATURE.match(content):
+            return [stata.open_stata(content, names, options.na_values, options.encoding)]
         if content.startswith(_LEGACY_OFFICE):
             raise ValueError(
                 "The file is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
             )
-        content, notice = decode_text(content, options.encoding)
+        content = decode(content, options.encoding)
     if options.sheet is not None and not in_zip:
         raise ValueError(f"sheet={options.sheet!r} is for workbooks and zips, but this is text.")
-    sheet = open_delimited(content, names, options.sep)
-
-    def read() -> Table:
-        if notice:  # It matters only if this is the file that is read.
-            warn(notice)
-        return sheet.read()
-
-    return [sheet._replace(read=read)]
+    return [open_delimited(content, names, options.sep)]
 
 
 def _open_zip(content: bytes, names: ColumnNames, options: FileOptions, inner: bool) -> list[Sheet]:
     """Open a workbook, or else each file of a zip that is a table."""
     archive, members = archives.open_zip(content)
-    if "xl/workbook.xml" in members:
-        archives.require_room(sum(info.file_size for info in archive.infolist()), "The workbook")
-        return open_workbook(content, names)
+    if OFFICE_PARTS.intersection(members):
+        return open_workbook(content, archive, names)
     if inner or "mimetype" in members:
         raise ValueError("The file is an .ods workbook or a zip in a zip. Save it as .xlsx or CSV.")
     sheets, faults = [], {}

@@ -2,12 +2,20 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pm_mvhmm.panel.text import plain_text
+
+
+class MergedCells(NamedTuple):
+    """Cells merged into one: their name, such as ``E2:E4``, their rows' numbers, their columns."""
+
+    name: str
+    rows: range
+    columns: range
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,10 @@ class Table:
         The fields of each line that has more or fewer of them than the header.
     merged : frozenset of int
         The columns over which a workbook's heading from further left is merged.
+    merged_below : list of MergedCells
+        The cells that a workbook merges below its header.
+    time_codes : dict
+        The number for which each label of the times stands, if a Stata file labels them.
     """
 
     fields: pd.DataFrame
@@ -33,6 +45,8 @@ class Table:
     separator: str | None = None
     ragged: Mapping[int, Sequence[str]] = field(default_factory=dict)
     merged: frozenset[int] = frozenset()
+    merged_below: Sequence[MergedCells] = ()
+    time_codes: Mapping[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

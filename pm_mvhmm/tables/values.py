@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.panel.time_formats import split_footnote
 from pm_mvhmm.support.messages import locate, warn
 from pm_mvhmm.tables.table import distinct_fields
 
@@ -31,6 +32,7 @@ _BOUND = r"\s*[<>‹›]?[-+]?[\d.,' ]*\d(?:[eE][-+]?\d+)?%?\s*"
 _RANGE = rf"(?:\d\d ?% ?[A-Za-z]{{2,3}}[:,]?)?{_BOUND}(?:[-‑–—,;:]|to|bis|à){_BOUND}"
 _MARGIN = rf"(?:±|\+/?-){_BOUND}"
 _INTERVAL = re.compile(rf"(.*?\d)\s*(?:[\[(](?:{_RANGE}|{_MARGIN})[\])]|{_MARGIN})")
+_POWER_OF_TEN = re.compile("[-+]?10[⁰¹²³⁴⁵⁶⁷⁸⁹]+")  # Its superscript may be no footnote.
 _LONGEST_VALUE = 100
 _HAD_INTERVAL = "interval"  # It is counted like a flag.
 
@@ -92,7 +94,7 @@ def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
 
 def is_missing_mark(text: str) -> bool:
     """Tell whether the text is one of the usual ways to say that there is no value."""
-    lowered = text.lower()
+    lowered = split_footnote(text)[0].lower()
     return lowered in _MISSING_MARKS or bool(_FLAGGED_MISSING.fullmatch(lowered))
 
 
@@ -118,8 +120,11 @@ def is_word(text: str) -> bool:
 
 
 def _split_flag(text: str) -> tuple[str, str]:
-    """Separate ``9.4 b`` or ``9.4 [8.1-9.9]`` into its number, in ASCII, and any flag."""
+    """Separate ``9.4 b``, ``9.4²`` or ``9.4 [8.1-9.9]`` into its number, in ASCII, and any flag."""
     text = text.translate(_TO_ASCII)
+    number, footnote = split_footnote(text)
+    if footnote and not _POWER_OF_TEN.fullmatch(text):
+        return number, footnote
     if len(text) < _LONGEST_VALUE and (interval := _INTERVAL.fullmatch(text)):
         return interval[1], _HAD_INTERVAL
     flagged = _FLAGGED.fullmatch(text)

@@ -10,6 +10,7 @@ from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import AmbiguousDate, Kind, Time, read_time
 from pm_mvhmm.support.messages import show, show_some, suggest
 from pm_mvhmm.tables.names import as_list
+from pm_mvhmm.tables.spellings import spelling_key
 from pm_mvhmm.tables.table import distinct_fields
 
 
@@ -52,9 +53,12 @@ def _accepts(predicate: Callable[[Any], Any], level: Any, name: str) -> bool:
 
 
 def _find_level(level: Any, texts: list[str], name: str) -> list[int]:
-    """Match a level by its text or, failing that, by the number or time that it stands for."""
+    """Match a level by its text or, failing that, by its spelling or the time it stands for."""
     wanted = plain_text(level)
     found = [i for i, text in enumerate(texts) if text == wanted]
+    if not found:  # The file may have had this spelling, before it was joined with another.
+        alike = [i for i, text in enumerate(texts) if spelling_key(text) == spelling_key(wanted)]
+        found = alike if len({texts[i] for i in alike}) == 1 else []
     if not found and (time := read_time(wanted)) and time.kind is not Kind.NUMBERED:
         found = [i for i, text in enumerate(texts) if _is_same_time(read_time(text), time)]
     if not found:

@@ -169,6 +169,12 @@ def test_the_flags_of_a_text_files_format():
     assert list(y.get_index("time").month) == [2, 3]
 
 
+def test_a_file_that_is_not_utf_8_needs_its_encoding(capsys):
+    Path("czech.csv").write_text(RATES.replace("Japan", "Plzeň"), encoding="cp1250")
+    assert "such as --encoding cp1252" in error_of("czech.csv", capsys)
+    assert read("czech.csv --encoding cp1250").y.sel(unit="Plzeň").sum() == 15
+
+
 def test_a_sheets_name_comes_before_its_position():
     with pd.ExcelWriter("book.xlsx") as book:
         for name in ("1", "2"):

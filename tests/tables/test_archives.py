@@ -24,7 +24,7 @@ from tests.tables.samples import (
 TEXT = long_text()
 BOOK = as_workbook([list(long_frame()), *long_frame().to_numpy().tolist()])
 METADATA = {
-    "meta/provinces.csv": "province,région,ISO3\nNA,Sud,x\n".encode("cp1252"),
+    "meta/provinces.csv": "province,région,ISO3\nNA,Sud,x\n",
     "readme.txt": 'A "made-up table, 2004\n',
     "empty.txt": "",
     "licence.pdf": bytes(range(256)) * 4,
@@ -58,6 +58,11 @@ def test_a_table_that_cannot_be_read_is_named():
         assert_is_panel(read(zipped(rates=TEXT, **broken)))
     with pytest.raises(ValueError, match=r"(?s)no readable table.*part 2\.csv\.gz: .*cut off"):
         read(zipped(**METADATA, **broken))
+
+
+def test_a_table_in_a_code_page_is_named():
+    with pytest.warns(UserWarning, match=r"left out:\n  old\.csv: .*encoding="):
+        assert_is_panel(read(zipped(rates=TEXT, **{"old.csv": TEXT.encode("cp1252")})))
 
 
 def test_a_wrong_name_is_matched_with_the_table_and_not_the_metadata():

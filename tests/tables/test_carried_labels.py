@@ -67,7 +67,7 @@ def test_where_keeps_the_whole_group(unit):
 
 @pytest.mark.parametrize("last", [",Total,6", ",Source: made up,", ""])
 def test_closing_rows_do_not_join_the_last_group_however_short_it_is(last):
-    with pytest.warns(UserWarning, match="carried down"):
+    with pytest.warns(UserWarning, match="carried down|line 5 were taken for a total"):
         y = read(f"province,sex,2001\nA,F,1\n,M,2\nB,F,3\n{last}", col=None)
     np.testing.assert_array_equal(y.squeeze(), [[1, 2], [3, np.nan]])
 

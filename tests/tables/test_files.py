@@ -50,11 +50,11 @@ SAVED = {
     "row of units": HEADER + "\n,,,,per cent\n" + BODY,
     "empty rows": "".join([*LINES[:5], "\n", ",,,,\n", "  \n", *LINES[5:], "\n\n"]),
     "footnotes": TEXT + "\nSource: made up, 2004\n* provisional,,,,\n",
-    "total": TEXT + "Total,,,,805.5\n",
-    "total in another column": long_frame().to_csv() + "Total,,,,,805.5\n",
     "two files joined": "".join([*LINES[:9], "\ufeff" + LINES[0], *LINES[9:]]),
+    "a stray zero byte": TEXT.replace("province", "province\x00"),
     "decomposed accents": unicodedata.normalize("NFD", TEXT),
-    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16")},
+    "utf-16, high byte first": f"\ufeff{TEXT}".encode("utf-16-be"),
     "gzip": gzip.compress(TEXT.encode()),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
@@ -101,16 +101,29 @@ def test_paths_and_open_files_are_read_whatever_their_names(tmp_path):
     ("encoding", "label"),
     [
         ("cp1252", "Forlì"),
+        ("cp1250", "Plzeň, Třebíč"),
+        ("cp1254", "Şanlıurfa"),
         ("cp1251", "Московская область"),
         ("cp1253", "Κεντρική Μακεδονία"),
         ("cp932", "北海道さっぽろ市"),
     ],
 )
-def test_a_code_page_is_guessed_aloud_or_given(encoding, label):
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda text: zipped(rates=text)])
+def test_a_code_page_is_never_guessed(encoding, label, pack):
+    content = pack(TEXT.replace("Forlì", f'"{label}"').encode(encoding))
+    with pytest.raises(ValueError, match=f"on line 2, near.*encoding=.*{encoding}"):
+        read(content)
+    y = read(content, encoding=encoding)
+    np.testing.assert_array_equal(y.sel(unit=label), PANEL.sel(unit="Forlì"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32", "utf-32-be"])
+@pytest.mark.parametrize("label", ["Forlì", "Forli"])
+def test_other_forms_of_unicode_must_be_named(encoding, label):
     content = TEXT.replace("Forlì", label).encode(encoding)
-    with pytest.warns(UserWarning, match="not UTF-8.*encoding="):
-        assert label in read(content).unit
-    assert label in read(content, encoding=encoding).unit
+    with pytest.raises(ValueError, match=r"line \d.*encoding="):
+        read(content)
+    np.testing.assert_array_equal(read(content, encoding=encoding), PANEL)
 
 
 @pytest.mark.parametrize(

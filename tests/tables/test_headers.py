@@ -270,7 +270,8 @@ def test_flags_under_the_same_heading_are_not_values():
     ("text", "options", "message"),
     [
         ("province,year,rate,\nA,2001,1,9\nA,2002,2,9\n", {}, "column 4 have no heading"),
-        ("province,März 2001,Apr 2001,May 2001\nA,9,1,2\n", {}, "'März 2001' were left out"),
+        ("province,2001,2002,2002 total\nA,1,2,9\n", {}, "'2002 total' were left out"),
+        ("province,rate2001,rate2002,size2003\nA,1,2,9\n", {}, "'size2003' were left out"),
         ("province,2001,later,2002\nA,1,9,2\n", {}, "'later' were left out"),
         ("province,2001,2002,Feb\nA,1,2,9E\n", {}, "'Feb' were left out"),
         ("province,year,rate,rate.1\nA,2001,1,9\nA,2002,2,9\n", {}, "column 4 have no heading"),
@@ -280,7 +281,6 @@ def test_flags_under_the_same_heading_are_not_values():
             {"header": "year", "row": "sex"},
             "'2000' were left out",
         ),
-        ("province,2001,2002,FY2003\nA,1,2,9\n", {}, "'FY2003' were left out"),
         (
             "province,2001,2002,All\n,F,F,\nA,1,2,9\n",
             {"header": HEADER, "row": "sex"},
@@ -315,3 +315,21 @@ def test_a_record_with_a_name_in_it_is_not_the_header():
     text = "code,2001,2002,2003\nABW,1.5,2.5,3.5\nCOL,4.5,3.5,6.5\nZWE,7.5,8.5,9.5\n"
     with pytest.raises(ValueError, match="no column"):
         read(text, unit=None, row=None, col="col")
+
+
+@pytest.mark.parametrize(
+    ("times", "odd"),
+    [
+        (["Apr 2001", "May 2001"], "Juni 2001"),
+        (["2001", "2002"], "FY2003"),
+        (["2001", "2002"], "2003 est."),
+        (["2001", "2002"], "2003 (1)"),
+    ],
+)
+def test_a_time_whose_heading_cannot_be_read_is_not_left_out(times, odd):
+    text = as_text([["province", *times, odd], ["A", 1, 2, 9]])
+    with pytest.raises(ValueError, match=r"among the times.*header=.*where=") as error:
+        read(text, row=None, col=None)
+    assert repr(odd) in str(error.value)
+    y = read(text, row=None, col=None, header="year", where={"year": times})
+    assert y.values.ravel().tolist() == [1, 2]

@@ -1,5 +1,6 @@
 """A time that is split over columns."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
@@ -38,6 +39,8 @@ def read_parts(heading, periods, years=YEARS, save=as_text, **options):
         ("period", ["November", "Dezember", "Januar", "Februar"], MONTHS),
         ("period", ["nov.", "déc.", "janv.", "févr."], MONTHS),
         ("period", ["nov", "dic", "gen", "feb"], MONTHS),
+        ("period", ["11月", "12月", "1月", "2月¹"], MONTHS),
+        ("분기", [3, 4, 1, 2], QUARTERS),
         ("week_number", [51, 52, 1, 2], WEEKS),
         ("period", [51, 52, 1, 2], WEEKS),
         ("period", ["KW 51", "KW 52", "KW 1", "KW 2"], WEEKS),
@@ -126,3 +129,60 @@ def test_year_month_and_day():
 def test_either_part_may_be_in_the_header(text, header):
     y = read(text, row=None, col=None, time=["year", "period"], header=header).dropna("time")
     assert (list(y.get_index("time")), y.values.ravel().tolist()) == (QUARTERS, [0, 1, 2, 3])
+
+
+def read_weeks(n_weeks, save=as_text, blank="", **options):
+    """Read a column for each of 53 weeks. `n_weeks` says how many of each year's have values."""
+    rows, count = [["province", "year", *range(1, 54)]], 0
+    for year, n in n_weeks.items():
+        rows.append(["A", year, *range(count, count + n), *[blank] * (53 - n)])
+        count += n
+    options |= {"header": "week", "time": ["year", "week"], "row": None, "col": None}
+    return read(save(rows), **options)[0, :, 0, 0]
+
+
+@pytest.mark.parametrize("way", ["commas", "semicolons", "workbook"])
+@pytest.mark.parametrize("blank", ["", "..", "-"])
+def test_an_empty_week_53_in_a_year_of_52_is_no_occasion(way, blank):
+    series = read_weeks({2019: 52, 2020: 53, 2021: 52}, SAVERS[way], blank, na_values="-")
+    assert series.get_index("time").equals(pd.period_range("2018-12-31", periods=157, freq="W"))
+    assert_array_equal(series, range(157))
+
+
+def test_an_empty_week_53_in_a_long_table_is_no_occasion():
+    text = "year,week,rate,x\n2003,51,0,5\n2003,52,1,6\n2003,53,,\n2004,1,2,7\n2004,2,3,8\n"
+    y = read(text, unit=None, row=None, col=None, time=["year", "week"], covariates="x")
+    assert (list(y.get_index("time")), y.values.ravel().tolist()) == (WEEKS, [0, 1, 2, 3])
+    assert y.x.values.tolist() == [5, 6, 7, 8]
+
+
+def test_an_empty_week_53_in_another_calendar_is_no_occasion():
+    with pytest.warns(UserWarning, match="Week 53 of 2014 is not in the ISO calendar"):
+        assert_array_equal(read_weeks({2014: 53, 2015: 52, 2016: 52}), range(157))
+
+
+def test_an_empty_30_february_is_no_occasion():
+    rows = [["year", "month", *range(1, 32)], [2003, 2, *range(28), "", "", ""]]
+    text = as_text([*rows, [2003, 3, *range(28, 59)]])
+    y = read(text, header="day", time=["year", "month", "day"], unit=None, row=None, col=None)
+    assert list(y.get_index("time")) == list(pd.date_range("2003-02-01", "2003-03-31"))
+    assert_array_equal(y.values.ravel(), range(59))
+
+
+@pytest.mark.parametrize(
+    ("heading", "periods", "years", "skipped"),
+    [
+        ("week", [52, 53, 2, 3], YEARS, "2004, week 1"),
+        ("period", [5, 6, 8, 9], [2003] * 4, "2003, period 7"),
+    ],
+)
+def test_a_skipped_period_of_no_known_calendar_is_added(heading, periods, years, skipped):
+    with pytest.warns(UserWarning, match=f"as labels|'{skipped}'.*missing occasion"):
+        series = read_parts(heading, periods, years)
+    assert_array_equal(series, [0, 1, np.nan, 2, 3])
+    assert series.time[2] == skipped
+
+
+def test_a_table_of_nothing_but_an_empty_week_53_is_refused():
+    with pytest.raises(ValueError, match="No record has a value"):
+        read("year,week,rate\n2019,53,NA", unit=None, row=None, col=None, time=["year", "week"])

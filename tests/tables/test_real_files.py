@@ -78,8 +78,10 @@ def test_eurostat_bulk_file():
 
 def test_eurostat_export():
     path = SHARED_DATA / "raw" / "eurostat_export.csv"
-    with pytest.warns(UserWarning, match="cp1252"):
-        y = read_panel(path, unit="GEO_LABEL", row="SEX", col="AGE")
+    options = {"unit": "GEO_LABEL", "row": "SEX", "col": "AGE"}
+    with pytest.raises(ValueError, match="encoding='cp1252'"):
+        read_panel(path, **options)
+    y = read_panel(path, encoding="cp1252", **options)
     assert y.shape == (314, 10, 1, 1)
     brussels = "Région de Bruxelles-Capitale / Brussels Hoofdstedelijk Gewest"
     assert y.sel(unit=brussels, time=2004).item() == 13.5

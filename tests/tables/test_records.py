@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.tables.samples import PANEL, assert_is_panel, long_frame, long_text, read, wide_frame
+from tests.tables.samples import (
+    PANEL,
+    as_text,
+    as_workbook,
+    assert_is_panel,
+    long_frame,
+    long_text,
+    read,
+    wide_frame,
+)
 
 BULK = (
     "sex,geo\\time\t2002 \t2001 \n"
@@ -72,12 +81,6 @@ def test_absent_records_are_missing():
 def test_a_label_that_pandas_took_for_missing_is_explained():
     with pytest.raises(ValueError, match=r"position 12.*keep_default_na"):
         read(long_frame().replace({"province": {"NA": None}}))
-
-
-@pytest.mark.parametrize("typo", ["forlì", "Forli", "Forli'", "For lì", "Ｆｏｒｌì"])
-def test_one_label_typed_in_two_ways_is_pointed_out(typo):
-    with pytest.warns(UserWarning, match="typed in two ways"):
-        assert read(long_text().replace("Forlì", typo, 1)).sizes["unit"] == 4
 
 
 def test_a_repeated_key_is_shown_with_what_tells_it_apart():
@@ -169,3 +172,82 @@ def test_numbered_headings_do_not_hide_a_wrong_name():
     frame = long_frame().assign(ETA1="x", SEX1="y")
     with pytest.raises(ValueError, match="Did you mean 'year'"):
         read(frame, time="years", value="rates")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        (long_text() + "Total,,,,805.5\n", 38),
+        (long_frame().to_csv() + "Total,,,,,805.5\n", 38),
+        (long_text().replace("\n", "\nTotale,,,,805.5\n", 1), 2),
+        (wide_frame().to_csv(index=False) + "Grand total,,,1,2,3\n", 14),
+    ],
+    ids=range(4),
+)
+def test_a_total_at_the_edge_is_left_out_aloud(text, line):
+    with pytest.warns(UserWarning, match=f"line {line} were taken for a total"):
+        assert_is_panel(read(text))
+
+
+@pytest.mark.parametrize("last", ["Totana,2001,,4", "B,2001,,4", "B,,Total,4"])
+def test_a_last_record_that_lacks_a_label_is_no_total(last):
+    with pytest.raises(ValueError, match="no label at line 5"):
+        read(f"province,year,sex,rate\nA,2001,F,1\nA,2001,Total,2\nB,2001,F,3\n{last}", col=None)
+
+
+UNITS = [["province", 2001, 2002], ["Prince Edward Island", 1, 2], ["Quebec", 3, 4]]
+
+
+@pytest.mark.parametrize("save", [as_text, as_workbook])
+@pytest.mark.parametrize("position", [1, 3])
+@pytest.mark.parametrize("note", ["Data are provisional", "Made up by the office, in thousands."])
+def test_an_unmarked_note_is_no_unit(note, position, save):
+    rows = [*UNITS[:position], [note, "", ""], *UNITS[position:]]
+    with pytest.warns(UserWarning, match=f"{note}.*taken for a note"):
+        y = read(save(rows), row=None, col=None)
+    assert y.values.ravel().tolist() == [1, 2, 3, 4]
+
+
+def test_a_note_that_ends_in_a_year_is_no_record():
+    with pytest.warns(UserWarning, match="line 4.*taken for a note"):
+        y = read("province,year,rate\nA,2001,1\nB,2001,2\nLast updated, 2021,", row=None, col=None)
+    assert y.values.ravel().tolist() == [1, 2]
+
+
+def test_a_last_unit_of_several_empty_records_is_kept():
+    last = "Other areas of the country"
+    y = read(long_text() + f"{last},2001,F,5-14,\n{last},2002,F,5-14,\n")
+    assert y.sel(unit=last).isnull().all()
+
+
+@pytest.mark.parametrize("last", ["Office for National Statistics", "Eurostat 2021"])
+def test_a_last_line_that_may_be_a_note_or_a_unit_is_refused(last):
+    text, options = as_text([*UNITS, [last, "", ""]]), {"row": None, "col": None}
+    with pytest.raises(ValueError, match=rf"'{last}' \(line 4\) has no values.*where=.*NA"):
+        read(text, **options)
+    assert read(text, where={"province": lambda x: x != last}, **options).sizes["unit"] == 2
+    assert last in read(as_text([*UNITS, [last, "NA", ""]]), **options).unit
+
+
+@pytest.mark.parametrize("last", ["Yukon", "Newfoundland and Labrador"])
+def test_a_last_unit_with_nothing_observed_is_kept(last):
+    y = read(as_text([*UNITS, [last, "", ""]]), row=None, col=None)
+    assert y.sel(unit=last).isnull().all()
+
+
+@pytest.mark.parametrize(
+    "save", [lambda frame: frame, pd.DataFrame.to_csv, pd.DataFrame.to_parquet]
+)
+@pytest.mark.parametrize(
+    ("frame", "empty", "options"),
+    [
+        (long_frame, ["year", "rate"], {}),
+        (long_frame, ["year", "rate"], {"unit": None, "row": None, "col": None}),
+        (long_frame, ["rate"], {}),
+        (wide_frame, ["2001", "2002", "2003"], {}),
+    ],
+)
+def test_empty_columns_are_named(frame, empty, options, save):
+    source = save(frame().rename(columns=str).assign(**dict.fromkeys(empty, np.nan)))
+    with pytest.raises(ValueError, match=f"are empty: {', '.join(map(repr, empty))}.*'province'"):
+        read(source, **options)

@@ -42,7 +42,7 @@ def test_flags_are_dropped_and_counted():
 
 
 @pytest.mark.parametrize(
-    "text", ["about 3", "12%", "<0.5", "-", "5 kg", "3 m", "12²", "(3.5)", "3.5-", "1,23,4", "1_0"]
+    "text", ["about 3", "12%", "<0.5", "-", "5 kg", "3 m", "10²", "(3.5)", "3.5-", "1,23,4", "1_0"]
 )
 @pytest.mark.parametrize("position", [0, 1, 2])
 def test_other_text_is_an_error_that_shows_the_line(text, position):
@@ -146,4 +146,16 @@ def test_intervals_are_dropped_aloud(cell, expected):
 )
 def test_an_interval_without_a_number_is_no_value(cell):
     with pytest.raises(ValueError, match="not a number"):
+        read_values(["7.5", cell, "8.5"])
+
+
+@pytest.mark.parametrize("mark", ["²", " ¹²", "ᵃ", "⁽³⁾", "¹)", "¹,²", "₂"])
+def test_a_footnotes_mark_is_a_flag(mark):
+    with pytest.warns(UserWarning, match="carry flags.* on 1"):
+        assert_array_equal(read_values([f"987{mark}", "1.5", f"..{mark}"]), [987, 1.5, np.nan])
+
+
+@pytest.mark.parametrize("cell", ["²987", "9²87", "1.5×10³", "²"])
+def test_any_other_superscript_is_refused(cell):
+    with pytest.raises(ValueError, match=r"line 3\) is not a number"):
         read_values(["7.5", cell, "8.5"])
