@@ -18,9 +18,6 @@ _SERIAL_EPOCH = "1899-12-30"
 _SERIAL_RANGE = (10_000, 73_050)  # The years 1927 to 2099.
 _WEEKS_A_YEAR = 52
 _CLOCK_CHANGE = np.timedelta64(1, "h")  # of daylight saving
-_ONE_STEP = (
-    "the model takes each interval as one step. To add missing occasions, use y.reindex(time=...)."
-)
 
 
 def fill_calendar(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> pd.Index:
@@ -70,21 +67,6 @@ def _n_occasions(times: pd.Index) -> float:
     counted = _count_steps(times, None)
     all_steps = complete_steps(counted[0]) if counted else None
     return np.inf if all_steps is None else len(all_steps)
-
-
-def spacing_warning(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> str:
-    """Describe any skipped or unevenly spaced times. The text is empty if they are regular."""
-    if len(times) < 3:
-        return ""
-    if not (counted := _count_steps(times, other_zone)):
-        return _uneven_message(times, np.diff(times.to_numpy()))
-    steps, label = counted
-    if (all_steps := complete_steps(steps)) is None:
-        return _uneven_message(times, np.diff(steps))
-    if len(all_steps) == len(steps):
-        return ""
-    skipped = map(plain_text, label(np.setdiff1d(all_steps, steps)))
-    return f"y skips the time {show_some(skipped)}, but {_ONE_STEP}"
 
 
 def complete_steps(steps: np.ndarray) -> np.ndarray | None:
@@ -205,7 +187,10 @@ def _uneven_message(times: pd.Index, intervals: np.ndarray) -> str:
         f"{plain_text(times[i])} to {plain_text(times[i + 1])}"
         for i in (intervals.argmin(), intervals.argmax())
     )
-    return f"The times are not evenly spaced (compare {shortest} with {longest}), but {_ONE_STEP}"
+    return (
+        f"The times are not evenly spaced (compare {shortest} with {longest}), but the model takes "
+        "each interval as one step. To add missing occasions, use y.reindex(time=...)."
+    )
 
 
 def without_zones(stamps: Any) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
