@@ -8,12 +8,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pm_mvhmm.panel.alignment import align, align_twins, find_labels, is_default
+from pm_mvhmm.panel.alignment import Labels, align, align_twins, find_labels, is_default
 from pm_mvhmm.panel.checks import align_matrices, as_panel
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.support.messages import show_some, warn
-
-Labels = dict[str, pd.Index]
 
 
 def is_panel(observed: Any) -> bool:

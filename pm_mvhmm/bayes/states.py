@@ -10,9 +10,9 @@ from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.alignment import labels_of, without_labels
 from pm_mvhmm.panel.centres import ALL_CENTRES
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.chronology import mark_checked
-from pm_mvhmm.panel.design import Design, Regressors, require_labels, warn_of_cells_left_out
+from pm_mvhmm.panel.design import Design, Regressors, warn_of_cells_left_out
 from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.memory import require_memory
@@ -98,13 +98,13 @@ def _posterior_and_panel(idata: Any, given: Any) -> tuple[xr.Dataset, xr.DataArr
     posterior = without_labels(posterior, *(d for d in (UNIT, TIME) if labels_of(y, d) is None))
     if isinstance(y, xr.DataArray):
         y = without_labels(y, *(d for d in (ROW, COL) if labels_of(posterior, d) is None))
-    if given is None and labels_of(y, TIME) is not None:
-        y = mark_checked(y)  # The draws took its times as they stand, which may now be text.
-    panel = align_matrices(y, posterior.get_index(ROW), posterior.get_index(COL))
+    rows, cols = posterior.get_index(ROW), posterior.get_index(COL)
+    panel = align_matrices(with_fitted_order(y, observed), rows, cols)
     design = _design(posterior, panel, observed)
     scored, regressors = design.apply(panel)
     if given is not None:
         require_labels(given, observed, design)
+        refuse_fills(panel, observed, design)
         warn_of_cells_left_out(panel, scored)
     return posterior, scored, regressors
 

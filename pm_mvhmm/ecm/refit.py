@@ -36,4 +36,4 @@ def refit(
             probs[is_fixed] = 0
             probs /= probs.sum(axis=-1, keepdims=True)
     run = run_ecm(problem, model, start, settings.tol, settings.max_iter)
-    return judged(problem, run, settings.design.chain, True) if run.is_sound else run
+    return judged(problem, run, settings.design.chain, zeros, True) if run.is_sound else run

@@ -17,6 +17,7 @@ _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
 # apart, a prior on the scale of the whole panel would swamp the variances within them.
 _MOST_PER_NOISE: Final = 100
 _MEDIAN_CHANGE: Final = 0.954  # between two standard normal values
+_MEDIAN_SPACING: Final = 3.0  # of those, in standard deviations for each unit of probability
 
 #: The widest range of values whose variance a float can hold.
 WIDEST: Final = 1e145
@@ -44,8 +45,8 @@ class Prior:
         a DataArray with those two dims is matched by label. By default, each cell's mean in the
         data.
     mean_weight : float
-        The number of matrices that the prior on a mean is worth. With the default `mean`, it is
-        lowered where the panel's variance is over 100 times that of its noise.
+        The number of matrices that the prior on a mean is worth. If this and `mean` are left at
+        their defaults, it is lowered where a cell's variance is over 100 times that of its noise.
     volume_shape, volume_scale : float
         Of the inverse-gamma prior on each distinct volume. The scale is a variance: by default
         a tenth of the geometric mean of the cells' variances, each at most 100 times that of its
@@ -148,13 +149,13 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
         raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
     cell_means, cell_variances = cell_moments(y.to_numpy())
     variances = np.minimum(cell_variances, _MOST_PER_NOISE * _noise_variances(y.to_numpy()))
-    filled: dict[str, Any] = {}
-    if prior.mean is None:
+    filled: dict[str, Any] = {
+        "mean": cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
+    }
+    if prior.mean is None and prior.mean_weight == Prior.mean_weight:
         # The prior on a mean is in units of the noise, and has to reach across the panel.
         shares = variances[cell_variances > 0] / cell_variances[cell_variances > 0]
-        filled |= {"mean": cell_means, "mean_weight": prior.mean_weight * shares.min(initial=1)}
-    else:
-        filled["mean"] = _mean_matrix(prior.mean, y)
+        filled["mean_weight"] = prior.mean_weight * shares.min(initial=1)
     if prior.volume_scale is None:
         filled["volume_scale"] = _VOLUME_SCALE_PER_VARIANCE * typical_variance(variances)
         rows, cols = relative_variances(variances)
@@ -164,13 +165,25 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
 
 
 def _noise_variances(values: np.ndarray) -> np.ndarray:
-    """Estimate each cell's noise from its median change; infinite if it never changes."""
-    variances = np.full(values.shape[2:], np.inf)
+    """Roughly measure each cell's variance within a state, (row, col); infinite if it is constant.
+
+    Changes over time do not see the units' levels, and the spacing of sorted values does not see
+    the distances between states. Each is scaled to give 1 for standard normal noise.
+    """
+    variances = np.empty(values.shape[2:])
     for p, r in np.ndindex(variances.shape):
-        changes = abs(np.diff(values[:, :, p, r]))
-        if (changes := changes[changes > 0]).size:
-            variances[p, r] = (np.median(changes) / _MEDIAN_CHANGE) ** 2
+        series = values[:, :, p, r]
+        ordered = np.sort(series[~np.isnan(series)])
+        step = max(len(ordered) // 10, 1)
+        by_change = _positive_median(abs(np.diff(series))) / _MEDIAN_CHANGE
+        by_spacing = _positive_median(ordered[step:] - ordered[:-step]) * len(ordered) / step
+        variances[p, r] = min(by_change, by_spacing / _MEDIAN_SPACING) ** 2
     return variances
+
+
+def _positive_median(values: np.ndarray) -> float:
+    positive = values[values > 0]
+    return float(np.median(positive)) if positive.size else math.inf
 
 
 def _mean_matrix(mean: Any, y: xr.DataArray) -> np.ndarray:

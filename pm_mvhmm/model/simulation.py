@@ -11,13 +11,12 @@ from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Parameters, in_standard_order
 from pm_mvhmm.model.regression.part import covariates_effect, with_lags
-from pm_mvhmm.panel.alignment import align, labels_of, with_own_labels, without_labels
+from pm_mvhmm.panel.alignment import Labels, align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.chronology import in_time_order
 from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.panel.given_covariates import (
-    Labels,
     attach_covariates,
     named_arrays,
     require_complete,
@@ -109,8 +108,14 @@ def _given(
     for dim, holders in ((UNIT, [*given.values(), start]), (TIME, given.values())):
         found = (labels_of(holder, dim) for holder in holders)
         own = next((each for each in found if each is not None), labels[dim])
-        if len(own) == len(labels[dim]) and not labels[dim].isin(own).all():
-            labels[dim] = own
+        if labels[dim].isin(own).all():
+            continue
+        if len(own) != len(labels[dim]):
+            raise ValueError(
+                f"`covariates` or `start` has {len(own)} labels along {dim!r}, but "
+                f"{len(labels[dim])} are needed."
+            )
+        labels[dim] = own
     return given, labels
 
 

@@ -22,6 +22,11 @@ def zeros_in(params: Mapping[str, np.ndarray]) -> Zeros:
     return {parameter.name: params[parameter.name] == 0 for parameter in PARAMETERS}
 
 
+def renumbered(zeros: Zeros, order: np.ndarray) -> Zeros:
+    """Return the same zeros, with state ``order[k]`` renumbered as k."""
+    return {p.name: p.reordered(zeros[p.name], order) for p in PARAMETERS if p.name in zeros}
+
+
 def mark_as_estimated(params: xr.Dataset) -> None:
     """Note that any zeros in `transition` are estimates, so that they do not hold in a start."""
     if not params["transition"].all():

@@ -19,6 +19,9 @@ from pm_mvhmm.support.messages import show_some, suggest
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
+#: The labels of each of several dims.
+Labels = dict[str, pd.Index]
+
 
 def labels_of(holder: Any, dim: str) -> pd.Index | None:
     """Return the labels along `dim`, or None if there are none, as in a plain array."""

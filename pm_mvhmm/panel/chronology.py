@@ -1,5 +1,6 @@
 """Give an array's times the treatment that a table's get: order them, and add any skipped."""
 
+import re
 from typing import TypeVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from pm_mvhmm.panel.dims import TIME, Axis
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import read_time, rewrite_numeric_times
+from pm_mvhmm.panel.time_formats import MONTHS, read_time, rewrite_numeric_times
 from pm_mvhmm.panel.times import order_times
 from pm_mvhmm.support.messages import show_some, warn
 
@@ -17,6 +18,7 @@ _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 # The times already checked are noted in the coordinate's encoding, which survives arithmetic and
 # slicing. Unlike its attributes, it is not shown, compared or written to files.
 _CHECKED = "pm_mvhmm_checked_times"
+_ADVICE_ON_TABLES = re.compile(r" (Write|Keep|Pass) .*")
 _REMEDY = (
     "Label them with numbers, dates, periods or an ordered Categorical. If they are already in "
     "order and a step apart, take the labels off with .drop_vars('time')."
@@ -76,11 +78,24 @@ def _axis_of(times: pd.Index, name: str) -> Axis:
     try:
         axis = order_times(fields, places, times.dtype, lambda at: f"position {at}")
     except ValueError as error:
-        cause = str(error).split(". ")[0].removesuffix(".")  # The rest is advice about tables.
+        cause = _ADVICE_ON_TABLES.sub("", str(error)).removesuffix(".")
         raise ValueError(f"The times of {name} cannot be ordered. {cause}. {_REMEDY}") from error
+    if _wraps_round(times):
+        raise ValueError(
+            f"The times of {name} ({show_some(times, 13)}) start again from {times.min()}, as "
+            f"months do in a fiscal year, so their order is unknown. {_REMEDY}"
+        )
     if (twice := pd.Index(axis.positions).duplicated(keep=False)).any():
         raise ValueError(f"The labels {show_some(times[twice])} of {name} repeat a time.")
     return axis
+
+
+def _wraps_round(times: pd.Index) -> bool:
+    """Whether the times may be months, weeks or hours that run into the next year or day."""
+    if times.dtype.kind not in "iu" or len(times) < 4 or times.min() > 1 or times.max() > 53:
+        return False
+    drops = np.diff(times.to_numpy(int)) < 0
+    return drops.sum() == 1 and times[-1] < times[0]
 
 
 def _in_own_order(times: pd.Index, texts: list[str], name: str) -> Axis:
@@ -92,8 +107,18 @@ def _in_own_order(times: pd.Index, texts: list[str], name: str) -> Axis:
                 f"The times of {name} ({show_some(times, 4)}) cannot be read as times, and are in "
                 f"alphabetical order, which may not be their own. {_REMEDY}"
             )
+        if _are_months_backwards(texts):
+            raise ValueError(
+                f"The times of {name} ({show_some(times, 4)}) run backwards. {_REMEDY}"
+            )
         return Axis(times, np.arange(len(times)))
     if isinstance(times, pd.MultiIndex) and any(map(pd.api.types.is_string_dtype, times.levels)):
         return Axis(times, np.arange(len(times)))
     ordered = times.sort_values()  # Intervals, or tuples such as (year, quarter).
     return Axis(ordered, ordered.get_indexer(times))
+
+
+def _are_months_backwards(texts: list[str]) -> bool:
+    numbers = {name: n for n, month in enumerate(MONTHS) for name in (month, month[:3])}
+    months = [numbers.get(text.casefold(), np.nan) for text in texts]
+    return bool((np.diff(months) % 12 == 11).all())

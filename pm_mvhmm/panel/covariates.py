@@ -99,11 +99,18 @@ def covariate_values(y: xr.DataArray, name: str, as_levels: bool = False) -> np.
     return values
 
 
-def refuse_fill_codes(y: xr.DataArray, names: Iterable[str]) -> None:
-    """Check that none of these covariates has a code for missing values, such as −999."""
+def refuse_fill_codes(
+    y: xr.DataArray, names: Iterable[str], known: xr.DataArray | None = None
+) -> None:
+    """Refuse a code such as −999 in these covariates, beside any values `known` to be sound."""
     for name in names:
         values = covariate_values(y, name)
-        if values.dtype.kind == "f" and (codes := fill_codes(values)):
+        sound = (
+            covariate_values(known, name)
+            if known is not None and name in known.coords
+            else np.empty(0)
+        )
+        if values.dtype.kind == sound.dtype.kind == "f" and (codes := fill_codes(values, sound)):
             place = first_place(y, name, values == codes[0])
             raise ValueError(
                 f"The covariate {name!r} is {codes[0]:.15g}{place}, far from all its other values. "
@@ -147,9 +154,11 @@ def levels_of(coord: xr.Variable) -> list[str]:
 
 
 def without_categorical(coord: xr.Variable) -> xr.Variable:
-    """Return a Categorical as text that keeps the order of its levels, which a file can hold."""
+    """Return a Categorical as numbers, or as text with its levels' order, which a file can hold."""
     if not isinstance(coord.dtype, pd.CategoricalDtype):
         return coord
+    if coord.dtype.categories.dtype.kind in "iuf":
+        return xr.Variable(coord.dims, coord.to_numpy(), coord.attrs)
     texts = _as_texts(coord.to_numpy())
     values = np.where(texts == "", np.nan, texts.astype(object))
     return xr.Variable(coord.dims, values, coord.attrs | {LEVELS: levels_of(coord)})

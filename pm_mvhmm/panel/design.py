@@ -10,7 +10,6 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.panel.alignment import is_default, labels_of
 from pm_mvhmm.panel.centres import CENTRES, centre_in, centres_as_coords
 from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
 from pm_mvhmm.panel.covariates import (
@@ -24,7 +23,7 @@ from pm_mvhmm.panel.covariates import (
     is_missing,
     names_of,
 )
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW, TIME, UNIT
+from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show, warn
 
@@ -220,19 +219,6 @@ def describe_left_out(y: xr.DataArray, scored: xr.DataArray) -> str:
     n_observed = int(y[:, y.shape[1] - scored.shape[1] :].count())
     n_left_out = n_observed - int(scored.count())
     return f"{n_left_out:,} of {n_observed:,} observed cells" if n_left_out else ""
-
-
-def require_labels(y: Any, fitted: xr.DataArray | None, design: Design) -> None:
-    """Check that a new panel has labels of its own wherever the `fitted` ones are a covariate."""
-    for dim in (UNIT, TIME):
-        was_numbered = (
-            fitted is not None and dim in fitted.dims and is_default(fitted.get_index(dim))
-        )
-        if dim in design.all_names and labels_of(y, dim) is None and not was_numbered:
-            raise ValueError(
-                f"y has no covariate {dim!r}: the model uses the labels of that dim, and y has "
-                f"none. Pass a DataArray, with y.assign_coords({dim}=...)."
-            )
 
 
 def warn_of_cells_left_out(y: xr.DataArray, scored: xr.DataArray) -> None:

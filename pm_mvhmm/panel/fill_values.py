@@ -18,10 +18,12 @@ _NINES: Final = [
     sign * (10.0**n - less) for sign in (1, -1) for n in range(2, 10) for less in (1, 0.1)
 ]
 _MOST_CODES: Final = 3  # at each end of the range
+_SURVEY_CODES: Final = np.arange(-9, 0)  # of which there may be more
 _FEWEST_OTHERS: Final = 10
 # How far a fill value lies from the others, in units of their range and of their middle 98%.
 _RANGES: Final = 2
 _MIDDLES: Final = 5
+_LEAST_GAP_IN_COUNTS: Final = 20
 
 
 def refuse_fill_values(y: xr.DataArray, known: xr.DataArray | None = None) -> None:
@@ -50,11 +52,13 @@ def refuse_fill_values(y: xr.DataArray, known: xr.DataArray | None = None) -> No
             )
 
 
-def fill_codes(covariate: np.ndarray) -> list[float]:
-    """Return a covariate's far values that are all nines. Any other may be real, as a dose of 0."""
-    if not np.isin(covariate, _NINES).any():
-        return []
-    return _far_values(covariate.ravel(), _NINES.__contains__)[0]
+def fill_codes(covariate: np.ndarray, sound: np.ndarray) -> list[float]:
+    """Return a covariate's far values that are all nines, unless they are among its `sound` ones.
+
+    Any other far value may be real, as a dose of 0 is.
+    """
+    codes = np.setdiff1d(covariate[np.isin(covariate, _NINES)], sound).tolist()
+    return _far_values(np.append(covariate, sound), codes.__contains__)[0] if codes else []
 
 
 def _far_values(
@@ -64,8 +68,12 @@ def _far_values(
     ordered = np.sort(values[~np.isnan(values)])
     # Where each distinct value starts, and where the last one ends.
     edges = np.flatnonzero(np.diff(ordered, prepend=-np.inf, append=np.inf))
-    for n_low, n_high in sorted(product(range(_MOST_CODES + 1), repeat=2), key=sum)[1:]:
-        if n_low + n_high >= len(edges) - 1:
+    distinct = ordered[edges[:-1]]
+    are_counts = (distinct % 1 == 0).all()
+    n_survey_codes = int(np.isin(distinct[: len(_SURVEY_CODES)], _SURVEY_CODES).sum())
+    counts = product(range(max(_MOST_CODES, n_survey_codes) + 1), range(_MOST_CODES + 1))
+    for n_low, n_high in sorted(counts, key=sum)[1:]:
+        if n_low + n_high >= len(distinct):
             break
         start, stop = edges[n_low], edges[-1 - n_high]
         others = ordered[start:stop]
@@ -73,11 +81,13 @@ def _far_values(
         if len(others) < _FEWEST_OTHERS or middle == 0:
             continue
         reach = max(_RANGES * (others[-1] - others[0]), _MIDDLES * middle)
+        if are_counts:  # Small counts have gaps that are wide by chance.
+            reach = max(reach, _LEAST_GAP_IN_COUNTS)
         is_near_below = n_low > 0 and ordered[start - 1] > others[0] - reach
         is_near_above = n_high > 0 and ordered[stop] < others[-1] + reach
         if is_near_below or is_near_above:
             continue
-        far = ordered[[*edges[:n_low], *edges[-1 - n_high : -1]]].tolist()
+        far = [*distinct[:n_low].tolist(), *distinct[len(distinct) - n_high :].tolist()]
         if suspects := list(filter(is_suspect, far)):
             # Beside one code, another that lies less far out seems to be among the values.
             nearer, others = _far_values(others, is_suspect)

@@ -11,15 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.alignment import align, find_labels, is_default, without_labels
+from pm_mvhmm.panel.alignment import Labels, align, find_labels, is_default, without_labels
 from pm_mvhmm.panel.checks import with_plain_text
-from pm_mvhmm.panel.covariates import TIME_NAME, covariate_values, first_place, is_missing
+from pm_mvhmm.panel.covariates import (
+    TIME_NAME,
+    covariate_values,
+    first_place,
+    is_missing,
+    refuse_fill_codes,
+)
 from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STEP, TIME, UNIT
 from pm_mvhmm.support.messages import show, show_some, suggest
-
-#: The labels of each dim that a covariate may have. The second is that of the times.
-Labels = dict[str, pd.Index]
 
 
 def named_arrays(given: Any, names: list[str], labels: Labels) -> dict[str, xr.DataArray]:
@@ -34,8 +37,9 @@ def named_arrays(given: Any, names: list[str], labels: Labels) -> dict[str, xr.D
 
 def _named(given: Any, names: list[str], labels: Labels) -> dict[Any, Any]:
     if isinstance(given, xr.Dataset) and given.data_vars:
-        # Its other coordinates only came along with the variables.
-        return {n: given[n] for n in [*given.data_vars, *(n for n in names if n in given.indexes)]}
+        # A coordinate may only have come along with a variable, unless it runs through the steps.
+        coords = [n for n in names if n in given.indexes or (n in given and STEP in given[n].dims)]
+        return {n: given[n] for n in [*given.data_vars, *coords]}
     if isinstance(given, xr.Dataset | xr.Coordinates):  # A panel's coordinates may hold anything.
         # Selecting one time leaves its label behind, which is no value for a trend.
         return {n: given[n] for n in names if n in given and (given[n].ndim or n != TIME)}
@@ -57,11 +61,11 @@ def attach_covariates(
     y: xr.DataArray, given: Mapping[str, xr.DataArray], names: list[str], labels: Labels
 ) -> xr.DataArray:
     """Make the covariates `names` coordinates of `y`. Each must be `given`, or be one already."""
-    time_dim = list(labels)[1]
+    time_dim = _time_dim(labels)
     if absent := [name for name in names if name not in given and name not in y.coords]:
         raise ValueError(
-            f"The model needs values of {show_some(absent, 12)}. Pass them as `covariates`, as in "
-            f"xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
+            f"The model needs values of {show_some(absent, 12)}. Pass them as variables of "
+            f"`covariates`, as in xr.Dataset({{{absent[0]!r}: ({time_dim!r}, [...])}})."
         )
     y = y.assign_coords(
         {name: _matched(name, given[name], labels) for name in names if name in given}
@@ -101,6 +105,7 @@ def future_panel(
             blank, given, [name for name in names if name not in arrays], labels
         )
     require_complete(blank, by_step)
+    refuse_fill_codes(blank, names, fitted)
     return blank
 
 
@@ -130,6 +135,10 @@ def of_units(
     return arrays
 
 
+def _time_dim(labels: Labels) -> str:
+    return STEP if STEP in labels else TIME
+
+
 def _future_labels(y: xr.DataArray, steps: int) -> Labels:
     of_matrix = {dim: y.get_index(dim) for dim in (ROW, COL)}
     return {UNIT: y.get_index(UNIT), STEP: pd.RangeIndex(1, steps + 1), **of_matrix}
@@ -148,14 +157,14 @@ def _as_array(name: str, values: Any, labels: Labels) -> xr.DataArray:
         is_text = isinstance(values.dtype, pd.StringDtype)
         return values.copy(data=values.to_numpy()) if is_text else values
     return xr.DataArray(
-        np.asarray(values), dims=[list(labels)[1]] if np.ndim(values) == 1 else None
+        np.asarray(values), dims=[_time_dim(labels)] if np.ndim(values) == 1 else None
     )
 
 
 def _from_pandas(name: str, values: pd.Series | pd.DataFrame, labels: Labels) -> xr.DataArray:
     if isinstance(values, pd.DataFrame):
         values = values.stack(list(range(values.columns.nlevels)), future_stack=True)
-    index, time_dim = values.index, list(labels)[1]
+    index, time_dim = values.index, _time_dim(labels)
     if not index.is_unique:
         repeated = show_some(index[index.duplicated()].unique())
         raise ValueError(f"The covariate {name!r} has several values for {repeated}.")
@@ -181,7 +190,7 @@ def _dim_of(name: str, index: pd.Index, labels: Labels) -> str:
     """Return the dim that `index` is named after, or else the only one that has its labels."""
     if index.name in labels:
         return str(index.name)
-    time_dim = list(labels)[1]
+    time_dim = _time_dim(labels)
     dims = [dim for dim, own in labels.items() if (find_labels(own, index) >= 0).all()]
     if _only_counts(index):  # It may be a list of times, or be by units that count from 0.
         sized = [dim for dim in (UNIT, time_dim) if len(labels[dim]) == len(index)]

@@ -87,6 +87,10 @@ def state_frame(model: Evaluation, probs: np.ndarray) -> pd.DataFrame:
     columns = {STATE: model.best_paths(), **model.cell_counts()}
     columns |= {f"prob_{k}": probs[..., k] for k in range(probs.shape[2])}
     dataset = labelled(model.y, {name: ((UNIT, TIME), array) for name, array in columns.items()})
+    own = model.y.coords.variables  # Unlike a file, a table can hold their Categoricals.
+    dataset = dataset.assign_coords(
+        {n: own[n] for n in dataset.coords if n not in dataset.xindexes}
+    )
     frame = dataset.to_dataframe([UNIT, TIME])
     frame = frame.drop(columns=frame.index.names, errors="ignore").reset_index()
     return frame[[*frame.columns.drop(list(columns)), *columns]]

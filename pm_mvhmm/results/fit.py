@@ -11,9 +11,9 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.design import require_labels, warn_of_cells_left_out
+from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
-from pm_mvhmm.panel.fill_values import refuse_fill_values
+from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
 from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches, moves_by_occasion
@@ -236,7 +236,7 @@ class Fit(FitRecord):
             for both, and is not flagged. With lags or covariates in the mean, the distance is of
             the `n_scored` cells that have their regressors.
         """
-        return find_outliers(self._evaluate(y), threshold)
+        return find_outliers(self._evaluate(y, may_have_fills=True), threshold)
 
     @ignores_underflow
     def check(self) -> pd.DataFrame:
@@ -326,21 +326,23 @@ class Fit(FitRecord):
         warn_if_explosive(self._arrays)
         return forecast.forecast(outlook, draws, quantiles, random_seed)
 
-    def _evaluate(self, y: Any) -> Evaluation:
+    def _evaluate(self, y: Any, may_have_fills: bool = False) -> Evaluation:
         """Apply the fit to a user's `y`, and say which of its cells cannot be scored."""
-        panel = self._panel(y)
+        panel = self._panel(y, may_have_fills)
         model = self._applied_to(panel)
         if y is not None:
             warn_of_cells_left_out(panel, model.y)
         return model
 
-    def _panel(self, y: Any) -> xr.DataArray:
+    def _panel(self, y: Any, may_have_fills: bool = False) -> xr.DataArray:
         """Check a user's `y`, and put it in the form of the fitted panel."""
         if y is None:
             return self._y
-        panel = align_matrices(y, self._y.get_index(ROW), self._y.get_index(COL))
+        rows, cols = self._y.get_index(ROW), self._y.get_index(COL)
+        panel = align_matrices(with_fitted_order(y, self._y), rows, cols)
         require_labels(y, self._y, self._settings.design)
-        refuse_fill_values(panel, self._y)
+        if not may_have_fills:
+            refuse_fills(panel, self._y, self._settings.design)
         return panel
 
     def _warn_of_lost_history(self, panel: xr.DataArray) -> None:

@@ -18,7 +18,7 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
     """Return `variables` with copies of the coordinates of `y` that lie along their dims.
 
     A coordinate of the user's that bears the name of a result, such as each county's `state`,
-    gives way to it. A Categorical becomes text, so that the result can be written to a file.
+    gives way to it. A Categorical becomes plain values, so that a file can hold the result.
     """
     result = xr.Dataset(variables, other_coords)
     if STATE in result.dims:

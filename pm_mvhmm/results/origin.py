@@ -12,6 +12,7 @@ from pm_mvhmm.model.covariance.structures import Structure, parse_structure
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments
 from pm_mvhmm.panel.alignment import find_labels
+from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.support.versions import arviz_groups
@@ -40,19 +41,28 @@ def require_origin(fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Para
 
 
 def _describe(fit: FitRecord) -> dict[str, Any]:
-    y, model = fit._scored[0], fit._estimate.model
+    (y, regressors), model = fit._scored, fit._estimate.model
     sizes = model.n_states, y.shape[2], y.shape[3]
     structure = parse_structure(model.structure).simplest_equivalent(*sizes)
     means, variances = cell_moments(y.to_numpy())
     return {
         "model": f"{model._replace(structure=structure.code).name}, {model.emission}",
         "n_parameters": fit.n_parameters,
+        "covariates": [column.label for own in fit._settings.design.all_columns for column in own],
+        "covariate_sizes": _sizes(regressors),
         "method": fit._method,
         "log_likelihood": fit.log_likelihood,
         "n_values": int(y.count()),
         "cell_means": means.ravel().tolist(),
         "cell_sds": np.sqrt(variances).ravel().tolist(),
     }
+
+
+def _sizes(regressors: Regressors) -> list[float]:
+    """Return each covariate's largest departure from its centre, which shows its unit and sign."""
+    of_chain = (column for table in regressors.of_chain for column in table.T)
+    columns = (*regressors.covariates, *of_chain)
+    return [float(x.flat[(abs(x) >= (1 - _ROUNDING) * abs(x).max()).argmax()]) for x in columns]
 
 
 def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
@@ -64,9 +74,11 @@ def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
             return "another panel"
         if not np.allclose(theirs[name], ours[name], 1e-12, slack):
             return "another panel, or other scored cells"
-    for name in ("model", "method"):
+    for name in ("model", "method", "covariates"):
         if theirs[name] != ours[name]:
             return f"the {name} {theirs[name]!r}, and not {ours[name]!r}"
+    if not np.allclose(theirs["covariate_sizes"], ours["covariate_sizes"], 10 * _ROUNDING, 0):
+        return "other values of a covariate"
     if theirs["n_parameters"] != ours["n_parameters"]:
         return f"{theirs['n_parameters']} parameters, and not {ours['n_parameters']}"
     found, own = theirs["log_likelihood"], ours["log_likelihood"]

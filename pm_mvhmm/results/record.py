@@ -14,7 +14,6 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
 from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.panel.alignment import with_own_labels
-from pm_mvhmm.panel.chronology import mark_checked
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results import chain
@@ -31,7 +30,7 @@ class Result(ABC):
 
     def __init__(self, y: xr.DataArray, settings: Settings) -> None:
         numbers = {dim: np.arange(y.sizes[dim]) for dim in (ROW, COL) if dim not in y.coords}
-        self._y = mark_checked(with_own_labels(y).assign_coords(numbers))
+        self._y = with_own_labels(y).assign_coords(numbers)
         self._settings = replace(settings, prior=as_matched(settings.prior, y))
 
     @property

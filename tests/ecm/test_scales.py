@@ -126,6 +126,26 @@ def test_the_default_prior_does_not_swamp_states_that_are_far_apart(apart):
     xr.testing.assert_equal(mode.decode(), estimate.decode())
 
 
+@pytest.mark.parametrize("times", ["shuffled", "one", "every other"])
+def test_nor_does_it_where_changes_over_time_do_not_show_the_noise(times):
+    y = two_states(apart=1e4).to_numpy()
+    if times == "shuffled":
+        y = np.random.default_rng(0).permutation(y.reshape(-1, 2, 3)).reshape(y.shape)
+    elif times == "one":
+        y = y.reshape(-1, 1, 2, 3)
+    else:
+        y[:, 1::2] = np.nan
+    assert_allclose(fit(y, "EII-II", prior=mv.Prior()).params["row_cov"][:, 0, 0], 1, rtol=0.1)
+
+
+def test_a_weight_of_the_users_stands_beside_a_cell_that_hardly_changes():
+    y = two_states(n_units=10, n_times=6)
+    y[..., 0, 0] = y[:, :1, 0, 0].to_numpy() + y[..., 0, 0] / 300
+    own = mv.Prior(mean_weight=50, mean=y.mean(["unit", "time"]))
+    modes = (fit(y, "EEI-EI", prior=prior).params for prior in (mv.Prior(mean_weight=50), own))
+    xr.testing.assert_allclose(*modes, atol=1e-4)
+
+
 def test_a_prior_that_sets_a_variance_is_pointed_out():
     y = two_states(apart=1e3)
     with pytest.warns(UserWarning, match="The prior, and not the data.*`volume_scale`"):

@@ -49,6 +49,12 @@ def test_nor_are_their_slopes(y, truth):
     named = {"transition_covariates": ["x"], "initial_covariates": ["x"]}
     plain, fit = mv.fit(y, 3, init=truth), mv.fit(y, 3, init=truth, **named)
     assert fit.n_parameters == plain.n_parameters + 2 + 1
+    assert fit.reason == ""
+    assert (
+        mv.bootstrap(fit, 3, random_seed=0, progressbar=False)
+        .sample_stats["slopes_estimated"]
+        .all()
+    )
 
 
 def test_a_prior_does_not_drop_them_in_silence(y, truth):

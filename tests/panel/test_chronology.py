@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pm_mvhmm as mv
+from pm_mvhmm.panel.chronology import mark_checked
 from tests.models import two_states
 
 MONTHS = pd.period_range("2010-01", periods=12, freq="M")
@@ -65,6 +66,15 @@ def test_times_that_are_in_order_keep_their_labels(labels):
         xr.testing.assert_identical(fit(y).y, y)
 
 
+def test_a_saved_fit_keeps_its_order_until_it_is_fitted_again(tmp_path):
+    y = Y.assign_coords(time=LABELS["names of months"]).sortby("time")
+    fit(mark_checked(y)).save(tmp_path / "fit.nc")  # As earlier releases fitted it.
+    loaded = mv.load(tmp_path / "fit.nc")
+    assert_allclose(loaded.score(loaded.y).sum(), loaded.log_likelihood)
+    with pytest.warns(UserWarning, match="chronological order"):
+        assert_array_equal(fit(loaded.y).y, Y)
+
+
 def test_pairs_of_year_and_quarter_are_ordered():
     pairs = pd.MultiIndex.from_product([YEARS[:3], [1, 2, 3, 4]], names=["year", "quarter"])
     y = Y.drop_vars("time").assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, "time"))
@@ -81,10 +91,14 @@ def test_pairs_of_year_and_quarter_are_ordered():
         (["01/02/2003", "01/03/2003", "01/04/2003"], "Day and month cannot be told apart"),
         (["2003-01", "Jan 2003", "2003-02"], "'2003-01', 'Jan 2003' of y repeat a time"),
         ([2003, np.nan, 2005], "position 1 of y has no label"),
+        (["2010", "2011", "prov. 2012"], r"start 'prov. ' \('prov. 2012'\). Label them"),
+        ([98, 99, 0, 1], "look like years of two digits"),
+        ([10, 11, 12, 1, 2], "start again from 1"),
+        (["Feb", "Jan", "Dec"], "run backwards"),
     ],
 )
 def test_times_without_a_sure_order_are_refused(labels, message):
-    y = Y[:, :3].assign_coords(time=labels)
+    y = Y[:, : len(labels)].assign_coords(time=labels)
     with pytest.raises(ValueError, match=message):
         fit(y)
     assert fit(y.drop_vars("time")).status == "converged"

@@ -37,8 +37,20 @@ def test_a_repeated_value_far_from_the_others_is_named(fill, places):
         (np.log(spoilt(9999)), "9.21"),
         (spoilt(99, y=two_states().round().clip(1, 5)), "99"),
         (two_states().where(two_states()["time"] > 7, -999), "-999"),
+        (
+            spoilt([-9, -8, -7, -1] * 2, [(u, 0, 0, 0) for u in range(8)], two_states() + 1e3),
+            "-9 or -8 or -7 or -1",
+        ),
     ],
-    ids=["two codes", "both ends", "once", "after a log", "among scores", "most values"],
+    ids=[
+        "two codes",
+        "both ends",
+        "once",
+        "after a log",
+        "among scores",
+        "most values",
+        "a survey's",
+    ],
 )
 def test_other_kinds_of_fill_are_refused(y, named):
     with pytest.raises(ValueError, match=f"y is {named}.*fill value"):
@@ -49,7 +61,12 @@ def test_every_way_in_refuses_them():
     y = two_states() + 10
     fit = mv.fit(y, 2, "EII-II", lags=1, random_seed=0)
     history = spoilt(-999, [(0, 11, 0, 0)], y)[:1, -2:]
-    for call in (lambda: fit.forecast(1, history), lambda: mv.build_model(spoilt(-999), 2)):
+    assert fit.outliers(history)["outlier"].all()
+    for call in (
+        lambda: fit.forecast(1, history),
+        lambda: mv.posterior_state_probs(fit.to_arviz(), history),
+        lambda: mv.build_model(spoilt(-999), 2),
+    ):
         with pytest.raises(ValueError, match="y is -999 at"):
             call()
 
@@ -62,7 +79,12 @@ def test_a_code_in_a_covariate_is_refused_but_a_dose_of_0_is_not(argument):
     with pytest.raises(ValueError, match="'x' is -999 at unit 1, far from"):
         mv.fit(y.assign_coords(x=("unit", np.where(is_odd, -999, x))), 2, **{argument: "x"})
     dosed = y.assign_coords(x=("unit", np.where(is_odd, 0, x)))
-    assert mv.fit(dosed, 2, "EII-II", **{argument: "x"}, random_seed=0).status == "converged"
+    fit = mv.fit(dosed, 2, "EII-II", **{argument: "x"}, random_seed=0)
+    assert fit.status == "converged"
+    with pytest.raises(ValueError, match="'x' is -9999 at unit 0"):
+        fit.score(dosed[:1].assign_coords(x=("unit", [-9999])))
+    with pytest.raises(ValueError, match="'x' is -9999, far from"):
+        fit.forecast(1, covariates={"x": -9999})
 
 
 @pytest.mark.parametrize("decimals", [0, 1, 12])
@@ -78,6 +100,7 @@ def test_outliers_and_heavy_tailed_counts_are_no_fill():
     lone = two_states()
     lone[0, -1] = 100
     counts = (rng.zipf(2.5, (200, 12, 2, 3)), rng.poisson(0.02, (200, 12, 2, 3)))
+    counts[1][0, 0, 0, 0] = counts[1][1, 0, 1, 1] = 9
     for y in (lone, rng.standard_cauchy((200, 12, 2, 3)).round(), *counts):
         assert checks.as_fittable_panel(y).shape == y.shape
 

@@ -89,7 +89,7 @@ def test_only_what_the_user_names_counts():
         found.forecast(2, covariates=complete.assign(income=0))
     with pytest.raises(ValueError, match="other values of 'z' than y, but only as a coordinate"):
         found.forecast(2, covariates=complete.assign_coords(z=3))
-    assert_allclose(means(found, 2, complete.assign_coords(z=y["z"])), 1)
+    assert_allclose(means(found, 2, complete.assign_coords(z=y["z"]).set_coords("time")), 1)
 
 
 def test_labelled_steps_are_ordered_beside_a_trend():
@@ -171,3 +171,9 @@ def test_results_with_a_categorical_can_be_written(varies_by, tmp_path):
     for result in results:
         result.to_netcdf(tmp_path / "result.nc")
         xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc"), result)
+
+
+def test_numbered_categories_stay_numbers_and_a_table_keeps_their_order():
+    found = fit(panel().assign_coords(size=("unit", pd.Categorical([10, 2, 10], [10, 2]))))
+    assert_array_equal(found.decode()["size"] == 10, [True, False, True])
+    assert found.to_dataframe()["size"].cat.categories.tolist() == [10, 2]

@@ -78,6 +78,15 @@ def test_any_other_fit_is_told_apart(draws, options, message):
             fit_of(**options).summary(given)
 
 
+@pytest.mark.parametrize("argument", ["covariates", "transition_covariates"])
+@pytest.mark.parametrize("factor", [0.5, -1])
+def test_so_is_one_whose_covariate_is_in_other_units(argument, factor):
+    x = xr.Variable("unit", np.tile([-1.0, 1], 20))
+    one, other = (fit_of(Y.assign_coords(x=each), **{argument: "x"}) for each in (x, factor * x))
+    with pytest.raises(ValueError, match="other values of a covariate"):
+        other.summary(draws_of(one))
+
+
 def test_draws_serve_their_fit_when_it_is_saved_or_found_again(fit, draws, tmp_path):
     fit.save(tmp_path / "fit.nc")
     draws.to_netcdf(tmp_path / "draws.nc")

@@ -17,6 +17,7 @@ from pm_mvhmm.ecm.run import Run, diagnose, run_ecm
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.logit.part import as_rows, block_diagonal, contrasts, smallest_equivalent
 from pm_mvhmm.model.logit.update import LEAST_INTERCEPT, Logit, coefficients_of, derivatives
+from pm_mvhmm.model.zeros import Zeros, renumbered
 from pm_mvhmm.panel.chain_covariates import ChainDesign, typical_change
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.panel.dims import INITIAL_COVARIATE
@@ -64,10 +65,13 @@ class _Table(NamedTuple):
         return _Fault(text, [column.name for column, is_in, shared in columns if is_in > shared])
 
 
-def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settled: bool) -> Run:
+def judged(
+    problem: Problem, run: Run, designs: Sequence[ChainDesign], zeros: Zeros, is_settled: bool
+) -> Run:
     """Return a sound `run` with a `reason` for any slope that is no estimate.
 
-    If it `is_settled`, the moves that never occur get a probability of exactly 0.
+    If it `is_settled`, the moves that never occur get a probability of exactly 0. Those that
+    its start's `zeros` rule out have no slopes to estimate.
     """
     model = run.model
     if problem.prior.active or model.n_states == 1 or not model.terms.has_logits:
@@ -78,7 +82,8 @@ def judged(problem: Problem, run: Run, designs: Sequence[ChainDesign], is_settle
     )
     run, tables = _with_exact_zeros(problem, run, designs, _NEVER if is_settled else ())
     unbounded = [fault for table in tables for fault in _describe_unbounded(table)]
-    never = [fault for table in tables for fault in _describe_never(table)]
+    fixed = renumbered(zeros, order)
+    never = [fault for table in tables for fault in _describe_never(table, fixed)]
     if not unbounded + never:
         return run
     texts = [f.text for f in unbounded] + [_SEPARATION] * bool(unbounded) + [f.text for f in never]
@@ -179,18 +184,19 @@ def _inflations(logit: Logit) -> np.ndarray:
     return np.linalg.inv((x * weights) @ x.T / weights.sum()).diagonal()
 
 
-def _describe_never(table: _Table) -> list[_Fault]:
+def _describe_never(table: _Table, zeros: Zeros) -> list[_Fault]:
     """Name the impossible outcomes, unless the other rows tell their slopes."""
     is_possible, is_shared = table.probs > 0, table.is_shared
-    if is_possible.all():
+    name = "initial" if table.design.dim == INITIAL_COVARIATE else "transition"
+    is_never = ~is_possible & ~zeros.get(name, np.False_)
+    if not is_never.any():
         return []
     probe = contrasts(is_shared, *is_possible.shape)
     probe = probe @ np.sqrt(np.arange(2.0, 2 + probe.shape[-1]))  # slopes with no tie among them
     is_lost = abs(smallest_equivalent(probe, is_shared, is_possible) - probe) > 1e-8
-    if not is_lost.any():
+    if not (marked := is_never & is_lost.any(axis=(0, 2))[:, None]).any():
         return []
     columns = [c for c, own in zip(table.design.columns, is_lost, strict=True) if own.any()]
-    marked = ~is_possible & is_lost.any(axis=(0, 2))[:, None]
     verb = "occur" if marked.sum() > 1 else "occurs"
     text = (
         f"In this fit {_name_outcomes(table, marked)} never {verb}, so "

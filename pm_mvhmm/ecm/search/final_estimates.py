@@ -15,8 +15,8 @@ from pm_mvhmm.ecm.run import Run, run_ecm
 from pm_mvhmm.ecm.search.grid import Grid
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.ecm.search.plan import SHORTFALL, SearchState, best_contained
-from pm_mvhmm.model.parameters import DECLARED, Model
-from pm_mvhmm.model.zeros import Zeros
+from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.zeros import Zeros, renumbered
 
 
 def final_estimates(
@@ -42,11 +42,11 @@ def final_estimates(
             run = _unless_outscored(run, grid, records, wanted, causes)
             run = _unless_under_normal(problem, run, grid, records)
         reason = reason_infeasible(problem, model)
-        held = _renumbered(zeros, problem, run) if run else {}
+        held = _as_reported(zeros, problem, run) if run else {}
         if run and run.status == DEGENERATE:
             reason = f"{run.reason} {causes.of(record.degenerate or run)}"
         elif run and run.is_sound:
-            run = judged(problem, run, settings.design.chain, settings.tol > 0)
+            run = judged(problem, run, settings.design.chain, zeros, settings.tol > 0)
             reason = run.reason
         # Without an iteration there is only the start, which is worth keeping if it is the user's.
         if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
@@ -93,12 +93,12 @@ def _outscored(run: Run, better: str, collapsed: Run | None) -> Run:
     return run._replace(status=DEGENERATE, reason=reason.strip())
 
 
-def _renumbered(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
+def _as_reported(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
     """Return the masks of the start of `run`, with the states as they are reported."""
     if not zeros:
         return {}
     order = vectors.final_order(problem, vectors.view(problem, run.vector, run.model.n_states))
-    return {name: DECLARED[name].reordered(mask, order) for name, mask in zeros.items()}
+    return renumbered(zeros, order)
 
 
 def _estimate(
