@@ -69,7 +69,7 @@ def _far_values(
     # Where each distinct value starts, and where the last one ends.
     edges = np.flatnonzero(np.diff(ordered, prepend=-np.inf, append=np.inf))
     distinct = ordered[edges[:-1]]
-    are_counts = (distinct % 1 == 0).all()
+    are_counts = (distinct == distinct.round()).all()
     n_survey_codes = int(np.isin(distinct[: len(_SURVEY_CODES)], _SURVEY_CODES).sum())
     counts = product(range(max(_MOST_CODES, n_survey_codes) + 1), range(_MOST_CODES + 1))
     for n_low, n_high in sorted(counts, key=sum)[1:]:

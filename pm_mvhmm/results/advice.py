@@ -33,7 +33,8 @@ def warn_about_estimate(
         return
     if estimate.reason:
         warn(f"{estimate.model.name} has slopes that cannot be estimated. {estimate.reason}")
-    may_be_doubted = settings.prior or estimate.model.n_states > 1
+    # Looking for ties costs more than one run from `init`, whose states the user has chosen.
+    may_be_doubted = settings.prior or (estimate.model.n_states > 1 and settings.search != "init")
     if may_be_doubted and (doubts := doubts_about(y, regressors, estimate, settings.prior)):
         warn(doubts)
     if regressors.covariates and not settings.prior:

@@ -140,11 +140,14 @@ def _stack(
 
 
 def evaluate_draws(
-    posterior: xr.Dataset, y: xr.DataArray, regressors: Regressors = NO_REGRESSORS
+    posterior: xr.Dataset,
+    y: xr.DataArray,
+    regressors: Regressors = NO_REGRESSORS,
+    are_matched: bool = False,
 ) -> Iterator[Evaluation]:
     """Evaluate each draw on `y`, chain after chain, with the states of all numbered alike.
 
-    Parameters may vary by unit and time.
+    Parameters may vary by unit and time. Draws that `are_matched` already are taken as they stand.
     """
     posterior = posterior.transpose(*DRAW_DIMS, ...)
     found = {name: _varying(posterior, name, y) for name in ("initial", "transition", "mean")}
@@ -152,6 +155,9 @@ def evaluate_draws(
     averages = {n: posterior[n].mean(_extra_dims(posterior[n]), skipna=False) for n in varying}
     template = template_of(posterior, y).to_dataset(*map(posterior.get_index, (ROW, COL)))
     draws = _draws_like(posterior_group(posterior.assign(averages)), template)
+    if are_matched and not varying:
+        yield from (Evaluation(y, draw, regressors) for draw in draws)
+        return
     orders = orders_among(draws, some_regressors(Evaluation(y, draws[0], regressors)))
     for at, draw, order in zip(np.ndindex(draw_shape(posterior)), draws, orders, strict=True):
         own = {name: DECLARED[name].reordered(x[at], order) for name, x in varying.items()}

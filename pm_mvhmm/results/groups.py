@@ -15,7 +15,7 @@ def completed_groups(groups: dict[str, xr.Dataset], fit: FitRecord) -> dict[str,
     """Add the likelihood of each draw in `groups`, the panel, and the labels."""
     (scored, regressors), design, posterior = fit._scored, fit._settings.design, groups["posterior"]
     y = xr.DataArray(scored.to_numpy(), dims=PANEL_DIMS)
-    models = evaluate_draws(posterior, y, regressors)
+    models = evaluate_draws(posterior, y, regressors, are_matched=True)
     by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     groups = groups | {
