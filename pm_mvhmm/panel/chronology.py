@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_mvhmm.panel.dims import TIME, Axis
 from pm_mvhmm.panel.text import plain_text
-from pm_mvhmm.panel.time_formats import MONTHS, read_time, rewrite_numeric_times
+from pm_mvhmm.panel.time_formats import MONTHS, Kind, read_time, rewrite_numeric_times
 from pm_mvhmm.panel.times import order_times
 from pm_mvhmm.support.messages import show_some, warn
 
@@ -68,7 +68,7 @@ def _is_even(times: pd.Index) -> bool:
 
 
 def _axis_of(times: pd.Index, name: str) -> Axis:
-    places, fields = np.arange(len(times)), times.tolist()
+    places, fields = np.arange(len(times)), _as_periods(times) or times.tolist()
     texts = list(map(plain_text, fields))
     if "" in texts:
         raise ValueError(f"The time at position {texts.index('')} of {name} has no label.")
@@ -88,6 +88,15 @@ def _axis_of(times: pd.Index, name: str) -> Axis:
     if (twice := pd.Index(axis.positions).duplicated(keep=False)).any():
         raise ValueError(f"The labels {show_some(times[twice])} of {name} repeat a time.")
     return axis
+
+
+def _as_periods(times: pd.Index) -> list[str]:
+    """Write pairs such as (2010, "Apr") or (2010, 2) as single times; empty for other labels."""
+    if not isinstance(times, pd.MultiIndex):
+        return []
+    texts = [".".join(map(plain_text, parts)) for parts in times]
+    read = map(read_time, rewrite_numeric_times(texts))
+    return texts if all(time and time.kind is not Kind.NUMBER for time in read) else []
 
 
 def _wraps_round(times: pd.Index) -> bool:
@@ -114,7 +123,7 @@ def _in_own_order(times: pd.Index, texts: list[str], name: str) -> Axis:
         return Axis(times, np.arange(len(times)))
     if isinstance(times, pd.MultiIndex) and any(map(pd.api.types.is_string_dtype, times.levels)):
         return Axis(times, np.arange(len(times)))
-    ordered = times.sort_values()  # Intervals, or tuples such as (year, quarter).
+    ordered = times.sort_values()  # Intervals, or tuples such as (year, week).
     return Axis(ordered, ordered.get_indexer(times))
 
 

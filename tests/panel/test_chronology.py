@@ -75,8 +75,9 @@ def test_a_saved_fit_keeps_its_order_until_it_is_fitted_again(tmp_path):
         assert_array_equal(fit(loaded.y).y, Y)
 
 
-def test_pairs_of_year_and_quarter_are_ordered():
-    pairs = pd.MultiIndex.from_product([YEARS[:3], [1, 2, 3, 4]], names=["year", "quarter"])
+@pytest.mark.parametrize("parts", [[1, 2, 3, 4], ["Jan", "Apr", "Jul", "Oct"], [1, 14, 27, 40]])
+def test_pairs_of_a_year_and_its_part_are_ordered(parts):
+    pairs = pd.MultiIndex.from_product([YEARS[:3], parts], names=["year", "part"])
     y = Y.drop_vars("time").assign_coords(xr.Coordinates.from_pandas_multiindex(pairs, "time"))
     with pytest.warns(UserWarning, match="chronological order"):
         assert_array_equal(fit(y[:, ::-1]).y, Y)

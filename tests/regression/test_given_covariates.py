@@ -76,8 +76,7 @@ def test_naming_the_index_settles_it_in_a_plot_too():
 
 def test_only_what_the_user_names_counts():
     y = panel()
-    found, last = fit(y, ["x", "w", "time", "z"]), y["x"].isel(time=-1).rename(None)
-    stray = xr.Dataset({"x": last.drop_vars("x")})
+    found, stray = fit(y, ["x", "w", "time", "z"]), xr.Dataset({"x": y["x"].isel(time=-1)})
     with pytest.raises(ValueError, match="needs values of 'w', 'time'"):
         found.forecast(2, covariates=stray)
     with pytest.raises(ValueError, match="needs values of 'time'"):
