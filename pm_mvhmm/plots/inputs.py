@@ -8,12 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.design import warn_of_cells_left_out
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.draws import matched_draws
-from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
 
@@ -25,13 +24,10 @@ def require_fit(fit: Any) -> None:
         raise TypeError(f"This plot takes a Fit, not a {type(fit).__name__}.{hint}")
 
 
-def panel_of(fit: Fit, y: Any) -> xr.DataArray:
-    """Return the fitted panel, or `y` in the same form."""
+def evaluated(fit: Fit, y: Any) -> Evaluation:
+    """Apply `fit` to `y`, or to the fitted panel."""
     require_fit(fit)
-    panel = fit._panel(y)
-    if y is not None:
-        warn_of_cells_left_out(panel, fit._applied_to(panel).y)
-    return panel
+    return fit._evaluate(y)
 
 
 def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np.ndarray]:
@@ -39,8 +35,7 @@ def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np
 
     The third result marks those masked occasions that were observed, but lack their regressors.
     """
-    require_fit(fit)
-    model = fit._evaluate(y)
+    model = evaluated(fit, y)
     is_empty = count_cells(model.y) == 0
     is_unscored = is_empty & (model.cell_counts()["n_observed"] > 0)
     return model.y, np.ma.masked_array(model.best_paths(), is_empty), is_unscored

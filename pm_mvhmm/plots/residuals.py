@@ -9,7 +9,7 @@ from scipy.special import betaincinv, ndtri
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, scatter_states, text_colour
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, require_fit
+from pm_mvhmm.plots.inputs import evaluated, interval_ends, interval_name
 from pm_mvhmm.plots.subplots import AxesLike, Layout
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
@@ -49,8 +49,7 @@ def plot_residuals(
     -------
     numpy.ndarray of Axes, shape (2, 2)
     """
-    require_fit(fit)
-    model, ends = fit._evaluate(y), np.array(interval_ends(prob))
+    model, ends = evaluated(fit, y), np.array(interval_ends(prob))
     residuals, states = pseudo_residuals(model), model.best_paths()
     by_matrix = residuals["matrix"].to_numpy()
     by_cell = residuals["cell"].to_numpy().reshape(*by_matrix.shape, -1)

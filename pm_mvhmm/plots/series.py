@@ -13,10 +13,10 @@ from pm_mvhmm.panel.given_covariates import of_units
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, scatter_states, text_colour
 from pm_mvhmm.plots.inputs import (
     cell_positions,
+    evaluated,
     interval_ends,
     interval_name,
     label_positions,
-    panel_of,
     side_names,
 )
 from pm_mvhmm.plots.subplots import Layout, require_few_subplots
@@ -70,7 +70,7 @@ class Series(NamedTuple):
 
 def choose_series(fit: Fit, y: Any, unit: Any, rows: Any, cols: Any, history: Any) -> Series:
     """Find a unit, its cells and its last `history` times, as yet without a forecast."""
-    panel = panel_of(fit, y)
+    panel = evaluated(fit, y).panel
     fullest = panel.count((TIME, ROW, COL)).to_numpy().argmax()
     place = [int(fullest)] if unit is None else label_positions(panel, UNIT, unit)
     if len(place) > 1:

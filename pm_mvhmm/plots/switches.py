@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.plots.colours import NEUTRAL, text_colour
-from pm_mvhmm.plots.inputs import interval_ends, interval_name, panel_of
+from pm_mvhmm.plots.inputs import evaluated, interval_ends, interval_name
 from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
@@ -60,13 +60,13 @@ def plot_switches(
     -------
     Axes
     """
-    panel, ends, bounds = panel_of(fit, y), interval_ends(prob), None
-    layout, model = Layout(one_axes(ax), width), fit._applied_to(panel)
+    model, ends, bounds = evaluated(fit, y), interval_ends(prob), None
+    layout = Layout(one_axes(ax), width)
     if model.y.sizes[TIME] < 2:
         raise ValueError("The panel has only one time to score, so there are no switches to plot.")
     switches = count_switches(model)
     if posterior is not None:
-        draws = matched_draws(fit, posterior, panel)
+        draws = matched_draws(fit, posterior, model.panel)
         counts = draw_switches(model, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
         bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
 

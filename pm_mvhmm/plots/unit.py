@@ -60,8 +60,8 @@ def plot_unit(
     history : int, optional
         The most past times to show. By default, all.
     posterior : InferenceData or DataTree, optional
-        Draws for this fit, as from `bootstrap` or `sample`. The strip and the
-        forecast then include the parameters' uncertainty.
+        Draws for this fit, as from `bootstrap` or `sample`. The strip and the forecast then
+        include the parameters' uncertainty.
     covariates : xarray.Dataset or dict, optional
         Their future values, as for `Fit.forecast`.
     prob : float

@@ -53,13 +53,13 @@ class Evaluation:
         **varying: np.ndarray,
     ) -> None:
         self.y, self.params, self.regressors, self._varying = y, params, regressors, varying
-        self._panel = y if panel is None else panel
+        self.panel = y if panel is None else panel
         self.mean = np.array((mean.on_panel(params) | varying)["mean"], float, order="C")
 
     def cell_counts(self) -> dict[str, np.ndarray]:
         """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
-        counts = {"n_observed": count_cells(self._panel[:, -self.y.shape[1] :])}
-        if self.params.terms.has_regression or self._panel.shape != self.y.shape:
+        counts = {"n_observed": count_cells(self.panel[:, -self.y.shape[1] :])}
+        if self.params.terms.has_regression or self.panel.shape != self.y.shape:
             counts["n_scored"] = count_cells(self.y)
         return counts
 

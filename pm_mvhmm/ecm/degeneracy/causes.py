@@ -37,13 +37,13 @@ class Causes:
 
     def of(self, run: Run) -> str:
         """Name the rows, columns, cells or repeated values behind `run`, or else just a remedy."""
-        if ties := self.ties_behind(run):
-            return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
-        return self._faults or self._scales_behind(run) or remedy(self._problem)
-
-    def _scales_behind(self, run: Run) -> str:
-        """Name a cell that `run` makes far too wide, and any that is on a scale of its own."""
         at = diagnose(self._problem, run.model, run.vector)
+        if ties := self._ties_behind(run, at):
+            return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
+        return self._faults or self._scales_behind(run, at) or remedy(self._problem)
+
+    def _scales_behind(self, run: Run, at: Diagnostics) -> str:
+        """Name a cell that `run` makes far too wide, and any that is on a scale of its own."""
         if not (wide := overstated(run.model, at)).any():
             return ""
         cause = self.describe_width(at, wide)
@@ -80,7 +80,9 @@ class Causes:
 
     def ties_behind(self, run: Run) -> str:
         """Name the repeated values that may have made `run` degenerate; empty if there are none."""
-        at = diagnose(self._problem, run.model, run.vector)
+        return self._ties_behind(run, diagnose(self._problem, run.model, run.vector))
+
+    def _ties_behind(self, run: Run, at: Diagnostics) -> str:
         suspects = collapsing(at)
         if not suspects.any():  # The run collapsed in one step, or was stopped early.
             suspects = at.ties.on_one | at.ties.on_two.all(axis=1, keepdims=True)
