@@ -1,7 +1,7 @@
 """Find the times that a regular series skips, since the chain takes one step for each."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,24 @@ _SERIAL_EPOCH = "1899-12-30"
 _SERIAL_RANGE = (10_000, 73_050)  # The years 1927 to 2099.
 _WEEKS_A_YEAR = 52
 _CLOCK_CHANGE = np.timedelta64(1, "h")  # of daylight saving
+
+
+class Packing(NamedTuple):
+    """A way to write a year and its part as one number, `base * year + part`."""
+
+    base: int
+    length: int  # the number of parts in most years
+    longest: int
+    last_year: int
+
+
+#: Quarters, months, weeks and days. As quarters, 2001 to 2004 would be those of the year 200.
+PACKED_TIMES = (
+    Packing(10, 4, 4, 99),
+    Packing(100, 12, 12, 2099),
+    Packing(100, _WEEKS_A_YEAR, 53, 2099),
+    Packing(1000, 365, 366, 2099),
+)
 
 
 def fill_calendar(times: pd.Index, other_zone: pd.DatetimeIndex | None = None) -> pd.Index:
@@ -99,10 +117,30 @@ def _count_steps(times: pd.Index, other_zone: pd.DatetimeIndex | None) -> _Steps
             return _with_time_of_day(
                 times, *min(counts, key=lambda count: _calendar_length(count[0]))
             )
+    if times.dtype.kind in "iuf" and (packed := _count_packed(times.to_numpy())):
+        return packed
     if times.dtype.kind == "f":
         return _count_fractions(times.to_numpy())
     ticks = times.to_numpy()
     return ticks.astype(np.int64), lambda n: pd.Index(n.astype(ticks.dtype))
+
+
+def _count_packed(times: np.ndarray) -> _Steps | None:
+    """Count numbers in which a year's last part leads to the next year's first: 201752, 201801."""
+    for base, length, longest, last_year in PACKED_TIMES:
+        scale = base if times.dtype.kind == "f" else 1
+        numbers = np.round(times * scale)
+        years, parts = np.divmod(numbers, base)
+        is_packed = (numbers / scale == times).all() and np.isin(parts, range(1, longest + 1)).all()
+        # 1, 2, 3, 4, 11, 12 are far more often visits than quarters of the years 0 and 1.
+        if not is_packed or years[0] < (10 if base == 10 else 0) or years[-1] > last_year:
+            continue
+        n_skipped = length * np.diff(years) + np.diff(parts) - 1
+        if ((np.diff(years) == 1) & (n_skipped <= length // 12)).any():
+            usual = base * np.arange(years[0], years[-1] + 1)[:, None] + np.arange(1, length + 1)
+            calendar = (np.union1d(usual, numbers) / scale).astype(times.dtype)
+            return calendar.searchsorted(times), pd.Index(calendar).take
+    return None
 
 
 def _calendar_length(steps: np.ndarray) -> float:

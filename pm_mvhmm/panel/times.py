@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.panel.calendar import fill_calendar, fill_steps, serial_dates, without_zones
+from pm_mvhmm.panel.calendar import (
+    PACKED_TIMES,
+    fill_calendar,
+    fill_steps,
+    serial_dates,
+    without_zones,
+)
 from pm_mvhmm.panel.dims import Axis
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.panel.time_formats import (
@@ -21,6 +27,7 @@ from pm_mvhmm.panel.time_formats import (
 from pm_mvhmm.support.messages import show_some, warn
 
 _FIRST_SHORT_YEAR = 1969  # Python reads 69 as 1969, and 68 as 2068.
+_LAST_DAY = 1231  # as in 991231
 
 
 def order_times(
@@ -109,6 +116,11 @@ def _short_years(kind: Kind, values: list[Any], texts: list[str]) -> list[int]:
         return []
     if any(all(re.fullmatch(rf"\d{{{width}}}", text) for text in texts) for width in (4, 6)):
         return [int(text[:2]) for text in texts]
+    for base, last in [*((each.base, each.longest) for each in PACKED_TIMES), (10_000, _LAST_DAY)]:
+        # As numbers, 9912 is followed by 1, since 0001 has lost its zeros.
+        years, parts = np.divmod(np.array(values, float), base)
+        if 10 <= years.max() <= 99 and np.isin(parts, range(1, last + 1)).all():
+            return [int(year) for year in years]
     return [int(value) for value in values]
 
 

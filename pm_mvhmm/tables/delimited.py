@@ -24,7 +24,7 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;]*\n', re.IGNORECASE)
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
 _BYTES_PER_CHARACTER = 4
 _BYTES_PER_FIELD = 24
-_NAME_THE_ENCODING = (
+NAME_THE_ENCODING = (
     "Pass the file's encoding, such as encoding='cp1252' for Western Europe. Others are 'cp1250' "
     "(Central Europe), 'cp1251' (Cyrillic), 'cp1253' (Greek), 'cp1254' (Turkish), 'gb18030' "
     "(Chinese), 'cp932' (Japanese), 'cp949' (Korean), 'utf-16-le' and 'utf-32'."
@@ -40,20 +40,20 @@ def decode(content: bytes, encoding: str | None) -> str:
     try:
         text = content.decode(encoding)
     except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known. {_NAME_THE_ENCODING}") from None
+        raise ValueError(f"encoding={encoding!r} is not known. {NAME_THE_ENCODING}") from None
     except UnicodeDecodeError as error:
         line = len((content[: error.start].decode(encoding) + ".").splitlines())
         nearby = content[max(error.start - 20, 0) : error.end + 20]
         raise ValueError(
             f"The file is not valid {encoding} on line {line}, near {nearby!r}. "
-            f"{_NAME_THE_ENCODING} If it is not text, read it with pandas and pass the DataFrame."
+            f"{NAME_THE_ENCODING} If it is not text, read it with pandas and pass the DataFrame."
         ) from None
     # A wider encoding can decode without an error, but leaves zeros between its characters.
     start = text[:2000].rstrip("\x00")
     if 10 * start.count("\x00") > len(start):
         raise ValueError(
             f"The file is not {encoding} text: from line 1 on it is full of zero bytes, as in "
-            f"{content[:40]!r}. {_NAME_THE_ENCODING}"
+            f"{content[:40]!r}. {NAME_THE_ENCODING}"
         )
     return text
 

@@ -18,7 +18,7 @@ from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import locate, warn
 from pm_mvhmm.tables.archives import refusing_damage
 from pm_mvhmm.tables.columns import find_roles
-from pm_mvhmm.tables.delimited import decode
+from pm_mvhmm.tables.delimited import NAME_THE_ENCODING, decode
 from pm_mvhmm.tables.frames import from_frame, open_frame
 from pm_mvhmm.tables.header import Sheet
 from pm_mvhmm.tables.names import ColumnNames
@@ -28,6 +28,7 @@ from pm_mvhmm.tables.table import Table
 SIGNATURE = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
 
 _BEFORE_UNICODE = re.compile(rb"<stata_dta><header><release>117|[\x66-\x73]")
+_NOT_LATIN_1 = re.compile(rb"[\x80-\x9f]")
 _EPOCH = 1960
 
 
@@ -86,14 +87,22 @@ def _read_column(content: bytes, name: str, encoding: str | None) -> pd.Series:
             f"The value labels or dates of {name!r} are faulty or cut off: {cause}. "
             "For its codes, pass pandas.read_stata(path, convert_categoricals=False)."
         ) from error
-    return _in_encoding(column, encoding) if encoding and _BEFORE_UNICODE.match(content) else column
+    return _in_encoding(column, encoding) if _BEFORE_UNICODE.match(content) else column
 
 
-def _in_encoding(column: pd.Series, encoding: str) -> pd.Series:
-    """Decode text anew, since pandas takes that of an old file for Latin-1."""
+def _in_encoding(column: pd.Series, encoding: str | None) -> pd.Series:
+    """Decode text anew, since pandas writes and reads that of an old file as Latin-1."""
 
     def convert(field: Any) -> Any:
-        return decode(field.encode("latin-1"), encoding) if isinstance(field, str) else field
+        if not isinstance(field, str):
+            return field
+        stored = field.encode("latin-1")
+        if encoding is None and _NOT_LATIN_1.search(stored):
+            raise ValueError(
+                f"{stored!r}, in column {column.name!r}, is not Latin-1 text, and a file from "
+                f"Stata 13 or earlier does not say what else it is. {NAME_THE_ENCODING}"
+            )
+        return decode(stored, encoding) if encoding else field
 
     return column if column.dtype.kind in "iufM" else column.map(convert, na_action="ignore")
 

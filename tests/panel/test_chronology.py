@@ -24,6 +24,7 @@ LABELS = {
     "dates": MONTHS.to_timestamp(),
     "dates as text": MONTHS.to_timestamp(how="end").strftime("%d/%m/%Y"),
     "months as numbers": (MONTHS + 6).strftime("%Y%m").astype(int),
+    "weeks as numbers": [*range(201745, 201753), *range(201801, 201805)],
     "categories": pd.CategoricalIndex([*"lkjihgfedcba"], [*"lkjihgfedcba"], ordered=True),
 }
 CHANGES = {

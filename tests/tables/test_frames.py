@@ -229,3 +229,15 @@ def test_an_old_stata_file_takes_an_encoding(version):
     content = stata(long_frame().replace("Forlì", stored), version=version)
     y = read(content, encoding="cp1250")
     np.testing.assert_array_equal(y.sel(unit="Plzeň"), PANEL.sel(unit="Forlì"))
+
+
+@pytest.mark.parametrize("version", [114, 117])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Přeštice", "cp1250"), ("Zürich", "mac_roman"), ("Plzeň", "utf-8")]
+)
+def test_an_old_stata_file_that_is_not_latin_1_is_refused(name, encoding, version):
+    stored = name.encode(encoding).decode("latin-1")
+    content = stata(long_frame().replace("Forlì", stored), version=version)
+    with pytest.raises(ValueError, match=r"in column '\w+', is not Latin-1.*encoding="):
+        read(content)
+    assert name in read(content, encoding=encoding).unit

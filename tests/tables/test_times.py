@@ -157,6 +157,12 @@ SHORT_YEARS = [
     [99.3, 99.4, 0.1, 0.2],
     ["FY98", "FY99", "FY00"],
     ["9911", "9912", "0001"],
+    [993, 994, 1, 2],
+    [9910, 9911, 9912, 1, 2],
+    [9812, 9912, 12, 112],
+    [9951, 9952, 1, 2],
+    [99364, 99365, 1, 2],
+    [991230, 991231, 101, 102],
     ["Nov-68", "Dec-68", "Jan-69"],
 ]
 
@@ -177,6 +183,45 @@ def test_headings_of_two_digits_across_a_century_are_refused():
 @pytest.mark.parametrize("times", [range(100), range(0, 100, 10), range(90, 100), [0, 60]], ids=str)
 def test_other_numbers_below_100_are_in_order(times):
     assert list(read_frame(times).time) == list(times)
+
+
+@pytest.mark.parametrize("times", [[1, 7, 30, 990], [1, 251, 501, 991]], ids=str)
+def test_larger_numbers_that_only_end_like_a_century_are_in_order(times):
+    with pytest.warns(UserWarning, match="not evenly spaced"):
+        assert list(read_frame(times).time) == times
+
+
+def packed(base, lengths):
+    return [base * year + n for year, length in lengths.items() for n in range(1, length + 1)]
+
+
+PACKED = {
+    "quarters": packed(10, {97: 4, 98: 4, 99: 4}),
+    "months": packed(100, {19: 12, 20: 12}),
+    "months from 2000": packed(100, {0: 12, 1: 12}),
+    "weeks": packed(100, {2019: 52, 2020: 53, 2021: 52}),
+    "weeks after a point": [n / 100 for n in packed(100, {2017: 52, 2018: 52})],
+    "days": packed(1000, {2019: 365, 2020: 366, 2021: 10}),
+}
+
+
+@pytest.mark.parametrize("reader", [read_series, read_frame])
+@pytest.mark.parametrize("times", PACKED.values(), ids=PACKED)
+def test_a_number_that_packs_a_year_and_its_part_runs_on_into_the_next_year(times, reader):
+    assert list(reader(times).time) == times
+    new_year = int(np.diff(times).argmax()) + 1
+    for skipped in (2, new_year + 1) if len(times) < 20 else (2, new_year):
+        with pytest.warns(UserWarning, match=f"time '{times[skipped]}'. Each"):
+            series = reader(times[:skipped] + times[skipped + 1 :])
+        assert list(series.time) == times
+        assert_array_equal(np.flatnonzero(series.isnull()), [skipped])
+
+
+@pytest.mark.parametrize("first", [1, 2001])
+def test_days_or_years_that_only_look_packed_get_their_skipped_times(first):
+    times = [first + n for n in (0, 1, 2, 3, 10, 11, 12, 13)]
+    with pytest.warns(UserWarning, match="missing occasion"):
+        assert list(read_frame(times).time) == list(range(first, first + 14))
 
 
 @pytest.mark.parametrize("reader", [read_series, read_frame, read_wide])
