@@ -127,6 +127,7 @@ def _count_steps(times: pd.Index, other_zone: pd.DatetimeIndex | None) -> _Steps
 
 def _count_packed(times: np.ndarray) -> _Steps | None:
     """Count numbers in which a year's last part leads to the next year's first: 201752, 201801."""
+    times = times if times.dtype.kind == "f" else times.astype(np.int64)  # Stata's may be 8 bits.
     for base, length, longest, last_year in PACKED_TIMES:
         scale = base if times.dtype.kind == "f" else 1
         numbers = np.round(times * scale)
