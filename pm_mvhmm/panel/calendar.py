@@ -26,15 +26,19 @@ class Packing(NamedTuple):
     base: int
     length: int  # the number of parts in most years
     longest: int
-    last_year: int
+    years: range = range(2100)
+
+    def fits(self, numbers: np.ndarray) -> bool:
+        """Tell whether every number ends in a part that a year can have."""
+        return bool(np.isin(numbers % self.base, range(1, self.longest + 1)).all())
 
 
-#: Quarters, months, weeks and days. As quarters, 2001 to 2004 would be those of the year 200.
+#: Quarters, months, weeks and days.
 PACKED_TIMES = (
-    Packing(10, 4, 4, 99),
-    Packing(100, 12, 12, 2099),
-    Packing(100, _WEEKS_A_YEAR, 53, 2099),
-    Packing(1000, 365, 366, 2099),
+    Packing(10, 4, 4, range(10, 100)),  # 4, 11, 12 are more likely visits, and 2004, 2011 years.
+    Packing(100, 12, 12),
+    Packing(100, _WEEKS_A_YEAR, 53),
+    Packing(1000, 365, 366),
 )
 
 
@@ -128,13 +132,13 @@ def _count_steps(times: pd.Index, other_zone: pd.DatetimeIndex | None) -> _Steps
 def _count_packed(times: np.ndarray) -> _Steps | None:
     """Count numbers in which a year's last part leads to the next year's first: 201752, 201801."""
     times = times if times.dtype.kind == "f" else times.astype(np.int64)  # Stata's may be 8 bits.
-    for base, length, longest, last_year in PACKED_TIMES:
+    for packing in PACKED_TIMES:
+        base, length = packing.base, packing.length
         scale = base if times.dtype.kind == "f" else 1
         numbers = np.round(times * scale)
         years, parts = np.divmod(numbers, base)
-        is_packed = (numbers / scale == times).all() and np.isin(parts, range(1, longest + 1)).all()
-        # 1, 2, 3, 4, 11, 12 are far more often visits than quarters of the years 0 and 1.
-        if not is_packed or years[0] < (10 if base == 10 else 0) or years[-1] > last_year:
+        is_exact = (numbers / scale == times).all()
+        if not (is_exact and packing.fits(numbers) and np.isin(years, packing.years).all()):
             continue
         n_skipped = length * np.diff(years) + np.diff(parts) - 1
         if ((np.diff(years) == 1) & (n_skipped <= length // 12)).any():

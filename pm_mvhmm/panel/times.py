@@ -9,6 +9,7 @@ import pandas as pd
 
 from pm_mvhmm.panel.calendar import (
     PACKED_TIMES,
+    Packing,
     fill_calendar,
     fill_steps,
     serial_dates,
@@ -27,7 +28,7 @@ from pm_mvhmm.panel.time_formats import (
 from pm_mvhmm.support.messages import show_some, warn
 
 _FIRST_SHORT_YEAR = 1969  # Python reads 69 as 1969, and 68 as 2068.
-_LAST_DAY = 1231  # as in 991231
+_PACKED_DATE = Packing(10_000, 1231, 1231)  # as in 991231
 
 
 def order_times(
@@ -116,10 +117,11 @@ def _short_years(kind: Kind, values: list[Any], texts: list[str]) -> list[int]:
         return []
     if any(all(re.fullmatch(rf"\d{{{width}}}", text) for text in texts) for width in (4, 6)):
         return [int(text[:2]) for text in texts]
-    for base, last in [*((each.base, each.longest) for each in PACKED_TIMES), (10_000, _LAST_DAY)]:
-        # As numbers, 9912 is followed by 1, since 0001 has lost its zeros.
-        years, parts = np.divmod(np.array(values, float), base)
-        if 10 <= years.max() <= 99 and np.isin(parts, range(1, last + 1)).all():
+    # As numbers, 9912 is followed by 1, since 0001 has lost its zeros.
+    numbers = np.array(values, float)
+    for packing in (*PACKED_TIMES, _PACKED_DATE):
+        years = numbers // packing.base
+        if 10 <= years.max() <= 99 and packing.fits(numbers):
             return [int(year) for year in years]
     return [int(value) for value in values]
 

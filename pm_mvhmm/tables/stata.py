@@ -87,24 +87,30 @@ def _read_column(content: bytes, name: str, encoding: str | None) -> pd.Series:
             f"The value labels or dates of {name!r} are faulty or cut off: {cause}. "
             "For its codes, pass pandas.read_stata(path, convert_categoricals=False)."
         ) from error
-    return _in_encoding(column, encoding) if _BEFORE_UNICODE.match(content) else column
+    if column.dtype.kind in "iufM" or not _BEFORE_UNICODE.match(content):
+        return column
+    if encoding:
+        return _in_encoding(column, encoding)
+    _require_latin_1(column)
+    return column
 
 
-def _in_encoding(column: pd.Series, encoding: str | None) -> pd.Series:
-    """Decode text anew, since pandas writes and reads that of an old file as Latin-1."""
+def _in_encoding(column: pd.Series, encoding: str) -> pd.Series:
+    """Decode text anew, since pandas takes that of an old file for Latin-1."""
 
     def convert(field: Any) -> Any:
-        if not isinstance(field, str):
-            return field
-        stored = field.encode("latin-1")
-        if encoding is None and _NOT_LATIN_1.search(stored):
+        return decode(field.encode("latin-1"), encoding) if isinstance(field, str) else field
+
+    return column.map(convert, na_action="ignore")
+
+
+def _require_latin_1(column: pd.Series) -> None:
+    for field in column.unique():
+        if isinstance(field, str) and _NOT_LATIN_1.search(stored := field.encode("latin-1")):
             raise ValueError(
                 f"{stored!r}, in column {column.name!r}, is not Latin-1 text, and a file from "
                 f"Stata 13 or earlier does not say what else it is. {NAME_THE_ENCODING}"
             )
-        return decode(stored, encoding) if encoding else field
-
-    return column if column.dtype.kind in "iufM" else column.map(convert, na_action="ignore")
 
 
 def _as_times(dates: pd.Series, counts: pd.Series) -> pd.Series:

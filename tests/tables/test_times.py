@@ -210,7 +210,7 @@ PACKED = {
 def test_a_number_that_packs_a_year_and_its_part_runs_on_into_the_next_year(times, reader):
     assert list(reader(times).time) == times
     new_year = int(np.diff(times).argmax()) + 1
-    for skipped in (2, new_year + 1) if len(times) < 20 else (2, new_year):
+    for skipped in (2, new_year, new_year + 1):
         with pytest.warns(UserWarning, match=f"time '{times[skipped]}'. Each"):
             series = reader(times[:skipped] + times[skipped + 1 :])
         assert list(series.time) == times
