@@ -10,10 +10,9 @@ from pm_mvhmm.model.logit.part import initial_probs, transition_probs
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
 from pm_mvhmm.panel.design import for_units
-from pm_mvhmm.panel.dims import NEXT_STATE, STATE, TIME, TRANSITION_COVARIATE, UNIT
+from pm_mvhmm.panel.dims import TIME, TRANSITION_COVARIATE
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
-from pm_mvhmm.results.labelling import labelled, labelled_array
-from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.results.labelling import labelled
 
 _SQUARINGS: Final = 1100  # 2**1100 steps outlast the smallest probability that a float can hold.
 
@@ -88,17 +87,6 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
     leaving = transition.sum(axis=1, where=~np.eye(len(transition), dtype=bool))
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / leaving
-
-
-def moves_by_occasion(model: Evaluation) -> xr.DataArray:
-    """Return the probabilities of the move into each time, (unit, time, state, next_state)."""
-    y, n_states = model.y, model.params.n_states
-    shape = (*y.shape[:2], n_states, n_states)
-    remedy = "Ask for fewer units or times."
-    require_memory(4 * 8 * np.prod(shape, dtype=float), "A matrix for every occasion", remedy)
-    probs = np.broadcast_to(transition_probs(model.params, model.regressors.transition), shape)
-    dims, states = (UNIT, TIME, STATE, NEXT_STATE), np.arange(n_states)
-    return labelled_array(y, "transition_probs", dims, probs.copy(), next_state=states)
 
 
 def count_switches(model: Evaluation) -> xr.Dataset:

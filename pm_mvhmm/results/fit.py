@@ -16,7 +16,7 @@ from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
 from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
 from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
-from pm_mvhmm.results.chain import count_switches, moves_by_occasion
+from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.checks.table import check_table
 from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.estimates import estimates_table
@@ -25,12 +25,14 @@ from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.matching import stacked
+from pm_mvhmm.results.moves import moves_by_occasion
 from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.refits import default_draws, is_bootstrap
 from pm_mvhmm.results.residuals import pseudo_residuals
+from pm_mvhmm.results.shares import state_shares
 from pm_mvhmm.support.arguments import one_of, probability, whole_number
 from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.underflow import ignores_underflow
@@ -96,14 +98,52 @@ class Fit(FitRecord):
         return export.state_frame(model, model.state_probs(kind))
 
     @ignores_underflow
-    def transition_probs(self, y: Any = None) -> xr.DataArray:
+    def transition_probs(
+        self, y: Any = None, *, at: Any = None, posterior: Any = None
+    ) -> xr.DataArray:
         """Return the probabilities of the move into each time, (unit, time, state, next_state).
 
         They are those at that time's covariates, whatever was observed. No move leads into the
         first time, so the likelihood does not use its matrix. A covariate may be missing there,
         and after a unit's last scored time, and is then taken at its average.
+
+        There is a warning if a state's row rests on almost no moves of the fitted panel: overall,
+        at a level that `at` sets, or because `at` is outside the range of that state's moves.
+
+        Parameters
+        ----------
+        y : DataArray or array_like, optional
+        at : dict, optional
+            Values for some transition covariates, as in ``{"law": 1, "region": "south"}``. Each is
+            a number, a level, or a DataArray by unit, time or both, which is matched by label. The
+            other covariates keep their own values.
+        posterior : InferenceData or DataTree, optional
+            What `bootstrap` or `sample` returns for this fit. The result then starts with the dims
+            of the draws, and holds each draw's probabilities, with its states matched to the fit's.
         """
-        return moves_by_occasion(self._evaluate(y))
+        return moves_by_occasion(self, self._evaluate(y), at, posterior)
+
+    @ignores_underflow
+    def state_shares(
+        self, y: Any = None, *, by: str | None = None, posterior: Any = None
+    ) -> xr.DataArray:
+        """Return the share of the units that are in each state, (time, state).
+
+        It is the average smoothed probability over the units that have a scored cell at that time,
+        which the coordinate `n_units` counts. Where there is none it is NaN, with a warning.
+
+        Parameters
+        ----------
+        y : DataArray or array_like, optional
+        by : str, optional
+            A coordinate by unit, or by unit and time. Its groups lie along a further dim of that
+            name, before `time`. A name that the result needs gets a suffix, as in `state_group`.
+        posterior : InferenceData or DataTree, optional
+            What `bootstrap` or `sample` returns for this fit. The result then starts with the dims
+            of the draws. Each holds the shares in one path for each unit, drawn from a fixed seed
+            given that draw's parameters. So quantiles are intervals for the panel's true shares.
+        """
+        return state_shares(self, self._evaluate(y), by, posterior)
 
     @ignores_underflow
     def switches(self, y: Any = None) -> xr.Dataset:
