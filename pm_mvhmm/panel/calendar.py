@@ -33,9 +33,12 @@ class Packing(NamedTuple):
         return bool(np.isin(numbers % self.base, range(1, self.longest + 1)).all())
 
 
+# 4, 11, 12 are more likely visits, and 2004, 2011 years.
+_QUARTERS = Packing(10, 4, 4, range(10, 100))
+
 #: Quarters, months, weeks and days.
 PACKED_TIMES = (
-    Packing(10, 4, 4, range(10, 100)),  # 4, 11, 12 are more likely visits, and 2004, 2011 years.
+    _QUARTERS,
     Packing(100, 12, 12),
     Packing(100, _WEEKS_A_YEAR, 53),
     Packing(1000, 365, 366),
@@ -141,7 +144,10 @@ def _count_packed(times: np.ndarray) -> _Steps | None:
         if not (is_exact and packing.fits(numbers) and np.isin(years, packing.years).all()):
             continue
         n_skipped = length * np.diff(years) + np.diff(parts) - 1
-        if ((np.diff(years) == 1) & (n_skipped <= length // 12)).any():
+        runs_on = ((np.diff(years) == 1) & (n_skipped <= length // 12)).any()
+        # A fourth quarter shows what 984 is, as it does for 19984, whatever the new year skips.
+        has_fourth_quarter = packing is _QUARTERS and length in parts
+        if runs_on or has_fourth_quarter:
             usual = base * np.arange(years[0], years[-1] + 1)[:, None] + np.arange(1, length + 1)
             calendar = (np.union1d(usual, numbers) / scale).astype(times.dtype)
             return calendar.searchsorted(times), pd.Index(calendar).take

@@ -217,6 +217,37 @@ def test_a_number_that_packs_a_year_and_its_part_runs_on_into_the_next_year(time
         assert_array_equal(np.flatnonzero(series.isnull()), [skipped])
 
 
+@pytest.mark.parametrize("reader", [read_series, read_frame])
+@pytest.mark.parametrize(
+    "times",
+    [
+        [981, 982, 983, 991, 992, 993, 994],
+        [981, 982, 983, 984, 992, 993, 994],
+        [971, 972, 973, 981, 982, 983, 991, 992, 993, 994],
+        [971, 972, 973, 974, 991, 992, 993, 994],
+    ],
+    ids=str,
+)
+def test_short_quarters_with_a_gap_at_every_new_year_are_read_as_long_ones_are(times, reader):
+    with pytest.warns(UserWarning, match="missing occasion"):
+        short, long = reader(times), reader([19000 + time for time in times])
+    assert list(short.time) == [time for time in PACKED["quarters"] if time >= times[0]]
+    assert_array_equal(short, long)
+
+
+@pytest.mark.parametrize("century", [0, 19000])
+def test_quarters_without_any_fourth_gain_no_occasion(century):
+    times = [century + time for time in (981, 982, 983, 991, 992, 993)]
+    with pytest.warns(UserWarning, match="not evenly spaced"):
+        assert list(read_frame(times).time) == times
+
+
+@pytest.mark.parametrize("counter", [range(981, 995), range(104, 174, 10), range(104, 140, 9)])
+def test_a_counter_of_three_digits_gets_only_its_own_skipped_time(counter):
+    with pytest.warns(UserWarning, match=f"time '{counter[2]}'. Each"):
+        assert list(read_frame([*counter[:2], *counter[3:]]).time) == list(counter)
+
+
 @pytest.mark.parametrize("first", [1, 2001])
 def test_days_or_years_that_only_look_packed_get_their_skipped_times(first):
     times = [first + n for n in (0, 1, 2, 3, 10, 11, 12, 13)]
