@@ -31,6 +31,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def sentence(clause: str) -> str:
+    """Give a clause a capital and a full stop."""
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
 def suggest(wrong: object, valid: Iterable[object]) -> str:
     """Ask whether the nearest valid names were meant; empty if none is near."""
     by_folded = {str(name).casefold(): name for name in valid}

@@ -87,7 +87,7 @@ def test_a_collapsed_fit_is_marked_and_cannot_win():
     y = noise()
     y[:3] = 3 + y[0, 0]
     start = mv.fit(y, 2, "EII-II", random_seed=0).params
-    with pytest.warns(UserWarning, match="degenerate.*singular.*Prior"):
+    with pytest.warns(UserWarning, match="degenerate.*singular.*share their covariances"):
         collapsed = mv.fit(y, 2, "VII-II", init=start)
     assert (collapsed.status, collapsed.bic) == ("degenerate", np.inf)
 

@@ -59,7 +59,7 @@ SEPARATED = {
 @pytest.mark.parametrize("y", SEPARATED.values(), ids=SEPARATED)
 def test_separation_is_named_and_the_prior_cures_it(y):
     message = (
-        "do not bound the slope of 'x' on the move from state 0 to state 1. .* not an estimate"
+        "do not bound the slope of 'x' on the move from state 0 to state 1, .* not an estimate"
     )
     with pytest.warns(UserWarning, match=message + r".*prior=Prior\(\).*'next_state'"):
         fit = mv.fit(y, 2, "EII-II", **MOVES)

@@ -1,6 +1,11 @@
-"""What in the data makes a run degenerate, in the user's labels and units, and what to do."""
+"""What in the data makes a run degenerate, in the user's labels and units, and what to do.
+
+A reason is two sentences, so that a warning can put one of its own before it. The first says what
+is wrong and where, and the second names only remedies that suit that cause.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,44 +24,79 @@ from pm_mvhmm.ecm.estimate import Estimate
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, diagnose
 from pm_mvhmm.ecm.vectors import from_parameters
+from pm_mvhmm.model.covariance.structures import VARYING, parse_structure
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW
-from pm_mvhmm.support.messages import counted, show, show_some
+from pm_mvhmm.support.messages import counted, sentence, show, show_some
 
 _MAX_VECTORS = 20_000  # enough to recognise a dependence
 _MAX_CELLS = 3  # to name in one message
 _UNLIKE = 10  # a ratio of standard deviations
 
+_MAKE_IT_NAN = "if that value stands for a missing one, make it NaN, with y.where"
+_DROP_SEL = "y.drop_sel(row=...) or y.drop_sel(col=...)"
+_DEFAULT_SCALE = "leave the prior's `volume_scale`, `mean` and `mean_weight` at their defaults"
+
+
+class _Cause(NamedTuple):
+    """Two clauses, without capitals or full stops."""
+
+    where: str  # empty if no cell is to blame
+    remedy: str
+
 
 class Causes:
     """Explains the degenerate runs on the panel `y`, which `problem` standardises."""
 
-    def __init__(self, y: xr.DataArray, problem: Problem) -> None:
-        self._y, self._problem = y, problem
+    def __init__(self, y: xr.DataArray, problem: Problem, prior: Prior | None) -> None:
+        self._y, self._problem, self._prior = y, problem, prior
 
-    def of(self, run: Run) -> str:
-        """Name the rows, columns, cells or repeated values behind `run`, or else just a remedy."""
+    def explain(self, symptom: str, run: Run) -> str:
+        """Add to the sentence `symptom` what lies behind `run`, and a sentence on what to try."""
         at = diagnose(self._problem, run.model, run.vector)
+        causes = []
+        if self._faults:
+            causes.append(_Cause(self._faults, f"leave out such a row or column, with {_DROP_SEL}"))
         if ties := self._ties_behind(run, at):
-            return " ".join(filter(None, [self._faults, ties, remedy(self._problem)]))
-        return self._faults or self._scales_behind(run, at) or remedy(self._problem)
+            causes.append(_Cause(ties, _remedy_for_ties(run.model)))
+        if causes:
+            wheres, remedies = zip(*causes, strict=True)
+            return _sentences(symptom, _Cause("; ".join(wheres), "; and ".join(remedies)))
+        if (wide := overstated(run.model, at)).any():
+            return _sentences(symptom, self._cause_of_width(run.model, at, wide))
+        return _sentences(symptom, _Cause("", self._general_remedy(run.model)))
 
-    def _scales_behind(self, run: Run, at: Diagnostics) -> str:
-        """Name a cell that `run` makes far too wide, and any that is on a scale of its own."""
-        if not (wide := overstated(run.model, at)).any():
-            return ""
-        cause = self.describe_width(at, wide)
+    def _general_remedy(self, model: Model) -> str:
+        # A normal state can close in on an outlier, and then does so with fewer states too.
+        if model.emission == "normal" and model.n_states > 1:
+            return (
+                "if the panel has outliers, try emission='t' with fewer states; otherwise "
+                f"{remedy(self._problem, model)}"
+            )
+        return remedy(self._problem, model)
+
+    def _cause_of_width(self, model: Model, at: Diagnostics, wide: np.ndarray) -> _Cause:
+        """Name a cell that is made far too wide, and any that is on a scale of its own."""
+        width = self.describe_width(at, wide)
         spread = np.sqrt(at.spread.widest) * self._problem.scales.cells.ravel()
         cells = np.flatnonzero(spread)
-        if spread.max() < _UNLIKE * spread[cells].min():
-            return f"{cause} Leave out any cell that others determine. {remedy(self._problem)}"
-        logs = np.log(spread[cells])
-        odd = cells[abs(logs - np.median(logs)).argmax()]
-        return (
-            f"{cause} The structure cannot follow the scale of {self._cell(odd)}, whose residuals "
-            f"have {spread[odd]:.3g}. Put the cells on one scale, by logarithms or with "
-            "y / y.std(['unit', 'time'])."
+        if spread.max() >= _UNLIKE * spread[cells].min():
+            logs = np.log(spread[cells])
+            odd = cells[abs(logs - np.median(logs)).argmax()]
+            by_logarithms = "by logarithms or " if self._y.min() > 0 else ""
+            return _Cause(
+                f"{width}, since the structure cannot follow the scale of {self._cell(odd)}, whose "
+                f"residuals have {spread[odd]:.3g}",
+                f"put the cells on one scale, {by_logarithms}with y / y.std(['unit', 'time'])",
+            )
+        if _has_own_scale(self._prior):
+            return _Cause(width, _DEFAULT_SCALE)
+        return _Cause(
+            width,
+            f"if other cells determine one, leave out its row or column, with {_DROP_SEL}; "
+            f"otherwise {remedy(self._problem, model)}",
         )
 
     def describe_width(self, at: Diagnostics, wide: np.ndarray) -> str:
@@ -68,8 +108,8 @@ class Causes:
             )
         fitted, found = np.sqrt([variance[state, cell], widest[cell]]) * self._unit(cell)
         return (
-            f"The standard deviation of {self._cell(cell)} is {fitted:.3g}, where its residuals "
-            f"have {found:.3g}."
+            f"the standard deviation of {self._cell(cell)} is {fitted:.3g}, where its residuals "
+            f"have {found:.3g}"
         )
 
     def _unit(self, cell: int | np.integer) -> float:
@@ -100,10 +140,7 @@ class Causes:
         named = [self._name(ties, state, cell) for cell in cells[:_MAX_CELLS]]
         if len(cells) > _MAX_CELLS:
             named.append(f"and so on, for {counted(len(cells) - _MAX_CELLS, 'more cell')}")
-        return (
-            f"In one state, {'; '.join(named)}. "
-            "If that stands for a missing value, make it NaN, with y.where."
-        )
+        return f"in one state, {'; '.join(named)}"
 
     def _name(self, ties: Ties, state: np.integer, cell: int) -> str:
         p, r = divmod(cell, self._problem.shape[1])
@@ -137,17 +174,42 @@ def doubts_about(
     model = estimate.model
     problem = prepare(y, prior, None, regressors, [model])
     vector = from_parameters(problem, estimate.params, model.emission, model.terms)
-    at, causes = diagnose(problem, model, vector), Causes(y, problem)
+    at, causes = diagnose(problem, model, vector), Causes(y, problem, prior)
     if prior and (ties := causes.describe(at.ties, collapsing(at))):
-        return f"Only the prior keeps a variance of this fit from collapsing. {ties}"
+        symptom = "Only the prior keeps a variance of this fit from collapsing."
+        return _sentences(symptom, _Cause(ties, _remedy_for_ties(model)))
     if prior and (wide := far_above_residuals(at)).any():
-        return (
-            f"The prior, and not the data, sets a variance. {causes.describe_width(at, wide)} "
-            "Give the prior a smaller `volume_scale`, or fit without one."
-        )
+        # A default prior widens a state whose mean is far from the others, such as an outlier's.
+        cure = _DEFAULT_SCALE if _has_own_scale(prior) else "give it a far smaller `mean_weight`"
+        symptom = "The prior, and not the data, sets a variance."
+        return _sentences(symptom, _Cause(causes.describe_width(at, wide), cure))
     if ties := causes.describe(at.ties, made_by_ties(at)):
-        return f"A state of {model.name} may only hold a fill value. {ties}"
+        symptom = f"A state of {model.name} may only hold a fill value."
+        return _sentences(symptom, _Cause(ties, f"{_MAKE_IT_NAN}; if it is real, the fit stands"))
     return ""
+
+
+def _sentences(symptom: str, cause: _Cause) -> str:
+    if cause.where:
+        symptom = f"{symptom.removesuffix('.')}: {cause.where}."
+    return f"{symptom} {sentence(cause.remedy)}"
+
+
+def _remedy_for_ties(model: Model) -> str:
+    """Say what to do about a repeated value. A prior only holds the collapse back."""
+    if model.emission != "normal" or VARYING in parse_structure(model.structure):
+        otherwise = "fit normal states that share their covariances, as in 'EEE-EE'"
+    else:
+        otherwise = f"leave out its row or column, with {_DROP_SEL}"
+    return f"{_MAKE_IT_NAN}; if it is real, {otherwise}"
+
+
+def _has_own_scale(prior: Prior | None) -> bool:
+    """Whether the user has set a part of `prior` that would otherwise follow the data."""
+    if prior is None:
+        return False
+    has_own_weight = prior.mean_weight != Prior.mean_weight
+    return prior.volume_scale is not None or prior.mean is not None or has_own_weight
 
 
 def _cell(y: xr.DataArray, p: int, r: int) -> str:
@@ -176,7 +238,7 @@ def _faults_in_data(y: xr.DataArray, constant: np.ndarray) -> str:
             )
     if not faults:
         return ""
-    return f"In the data, {'; '.join(faults[:6])}. Leave that out, with y.drop_sel."
+    return f"in the data, {'; '.join(faults[:6])}"
 
 
 def _dependent(vectors: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Structure, parse_structure
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.support.messages import sentence
 
 _EMPTY = 0.5  # matrices
 _VALUES_PER_PARAMETER = 3
@@ -27,6 +28,7 @@ _WIDE = 10**2
 _APART = 2.0  # standard deviations
 _BY_CHANCE = 1e-8  # about how often a cell's residuals may seem that narrow
 
+_SIMPLEST = "EII-II"
 _TOO_WIDE = "A variance is far wider than the data."
 
 # The objective's rounding error, for each observed value, in a nearly singular covariance.
@@ -188,11 +190,18 @@ def reason_infeasible(problem: Problem, model: Model) -> str:
         return ""
     return (
         f"Too few observations: maximum likelihood needs at least {needed} matrices of "
-        f"{n_rows}×{n_cols} here, but {available}. {remedy(problem)}"
+        f"{n_rows}×{n_cols} here, but {available}. {sentence(remedy(problem, model))}"
     )
 
 
-def remedy(problem: Problem) -> str:
-    """Say what to try for a model that asks too much of the panel."""
-    prior = "a stronger prior" if problem.prior.active else "prior=Prior()"
-    return f"Try {prior}, a simpler structure or fewer states."
+def remedy(problem: Problem, model: Model) -> str:
+    """Say, in a clause, what is left to try for a model that asks too much of the panel."""
+    options = []
+    if not problem.prior.active:
+        options.append("prior=Prior()")
+    if model.structure != _SIMPLEST:
+        options.append("a simpler structure")
+    if model.n_states > 1:
+        options.append("fewer states")
+    *others, last = options or ["another prior"]
+    return f"try {', '.join(others)} or {last}" if others else f"try {last}"

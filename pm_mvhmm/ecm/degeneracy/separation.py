@@ -21,7 +21,7 @@ from pm_mvhmm.model.zeros import Zeros, renumbered
 from pm_mvhmm.panel.chain_covariates import ChainDesign, typical_change
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.panel.dims import INITIAL_COVARIATE
-from pm_mvhmm.support.messages import show_some
+from pm_mvhmm.support.messages import sentence, show_some
 
 # Expected numbers of moves. Those under the first are ruled out, or else those under the second.
 _NEVER: Final = (0.05, 1e-10)
@@ -31,19 +31,20 @@ _ROUNDING: Final = 1e-9  # in the objective
 _UNBOUNDED: Final = 5.0
 _CLEAR: Final = 3.0  # standard errors from 0. A slope that runs away comes ever nearer, in those.
 _LEAST_INFORMATION: Final = 1e-6
+# That keeps every standard error under 1,000, so a slope that has run far would seem clear of 0.
+_NEVER_CLEAR: Final = 100.0
 
 _SEPARATION: Final = (
-    "This is separation, or near it: the covariate all but tells which units have that outcome, or "
-    "hardly varies among those that could. Such a slope usually runs away, and shows only where "
-    "the iterations stopped. It is not an estimate, and nor is that probability at the average."
+    "which is separation, or near it, so such a slope is not an estimate, and nor is that "
+    "probability at the average"
 )
 
 
 class _Fault(NamedTuple):
     """Some slopes that are no estimates."""
 
-    text: str
-    by_move: list[str]  # the covariates behind them that have an effect on every move
+    text: str  # a part of a sentence
+    by_move: list[str]  # the covariates behind them, if one effect on entering would be measured
 
 
 class _Table(NamedTuple):
@@ -59,10 +60,14 @@ class _Table(NamedTuple):
         """Whether the rows share each column's slopes."""
         return (self.logit.is_shared[1:] > 0).tolist()
 
-    def fault(self, text: str, is_involved: Iterable[bool]) -> _Fault:
-        """Record what `text` says of some columns."""
+    def fault(self, text: str, is_involved: Iterable[bool], is_measured: np.ndarray) -> _Fault:
+        """Record what `text` says of some columns, whose other (row, state) slopes are measured."""
+        # Effects on entering are measured if the rows, between them, compare every two states.
+        are_compared = is_measured.T @ is_measured
+        if not np.linalg.matrix_power(are_compared, len(are_compared)).all():
+            return _Fault(text, [])
         columns = zip(self.design.columns, is_involved, self.is_shared, strict=True)
-        return _Fault(text, [column.name for column, is_in, shared in columns if is_in > shared])
+        return _Fault(text, [c.name for c, is_in, shared in columns if is_in and not shared])
 
 
 def judged(
@@ -86,9 +91,13 @@ def judged(
     never = [fault for table in tables for fault in _describe_never(table, fixed)]
     if not unbounded + never:
         return run
-    texts = [f.text for f in unbounded] + [_SEPARATION] * bool(unbounded) + [f.text for f in never]
+    clauses = [fault.text for fault in never]
+    if unbounded:
+        slopes = ", nor ".join(fault.text for fault in unbounded)
+        clauses.insert(0, f"the data do not bound {slopes}, {_SEPARATION}")
+    reason = f"{sentence('; '.join(clauses))} {_advice(unbounded + never)}"
     status = SEPARATED if unbounded and run.status == CONVERGED else run.status
-    return run._replace(status=status, reason=" ".join([*texts, _advice(unbounded + never)]))
+    return run._replace(status=status, reason=reason)
 
 
 def _tables(
@@ -140,8 +149,8 @@ def _describe_unbounded(table: _Table) -> list[_Fault]:
             is_shared = len(marked) > 1 and table.is_shared[own.index(True)]
             others = ", nor on the moves that share those effects" * is_shared
             outcomes = _name_outcomes(table, marked)
-            text = f"The data do not bound the slope of {name!r} on {outcomes}{others}."
-            faults.append(table.fault(text, own))
+            text = f"the slope of {name!r} on {outcomes}{others}"
+            faults.append(table.fault(text, own, (table.probs > 0) & ~marked))
     return faults
 
 
@@ -171,7 +180,7 @@ def _unbounded(table: _Table) -> np.ndarray:
     variances = (np.vecdot(basis @ covariance, basis).T / _inflations(table.logit)).T
 
     effects = abs((table.slopes - table.slopes[:, rows, references, None]).T * changes).T
-    is_loose = np.sqrt(variances) > np.maximum(_UNBOUNDED, effects / _CLEAR)
+    is_loose = np.sqrt(variances) > np.clip(effects / _CLEAR, _UNBOUNDED, _NEVER_CLEAR)
     # A slope that the least probability holds back would have gone on growing.
     steepest = abs(table.slopes - table.slopes[:, rows, table.probs.argmax(axis=1), None])
     is_held = (table.probs < np.exp(LEAST_INTERCEPT + 1)) & (steepest == steepest.max(axis=0))
@@ -199,12 +208,12 @@ def _describe_never(table: _Table, zeros: Zeros) -> list[_Fault]:
     columns = [c for c, own in zip(table.design.columns, is_lost, strict=True) if own.any()]
     verb = "occur" if marked.sum() > 1 else "occurs"
     text = (
-        f"In this fit {_name_outcomes(table, marked)} never {verb}, so "
-        f"{show_some(names_of(columns))} can have no slope there: `params` holds a placeholder."
+        f"in this fit {_name_outcomes(table, marked)} never {verb}, so "
+        f"{show_some(names_of(columns))} can have no slope there, and `params` holds a placeholder"
     )
     if marked.diagonal().any():
-        text += " Against a reference that never occurs, only differences of slopes have a meaning."
-    return [table.fault(text, is_lost.any(axis=(1, 2)))]
+        text += " (against a reference that never occurs, only differences of slopes mean anything)"
+    return [table.fault(text, is_lost.any(axis=(1, 2)), is_possible)]
 
 
 def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
@@ -221,9 +230,10 @@ def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
 
 
 def _advice(faults: list[_Fault]) -> str:
-    if by_move := [name for fault in faults for name in fault.by_move]:
-        return (
-            "Pass prior=Prior(), or use one effect on entering each state, as in "
-            f"transition_covariates={{{by_move[0]!r}: ['next_state']}}."
-        )
-    return "Pass prior=Prior()."
+    if not all(fault.by_move for fault in faults):
+        return "Pass prior=Prior()."
+    entering = {name: ["next_state"] for fault in faults for name in fault.by_move}
+    return (
+        "Pass prior=Prior(), or use one effect on entering each state, as in "
+        f"transition_covariates={entering}."
+    )

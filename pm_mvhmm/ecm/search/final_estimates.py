@@ -33,7 +33,7 @@ def final_estimates(
     """
     is_ordered = settings.search == "thorough" and settings.prior is None
     grid = Grid(records, problem.shape) if is_ordered else None
-    causes, wanted = Causes(y, problem), set(models)
+    causes, wanted = Causes(y, problem, settings.prior), set(models)
     estimates = {}
     for model in models:
         record = records.get(model) or ModelRecord()
@@ -44,7 +44,7 @@ def final_estimates(
         reason = reason_infeasible(problem, model)
         held = _as_reported(zeros, problem, run) if run else {}
         if run and run.status == DEGENERATE:
-            reason = f"{run.reason} {causes.of(record.degenerate or run)}"
+            reason = causes.explain(run.reason, record.degenerate or run)
         elif run and run.is_sound:
             run = judged(problem, run, settings.design.chain, zeros, settings.tol > 0)
             reason = run.reason
@@ -85,12 +85,12 @@ def _unless_under_normal(problem: Problem, run: Run, grid: Grid, records: Search
 
 
 def _outscored(run: Run, better: str, collapsed: Run | None) -> Run:
-    reason = (
-        f"It scores under {better}, which it contains. "
-        "A restart from there did not mend that, and some runs degenerated. "
-        f"{collapsed.reason if collapsed else ''}"
-    )
-    return run._replace(status=DEGENERATE, reason=reason.strip())
+    reason = f"It scores under {better}, which it contains, even after a restart from there"
+    if collapsed:
+        reason += f", and in other runs {collapsed.reason[0].lower()}{collapsed.reason[1:]}"
+    else:
+        reason += "."
+    return run._replace(status=DEGENERATE, reason=reason)
 
 
 def _as_reported(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
