@@ -6,6 +6,7 @@ from pm_mvhmm.plots.maps import plot_map
 from pm_mvhmm.plots.means import plot_means
 from pm_mvhmm.plots.residuals import plot_residuals
 from pm_mvhmm.plots.selection import plot_selection
+from pm_mvhmm.plots.shares import plot_shares
 from pm_mvhmm.plots.slopes import plot_slopes
 from pm_mvhmm.plots.states import plot_states
 from pm_mvhmm.plots.switches import plot_switches
@@ -19,6 +20,7 @@ __all__ = [
     "plot_means",
     "plot_residuals",
     "plot_selection",
+    "plot_shares",
     "plot_slopes",
     "plot_states",
     "plot_switches",

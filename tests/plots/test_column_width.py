@@ -47,23 +47,26 @@ def simulated(panel, n_states):
     params = with_logits(params, 0, transition_covariates=["income"])
     y = simulate_with_covariates(params, 20, n_times, 0)["y"]
     units = [f"Democratic People's Republic of Somewhere {i}" for i in range(20)]
-    return fit_at(params, y.assign_coords(unit=units, **labels))
+    regions = ("unit", np.resize(["North", "Centre", "South and the islands"], 20))
+    return fit_at(params, y.assign_coords(unit=units, region=regions, **labels))
 
 
 def draw(name, fit, **options):
-    if name in (*WITH_INTERVALS, "slopes", "effects"):
+    if name in (*WITH_INTERVALS, "slopes", "effects", "shares", "groups"):
         options["posterior"] = scattered_posterior(fit, 2)
     if name in ("means", "forecast", "unit"):
         options |= {"transform": np.exp, "label": "Deaths per 100,000 residents"}
     if name in ("forecast", "unit"):
         options |= {"steps": 3, "covariates": {"income": 0.0}, "cols": fit.y["col"][:3]}
+    if name == "groups":
+        return figure_of(plot("shares", fit, by="region", **options))
     if name == "effects":
         return figure_of(plot("transitions", fit, covariate="income", **options))
     return figure_of(plot(name, fit, **options))
 
 
 CASES = [
-    *(("ages", 8, name) for name in (*PLOTS, "slopes", "effects")),
+    *(("ages", 8, name) for name in (*PLOTS, "slopes", "effects", "shares", "groups")),
     *(("crimes", 8, name) for name in ("means", "slopes", "covariances", "unit")),
     *(("provinces", 2, name) for name in ("means", "transitions", "covariances", "unit")),
 ]
@@ -78,7 +81,15 @@ def test_a_plot_fits_a_column(panel, n_states, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "height"), [("means", 3.4), ("states", 3), ("transitions", 3.4), ("unit", 5)]
+    ("name", "height"),
+    [
+        ("means", 3.4),
+        ("states", 3),
+        ("transitions", 3.4),
+        ("unit", 5),
+        ("shares", 2.6),
+        ("groups", 4),
+    ],
 )
 def test_a_plot_fits_the_users_own_column(name, height):
     _, ax = plt.subplots(figsize=(3.4, height), layout="constrained")

@@ -37,7 +37,9 @@ def awkward_fit(n_units=300, **model):
 
 
 def fullest_figure(name, fit):
-    options = {"posterior": scattered_posterior(fit, 4)} if name in WITH_INTERVALS else {}
+    options = (
+        {"posterior": scattered_posterior(fit, 4)} if name in (*WITH_INTERVALS, "shares") else {}
+    )
     return figure_of(plot(name, fit, **options))
 
 
@@ -59,7 +61,7 @@ def test_the_check_finds_overlap_and_clipping():
     assert {"'four' lies over a panel", "Two panels overlap"} <= set(faults(figure))
 
 
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [*PLOTS, "shares"])
 def test_ten_states_and_awkward_labels(name):
     fit = awkward_fit(n_units=300 if name == "states" else 20, n_states=10)
     figure = fullest_figure(name, fit)
@@ -69,10 +71,18 @@ def test_ten_states_and_awkward_labels(name):
     assert not any(text.get_parse_math() for text in dollars)
 
 
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [*PLOTS, "shares"])
 def test_the_smallest_fit(name):
     fit = true_fit(n_units=1, n_times=1 + (name == "switches"), n_states=1, n_rows=1, n_cols=1)
     assert faults(fullest_figure(name, fit)) == []
+
+
+def test_groups_are_named_as_typed():
+    fit = awkward_fit(n_units=20, n_states=10)
+    y = fit.y.assign_coords({"$x$": ("unit", np.resize([*ROWS, *COLS], 20))})
+    figure = figure_of(mv.plot_shares(fit, y, by="$x$", posterior=scattered_posterior(fit, 4)))
+    assert faults(figure) == []
+    assert {f"$x$ = {name}" for name in ROWS} <= svg_texts(figure)
 
 
 def test_labels_are_saved_as_typed():
