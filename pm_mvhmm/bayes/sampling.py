@@ -130,7 +130,10 @@ def _prior_and_reference(fit: Fit) -> tuple[ScaledPrior, ReferencePoint]:
     prior = scale_prior(fit.prior or Prior(), y)
     if fit.prior is None:  # Climb from the maximum-likelihood fit, whose states may have collapsed.
         if fit.status == "degenerate":
-            warn("The fit is degenerate, so the posterior under `Prior()` may lie far from it.")
+            warn(
+                "The fit is degenerate, so the posterior under `Prior()` may lie far from it. "
+                f"{fit.reason}"
+            )
         mode = find_mode(y, regressors, model, prior, init=mode) or mode
     return prior, reference_at(Evaluation(y, mode, regressors), prior)
 

@@ -145,7 +145,8 @@ def _warn_of_extremes(y: xr.DataArray, name: str, values: np.ndarray, needed: np
         warn(
             f"The covariate {name!r} is {value:.6g}{place}, far beyond its other values. Such "
             "values decide its average, at which the chain is reported, and the scale of any "
-            "prior, so its slopes may be wrong. Correct a code for missing values, or take a log."
+            "prior, so its slopes may be wrong. Replace a code for missing values by a real "
+            "value, or else take a log."
         )
 
 

@@ -45,7 +45,7 @@ def warn_about_estimate(
             warn(
                 "A covariate hardly varies within a state, so its slope there, and that state's "
                 f"`mean`, are arbitrary: {', '.join(places[:_MOST_NAMED])}{more}. Let the states "
-                "share the slope, as in covariates={name: ['row', 'col']}, or pass prior=Prior()."
+                "share the slope, as in covariates={name: ['row', 'col']}."
             )
 
 
@@ -88,7 +88,8 @@ def warn_if_explosive(params: Parameters) -> None:
         warn(
             f"The lags of state {roots.argmax()} are explosive: their largest root is "
             f"{roots.max():.4g}. A series grows without bound while it stays in that state, so do "
-            "not trust a forecast of many steps. Consider fitting differences, or a trend."
+            "not trust a forecast of many steps. Fit differences, or a trend as a covariate, after "
+            "taking logarithms if the series grows by a steady percentage."
         )
 
 
@@ -101,7 +102,7 @@ def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings
     if settings.tol > 0 and (n_unfinished := (table["status"] == MAX_ITER).sum()):
         warn(
             f"{n_unfinished} of {len(table)} models did not converge in "
-            f"max_iter={settings.max_iter} iterations: see `status` in the table."
+            f"max_iter={settings.max_iter} iterations: see `status` in the table. Raise `max_iter`."
         )
     sound = table["n_states"][~table["status"].isin([DEGENERATE, FAILED])]
     _warn_about_edge(best["n_states"], sizes, sound.tolist())
@@ -115,9 +116,13 @@ def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
             f"{start} most that could be fitted soundly, so it is at the edge of the range and the "
             "criterion has not settled. See `reason` in the table for those with more."
         )
-    elif best > 1 and len(tried) > 1 and best in (min(sound), tried[-1]):
-        which = "were tried" if best in (tried[0], tried[-1]) else "could be fitted soundly"
+    elif len(tried) > 1 and best > 1 and best in (tried[0], tried[-1]):
         warn(
-            f"{start} {'most' if best == tried[-1] else 'fewest'} that {which}. One beyond the "
+            f"{start} {'most' if best == tried[-1] else 'fewest'} that were tried. One beyond the "
             "edge of the range may be better still: widen `n_states`."
+        )
+    elif best == min(sound) > tried[0]:
+        warn(
+            f"{start} fewest that could be fitted soundly, so it is at the edge of the range. See "
+            "`reason` in the table for those with fewer."
         )

@@ -72,7 +72,8 @@ def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarra
     if names := [name for name in design.names if is_missing(covariate_values(later, name)).any()]:
         warn(
             f"Where {show_some(names)} is missing, it is taken at its average to fill in the "
-            "missing cells. Their standard deviations do not allow for that."
+            "missing cells. Their standard deviations do not allow for that. Fill in the "
+            "covariate to use other values."
         )
 
 

@@ -123,21 +123,23 @@ def _open_zip(content: bytes, names: ColumnNames, options: FileOptions, inner: b
         try:
             found = _open_sheets(archives.extract(archive, member), names, options, in_zip=True)
         except ValueError as error:
-            faults[member] = f"\n  {member}: {error}"
+            faults[member] = str(error)
         else:
             sheets += [s._replace(name=f"{member}/{s.name}" if s.name else member) for s in found]
     # Documents and pictures are expected, but a file that is named like a table may be the one.
-    unread = "".join(
-        text for name, text in faults.items() if name.lower().endswith(_TABLE_SUFFIXES)
-    )
+    unread = [name for name in faults if name.lower().endswith(_TABLE_SUFFIXES)]
     is_found = any(s.header.is_complete or (s.header.n_named and not unread) for s in sheets)
     if not sheets or (faults and not is_found):
         others = f" Its other files are {show_some(s.name for s in sheets)}." if sheets else ""
-        raise ValueError(
-            f"The zip has no readable table with these columns.{others}{''.join(faults.values())}"
-        )
+        errors = "".join(f"\n  {name}: {error}" for name, error in faults.items())
+        raise ValueError(f"The zip has no readable table with these columns.{others}{errors}")
     if unread:
-        warn(f"These files of the zip could not be read, and were left out:{unread}")
+        cause = faults[unread[0]].split(". ")[0].removesuffix(".")
+        warn(
+            f"These files of the zip could not be read, and were left out: {show_some(unread)}. "
+            f"For {unread[0]!r}: {cause}. Name the file that you want, as in sheet={unread[0]!r}, "
+            "and any error will say how to read it."
+        )
     return sheets
 
 

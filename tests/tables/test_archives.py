@@ -54,14 +54,14 @@ def test_a_sheet_of_a_zipped_workbook(sheet):
 
 def test_a_table_that_cannot_be_read_is_named():
     broken = {"part 2.csv.gz": gzip.compress(TEXT.encode())[:-20]}
-    with pytest.warns(UserWarning, match=r"left out:\n  part 2\.csv\.gz: .*cut off"):
+    with pytest.warns(UserWarning, match=r"left out: 'part 2\.csv\.gz'.*cut off"):
         assert_is_panel(read(zipped(rates=TEXT, **broken)))
     with pytest.raises(ValueError, match=r"(?s)no readable table.*part 2\.csv\.gz: .*cut off"):
         read(zipped(**METADATA, **broken))
 
 
 def test_a_table_in_a_code_page_is_named():
-    with pytest.warns(UserWarning, match=r"left out:\n  old\.csv: .*encoding="):
+    with pytest.warns(UserWarning, match=r"left out: 'old\.csv'.*not valid utf-8.*sheet="):
         assert_is_panel(read(zipped(rates=TEXT, **{"old.csv": TEXT.encode("cp1252")})))
 
 
