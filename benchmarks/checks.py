@@ -5,6 +5,7 @@ Run `python -m benchmarks.checks`. Each scenario changes the defaults of `Scenar
 
 import argparse
 import warnings
+from dataclasses import replace
 from itertools import product
 
 import pandas as pd
@@ -14,6 +15,7 @@ from benchmarks.simulated import Scenario
 from examples.simulation_study.scenarios import SCENARIOS, DataSet
 
 _HARD = {"distance": 2.0, "missing": 0.2}
+_INDICATORS = Scenario(50, 11, (1, 1), n_states=1, unit_levels=1.0, unit_indicators=True)
 
 RIGHT = {
     "plain": Scenario(),
@@ -28,22 +30,28 @@ RIGHT = {
     "15 units, 5 times": Scenario(15, 5),
     "one series of 400": Scenario(1, 400, distance=3.0),
     "8×8, 30 units, 8 times": Scenario(30, 8, (8, 8), distance=8.0),
+    "20 clusters": Scenario(n_clusters=20),
+    "unit indicators": _INDICATORS,
 }
 _FAULTS = {
     "autocorrelation 0.3": {"autocorrelation": 0.3},
     "t with 5 degrees": {"degrees_of_freedom": 5},
     "rows correlated ±0.3": {"inseparable": 0.3},
     "staying 0.9, then 0.7": {"staying": 0.9, "later_staying": 0.7},
+    "a common shock of 10%": {"shock": 0.1},
+    "20 clusters' shocks of 10%": {"shock": 0.1, "n_clusters": 20},
 }
 WRONG = {name: Scenario(**fault) for name, fault in _FAULTS.items()} | {
     f"{name}, hard": Scenario(**fault, distance=3.0, missing=0.2) for name, fault in _FAULTS.items()
 }
+WRONG["autocorrelation, indicators"] = replace(_INDICATORS, autocorrelation=0.3)
 
 
 def failure_rates(scenario: Scenario, seeds: range) -> pd.Series:
     """Return the share of panels that fail each check, or NaN if it never applies."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        tables = pd.concat([scenario.fit(seed).check() for seed in seeds])
+        cluster = "country" if scenario.n_clusters > 1 else None
+        tables = pd.concat([scenario.fit(seed).check(cluster=cluster) for seed in seeds])
     failed = (1.0 - tables["passed"]).where(tables["statistic"].notna())
     return failed.groupby("check", sort=False).mean()
 
@@ -63,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--panels", type=int, default=300)
     n_panels = parser.parse_args().panels
-    print(f"{'':<32}  memory   tails  separ.  trans.")
+    print(f"{'':<32}  memory   tails  separ.  trans.  indep.")
     for name, scenario in (RIGHT | WRONG).items():
         rates = failure_rates(scenario, range(n_panels))
         print(f"{name:<32}", *(f"{100 * rate:7.1f}" for rate in rates), flush=True)

@@ -8,7 +8,7 @@ from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.groups import completed_groups
 from pm_mvhmm.results.resampling.refits import DEFAULT_DRAWS, bootstrap_groups
-from pm_mvhmm.results.resampling.replicate import PARAMETRIC, UNITS
+from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container
@@ -20,6 +20,7 @@ def bootstrap(
     draws: int = DEFAULT_DRAWS,
     *,
     kind: str = UNITS,
+    cluster: str | None = None,
     n_jobs: int | None = None,
     executor: Any = None,
     random_seed: Any = None,
@@ -36,9 +37,12 @@ def bootstrap(
     draws : int
         The number of replicates.
     kind : {"units", "parametric"}
-        ``"units"`` resamples whole units, with their covariates and their gaps. It assumes only
-        that units are independent, and needs 20 or more. ``"parametric"`` simulates the scored
-        cells from the fit. It serves for few units, or one series, but trusts the model.
+        ``"units"`` resamples whole units, with their covariates and their gaps. If they share a
+        shock at each time, in their values or their moves, each replicate gets new shocks too. It
+        assumes that they are otherwise independent. ``"parametric"`` simulates the scored cells
+        from the fit. It serves for one series, or very few, but trusts the model.
+    cluster : str, optional
+        A coordinate by unit, such as the country. Its groups of units are resampled whole.
     n_jobs : int, optional
         The number of threads. By default, or with -1, one for each core, within any CPU quota.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -57,11 +61,13 @@ def bootstrap(
         the reasons. `sample_stats` has each draw's `replicate` number and `n_iter`, and whether it
         `converged`, is `clearly_matched` to the fit's states, and has the chain's
         `slopes_estimated`. `log_likelihood` is that of the fitted panel, (chain, draw, unit).
+        These are the plain refits: ``Fit.summary`` and the plots make intervals of them that allow
+        for bias, and for few units or times.
 
     Raises
     ------
     ValueError
-        If every replicate fails.
+        If every replicate fails, or if there is only one unit or cluster to resample.
 
     Examples
     --------
@@ -75,6 +81,11 @@ def bootstrap(
             f"`bootstrap` takes a Fit, such as `selection.best`, not a {type(fit).__name__}."
         )
     draws, kind = whole_number(draws, "draws"), one_of(kind, "kind", (UNITS, PARAMETRIC))
+    if cluster is not None and kind == PARAMETRIC:
+        raise ValueError(
+            'With kind="parametric" the model simulates independent units, so `cluster` would '
+            "have no effect. Leave one of the two out."
+        )
     resources = Resources.of(n_jobs, executor, progressbar)
-    groups = completed_groups(bootstrap_groups(fit, draws, kind, resources, random_seed), fit)
-    return arviz_container(xr.DataTree.from_dict(groups))
+    groups = bootstrap_groups(fit, draws, kind, cluster, resources, random_seed)
+    return arviz_container(xr.DataTree.from_dict(completed_groups(groups, fit)))

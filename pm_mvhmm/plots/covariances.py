@@ -7,14 +7,11 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from pm_mvhmm.model.covariance.eigen import correlations, volumes
-from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.plots.colours import state_colours
 from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, mark_negatives, write_numbers
 from pm_mvhmm.plots.inputs import (
-    estimate_and_draws,
-    interval_ends,
     interval_name,
+    intervals_of,
     require_fit,
     side_names,
     with_bounds,
@@ -23,6 +20,7 @@ from pm_mvhmm.plots.subplots import AxesLike, Layout, lines_of
 from pm_mvhmm.plots.text import text_inches
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _LABEL_SIZE: Final = 7
@@ -68,15 +66,15 @@ def plot_covariances(
     numpy.ndarray of Axes, shape (2, state)
     """
     require_fit(fit)
-    layout, ends = Layout(ax, width), interval_ends(prob)
-    sides = _matrices(estimate_and_draws(fit, posterior), correlation)
+    layout, intervals = Layout(ax, width), intervals_of(fit, posterior, prob)
+    sides = [_matrices(intervals, name, correlation) for name in ("row_cov", "col_cov")]
     labels = [layout.fitted(names) for names in side_names(fit.y)]
     axes = _subplots(layout, fit.n_states, labels, has_bounds=posterior is not None)
     for line, name, stack, texts in zip(axes, ("Row", "Column"), sides, labels, strict=True):
         label = f"{name} {'correlation' if correlation else 'covariance'}"
         if posterior is not None:
             label += f"\nCorners: {interval_name(prob)}"
-        _draw_matrices(layout, line, with_bounds(stack, ends), label)
+        _draw_matrices(layout, line, stack, label)
         _label_matrices(layout, line, texts)
     layout.finish()
     return axes
@@ -99,21 +97,17 @@ def _subplots(
     return layout.grid((2, n_states), heights)
 
 
-def _matrices(models: list[Parameters], correlation: bool) -> list[np.ndarray]:
-    """Return the row and the column matrices, each (model, state, size, size)."""
-    rows = np.array([model["row_cov"] for model in models])
-    cols = np.array([model["col_cov"] for model in models])
+def _matrices(intervals: Intervals, name: str, correlation: bool) -> np.ndarray:
+    """Return the row or the column matrices and any bounds, (layer, state, size, size)."""
+    cov = intervals.values[name]
     if correlation:
-        return [correlations(rows), correlations(cols)]
-    # Only the Kronecker product is identified, and the user's own model may scale its factors
-    # differently, so move all the volume to the rows.
-    volume = volumes(cols)[..., None, None]
-    return [rows * volume, cols / volume]
+        return with_bounds(intervals, intervals.of_correlation(cov), "correlations")
+    return with_bounds(intervals, intervals.of_covariance(cov, name == "row_cov"), "covariances")
 
 
 def _draw_matrices(layout: Layout, axes: np.ndarray, layers: np.ndarray, label: str) -> None:
     """Draw the (layer, state, size, size) estimates and any bounds, on one colour scale."""
-    limit = float(abs(layers).max())
+    limit = float(np.nanmax(abs(layers)))
     norm, specs = Normalize(-limit, limit), ["z.2f"] if 0.5 <= limit < 100 else [".2g"]
     if 0.01 <= limit < 0.5:  # Two digits of an entry near 0 may be too long for its cell.
         specs.append("z.3f" if limit < 0.1 else "z.2f")

@@ -1,18 +1,17 @@
 """Check what the plots are given: a fit, a panel, a choice of labels and a probability."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit, Selection
-from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.intervals.ends import Interval, tails_of
+from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
 
@@ -41,9 +40,9 @@ def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np
     return model.y, np.ma.masked_array(model.best_paths(), is_empty), is_unscored
 
 
-def estimate_and_draws(fit: Fit, posterior: Any) -> list[Parameters]:
-    """Return the parameters of `fit`, and then those of each draw of any `posterior`."""
-    return [fit._arrays, *([] if posterior is None else matched_draws(fit, posterior))]
+def intervals_of(fit: Fit, posterior: Any, prob: Any, y: xr.DataArray | None = None) -> Intervals:
+    """Return the rule for the intervals of a plot, whose `posterior` may be None."""
+    return Intervals(fit, posterior, probability(prob, "prob"), y)
 
 
 def side_names(panel: xr.DataArray, cells: dict[str, list[int]] | None = None) -> list[list[str]]:
@@ -91,15 +90,15 @@ def positions_in(index: pd.Index, wanted: Any, kind: str, owner: str) -> list[in
 
 def interval_ends(prob: Any) -> list[float]:
     """Return the two quantile levels of a central interval of probability `prob`."""
-    prob = probability(prob, "prob")
-    return [(1 - prob) / 2, (1 + prob) / 2]
+    return tails_of(probability(prob, "prob"))
 
 
-def with_bounds(values: np.ndarray, ends: Sequence[float]) -> np.ndarray:
-    """From the estimate and then any draws, return the estimate and then any two bounds."""
-    if len(values) == 1:
-        return values
-    return np.concatenate([values[:1], np.quantile(values[1:], ends, axis=0)])
+def with_bounds(intervals: Intervals, found: Interval, name: str) -> np.ndarray:
+    """Stack the estimate and any two bounds. A warning calls the quantities by this `name`."""
+    if not intervals.has_draws:
+        return found.estimate[None]
+    intervals.explain(found, name)
+    return np.array([found.estimate, found.lower, found.upper])
 
 
 def interval_name(prob: float) -> str:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.inputs import (
     cell_positions,
-    estimate_and_draws,
-    interval_ends,
+    intervals_of,
     require_fit,
     side_names,
     with_bounds,
@@ -62,11 +62,11 @@ def plot_means(
     numpy.ndarray of Axes, shape (subplot,)
     """
     require_fit(fit)
-    layout, ends = Layout(ax, width), interval_ends(prob)
+    layout, intervals = Layout(ax, width), intervals_of(fit, posterior, prob)
     label = value_label(label, "Mean" if transform is None else "Median")
     cells = cell_positions(fit.y, rows, cols)
-    means = np.array([each["mean"] for each in estimate_and_draws(fit, posterior)])
-    layers = transformed(transform, with_bounds(means[:, :, cells[ROW]][..., cells[COL]], ends))
+    means = with_bounds(intervals, intervals.of_parameter(MEAN), "means")
+    layers = transformed(transform, means[:, :, cells[ROW]][..., cells[COL]])
     layers[1:].sort(axis=0)
     profiles = along_longer_side(layers, *side_names(fit.y, cells))
     return draw_profiles(layout, profiles, fit.n_states, label, prob)

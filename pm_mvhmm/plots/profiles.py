@@ -36,7 +36,7 @@ class Profile(NamedTuple):
 
 def profiles_of(layers: np.ndarray, titles: list[str], ticks: list[str]) -> list[Profile]:
     """Split (layer, state, title, tick) values into subplots that have one scale."""
-    extent = layers.min(), layers.max()
+    extent = np.nanmin(layers), np.nanmax(layers)
     return [Profile(title, ticks, layers[:, :, at], extent) for at, title in enumerate(titles)]
 
 

@@ -9,12 +9,11 @@ from matplotlib.patches import Patch
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, state_style
-from pm_mvhmm.plots.inputs import evaluated, interval_ends, interval_name
+from pm_mvhmm.plots.inputs import evaluated, interval_name, intervals_of
 from pm_mvhmm.plots.subplots import AxesLike, Layout, one_axes, require_few_subplots
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.shares import Shares
 from pm_mvhmm.support.underflow import ignores_underflow
 
@@ -63,7 +62,8 @@ def plot_shares(
     -------
     Axes, or with `by` an ndarray of Axes of shape (group,)
     """
-    model, ends = evaluated(fit, y), interval_ends(prob)
+    model = evaluated(fit, y)
+    intervals = intervals_of(fit, posterior, prob, model.panel)
     layout, shares = Layout(one_axes(ax) if by is None else ax, width), Shares(model, by)
     require_few_subplots(len(shares.groups), "Merge groups, or pass a `y` with only some of them.")
     if not shares.n_units.any():
@@ -71,10 +71,9 @@ def plot_shares(
     layers = shares.expected()[None]
     keys: list[Any] = marker_keys(fit.n_states)
     if posterior is not None:
-        draws = matched_draws(fit, posterior, model.panel)
+        draws = intervals.models[1:]
         drawn = shares.drawn(draws[:: math.ceil(len(draws) / _MOST_DRAWS)])
-        bounds = np.quantile(drawn, ends, axis=0, method="inverted_cdf")
-        layers = np.concatenate([layers, bounds])
+        layers = np.concatenate([layers, intervals.of_counts(drawn)])
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
     shares.warn_if_empty()
 

@@ -10,8 +10,7 @@ from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import SLOPE_DIMS
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.inputs import (
-    estimate_and_draws,
-    interval_ends,
+    intervals_of,
     positions_in,
     require_fit,
     side_names,
@@ -25,6 +24,7 @@ from pm_mvhmm.plots.profiles import (
 )
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_UNJOINED: Final = 8  # With more positions, the eye needs a line to follow a state.
@@ -69,7 +69,7 @@ def plot_slopes(
     require_fit(fit)
     layout, names = Layout(ax, width), _term_names(fit)
     chosen = positions_in(pd.Index(names), terms, "term", "The fit")
-    by_term = _profiles_by_term(fit, posterior, interval_ends(prob))
+    by_term = _profiles_by_term(fit, intervals_of(fit, posterior, prob))
     profiles = [_of_term(profile, names[at]) for at in chosen for profile in by_term[at]]
     require_few_subplots(len(profiles), "Choose some `terms`.")
     axes = draw_profiles(layout, profiles, fit.n_states, "Slope", prob)
@@ -90,18 +90,16 @@ def _term_names(fit: Fit) -> list[str]:
     return names
 
 
-def _profiles_by_term(fit: Fit, posterior: Any, ends: Sequence[float]) -> list[list[Profile]]:
+def _profiles_by_term(fit: Fit, intervals: Intervals) -> list[list[Profile]]:
     """Return those of each covariate, and then of each lag."""
-    terms, models = fit._estimate.model.terms, estimate_and_draws(fit, posterior)
-    sides = side_names(fit.y)
-    # Each is (model, state, term, ...), and the two factors of a matrix lag come last.
-    stacks = [np.array([m[each.name] for m in models]) for each in regression.parameters_of(terms)]
-    factors = []
-    if terms.matrix_lags:
-        # Only their product is identified, and the user's own model may scale them differently.
-        stacks, factors = stacks[:-2], list(regression.normalised(*stacks[-2:]))
-    cellwise = [term for stack in stacks for term in np.moveaxis(with_bounds(stack, ends), 2, 0)]
-    by_lag = zip(*(np.moveaxis(with_bounds(each, ends), 2, 0) for each in factors), strict=True)
+    terms, sides = fit._estimate.model.terms, side_names(fit.y)
+    # Each is (term, layer, state, ...), and the two factors of a matrix lag come last.
+    stacks = [
+        np.moveaxis(with_bounds(intervals, intervals.of_parameter(each), "slopes"), 2, 0)
+        for each in regression.parameters_of(terms)
+    ]
+    stacks, factors = (stacks[:-2], stacks[-2:]) if terms.matrix_lags else (stacks, [])
+    cellwise, by_lag = [term for stack in stacks for term in stack], zip(*factors, strict=True)
     return [
         *(_cellwise(x, dims, sides) for x, dims in zip(cellwise, terms.cellwise_dims, strict=True)),
         *(_matrix_form(pair, sides) for pair in by_lag),

@@ -10,13 +10,12 @@ from matplotlib.ticker import MaxNLocator
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.plots.colours import NEUTRAL, text_colour
-from pm_mvhmm.plots.inputs import evaluated, interval_ends, interval_name
+from pm_mvhmm.plots.inputs import evaluated, interval_name, intervals_of
 from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import count_switches, draw_switches
-from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
@@ -60,15 +59,15 @@ def plot_switches(
     -------
     Axes
     """
-    model, ends, bounds = evaluated(fit, y), interval_ends(prob), None
-    layout = Layout(one_axes(ax), width)
+    model, bounds = evaluated(fit, y), None
+    layout, intervals = Layout(one_axes(ax), width), intervals_of(fit, posterior, prob, model.panel)
     if model.y.sizes[TIME] < 2:
         raise ValueError("The panel has only one time to score, so there are no switches to plot.")
     switches = count_switches(model)
     if posterior is not None:
-        draws = matched_draws(fit, posterior, model.panel)
+        draws = intervals.models[1:]
         counts = draw_switches(model, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
-        bounds = np.quantile(counts, ends, axis=0, method="inverted_cdf")
+        bounds = intervals.of_counts(counts)
 
     x = np.arange(switches.sizes[TIME])
     ax = layout.single(np.clip(0.45 * len(x), 3.5, 8) + 0.7, 2.2 * layout.scale)

@@ -8,11 +8,13 @@ from matplotlib.patches import Patch
 
 from pm_mvhmm.panel.covariates import any_within
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, state_style
-from pm_mvhmm.plots.inputs import estimate_and_draws, interval_ends, interval_name, with_bounds
+from pm_mvhmm.plots.inputs import interval_name, intervals_of, with_bounds
 from pm_mvhmm.plots.subplots import Layout
 from pm_mvhmm.plots.text import LITERAL_TEXT, wrapped
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.intervals.ends import Interval
+from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 _N_POINTS: Final = 101
@@ -34,10 +36,10 @@ def plot_effect(
     layout: Layout, fit: Fit, covariate: Any, posterior: Any, prob: float
 ) -> np.ndarray:
     """Draw the moves out of each state in a subplot of its own."""
-    values, ends, n_states = _values_of(fit, covariate), interval_ends(prob), fit.n_states
-    others, models = fit._occupancy.without(values.own), estimate_and_draws(fit, posterior)
-    probs = [others.transition_at(each, values.columns) for each in models]
-    layers = with_bounds(np.array(probs), ends)
+    values, n_states = _values_of(fit, covariate), fit.n_states
+    others, intervals = fit._occupancy.without(values.own), intervals_of(fit, posterior, prob)
+    probs = np.array([others.transition_at(each, values.columns) for each in intervals.models])
+    layers = with_bounds(intervals, _intervals(intervals, fit, values, probs), "probabilities")
     keys: list[Any] = marker_keys(n_states, "To state")
     if posterior is not None:
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
@@ -59,6 +61,18 @@ def plot_effect(
         ax.set_xlabel(wrapped(covariate, layout.each - 0.1, layout.font), **LITERAL_TEXT)
     layout.finish(keys, "Probability")
     return axes
+
+
+def _intervals(intervals: Intervals, fit: Fit, values: _Values, probs: np.ndarray) -> Interval:
+    """Return those of (1 + draw, point, state, next_state) `probs`, level by level."""
+    if not values.levels:
+        return intervals.of_moves(probs)
+    own = fit._scored[1].by_step[..., values.own]
+    by_level = (
+        intervals.of_moves(probs[:, point], np.isclose(own, columns[values.own]).all(axis=2))
+        for point, columns in enumerate(values.columns)
+    )
+    return Interval(*map(np.array, zip(*by_level, strict=True)))
 
 
 def _values_of(fit: Fit, covariate: Any) -> _Values:

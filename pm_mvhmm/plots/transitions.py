@@ -11,9 +11,8 @@ from pm_mvhmm.ecm.estimate import SEPARATED
 from pm_mvhmm.plots.colours import state_colours
 from pm_mvhmm.plots.heatmap import draw_corners, draw_heatmap, write_numbers
 from pm_mvhmm.plots.inputs import (
-    estimate_and_draws,
-    interval_ends,
     interval_name,
+    intervals_of,
     require_fit,
     with_bounds,
 )
@@ -70,9 +69,10 @@ def plot_transitions(
         warn(f"This plot shows values that are not estimates. {fit.reason}")
     if covariate is not None:
         return plot_effect(Layout(ax, width), fit, covariate, posterior, prob)
-    layout, ends, n_states = Layout(one_axes(ax), width), interval_ends(prob), fit.n_states
-    models = estimate_and_draws(fit, posterior)
-    layers = with_bounds(np.array([fit._occupancy.transition(model) for model in models]), ends)
+    layout, n_states = Layout(one_axes(ax), width), fit.n_states
+    intervals = intervals_of(fit, posterior, prob)
+    probs = np.array([fit._occupancy.transition(model) for model in intervals.models])
+    layers = with_bounds(intervals, intervals.of_moves(probs), "moves")
 
     side = np.clip(n_states * (0.5 if posterior is None else 0.85), 2.8, 12)
     layout.divide(1, 1, side, side, margin=0.5 if layout.is_narrow else 1.5)

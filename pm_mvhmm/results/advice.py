@@ -64,7 +64,7 @@ def warn_of_memory(
         strongest = max(strong, key=lambda each: each.value)
         warn(
             f"{estimate.model.name} leaves strong memory: {strongest.describe()}. {consequence} "
-            f"{strongest.remedy(estimate.model.terms.lags)}, and see check()."
+            f"{strongest.remedy(fitted, estimate.model.terms)}, and see check()."
         )
 
 

@@ -1,18 +1,14 @@
 """A result that is computed for each draw of a posterior, and keeps the draws' dims and labels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.alignment import with_own_labels
-from pm_mvhmm.panel.dims import DRAW_DIMS
-from pm_mvhmm.results.draws import posterior_group
-
-#: The dims that draws may lie along, in the order in which `matched_draws` lists them.
-ALL_DRAW_DIMS: Final = (*DRAW_DIMS, "sample")
+from pm_mvhmm.results.draws import ALL_DRAW_DIMS, posterior_group
 
 
 def for_each_draw(

@@ -30,7 +30,8 @@ from pm_mvhmm.results.origin import require_origin
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.support.messages import show_some
 
-_STACKED_DIM: Final = "sample"  # of az.extract
+#: The dims that draws may lie along, in order. The last is that of az.extract.
+ALL_DRAW_DIMS: Final = (*DRAW_DIMS, "sample")
 
 
 def matched_draws(fit: FitRecord, idata: Any, y: xr.DataArray | None = None) -> list[Parameters]:
@@ -58,7 +59,7 @@ def _draws_like(
             f"The posterior has {show_some(extra)}, so its emission family is not this fit's."
         )
     _require_same_terms(group, params)
-    sizes = {dim: group.sizes[dim] for dim in (*DRAW_DIMS, _STACKED_DIM) if dim in group.dims}
+    sizes = {dim: group.sizes[dim] for dim in ALL_DRAW_DIMS if dim in group.dims}
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     labels = {dim: (params if y is None else y).get_index(dim) for dim in (ROW, COL)}

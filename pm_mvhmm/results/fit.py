@@ -18,19 +18,18 @@ from pm_mvhmm.results import export, forecast
 from pm_mvhmm.results.advice import warn_if_explosive
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.checks.table import check_table
-from pm_mvhmm.results.draws import matched_draws, posterior_group
-from pm_mvhmm.results.estimates import estimates_table
+from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.imputation import impute
+from pm_mvhmm.results.intervals.table import estimates_table
 from pm_mvhmm.results.labelling import labelled_array
-from pm_mvhmm.results.matching import stacked
 from pm_mvhmm.results.moves import moves_by_occasion
 from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.outlook import Outlook
 from pm_mvhmm.results.record import FitRecord
-from pm_mvhmm.results.resampling.refits import default_draws, is_bootstrap
+from pm_mvhmm.results.resampling.refits import default_draws
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.results.shares import state_shares
 from pm_mvhmm.support.arguments import one_of, probability, whole_number
@@ -279,21 +278,27 @@ class Fit(FitRecord):
         return find_outliers(self._evaluate(y, may_have_fills=True), threshold)
 
     @ignores_underflow
-    def check(self) -> pd.DataFrame:
+    def check(self, *, cluster: str | None = None) -> pd.DataFrame:
         """Test what the model may miss in the fitted panel, and say what to try.
+
+        Parameters
+        ----------
+        cluster : str, optional
+            A coordinate by unit, such as the country, within whose groups to look for dependence.
 
         Returns
         -------
         pandas.DataFrame
             A row each for `memory` left in the residuals, heavy `tails`, the `separability` of
-            the covariance into rows and columns, and `constant_transitions`. The `statistic` is
-            the evidence against the model, in standard errors. A check has `passed` if that is
-            under 2.24, which the right model exceeds at most about once in 40. `advice` says what
-            was found. A check that does not apply says so there, and passes with a NaN statistic.
+            the covariance into rows and columns, `constant_transitions`, and the `independence` of
+            the units. The `statistic` is the evidence against the model, in standard errors. A
+            check has `passed` if that is under 2.24, which the right model exceeds at most about
+            once in 40. `advice` says what was found. A check that does not apply says so there,
+            and passes with a NaN statistic.
         """
         if self.status == DEGENERATE:
             warn(f"The fit is degenerate, so its checks mean little. {self.reason}")
-        return check_table(self._evaluate(None), self._estimate.model)
+        return check_table(self._evaluate(None), self._estimate.model, cluster)
 
     @ignores_underflow
     def summary(
@@ -314,22 +319,27 @@ class Fit(FitRecord):
         Returns
         -------
         pandas.DataFrame
-            The `estimate` of `params`, the standard deviation `se` of the draws, and their
-            quantiles `lower` and `upper`. From a bootstrap, the quantiles of covariances are
-            corrected for their bias. Rows are named as in ``"mean[0, F, 15-24]"``, without the
+            The `estimate` of `params`, its standard error `se`, and the ends `lower` and `upper`.
+            From a posterior these are the draws' standard deviation and quantiles. From a bootstrap
+            they allow for the bias of variances and lags, for few units, clusters or times, and for
+            rare moves. They are NaN, with a warning, for what rests on too few units.
+
+            Rows are named as in ``"mean[0, F, 15-24]"``, without the
             dims that a parameter is shared over. Fixed entries are left out, and so is the lower
             half of a covariance. Where `row_cov` shares its volume but not the rest, or the
             reverse, it is split into ``"volume"`` and ``"row_cov/volume"``. Effects on entering a
             state are given as those on the moves from state 0.
+
+        Raises
+        ------
+        ValueError
+            If the lags are biased by covariates that fit each unit's level, as indicators do.
         """
         level = probability(level, "level")
         if self.reason and self.status != DEGENERATE:
             warn(f"Some slopes in this table are no estimates. {self.reason}")
         draws = default_draws(self, random_seed) if draws is None else draws
-        found = matched_draws(self, draws)
-        if len(found) < 2:
-            raise ValueError("A standard error takes several draws, but `draws` has one.")
-        return estimates_table(self, stacked(found), level, is_bootstrap(posterior_group(draws)))
+        return estimates_table(self, draws, level)
 
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.

@@ -11,8 +11,8 @@ import xarray as xr
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.groups import occasion_groups
-from pm_mvhmm.results.by_draw import ALL_DRAW_DIMS, for_each_draw, with_draw_dims
-from pm_mvhmm.results.draws import matched_draws
+from pm_mvhmm.results.by_draw import for_each_draw, with_draw_dims
+from pm_mvhmm.results.draws import ALL_DRAW_DIMS, matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.record import FitRecord

@@ -19,7 +19,7 @@ from tests.models import EMISSIONS, random_panel, random_params
 from tests.results.known import fit_at, true_fit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*left out for a missing")
-CHECKS = ["memory", "tails", "separability", "constant_transitions"]
+CHECKS = ["memory", "tails", "separability", "constant_transitions", "independence"]
 
 
 @pytest.mark.parametrize("emission", EMISSIONS)
@@ -85,7 +85,9 @@ def test_no_check_fails_more_than_7_per_cent_of_right_models(name):
     assert failure_rates(RIGHT[name], range(300)).max() <= 0.07
 
 
-@pytest.mark.parametrize(("fault", "check"), list(zip(WRONG, 2 * CHECKS, strict=True)))
+@pytest.mark.parametrize(
+    ("fault", "check"), list(zip(WRONG, [*2 * [*CHECKS, "independence"], "memory"], strict=True))
+)
 def test_each_check_finds_its_fault(fault, check):
     scenario = replace(WRONG[fault], structure="VEE-EE")
     assert failure_rates(scenario, range(3))[check] == 1
@@ -121,7 +123,7 @@ def test_a_shock_at_one_time_is_named():
     params["transition_slope"] = slopes.expand_dims(transition_covariate=["slump"])
     y = mv.simulate(params, 300, 11, covariates={"slump": ("time", np.eye(11)[5])}, random_seed=0)
     fit = mv.fit(y["y"].assign_coords(time=np.arange(2004, 2015)), 2, "VEE-EE", random_seed=0)
-    assert "higher state are too many at time 2009" in fit.check()["advice"].iloc[-1]
+    assert "higher state are too many at time 2009" in fit.check()["advice"]["constant_transitions"]
 
 
 def test_a_seasons_memory_is_found_at_its_lag():
@@ -148,6 +150,8 @@ def test_neither_heavy_tails_nor_a_strict_structure_look_inseparable():
         ({"n_times": 2}, 2, "constant_transitions", "three scored times"),
         ({"n_units": 3, "n_times": 5}, 2, "constant_transitions", "too seldom"),
         ({"n_times": 1}, 2, "memory", "scored twice"),
+        ({"n_times": 1}, 2, "independence", "no two times"),
+        ({"n_units": 1, "n_times": 50}, 2, "independence", "only one unit"),
     ],
 )
 def test_a_check_that_does_not_apply_says_so(panel, n_states, check, reason):

@@ -10,9 +10,9 @@ from matplotlib.text import Annotation, Text
 
 import pm_mvhmm as mv
 
-ONE_PANEL = ("states", "transitions", "switches")
+ONE_PANEL = ("states", "transitions", "switches", "shares")
 PLOTS = (*ONE_PANEL, "means", "covariances", "forecast", "unit", "residuals", "map")
-WITH_INTERVALS = ("transitions", "switches", "means", "covariances", "forecast", "unit")
+WITH_INTERVALS = ("transitions", "switches", "shares", "means", "covariances", "forecast", "unit")
 
 
 def drawn_texts(figure):

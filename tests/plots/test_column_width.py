@@ -52,7 +52,7 @@ def simulated(panel, n_states):
 
 
 def draw(name, fit, **options):
-    if name in (*WITH_INTERVALS, "slopes", "effects", "shares", "groups"):
+    if name in (*WITH_INTERVALS, "slopes", "effects", "groups"):
         options["posterior"] = scattered_posterior(fit, 2)
     if name in ("means", "forecast", "unit"):
         options |= {"transform": np.exp, "label": "Deaths per 100,000 residents"}
@@ -66,7 +66,7 @@ def draw(name, fit, **options):
 
 
 CASES = [
-    *(("ages", 8, name) for name in (*PLOTS, "slopes", "effects", "shares", "groups")),
+    *(("ages", 8, name) for name in (*PLOTS, "slopes", "effects", "groups")),
     *(("crimes", 8, name) for name in ("means", "slopes", "covariances", "unit")),
     *(("provinces", 2, name) for name in ("means", "transitions", "covariances", "unit")),
 ]

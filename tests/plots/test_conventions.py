@@ -13,13 +13,13 @@ from tests.plots.looks import ONE_PANEL, PLOTS, WITH_INTERVALS, plot, scattered_
 from tests.results.known import mixed_selection, true_fit
 
 
-@pytest.mark.parametrize("name", [*PLOTS, "shares"])
+@pytest.mark.parametrize("name", PLOTS)
 def test_a_plot_stays_in_the_axes_that_it_is_given(name, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: pytest.fail("A plot must not show itself."))
     figure, settings = Figure(), plt.rcParams.copy()
     ax, neighbour = figure.subplots(1, 2)
     axes = plot(name, true_fit(n_cols=1, n_times=2), ax=ax)
-    assert (axes is ax) == (name in (*ONE_PANEL, "shares"))
+    assert (axes is ax) == (name in ONE_PANEL)
     assert {one.has_data() and one.get_position().x1 < 0.5 for one in np.ravel(axes)} == {True}
     assert not neighbour.has_data()
     assert plt.get_fignums() == []
@@ -42,13 +42,13 @@ def test_plots_do_not_import_pymc():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("name", [*PLOTS, "shares"])
+@pytest.mark.parametrize("name", PLOTS)
 def test_a_selection_is_not_a_fit(name):
     with pytest.raises(TypeError, match=r"not a Selection\. Pass its `best`"):
         plot(name, mixed_selection())
 
 
-@pytest.mark.parametrize("name", [*WITH_INTERVALS, "shares"])
+@pytest.mark.parametrize("name", WITH_INTERVALS)
 def test_bad_intervals_leave_no_figure(fit, name):
     with pytest.raises(ValueError, match="`prob` must be a probability between 0 and 1"):
         plot(name, fit, prob=90)

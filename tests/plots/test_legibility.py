@@ -37,9 +37,7 @@ def awkward_fit(n_units=300, **model):
 
 
 def fullest_figure(name, fit):
-    options = (
-        {"posterior": scattered_posterior(fit, 4)} if name in (*WITH_INTERVALS, "shares") else {}
-    )
+    options = {"posterior": scattered_posterior(fit, 4)} if name in WITH_INTERVALS else {}
     return figure_of(plot(name, fit, **options))
 
 
@@ -61,7 +59,7 @@ def test_the_check_finds_overlap_and_clipping():
     assert {"'four' lies over a panel", "Two panels overlap"} <= set(faults(figure))
 
 
-@pytest.mark.parametrize("name", [*PLOTS, "shares"])
+@pytest.mark.parametrize("name", PLOTS)
 def test_ten_states_and_awkward_labels(name):
     fit = awkward_fit(n_units=300 if name == "states" else 20, n_states=10)
     figure = fullest_figure(name, fit)
@@ -71,7 +69,7 @@ def test_ten_states_and_awkward_labels(name):
     assert not any(text.get_parse_math() for text in dollars)
 
 
-@pytest.mark.parametrize("name", [*PLOTS, "shares"])
+@pytest.mark.parametrize("name", PLOTS)
 def test_the_smallest_fit(name):
     fit = true_fit(n_units=1, n_times=1 + (name == "switches"), n_states=1, n_rows=1, n_cols=1)
     assert faults(fullest_figure(name, fit)) == []

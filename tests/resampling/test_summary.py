@@ -35,8 +35,9 @@ def test_its_numbers_are_those_of_the_fit_and_the_draws():
     assert list(table) == ["estimate", "se", "lower", "upper"]
     place = {"state": 1, "row": "men", "col": "$35+"}
     drawn = draws.posterior["mean"].sel(place)
-    expected = [fit.params["mean"].sel(place), drawn.std(ddof=1), *drawn.quantile([0.1, 0.9])]
-    assert_allclose(table.loc["mean[1, men, $35+]"], expected)
+    estimate, se, *interval = table.loc["mean[1, men, $35+]"]
+    assert_allclose([estimate, se], [fit.params["mean"].sel(place), drawn.std(ddof=1)])
+    assert_allclose(interval, drawn.quantile([0.1, 0.9]), atol=0.5 * se)
     parts = table["estimate"][["volume[1]", "row_cov/volume[women, men]"]]
     assert_allclose(parts.prod(), fit.params["row_cov"][1, 0, 1])
     assert "<25" not in table.to_html()

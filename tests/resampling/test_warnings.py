@@ -1,5 +1,6 @@
 """A bootstrap says when its intervals are not to be trusted."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 import pm_mvhmm as mv
 from benchmarks.simulated import Scenario
+from pm_mvhmm.ecm import refit
+from tests.advice.following import warned
 from tests.models import random_panel, random_params
 from tests.resampling.test_bootstrap import bootstrap
 from tests.results.known import fit_at
@@ -19,14 +22,25 @@ def is_without_unit_0(n_units, n_draws=40):
     return np.array([0 not in units for units in drawn])
 
 
-@pytest.mark.parametrize("n_units", [1, 6])
-def test_few_units_are_sent_to_the_parametric_kind(n_units):
+def test_one_unit_is_refused_and_a_few_are_sent_to_the_parametric_kind():
     y = random_panel(n_units=30, n_times=60)
-    y[n_units:] = np.nan
+    one, few = (mv.fit(y.where(y["unit"] < n), 2, "EII-II", random_seed=0) for n in (1, 3))
+    with pytest.raises(ValueError, match=r'With 1 unit.* too few.*kind="parametric"'):
+        bootstrap(one, 5)
+    with warned('With 3 units.* very wide.*kind="parametric"'):
+        wide = few.summary(bootstrap(few, 100)).filter(regex="^mean", axis=0)
+    narrow = few.summary(bootstrap(few, 100, kind="parametric")).loc[wide.index]
+    assert (narrow["upper"] - narrow["lower"]).mean() < 0.7 * (wide["upper"] - wide["lower"]).mean()
+    assert (one.summary(bootstrap(one, 5, kind="parametric"))["se"] > 0.001).all()
+
+
+def test_a_few_clusters_may_be_left_out():
+    y = random_panel(n_units=30).assign_coords(country=("unit", np.arange(30) % 3))
     fit = mv.fit(y, 2, "EII-II", random_seed=0)
-    with pytest.warns(UserWarning, match=f'With {n_units} unit.* too few.*kind="parametric"'):
-        bootstrap(fit, 5)
-    assert bootstrap(fit, 5, kind="parametric").posterior["mean"].std("draw").min() > 0.01
+    with warned("With 3 clusters.* very wide.*leave `cluster` out"):
+        bootstrap(fit, 5, cluster="country")
+    assert fit.check(cluster="country")["passed"]["independence"]
+    assert fit.summary(bootstrap(fit, 5)).notna().all(axis=None)
 
 
 def test_a_state_of_few_units_is_named():
@@ -34,45 +48,37 @@ def test_a_state_of_few_units_is_named():
     y[:4] += 20
     with warnings.catch_warnings(record=True, action="always") as caught:
         bootstrap(mv.fit(y, 2, "EII-II", random_seed=0), 5)
-    assert "State 1 rests on about 4 units" in str(caught[0].message)
+    assert re.match("State 1 rests on about 4 units.*fewer states", str(caught[0].message))
     assert caught[0].filename.endswith("test_bootstrap.py")
+    assert bootstrap(mv.fit(y, 1, "EII-II"), 5).posterior.attrs["n_failed"] == 0
 
 
-@pytest.mark.parametrize(
-    ("rare", "reason"),
-    [
-        ("cell", "No unit that was drawn has the cell at row '1', col '2'"),
-        ("covariates", "The covariate 'rare' is constant"),
-        ("transition_covariates", "'rare' of `transition_covariates` is constant"),
-    ],
-)
-def test_replicates_without_the_one_unit_that_measures_something_are_counted(rare, reason):
-    y = random_panel(n_units=30, n_times=30).assign_coords(rare=("unit", 1.0 * (np.arange(30) < 1)))
-    if rare == "cell":
-        y[1:, :, 1, 2] = np.nan
-    terms = {} if rare == "cell" else {rare: ["rare"]}
-    fit = mv.fit(y, 2, "EII-II", **terms, random_seed=0)
+def test_replicates_without_the_one_unit_that_has_a_cell_are_counted():
+    y = random_panel(n_units=30, n_times=30)
+    y[1:, :, 1, 2] = np.nan
+    reason = "No unit that was drawn has the cell at row '1', col '2'"
     n_failed = (failed := is_without_unit_0(30)).sum()
-    with pytest.warns(
-        UserWarning,
-        match=f'{n_failed} of 40 replicates failed.*{reason}.*narrow.*kind="parametric"',
+    with warned(
+        f"{n_failed} of 40 replicates failed.*{reason}.*narrow.*leaving out the row or col"
     ):
-        draws = bootstrap(fit)
+        draws = bootstrap(mv.fit(y, 2, "EII-II", random_seed=0))
     attrs = draws.posterior.attrs
     assert (attrs["n_replicates"], attrs["n_failed"]) == (40, n_failed)
     assert reason in attrs["failures"]
     assert draws.sample_stats["replicate"].values[0].tolist() == np.flatnonzero(~failed).tolist()
     assert np.isfinite(draws.posterior["mean"]).all()
+    without = mv.fit(y.drop_sel(col=2), 2, "EII-II", random_seed=0)
+    assert bootstrap(without).posterior.attrs["n_failed"] == 0
 
 
-def test_degenerate_replicates_are_counted_and_a_prior_prevents_them():
+def test_degenerate_replicates_are_counted_and_each_remedy_prevents_them():
     y = random_panel(n_units=40, n_times=4, n_states=1)
     y[:7, 0] += 20
-    with pytest.warns(UserWarning, match=r"replicates failed.*like this: .*prior=Prior\(\)"):
+    with warned(r"replicates failed.*like this: .*prior=Prior\(\), a simpler structure or fewer"):
         bootstrap(mv.fit(y, 2, random_seed=0))
-    with warnings.catch_warnings(action="ignore"):
-        draws = bootstrap(mv.fit(y, 2, prior=mv.Prior(), random_seed=0))
-    assert draws.posterior.attrs["n_failed"] == 0
+    for remedy in ({"prior": mv.Prior()}, {"structure": "EEE-EE"}, {"n_states": 1}):
+        fit = mv.fit(y, **{"n_states": 2} | remedy, random_seed=0)
+        assert bootstrap(fit).posterior.attrs["n_failed"] == 0
 
 
 def test_it_is_an_error_if_every_replicate_fails():
@@ -88,27 +94,40 @@ def test_it_is_an_error_if_every_replicate_fails():
 
 def test_states_that_are_alike_cannot_be_matched():
     fit = mv.fit(Scenario(40, n_states=1).draw(0), 3, "EEE-EE", random_seed=0)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warned("too alike to match.*fewer states") as messages:
         draws = bootstrap(fit)
     count = int((~draws.sample_stats["clearly_matched"]).sum())
-    assert any(f"too alike to match in {count} of" in str(each.message) for each in caught)
+    assert f"too alike to match in {count} of" in messages[0]
+    assert bootstrap(mv.fit(fit.y, 1)).sample_stats["clearly_matched"].all()
 
 
 def test_slopes_that_run_away_in_replicates_are_kept_and_counted():
     y = Scenario(25, 6, staying=0.96, log_odds=1.5).draw(1)
     with warnings.catch_warnings(action="ignore"):
         fit = mv.fit(y, 2, "EII-II", transition_covariates=["x"], random_seed=0)
-    with pytest.warns(UserWarning, match="slopes that cannot be estimated.*They are kept"):
+    with warned("slopes that cannot be estimated.*They are kept.*prior=Prior"):
         draws = bootstrap(fit)
     assert draws.posterior.sizes["draw"] == 40
     assert not draws.sample_stats["slopes_estimated"].all()
+    fit = mv.fit(y, 2, "EII-II", transition_covariates=["x"], prior=mv.Prior(), random_seed=0)
+    assert bootstrap(fit).sample_stats["slopes_estimated"].all()
 
 
 def test_a_fit_that_did_not_converge_is_named():
     with pytest.warns(UserWarning, match="max_iter=1"):
         fit = mv.fit(random_panel(n_units=30), 2, init=random_params(), max_iter=1)
-    with pytest.warns(UserWarning, match="The fit did not converge"):
+    with warned("The fit did not converge.*init=fit.params"):
         assert bootstrap(fit, 3).sample_stats["converged"].all()
+    assert bootstrap(mv.fit(fit.y, 2, init=fit.params), 3).sample_stats["converged"].all()
+
+
+def test_refits_that_do_not_converge_do_with_a_larger_limit(monkeypatch):
+    monkeypatch.setattr(refit, "DEFAULT_MAX_ITER", 1)
+    y = Scenario(40, distance=2.0).draw(0)
+    start = mv.fit(y, 2, random_seed=0).params
+    with warned("replicates did not converge.*larger `max_iter`"):
+        bootstrap(mv.fit(y, 2, init=start, max_iter=4), 5)
+    assert bootstrap(mv.fit(y, 2, init=start, max_iter=1000), 5).sample_stats["converged"].all()
 
 
 @pytest.mark.parametrize("n_times", [1, 3])
@@ -116,5 +135,6 @@ def test_a_panel_without_moves_has_no_intervals_for_them(n_times):
     y = random_panel(n_units=60, n_times=n_times)
     y[:, 1:] = np.nan
     fit = mv.fit(y, 2, "EII-II", random_seed=0)
-    with pytest.warns(UserWarning, match="says nothing of `transition`"):
-        assert (bootstrap(fit, 5).posterior["transition"].std("draw") < 1e-9).all()
+    with warned("says nothing of `transition`"):
+        table = fit.summary(bootstrap(fit, 5)).filter(like="transition", axis=0)
+    assert (table[["lower", "upper"]] == [0, 1]).all(axis=None)

@@ -157,6 +157,14 @@ def normalised(rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return rows * factor, np.divide(cols, factor, out=identity, where=factor != 0)
 
 
+def normalised_lags(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return any A and C of `params`, `normalised`."""
+    names = [each.name for each in (ROW_LAG, COL_LAG) if each.name in params]
+    return (
+        dict(zip(names, normalised(*map(params.__getitem__, names)), strict=True)) if names else {}
+    )
+
+
 def in_design(params: Mapping[str, np.ndarray], old: Design, new: Design) -> dict[str, np.ndarray]:
     """Return the `mean` and any `slope` that give the same model under the `new` design."""
     places, shape = places_in(new.columns, old.columns, "covariates"), params["mean"].shape

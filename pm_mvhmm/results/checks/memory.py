@@ -8,12 +8,19 @@ import numpy as np
 from scipy import special
 
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.terms import Terms
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.checks.standardised import StateResiduals
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.intervals.nickell import nickell_bias
+from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.support.messages import counted
 
 _MOST_LAGS: Final = 4  # a year of quarters
+# How far the correlation that the covariates leave may be from that of least squares, as a share
+# of it. A lag beside them is biased, and its error offsets that correlation, or more.
+_DOUBT: Final = 0.1
+_DOUBT_WITH_LAGS: Final = 1.5
 
 
 class Autocorrelation(NamedTuple):
@@ -27,10 +34,16 @@ class Autocorrelation(NamedTuple):
         """Say what it is, as a clause."""
         return f"residuals {counted(self.lag, 'time')} apart have a correlation of {self.value:.2f}"
 
-    def remedy(self, lags: int) -> str:
-        """Say what to try, for a model that has so many `lags`."""
-        further = f", or up to lags={lags + self.lag}" * (self.lag > 1)
-        return f"Try lags={lags + 1}{further}"
+    def remedy(self, fitted: Evaluation, terms: Terms) -> str:
+        """Say what to do about it, in a model with these `terms` that was `fitted`."""
+        lags, n_times = terms.lags, fitted.y.shape[1]
+        n_more = max(self.lag - lags, 1)
+        if nickell_bias(fitted, terms, np.arange(len(fitted.y)), abs(self.value)):
+            return "A lag would be biased beside covariates that fit each unit's level, so add none"
+        # What a lag could explain is set against the share of the panel that it would cost.
+        if abs(self.value) < n_more / n_times:
+            return f"More lags are not worth {n_more} of the {n_times} scored times, so add none"
+        return f"Try lags={lags + 1}" + f", or up to lags={lags + n_more}" * (n_more > 1)
 
 
 def check_memory(fitted: Evaluation, states: Iterable[StateResiduals], model: Model) -> Finding:
@@ -39,8 +52,8 @@ def check_memory(fitted: Evaluation, states: Iterable[StateResiduals], model: Mo
         return Finding.not_applicable(f"no unit is scored twice within {_MOST_LAGS + 1} times")
     clearest = max(found, key=lambda each: each.statistic)
     advice = (
-        f"{clearest.remedy(model.terms.lags)}: {clearest.describe()}. Meanwhile, take intervals "
-        "from the bootstrap by units."
+        f"{clearest.remedy(fitted, model.terms)}: {clearest.describe()}. The "
+        "intervals of the bootstrap by units allow for that."
     )
     return Finding.of(clearest.statistic, advice)
 
@@ -54,17 +67,37 @@ def autocorrelations(
     for state in states:
         residuals[state.occasions] += state.weights[:, None, None] * state.white
     residuals = residuals.reshape(*n_cells.shape, -1)
-    sizes, n_coefficients = np.vecdot(residuals, residuals), model.n_of_mean(*y.shape[2:])
-    found = []
-    for lag in range(1, min(_MOST_LAGS + 1, y.shape[1])):
+    sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted, model)
+    n_coefficients = model._replace(terms=model.terms._replace(slope_dims=())).n_of_mean(
+        *y.shape[2:]
+    )
+    doubt, found = _DOUBT_WITH_LAGS if model.terms.lags else _DOUBT, []
+    for lag in range(1, len(hat)):
         products = np.vecdot(residuals[:, lag:], residuals[:, :-lag])
         if not products.any():
             continue
         n_pairs = np.minimum(n_cells[:, lag:], n_cells[:, :-lag])
         later, earlier = (x.sum(where=n_pairs > 0) for x in (sizes[:, lag:], sizes[:, :-lag]))
-        # Each coefficient that was fitted can bias the correlation by about one pair's worth.
+        # Residuals about a unit's own level add up to 0, so even the right model's are correlated.
+        variances = sizes / np.maximum(1 - hat[0], 1 / y.shape[1])
+        expected = -hat[lag] * (variances[:, lag:] + variances[:, :-lag]) / 2
+        products -= expected
+        # Each other coefficient can bias the correlation by about one pair's worth.
         allowance = n_coefficients / math.sqrt(n_pairs.sum())
-        z = max(abs(products.sum()) / np.linalg.norm(products) - allowance, 0.0)
-        found.append((lag, products.sum() / math.sqrt(later * earlier), special.log_ndtr(-z)))
+        z = (abs(products.sum()) - doubt * abs(expected.sum())) / np.linalg.norm(products)
+        tail = special.log_ndtr(-max(z - allowance, 0.0))
+        found.append((lag, products.sum() / math.sqrt(later * earlier), tail))
     log_n_tails = math.log(2 * max(len(found), 1))
     return [Autocorrelation(lag, r, standard_errors(tail + log_n_tails)) for lag, r, tail in found]
+
+
+def _hat_diagonals(fitted: Evaluation, model: Model) -> list[np.ndarray]:
+    """Return the covariates' hat matrix at each lag from 0, as (unit, time − lag)."""
+    n_units, n_times = fitted.y.shape[:2]
+    hat = [np.zeros((n_units, n_times - lag)) for lag in range(min(_MOST_LAGS + 1, n_times))]
+    if model.terms.slope_dims:
+        projection = Projection.of_mean(fitted, model.terms, fitted.smooth()[1])
+        for units, rows in projection.by_occasion():
+            for lag, diagonal in enumerate(hat):
+                diagonal[units] = (rows[:, lag:] * rows[:, : n_times - lag]) @ projection.shares
+    return hat

@@ -1,9 +1,10 @@
-"""The four checks of a fit, as one table."""
+"""The checks of a fit, as one table."""
 
 import numpy as np
 import pandas as pd
 
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.results.checks.independence import check_independence
 from pm_mvhmm.results.checks.memory import check_memory
 from pm_mvhmm.results.checks.separability import check_separability
 from pm_mvhmm.results.checks.standardised import by_state
@@ -12,15 +13,16 @@ from pm_mvhmm.results.checks.transitions import check_transitions
 from pm_mvhmm.results.evaluation import Evaluation
 
 
-def check_table(fitted: Evaluation, model: Model) -> pd.DataFrame:
+def check_table(fitted: Evaluation, model: Model, cluster: str | None) -> pd.DataFrame:
     """Check `model` at its estimate, on the panel that it was `fitted` to."""
     log_filtered = fitted.log_filter()[0]
     states = list(by_state(fitted, np.exp(log_filtered)))
     findings = {
         "memory": check_memory(fitted, states, model),
-        "tails": check_tails(fitted, states),
+        "tails": check_tails(fitted, states, model),
         "separability": check_separability(fitted, states, model),
         "constant_transitions": check_transitions(fitted, log_filtered),
+        "independence": check_independence(fitted, model, cluster),
     }
     rows = [(each.statistic, each.passed, each.advice) for each in findings.values()]
     index = pd.Index(list(findings), name="check")

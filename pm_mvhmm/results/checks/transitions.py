@@ -1,12 +1,10 @@
 """Whether the chain moves alike at all times.
 
-A move's *score* is its probability given the series so far, less what the chain predicted. One test
-asks whether each move's scores drift from early to late. Two more ask whether all the moves up, or
-all those down, come in bursts, as in a recession.
+One test asks whether each move's scores drift from early to late. Two more ask whether all the
+moves up, or all those down, come in bursts, as in a recession.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -14,7 +12,8 @@ import pandas as pd
 
 from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.results.checks.finding import Finding, chi_squared_log_p, standard_errors
-from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.move_scores import move_scores
 from pm_mvhmm.support.messages import show
 
 _LEAST_MOVES: Final = 5.0  # of one kind, for a test of its drift
@@ -63,35 +62,9 @@ def check_transitions(fitted: Evaluation, log_filtered: np.ndarray) -> Finding:
     return Finding.of(statistic, advice)
 
 
-def _scores(fitted: Evaluation, log_filtered: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield the (unit, step, move) scores and their variances, for batches of units."""
-    n_states, is_observed = fitted.params.n_states, count_cells(fitted.y)[:, 1:, None] > 0
-    log_predicted = fitted.log_predicted(log_filtered)[:, 1:]
-    log_gains = log_filtered[:, 1:] - np.where(np.isfinite(log_predicted), log_predicted, 0)
-    is_up = np.triu(np.ones((n_states, n_states), bool), 1)
-
-    def by_move(values: np.ndarray) -> list[np.ndarray]:
-        """Return (..., state, next_state) `values` by move, and their sums up and down by state."""
-        sums = ((values * is_in).sum(axis=-1) for is_in in (is_up, is_up.T))
-        return [values[..., is_up | is_up.T], *sums]
-
-    for units in batches(len(log_filtered), 4 * n_states * log_filtered[0].size):
-        transition, log_earlier = fitted.chain_of(units)[1], log_filtered[units, :-1, :, None]
-        with np.errstate(divide="ignore"):
-            pairs = np.exp(log_earlier + np.log(transition) + log_gains[units, :, None])
-        scores = by_move(pairs - pairs.sum(axis=3, keepdims=True) * transition)
-        earlier = np.exp(log_earlier[..., 0])
-        origins = earlier.repeat(n_states - 1, axis=2), earlier, earlier
-        variances = [w * p * (1 - p) for w, p in zip(origins, by_move(transition), strict=True)]
-        yield tuple(
-            np.dstack([each, up.sum(axis=2), down.sum(axis=2)]) * is_observed[units]
-            for each, up, down in (scores, variances)
-        )
-
-
 def _sums(fitted: Evaluation, log_filtered: np.ndarray) -> _Sums:
     sums: list[Any] = [0.0] * len(_Sums._fields)
-    for scores, variances in _scores(fitted, log_filtered):
+    for scores, variances in move_scores(fitted, log_filtered):
         powers = ((scores**power).sum(axis=(0, 1)) for power in (2, 4))
         sums = list(map(np.add, sums, [scores.sum(axis=0), variances.sum(axis=0), *powers]))
     return _Sums(*sums)
@@ -106,7 +79,7 @@ def _drift(fitted: Evaluation, log_filtered: np.ndarray, sums: _Sums) -> tuple[f
     contrasts -= np.average(contrasts, axis=0, weights=sums.variances[:, moves])
     totals = (contrasts * sums.scores[:, moves]).sum(axis=0)
     covariance = np.zeros((len(moves), len(moves)))
-    for scores, _ in _scores(fitted, log_filtered):
+    for scores, _ in move_scores(fitted, log_filtered):
         terms = (scores[..., moves] * contrasts).reshape(-1, len(moves))
         covariance += terms.T @ terms
     solution, _, df, _ = np.linalg.lstsq(covariance, totals, 1e-10)

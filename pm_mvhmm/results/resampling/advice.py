@@ -7,83 +7,92 @@ from typing import Final
 import numpy as np
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, MAX_ITER
+from pm_mvhmm.panel.dims import UNIT
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.record import FitRecord
-from pm_mvhmm.results.resampling.replicate import UNITS, Replicate
+from pm_mvhmm.results.resampling.replicate import Replicate
+from pm_mvhmm.results.shocks.sharing import group_sums
 from pm_mvhmm.support.messages import counted, show_some, warn
 
-# Under this, a 95% interval for even a normal mean covers less than 92% of the time.
-_LEAST_UNITS: Final = 20
-_LEAST_UNITS_IN_A_STATE: Final = 5
+_FEW: Final = 5  # units. With fewer, Student's quantile is over 1.6 times the normal's.
 _MANY: Final = 0.025  # of the replicates: enough to fill one tail of a 95% interval
 _MOST_REASONS: Final = 3
-
-_PARAMETRIC: Final = 'bootstrap(fit, kind="parametric")'
 
 
 def warn_about_fit(fit: FitRecord) -> None:
     """Say if the estimate is not one that its refits would scatter around."""
     if fit.status == DEGENERATE:
-        warn(f"The fit is degenerate, so its intervals mean little. {fit.reason}")
+        warn("The fit is degenerate, so its intervals mean little. Its `reason` says what to try.")
     elif fit.status == MAX_ITER:
         warn(
-            "The fit did not converge, but its refits are run until they do. So the intervals may "
-            "not be centred on it. Continue it with init=fit.params."
+            "The fit did not converge, so its intervals may be misplaced. "
+            "Continue it with init=fit.params."
         )
     if fit.n_states > 1 and not count_cells(fit._scored[0])[:, 1:].any():
         warn(
             "No unit is scored after the first time, so the panel says nothing of `transition`. "
-            "Its draws all repeat one value: ignore its intervals."
+            "Its draws all repeat one value, and its intervals run from 0 to 1."
         )
 
 
-def warn_of_few_units(model: Evaluation) -> None:
-    """Say if the panel, or a state, has too few units for their variation to be seen."""
-    remedy = f"Use {_PARAMETRIC}, which trusts the model instead."
-    if (n_units := len(model.y)) < _LEAST_UNITS:
-        effect = "have no width" if n_units == 1 else "be too narrow"
-        warn(
-            f"With {counted(n_units, 'unit')}, there are too few units to resample: the intervals "
-            f"will {effect}. {remedy}"
-        )
+def check_clusters(model: Evaluation, clusters: np.ndarray, noun: str) -> None:
+    """Say if the panel, or a state, has very few (unit,) `clusters`. One alone is an error."""
+    remedy = (
+        'If check() passes, use kind="parametric", which trusts the model instead.'
+        if noun == UNIT
+        else "If check(cluster=...) passes, leave `cluster` out."
+    )
+    if (n_clusters := clusters.max() + 1) == 1:
+        raise ValueError(f"With 1 {noun}, there are too few {noun}s to resample. {remedy}")
+    if n_clusters < _FEW:
+        warn(f"With {n_clusters} {noun}s to resample, the intervals will be very wide. {remedy}")
         return
     visits = model.smooth()[1].sum(axis=1, where=count_cells(model.y)[..., None] > 0)
+    visits = group_sums(visits, clusters)
     # Kish's effective number, which discounts the units that only pass through a state.
     squares = (visits**2).sum(axis=0)
     sizes = np.divide(
         visits.sum(axis=0) ** 2, squares, out=np.zeros_like(squares), where=squares > 0
     )
-    if sizes.min() < _LEAST_UNITS_IN_A_STATE:
+    if sizes.min() < min(_FEW, n_clusters / 2):
         warn(
-            f"State {sizes.argmin()} rests on about {counted(round(sizes.min()), 'unit')}, which "
-            f"is too few to resample: its intervals are unreliable. {remedy} Or fit fewer states."
+            f"State {sizes.argmin()} rests on about {counted(round(sizes.min()), noun)}, so some "
+            "resamples lack it, and its intervals are unreliable. Fit fewer states."
         )
 
 
 def describe_failures(replicates: list[Replicate]) -> str:
     """Give the commonest reasons for which replicates have no estimate, with their counts."""
-    reasons = [each.reason for each in replicates if each.params is None]
-    # Reasons that differ only in their figures are one, and the first stands for them all.
-    kinds = [re.sub(r"\d[\d.e+-]*", "", reason) for reason in reasons]
-    commonest = Counter(kinds).most_common(_MOST_REASONS)
-    return " ".join(f"{n:,} like this: {reasons[kinds.index(kind)]}" for kind, n in commonest)
+    commonest = _by_kind([each for each in replicates if each.params is None])[:_MOST_REASONS]
+    return " ".join(f"{count:,} like this: {first.reason}" for first, count in commonest)
 
 
-def report_failures(replicates: list[Replicate], kind: str) -> None:
+def _by_kind(failed: list[Replicate]) -> list[tuple[Replicate, int]]:
+    """List the first of each kind with its count. Reasons that differ only in figures are one."""
+    kinds = [re.sub(r"\d[\d.e+-]*", "", each.reason) for each in failed]
+    return [(failed[kinds.index(kind)], count) for kind, count in Counter(kinds).most_common()]
+
+
+def report_failures(replicates: list[Replicate]) -> None:
     """Say how many replicates have no estimate, and why. It is an error if none has one."""
-    n_failed = sum(each.params is None for each in replicates)
-    count = f"{n_failed:,} of {len(replicates):,} replicates"
-    reasons = describe_failures(replicates)
-    remedy = _remedy(kind, "prior=Prior(), a simpler structure or fewer states")
-    if n_failed == len(replicates):
-        raise ValueError(f"{count} failed, so there are no draws. {reasons} {remedy}")
-    if n_failed:
-        is_many = n_failed > _MANY * len(replicates)
-        effect = f" The rest are the tamer ones, so the intervals may be too narrow. {remedy}"
-        warn(f"{count} failed, and are left out of the draws. {reasons}{effect * is_many}")
+    if not (failed := [each for each in replicates if each.params is None]):
+        return
+    count = f"{len(failed):,} of {len(replicates):,} replicates"
+    commonest, n_alike = _by_kind(failed)[0]
+    cause = f"{n_alike:,} like this: {commonest.reason.split('. ')[0].rstrip('.')}."
+    remedy = (
+        "prior=Prior(), a simpler structure or fewer states"
+        if commonest.status == DEGENERATE
+        else "leaving out the row or column that so few units have"
+    )
+    if len(failed) == len(replicates):
+        raise ValueError(f"{count} failed, so there are no draws. {cause} Try {remedy}.")
+    effect = f" The rest are the tamer ones, so the intervals may be too narrow: try {remedy}."
+    is_many = len(failed) > _MANY * len(replicates)
+    warn(f"{count} failed, and are left out of the draws. {cause}{effect if is_many else ''}")
 
 
-def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray, kind: str) -> None:
+def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray) -> None:
     """Say if many draws are doubtful. `is_unclear` is (draw, state), as from `matched`."""
     many, of_all = _MANY * len(kept), f"of {len(kept):,} replicates"
     if (count := int(is_unclear.any(axis=1).sum())) > 2 * many:
@@ -91,7 +100,7 @@ def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray, kind: str) 
         warn(
             f"The states are too alike to match in {count:,} {of_all}, most often at state "
             f"{show_some(states.tolist())}. The intervals there mix different states, though "
-            f"forecasts are not affected. {_remedy(kind, 'fewer states')}"
+            "forecasts are not affected. Try fewer states."
         )
     if (count := sum(each.status == MAX_ITER for each in kept)) > many:
         warn(
@@ -104,7 +113,3 @@ def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray, kind: str) 
             "separated or never occurs. They are kept, so the `se` of such a slope means nothing, "
             "and its interval little. Fit with prior=Prior()."
         )
-
-
-def _remedy(kind: str, in_the_fit: str) -> str:
-    return f"Try {in_the_fit}{f', or {_PARAMETRIC}' * (kind == UNITS)}."

@@ -14,40 +14,56 @@ from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.model.parameters import declared_with
 from pm_mvhmm.panel.dims import DRAW_DIMS
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.intervals.evidence import Evidence
 from pm_mvhmm.results.matching import matched, some_regressors, stacked
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling import advice
-from pm_mvhmm.results.resampling.replicate import PARAMETRIC, UNITS, Original, Replicate, replicate
+from pm_mvhmm.results.resampling.replicate import Original, Replicate, replicate
+from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme, clusters_of
+from pm_mvhmm.results.shocks.moves import MoveShock, find_move_shock
+from pm_mvhmm.results.shocks.values import find_value_shock, with_added
 from pm_mvhmm.support.arguments import as_seed
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import warn
 from pm_mvhmm.support.versions import VERSION
 
 DEFAULT_DRAWS: Final = 1000
-_KIND: Final = "bootstrap"  # the attribute that tells these draws from a posterior's
 _COPIES: Final = 4  # of the draws, that exist at once while they are matched and labelled
 
 
 def bootstrap_groups(
-    fit: FitRecord, n_draws: int, kind: str, resources: Resources, random_seed: Any
+    fit: FitRecord,
+    n_draws: int,
+    kind: str,
+    cluster: str | None,
+    resources: Resources,
+    random_seed: Any,
 ) -> dict[str, xr.Dataset]:
     """Return the `posterior` and `sample_stats` of a bootstrap, without labels."""
     seed = as_seed(np.random.default_rng() if random_seed is None else random_seed)
-    original = Original.of(fit, kind, seed or 0)
+    original = Original.of(fit, kind, clusters_of(fit._y, cluster), seed or 0)
     n_floats = _COPIES * sum(x.size for x in original.params.values()) + len(fit._y)
     require_memory(8.0 * n_draws * n_floats, f"A bootstrap of {n_draws:,} draws", "Ask for fewer.")
     require_room(original.scored, original.regressors, [original.model], resources)
     evaluation = Evaluation(original.scored, original.params, original.regressors)
     advice.warn_about_fit(fit)
+    scheme, of_moves = Scheme(kind, cluster), None
     if kind == UNITS:
-        advice.warn_of_few_units(evaluation)
+        advice.check_clusters(evaluation, original.clusters, scheme.noun)
+        original, of_moves = _with_shocks(original, evaluation)
+        scheme = scheme.with_shocks(original.shock, of_moves and of_moves.shock)
+    if bias := Evidence(fit, scheme).lag_bias:
+        warn(bias)
 
     replicates = _perform(original, n_draws, resources)
-    advice.report_failures(replicates, kind)
+    advice.report_failures(replicates)
     kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
     found = [each.params for each in kept.values() if each.params is not None]
     found, is_unclear = matched(found, original.params, some_regressors(evaluation))
-    advice.warn_about_refits(list(kept.values()), is_unclear, kind)
+    advice.warn_about_refits(list(kept.values()), is_unclear)
+    if of_moves:
+        pairs = zip(kept, found, strict=True)
+        found = [of_moves.applied_to(params, original.rng(number, 1)) for number, params in pairs]
 
     stats = {
         "replicate": list(kept),
@@ -59,7 +75,7 @@ def bootstrap_groups(
     attrs = {
         "inference_library": "pm_mvhmm",
         "inference_library_version": VERSION,
-        _KIND: kind,
+        **scheme.attrs(),
         "random_seed": str(seed),  # It may be too large for netCDF's integers.
         "n_replicates": n_draws,
         "n_failed": n_draws - len(kept),
@@ -78,23 +94,35 @@ def bootstrap_groups(
 def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
     """Return the posterior of a bootstrap by units, unless there is only one."""
     kind = UNITS if count_cells(fit._scored[0]).any(axis=1).sum() > 1 else PARAMETRIC
+    Evidence(fit, Scheme(kind)).require_unbiased_lags()  # before the wait
     if kind == PARAMETRIC:
         warn(
             'One series has no units to resample, so these intervals are of kind="parametric". '
             "They trust the model: see check()."
         )
-    return bootstrap_groups(fit, DEFAULT_DRAWS, kind, Resources.of(), random_seed)["posterior"]
+    return bootstrap_groups(fit, DEFAULT_DRAWS, kind, None, Resources.of(), random_seed)[
+        "posterior"
+    ]
 
 
-def is_bootstrap(posterior: xr.Dataset) -> bool:
-    """Whether the draws of this group are refits."""
-    return _KIND in posterior.attrs
+def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveShock | None]:
+    """Give `original` any common shock to the values, and find any to the moves."""
+    terms, clusters = original.model.terms, original.clusters
+    if shock := find_value_shock(model, terms, clusters):
+        states = model.best_paths()
+        original = original._replace(shock=shock, states=states)
+        # Where the states overlap, that would also pass for moves, and so be counted twice.
+        given = model.y.to_numpy(), model.regressors, model.params, states
+        values, regressors = with_added(-shock.found, *given)
+        model = Evaluation(model.y.copy(data=values), model.params, regressors)
+    return original, find_move_shock(model, terms, clusters)
 
 
 def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
     found: dict[int, Replicate] = {}
     with progress_bar(resources.progressbar, "replicates") as progress:
-        compile_parts(original.problem(original.scored, original.regressors), [original.model])
+        problem = original.problem(original.scored, original.regressors, original.model)
+        compile_parts(problem, [original.model])
         with (
             open_workers(original, resources) as workers,
             closing(workers.perform(replicate, dict(enumerate(range(n_draws))))) as arrivals,

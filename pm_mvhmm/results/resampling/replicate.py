@@ -4,7 +4,7 @@ It depends on the fit, the seed and its number alone, so replicates may run anyw
 """
 
 from dataclasses import replace
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,17 +16,18 @@ from pm_mvhmm.ecm.refit import refit, to_convergence
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import scale_prior
 from pm_mvhmm.model.simulation import redraw
-from pm_mvhmm.model.specification import require_estimable
 from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
-from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.matching import matched, some_regressors
 from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling.narrowing import Columns, Narrowing, columns_of
+from pm_mvhmm.results.resampling.scheme import UNITS
+from pm_mvhmm.results.shocks.process import Shock
+from pm_mvhmm.results.shocks.values import with_added
 from pm_mvhmm.support.messages import show
 from pm_mvhmm.support.underflow import ignores_underflow
-
-UNITS: Final = "units"
-PARAMETRIC: Final = "parametric"
 
 
 class Original(NamedTuple):
@@ -41,29 +42,48 @@ class Original(NamedTuple):
     zeros: Zeros  # as in `Estimate`
     settings: Settings  # of the refits, with the bootstrap's seed
     interrupt: np.ndarray  # (1,) set it to end all runs
+    # The rest serve the kind that resamples units.
+    clusters: np.ndarray  # (unit,) numbered from 0
+    columns: list[Columns]
+    shock: Shock | None = None  # to the values
+    states: np.ndarray | None = None  # (unit, time) through whose lags that passes
 
     @classmethod
-    def of(cls, fit: FitRecord, kind: str, seed: int) -> "Original":
+    def of(cls, fit: FitRecord, kind: str, clusters: np.ndarray, seed: int) -> "Original":
         """Gather it from `fit`. Every replicate keeps that one's centres and its prior."""
         (scored, regressors), settings = fit._scored, to_convergence(fit._settings)
-        units = np.flatnonzero(count_cells(scored).any(axis=1))
+        units, model = np.flatnonzero(count_cells(scored).any(axis=1)), fit._estimate.model
         labels = {dim: (dim, list(map(str, scored.get_index(dim)))) for dim in (ROW, COL)}
         prior = settings.prior and scale_prior(settings.prior, scored)
+        values, regressors = scored.to_numpy()[units], regressors.of_units(units)
         return cls(
             kind,
             fit._y.to_numpy()[units],
-            xr.DataArray(scored.to_numpy()[units], labels, PANEL_DIMS),
-            regressors.of_units(units),
-            fit._estimate.model,
+            xr.DataArray(values, labels, PANEL_DIMS),
+            regressors,
+            model,
             fit._arrays,
             fit._estimate.zeros,
             replace(settings, prior=prior, random_seed=seed),
             np.zeros(1, np.bool_),
+            np.unique(clusters[units], return_inverse=True)[1],
+            columns_of(~np.isnan(values), regressors, model.terms),
         )
 
-    def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
+    def rng(self, number: int, *purpose: int) -> np.random.Generator:
+        """Return the random numbers of one replicate."""
+        return np.random.default_rng([self.settings.random_seed or 0, number, *purpose])
+
+    def panel(self, values: np.ndarray) -> xr.DataArray:
+        """Label a replicate's `values`. With clusters, it may have another number of units."""
+        scored = self.scored
+        if len(values) != len(scored):
+            scored = scored[np.zeros(len(values), int)]
+        return scored.copy(deep=False, data=values)
+
+    def problem(self, y: xr.DataArray, regressors: Regressors, model: Model) -> Problem:
         """Lay out a panel like this one for ECM."""
-        problem = prepare(y, self.settings.prior, None, regressors, [self.model])
+        problem = prepare(y, self.settings.prior, None, regressors, [model])
         return replace(problem, interrupt=self.interrupt)
 
 
@@ -79,34 +99,57 @@ class Replicate(NamedTuple):
 @ignores_underflow
 def replicate(original: Original, number: int) -> Replicate:
     """Draw the panel of this `number`, and refit it."""
-    model, settings = original.model, original.settings
+    draw = _resample if original.kind == UNITS else _simulate
+    model, start, settings = original.model, original.params, original.settings
     try:
-        y, regressors = _draw_panel(
-            original, np.random.default_rng([settings.random_seed or 0, number])
-        )
+        values, regressors, narrowing = draw(original, original.rng(number))
+        y = original.panel(values)
         _require_every_cell(y)
-        require_estimable(y, regressors, settings.design, model.terms)
-        problem = original.problem(y, regressors)
+        if narrowing:
+            model, start = (
+                model._replace(terms=narrowing.terms(model.terms)),
+                narrowing.params(start),
+            )
+            regressors = narrowing.regressors(regressors)
+            settings = replace(settings, design=narrowing.design(settings.design))
+        problem = original.problem(y, regressors, model)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
-    run = refit(problem, model, original.params, original.zeros, settings)
+    run = refit(problem, model, start, original.zeros, settings)
     if not (run.is_sound or run.status == SEPARATED):
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(
         problem, vectors.view(problem, run.vector, model.n_states), model
     )
+    if narrowing:
+        if model.n_states > 1:
+            (params,), _ = matched(
+                [params], start, some_regressors(Evaluation(y, start, regressors))
+            )
+        params = narrowing.widened(params, original.params)
     return Replicate(run.status, run.reason, params, len(run.trace))
 
 
-def _draw_panel(original: Original, rng: np.random.Generator) -> tuple[xr.DataArray, Regressors]:
-    scored, regressors = original.scored.to_numpy(), original.regressors
-    if original.kind == UNITS:
-        units = rng.integers(len(scored), size=len(scored))
-        scored, regressors = scored[units], regressors.of_units(units)
-    else:
-        given = original.settings.design, original.values, ~np.isnan(scored), regressors
-        scored, regressors = redraw(original.params, *given, rng)
-    return original.scored.copy(deep=False, data=scored), regressors
+_Drawn = tuple[np.ndarray, Regressors, Narrowing | None]
+
+
+def _resample(original: Original, rng: np.random.Generator) -> _Drawn:
+    """Draw whole clusters, and give them another history of common shocks."""
+    n_clusters = original.clusters.max() + 1
+    counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
+    counts = counts[original.clusters]
+    units = np.repeat(np.arange(len(counts)), counts)
+    values, regressors = original.scored.to_numpy()[units], original.regressors.of_units(units)
+    if original.shock and original.states is not None:
+        change, states = original.shock.draw(rng) - original.shock.found, original.states[units]
+        values, regressors = with_added(change, values, regressors, original.params, states)
+    return values, regressors, Narrowing.of(original.columns, counts)
+
+
+def _simulate(original: Original, rng: np.random.Generator) -> _Drawn:
+    is_scored = ~np.isnan(original.scored.to_numpy())
+    given = original.settings.design, original.values, is_scored, original.regressors
+    return *redraw(original.params, *given, rng), None
 
 
 def _require_every_cell(y: xr.DataArray) -> None:

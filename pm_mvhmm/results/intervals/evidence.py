@@ -1,0 +1,195 @@
+"""What each estimate of a fit rests on: how many units or clusters, times, and chances to move."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.model.declarations import Parameter
+from pm_mvhmm.model.logit import part as logit
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.model.terms import slope_numbers
+from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.intervals.leverage import Leverage, leverage
+from pm_mvhmm.results.intervals.nickell import nickell_bias
+from pm_mvhmm.results.projection import Projection
+from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling.scheme import PARAMETRIC, Scheme, ShockSize, clusters_of
+from pm_mvhmm.results.shocks.sharing import group_sums
+
+_MOSTLY: Final = 0.5
+
+
+class Support(NamedTuple):
+    """What some estimates rest on. Each field broadcasts against them."""
+
+    seen: Any  # the share of an estimate's variance that the draws show
+    df: Any  # of that variance, from the clusters
+    t_df: Any  # and with the times of any common shock: those of Student's quantile
+    unseen_sd: Any = 0.0  # a further part of the standard error, where that is known
+
+    def at(self, *index: Any) -> "Support":
+        """Index each field."""
+        return Support(*(each[index] for each in np.broadcast_arrays(*self)))
+
+
+class Evidence:
+    """That of `fit`, under the `scheme` of its draws."""
+
+    def __init__(self, fit: FitRecord, scheme: Scheme) -> None:
+        self._scheme, self._terms = scheme, fit._estimate.model.terms
+        self._model, self._clusters = fit._applied_to(fit._y), clusters_of(fit._y, scheme.cluster)
+
+    @cached_property
+    def lag_bias(self) -> str:
+        """Why the lags have no honest interval, if they have none."""
+        if not (self._terms.lags and self._terms.slope_dims):
+            return ""
+        root = regression.largest_roots(self._model.params).max()
+        if not (bias := nickell_bias(self._model, self._terms, self._clusters, root)):
+            return ""
+        return (
+            "Covariates such as indicators fit each unit's level from a short series, which biases "
+            f"the lags by about {bias:.1f} standard errors (Nickell's bias), and the other "
+            "estimates with them. No interval would be honest. Fit without the lags, since the "
+            "bootstrap allows for memory, or without those covariates."
+        )
+
+    def require_unbiased_lags(self) -> None:
+        """Refuse a fit that has a `lag_bias`."""
+        if self.lag_bias:
+            raise ValueError(self.lag_bias)
+
+    @cached_property
+    def unseen_variance(self) -> float:
+        """The factor by which the variances are too low, in a way that no resample shows.
+
+        A cluster that is drawn twice fits its own slopes just as closely both times.
+        """
+        if self._scheme.kind == PARAMETRIC or not self._terms.slope_dims:
+            return 1.0
+        n_own = sum(each.n_own * len(cells) for cells, each in self._of_cells)
+        n_values = int(self._model.y.count())
+        return n_values / max(n_values - n_own, 1)
+
+    def of_states(self, are_alike: bool) -> Support:
+        """Return that of each state's covariance, lags or family, (state,), or of all together."""
+        weights = self._occasions.sum(axis=2, keepdims=True) if are_alike else self._occasions
+        # These are second moments, so a shock counts by the square of its share of the variance.
+        shock, n_units = self._scheme.value_shock, np.count_nonzero(weights.any(axis=(1, 2)))
+        shock = shock._replace(ratio=shock.ratio**2 / n_units)
+        return self._support(leverage(Projection(weights), self._clusters), shock).at(..., 0)
+
+    def of_means(self) -> Support:
+        """Return that of the states' means, (state, row, col).
+
+        With an indicator for each cluster, resampling leaves the means where they are. They stand
+        for the average cluster, so the spread of the clusters' own effects gives their error.
+        """
+        own, plain = self._by_cell.at(slice(None), 0), self.of_states(False).at(..., None, None)
+        if self._scheme.kind == PARAMETRIC or not self._terms.slope_dims:
+            return own
+        is_measured = self._placed([found.variance for _, found in self._of_cells])[:, 0] < 1
+        is_absorbed = is_measured & (own.seen < _MOSTLY * plain.seen)
+        if not is_absorbed.any():
+            return own
+        between = plain._replace(unseen_sd=self._spread_of_effects() / np.sqrt(plain.seen))
+        return Support(*(np.where(is_absorbed, *pair) for pair in zip(between, own, strict=True)))
+
+    def of_slopes(self) -> Support:
+        """Return that of the slopes of the mean's covariates, (state, covariate, row, col)."""
+        own = self._by_cell.at(slice(None), slice(1, None))
+        numbers = slope_numbers(self._terms.slope_dims, self._model.params["mean"].shape)
+        # A shared slope rests on at least as much as the best of its cells.
+        order = np.argsort(-own.df, axis=None, kind="stable")
+        best = order[np.unique(numbers.flat[order], return_index=True)[1]]
+        return own.at(*np.unravel_index(best[numbers], numbers.shape))
+
+    def of_logit(self, slope: Parameter) -> Support:
+        """Return that of one logit's constants and slopes, (row, 1 + column)."""
+        if slope is logit.INITIAL_SLOPE:
+            found = leverage(Projection.of_first_states(self._model), self._clusters)
+            return self._of_chain(found, ShockSize())
+        return self._of_chain(leverage(self._of_moves, self._clusters), self._scheme.move_shock)
+
+    def of_moves(self, is_chosen: Any = True) -> tuple[Support, np.ndarray]:
+        """Return that of the moves out of each state, and their expected number, both (state,).
+
+        A (unit or 1, step or 1) mask may choose some of them.
+        """
+        weights = self._of_moves.weights * np.expand_dims(is_chosen, -1)
+        found = leverage(Projection(weights), self._clusters)
+        return self._of_chain(found, self._scheme.move_shock).at(..., 0), found.n_occasions[:, 0]
+
+    @property
+    def n_units(self) -> int:
+        """The number of units that have a scored cell."""
+        return int(np.count_nonzero(self._occasions.any(axis=(1, 2))))
+
+    @cached_property
+    def _probs(self) -> np.ndarray:
+        return self._model.smooth()[1]
+
+    @cached_property
+    def _occasions(self) -> np.ndarray:
+        """Those probabilities, or 0 where no cell is scored, (unit, time, state)."""
+        return self._probs * (count_cells(self._model.y) > 0)[..., None]
+
+    @cached_property
+    def _of_moves(self) -> Projection:
+        return Projection.of_moves(self._model, self._terms, self._probs)
+
+    @cached_property
+    def _of_cells(self) -> list[tuple[list[tuple[int, ...]], Leverage]]:
+        """The cells that have the same gaps and covariates, and the leverage in their means."""
+        is_missing, alike = self._model.y.isnull().to_numpy(), defaultdict(list)
+        is_by_cell = any(x.shape[2:] != (1, 1) for x in self._model.regressors.covariates)
+        for cell in np.ndindex(is_missing.shape[2:]):
+            alike[cell if is_by_cell else is_missing[:, :, *cell].tobytes()].append(cell)
+        given = self._model, self._terms, self._probs
+        return [
+            (cells, leverage(Projection.of_mean(*given, cells[0]), self._clusters))
+            for cells in alike.values()
+        ]
+
+    @cached_property
+    def _by_cell(self) -> Support:
+        """That of each constant and slope in the mean, (state, 1 + column, row, col)."""
+        shock = self._scheme.value_shock
+        supports = [self._support(found, shock).at(...) for _, found in self._of_cells]
+        return Support(*map(self._placed, zip(*supports, strict=True)))
+
+    def _placed(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Give each cell the entry of `values` for its group in `_of_cells`, (..., row, col)."""
+        placed = np.empty(values[0].shape + self._model.y.shape[2:])
+        for (cells, _), own in zip(self._of_cells, values, strict=True):
+            placed[..., *np.transpose(cells)] = own[..., None]
+        return placed
+
+    def _support(self, found: Leverage, shock: ShockSize) -> Support:
+        if self._scheme.kind == PARAMETRIC:
+            spare = np.maximum(found.n_occasions - found.n_fitted - self._terms.lags, 0)
+            df = np.broadcast_to(spare, found.df.shape)
+            return Support(df / np.maximum(found.n_occasions, 1), df, df)
+        of_shock = found.by_time * shock.ratio / (1 + found.by_time * shock.ratio)
+        # Satterthwaite's degrees of freedom, for the sum of the two variances.
+        spread = (1 - of_shock) ** 2 + of_shock**2 * found.df / shock.df
+        return Support(found.seen, found.df, found.df / np.where(spread > 0, spread, 1))
+
+    def _of_chain(self, found: Leverage, shock: ShockSize) -> Support:
+        if self._scheme.kind == PARAMETRIC:  # A logit has no variance to estimate.
+            return Support(np.ones(found.df.shape), np.inf, np.inf)
+        return self._support(found, shock)
+
+    def _spread_of_effects(self) -> np.ndarray:
+        """Return the standard error of the covariates' average effect, (state, row, col)."""
+        params, weights = self._model.params, self._occasions.sum(axis=2)[..., None, None]
+        spreads = []
+        for state in range(params.n_states):
+            states = np.full((1, 1), state)
+            effect = regression.covariates_effect(params, states, self._model.regressors.covariates)
+            shares = group_sums((weights * effect).sum(axis=1), self._clusters) / weights.sum()
+            spreads.append(np.linalg.norm(shares, axis=0))
+        return np.array(spreads)

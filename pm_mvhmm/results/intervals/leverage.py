@@ -1,0 +1,66 @@
+"""How many clusters each coefficient of a regression rests on, and what resampling them misses.
+
+A fit bends towards each cluster, so the clusters' residuals vary less than their errors do. The
+mean of m clusters shows (m − 1)/m of its variance, on m − 1 degrees of freedom. The hat matrix
+gives both numbers for any coefficient. A level that one cluster holds shows none of its variance.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.results.evaluation import batches
+from pm_mvhmm.results.projection import Projection
+
+
+class Leverage(NamedTuple):
+    """The first arrays are (state, 1 + column), for the constant and then the slopes."""
+
+    variance: np.ndarray  # for errors of variance 1
+    seen: np.ndarray  # the share of that which resampling shows
+    df: np.ndarray
+    by_time: np.ndarray  # the share of it that lies in the averages over units at each time
+    n_occasions: np.ndarray  # (state, 1)
+    n_fitted: float  # constants and slopes, for one cell of an average state
+    n_own: float  # constants and slopes that belong to single clusters, for one cell
+    n_lasting: float  # those of them that fit a unit's level
+
+
+def leverage(projection: Projection, clusters: np.ndarray) -> Leverage:
+    """Measure it for (unit,) `clusters`."""
+    whitener, size = projection.whitener, len(projection.shares)
+    seen, squares, n_own, n_lasting = np.zeros(size), np.zeros(size), 0.0, 0.0
+    variance = (whitener**2).sum(axis=1)
+    to_coefficients = whitener.T / np.sqrt(variance)
+    for members in _members(clusters, projection.floats_per_unit + size**2):
+        by_unit = projection.rows(members.ravel()).reshape(*members.shape, -1, size)
+        rows = by_unit.reshape(len(members), -1, size)
+        influence = rows @ to_coefficients
+        shares = (influence**2).sum(axis=1)  # of the variance, that each cluster brings
+        seen += (shares - ((rows.mT @ influence) ** 2).sum(axis=1)).sum(axis=0)
+        squares += (shares**2).sum(axis=0)
+
+        by_unit = by_unit * projection.shares**0.25  # Four such factors meet in each term.
+        rows, weights = by_unit.reshape(rows.shape), projection.weights[members]
+        totals = weights.sum(axis=(2, 3), keepdims=True)
+        levels = np.sqrt(weights / np.where(totals > 0, totals, 1)).reshape(*members.shape, 1, -1)
+        products, levels = rows.mT @ rows, (levels @ by_unit)[:, :, 0]
+        n_own += np.vdot(products, products)
+        n_lasting += np.vdot(levels @ products, levels)
+    seen = np.maximum(seen, 0)
+    df = seen / np.where(squares > 0, squares, 1)  # Kish's number of clusters, times `seen`
+    by_time = ((projection.by_time() @ to_coefficients) ** 2).sum(axis=0)
+    by_state = (each[projection.numbers] for each in (variance, seen, df, by_time))
+    n_occasions = projection.weights.sum(axis=(0, 1))[:, None]
+    n_fitted = projection.shares.sum() / len(n_occasions)
+    return Leverage._make([*by_state, n_occasions, n_fitted, n_own, n_lasting])
+
+
+def _members(clusters: np.ndarray, floats_per_unit: int) -> Iterator[np.ndarray]:
+    """Yield the units of batches of clusters that have one size, (cluster, member)."""
+    order = clusters.argsort(kind="stable")
+    sizes = np.bincount(clusters)[clusters[order]]
+    for size in np.unique(sizes):
+        members = order[sizes == size].reshape(-1, size)
+        yield from (members[some] for some in batches(len(members), size * floats_per_unit))

@@ -1,0 +1,192 @@
+"""The one rule by which the table and the plots turn a fit's draws into intervals.
+
+A posterior's intervals are its quantiles. A bootstrap's allow for the bias of variances and of
+lags, for few units, clusters or times, and for moves that are rare.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.model.covariance.eigen import correlations, volumes
+from pm_mvhmm.model.declarations import Parameter
+from pm_mvhmm.model.families import FAMILY_PARAMETERS
+from pm_mvhmm.model.logit import part as logit
+from pm_mvhmm.model.mean import MEAN
+from pm_mvhmm.model.regression import part as regression
+from pm_mvhmm.panel.dims import COVARIATE
+from pm_mvhmm.results.draws import matched_draws, posterior_group
+from pm_mvhmm.results.intervals import ends
+from pm_mvhmm.results.intervals.ends import CORRELATION, LINEAR, LOGARITHM, PROBABILITY, Interval
+from pm_mvhmm.results.intervals.evidence import Evidence, Support
+from pm_mvhmm.results.matching import stacked
+from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling.scheme import Scheme
+from pm_mvhmm.support.messages import show_some, warn
+
+_ROUNDING = 1e-9  # beside an estimate
+
+
+class Intervals:
+    """Those of `fit` at one `level`, from its `draws`. `y` is as for `matched_draws`.
+
+    Without draws, each interval has no width. The methods that take `values` want a quantity at
+    the estimate and then at each draw, (1 + draw, ...).
+
+    Attributes
+    ----------
+    models : list of Parameters
+        The estimate, and then each draw, with its states matched.
+    values : dict of ndarray
+        Each parameter of those, (1 + draw, ...).
+    """
+
+    def __init__(
+        self, fit: FitRecord, draws: Any, level: float, y: xr.DataArray | None = None
+    ) -> None:
+        self.level, self.has_draws, self._fit = level, draws is not None, fit
+        self.models = [fit._arrays, *(matched_draws(fit, draws, y) if self.has_draws else [])]
+        self.values = _in_one_form(stacked(self.models))
+        self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
+        self._evidence = Evidence(fit, self._scheme)
+        if self.has_draws:
+            self._evidence.require_unbiased_lags()
+
+    def of_parameter(self, parameter: Parameter) -> Interval:
+        """Return those of any parameter but a covariance."""
+        values, evidence = self.values[parameter.name], self._evidence
+        if not self._scheme.kind:
+            return self._plain(values)
+        for slope, name in logit.ACTS_ON.items():
+            if parameter.name == name:
+                return self._of_chain(slope, values)
+            if parameter is slope:
+                by_column = Support(*(each.T for each in evidence.of_logit(slope).at(...)))
+                support = by_column.at(slice(1, None), ..., *[None] * (values.ndim - 3))
+                return ends.refitted_interval(values, self.level, support)
+        if parameter is MEAN:
+            return ends.refitted_interval(values, self.level, evidence.of_means())
+        if parameter in regression.PARAMETERS:
+            return self._of_slopes(parameter, values)
+        found = ends.refitted_interval(values, self.level, self._of_states(values), LOGARITHM)
+        lower, upper = np.clip(found[2:], *FAMILY_PARAMETERS[parameter.name].bounds)
+        return found._replace(lower=lower, upper=upper)
+
+    def of_covariance(self, values: np.ndarray, has_volume: bool) -> Interval:
+        """Return those of (1 + draw, state, size, size) covariances, or of their shapes alone."""
+        if not self._scheme.kind:
+            return self._plain(values)
+        support, variances = self._of_states(values), values.diagonal(axis1=2, axis2=3)
+        bias = ends.bias_of(variances, LOGARITHM)
+        shift = np.log(self._evidence.unseen_variance) * has_volume - bias
+        own = ends.refitted_interval(variances, self.level, support.at(..., 0), LOGARITHM, shift)
+        # A covariance is biased as its two standard deviations are.
+        of_estimate, of_refits = (np.exp(_pairs(each) / 2) for each in (shift, shift - bias))
+        corrected = np.concatenate([values[:1], values[1:] * of_refits])
+        shift = values[0] * (of_estimate - 1)
+        pairs = ends.refitted_interval(corrected, self.level, support, LINEAR, shift)
+        pairs = pairs._replace(se=pairs.se / of_refits)
+        is_diagonal = np.eye(values.shape[2], dtype=bool)
+        return Interval(
+            *(np.where(is_diagonal, x[..., None], y) for x, y in zip(own, pairs, strict=True))
+        )
+
+    def of_correlation(self, cov: np.ndarray) -> Interval:
+        """Return those of the correlations in (1 + draw, state, size, size) covariances."""
+        values = correlations(cov)
+        if not self._scheme.kind:
+            return self._plain(values)
+        return ends.refitted_interval(values, self.level, self._of_states(values), CORRELATION)
+
+    def of_moves(self, values: np.ndarray, is_chosen: Any = True) -> Interval:
+        """Return those of (1 + draw, ..., state, next_state) probabilities.
+
+        They stand for the panel's moves, or for those of a (unit or 1, step or 1) mask.
+        """
+        if not self._scheme.kind:
+            return self._plain(values)
+        support, chances = self._evidence.of_moves(is_chosen)
+        return self._of_probabilities(values, "transition", support.at(..., None), chances[:, None])
+
+    def of_counts(self, drawn: np.ndarray) -> np.ndarray:
+        """Return the two ends for a count in the panel itself, from the paths of each (draw, ...).
+
+        It is no parameter, and the paths bring most of its uncertainty. So nothing is corrected.
+        """
+        return np.quantile(drawn, ends.tails_of(self.level), 0, method="inverted_cdf")
+
+    def explain(self, interval: Interval, names: Sequence[str] | str) -> None:
+        """Warn of any entry that has no interval, or that lies outside its own.
+
+        `names` are those of the entries, or one for them all.
+        """
+        estimate, _, lower, upper = map(np.ravel, interval)
+        slack, noun = _ROUNDING * abs(estimate), self._scheme.noun
+
+        def some(is_marked: np.ndarray) -> str:
+            if isinstance(names, str):
+                return f"{is_marked.sum():,} of the {names}"
+            return show_some(np.array(names)[is_marked].tolist(), 3)
+
+        if (is_lacking := np.isnan(lower)).any():
+            warn(
+                f"There is no standard error or interval for {some(is_lacking)}: each rests on too "
+                f"few {noun}s, as the slope of a level that one {noun} holds does. The other "
+                f"intervals are not affected. To have these too, join levels or fit fewer states."
+            )
+        if (is_outside := (estimate + slack < lower) | (estimate - slack > upper)).any():
+            cause = (
+                "The estimate is biased, as variances and lags are where the series are short, and "
+                "the interval corrects for that."
+                if self._scheme.kind
+                else "The estimate is the fit's, and the interval is the posterior's, which a "
+                "prior or a skew can move away from it."
+            )
+            warn(f"The estimate lies outside its interval for {some(is_outside)}. {cause}")
+
+    def _plain(self, values: np.ndarray) -> Interval:
+        return ends.plain_interval(values if self.has_draws else values[[0, 0]], self.level)
+
+    def _of_states(self, values: np.ndarray) -> Support:
+        """Return the support of (1 + draw, state, ...) `values`, which the states may share."""
+        are_alike = np.allclose(values, values[:, :1], _ROUNDING, _ROUNDING * abs(values).max())
+        return self._evidence.of_states(are_alike).at(..., *[None] * (values.ndim - 2))
+
+    def _of_slopes(self, parameter: Parameter, values: np.ndarray) -> Interval:
+        is_lag = COVARIATE not in parameter.dims
+        support = self._of_states(values) if is_lag else self._evidence.of_slopes()
+        # A lag is too low in a short series, and passes that on to any slope. Its error is skewed
+        # one way and its standard error the other, so neither tail of the refits is the right one.
+        shift = -ends.bias_of(values) if self._fit.lags else 0.0
+        return ends.refitted_interval(values, self.level, support, LINEAR, shift, is_lag)
+
+    def _of_chain(self, slope: Parameter, values: np.ndarray) -> Interval:
+        """Return those of the probabilities that `slope` acts on, at the average covariates."""
+        if slope is logit.TRANSITION_SLOPE:
+            return self.of_moves(values)
+        support, chances = self._evidence.of_logit(slope).at(..., 0), self._evidence.n_units
+        return self._of_probabilities(values, logit.ACTS_ON[slope], support, np.array(chances))
+
+    def _of_probabilities(
+        self, values: np.ndarray, name: str, support: Support, chances: np.ndarray
+    ) -> Interval:
+        found = ends.refitted_interval(values, self.level, support, PROBABILITY)
+        found = ends.with_rare_outcomes(found, self.level, chances)
+        is_allowed = ~self._fit._estimate.zeros.get(name, np.zeros(values.shape[-1], bool))
+        is_fixed = ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)
+        fixed = Interval(values[0], np.zeros(()), values[0], values[0])
+        return Interval(*(np.where(is_fixed, *pair) for pair in zip(fixed, found, strict=True)))
+
+
+def _pairs(values: np.ndarray) -> np.ndarray:
+    return values[..., None] + values[..., None, :]
+
+
+def _in_one_form(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split each Kronecker product as a fit does. A model of the user's may do so otherwise."""
+    volume = volumes(values["col_cov"][1:])[..., None, None]
+    values["row_cov"][1:] *= volume
+    values["col_cov"][1:] /= volume
+    return values | regression.normalised_lags(values)

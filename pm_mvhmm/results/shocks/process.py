@@ -1,0 +1,142 @@
+"""A common shock as a process: normal, and autoregressive from one time to the next."""
+
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.results.shocks.sharing import group_sums, log_p_of_sharing, whitening
+
+_LEVEL: Final = 0.05  # Evidence that is commoner than this by chance adds no shock.
+# None is negative, since that would narrow the intervals on little evidence.
+_PERSISTENCES: Final = np.linspace(0, 0.9, 10)
+
+
+class Changes(NamedTuple):
+    """Each unit's part in the sums of residuals at each time, scaled to an even noise."""
+
+    series: np.ndarray  # (unit, time, variable) without the patterns that the fit absorbs
+    information: np.ndarray  # (time, variable) what a shock of 1 adds to a sum of residuals
+    patterns: np.ndarray  # (time, pattern) as from `Projection.time_patterns`
+
+    @classmethod
+    def of(cls, residuals: np.ndarray, information: np.ndarray, patterns: np.ndarray) -> "Changes":
+        """Scale the (unit, time, variable) `residuals`, and take the `patterns` out."""
+        series = residuals / _root(information)
+        series -= patterns @ (patterns.T @ series)
+        return cls(series, information, patterns)
+
+    @property
+    def n_times(self) -> int:
+        """The number of times that have residuals."""
+        return int(self.information.any(axis=1).sum())
+
+    @property
+    def df(self) -> int:
+        """The number of them that are left to show a shock."""
+        return self.n_times - self.patterns.shape[1]
+
+    @property
+    def can_show_a_shock(self) -> bool:
+        """Whether anything is left to test."""
+        return self.df > 0 and bool(self.series.any())
+
+    def of_clusters(self, clusters: np.ndarray) -> "Changes":
+        """Join the units of each of the (unit,) `clusters`."""
+        return self._replace(series=group_sums(self.series, clusters))
+
+    def log_p(self, groups: np.ndarray | None = None) -> float:
+        """Test for a shock that all units share, or with `groups`, that those of one group do."""
+        if not self.can_show_a_shock:
+            return 0.0
+        white = self.series @ whitening(self.series)[0]
+        return log_p_of_sharing(white, self.df * white.shape[2], groups)
+
+
+class Shock(NamedTuple):
+    """What the units share, beyond the noise in an average of so many."""
+
+    found: np.ndarray  # (time, variable) in the fitted panel
+    loadings: np.ndarray  # (direction, variable) of a standard normal
+    persistence: float
+    ratio: float  # of its variance to that noise's
+    df: float  # the times that its variance rests on, in effect
+
+    @classmethod
+    def of(cls, changes: Changes, clusters: np.ndarray) -> "Shock | None":
+        """Estimate what the (unit,) `clusters` share, or return None if nothing shows."""
+        changes = changes.of_clusters(clusters)
+        if changes.log_p() > np.log(_LEVEL):
+            return None
+        whitener, colour = whitening(changes.series)
+        white = changes.series @ whitener
+        sums = white.sum(axis=0)
+        by_time, sizes, directions = np.linalg.svd(sums, full_matrices=False)
+        noise = np.vdot(white, white) / min(changes.df, white.shape[2])
+        is_shared = sizes**2 > noise
+        if not is_shared.any():
+            return None
+        sizes, directions = sizes[is_shared], directions[is_shared] @ colour
+        # Without this part, the sums vary as those of independent units would.
+        found = (by_time[:, is_shared] * (sizes - np.sqrt(noise))) @ directions
+        persistence = _persistence(white, changes) if changes.df > 2 else 0.0
+        left = _moments(changes, persistence)[1]
+        loadings = np.sqrt((sizes**2 - noise) / left)[:, None] * directions
+        of_noise = (changes.series**2).sum(axis=(0, 1)) / changes.df
+        ratios = (loadings**2).sum(axis=0)[of_noise > 0] / of_noise[of_noise > 0]
+        return cls(
+            found / _root(changes.information) * (changes.information > 0),
+            loadings / _root(changes.information.sum(axis=0) / changes.n_times),
+            persistence,
+            float(ratios.mean()),
+            1 + (changes.df - 1) * (1 - persistence**2) / (1 + persistence**2),
+        )
+
+    def mapped(self, matrix: np.ndarray) -> "Shock":
+        """Return the shock to other variables, from a (variable, other) `matrix`."""
+        return self._replace(found=self.found @ matrix, loadings=self.loadings @ matrix)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw another history of shocks, (time, variable)."""
+        normals = rng.standard_normal((len(self.found), len(self.loadings)))
+        normals[1:] *= np.sqrt(1 - self.persistence**2)
+        return _carried_on(normals, self.persistence) @ self.loadings
+
+
+def _root(information: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.where(information > 0, information, 1))
+
+
+def _persistence(white: np.ndarray, changes: Changes) -> float:
+    """Return the shock's autocorrelation, from the products of different units alone.
+
+    Taking patterns out lowers it. So this is the value under which it would be as it is found.
+    """
+    sums = white.sum(axis=0)
+    lagged = np.vdot(sums[1:], sums[:-1]) - np.vdot(white[:, 1:], white[:, :-1])
+    found = lagged / (np.vdot(sums, sums) - np.vdot(white, white))
+    expected = [np.divide(*_moments(changes, each)) for each in _PERSISTENCES]
+    return float(np.interp(found, np.maximum.accumulate(expected), _PERSISTENCES))
+
+
+def _moments(changes: Changes, persistence: float) -> tuple[float, float]:
+    """Return the expected sums of neighbours' products and of squares, for a process of variance 1.
+
+    They are of what is left of it without the patterns of `changes`.
+    """
+    patterns, is_active = changes.patterns, changes.information.any(axis=1)
+    forwards, backwards = (_carried_on(patterns[::way], persistence)[::way] for way in (1, -1))
+    spread = forwards + backwards - patterns  # the process's covariance, times the patterns
+    absorbed = patterns.T @ spread
+    lagged = persistence * np.count_nonzero(is_active[1:] & is_active[:-1])
+    lagged -= np.vdot(patterns[1:], spread[:-1]) + np.vdot(patterns[:-1], spread[1:])
+    lagged += np.vdot(patterns[1:].T @ patterns[:-1], absorbed)
+    return float(lagged), float(changes.n_times - np.trace(absorbed))
+
+
+def _carried_on(values: np.ndarray, persistence: float) -> np.ndarray:
+    """Add to each of the (time, ...) `values` that share of the result at the time before."""
+    result, lag = values.copy(), 1
+    while lag < len(result) and persistence**lag > 0:  # Each pass doubles the reach.
+        result[lag:] += persistence**lag * result[:-lag]
+        lag *= 2
+    return result
