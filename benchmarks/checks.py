@@ -70,13 +70,15 @@ def main() -> None:
     """Print the per cent of panels that fail, a scenario at a time."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--panels", type=int, default=300)
-    n_panels = parser.parse_args().panels
+    parser.add_argument("--only", nargs="+", choices=[*RIGHT, *WRONG], metavar="SCENARIO")
+    options = parser.parse_args()
     print(f"{'':<32}  memory   tails  separ.  trans.  indep.")
-    for name, scenario in (RIGHT | WRONG).items():
-        rates = failure_rates(scenario, range(n_panels))
+    for name in options.only or RIGHT | WRONG:
+        rates = failure_rates((RIGHT | WRONG)[name], range(options.panels))
         print(f"{name:<32}", *(f"{100 * rate:7.1f}" for rate in rates), flush=True)
-    count = count_memory_warnings(10)
-    print(f"Warnings of memory on {10 * len(SCENARIOS)} of the paper's data sets: {count}")
+    if not options.only:
+        count = count_memory_warnings(10)
+        print(f"Warnings of memory on {10 * len(SCENARIOS)} of the paper's data sets: {count}")
 
 
 if __name__ == "__main__":

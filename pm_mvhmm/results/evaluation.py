@@ -31,6 +31,14 @@ def count_cells(y: xr.DataArray) -> np.ndarray:
     return np.asarray(np.count_nonzero(~np.isnan(y.to_numpy()), axis=(2, 3)))
 
 
+def seen_moves(y: xr.DataArray) -> np.ndarray:
+    """Mark the moves between each unit's first and last observed times, (unit, time − 1)."""
+    is_observed = count_cells(y) > 0
+    has_begun = np.logical_or.accumulate(is_observed, axis=1)
+    goes_on = np.logical_or.accumulate(is_observed[:, ::-1], axis=1)[:, ::-1]
+    return has_begun[:, :-1] & goes_on[:, 1:]
+
+
 class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 

@@ -14,10 +14,10 @@ from scipy.linalg import solve_triangular
 
 from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
+from pm_mvhmm.panel.chain_covariates import NO_VALUES
 from pm_mvhmm.panel.design import for_units
-from pm_mvhmm.panel.dims import COL, ROW, STATE, TRANSITION_COVARIATE
-from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
+from pm_mvhmm.panel.dims import COL, ROW, STATE
+from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells, seen_moves
 
 # A slope that a state's occasions do not measure gets a huge variance, and not an error.
 _RIDGE: Final = 1e-10
@@ -84,9 +84,8 @@ class Projection:
     @classmethod
     def of_moves(cls, model: Evaluation, terms: Terms, probs: np.ndarray) -> "Projection":
         """Return that of the moves, weighted by the probabilities of the state that is left."""
-        is_made = ChainDesign(TRANSITION_COVARIATE).needed(model.y.notnull().to_numpy())[:, 1:, 0]
         is_own = [not shared for shared in logit.shared_columns(logit.TRANSITION_SLOPE, terms)]
-        return cls(probs[:, :-1] * is_made, model.regressors.by_step, is_own)
+        return cls(probs[:, :-1] * seen_moves(model.y)[..., None], model.regressors.by_step, is_own)
 
     @classmethod
     def of_first_states(cls, model: Evaluation) -> "Projection":

@@ -12,7 +12,7 @@ import numpy as np
 
 from pm_mvhmm.model.terms import EVERY_MOVE
 from pm_mvhmm.panel.covariates import Column
-from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.evaluation import seen_moves
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.support.messages import show, show_some, warn
 
@@ -32,10 +32,7 @@ class _Moves(NamedTuple):
     def of(cls, fit: FitRecord) -> "_Moves":
         """Find those between each unit's first and last scored times."""
         model = fit._applied_to(fit._y)
-        is_scored, by_step = count_cells(model.y) > 0, model.regressors.by_step
-        has_begun = np.logical_or.accumulate(is_scored, axis=1)
-        goes_on = np.logical_or.accumulate(is_scored[:, ::-1], axis=1)[:, ::-1]
-        is_seen = has_begun[:, :-1] & goes_on[:, 1:]
+        is_seen, by_step = seen_moves(model.y), model.regressors.by_step
         covariates = np.broadcast_to(by_step, (*is_seen.shape, by_step.shape[2]))
         return cls(model.smooth()[1][:, :-1][is_seen], covariates[is_seen])
 
@@ -93,6 +90,21 @@ def warn_of_rare_moves(fit: FitRecord, columns: dict[int, np.ndarray]) -> None:
         asked = np.column_stack([columns[place].ravel() for place in own])
         asked = asked[~np.isnan(asked).any(axis=1)]
         _judge(evidence, [design.columns[place] for place in own], fitted, asked)
+
+
+def warn_of_unseen_moves(fit: FitRecord) -> None:
+    """Warn that a bootstrap's draws say nothing of a move that the fitted panel lacks."""
+    chances = _Moves.of(fit).leaving.sum(axis=0)[:, None]
+    is_unseen = (chances * fit._average_chain["transition"] < _NONE) & (chances >= _FEW)
+    is_unseen &= ~fit._estimate.zeros.get("transition", np.False_)
+    if len(moves := np.argwhere(is_unseen)):
+        origin, target = moves[0]
+        others = f" (nor {len(moves) - 1} more kinds of move)" if len(moves) > 1 else ""
+        warn(
+            f"The fitted panel has no move from state {origin} to state {target}{others}, "
+            "so no resample has, and the quantiles of these draws are far too narrow there. Take "
+            "that interval from `summary` or `plot_transitions`, which allow for it."
+        )
 
 
 def _estimated_rows(fit: FitRecord) -> np.ndarray:

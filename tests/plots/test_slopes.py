@@ -24,7 +24,9 @@ def fitted():
     terms = {"lags": 2, "covariates": SHARING}
     options = {"n_jobs": 1, "random_seed": 0}
     fit = mv.fit(simulated(**terms)[1], 2, "EEE-EE", search="paper", **terms, **options)
-    return fit, mv.bootstrap(fit, 10, progressbar=False, **options)
+    draws = mv.bootstrap(fit, 10, progressbar=False, **options)
+    del draws.posterior.attrs["bootstrap"]  # As a posterior's, their intervals are their quantiles.
+    return fit, draws
 
 
 def test_each_distinct_slope_is_shown_once_with_its_interval(fitted):
@@ -62,7 +64,7 @@ def test_terms_are_chosen_by_name(fitted):
         mv.plot_slopes(fitted[0], terms="lag1")
 
 
-def test_means_with_lags_take_a_bootstrap_and_a_transform(fitted):
+def test_means_with_lags_take_draws_and_a_transform(fitted):
     fit, draws = fitted
     ax = mv.plot_means(fit, posterior=draws, prob=7 / 9, transform=np.exp)[1]
     expected = np.exp(np.sort(draws.posterior["mean"][0, :, 1, 1], axis=0)[[1, -2]])

@@ -65,7 +65,11 @@ def test_with_few_units_a_mean_has_students_interval(n_units):
 def test_a_move_that_never_occurs_may_have_three_over_its_chances(kind, prior):
     y = Scenario(30, 8, staying=1.0, distance=10.0).draw(0)
     fit = mv.fit(y, 2, "EII-II", prior=prior, random_seed=0)
-    table, chances = fit.summary(bootstrap(fit, 100, kind=kind)), (fit.decode()[:, 1:] == 0).sum()
+    draws, chances = bootstrap(fit, 100, kind=kind), (fit.decode()[:, 1:] == 0).sum()
+    if prior is None:
+        with warned("no move from state 0 to state 1.*from `summary`"):
+            fit.transition_probs(posterior=draws)
+    table = fit.summary(draws)
     _, se, lower, upper = table.loc["transition[0, 1]"]
     assert lower == 0
     assert 2.9 < upper * chances < 3.7
