@@ -14,7 +14,7 @@ from pm_mvhmm.results.by_draw import for_each_draw, with_draw_dims
 from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.labelling import labelled_array
-from pm_mvhmm.results.rare_moves import warn_of_rare_moves, warn_of_unseen_moves
+from pm_mvhmm.results.rare_moves import warn_of_blind_refits, warn_of_rare_moves
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.memory import require_memory
@@ -35,8 +35,9 @@ def moves_by_occasion(fit: FitRecord, model: Evaluation, at: Any, posterior: Any
     covariates = _with_columns(model.regressors.transition, columns, design.moves.centre)
     probs = for_each_draw(lambda draw: _probs_at(draw, covariates), draws, shape)
     warn_of_rare_moves(fit, columns)
-    if posterior is not None and Scheme.from_attrs(posterior_group(posterior).attrs).kind:
-        warn_of_unseen_moves(fit)
+    scheme = Scheme.from_attrs({} if posterior is None else posterior_group(posterior).attrs)
+    if scheme.kind:
+        warn_of_blind_refits(fit, scheme, columns)
     dims, states = (UNIT, TIME, STATE, NEXT_STATE), np.arange(fit.n_states)
     first = labelled_array(y, "transition_probs", dims, probs[0], next_state=states)
     # The panel's own values would mislabel probabilities that were taken at others.

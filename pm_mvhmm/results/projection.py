@@ -29,14 +29,14 @@ _ABSORBED: Final = (
 class Projection:
     """That on (unit or 1, time or 1, column) `columns`, with (unit, time, state) `weights`.
 
-    `is_own` says of each column whether each state has a slope of its own. `shares` are each one's
-    slopes for one cell: 1, or less if the cells share them.
+    `is_own` says of each column whether each state has a slope of its own. `per_cell` counts each
+    one's slopes for a cell: 1, or less if the cells share them.
 
     Attributes
     ----------
     numbers : ndarray of shape (state, 1 + column)
         The place among the coefficients of each state's constant and slopes.
-    shares : ndarray of shape (coefficient,)
+    per_cell : ndarray of shape (coefficient,)
     whitener : ndarray of shape (coefficient, coefficient)
         It makes the regressors orthonormal, each given those before it.
     """
@@ -46,17 +46,17 @@ class Projection:
         weights: np.ndarray,
         columns: np.ndarray = NO_VALUES,
         is_own: Sequence[bool] = (),
-        shares: Sequence[float] = (),
+        per_cell: Sequence[float] = (),
     ) -> None:
         self.weights, n_states = weights, weights.shape[2]
         self.columns = np.concatenate([np.ones((*columns.shape[:2], 1)), columns], axis=2)
-        by_column = np.array([1.0, *(shares or [1.0] * len(is_own))])
+        by_column = np.array([1.0, *(per_cell or [1.0] * len(is_own))])
         counts = np.where([True, *is_own], n_states, 1)
         # Those that the cells share come last, so that the others do not depend on them.
         order = np.argsort(-by_column, kind="stable")
         firsts = (counts[order].cumsum() - counts[order])[order.argsort()]
         self.numbers = firsts + np.arange(n_states)[:, None] % counts
-        self.shares = by_column[order].repeat(counts[order])
+        self.per_cell = by_column[order].repeat(counts[order])
         self.whitener = self._whitener()
 
     @classmethod
@@ -84,8 +84,10 @@ class Projection:
     @classmethod
     def of_moves(cls, model: Evaluation, terms: Terms, probs: np.ndarray) -> "Projection":
         """Return that of the moves, weighted by the probabilities of the state that is left."""
+        # The chain steps through a time without a matrix, but nothing shows what it did there.
+        is_shown = seen_moves(model.y) & (count_cells(model.y)[:, 1:] > 0)
         is_own = [not shared for shared in logit.shared_columns(logit.TRANSITION_SLOPE, terms)]
-        return cls(probs[:, :-1] * seen_moves(model.y)[..., None], model.regressors.by_step, is_own)
+        return cls(probs[:, :-1] * is_shown[..., None], model.regressors.by_step, is_own)
 
     @classmethod
     def of_first_states(cls, model: Evaluation) -> "Projection":
@@ -100,6 +102,13 @@ class Projection:
         by_state = np.stack([columns @ self.whitener[own] for own in self.numbers], axis=2)
         return by_state * np.sqrt(self.weights[units])[..., None]
 
+    def averages(self, weights: np.ndarray) -> np.ndarray:
+        """Return each state's regressors, averaged with other `weights`, (state, coefficient)."""
+        columns = np.broadcast_to(self.columns, (*weights.shape[:2], self.columns.shape[2]))
+        sums = np.einsum("itk,itc->kc", weights, columns)
+        averages = sums / np.where(sums[:, :1] > 0, sums[:, :1], 1)
+        return np.einsum("kc,kcp->kp", averages, self.whitener[self.numbers])
+
     def by_occasion(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield batches of units, and their `rows` averaged over the states.
 
@@ -111,7 +120,7 @@ class Projection:
     @property
     def floats_per_unit(self) -> int:
         """The size of one unit's `rows`."""
-        return max(self.weights[0].size, 1) * len(self.shares)
+        return max(self.weights[0].size, 1) * len(self.per_cell)
 
     def by_time(self) -> np.ndarray:
         """Return each time's sum of rows, over the root of its weight, (time, coefficient)."""
@@ -124,11 +133,14 @@ class Projection:
 
         A shock at each time is counted times the root of the number of units then.
         """
-        patterns, sizes, _ = np.linalg.svd(self.by_time()[:, self.shares == 1], full_matrices=False)
-        return patterns[:, sizes**2 > _ABSORBED]
+        sums = self.by_time()
+        patterns = _absorbed(sums)
+        # Where indicators of all times have slopes that the cells share, each cell's shock is left.
+        is_full = patterns.shape[1] >= np.count_nonzero(self.weights.any(axis=(0, 2)))
+        return _absorbed(sums[:, self.per_cell == 1]) if is_full else patterns
 
     def _whitener(self) -> np.ndarray:
-        size = len(self.shares)
+        size = len(self.per_cell)
         products, overall = np.zeros((size, size)), np.zeros(self.columns.shape[2])
         shared_axes = tuple(axis for axis in (0, 1) if self.columns.shape[axis] == 1)
         weights = self.weights.sum(axis=shared_axes, keepdims=True)
@@ -142,3 +154,8 @@ class Projection:
         norms[self.numbers] = np.sqrt(np.where(overall > 0, overall, 1))
         root = np.linalg.cholesky(products / norms / norms[:, None] + _RIDGE * np.eye(size))
         return solve_triangular(root, np.diag(1 / norms), lower=True).T
+
+
+def _absorbed(by_time: np.ndarray) -> np.ndarray:
+    patterns, sizes, _ = np.linalg.svd(by_time, full_matrices=False)
+    return patterns[:, sizes**2 > _ABSORBED]

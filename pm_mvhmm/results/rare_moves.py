@@ -13,7 +13,9 @@ import numpy as np
 from pm_mvhmm.model.terms import EVERY_MOVE
 from pm_mvhmm.panel.covariates import Column
 from pm_mvhmm.results.evaluation import seen_moves
+from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
 from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show, show_some, warn
 
 # Expected numbers of moves. With fewer than the first, a proportion's standard error can pass 0.22.
@@ -37,7 +39,7 @@ class _Moves(NamedTuple):
         return cls(model.smooth()[1][:, :-1][is_seen], covariates[is_seen])
 
 
-class _Evidence(NamedTuple):
+class _Bearing(NamedTuple):
     """The moves that bear on one covariate's effects."""
 
     name: str
@@ -66,7 +68,7 @@ class _Evidence(NamedTuple):
 
 def warn_of_rare_moves(fit: FitRecord, columns: dict[int, np.ndarray]) -> None:
     """Warn of the rows with almost no moves behind them, overall or where `set_columns` are."""
-    is_estimated = _estimated_rows(fit)
+    is_estimated = ~fit._is_fixed("transition").all(axis=1)
     if not is_estimated.any():
         return
     moves, design = _Moves.of(fit), fit._settings.design.moves
@@ -85,18 +87,34 @@ def warn_of_rare_moves(fit: FitRecord, columns: dict[int, np.ndarray]) -> None:
         if not own:
             continue
         is_shared = fit._estimate.model.terms.transition_dims[own[0]] != EVERY_MOVE
-        evidence = _Evidence(name, leaving, states, is_shared)
+        evidence = _Bearing(name, leaving, states, is_shared)
         fitted = moves.covariates[:, own] + np.take(design.centre, own)
         asked = np.column_stack([columns[place].ravel() for place in own])
         asked = asked[~np.isnan(asked).any(axis=1)]
         _judge(evidence, [design.columns[place] for place in own], fitted, asked)
 
 
-def warn_of_unseen_moves(fit: FitRecord) -> None:
-    """Warn that a bootstrap's draws say nothing of a move that the fitted panel lacks."""
+def warn_of_blind_refits(fit: FitRecord, scheme: Scheme, columns: dict[int, np.ndarray]) -> None:
+    """Warn where a bootstrap's draws hardly vary for want of data, at the `set_columns`."""
+    _warn_of_unseen_moves(fit)
+    by_step, centre = fit._scored[1].by_step, fit._settings.design.moves.centre
+    is_chosen = np.ones(by_step.shape[:2], bool)
+    for place, values in columns.items():
+        if values.size == 1:  # Values that vary stand for all the moves, as the panel's own do.
+            is_chosen &= np.isclose(by_step[..., place], values.item() - centre[place])
+    support, chances = ChainEvidence(fit, scheme).of_average_moves(is_chosen)
+    if len(states := np.flatnonzero(~support.is_enough & (chances >= _FEW))):
+        warn(
+            f"At these covariates, the moves out of {_name_states(states)} rest on one "
+            f"{scheme.noun}, or nearly so. Resampling cannot measure their error, so the quantiles "
+            "of these draws are far too narrow. Set commoner values in `at`, or join levels."
+        )
+
+
+def _warn_of_unseen_moves(fit: FitRecord) -> None:
     chances = _Moves.of(fit).leaving.sum(axis=0)[:, None]
     is_unseen = (chances * fit._average_chain["transition"] < _NONE) & (chances >= _FEW)
-    is_unseen &= ~fit._estimate.zeros.get("transition", np.False_)
+    is_unseen &= ~fit._is_fixed("transition")
     if len(moves := np.argwhere(is_unseen)):
         origin, target = moves[0]
         others = f" (nor {len(moves) - 1} more kinds of move)" if len(moves) > 1 else ""
@@ -107,14 +125,8 @@ def warn_of_unseen_moves(fit: FitRecord) -> None:
         )
 
 
-def _estimated_rows(fit: FitRecord) -> np.ndarray:
-    """Mark the states that have a choice of moves. Any other row is certain by design."""
-    is_ruled_out = fit._estimate.zeros.get("transition", np.zeros((fit.n_states,) * 2, bool))
-    return (~is_ruled_out).sum(axis=1) > 1
-
-
 def _judge(
-    evidence: _Evidence, columns: list[Column], fitted: np.ndarray, asked: np.ndarray
+    evidence: _Bearing, columns: list[Column], fitted: np.ndarray, asked: np.ndarray
 ) -> None:
     """Compare a covariate's `asked` values with its `fitted` ones, each (occasion, column)."""
     if not len(asked):
@@ -138,7 +150,7 @@ def _judge(
         _warn_of_range(evidence, x, values, rounding)
 
 
-def _warn_of_levels(evidence: _Evidence, levels: dict[str, np.ndarray]) -> None:
+def _warn_of_levels(evidence: _Bearing, levels: dict[str, np.ndarray]) -> None:
     """Warn of the rarest of some `levels`, each of which marks the fitted moves that have it."""
     weights = evidence.behind_rows()
     counts = {level: weights[is_at].sum(axis=0) for level, is_at in levels.items()}
@@ -159,7 +171,7 @@ def _warn_of_levels(evidence: _Evidence, levels: dict[str, np.ndarray]) -> None:
     )
 
 
-def _warn_of_range(evidence: _Evidence, x: np.ndarray, values: np.ndarray, rounding: float) -> None:
+def _warn_of_range(evidence: _Bearing, x: np.ndarray, values: np.ndarray, rounding: float) -> None:
     """Warn if any of `values` is outside the range of `x`, (move,), among a state's moves."""
     weights = evidence.behind_rows()
     lows, highs = _lowest(x, weights), -_lowest(-x, weights)

@@ -285,6 +285,11 @@ class FitRecord(Result):
             "transition": self._occupancy.transition(self._arrays),
         }
 
+    def _is_fixed(self, name: str) -> np.ndarray:
+        """Mark the entries of `initial` or `transition` that are not estimated, but 0 or 1."""
+        is_allowed = ~self._estimate.zeros.get(name, np.zeros(self._arrays[name].shape, bool))
+        return ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)
+
     def _attrs(self) -> dict[str, Any]:
         names = ("log_likelihood", "n_parameters", "bic", "aic", "icl", "status")
         values = {name: getattr(self, name) for name in names}

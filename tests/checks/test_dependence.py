@@ -131,3 +131,15 @@ def test_slight_memory_is_not_worth_the_times_that_more_lags_would_cost():
     panels = [longer.draw(seed) for seed in range(10)]
     assert all(advice_of(mv.fit(y, 1), "memory").startswith("Try lags=1:") for y in panels)
     assert sum(mv.fit(y, 1, lags=1).check()["passed"]["memory"] for y in panels) >= 9
+
+
+@pytest.mark.parametrize(
+    ("dims", "text"), [(("unit",), "a readiness to"), (("unit", "time"), "the times at which they")]
+)
+def test_what_a_cluster_shares_in_its_moves_is_found(dims, text):
+    scenario = Scenario(200, 15, distance=8.0, staying=0.7, log_odds=1.0, n_clusters=20)
+    country = np.arange(200) % 20
+    x = np.random.default_rng(0).normal(size=(20, 15)[: len(dims)])[country]
+    y = mv.simulate(scenario.params, 200, 15, covariates={"x": (dims, x)}, random_seed=0)["y"]
+    fit = mv.fit(y.assign_coords(country=("unit", country)), 2, "VEE-EE", random_seed=0)
+    assert text in advice_of(fit, "independence", cluster="country")

@@ -177,3 +177,32 @@ def test_the_effect_on_one_treated_unit_or_cluster_has_no_standard_error():
     with warned(NO_ERROR + " clusters"):
         table = fit.summary(bootstrap(fit, 20, cluster="country"))
     assert np.isnan(table["se"]["slope[0, post, 0, 0]"])
+
+
+def test_a_chain_with_an_indicator_for_each_cluster_has_no_interval_by_clusters():
+    y = Scenario(60, 20, n_clusters=10, staying=0.7).draw(0)
+    fit = mv.fit(
+        y.assign_coords(name=y["country"].astype(str)),
+        2,
+        transition_covariates=["name"],
+        random_seed=0,
+    )
+    with warned(NO_ERROR + " clusters"):
+        table = fit.summary(bootstrap(fit, 5, cluster="country"))
+    assert table["se"].isna().tolist() == table.index.str.startswith("transition").tolist()
+    assert fit.summary(bootstrap(fit, 5))["se"].notna().all()
+
+
+def test_the_chance_of_a_move_at_a_level_of_one_unit_is_flagged():
+    y = Scenario(30, 40, staying=0.6).draw(0).assign_coords(rare=("unit", np.eye(30)[0]))
+    fit = mv.fit(y, 2, "EII-II", transition_covariates=["rare"], random_seed=0)
+    draws = bootstrap(fit, 20)
+    with warned("rest on one unit.*commoner values"):
+        fit.transition_probs(at={"rare": 1}, posterior=draws)
+    assert fit.transition_probs(at={"rare": 0}, posterior=draws).std("draw").min() > 0.005
+
+
+def test_two_clusters_of_very_unlike_sizes_are_refused():
+    fit = mv.fit(panel(40, country=("unit", np.arange(40) < 4)), 1)
+    with pytest.raises(ValueError, match="2 clusters, one of which holds most of the data"):
+        bootstrap(fit, cluster="country")

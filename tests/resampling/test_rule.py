@@ -191,3 +191,26 @@ def test_intervals_cover(study, least):
     for name in panels[0]:
         shares = [each[name] for each in panels]
         assert np.mean(shares) + 2 * stats.sem(shares) >= least, name
+
+
+def test_a_prior_gives_no_interval_to_the_slope_of_a_move_that_never_occurs():
+    scenario = Scenario(40, 8, distance=10.0, log_odds=0.1)
+    params = scenario.params
+    params["transition"][1] = [0, 1]
+    x = {"x": scenario.draw(0)["x"].variable}
+    y = mv.simulate(params, 40, 8, covariates=x, random_seed=0)["y"]
+    fit = mv.fit(y, 2, "EII-II", transition_covariates=["x"], prior=mv.Prior(), random_seed=0)
+    with warned(NO_ERROR + " units or moves"):
+        table = fit.summary(bootstrap(fit, 20))
+    assert table.index[table["se"].isna()].tolist() == ["transition_slope[x, 1, 0]"]
+
+
+def test_the_interval_of_nu_reaches_the_bound_at_which_refits_pile_up():
+    fits = [mv.fit(Scenario(30, 6, n_states=1).draw(seed), 1, emission="t") for seed in range(6)]
+    piled_up = 0
+    for fit in fits:
+        draws = bootstrap(fit)
+        if (draws.posterior["nu"] == 100).mean() > 0.1:
+            piled_up += 1
+            assert fit.summary(draws)["upper"]["nu[0]"] == pytest.approx(100)
+    assert piled_up >= 3

@@ -16,7 +16,7 @@ from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.shocks.moves import find_move_shock
 from pm_mvhmm.results.shocks.process import Changes, Shock, _moments
 from pm_mvhmm.results.shocks.sharing import log_p_of_sharing
-from pm_mvhmm.results.shocks.values import Residuals, find_value_shock, with_added
+from pm_mvhmm.results.shocks.values import Residuals, ValueShock, find_value_shock
 from tests.models import EMISSIONS, hide, random_params, with_regression
 from tests.resampling.test_bootstrap import bootstrap
 from tests.results.known import fit_at
@@ -76,7 +76,7 @@ def test_the_variance_of_a_shock_is_found_though_the_states_overlap(changes):
     params = scenario.params
     variance = (params["row_cov"][:, 0, 0].mean() * params["col_cov"][0, 0, 0]).item() / 9
     shocks = [shock_in(fitted(scenario, seed)) for seed in range(8)]
-    found = np.mean([(each.loadings**2).sum(axis=0) for each in shocks])
+    found = np.mean([(each.shock.loadings**2).sum(axis=0) for each in shocks])
     assert found == pytest.approx(variance, rel=0.25)
 
 
@@ -86,19 +86,22 @@ def test_the_response_of_the_residuals_is_their_derivative(emission):
     fit = fit_at(params, hide(mv.simulate(params, 40, 1, random_seed=0)["y"], 0.2))
     terms, y = fit._estimate.model.terms, fit.y
     found = Residuals.of(Evaluation(y, fit._arrays), terms)
-    for cell, step in enumerate(1e-6 * np.diag(found.scales)):
+    for cell, step in enumerate(1e-6 * np.eye(6)):
         moved = Residuals.of(Evaluation(y + step.reshape(2, 3), fit._arrays), terms)
-        change = (moved.values - found.values).sum(axis=(0, 1)) / found.is_scored.sum(axis=(0, 1))
-        assert_allclose(found.response[:, cell], change / 1e-6, atol=1e-4)
+        change = (moved.values - found.values).sum(axis=(0, 1)) / found.probs.sum(axis=(0, 1))
+        assert_allclose(
+            found.response[..., cell], change / 1e-6 * found.scales[:, [cell]], atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("lag_form", ["cell", "matrix"])
 def test_an_added_shock_passes_through_the_lags_and_leaves_the_errors_alone(lag_form):
     truth = with_regression(random_params(), lags=2, lag_form=lag_form)
     fit = fit_at(truth, hide(mv.simulate(truth, 20, 9, random_seed=0)["y"], 0.04))
-    before, shocks = fit._evaluate(None), np.random.default_rng(0).normal(size=(7, 6))
+    before, shocks = fit._evaluate(None), np.random.default_rng(0).normal(size=(7, 2, 2, 3))
     states = before.best_paths()
-    values, regressors = with_added(shocks, before.y.values, before.regressors, fit._arrays, states)
+    given = np.arange(20), before.y.values, before.regressors, fit._arrays
+    values, regressors = ValueShock(None, np.eye(2)[states]).added(shocks, *given)
 
     whole = fit.y.copy()
     whole[:, 2:] = np.where(np.isnan(values), whole[:, 2:], values)
@@ -109,25 +112,28 @@ def test_an_added_shock_passes_through_the_lags_and_leaves_the_errors_alone(lag_
         - model.mean_at(np.arange(140))[np.arange(140), states.ravel()].reshape(values.shape)
         for model in (before, after)
     ]
-    assert_allclose(errors[1], errors[0] + shocks.reshape(7, 2, 3), atol=1e-10)
+    assert_allclose(errors[1], errors[0] + shocks[np.arange(7), states], atol=1e-10)
 
 
 def test_a_lasting_shock_is_drawn_as_one():
     rng, n_times, rho = np.random.default_rng(0), 400, 0.6
-    truth = Shock(np.zeros((n_times, 2)), np.diag([1.0, 2.0]), rho, 0.0, 0.0)
+    truth = Shock(
+        np.zeros((n_times, 2)), np.ones(n_times, bool), np.diag([1.0, 2.0]), rho, 0.0, 0.0
+    )
     residuals = truth.draw(rng) + rng.normal(size=(30, n_times, 2))
     constant = np.full((n_times, 1), n_times**-0.5)
     found = Shock.of(Changes.of(residuals, np.full((n_times, 2), 30), constant), np.arange(30))
     assert found.persistence == pytest.approx(rho, abs=0.1)
     assert_allclose(found.loadings.T @ found.loadings, np.diag([1, 4]), atol=0.2, rtol=0.25)
+    averages = [truth.draw(rng).mean(axis=0) for _ in range(400)]
+    assert_allclose(truth.sd_of_average, np.std(averages, axis=0), rtol=0.12)
 
 
 def test_what_the_patterns_leave_of_a_process_is_as_by_dense_matrices():
     patterns = np.linalg.qr(np.vander(np.arange(9.0), 3))[0]
     rest, lags = np.eye(9) - patterns @ patterns.T, abs(np.subtract.outer(*[np.arange(9)] * 2))
     left = rest @ 0.7**lags @ rest
-    changes = Changes(np.empty(0), np.ones((9, 1)), patterns)
-    assert_allclose(_moments(changes, 0.7), [np.trace(left, 1), np.trace(left)])
+    assert_allclose(_moments(patterns, 0.7), [np.trace(left, 1), np.trace(left)])
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(40) // 4], ids=["all", "clusters"])
@@ -184,3 +190,56 @@ def test_indicators_of_the_times_leave_no_shock_to_add():
     y = y.assign_coords(year=y["time"].astype(str))
     fit = mv.fit(y, 2, "VEE-EE", covariates={"year": ["row", "col"]}, random_seed=0)
     assert shock_in(fit) is None
+
+
+def one_cell(values, n_states=1):
+    return mv.fit(values[..., None, None], n_states, random_seed=0)
+
+
+def first_row(fit, name, n_draws=200):
+    return fit.summary(bootstrap(fit, n_draws)).filter(regex=f"^{name}", axis=0).iloc[0]
+
+
+def test_a_shock_to_one_state_alone_widens_that_states_interval():
+    rng = np.random.default_rng(0)
+    states, shock = (rng.random((100, 20)) < 0.15).cumsum(axis=1) % 2, rng.normal(size=20)
+    fit = one_cell(
+        np.where(states, 20 + shock, 0) + (1 + 2 * states) * rng.normal(size=(100, 20)), 2
+    )
+    se = fit.summary(bootstrap(fit, 200))["se"].filter(regex="^mean")
+    assert_allclose(se, [1 / 1000**0.5, np.hypot(shock.std() / 20**0.5, 3 / 1000**0.5)], rtol=0.35)
+
+
+@pytest.mark.parametrize("n_times", [2, 4])
+def test_a_slight_shock_at_few_times_hardly_widens_a_mean_that_the_units_levels_decide(n_times):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(100, 1)) + 0.1 * rng.normal(size=(100, n_times))
+    fit = one_cell(values + 0.03 * (-1) ** np.arange(n_times))
+    _, se, lower, upper = first_row(fit, "mean")
+    assert shock_in(fit) is not None
+    assert 1.7 < (upper - lower) / 2 / se < 2.3
+
+
+def test_blank_times_between_waves_change_no_shock():
+    y = replace(SHOCKED, n_times=8, slope=0.0, distance=8.0, move_shock=0.8).draw(0).drop_vars("x")
+    together, apart = (
+        mv.fit(y.assign_coords(time=times).reindex(time=range(times[-1] + 1)), 2, random_seed=0)
+        for times in (np.arange(8), np.r_[0:4, 14:18])
+    )
+    found = [shock_in(fit).shock for fit in (together, apart)]
+    assert_allclose(found[0].sd_of_average, found[1].sd_of_average, rtol=0.05)
+    assert shock_in(apart, find_move_shock).shock.loadings.max() < 1.5
+    assert apart.summary(bootstrap(apart, 20)).notna().all(axis=None)
+
+
+def test_a_few_times_are_not_taken_for_a_lasting_shock():
+    for seed in range(10):
+        fit = fitted(replace(SHOCKED, n_times=5, slope=0.0, shock=0.3), seed)
+        assert shock_in(fit).shock.persistence == 0
+
+
+def test_a_slope_by_time_that_the_cells_share_absorbs_the_shock_that_they_share():
+    y = Scenario(n_times=6, n_states=1, shock=0.8, shock_is_one_number=True).draw(0)
+    y = y.assign_coords(season=("time", list("abcdab")))
+    own, shared = (mv.fit(y, 1, covariates={"season": dims}) for dims in (["row", "col"], []))
+    assert first_row(shared, "slope")["se"] == pytest.approx(first_row(own, "slope")["se"], rel=0.2)

@@ -86,7 +86,7 @@ def test_it_is_an_error_if_every_replicate_fails():
     params["mean"][1] += 1000
     fit = fit_at(params, random_panel(n_units=30, n_states=1), status="degenerate")
     with (
-        pytest.warns(UserWarning, match="is degenerate|rests on about 0 units"),
+        pytest.warns(UserWarning, match="is degenerate|State 1 rests on about"),
         pytest.raises(ValueError, match="3 of 3 replicates failed, so there are no draws"),
     ):
         bootstrap(fit, 3)

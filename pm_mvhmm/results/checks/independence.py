@@ -33,10 +33,10 @@ def check_independence(fitted: Evaluation, model: Model, cluster: str | None) ->
         raise ValueError(
             f"All units have the same {cluster!r}, so there are no clusters to compare."
         )
-    residuals = Residuals.of(fitted, model.terms)
+    residuals, scores = Residuals.of(fitted, model.terms), MoveScores.of(fitted, model.terms)
     # A cluster's faults come first, since the bootstrap allows for them only if it is told.
-    tests = _of_clusters(residuals, clusters, str(cluster)) if sizes.max() > 1 else []
-    tests += _of_values(residuals, clusters) + _of_moves(fitted, model, clusters)
+    tests = _of_clusters(residuals, scores, clusters, str(cluster)) if sizes.max() > 1 else []
+    tests += _of_values(residuals, clusters) + _of_moves(scores, clusters)
     if not tests:
         return Finding.not_applicable(
             "the units share no two times, or the covariates give each time a mean of its own"
@@ -48,9 +48,10 @@ def check_independence(fitted: Evaluation, model: Model, cluster: str | None) ->
 
 def _of_values(residuals: Residuals, clusters: np.ndarray) -> _Tests:
     changes = residuals.changes().of_clusters(clusters)
-    if not changes.can_show_a_shock or changes.information.max() < 2:
+    n_units = residuals.probs.any(axis=(2, 3)).sum(axis=0)
+    if not changes.can_show_a_shock or n_units.max() < 2:
         return []
-    share = _shared_part(residuals.within, residuals.is_scored, np.zeros(len(clusters), int))
+    share = _shared_part(residuals.within, residuals.probs, np.zeros(len(clusters), int))
     advice = (
         f"All units share a shock at each time, worth about {_per_cent(share)} of the variance of "
         f"their changes. {_BY_DEFAULT} Or add an indicator of each time to `covariates`."
@@ -58,8 +59,8 @@ def _of_values(residuals: Residuals, clusters: np.ndarray) -> _Tests:
     return [(changes.log_p(), advice)]
 
 
-def _of_moves(fitted: Evaluation, model: Model, clusters: np.ndarray) -> _Tests:
-    if not ((scores := MoveScores.of(fitted, model.terms)) and scores.changes.can_show_a_shock):
+def _of_moves(scores: MoveScores | None, clusters: np.ndarray) -> _Tests:
+    if not (scores and scores.changes.can_show_a_shock):
         return []
     shock = Shock.of(scores.changes, clusters)
     sd = np.linalg.norm(shock.loadings, axis=0).max() if shock else 0.0
@@ -70,33 +71,40 @@ def _of_moves(fitted: Evaluation, model: Model, clusters: np.ndarray) -> _Tests:
     return [(scores.changes.of_clusters(clusters).log_p(), advice)]
 
 
-def _of_clusters(residuals: Residuals, clusters: np.ndarray, name: str) -> _Tests:
-    remedy = f"Take intervals from bootstrap(fit, cluster={name!r}), which allows for it."
-    is_scored, tests = residuals.is_scored, []
-    common = residuals.within.sum(axis=0) / np.maximum(is_scored.sum(axis=0), 1)
-    own = residuals.within - common * is_scored
-    changes = Changes.of(own, is_scored.sum(axis=0), residuals.patterns[:, :0])
-    if changes.n_times > 1:
+def _of_clusters(
+    residuals: Residuals, scores: MoveScores | None, clusters: np.ndarray, name: str
+) -> _Tests:
+    is_scored, within, tests = residuals.probs.any(axis=2), residuals.within.sum(axis=2), []
+    n_units = is_scored.sum(axis=0)
+    own = within - within.sum(axis=0) / np.maximum(n_units, 1) * is_scored
+    changes = Changes.of(own, n_units, residuals.patterns[:, :0])
+    if changes.df > 1:
         share = _per_cent(_shared_part(own, is_scored, clusters))
         text = f"a shock at each time, worth about {share} of the variance of their changes"
         tests.append((changes.log_p(clusters), text))
     # Indicators of the units leave levels that are only rounding error.
-    if (levels := residuals.levels).std() > _NEGLIGIBLE * residuals.values.std():
-        white = levels @ whitening(levels)[0]
+    if (levels := residuals.levels[:, 0]).std() > _NEGLIGIBLE * residuals.values.std():
         share = _per_cent(_shared_part(levels, is_scored.any(axis=1, keepdims=True), clusters))
         text = f"a lasting level, worth about {share} of the variance between units"
-        tests.append((log_p_of_sharing(white, white.shape[2], clusters), text))
+        tests.append((_log_p_of_levels(levels, clusters), text))
+    if scores:
+        tests.append((scores.changes.log_p(clusters), "the times at which they change state"))
+        tests.append((_log_p_of_levels(scores.totals, clusters), "a readiness to change state"))
+    remedy = f"Take intervals from bootstrap(fit, cluster={name!r}), which allows for it."
     return [(log_p, f"The units of one {name!r} share {text}. {remedy}") for log_p, text in tests]
 
 
-def _shared_part(values: np.ndarray, is_scored: np.ndarray, groups: np.ndarray) -> float:
-    """Return the correlation of the (unit, time, cell) `values` of two units of one group."""
-    squares, counts = np.vdot(values, values), group_sums(is_scored, groups)
-    products, n_pairs = (
-        (group_sums(values, groups) ** 2).sum() - squares,
-        np.vdot(counts, counts - 1),
-    )
-    return float(products / n_pairs * counts.sum() / squares) if n_pairs and squares else 0.0
+def _log_p_of_levels(levels: np.ndarray, clusters: np.ndarray) -> float:
+    white = levels @ whitening(levels)[0]
+    return log_p_of_sharing(white, white.shape[-1], clusters)
+
+
+def _shared_part(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> float:
+    """Return the correlation of two units of one group, from (unit, ...) weighted `values`."""
+    squares = np.vdot(values, values)
+    products = (group_sums(values, groups) ** 2).sum() - squares
+    n_pairs = (group_sums(weights, groups) ** 2).sum() - (weights**2).sum()
+    return float(products / n_pairs * weights.sum() / squares) if n_pairs and squares else 0.0
 
 
 def _per_cent(share: float) -> str:

@@ -51,10 +51,9 @@ def check_memory(fitted: Evaluation, states: Iterable[StateResiduals], model: Mo
     if not (found := autocorrelations(fitted, states, model)):
         return Finding.not_applicable(f"no unit is scored twice within {_MOST_LAGS + 1} times")
     clearest = max(found, key=lambda each: each.statistic)
-    advice = (
-        f"{clearest.remedy(fitted, model.terms)}: {clearest.describe()}. The "
-        "intervals of the bootstrap by units allow for that."
-    )
+    advice = f"{clearest.remedy(fitted, model.terms)}: {clearest.describe()}."
+    if len(fitted.y) > 1:
+        advice += " The intervals of the bootstrap by units allow for that."
     return Finding.of(clearest.statistic, advice)
 
 
@@ -99,5 +98,5 @@ def _hat_diagonals(fitted: Evaluation, model: Model) -> list[np.ndarray]:
         projection = Projection.of_mean(fitted, model.terms, fitted.smooth()[1])
         for units, rows in projection.by_occasion():
             for lag, diagonal in enumerate(hat):
-                diagonal[units] = (rows[:, lag:] * rows[:, : n_times - lag]) @ projection.shares
+                diagonal[units] = (rows[:, lag:] * rows[:, : n_times - lag]) @ projection.per_cell
     return hat

@@ -51,7 +51,7 @@ def _variance_left(fitted: Evaluation, model: Model) -> np.ndarray:
     if model.terms.slope_dims:
         projection = Projection.of_mean(fitted, model.terms, fitted.smooth()[1])
         for units in batches(len(left), projection.floats_per_unit):
-            left[units] -= projection.rows(units) ** 2 @ projection.shares
+            left[units] -= projection.rows(units) ** 2 @ projection.per_cell
     return np.maximum(left, _LEAST_LEFT)
 
 

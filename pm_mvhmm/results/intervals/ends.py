@@ -10,9 +10,8 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.results.intervals.evidence import Support
+from pm_mvhmm.results.intervals.support import Support
 
-_LEAST_DF: Final = 0.7  # Two clusters of much the same size have just under 1.
 _NEARLY_ALL: Final = 0.9  # of the variance. With more seen, the draws' own spread is the error.
 _RARE: Final = 10.0  # expected times that an outcome occurs, or fails to
 
@@ -51,7 +50,7 @@ def tails_of(level: float) -> list[float]:
 def plain_interval(values: np.ndarray, level: float) -> Interval:
     """Return the draws' own quantiles. `values` are the estimate and then the draws."""
     lower, upper = np.quantile(values[1:], tails_of(level), axis=0)
-    return Interval(values[0], _sd(values[1:]), lower, upper)
+    return Interval(values[0], sd_of(values[1:]), lower, upper)
 
 
 def refitted_interval(
@@ -68,9 +67,8 @@ def refitted_interval(
     below, above = abs(np.quantile(refits, tails, 0, method="weibull") - np.median(refits, axis=0))
     if is_symmetric:
         below = above = np.maximum(below, above)
-    is_honest = np.broadcast_to(support.df >= _LEAST_DF, np.shape(estimate))
-    seen, df = (np.where(is_honest, each, np.nan) for each in (support.seen, support.t_df))
-    normal, student = special.ndtri(tails[1]), special.stdtrit(df, tails[1])
+    seen = np.where(support.is_enough, support.seen, np.nan)
+    normal, student = special.ndtri(tails[1]), special.stdtrit(support.combined_df, tails[1])
     below, above = (
         student * np.hypot(reach / normal / np.sqrt(seen), support.unseen_sd)
         for reach in (below, above)
@@ -80,7 +78,7 @@ def refitted_interval(
     is_clear = (len(refits) * tails[0] >= 1) & (shift != 0)
     lower = np.where(is_clear, lower, np.minimum(lower, values[0]))
     upper = np.where(is_clear, upper, np.maximum(upper, values[0]))
-    se = _sd(values[1:]) / np.sqrt(np.where(seen > _NEARLY_ALL, 1, seen))
+    se = sd_of(values[1:]) / np.sqrt(np.where(seen > _NEARLY_ALL, 1, seen))
     return Interval(values[0], np.hypot(se, support.unseen_sd), lower, upper)
 
 
@@ -119,7 +117,8 @@ def _most_likely(count: np.ndarray, chances: np.ndarray, tail: float) -> np.ndar
     return np.where(others < 1, 1, np.maximum(jeffreys, if_never))
 
 
-def _sd(draws: np.ndarray) -> np.ndarray:
+def sd_of(draws: np.ndarray) -> np.ndarray:
+    """Return the standard deviation of (draw, ...) `draws`."""
     # Scaled first, since the square of a variance can overflow.
     size = abs(draws).max(axis=0, initial=np.finfo(float).tiny)
     return size * (draws / size).std(axis=0, ddof=min(1, len(draws) - 1))

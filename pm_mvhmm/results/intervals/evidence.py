@@ -1,38 +1,24 @@
-"""What each estimate of a fit rests on: how many units or clusters, times, and chances to move."""
+"""What a fit's means, slopes and covariances rest on, and which of their biases no draw shows."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Final, NamedTuple
+from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.model.declarations import Parameter
-from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.model.terms import slope_numbers
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.intervals.leverage import Leverage, leverage
 from pm_mvhmm.results.intervals.nickell import nickell_bias
+from pm_mvhmm.results.intervals.support import Support
 from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, Scheme, ShockSize, clusters_of
 from pm_mvhmm.results.shocks.sharing import group_sums
 
 _MOSTLY: Final = 0.5
-
-
-class Support(NamedTuple):
-    """What some estimates rest on. Each field broadcasts against them."""
-
-    seen: Any  # the share of an estimate's variance that the draws show
-    df: Any  # of that variance, from the clusters
-    t_df: Any  # and with the times of any common shock: those of Student's quantile
-    unseen_sd: Any = 0.0  # a further part of the standard error, where that is known
-
-    def at(self, *index: Any) -> "Support":
-        """Index each field."""
-        return Support(*(each[index] for each in np.broadcast_arrays(*self)))
 
 
 class Evidence:
@@ -82,21 +68,17 @@ class Evidence:
         shock = shock._replace(ratio=shock.ratio**2 / n_units)
         return self._support(leverage(Projection(weights), self._clusters), shock).at(..., 0)
 
-    def of_means(self) -> Support:
-        """Return that of the states' means, (state, row, col).
-
-        With an indicator for each cluster, resampling leaves the means where they are. They stand
-        for the average cluster, so the spread of the clusters' own effects gives their error.
-        """
-        own, plain = self._by_cell.at(slice(None), 0), self.of_states(False).at(..., None, None)
-        if self._scheme.kind == PARAMETRIC or not self._terms.slope_dims:
-            return own
-        is_measured = self._placed([found.variance for _, found in self._of_cells])[:, 0] < 1
-        is_absorbed = is_measured & (own.seen < _MOSTLY * plain.seen)
-        if not is_absorbed.any():
-            return own
-        between = plain._replace(unseen_sd=self._spread_of_effects() / np.sqrt(plain.seen))
-        return Support(*(np.where(is_absorbed, *pair) for pair in zip(between, own, strict=True)))
+    def of_means(self, sd: np.ndarray) -> Support:
+        """Return that of the states' means, whose draws have this `sd`, both (state, row, col)."""
+        support, shock = self._by_cell.at(slice(None), 0), self._scheme.value_shock
+        if self._scheme.kind != PARAMETRIC and self._terms.slope_dims:
+            support = self._for_an_average_cluster(support)
+        if not shock.ratio:
+            return support
+        # The shock's ratio is to the noise within units. A mean also varies with their levels.
+        of_shock = np.reshape(shock.sd_of_average, sd.shape)
+        whole = np.maximum(np.hypot(sd, support.unseen_sd), of_shock)
+        return support._replace(of_shock=(of_shock / np.where(whole > 0, whole, 1)) ** 2)
 
     def of_slopes(self) -> Support:
         """Return that of the slopes of the mean's covariates, (state, covariate, row, col)."""
@@ -107,27 +89,6 @@ class Evidence:
         best = order[np.unique(numbers.flat[order], return_index=True)[1]]
         return own.at(*np.unravel_index(best[numbers], numbers.shape))
 
-    def of_logit(self, slope: Parameter) -> Support:
-        """Return that of one logit's constants and slopes, (row, 1 + column)."""
-        if slope is logit.INITIAL_SLOPE:
-            found = leverage(Projection.of_first_states(self._model), self._clusters)
-            return self._of_chain(found, ShockSize())
-        return self._of_chain(leverage(self._of_moves, self._clusters), self._scheme.move_shock)
-
-    def of_moves(self, is_chosen: Any = True) -> tuple[Support, np.ndarray]:
-        """Return that of the moves out of each state, and their expected number, both (state,).
-
-        A (unit or 1, step or 1) mask may choose some of them.
-        """
-        weights = self._of_moves.weights * np.expand_dims(is_chosen, -1)
-        found = leverage(Projection(weights), self._clusters)
-        return self._of_chain(found, self._scheme.move_shock).at(..., 0), found.n_occasions[:, 0]
-
-    @property
-    def n_units(self) -> int:
-        """The number of units that have a scored cell."""
-        return int(np.count_nonzero(self._occasions.any(axis=(1, 2))))
-
     @cached_property
     def _probs(self) -> np.ndarray:
         return self._model.smooth()[1]
@@ -136,10 +97,6 @@ class Evidence:
     def _occasions(self) -> np.ndarray:
         """Those probabilities, or 0 where no cell is scored, (unit, time, state)."""
         return self._probs * (count_cells(self._model.y) > 0)[..., None]
-
-    @cached_property
-    def _of_moves(self) -> Projection:
-        return Projection.of_moves(self._model, self._terms, self._probs)
 
     @cached_property
     def _of_cells(self) -> list[tuple[list[tuple[int, ...]], Leverage]]:
@@ -158,7 +115,7 @@ class Evidence:
     def _by_cell(self) -> Support:
         """That of each constant and slope in the mean, (state, 1 + column, row, col)."""
         shock = self._scheme.value_shock
-        supports = [self._support(found, shock).at(...) for _, found in self._of_cells]
+        supports = [self._support(found, shock) for _, found in self._of_cells]
         return Support(*map(self._placed, zip(*supports, strict=True)))
 
     def _placed(self, values: Sequence[np.ndarray]) -> np.ndarray:
@@ -169,19 +126,26 @@ class Evidence:
         return placed
 
     def _support(self, found: Leverage, shock: ShockSize) -> Support:
-        if self._scheme.kind == PARAMETRIC:
-            spare = np.maximum(found.n_occasions - found.n_fitted - self._terms.lags, 0)
-            df = np.broadcast_to(spare, found.df.shape)
-            return Support(df / np.maximum(found.n_occasions, 1), df, df)
-        of_shock = found.by_time * shock.ratio / (1 + found.by_time * shock.ratio)
-        # Satterthwaite's degrees of freedom, for the sum of the two variances.
-        spread = (1 - of_shock) ** 2 + of_shock**2 * found.df / shock.df
-        return Support(found.seen, found.df, found.df / np.where(spread > 0, spread, 1))
+        if self._scheme.kind != PARAMETRIC:
+            return Support.of(found, shock)
+        spare = np.maximum(found.n_occasions - found.n_fitted - self._terms.lags, 0)
+        seen = spare / np.maximum(found.n_occasions, 1)
+        return Support(seen, np.broadcast_to(spare, found.df.shape)).in_full()
 
-    def _of_chain(self, found: Leverage, shock: ShockSize) -> Support:
-        if self._scheme.kind == PARAMETRIC:  # A logit has no variance to estimate.
-            return Support(np.ones(found.df.shape), np.inf, np.inf)
-        return self._support(found, shock)
+    def _for_an_average_cluster(self, own: Support) -> Support:
+        """Mend the support of means that resampling hardly moves, as with unit indicators.
+
+        They stand for the average cluster, so the spread of the clusters' effects is their error.
+        """
+        plain = self.of_states(are_alike=False).with_axes(2)
+        # A mean that is known less well than by one matrix depends on an arbitrary slope.
+        is_measured = self._placed([found.variance for _, found in self._of_cells])[:, 0] < 1
+        is_absorbed = is_measured & (own.seen < _MOSTLY * plain.seen)
+        if not is_absorbed.any():
+            return own
+        seen = np.where(plain.is_enough, plain.seen, 1)
+        between = plain._replace(unseen_sd=self._spread_of_effects() / np.sqrt(seen))
+        return Support(*(np.where(is_absorbed, *pair) for pair in zip(between, own, strict=True)))
 
     def _spread_of_effects(self) -> np.ndarray:
         """Return the standard error of the covariates' average effect, (state, row, col)."""
@@ -190,6 +154,6 @@ class Evidence:
         for state in range(params.n_states):
             states = np.full((1, 1), state)
             effect = regression.covariates_effect(params, states, self._model.regressors.covariates)
-            shares = group_sums((weights * effect).sum(axis=1), self._clusters) / weights.sum()
-            spreads.append(np.linalg.norm(shares, axis=0))
+            parts = group_sums((weights * effect).sum(axis=1), self._clusters) / weights.sum()
+            spreads.append(np.linalg.norm(parts, axis=0))
         return np.array(spreads)

@@ -27,21 +27,32 @@ class Leverage(NamedTuple):
     n_lasting: float  # those of them that fit a unit's level
 
 
-def leverage(projection: Projection, clusters: np.ndarray) -> Leverage:
-    """Measure it for (unit,) `clusters`."""
-    whitener, size = projection.whitener, len(projection.shares)
-    seen, squares, n_own, n_lasting = np.zeros(size), np.zeros(size), 0.0, 0.0
-    variance = (whitener**2).sum(axis=1)
-    to_coefficients = whitener.T / np.sqrt(variance)
+def leverage(
+    projection: Projection, clusters: np.ndarray, contrasts: np.ndarray | None = None
+) -> Leverage:
+    """Measure it for (unit,) `clusters`.
+
+    `contrasts` may stand for the coefficients, as (state, contrast, orthonormal regressor).
+    """
+    size = len(projection.per_cell)
+    if contrasts is None:
+        contrasts, numbers = projection.whitener, projection.numbers
+    else:
+        numbers = np.arange(contrasts[..., 0].size).reshape(contrasts.shape[:2])
+        contrasts = contrasts.reshape(-1, size)
+    variance = (contrasts**2).sum(axis=1)
+    to_coefficients = contrasts.T / np.sqrt(np.where(variance > 0, variance, 1))
+    seen, squares = np.zeros((2, len(variance)))
+    n_own = n_lasting = 0.0
     for members in _members(clusters, projection.floats_per_unit + size**2):
         by_unit = projection.rows(members.ravel()).reshape(*members.shape, -1, size)
         rows = by_unit.reshape(len(members), -1, size)
         influence = rows @ to_coefficients
-        shares = (influence**2).sum(axis=1)  # of the variance, that each cluster brings
-        seen += (shares - ((rows.mT @ influence) ** 2).sum(axis=1)).sum(axis=0)
-        squares += (shares**2).sum(axis=0)
+        parts = (influence**2).sum(axis=1)  # of the variance, that each cluster brings
+        seen += (parts - ((rows.mT @ influence) ** 2).sum(axis=1)).sum(axis=0)
+        squares += (parts**2).sum(axis=0)
 
-        by_unit = by_unit * projection.shares**0.25  # Four such factors meet in each term.
+        by_unit = by_unit * projection.per_cell**0.25  # Four such factors meet in each term.
         rows, weights = by_unit.reshape(rows.shape), projection.weights[members]
         totals = weights.sum(axis=(2, 3), keepdims=True)
         levels = np.sqrt(weights / np.where(totals > 0, totals, 1)).reshape(*members.shape, 1, -1)
@@ -51,9 +62,9 @@ def leverage(projection: Projection, clusters: np.ndarray) -> Leverage:
     seen = np.maximum(seen, 0)
     df = seen / np.where(squares > 0, squares, 1)  # Kish's number of clusters, times `seen`
     by_time = ((projection.by_time() @ to_coefficients) ** 2).sum(axis=0)
-    by_state = (each[projection.numbers] for each in (variance, seen, df, by_time))
+    by_state = (each[numbers] for each in (variance, seen, df, by_time))
     n_occasions = projection.weights.sum(axis=(0, 1))[:, None]
-    n_fitted = projection.shares.sum() / len(n_occasions)
+    n_fitted = projection.per_cell.sum() / len(n_occasions)
     return Leverage._make([*by_state, n_occasions, n_fitted, n_own, n_lasting])
 
 

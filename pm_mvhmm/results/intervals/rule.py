@@ -19,8 +19,10 @@ from pm_mvhmm.model.regression import part as regression
 from pm_mvhmm.panel.dims import COVARIATE
 from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.intervals import ends
+from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
 from pm_mvhmm.results.intervals.ends import CORRELATION, LINEAR, LOGARITHM, PROBABILITY, Interval
-from pm_mvhmm.results.intervals.evidence import Evidence, Support
+from pm_mvhmm.results.intervals.evidence import Evidence
+from pm_mvhmm.results.intervals.support import Support
 from pm_mvhmm.results.matching import stacked
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import Scheme
@@ -50,29 +52,26 @@ class Intervals:
         self.models = [fit._arrays, *(matched_draws(fit, draws, y) if self.has_draws else [])]
         self.values = _in_one_form(stacked(self.models))
         self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
-        self._evidence = Evidence(fit, self._scheme)
+        self._evidence, self._chain = Evidence(fit, self._scheme), ChainEvidence(fit, self._scheme)
         if self.has_draws:
             self._evidence.require_unbiased_lags()
 
     def of_parameter(self, parameter: Parameter) -> Interval:
         """Return those of any parameter but a covariance."""
-        values, evidence = self.values[parameter.name], self._evidence
+        values = self.values[parameter.name]
         if not self._scheme.kind:
             return self._plain(values)
         for slope, name in logit.ACTS_ON.items():
             if parameter.name == name:
-                return self._of_chain(slope, values)
+                return self._of_probabilities(values, name, *self._chain.of_probabilities(slope))
             if parameter is slope:
-                by_column = Support(*(each.T for each in evidence.of_logit(slope).at(...)))
-                support = by_column.at(slice(1, None), ..., *[None] * (values.ndim - 3))
-                return ends.refitted_interval(values, self.level, support)
+                return ends.refitted_interval(values, self.level, self._chain.of_slopes(slope))
         if parameter is MEAN:
-            return ends.refitted_interval(values, self.level, evidence.of_means())
+            support = self._evidence.of_means(ends.sd_of(values[1:]))
+            return ends.refitted_interval(values, self.level, support)
         if parameter in regression.PARAMETERS:
             return self._of_slopes(parameter, values)
-        found = ends.refitted_interval(values, self.level, self._of_states(values), LOGARITHM)
-        lower, upper = np.clip(found[2:], *FAMILY_PARAMETERS[parameter.name].bounds)
-        return found._replace(lower=lower, upper=upper)
+        return self._of_family(parameter, values)
 
     def of_covariance(self, values: np.ndarray, has_volume: bool) -> Interval:
         """Return those of (1 + draw, state, size, size) covariances, or of their shapes alone."""
@@ -107,8 +106,9 @@ class Intervals:
         """
         if not self._scheme.kind:
             return self._plain(values)
-        support, chances = self._evidence.of_moves(is_chosen)
-        return self._of_probabilities(values, "transition", support.at(..., None), chances[:, None])
+        return self._of_probabilities(
+            values, "transition", *self._chain.of_average_moves(is_chosen)
+        )
 
     def of_counts(self, drawn: np.ndarray) -> np.ndarray:
         """Return the two ends for a count in the panel itself, from the paths of each (draw, ...).
@@ -133,8 +133,8 @@ class Intervals:
         if (is_lacking := np.isnan(lower)).any():
             warn(
                 f"There is no standard error or interval for {some(is_lacking)}: each rests on too "
-                f"few {noun}s, as the slope of a level that one {noun} holds does. The other "
-                f"intervals are not affected. To have these too, join levels or fit fewer states."
+                f"few {noun}s or moves, as the slope of a level that one {noun} holds does. To "
+                "have these too, join levels, or fit fewer states or covariates."
             )
         if (is_outside := (estimate + slack < lower) | (estimate - slack > upper)).any():
             cause = (
@@ -152,7 +152,7 @@ class Intervals:
     def _of_states(self, values: np.ndarray) -> Support:
         """Return the support of (1 + draw, state, ...) `values`, which the states may share."""
         are_alike = np.allclose(values, values[:, :1], _ROUNDING, _ROUNDING * abs(values).max())
-        return self._evidence.of_states(are_alike).at(..., *[None] * (values.ndim - 2))
+        return self._evidence.of_states(are_alike).with_axes(values.ndim - 2)
 
     def _of_slopes(self, parameter: Parameter, values: np.ndarray) -> Interval:
         is_lag = COVARIATE not in parameter.dims
@@ -162,20 +162,26 @@ class Intervals:
         shift = -ends.bias_of(values) if self._fit.lags else 0.0
         return ends.refitted_interval(values, self.level, support, LINEAR, shift, is_lag)
 
-    def _of_chain(self, slope: Parameter, values: np.ndarray) -> Interval:
-        """Return those of the probabilities that `slope` acts on, at the average covariates."""
-        if slope is logit.TRANSITION_SLOPE:
-            return self.of_moves(values)
-        support, chances = self._evidence.of_logit(slope).at(..., 0), self._evidence.n_units
-        return self._of_probabilities(values, logit.ACTS_ON[slope], support, np.array(chances))
+    def _of_family(self, parameter: Parameter, values: np.ndarray) -> Interval:
+        found = ends.refitted_interval(values, self.level, self._of_states(values), LOGARITHM)
+        # Refits pile up at a bound, and moving their quantiles would take an end away from it.
+        plain, (least, most) = self._plain(values), FAMILY_PARAMETERS[parameter.name].bounds
+        return found._replace(
+            lower=np.maximum(np.minimum(found.lower, plain.lower), least),
+            upper=np.minimum(np.maximum(found.upper, plain.upper), most),
+        )
 
     def _of_probabilities(
         self, values: np.ndarray, name: str, support: Support, chances: np.ndarray
     ) -> Interval:
+        """Return those of `initial` or `transition`, given each row's `support` and `chances`."""
+        if values.ndim == 2:  # `initial` has one row, and no axis for it.
+            support, chances = support.at(0), chances[0]
         found = ends.refitted_interval(values, self.level, support, PROBABILITY)
-        found = ends.with_rare_outcomes(found, self.level, chances)
-        is_allowed = ~self._fit._estimate.zeros.get(name, np.zeros(values.shape[-1], bool))
-        is_fixed = ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)
+        found, is_fixed = (
+            ends.with_rare_outcomes(found, self.level, chances),
+            self._fit._is_fixed(name),
+        )
         fixed = Interval(values[0], np.zeros(()), values[0], values[0])
         return Interval(*(np.where(is_fixed, *pair) for pair in zip(fixed, found, strict=True)))
 

@@ -79,8 +79,7 @@ def _blocks(fit: FitRecord, intervals: Intervals) -> Iterator[_Block]:
         if parameter in logit.PARAMETERS:
             numbers[~logit.free_slopes(parameter, model.terms, fit._arrays)] = _LEFT_OUT
         elif name in fit._estimate.zeros:
-            is_allowed = ~fit._estimate.zeros[name]
-            numbers[~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)] = _LEFT_OUT
+            numbers[fit._is_fixed(name)] = _LEFT_OUT
         yield _Block(name, dims, intervals.of_parameter(parameter), numbers)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, MAX_ITER
 from pm_mvhmm.panel.dims import UNIT
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.intervals.evidence import Evidence
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.replicate import Replicate
-from pm_mvhmm.results.shocks.sharing import group_sums
 from pm_mvhmm.support.messages import counted, show_some, warn
 
 _FEW: Final = 5  # units. With fewer, Student's quantile is over 1.6 times the normal's.
@@ -35,25 +35,23 @@ def warn_about_fit(fit: FitRecord) -> None:
         )
 
 
-def check_clusters(model: Evaluation, clusters: np.ndarray, noun: str) -> None:
-    """Say if the panel, or a state, has very few (unit,) `clusters`. One alone is an error."""
+def check_clusters(evidence: Evidence, n_clusters: int, noun: str) -> None:
+    """Say if the panel, or a state, has very few clusters. One alone is an error."""
     remedy = (
         'If check() passes, use kind="parametric", which trusts the model instead.'
         if noun == UNIT
         else "If check(cluster=...) passes, leave `cluster` out."
     )
-    if (n_clusters := clusters.max() + 1) == 1:
-        raise ValueError(f"With 1 {noun}, there are too few {noun}s to resample. {remedy}")
+    if not evidence.of_states(are_alike=True).is_enough.all():
+        uneven = ", one of which holds most of the data" if n_clusters > 1 else ""
+        raise ValueError(
+            f"With {counted(n_clusters, noun)}{uneven}, there are too few {noun}s to resample. "
+            f"{remedy}"
+        )
     if n_clusters < _FEW:
         warn(f"With {n_clusters} {noun}s to resample, the intervals will be very wide. {remedy}")
         return
-    visits = model.smooth()[1].sum(axis=1, where=count_cells(model.y)[..., None] > 0)
-    visits = group_sums(visits, clusters)
-    # Kish's effective number, which discounts the units that only pass through a state.
-    squares = (visits**2).sum(axis=0)
-    sizes = np.divide(
-        visits.sum(axis=0) ** 2, squares, out=np.zeros_like(squares), where=squares > 0
-    )
+    sizes = evidence.of_states(are_alike=False).df + 1  # Units that only pass through count less.
     if sizes.min() < min(_FEW, n_clusters / 2):
         warn(
             f"State {sizes.argmin()} rests on about {counted(round(sizes.min()), noun)}, so some "

@@ -106,13 +106,13 @@ class Narrowing(NamedTuple):
 
     def regressors(self, regressors: Regressors) -> Regressors:
         """Return their regressors."""
-        pairs = zip(regressors.of_chain, self[1:], strict=True)
+        pairs = zip(regressors.of_chain, (self.first_state, self.moves), strict=True)
         of_chain = (x[..., own.kept] if len(own.kept) else NO_VALUES for x, own in pairs)
         return Regressors(_some(regressors.covariates, self.mean), regressors.lagged, *of_chain)
 
     def design(self, design: Design) -> Design:
         """Return `design` with the names of the chain's columns that are left, for messages."""
-        pairs = zip(design.chain, self[1:], strict=True)
+        pairs = zip(design.chain, (self.first_state, self.moves), strict=True)
         return design._replace(
             chain=tuple(each._replace(columns=_some(each.columns, own)) for each, own in pairs)
         )

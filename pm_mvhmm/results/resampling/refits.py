@@ -21,7 +21,7 @@ from pm_mvhmm.results.resampling import advice
 from pm_mvhmm.results.resampling.replicate import Original, Replicate, replicate
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme, clusters_of
 from pm_mvhmm.results.shocks.moves import MoveShock, find_move_shock
-from pm_mvhmm.results.shocks.values import find_value_shock, with_added
+from pm_mvhmm.results.shocks.values import find_value_shock
 from pm_mvhmm.support.arguments import as_seed
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import warn
@@ -48,11 +48,12 @@ def bootstrap_groups(
     evaluation = Evaluation(original.scored, original.params, original.regressors)
     advice.warn_about_fit(fit)
     scheme, of_moves = Scheme(kind, cluster), None
+    evidence = Evidence(fit, scheme)
     if kind == UNITS:
-        advice.check_clusters(evaluation, original.clusters, scheme.noun)
+        advice.check_clusters(evidence, original.clusters.max() + 1, scheme.noun)
         original, of_moves = _with_shocks(original, evaluation)
-        scheme = scheme.with_shocks(original.shock, of_moves and of_moves.shock)
-    if bias := Evidence(fit, scheme).lag_bias:
+        scheme = scheme.with_shocks(original.value_shock, of_moves)
+    if bias := evidence.lag_bias:
         warn(bias)
 
     replicates = _perform(original, n_draws, resources)
@@ -108,12 +109,11 @@ def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
 def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveShock | None]:
     """Give `original` any common shock to the values, and find any to the moves."""
     terms, clusters = original.model.terms, original.clusters
-    if shock := find_value_shock(model, terms, clusters):
-        states = model.best_paths()
-        original = original._replace(shock=shock, states=states)
+    if common := find_value_shock(model, terms, clusters):
+        original = original._replace(value_shock=common)
         # Where the states overlap, that would also pass for moves, and so be counted twice.
-        given = model.y.to_numpy(), model.regressors, model.params, states
-        values, regressors = with_added(-shock.found, *given)
+        given = np.arange(len(clusters)), model.y.to_numpy(), model.regressors, model.params
+        values, regressors = common.added(-common.shock.found, *given)
         model = Evaluation(model.y.copy(data=values), model.params, regressors)
     return original, find_move_shock(model, terms, clusters)
 

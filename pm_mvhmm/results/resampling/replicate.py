@@ -24,8 +24,7 @@ from pm_mvhmm.results.matching import matched, some_regressors
 from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.narrowing import Columns, Narrowing, columns_of
 from pm_mvhmm.results.resampling.scheme import UNITS
-from pm_mvhmm.results.shocks.process import Shock
-from pm_mvhmm.results.shocks.values import with_added
+from pm_mvhmm.results.shocks.values import ValueShock
 from pm_mvhmm.support.messages import show
 from pm_mvhmm.support.underflow import ignores_underflow
 
@@ -45,8 +44,7 @@ class Original(NamedTuple):
     # The rest serve the kind that resamples units.
     clusters: np.ndarray  # (unit,) numbered from 0
     columns: list[Columns]
-    shock: Shock | None = None  # to the values
-    states: np.ndarray | None = None  # (unit, time) through whose lags that passes
+    value_shock: ValueShock | None = None
 
     @classmethod
     def of(cls, fit: FitRecord, kind: str, clusters: np.ndarray, seed: int) -> "Original":
@@ -140,9 +138,9 @@ def _resample(original: Original, rng: np.random.Generator) -> _Drawn:
     counts = counts[original.clusters]
     units = np.repeat(np.arange(len(counts)), counts)
     values, regressors = original.scored.to_numpy()[units], original.regressors.of_units(units)
-    if original.shock and original.states is not None:
-        change, states = original.shock.draw(rng) - original.shock.found, original.states[units]
-        values, regressors = with_added(change, values, regressors, original.params, states)
+    if common := original.value_shock:
+        change = common.shock.draw(rng) - common.shock.found
+        values, regressors = common.added(change, units, values, regressors, original.params)
     return values, regressors, Narrowing.of(original.columns, counts)
 
 

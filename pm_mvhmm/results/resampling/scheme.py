@@ -8,7 +8,9 @@ import xarray as xr
 
 from pm_mvhmm.panel.dims import UNIT
 from pm_mvhmm.panel.groups import unit_groups
+from pm_mvhmm.results.shocks.moves import MoveShock
 from pm_mvhmm.results.shocks.process import Shock
+from pm_mvhmm.results.shocks.values import ValueShock
 
 UNITS: Final = "units"
 PARAMETRIC: Final = "parametric"
@@ -22,6 +24,12 @@ class ShockSize(NamedTuple):
 
     ratio: float = 0.0
     df: float = 1.0
+    sd_of_average: Any = 0.0
+
+    @classmethod
+    def of(cls, shock: Shock) -> "ShockSize":
+        """Return that of `shock`."""
+        return cls(shock.ratio, shock.df, shock.sd_of_average)
 
 
 class Scheme(NamedTuple):
@@ -36,7 +44,7 @@ class Scheme(NamedTuple):
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> "Scheme":
         """Invert `attrs`."""
         shocks = (
-            ShockSize(float(attrs.get(f"{name}_ratio", 0)), float(attrs.get(f"{name}_df", 1)))
+            ShockSize(*(attrs.get(f"{name}_{n}", x) for n, x in ShockSize()._asdict().items()))
             for name in _SHOCKS
         )
         return cls(attrs.get(_KIND, ""), attrs.get("cluster"), *shocks)
@@ -48,12 +56,14 @@ class Scheme(NamedTuple):
             attrs["cluster"] = self.cluster
         for name, shock in zip(_SHOCKS, (self.value_shock, self.move_shock), strict=True):
             if shock.ratio:
-                attrs |= {f"{name}_ratio": shock.ratio, f"{name}_df": shock.df}
+                attrs |= {f"{name}_{field}": value for field, value in shock._asdict().items()}
         return attrs
 
-    def with_shocks(self, *shocks: Shock | None) -> "Scheme":
+    def with_shocks(self, of_values: ValueShock | None, of_moves: MoveShock | None) -> "Scheme":
         """Record those that were found in the values, and in the moves."""
-        sizes = (ShockSize(each.ratio, each.df) if each else ShockSize() for each in shocks)
+        sizes = (
+            ShockSize.of(each.shock) if each else ShockSize() for each in (of_values, of_moves)
+        )
         return Scheme(self.kind, self.cluster, *sizes)
 
     @property

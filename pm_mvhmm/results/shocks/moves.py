@@ -41,6 +41,7 @@ class MoveScores(NamedTuple):
     """Those of a fit, and what a regression of a shock to its moves needs."""
 
     changes: Changes  # of the moves that are common enough
+    totals: np.ndarray  # (unit, common move) over time
     is_common: np.ndarray  # (move,)
     variances: np.ndarray  # (unit, step, move)
     columns: np.ndarray  # (unit or 1, step or 1, 1 + column)
@@ -63,8 +64,9 @@ class MoveScores(NamedTuple):
         information = variances[..., is_common].sum(axis=0)
         information *= squares[is_common] / information.sum(axis=0)
         projection = Projection.of_moves(model, terms, model.smooth()[1])
-        changes = Changes.of(scores[..., is_common], information, projection.time_patterns())
-        return cls(changes, is_common, variances, projection.columns)
+        scores = scores[..., is_common]
+        changes = Changes.of(scores, information, projection.time_patterns())
+        return cls(changes, scores.sum(axis=1), is_common, variances, projection.columns)
 
 
 def find_move_shock(model: Evaluation, terms: Terms, clusters: np.ndarray) -> MoveShock | None:

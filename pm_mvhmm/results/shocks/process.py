@@ -9,31 +9,33 @@ from pm_mvhmm.results.shocks.sharing import group_sums, log_p_of_sharing, whiten
 _LEVEL: Final = 0.05  # Evidence that is commoner than this by chance adds no shock.
 # None is negative, since that would narrow the intervals on little evidence.
 _PERSISTENCES: Final = np.linspace(0, 0.9, 10)
+_LEAST_DF_FOR_MEMORY: Final = 4
 
 
 class Changes(NamedTuple):
-    """Each unit's part in the sums of residuals at each time, scaled to an even noise."""
+    """Each unit's part in the sums of residuals at each time, scaled to an even noise.
+
+    It has only the times with residuals, so two waves are neighbours whatever lies between them.
+    """
 
     series: np.ndarray  # (unit, time, variable) without the patterns that the fit absorbs
     information: np.ndarray  # (time, variable) what a shock of 1 adds to a sum of residuals
     patterns: np.ndarray  # (time, pattern) as from `Projection.time_patterns`
+    is_kept: np.ndarray  # (time of the panel,)
 
     @classmethod
     def of(cls, residuals: np.ndarray, information: np.ndarray, patterns: np.ndarray) -> "Changes":
         """Scale the (unit, time, variable) `residuals`, and take the `patterns` out."""
-        series = residuals / _root(information)
+        is_kept = information.any(axis=1)
+        information, patterns = information[is_kept], patterns[is_kept]
+        series = residuals[:, is_kept] / _root(information)
         series -= patterns @ (patterns.T @ series)
-        return cls(series, information, patterns)
-
-    @property
-    def n_times(self) -> int:
-        """The number of times that have residuals."""
-        return int(self.information.any(axis=1).sum())
+        return cls(series, information, patterns, is_kept)
 
     @property
     def df(self) -> int:
-        """The number of them that are left to show a shock."""
-        return self.n_times - self.patterns.shape[1]
+        """The number of times that are left to show a shock."""
+        return len(self.patterns) - self.patterns.shape[1]
 
     @property
     def can_show_a_shock(self) -> bool:
@@ -56,6 +58,7 @@ class Shock(NamedTuple):
     """What the units share, beyond the noise in an average of so many."""
 
     found: np.ndarray  # (time, variable) in the fitted panel
+    is_kept: np.ndarray  # (time,) as in `Changes`
     loadings: np.ndarray  # (direction, variable) of a standard normal
     persistence: float
     ratio: float  # of its variance to that noise's
@@ -77,15 +80,18 @@ class Shock(NamedTuple):
             return None
         sizes, directions = sizes[is_shared], directions[is_shared] @ colour
         # Without this part, the sums vary as those of independent units would.
-        found = (by_time[:, is_shared] * (sizes - np.sqrt(noise))) @ directions
-        persistence = _persistence(white, changes) if changes.df > 2 else 0.0
-        left = _moments(changes, persistence)[1]
+        found = np.zeros((len(changes.is_kept), colour.shape[1]))
+        found[changes.is_kept] = (by_time[:, is_shared] * (sizes - np.sqrt(noise))) @ directions
+        found[changes.is_kept] /= np.sqrt(np.maximum(changes.information, 1))
+        persistence = _persistence(white, changes)
+        left = _moments(changes.patterns, persistence)[1]
         loadings = np.sqrt((sizes**2 - noise) / left)[:, None] * directions
         of_noise = (changes.series**2).sum(axis=(0, 1)) / changes.df
         ratios = (loadings**2).sum(axis=0)[of_noise > 0] / of_noise[of_noise > 0]
         return cls(
-            found / _root(changes.information) * (changes.information > 0),
-            loadings / _root(changes.information.sum(axis=0) / changes.n_times),
+            found,
+            changes.is_kept,
+            loadings / _root(changes.information.mean(axis=0)),
             persistence,
             float(ratios.mean()),
             1 + (changes.df - 1) * (1 - persistence**2) / (1 + persistence**2),
@@ -97,9 +103,18 @@ class Shock(NamedTuple):
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Draw another history of shocks, (time, variable)."""
-        normals = rng.standard_normal((len(self.found), len(self.loadings)))
+        normals = rng.standard_normal((self.is_kept.sum(), len(self.loadings)))
         normals[1:] *= np.sqrt(1 - self.persistence**2)
-        return _carried_on(normals, self.persistence) @ self.loadings
+        history = np.zeros(self.found.shape)
+        history[self.is_kept] = _carried_on(normals, self.persistence) @ self.loadings
+        return history
+
+    @property
+    def sd_of_average(self) -> np.ndarray:
+        """The standard deviation of a history's average over time, (variable,)."""
+        ones = np.ones(self.is_kept.sum())
+        of_normals = np.sqrt(np.mean(2 * _carried_on(ones, self.persistence) - 1) / len(ones))
+        return of_normals * np.linalg.norm(self.loadings, axis=0)
 
 
 def _root(information: np.ndarray) -> np.ndarray:
@@ -111,26 +126,28 @@ def _persistence(white: np.ndarray, changes: Changes) -> float:
 
     Taking patterns out lowers it. So this is the value under which it would be as it is found.
     """
+    # A few times often look persistent by chance, which would widen an interval many times over.
+    if (most := 1 - _LEAST_DF_FOR_MEMORY / changes.df) <= 0:
+        return 0.0
     sums = white.sum(axis=0)
     lagged = np.vdot(sums[1:], sums[:-1]) - np.vdot(white[:, 1:], white[:, :-1])
     found = lagged / (np.vdot(sums, sums) - np.vdot(white, white))
-    expected = [np.divide(*_moments(changes, each)) for each in _PERSISTENCES]
-    return float(np.interp(found, np.maximum.accumulate(expected), _PERSISTENCES))
+    expected = [np.divide(*_moments(changes.patterns, each)) for each in _PERSISTENCES]
+    return min(float(np.interp(found, np.maximum.accumulate(expected), _PERSISTENCES)), most)
 
 
-def _moments(changes: Changes, persistence: float) -> tuple[float, float]:
+def _moments(patterns: np.ndarray, persistence: float) -> tuple[float, float]:
     """Return the expected sums of neighbours' products and of squares, for a process of variance 1.
 
-    They are of what is left of it without the patterns of `changes`.
+    They are of what is left of it without the (time, pattern) `patterns`.
     """
-    patterns, is_active = changes.patterns, changes.information.any(axis=1)
     forwards, backwards = (_carried_on(patterns[::way], persistence)[::way] for way in (1, -1))
     spread = forwards + backwards - patterns  # the process's covariance, times the patterns
     absorbed = patterns.T @ spread
-    lagged = persistence * np.count_nonzero(is_active[1:] & is_active[:-1])
+    lagged = persistence * (len(patterns) - 1)
     lagged -= np.vdot(patterns[1:], spread[:-1]) + np.vdot(patterns[:-1], spread[1:])
     lagged += np.vdot(patterns[1:].T @ patterns[:-1], absorbed)
-    return float(lagged), float(changes.n_times - np.trace(absorbed))
+    return float(lagged), float(len(patterns) - np.trace(absorbed))
 
 
 def _carried_on(values: np.ndarray, persistence: float) -> np.ndarray:

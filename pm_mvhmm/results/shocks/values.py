@@ -1,10 +1,10 @@
-"""A shock that is added to the matrices of all units, whatever their states."""
+"""A shock to the matrices of all units. The states may share it, or each have its own."""
 
 from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.model.covariance.eigen import volumes
+from pm_mvhmm.model.logit.part import block_diagonal
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.part import with_lags
 from pm_mvhmm.model.terms import Terms
@@ -19,12 +19,12 @@ _STEP: Final = 1e-4  # in a squared distance, for the slope of its weight
 
 
 class Residuals(NamedTuple):
-    """A fit's residuals, weighted as in its own means, and averaged over the states."""
+    """A fit's residuals in each state, weighted as in that state's mean."""
 
-    values: np.ndarray  # (unit, time, cell) in `scales`, and 0 where a cell is not scored
-    is_scored: np.ndarray  # (unit, time, cell)
-    scales: np.ndarray  # (cell,)
-    # What a shock to each cell adds to each one's residual, on average, (cell, shocked cell). It is
+    values: np.ndarray  # (unit, time, state, cell) in `scales`
+    probs: np.ndarray  # (unit, time, state, cell) of each state, and 0 where a cell is not scored
+    scales: np.ndarray  # (state, cell)
+    # What a shock to a cell adds to each residual on average, (state, cell, shocked cell). It is
     # not all of the shock: some passes for a change of state, and some for a heavy tail.
     response: np.ndarray
     patterns: np.ndarray  # as in `Changes`
@@ -32,43 +32,46 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, model: Evaluation, terms: Terms) -> "Residuals":
         """Find them in the panel of `model`."""
-        y, params, probs = model.y.to_numpy(), model.params, model.smooth()[1]
-        is_scored = ~np.isnan(y).reshape(*y.shape[:2], -1)
-        n_cells = is_scored.shape[2]
-        require_memory(5 * y.nbytes + 48.0 * n_cells**2, "Looking for shocks that the units share")
-        scales = np.exp(np.log(components.cell_variances(params)).mean(axis=0) / 2)
-        values, response = np.zeros((y[..., 0, 0].size, n_cells)), np.zeros((n_cells, n_cells))
+        y, params, smoothed = model.y.to_numpy(), model.params, model.smooth()[1]
+        scales = np.sqrt(components.cell_variances(params))
+        n_bytes = 6 * params.n_states * y.nbytes + 40.0 * scales.size**2
+        require_memory(n_bytes, "Looking for shocks that the units share")
+        probs = smoothed[..., None] * ~np.isnan(y).reshape(*y.shape[:2], 1, -1)
+        values, response = np.zeros(probs.shape), np.zeros((*scales.shape, scales.shape[1]))
         for at, found in model.densities(count_cells(model.y) > 0):
             place = np.divmod(at, y.shape[1])
-            means = model.mean_at(at)
-            errors = y[place][:, None] - means
-            if (is_missing := np.isnan(y[place])).any():
-                by_state = errors.swapaxes(0, 1)
-                all_means = np.broadcast_to(means, errors.shape).swapaxes(0, 1)
-                by_state[:, is_missing] = found.conditionals.mean - all_means[:, is_missing]
+            completed = np.repeat(y[place][None], params.n_states, axis=0)
+            completed[:, np.isnan(y[place])] = found.conditionals.mean
+            errors = completed.swapaxes(0, 1) - model.mean_at(at)
             weights = _weights(params, found.distance, found.n_observed)
             slopes = (_weights(params, found.distance + _STEP, found.n_observed) - weights) / _STEP
-            given = errors, is_scored[place], probs[place], weights, slopes
-            values[at], of_batch = _weighted(params, scales, *given)
-            response += of_batch
-        response /= is_scored.sum(axis=(0, 1))[:, None]
-        patterns = Projection.of_mean(model, terms, probs).time_patterns()
-        return cls(values.reshape(is_scored.shape), is_scored, scales, response, patterns)
+            weighted = probs[place] * errors.reshape(len(at), *scales.shape) / scales
+            values[place] = weighted * weights[..., None]
+            # The derivative of that product has a term for each of its three factors.
+            gradients = _of_weights(params, errors, smoothed[place], weights, slopes) * scales
+            response += weighted.transpose(1, 2, 0) @ gradients.swapaxes(0, 1)
+            of_errors = np.einsum("nk,nkc->kc", weights, probs[place])
+            response += of_errors[..., None] * np.eye(scales.shape[1])
+        response /= np.maximum(probs.sum(axis=(0, 1)), 1)[..., None]
+        patterns = Projection.of_mean(model, terms, smoothed).time_patterns()
+        return cls(values, probs, scales, response, patterns)
 
     @property
     def levels(self) -> np.ndarray:
-        """Each unit's average over time, (unit, 1, cell)."""
-        counts = self.is_scored.sum(axis=1, keepdims=True)
-        return self.values.sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+        """Each unit's average over the times and the states, (unit, 1, 1, cell)."""
+        totals, counts = (x.sum(axis=(1, 2), keepdims=True) for x in (self.values, self.probs))
+        return totals / np.maximum(counts, 1)
 
     @property
     def within(self) -> np.ndarray:
         """The residuals about those levels, which would pass for noise, and so hide a shock."""
-        return self.values - self.levels * self.is_scored
+        return self.values - self.levels * self.probs
 
     def changes(self) -> Changes:
-        """Return each unit's part in the sums of those at each time."""
-        return Changes.of(self.within, self.is_scored.sum(axis=0), self.patterns)
+        """Return each unit's part in the sums of those at each time, by state and cell."""
+        shape = (*self.values.shape[:2], -1)
+        information = self.probs.reshape(shape).sum(axis=0)
+        return Changes.of(self.within.reshape(shape), information, self.patterns)
 
 
 def _weights(params: Parameters, distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
@@ -79,59 +82,62 @@ def _weights(params: Parameters, distance: np.ndarray, n_cells: np.ndarray) -> n
     return by_component.reshape(len(distance), -1, params.n_states).sum(axis=1)
 
 
-def _weighted(
+def _of_weights(
     params: Parameters,
-    scales: np.ndarray,
     errors: np.ndarray,
-    is_scored: np.ndarray,
     probs: np.ndarray,
     weights: np.ndarray,
     slopes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Average (occasion, state, row, col) `errors`, and add up the result's derivatives in y.
+) -> np.ndarray:
+    """Return the gradient in y of `probs` times `weights`, over `probs`, (occasion, state, cell).
 
-    A missing cell's error is at its conditional mean. `slopes` are those of the `weights`.
+    A missing cell's error is at its conditional mean. `slopes` are the weights' in the distance.
     """
-    shape = (*errors.shape[:2], -1)
     rows, cols = (np.linalg.inv(params[name]) for name in ("row_cov", "col_cov"))
-    pulls = (rows @ errors @ cols).reshape(shape) * scales  # half the gradient of the distance
-    errors = errors.reshape(shape) * is_scored[:, None] / scales
-    volume = volumes(params["row_cov"]) * volumes(params["col_cov"])
-    shares = probs * (volume.min() / volume)
-    average_pull = np.einsum("nk,nkc->nc", probs * weights, pulls)[:, None]
-    through_state = weights[..., None] * (average_pull - weights[..., None] * pulls)
-    gradients = shares[..., None] * (through_state + 2 * slopes[..., None] * pulls)
-    derivatives = np.tensordot(errors, gradients, ([0, 1], [0, 1]))
-    derivatives += np.diag(np.vecdot(shares, weights) @ is_scored)
-    return np.einsum("nk,nkc->nc", shares * weights, errors), derivatives
+    of_distance = 2 * (rows @ errors @ cols).reshape(*errors.shape[:2], -1)
+    of_log_density = -weights[..., None] * of_distance / 2
+    of_log_probs = of_log_density - np.einsum("nk,nkc->nc", probs, of_log_density)[:, None]
+    return weights[..., None] * of_log_probs + slopes[..., None] * of_distance
 
 
-def find_value_shock(model: Evaluation, terms: Terms, clusters: np.ndarray) -> Shock | None:
-    """Return the shock to each cell, in the data's units, that the (unit,) `clusters` share."""
+class ValueShock(NamedTuple):
+    """The shock to each state's cells, and the states in which it finds each unit."""
+
+    shock: Shock  # in the data's units
+    probs: np.ndarray  # (unit, time, state)
+
+    def added(
+        self,
+        history: np.ndarray,
+        units: np.ndarray,
+        scored: np.ndarray,
+        regressors: Regressors,
+        params: Parameters,
+    ) -> tuple[np.ndarray, Regressors]:
+        """Add a (time, variable) `history` to the `scored` cells of some `units`, and their lags.
+
+        It passes on through the lags of each occasion's most probable state.
+        """
+        probs = self.probs[units].swapaxes(0, 1)
+        by_time = probs @ history.reshape(len(probs), params.n_states, -1)
+        by_time = by_time.reshape(*probs.shape[:2], *scored.shape[2:])
+        if not (n_lags := params.terms.lags):
+            return scored + by_time.swapaxes(0, 1), regressors
+        # A cell that is not scored is conditioned on, so it stays as it was.
+        held = np.where(np.isnan(scored), 0, np.nan).swapaxes(0, 1)
+        before = np.zeros((len(scored), len(regressors.lagged), *scored.shape[2:]))
+        steps = zip(probs.argmax(axis=2), by_time, strict=True)
+        passed_on = with_lags(params, before[0, :n_lags], before[:, :n_lags], steps, held)
+        change = np.stack(list(passed_on), axis=1)
+        design = Design(lags=before.shape[1], lag_centre=before[0])
+        lagged = map(np.add, regressors.lagged, design.lags_of(np.hstack([before, change])))
+        return scored + change, regressors._replace(lagged=tuple(lagged))
+
+
+def find_value_shock(model: Evaluation, terms: Terms, clusters: np.ndarray) -> ValueShock | None:
+    """Return the shock that the (unit,) `clusters` share, or None if none shows."""
     residuals = Residuals.of(model, terms)
-    shock = Shock.of(residuals.changes(), clusters)
-    return shock and shock.mapped(np.linalg.pinv(residuals.response).T * residuals.scales)
-
-
-def with_added(
-    shocks: np.ndarray,
-    scored: np.ndarray,
-    regressors: Regressors,
-    params: Parameters,
-    states: np.ndarray,
-) -> tuple[np.ndarray, Regressors]:
-    """Add (time, cell) `shocks` to the `scored` cells, and return those with their regressors.
-
-    A shock passes on through the lags of the (unit, time) `states`.
-    """
-    change = shocks.reshape(1, *scored.shape[1:])
-    if not (n_lags := params.terms.lags):
-        return scored + change, regressors
-    # A cell that is not scored is conditioned on, so it stays as it was.
-    held = np.where(np.isnan(scored), 0, np.nan).swapaxes(0, 1)
-    none = np.zeros((len(scored), len(regressors.lagged), *scored.shape[2:]))
-    steps = zip(states.T, np.broadcast_to(change, scored.shape).swapaxes(0, 1), strict=True)
-    change = np.stack([*with_lags(params, none[0, :n_lags], none[:, :n_lags], steps, held)], axis=1)
-    of_lags = Design(lags=none.shape[1], lag_centre=none[0]).lags_of(np.hstack([none, change]))
-    lagged = tuple(map(np.add, regressors.lagged, of_lags))
-    return scored + change, regressors._replace(lagged=lagged)
+    if (shock := Shock.of(residuals.changes(), clusters)) is None:
+        return None
+    to_cells = np.linalg.pinv(residuals.response).mT * residuals.scales[:, None]
+    return ValueShock(shock.mapped(block_diagonal(list(to_cells))), model.smooth()[1])
