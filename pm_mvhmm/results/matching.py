@@ -54,6 +54,8 @@ def matched(
     draws: Sequence[Parameters], reference: Parameters, regressors: Sequence[Any]
 ) -> tuple[list[Parameters], np.ndarray]:
     """Return `draws` with their states matched, and mark the (draw, state) matches in doubt."""
+    if reference.n_states == 1:
+        return list(draws), np.zeros((len(draws), 1), bool)
     costs = _divergences(stacked(draws), reference, regressors)
     orders = _best_orders(costs)
     costs = np.take_along_axis(costs, orders[..., None], axis=1)

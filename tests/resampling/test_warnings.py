@@ -58,9 +58,7 @@ def test_replicates_without_the_one_unit_that_has_a_cell_are_counted():
     y[1:, :, 1, 2] = np.nan
     reason = "No unit that was drawn has the cell at row '1', col '2'"
     n_failed = (failed := is_without_unit_0(30)).sum()
-    with warned(
-        f"{n_failed} of 40 replicates failed.*{reason}.*narrow.*leaving out the row or col"
-    ):
+    with warned(f"{n_failed} of 40 replicates failed.*{reason}.*narrow.*leaving out a row or col"):
         draws = bootstrap(mv.fit(y, 2, "EII-II", random_seed=0))
     attrs = draws.posterior.attrs
     assert (attrs["n_replicates"], attrs["n_failed"]) == (40, n_failed)

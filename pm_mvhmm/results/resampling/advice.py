@@ -81,7 +81,7 @@ def report_failures(replicates: list[Replicate]) -> None:
     remedy = (
         "prior=Prior(), a simpler structure or fewer states"
         if commonest.status == DEGENERATE
-        else "leaving out the row or column that so few units have"
+        else "leaving out a row or column that few units have, or any explosive lags"
     )
     if len(failed) == len(replicates):
         raise ValueError(f"{count} failed, so there are no draws. {cause} Try {remedy}.")

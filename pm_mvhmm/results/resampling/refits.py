@@ -101,9 +101,8 @@ def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
             'One series has no units to resample, so these intervals are of kind="parametric". '
             "They trust the model: see check()."
         )
-    return bootstrap_groups(fit, DEFAULT_DRAWS, kind, None, Resources.of(), random_seed)[
-        "posterior"
-    ]
+    groups = bootstrap_groups(fit, DEFAULT_DRAWS, kind, None, Resources.of(), random_seed)
+    return groups["posterior"]
 
 
 def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveShock | None]:
@@ -121,8 +120,7 @@ def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveS
 def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
     found: dict[int, Replicate] = {}
     with progress_bar(resources.progressbar, "replicates") as progress:
-        problem = original.problem(original.scored, original.regressors, original.model)
-        compile_parts(problem, [original.model])
+        compile_parts(original.problem(original.scored, original.regressors), [original.model])
         with (
             open_workers(original, resources) as workers,
             closing(workers.perform(replicate, dict(enumerate(range(n_draws))))) as arrivals,

@@ -72,6 +72,14 @@ class Original(NamedTuple):
         """Return the random numbers of one replicate."""
         return np.random.default_rng([self.settings.random_seed or 0, number, *purpose])
 
+    def narrowed(self, narrowing: Narrowing) -> "Original":
+        """Return it with the model, the start and the settings of a resample that lacks columns."""
+        return self._replace(
+            model=self.model._replace(terms=narrowing.terms(self.model.terms)),
+            params=narrowing.params(self.params),
+            settings=replace(self.settings, design=narrowing.design(self.settings.design)),
+        )
+
     def panel(self, values: np.ndarray) -> xr.DataArray:
         """Label a replicate's `values`. With clusters, it may have another number of units."""
         scored = self.scored
@@ -79,9 +87,9 @@ class Original(NamedTuple):
             scored = scored[np.zeros(len(values), int)]
         return scored.copy(deep=False, data=values)
 
-    def problem(self, y: xr.DataArray, regressors: Regressors, model: Model) -> Problem:
+    def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
-        problem = prepare(y, self.settings.prior, None, regressors, [model])
+        problem = prepare(y, self.settings.prior, None, regressors, [self.model])
         return replace(problem, interrupt=self.interrupt)
 
 
@@ -97,42 +105,42 @@ class Replicate(NamedTuple):
 @ignores_underflow
 def replicate(original: Original, number: int) -> Replicate:
     """Draw the panel of this `number`, and refit it."""
-    draw = _resample if original.kind == UNITS else _simulate
-    model, start, settings = original.model, original.params, original.settings
+    rng = original.rng(number)
+    if original.kind != UNITS:
+        return _simulated(original, rng)
+    values, regressors, counts = _resample(original, rng)
+    if (narrowing := Narrowing.of(original.columns, counts)) is None:
+        return _refitted(original, values, regressors)
+    narrowed, regressors = original.narrowed(narrowing), narrowing.regressors(regressors)
+    found = _refitted(narrowed, values, regressors)
+    if found.params is None:
+        return found
+    # The slopes that were left out go back to their own states.
+    start = Evaluation(original.panel(values), narrowed.params, regressors)
+    (params,), _ = matched([found.params], start.params, some_regressors(start))
+    return found._replace(params=narrowing.widened(params, original.params))
+
+
+def _refitted(original: Original, values: np.ndarray, regressors: Regressors) -> Replicate:
+    y, model = original.panel(values), original.model
     try:
-        values, regressors, narrowing = draw(original, original.rng(number))
-        y = original.panel(values)
         _require_every_cell(y)
-        if narrowing:
-            model, start = (
-                model._replace(terms=narrowing.terms(model.terms)),
-                narrowing.params(start),
-            )
-            regressors = narrowing.regressors(regressors)
-            settings = replace(settings, design=narrowing.design(settings.design))
-        problem = original.problem(y, regressors, model)
+        problem = original.problem(y, regressors)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
-    run = refit(problem, model, start, original.zeros, settings)
+    run = refit(problem, model, original.params, original.zeros, original.settings)
     if not (run.is_sound or run.status == SEPARATED):
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(
         problem, vectors.view(problem, run.vector, model.n_states), model
     )
-    if narrowing:
-        if model.n_states > 1:
-            (params,), _ = matched(
-                [params], start, some_regressors(Evaluation(y, start, regressors))
-            )
-        params = narrowing.widened(params, original.params)
     return Replicate(run.status, run.reason, params, len(run.trace))
 
 
-_Drawn = tuple[np.ndarray, Regressors, Narrowing | None]
-
-
-def _resample(original: Original, rng: np.random.Generator) -> _Drawn:
-    """Draw whole clusters, and give them another history of common shocks."""
+def _resample(
+    original: Original, rng: np.random.Generator
+) -> tuple[np.ndarray, Regressors, np.ndarray]:
+    """Draw whole clusters, with another history of common shocks, and count each unit's copies."""
     n_clusters = original.clusters.max() + 1
     counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
     counts = counts[original.clusters]
@@ -141,13 +149,17 @@ def _resample(original: Original, rng: np.random.Generator) -> _Drawn:
     if common := original.value_shock:
         change = common.shock.draw(rng) - common.shock.found
         values, regressors = common.added(change, units, values, regressors, original.params)
-    return values, regressors, Narrowing.of(original.columns, counts)
+    return values, regressors, counts
 
 
-def _simulate(original: Original, rng: np.random.Generator) -> _Drawn:
+def _simulated(original: Original, rng: np.random.Generator) -> Replicate:
     is_scored = ~np.isnan(original.scored.to_numpy())
     given = original.settings.design, original.values, is_scored, original.regressors
-    return *redraw(original.params, *given, rng), None
+    try:
+        values, regressors = redraw(original.params, *given, rng)
+    except ValueError as overflow:  # of explosive lags
+        return Replicate(FAILED, str(overflow))
+    return _refitted(original, values, regressors)
 
 
 def _require_every_cell(y: xr.DataArray) -> None:
