@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pm_mvhmm as mv
@@ -50,13 +51,17 @@ STUDIES = {
 
 
 def true_values(fit: mv.Fit, scenario: Scenario) -> pd.Series:
-    """Return the truth in the rows of `summary`, with the means at the regressors' centres."""
+    """Return the truth in the rows of `summary`, at the regressors' centres."""
     truth, fitted = scenario.params, fit.params
     if scenario.unit_indicators:  # Their true slopes are 0.
         truth = truth.reindex(covariate=fitted["covariate"].to_numpy(), fill_value=0)
     for name, dim in (("slope", "covariate"), ("lag_slope", "lag")):
         if name in truth:
             truth["mean"] += (truth[name].variable * fitted[f"{dim}_centre"].variable).sum(dim)
+    if "transition_slope" in truth:
+        slopes, centre = truth["transition_slope"], fitted["transition_covariate_centre"]
+        odds = truth["transition"] * np.exp((slopes * centre.variable).sum(centre.dims))
+        truth["transition"] = odds / odds.sum("next_state")
     labelled = fitted.copy(data={n: truth[n].transpose(*x.dims).data for n, x in fitted.items()})
     # As draws that never vary, it gets the fit's order of states and the table's names.
     values = fit.summary(labelled.expand_dims(chain=1, draw=2))["lower"]

@@ -63,10 +63,11 @@ def refitted_interval(
 ) -> Interval:
     """Do the same for refits. `shift` corrects the estimate's bias, on that `scale`."""
     estimate, refits, tails = scale.forward(values[0]), scale.forward(values[1:]), tails_of(level)
-    # Unlike the default, these quantiles hold the right share on average with few draws too.
-    below, above = abs(np.quantile(refits, tails, 0, method="weibull") - np.median(refits, axis=0))
+    # The default method's quantiles are too near the centre when the draws are few.
+    quantiles = np.quantile(refits, tails, axis=0, method="normal_unbiased")
+    below, above = abs(quantiles - np.median(refits, axis=0))
     if is_symmetric:
-        below = above = np.maximum(below, above)
+        below = above = (below + above) / 2
     seen = np.where(support.is_enough, support.seen, np.nan)
     normal, student = special.ndtri(tails[1]), special.stdtrit(support.combined_df, tails[1])
     below, above = (
