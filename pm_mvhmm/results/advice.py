@@ -10,7 +10,7 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.regression.identification import unmeasured_slopes
 from pm_mvhmm.model.regression.part import largest_roots
 from pm_mvhmm.panel.design import Regressors
-from pm_mvhmm.results.checks.memory import autocorrelations
+from pm_mvhmm.results.checks.memory import STRONG_MEMORY, autocorrelations
 from pm_mvhmm.results.checks.standardised import by_state
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.messages import counted, show, warn
@@ -18,7 +18,6 @@ from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_NAMED = 4
 
-_STRONG_MEMORY = 0.2  # a correlation, which makes an average's variance at least 1.4 times as large
 _BEYOND_CHANCE = 4.0  # standard errors
 # Strong memory shows in a small part of a panel.
 _MOST_VALUES = 2**17
@@ -60,7 +59,7 @@ def warn_of_memory(
     fitted = Evaluation(y, estimate.params, regressors)
     states = by_state(fitted, fitted.state_probs("filtered"))
     found = autocorrelations(fitted, states, estimate.model)
-    if strong := [a for a in found if a.value > _STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
+    if strong := [a for a in found if a.value > STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
         strongest = max(strong, key=lambda each: each.value)
         warn(
             f"{estimate.model.name} leaves strong memory: {strongest.describe()}. {consequence} "

@@ -143,3 +143,17 @@ def test_what_a_cluster_shares_in_its_moves_is_found(dims, text):
     y = mv.simulate(scenario.params, 200, 15, covariates={"x": (dims, x)}, random_seed=0)["y"]
     fit = mv.fit(y.assign_coords(country=("unit", country)), 2, "VEE-EE", random_seed=0)
     assert text in advice_of(fit, "independence", cluster="country")
+
+
+def test_a_common_shock_is_not_taken_for_memory_and_does_not_hide_it():
+    def n_failed(**changes):
+        panels = (replace(ONE_STATE, shock=0.1, **changes).draw(seed) for seed in range(20))
+        return sum(not mv.fit(y, 1).check()["passed"]["memory"] for y in panels)
+
+    assert n_failed() <= 2
+    assert n_failed(autocorrelation=0.3) == 20
+
+
+def test_strong_memory_is_worth_a_lag_even_in_a_short_panel():
+    y = replace(ONE_STATE, n_units=400, n_times=3, autocorrelation=0.27).draw(0)
+    assert advice_of(mv.fit(y, 1), "memory").startswith("Try lags=1:")

@@ -16,11 +16,15 @@ from pm_mvhmm.results.intervals.nickell import nickell_bias
 from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.support.messages import counted
 
+#: A correlation that makes the variance of an average at least 1.4 times as large.
+STRONG_MEMORY: Final = 0.2
+
 _MOST_LAGS: Final = 4  # a year of quarters
 # How far the correlation that the covariates leave may be from that of least squares, as a share
 # of it. A lag beside them is biased, and its error offsets that correlation, or more.
 _DOUBT: Final = 0.1
 _DOUBT_WITH_LAGS: Final = 1.5
+_SHARED: Final = 2.0  # the variance of a sum over units, as a multiple of what independence gives
 
 
 class Autocorrelation(NamedTuple):
@@ -41,7 +45,7 @@ class Autocorrelation(NamedTuple):
         if nickell_bias(fitted, terms, np.arange(len(fitted.y)), abs(self.value)):
             return "A lag would be biased beside covariates that fit each unit's level, so add none"
         # What a lag could explain is set against the share of the panel that it would cost.
-        if abs(self.value) < n_more / n_times:
+        if abs(self.value) < min(n_more / n_times, STRONG_MEMORY):
             return f"More lags are not worth {n_more} of the {n_times} scored times, so add none"
         return f"Try lags={lags + 1}" + f", or up to lags={lags + n_more}" * (n_more > 1)
 
@@ -65,7 +69,7 @@ def autocorrelations(
     residuals = np.zeros((n_cells.size, *y.shape[2:]))
     for state in states:
         residuals[state.occasions] += state.weights[:, None, None] * state.white
-    residuals = residuals.reshape(*n_cells.shape, -1)
+    residuals = _without_common_shock(residuals.reshape(*n_cells.shape, -1), n_cells > 0)
     sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted, model)
     n_coefficients = model._replace(terms=model.terms._replace(slope_dims=())).n_of_mean(
         *y.shape[2:]
@@ -88,6 +92,17 @@ def autocorrelations(
         found.append((lag, products.sum() / math.sqrt(later * earlier), tail))
     log_n_tails = math.log(2 * max(len(found), 1))
     return [Autocorrelation(lag, r, standard_errors(tail + log_n_tails)) for lag, r, tail in found]
+
+
+def _without_common_shock(residuals: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
+    """Centre (unit, time, cell) `residuals` at each time, if their averages are clearly not noise.
+
+    The chance correlation of a few shocks would otherwise count once for every unit.
+    """
+    sums = residuals.sum(axis=0)
+    if np.vdot(sums, sums) <= _SHARED * np.vdot(residuals, residuals):
+        return residuals
+    return residuals - is_scored[..., None] * sums / np.maximum(is_scored.sum(axis=0), 1)[:, None]
 
 
 def _hat_diagonals(fitted: Evaluation, model: Model) -> list[np.ndarray]:
