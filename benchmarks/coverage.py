@@ -40,7 +40,6 @@ STUDIES = {
     "no-shock": (replace(BY_TIME, log_odds=0.3), "units"),
     "no-shock-lag": (replace(BY_TIME, lag_slope=0.5), "units"),
     "clusters": (CLUSTERS, "clusters"),
-    "clusters-ignored": (CLUSTERS, "units"),
     "series": (Scenario(1, 25, (1, 1), n_states=1, lag_slope=0.9), "parametric"),
     "rare-move": (Scenario(30, 8, staying=0.99, structure="VEE-EE"), "units"),
     "indicators": (

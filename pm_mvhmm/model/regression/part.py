@@ -183,7 +183,7 @@ def in_design(params: Mapping[str, np.ndarray], old: Design, new: Design) -> dic
 
 def spreads(y: xr.DataArray, regressors: Regressors) -> np.ndarray:
     """Return each covariate's variance over the scored cells of `y`, (covariate, row, col)."""
-    scored = y.notnull().to_numpy()
+    scored = ~np.isnan(y.to_numpy())
     squares = (np.broadcast_to(x * x, y.shape) for x in regressors.covariates)
     return np.reshape([x.mean(axis=(0, 1), where=scored) for x in squares], (-1, *y.shape[2:]))
 

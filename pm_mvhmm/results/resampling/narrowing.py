@@ -47,6 +47,8 @@ class Columns:
 
     def relation(self, counts: np.ndarray) -> Relation:
         """Find what is lost in a resample that has each unit so many times."""
+        if not len(none := self.order):
+            return Relation(none, none, np.empty((0, 0)), np.empty((1, 1, 0)))
         averages, scatter = self._moments(counts)
         is_lost = self._unexplained(scatter) < _LOST * self.unexplained
         kept, lost = np.flatnonzero(~is_lost), np.flatnonzero(is_lost)
@@ -57,6 +59,8 @@ class Columns:
 
     def _moments(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = (counts[:, None, None, None] * self.is_used)[..., None]
+        if len(self.values) == 1:
+            weights = weights.sum(axis=0, keepdims=True)
         totals = weights.sum(axis=(0, 1))
         averages = (weights * self.values).sum(axis=(0, 1)) / np.where(totals > 0, totals, 1)
         rows = ((self.values - averages) * np.sqrt(weights)).reshape(weights.size, -1)
