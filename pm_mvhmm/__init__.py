@@ -13,7 +13,6 @@ from pm_mvhmm.model.covariance.structures import STRUCTURES
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.simulation import simulate
 from pm_mvhmm.results import Fit, Selection, load
-from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import VERSION
 from pm_mvhmm.tables import read_panel
 
@@ -78,7 +77,6 @@ __all__ = [
 ]
 
 
-@ignores_underflow
 def __getattr__(name: str) -> Any:
     # PyMC and Matplotlib take seconds to import, so the names that need them load on first use.
     if name not in __all__:

@@ -10,11 +10,9 @@ from pm_mvhmm.results.groups import completed_groups
 from pm_mvhmm.results.resampling.refits import DEFAULT_DRAWS, bootstrap_groups
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS
 from pm_mvhmm.support.arguments import one_of, whole_number
-from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container
 
 
-@ignores_underflow
 def bootstrap(
     fit: Fit,
     draws: int = DEFAULT_DRAWS,

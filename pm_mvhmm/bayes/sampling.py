@@ -22,7 +22,6 @@ from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.groups import completed_groups
 from pm_mvhmm.results.matching import relabel, some_regressors
 from pm_mvhmm.support.messages import show_some, warn
-from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_container, arviz_groups
 
 _POSTERIORS = ("posterior", "warmup_posterior")
@@ -151,7 +150,6 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return groups
 
 
-@ignores_underflow
 def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
     """Match the states of the sampler's draws to the fit's, and complete its groups."""
     regressors = some_regressors(fit._evaluate(None))

@@ -16,11 +16,9 @@ from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_or
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.memory import require_memory
-from pm_mvhmm.support.underflow import ignores_underflow
 from pm_mvhmm.support.versions import arviz_groups
 
 
-@ignores_underflow
 def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     """Return the probability of each state, averaged over the draws of a posterior.
 
@@ -47,7 +45,6 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     return labelled_array(y, "state_probs", (UNIT, TIME, STATE), probs)
 
 
-@ignores_underflow
 def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.DataArray:
     """Draw one path of states for each unit and each draw of a posterior.
 

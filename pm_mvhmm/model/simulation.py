@@ -23,10 +23,8 @@ from pm_mvhmm.panel.given_covariates import (
 )
 from pm_mvhmm.support.arguments import whole_number
 from pm_mvhmm.support.memory import require_memory
-from pm_mvhmm.support.underflow import ignores_underflow
 
 
-@ignores_underflow
 def simulate(
     params: xr.Dataset,
     n_units: int,

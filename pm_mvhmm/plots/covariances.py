@@ -21,7 +21,6 @@ from pm_mvhmm.plots.text import text_inches
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.intervals.rule import Intervals
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _LABEL_SIZE: Final = 7
 _TALLEST: Final = 3.8  # inches, for all the states' matrices of one side in a narrow figure
@@ -29,7 +28,6 @@ _GAP: Final = 0.15  # inches between two matrices
 _MOST_NUMBERED: Final = 8  # Larger matrices have no room for numbers.
 
 
-@ignores_underflow
 def plot_covariances(
     fit: Fit,
     *,

@@ -8,10 +8,8 @@ from pm_mvhmm.plots.series import choose_series, draw_series
 from pm_mvhmm.plots.subplots import AxesLike, Layout
 from pm_mvhmm.plots.transforms import Transform, value_label
 from pm_mvhmm.results import Fit
-from pm_mvhmm.support.underflow import ignores_underflow
 
 
-@ignores_underflow
 def plot_forecast(
     fit: Fit,
     steps: int = 4,

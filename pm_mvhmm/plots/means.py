@@ -17,10 +17,8 @@ from pm_mvhmm.plots.profiles import along_longer_side, draw_profiles
 from pm_mvhmm.plots.subplots import AxesLike, Layout
 from pm_mvhmm.plots.transforms import Transform, transformed, value_label
 from pm_mvhmm.results import Fit
-from pm_mvhmm.support.underflow import ignores_underflow
 
 
-@ignores_underflow
 def plot_means(
     fit: Fit,
     *,

@@ -15,7 +15,6 @@ from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.residuals import pseudo_residuals
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _TITLES: Final = ("Matrices", "Matrices by time", "Each cell", "Each cell's memory")
 _MOST_LAGS: Final = 10
@@ -23,7 +22,6 @@ _MOST_QUANTILES: Final = 2000
 _MOST_VECTOR_POINTS: Final = 5000  # More would make a PDF slow to open.
 
 
-@ignores_underflow
 def plot_residuals(
     fit: Fit, y: Any = None, *, prob: float = 0.9, width: float | None = None, ax: AxesLike = None
 ) -> np.ndarray:

@@ -15,7 +15,6 @@ from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.shares import Shares
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_DRAWS: Final = 1000
 _ACROSS: Final = 4
@@ -24,7 +23,6 @@ _MARKERS_PER_INCH: Final = 6
 _FEWEST_TIMES: Final = 2  # labels that a time axis needs, to be read
 
 
-@ignores_underflow
 def plot_shares(
     fit: Fit,
     y: Any = None,

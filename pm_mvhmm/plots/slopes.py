@@ -25,12 +25,10 @@ from pm_mvhmm.plots.profiles import (
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.intervals.rule import Intervals
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_UNJOINED: Final = 8  # With more positions, the eye needs a line to follow a state.
 
 
-@ignores_underflow
 def plot_slopes(
     fit: Fit,
     *,

@@ -16,13 +16,11 @@ from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import count_switches, draw_switches
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
 _MOST_DRAWS: Final = 1000
 
 
-@ignores_underflow
 def plot_switches(
     fit: Fit,
     y: Any = None,

@@ -21,12 +21,10 @@ from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.plots.transition_effects import plot_effect
 from pm_mvhmm.results import Fit
 from pm_mvhmm.support.messages import warn
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
 
 
-@ignores_underflow
 def plot_transitions(
     fit: Fit,
     *,

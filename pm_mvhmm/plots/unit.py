@@ -16,13 +16,11 @@ from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import whole_number
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _STRIP: Final = 0.45  # its height in inches
 _GAP: Final = 0.17  # inches between it and the subplot above
 
 
-@ignores_underflow
 def plot_unit(
     fit: Fit,
     unit: Any = None,

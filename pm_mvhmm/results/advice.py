@@ -14,7 +14,6 @@ from pm_mvhmm.results.checks.memory import STRONG_MEMORY, autocorrelations
 from pm_mvhmm.results.checks.standardised import by_state
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.messages import counted, show, warn
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _MOST_NAMED = 4
 
@@ -48,7 +47,6 @@ def warn_about_estimate(
             )
 
 
-@ignores_underflow
 def warn_of_memory(
     y: xr.DataArray, regressors: Regressors, estimate: Estimate, consequence: str
 ) -> None:

@@ -34,7 +34,6 @@ from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.results.shares import state_shares
 from pm_mvhmm.support.arguments import one_of, probability, whole_number
 from pm_mvhmm.support.messages import warn
-from pm_mvhmm.support.underflow import ignores_underflow
 
 _KINDS = ("smoothed", "filtered", "predicted")
 
@@ -56,13 +55,11 @@ class Fit(FitRecord):
     A fit cannot be changed: all that it returns is a copy.
     """
 
-    @ignores_underflow
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
         model = self._evaluate(y)
         return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
 
-    @ignores_underflow
     def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
         """Return the probability of each state, (unit, time, state).
 
@@ -75,7 +72,6 @@ class Fit(FitRecord):
         kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
         return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), model.state_probs(kind))
 
-    @ignores_underflow
     def decode(self, y: Any = None) -> xr.DataArray:
         """Return each unit's most probable path of states, (unit, time), by Viterbi's algorithm.
 
@@ -85,7 +81,6 @@ class Fit(FitRecord):
         model = self._evaluate(y)
         return labelled_array(model.y, STATE, (UNIT, TIME), model.best_paths())
 
-    @ignores_underflow
     def to_dataframe(self, y: Any = None, kind: str = "smoothed") -> pd.DataFrame:
         """Return the states as a table, with one row for each unit and time.
 
@@ -96,7 +91,6 @@ class Fit(FitRecord):
         kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
         return export.state_frame(model, model.state_probs(kind))
 
-    @ignores_underflow
     def transition_probs(
         self, y: Any = None, *, at: Any = None, posterior: Any = None
     ) -> xr.DataArray:
@@ -122,7 +116,6 @@ class Fit(FitRecord):
         """
         return moves_by_occasion(self, self._evaluate(y), at, posterior)
 
-    @ignores_underflow
     def state_shares(
         self, y: Any = None, *, by: str | None = None, posterior: Any = None
     ) -> xr.DataArray:
@@ -144,7 +137,6 @@ class Fit(FitRecord):
         """
         return state_shares(self, self._evaluate(y), by, posterior)
 
-    @ignores_underflow
     def switches(self, y: Any = None) -> xr.Dataset:
         """Count the units that change state, at each time but the first.
 
@@ -157,7 +149,6 @@ class Fit(FitRecord):
         """
         return count_switches(self._evaluate(y))
 
-    @ignores_underflow
     def forecast(
         self,
         steps: int,
@@ -209,7 +200,6 @@ class Fit(FitRecord):
             warn_of_cells_left_out(later, design.apply(later)[0])
         return result
 
-    @ignores_underflow
     def predictive_score(self, y: Any = None) -> xr.DataArray:
         """Return the one-step-ahead log score, log p(y at t | y before t), (unit, time).
 
@@ -223,7 +213,6 @@ class Fit(FitRecord):
         scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
         return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
-    @ignores_underflow
     def residuals(self, y: Any = None) -> xr.Dataset:
         """Return one-step-ahead pseudo-residuals, which are standard normal under the model.
 
@@ -236,7 +225,6 @@ class Fit(FitRecord):
         """
         return pseudo_residuals(self._evaluate(y))
 
-    @ignores_underflow
     def impute(self, y: Any = None) -> xr.Dataset:
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
 
@@ -254,7 +242,6 @@ class Fit(FitRecord):
         """
         return impute(self._panel(y), self._y, self._settings.design, self._arrays)
 
-    @ignores_underflow
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
         """Flag the matrices that are atypical of their decoded state.
 
@@ -277,7 +264,6 @@ class Fit(FitRecord):
         """
         return find_outliers(self._evaluate(y, may_have_fills=True), threshold)
 
-    @ignores_underflow
     def check(self, *, cluster: str | None = None) -> pd.DataFrame:
         """Test what the model may miss in the fitted panel, and say what to try.
 
@@ -300,7 +286,6 @@ class Fit(FitRecord):
             warn(f"The fit is degenerate, so its checks mean little. {self.reason}")
         return check_table(self._evaluate(None), self._estimate.model, cluster)
 
-    @ignores_underflow
     def summary(
         self, draws: Any = None, *, level: float = 0.95, random_seed: Any = None
     ) -> pd.DataFrame:

@@ -22,7 +22,6 @@ from pm_mvhmm.results.display import Summary, describe_data, state_table
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
-from pm_mvhmm.support.underflow import ignores_underflow
 
 
 class Result(ABC):
@@ -79,11 +78,9 @@ class Result(ABC):
     @abstractmethod
     def _summary(self) -> Summary: ...
 
-    @ignores_underflow
     def __repr__(self) -> str:
         return self._summary().as_text()
 
-    @ignores_underflow
     def _repr_html_(self) -> str:
         return self._summary().as_html()
 
@@ -232,7 +229,6 @@ class FitRecord(Result):
         """The number of runs that reached this optimum."""
         return self._estimate.n_starts_at_best
 
-    @ignores_underflow
     def stationary_distribution(self) -> xr.DataArray:
         """Return the share of time spent in each state in the long run, (state,).
 
@@ -242,7 +238,6 @@ class FitRecord(Result):
         shares = chain.long_run_distribution(**self._average_chain)
         return labelled_array(self._y, "stationary", (STATE,), shares)
 
-    @ignores_underflow
     def dwell_times(self) -> xr.DataArray:
         """Return the expected number of times that a stay lasts, (state,); inf if it never ends.
 
@@ -251,7 +246,6 @@ class FitRecord(Result):
         times = chain.dwell_times(self._average_chain["transition"])
         return labelled_array(self._y, "dwell_time", (STATE,), times)
 
-    @ignores_underflow
     def decomposition(self) -> xr.Dataset:
         """Split the covariances into volume λ, shapes Δ and orientations Γ.
 

@@ -26,7 +26,6 @@ from pm_mvhmm.results.resampling.narrowing import Columns, Narrowing, columns_of
 from pm_mvhmm.results.resampling.scheme import UNITS
 from pm_mvhmm.results.shocks.values import ValueShock
 from pm_mvhmm.support.messages import show
-from pm_mvhmm.support.underflow import ignores_underflow
 
 
 class Original(NamedTuple):
@@ -102,7 +101,6 @@ class Replicate(NamedTuple):
     n_iter: int = 0
 
 
-@ignores_underflow
 def replicate(original: Original, number: int) -> Replicate:
     """Draw the panel of this `number`, and refit it."""
     rng = original.rng(number)
