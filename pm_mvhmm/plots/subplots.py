@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, TypeAlias, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib import rcParams, rcParamsDefault
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
-from matplotlib.transforms import Bbox
+from matplotlib.patches import Rectangle
+from matplotlib.transforms import Bbox, ScaledTranslation, Transform, blended_transform_factory
 
-from pm_mvhmm.plots.margins import Heading, LegendBelow, TitleFitter, share_of_figure
-from pm_mvhmm.plots.text import LITERAL_TEXT, shortened, wrapped
+from pm_mvhmm.plots.text import LITERAL_TEXT, POINTS_PER_INCH, shortened, text_inches, wrapped
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -21,10 +22,13 @@ _MOST_SUBPLOTS: Final = 120
 _USUAL_FONT: Final = 10  # the font size that the plots' inches are meant for
 _PRINT_FONT: Final = 8
 _SMALL: Final = 7 / 8  # the size of lesser text, as a share of that of labels
+_BOLD: Final = 0.85  # the width of plain text, as a share of that of bold
 _NARROW: Final = 5  # inches
 _WIDTHS: Final = (2, 40)  # inches. A larger number is likely to be in millimetres or points.
 _LABEL_SHARE: Final = 0.55  # of a narrow figure's width, which one tick label may take
 _PADDING: Final = 0.13  # inches that the constrained layout leaves around a line of subplots
+_GAP: Final = 0.6  # font sizes between the subplots' labels and a legend or a heading
+_KEY_SPACING: Final = {"handlelength": 1.1, "handletextpad": 0.4, "columnspacing": 1.1}  # likewise
 
 
 def require_few_subplots(n_subplots: int, remedy: str) -> None:
@@ -56,9 +60,10 @@ class Layout:
         self._given = [] if ax is None else _axes_in(ax)
         self._room: Any = None if width is None else _checked_width(width, ax)
         figure_width, self._height = self._room or math.inf, math.inf
+        self._has_whole_figure = not self._given or _fill_their_figure(self._given)
         if self._given:
             figure: Any = self._given[0].figure
-            inches = share_of_figure(self._given) * figure.bbox.size / figure.dpi
+            inches = _share_of_figure(self._given) * figure.bbox.size / figure.dpi
             self._room, self._height = inches
             figure_width = figure.figure.get_figwidth()
         self.is_narrow = figure_width < _NARROW
@@ -100,12 +105,10 @@ class Layout:
         """
         if len(self._given) == math.prod(shape):
             axes = np.array(self._given).reshape(shape)
+        elif by_column:
+            axes = self._new_grid(shape[::-1], height).T
         else:
-            axes = (
-                self._new_grid(shape[::-1], height).T
-                if by_column
-                else self._new_grid(shape, height)
-            )
+            axes = self._new_grid(shape, height)
         self._axes = axes
         for ax in axes.flat:
             self.set_fonts(ax)
@@ -133,15 +136,27 @@ class Layout:
 
     def title(self, ax: Axes, text: str, margin: float = 0.45) -> None:
         """Give `ax` a title, in lines no wider than it is without the `margin` of its labels."""
-        title = ax.set_title(text, size=self.font, pad=0.45 * self.font, **LITERAL_TEXT)
-        ax.add_artist(TitleFitter(title, self.each, margin * self.scale))
+        text = self._in_lines(text, self.each, margin)
+        ax.set_title(text, size=self.font, pad=0.45 * self.font, **LITERAL_TEXT)
 
     def head(self, text: str) -> None:
         """Write `text` above all the subplots."""
-        ax = self.leftmost()[0]
-        ax.add_artist(heading := Heading(ax, text, self.font))
-        # Bold text is wider, and starts after the first subplot's labels.
-        ax.add_artist(TitleFitter(heading, 0.85 * self.across * self.each, 0.85 * self.scale))
+        ax, style = self.leftmost()[0], {"size": self.font, "weight": "bold", **LITERAL_TEXT}
+        text = self._in_lines(text, _BOLD * self._room, 0.85)
+        if self._has_whole_figure:
+            ax.figure.suptitle(text, **style)
+            return
+        heading = ax.annotate(
+            text,
+            xy=(0, 1),
+            xycoords=(ax.transAxes, ax.title),
+            xytext=(0, _GAP * self.font),
+            textcoords="offset points",
+            va="bottom",
+            **style,
+        )
+        rise = (heading.get_window_extent().y1 - ax.bbox.y1) / ax.figure.dpi
+        _lay_out_height_only(heading, ax, inches_from(ax, 1), rise)
 
     def colour_bar(
         self, image: Any, axes: Sequence[Axes], label: str, side: str = "bottom", **options: Any
@@ -167,11 +182,12 @@ class Layout:
         Any `label` names the vertical axis of the first subplot of each line.
         """
         lines = lines_of(self._axes)
-        if keys:
-            spanned = [*lines[-1], *max(lines, key=len)[len(lines[-1]) :]]
-            spanned[0].add_artist(LegendBelow(spanned, keys, self.small))
         figure: Any = lines[0][0].figure
+        if keys:
+            self._add_legend(keys)
         labels = sum(max(map(_labels_height, line)) + _PADDING for line in lines)
+        if self._has_whole_figure:
+            labels += sum(_height(each) + _PADDING for each in [*figure.legends, *figure.texts])
         if self._given:
             height = (self._height - labels) / len(lines)
         else:
@@ -190,6 +206,30 @@ class Layout:
     def leftmost(self) -> list[Axes]:
         """Return the first subplot of each line."""
         return [line[0] for line in lines_of(self._axes)]
+
+    def _in_lines(self, text: str, inches: float, margin: float) -> str:
+        """Wrap `text` to `inches` less a `margin`, and shorten any word that is still too wide."""
+        inches = max(inches - margin * self.scale, inches / 2)
+        lines = wrapped(text, inches, self.font).split("\n")
+        return "\n".join(shortened(line, inches, self.font) for line in lines)
+
+    def _add_legend(self, keys: Sequence[Any]) -> None:
+        # A plot's neighbours may leave it less than its share, if they have wider labels.
+        inches = self._room if self._has_whole_figure else 0.8 * self._room
+        style = {
+            "handles": keys,
+            "ncols": _legend_columns(keys, inches, self.small),
+            "fontsize": self.small,
+            "frameon": False,
+            "labelspacing": 0.3,
+            "borderpad": 0,
+            "borderaxespad": _GAP,
+            **_KEY_SPACING,
+        }
+        if self._has_whole_figure:
+            self.leftmost()[0].figure.legend(loc="outside lower center", **style)
+        else:
+            _legend_below(lines_of(self._axes), style)
 
     def _new_grid(self, shape: tuple[int, ...], height: Any) -> np.ndarray:
         n_subplots, lines = math.prod(shape), math.ceil(shape[-1] / self.across)
@@ -218,6 +258,64 @@ def lines_of(axes: np.ndarray) -> list[list[Axes]]:
     for ax in sorted(axes.flat, key=_place):
         lines.setdefault(_place(ax)[1], []).append(ax)
     return [lines[top] for top in sorted(lines, reverse=True)]
+
+
+def _share_of_figure(axes: Sequence[Axes]) -> np.ndarray:
+    """Return the shares of their figure's width and height that `axes` and their labels have."""
+    figure: Any = axes[0].figure
+    boxes = []
+    for ax in axes:
+        spec = ax.get_subplotspec()
+        boxes.append(spec.get_position(figure) if spec else ax.get_position())
+    margins = figure.subplotpars
+    usual = [margins.right - margins.left, margins.top - margins.bottom]
+    return np.minimum(np.divide(Bbox.union(boxes).size, usual), 1)
+
+
+def _fill_their_figure(axes: Sequence[Axes]) -> bool:
+    """Whether `axes` are alone in a figure that will make room for its own legend and title."""
+    figure: Any = axes[0].figure
+    if not figure.get_constrained_layout() or figure.legends or figure.texts:
+        return False
+    return len(figure.axes) == len(axes) and np.allclose(_share_of_figure(axes), 1)
+
+
+def _legend_columns(keys: Sequence[Any], inches: float, size: float) -> int:
+    """Return the fewest columns that give a legend of at most `inches` the fewest lines."""
+    spacing = sum(_KEY_SPACING.values()) * size / POINTS_PER_INCH
+    widths = [text_inches([key.get_label()], size) + spacing for key in keys]
+    for n_lines in range(1, len(keys)):
+        n_columns = math.ceil(len(keys) / n_lines)
+        if sum(column.max() for column in np.array_split(widths, n_columns)) <= inches:
+            return n_columns
+    return 1
+
+
+def _legend_below(lines: list[list[Axes]], style: dict[str, Any]) -> None:
+    """Hang a legend under the labels of these `lines` of subplots, up to their right edge."""
+    ax, rightmost = lines[-1][0], max(lines, key=len)[-1]
+    depth = max(each.bbox.y0 - _with_labels(each).y0 for each in lines[-1]) / ax.figure.dpi
+    place = blended_transform_factory(rightmost.transAxes, inches_from(ax, 0))
+    legend = ax.legend(loc="upper right", bbox_to_anchor=(1, -depth), bbox_transform=place, **style)
+    drop = (ax.bbox.y0 - legend.get_window_extent().y0) / ax.figure.dpi
+    _lay_out_height_only(legend, ax, inches_from(ax, 0), -drop)
+
+
+def _lay_out_height_only(artist: Artist, ax: Axes, origin: Transform, inches: float) -> None:
+    """Make room for an `artist` of `ax` that reaches some `inches` above an `origin`.
+
+    The artist spans several subplots. The layout would narrow `ax` by the overhang, so it is given
+    a thin blank post to measure instead.
+    """
+    if cast(Any, ax.figure).get_layout_engine():
+        artist.set_in_layout(False)
+        post = Rectangle((0, 0), 0.01, inches, transform=origin, color="none", clip_on=False)
+        ax.add_artist(post)
+
+
+def inches_from(ax: Axes, y: float) -> Transform:
+    """Return coordinates in inches, from the bottom left corner of `ax` or, for `y` 1, the top."""
+    return ax.figure.dpi_scale_trans + ScaledTranslation(0, y, cast(Any, ax.transAxes))
 
 
 def _axes_in(ax: AxesLike) -> list[Axes]:
@@ -258,5 +356,13 @@ def _place(ax: Axes) -> tuple[float, float]:
 
 def _labels_height(ax: Axes) -> float:
     """Return the inches that the labels of `ax` take above and below it."""
-    box: Any = ax.get_tightbbox(for_layout_only=True)
-    return (box.height - ax.bbox.height) / ax.figure.dpi
+    return (_with_labels(ax).height - ax.bbox.height) / ax.figure.dpi
+
+
+def _with_labels(ax: Axes) -> Bbox:
+    return cast(Bbox, ax.get_tightbbox(for_layout_only=True))
+
+
+def _height(artist: Any) -> float:
+    """Return the height of a legend or a text in inches."""
+    return artist.get_window_extent().height / artist.figure.dpi

@@ -1,16 +1,16 @@
 """One unit's series and forecast, above the probabilities of its states."""
 
-from typing import Any, Final, cast
+from typing import Any, Final
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+from matplotlib.transforms import blended_transform_factory
 
 from pm_mvhmm.plots.cell_text import number_states, runs_of
 from pm_mvhmm.plots.colours import state_colours
 from pm_mvhmm.plots.inputs import interval_ends
 from pm_mvhmm.plots.series import Series, choose_series, draw_series, label_times
-from pm_mvhmm.plots.subplots import AxesLike, Layout
+from pm_mvhmm.plots.subplots import AxesLike, Layout, inches_from
 from pm_mvhmm.plots.transforms import Transform, value_label
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import matched_draws
@@ -106,9 +106,8 @@ def _past_probs(fit: Fit, series: Series, posterior: Any) -> np.ndarray:
 
 def _strip_below(layout: Layout, ax: Axes) -> Axes:
     """Hang axes of a fixed height under `ax`, which take over the labels of its times."""
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, cast(Any, ax.transAxes))
     bounds = (0, -(_STRIP + _GAP) * layout.scale, 1, _STRIP * layout.scale)
-    transform = blended_transform_factory(ax.transAxes, inches)
+    transform = blended_transform_factory(ax.transAxes, inches_from(ax, 0))
     strip = ax.inset_axes(bounds, transform=transform, sharex=ax)
     ax.tick_params(labelbottom=False)
     layout.set_fonts(strip)

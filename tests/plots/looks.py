@@ -6,6 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.legend import Legend
 from matplotlib.text import Annotation, Text
 
 import pm_mvhmm as mv
@@ -62,14 +63,13 @@ def ticks_of(axis):
 
 
 def legend_of(axes):
-    (legend,) = (ax.get_legend() for ax in np.ravel(axes) if ax.get_legend())
+    (legend,) = figure_of(axes).findobj(Legend)
     texts = [text.get_text() for text in legend.get_texts()]
     return dict(zip(texts, legend.legend_handles, strict=True))
 
 
 def heading_of(axes):
-    (heading,) = figure_of(axes).findobj(Annotation)
-    return heading.get_text()
+    return figure_of(axes).get_suptitle()
 
 
 def bounds_of(draws, prob=0.9):

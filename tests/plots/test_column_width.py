@@ -100,27 +100,31 @@ def test_a_selection_fits_a_column():
     assert faults(mv.plot_selection(mixed_selection(), width=3.4).figure) == []
 
 
-def test_the_legend_follows_a_resized_figure():
-    figure = draw("means", simulated("provinces", 8))
-    keys = set(legend_of(figure.axes))
-    figure.set_size_inches(3.4, 3.4)
+@pytest.mark.parametrize("name", ["states", "means", "unit", "groups"])
+def test_a_plot_that_shares_a_figure_keeps_its_legend_by_its_own_panels(name):
+    figure, (ax, below) = plt.subplots(2, figsize=(3.4, 8), height_ratios=(3, 1))
+    figure.set_layout_engine("constrained")
+    draw(name, simulated("provinces", 8), ax=ax)
     assert faults(figure) == []
-    assert keys <= {text.get_text() for text in drawn_texts(figure)}
+    boxes = {text.get_text(): box for text, box in drawn_texts(figure).items()}
+    assert "State 7" in legend_of(below)
+    assert all(boxes[key].y0 > below.bbox.y1 for key in legend_of(below))
 
 
-def test_titles_follow_a_resized_figure_unless_they_were_replaced():
-    figure = draw("unit", simulated("provinces", 2))
-    figure.axes[0].set_title("Mine")
-    figure.set_size_inches(3.4, 4.5)
+def test_the_users_own_title_stays():
+    figure, ax = plt.subplots(figsize=(3.4, 5.5), layout="constrained")
+    figure.suptitle("Mine")
+    draw("unit", simulated("provinces", 2), ax=ax)
     assert faults(figure) == []
-    assert [ax.get_title().split() for ax in figure.axes[:2]] == [["Mine"], ["F,", "25-34"]]
+    texts = " ".join(text.get_text() for text in drawn_texts(figure))
+    assert "Mine" in texts
+    assert "Somewhere" in texts
 
 
 def test_a_legend_that_was_removed_stays_away(fit):
-    ax = mv.plot_switches(fit)
-    ax.get_legend().remove()
-    ax.figure.set_figwidth(2)
-    assert "Decoded" not in [text.get_text() for text in drawn_texts(ax.figure)]
+    figure = mv.plot_switches(fit).figure
+    figure.legends[0].remove()
+    assert "Decoded" not in [text.get_text() for text in drawn_texts(figure)]
 
 
 def test_text_is_eight_points_unless_the_user_chose_a_size(fit):
