@@ -1,5 +1,7 @@
 """Each transform's inverse, gradient and Jacobian, against finite differences."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -7,10 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import pm_mvhmm as mv
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE
 from pm_mvhmm.bayes.parts.chain import SimplexTransform
 from pm_mvhmm.bayes.parts.covariance_transform import CovarianceTransform
-from pm_mvhmm.bayes.parts.mean import MeanTransform
+from pm_mvhmm.bayes.parts.logit import log_odds_transform
+from pm_mvhmm.bayes.parts.mean import mean_transform
+from pm_mvhmm.bayes.parts.regression import slope_transform
 from pm_mvhmm.model.covariance.structures import Side
 from tests.bayes.graphs import PYTHON, arrays_of, assert_matches_finite_differences, with_gradients
 
@@ -43,19 +48,37 @@ def log_volume_element(features, x):
 def test_the_transforms_of_probabilities_and_means():
     params = arrays_of(n_states=3)
     counts = np.array([3.0, 8.0, 0.0])
+    reference = SimpleNamespace(params=params, counts=counts)
     for transform, shape, n_free in [
         (SimplexTransform(params["transition"], counts), (3, 2), 2),
-        (
-            MeanTransform(params["mean"], params["row_cov"], params["col_cov"], counts + 1),
-            (3, 2, 3),
-            3,
-        ),
+        (mean_transform(mv.Prior(mean_weight=1), reference), (3, 2, 3), 3),
     ]:
         value, log_jacobian, round_trip = compiled(transform, shape)
         x = np.random.default_rng(0).normal(size=np.prod(shape))
         assert_allclose(round_trip(x), x)
         expected = log_volume_element(lambda x, f=value, n=n_free: f(x)[..., :n].ravel(), x)
         assert_allclose(log_jacobian(x), expected, rtol=1e-6)
+
+
+def test_the_transforms_of_slopes_keep_their_constraints_in_any_units():
+    rng, units = np.random.default_rng(0), np.array([1e-9, 1e9])
+    x, root = rng.normal(size=2), rng.normal(size=(2, 2))
+    information = root @ root.T
+
+    numbers = np.array([[0, 1], [0, 1]])  # Two states share two slopes.
+    by_state = np.array([information / np.outer(units, units)] * 2)
+    shared = slope_transform(units[numbers], by_state, units[numbers], numbers)
+    value, log_jacobian, round_trip = compiled(shared, (2,))
+    assert (value(x)[0] == value(x)[1]).all()
+    assert_allclose(round_trip(x), x)
+    assert_allclose(log_jacobian(x), log_volume_element(lambda x: value(x)[0] / units, x))
+
+    basis = np.stack([np.zeros((2, 2)), np.diag(units)], axis=1)  # State 0 is the reference.
+    free = log_odds_transform(np.zeros((2, 2)), basis, information)
+    value, log_jacobian, round_trip = compiled(free, (2,))
+    assert (value(x)[:, 0] == 0).all()
+    assert_allclose(round_trip(x), x)
+    assert_allclose(log_jacobian(x), log_volume_element(lambda x: value(x)[:, 1] / units, x))
 
 
 def transform_of(letters):

@@ -11,10 +11,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.draws import draw
+from pm_mvhmm.bayes.parts.affine import AffineTransform
 from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
 from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.logit.part import ACTS_ON, INITIAL_SLOPE
@@ -42,7 +42,7 @@ def add_logits(terms: Terms, prior: Prior, start: Evaluation, counts: np.ndarray
             basis
         )
         variables[name] = add_variable(
-            name, law, value, LogOddsTransform(value, basis, information)
+            name, law, value, log_odds_transform(value, basis, information)
         )
     return variables
 
@@ -134,23 +134,10 @@ class InitialSlopePrior(TransitionSlopePrior):
     logp = TransitionSlopePrior.logp
 
 
-class LogOddsTransform(Transform):
-    """The free slopes, as whitened steps from the reference's."""
-
-    name = "standardised"
-
-    def __init__(self, start: np.ndarray, basis: np.ndarray, information: np.ndarray) -> None:
-        root = np.linalg.cholesky(information + np.eye(len(information)))
-        self.centre, self.ndim_supp, self.basis, self.root = start, start.ndim, basis, root
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the slopes at these coordinates."""
-        return as_float(self.centre + _combined(value, self.basis @ np.linalg.inv(self.root).T))
-
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the coordinates of these slopes."""
-        return as_float(_in_basis(value - self.centre, self.basis) @ self.root)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the log-Jacobian, which is constant."""
-        return as_float(-np.log(self.root.diagonal()).sum())
+def log_odds_transform(
+    start: np.ndarray, basis: np.ndarray, information: np.ndarray
+) -> AffineTransform:
+    """Return a transform with one coordinate for each free slope."""
+    root = np.linalg.cholesky(information + np.eye(len(information)))
+    steps = np.linalg.inv(root) @ basis.reshape(start.size, -1).T
+    return AffineTransform(start, steps, -np.log(root.diagonal()).sum())

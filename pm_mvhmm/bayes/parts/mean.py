@@ -7,12 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.batching import batch_shape, lengths
 from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.emission import distances
+from pm_mvhmm.bayes.parts.affine import AffineTransform
 from pm_mvhmm.bayes.parts.variables import PriorRV, add_variable, as_float, as_log_density
 from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.priors import Prior
@@ -25,10 +25,14 @@ def add_mean(prior: Prior, reference: ReferencePoint, row_cov: Any, col_cov: Any
     return {"mean": add_variable("mean", normal, start, mean_transform(prior, reference))}
 
 
-def mean_transform(prior: Prior, reference: ReferencePoint) -> "MeanTransform":
-    """Return the transform of `mean`."""
+def mean_transform(prior: Prior, reference: ReferencePoint) -> AffineTransform:
+    """Return the transform of `mean`, whose coordinates are (state, row, col) too."""
     start, counts = reference.params, reference.counts + prior.mean_weight
-    return MeanTransform(start["mean"], start["row_cov"], start["col_cov"], counts)
+    left = np.linalg.cholesky(start["row_cov"] / counts[:, None, None])
+    right = np.linalg.cholesky(start["col_cov"]).mT
+    _, n_rows, n_cols = start["mean"].shape
+    log_det = n_cols * np.linalg.slogdet(left)[1] + n_rows * np.linalg.slogdet(right)[1]
+    return AffineTransform(start["mean"], right, log_det, left=left)
 
 
 class MeanPriorRV(PriorRV):
@@ -64,31 +68,3 @@ class MeanPrior(Continuous):
         distance, log_det = distances(centre[None], value[..., None, :, :, :], row_cov, col_cov)
         constant = math.prod(centre.type.shape) * pt.log(2 * math.pi / weight)
         return as_log_density(-(weight * distance + log_det + constant)[..., 0, :] / 2)
-
-
-class MeanTransform(Transform):
-    """Means as whitened steps from the reference's, all (state, row, col)."""
-
-    name = "standardised"
-    ndim_supp = 2
-
-    def __init__(
-        self, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray, counts: np.ndarray
-    ) -> None:
-        self.centre = mean
-        self.left = np.linalg.cholesky(row_cov / counts[:, None, None])
-        self.right = np.linalg.cholesky(col_cov).mT
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the means at these coordinates."""
-        return as_float(self.centre + pt.matmul(self.left, value) @ self.right)
-
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the coordinates of these means."""
-        steps = pt.matmul(np.linalg.inv(self.left), value - self.centre)
-        return as_float(steps @ np.linalg.inv(self.right))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the log-Jacobian of each state, which is constant."""
-        (_, n_rows, n_cols), log_det = self.centre.shape, np.linalg.slogdet
-        return as_float(n_cols * log_det(self.left)[1] + n_rows * log_det(self.right)[1])

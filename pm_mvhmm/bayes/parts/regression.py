@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag, null_space
 
 from pm_mvhmm.bayes.draws import draw
+from pm_mvhmm.bayes.parts.affine import AffineTransform, first_copies
 from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import part as regression
@@ -50,7 +51,7 @@ def add_regression(
             )
             law, transform = (
                 SlopePrior.dist(sd / norm, numbers),
-                SlopeTransform(value, information, sd, numbers),
+                slope_transform(value, information, sd, numbers),
             )
         variables[name] = add_variable(name, law, value, transform)
     return variables
@@ -87,15 +88,6 @@ def _norm(cols: Any, sd: np.ndarray) -> TensorVariable:
     return pt.sqrt(((cols / sd) ** 2).sum(axis=(-2, -1), keepdims=True))
 
 
-def _firsts(numbers: np.ndarray) -> np.ndarray:
-    """Return the place of each distinct slope's first copy, in a flattened array."""
-    return np.unique(numbers, return_index=True)[1]
-
-
-def _distinct(value: Any, numbers: np.ndarray) -> TensorVariable:
-    return value[..., *np.unravel_index(_firsts(numbers), numbers.shape)]
-
-
 class SlopePriorRV(PriorRV):
     """The random variable of `SlopePrior`."""
 
@@ -129,33 +121,17 @@ class SlopePrior(Continuous):
         return as_float((by_copy / copies).sum(axis=(-4, -3, -2, -1)))
 
 
-class SlopeTransform(Transform):
-    """The distinct slopes, as whitened steps from the reference's."""
-
-    name = "standardised"
-    ndim_supp = 4
-
-    def __init__(
-        self, start: np.ndarray, information: np.ndarray, sd: np.ndarray, numbers: np.ndarray
-    ) -> None:
-        self.numbers, self.centre = numbers, start.ravel()[_firsts(numbers)]
-        precision = np.diag(sd.ravel()[_firsts(numbers)] ** -2)
-        for own, of_state in zip(numbers.reshape(len(start), -1), information, strict=True):
-            np.add.at(precision, np.ix_(own, own), of_state)
-        self.root = np.linalg.cholesky(precision)
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the slopes at these coordinates."""
-        slopes = (self.centre + value @ np.linalg.inv(self.root))[..., self.numbers]
-        return as_float(slopes)
-
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the coordinates of these slopes."""
-        return as_float((_distinct(value, self.numbers) - self.centre) @ self.root)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        """Return the log-Jacobian, which is constant."""
-        return as_float(-np.log(self.root.diagonal()).sum())
+def slope_transform(
+    start: np.ndarray, information: np.ndarray, sd: np.ndarray, numbers: np.ndarray
+) -> AffineTransform:
+    """Return a transform with one coordinate for each distinct slope."""
+    firsts = first_copies(numbers)
+    precision = np.diag(sd.ravel()[firsts] ** -2)
+    for own, of_state in zip(numbers.reshape(len(start), -1), information, strict=True):
+        np.add.at(precision, np.ix_(own, own), of_state)
+    root = np.linalg.cholesky(precision)
+    centre, log_det = start.ravel()[firsts][numbers], -np.log(root.diagonal()).sum()
+    return AffineTransform(centre, np.linalg.inv(root), log_det, numbers=numbers)
 
 
 class ColumnLagPriorRV(PriorRV):

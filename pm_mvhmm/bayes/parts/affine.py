@@ -1,0 +1,80 @@
+"""The sampler's coordinates for means and slopes: whitened steps from the reference point."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from pm_mvhmm.bayes.parts.variables import as_float
+
+
+class AffineTransform(Transform):
+    """A parameter as `centre` plus the steps ``left @ coordinates @ right``.
+
+    Parameters
+    ----------
+    centre : ndarray
+        The parameter at the origin.
+    right : ndarray of shape (..., coordinate, step)
+        It has more columns than rows if the steps obey constraints.
+    log_det : float or ndarray of shape (...)
+        The log-Jacobian to the measure of the prior.
+    left : ndarray of shape (..., size, size), optional
+        For a stack of matrices. With `right`, it stands for a far larger Kronecker product.
+    numbers : ndarray of int, optional
+        Without `left`, the step that each entry takes. By default, each has its own.
+    """
+
+    name = "standardised"
+
+    def __init__(
+        self,
+        centre: np.ndarray,
+        right: np.ndarray,
+        log_det: Any,
+        *,
+        left: np.ndarray | None = None,
+        numbers: np.ndarray | None = None,
+    ) -> None:
+        self.centre, self.left, self.right = centre, left, right
+        self.log_det, self.numbers = log_det, numbers
+        self.ndim_supp = centre.ndim - np.ndim(log_det)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the parameter at these coordinates."""
+        if self.left is not None:
+            value = pt.matmul(self.left, value)
+        steps = value @ self.right
+        if self.numbers is not None:
+            steps = steps[self.numbers]
+        return as_float(self.centre + steps.reshape(self.centre.shape))
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the coordinates of this parameter."""
+        steps = pt.as_tensor(value) - self.centre
+        if self.numbers is not None:
+            steps = steps.ravel()[first_copies(self.numbers)]
+        elif self.left is not None:
+            steps = pt.matmul(np.linalg.inv(self.left), steps)
+        else:
+            steps = steps.ravel()
+        return as_float(steps @ _right_inverse(self.right))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        """Return the log-Jacobian, which is constant."""
+        return as_float(self.log_det)
+
+
+def first_copies(numbers: np.ndarray) -> np.ndarray:
+    """Return the place at which each of `numbers` first occurs, in the flattened array."""
+    return np.unique(numbers, return_index=True)[1]
+
+
+def _right_inverse(matrix: np.ndarray) -> np.ndarray:
+    # Each column has its own units, which the accuracy must not depend on.
+    norms = np.linalg.norm(matrix, axis=-2, keepdims=True)
+    norms[norms == 0] = 1
+    q, r = np.linalg.qr((matrix / norms).mT)
+    return (np.linalg.solve(r, q.mT) / norms).mT
