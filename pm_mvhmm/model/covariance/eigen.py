@@ -38,19 +38,22 @@ class Eigen(NamedTuple):
 @kernel
 def covariances(eigen: Eigen) -> tuple[np.ndarray, np.ndarray]:
     """Return Σ and Ψ, exactly symmetric."""
-    row_cov = compose(eigen.row_shape, eigen.row_axes, eigen.volume, False)
-    return row_cov, compose(eigen.col_shape, eigen.col_axes, eigen.volume[:0], False)
+    variances = np.empty(eigen.row_shape.shape)
+    for k in range(len(variances)):
+        for i in range(variances.shape[1]):
+            variances[k, i] = eigen.volume[k] * eigen.row_shape[k, i]
+    row_cov = compose(variances, eigen.row_axes, False)
+    return row_cov, compose(eigen.col_shape, eigen.col_axes, False)
 
 
 @subroutine
-def compose(shape: np.ndarray, axes: np.ndarray, volume: np.ndarray, inverse: bool) -> np.ndarray:
-    """Return each state's Γ diag(Δ) Γ′ or its inverse, times `volume` unless that is empty."""
-    n_states, size = shape.shape
+def compose(variances: np.ndarray, axes: np.ndarray, inverse: bool) -> np.ndarray:
+    """Return each state's Γ diag(variances) Γ′, or its inverse."""
+    n_states, size = variances.shape
     matrices = np.zeros(axes.shape)
     for k in range(n_states):
-        scale = volume[k] if len(volume) else 1.0
         for m in range(size):
-            eigenvalue = scale / shape[k, m] if inverse else scale * shape[k, m]
+            eigenvalue = 1 / variances[k, m] if inverse else variances[k, m]
             for i in range(size):
                 for j in range(size):
                     matrices[k, i, j] += eigenvalue * (axes[k, i, m] * axes[k, j, m])
@@ -80,24 +83,24 @@ def restore_constraints(shape: np.ndarray, axes: np.ndarray) -> None:
 
 
 def volumes(cov: np.ndarray) -> np.ndarray:
-    """Return the geometric mean of each one's eigenvalues, (state,)."""
+    """Return the geometric mean of each covariance's eigenvalues, (state,)."""
     return np.exp(np.linalg.slogdet(cov).logabsdet / cov.shape[-1])
 
 
 def unit_volume(cov: np.ndarray) -> np.ndarray:
-    """Scale each to determinant 1."""
+    """Scale each covariance to determinant 1."""
     return cov / volumes(cov)[..., None, None]
 
 
 def correlations(cov: np.ndarray) -> np.ndarray:
-    """Scale each to a unit diagonal. A variance that is not positive is left as it is."""
+    """Scale each covariance to a unit diagonal, but for any variance that is not positive."""
     variances = cov.diagonal(axis1=-2, axis2=-1)
     sd = np.sqrt(np.where(variances > 0, variances, 1))
     return cov / sd[..., None] / sd[..., None, :]
 
 
 def own_axes(cov: np.ndarray) -> np.ndarray:
-    """Return each one's axes as columns, longest first."""
+    """Return each covariance's axes as columns, longest first."""
     return np.linalg.eigh(cov).eigenvectors[..., ::-1]
 
 
@@ -113,15 +116,16 @@ def letters_of(cov: np.ndarray) -> tuple[int, int, int]:
     """Return the simplest volume, shape and orientation that the covariances obey."""
 
     def is_shared(values: np.ndarray) -> bool:
-        return np.allclose(values, values[0], _EQUAL, 0)
+        return np.allclose(values, values[0], rtol=_EQUAL, atol=0)
 
     def is_diagonal(matrices: np.ndarray) -> bool:
-        return np.allclose(correlations(matrices), np.eye(cov.shape[1]), 0, _EQUAL)
+        return np.allclose(correlations(matrices), np.eye(cov.shape[1]), rtol=0, atol=_EQUAL)
 
-    unit, volume = unit_volume(cov), EQUAL if is_shared(volumes(cov)) else VARYING
+    unit = unit_volume(cov)
+    volume = EQUAL if is_shared(volumes(cov)) else VARYING
     if is_diagonal(unit):
         shapes = unit.diagonal(axis1=1, axis2=2)
-        if np.allclose(shapes, 1, _EQUAL, 0):
+        if np.allclose(shapes, 1, rtol=_EQUAL, atol=0):
             return volume, IDENTITY, IDENTITY
         return volume, EQUAL if is_shared(shapes) else VARYING, IDENTITY
     if is_shared(unit):

@@ -36,7 +36,8 @@ def update_covariances(
 
     `extra` has the (state, matrix, cell) residuals that the mean's prior adds to the `data`.
     """
-    volume, n_cells = eigen.volume, np.empty(len(eigen.volume))
+    volume = eigen.volume
+    n_cells = np.empty(len(volume))
     for k in range(len(volume)):
         n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
     rows, cols = (eigen.row_shape, eigen.row_axes), (eigen.col_shape, eigen.col_axes)
@@ -45,11 +46,14 @@ def update_covariances(
         shape_letter = structure.row_shape if is_rows else structure.col_shape
         orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
         shape_prior = prior.rows if is_rows else prior.cols
-        precision, scatter = compose(other[0], other[1], volume[:0], True), np.zeros(side[1].shape)
+        shape, axes = side
+        other_shape, other_axes = other
+        precision = compose(other_shape, other_axes, True)
+        scatter = np.zeros(axes.shape)
         if moments.second.size:  # These already include `extra`.
             sums.add_scatter_of_moments(moments.second, precision, is_rows, scatter)
         else:
-            whitener = compose(other[0], other[1], volume[:0], False)
+            whitener = compose(other_shape, other_axes, False)
             for k in range(len(volume)):
                 whiten(whitener[k], whitener.shape[1])
             sums.add_scatter_of_residuals(data, extra, whitener, is_rows, scatter)
@@ -57,10 +61,10 @@ def update_covariances(
             sums.add_conditional_covariances(data, precision, is_rows, scatter)
         pulls = _add_prior(scatter, shape_prior, side, shape_letter, volume)
         spread = update_orientation(side, shape_letter, orientation_letter, scatter, volume)
-        update_shape(side[0], shape_letter, spread, volume)
+        update_shape(shape, shape_letter, spread, volume)
         if is_rows:
-            _remove_prior(spread, shape_prior, side[1], pulls)
-            update_volume(volume, structure.volume, spread, side[0], n_cells, prior)
+            _remove_prior(spread, shape_prior, axes, pulls)
+            update_volume(volume, structure.volume, spread, shape, n_cells, prior)
 
 
 @subroutine
@@ -71,7 +75,8 @@ def _add_prior(
 
     Returns those multiples. States that share a shape share its prior.
     """
-    (shape, axes), pulls = side, np.zeros(len(volume))
+    shape, axes = side
+    pulls = np.zeros(len(volume))
     if prior.weight == 0:
         return pulls
     weight = prior.weight if letter == VARYING else prior.weight / len(volume)
@@ -109,6 +114,13 @@ def update_orientation(
     """
     shape, axes = side
     n_states, size = shape.shape
+    if letter == IDENTITY:
+        for k in range(n_states):
+            for i in range(size):
+                for j in range(size):
+                    axes[k, i, j] = 1.0 if i == j else 0.0
+        return _diagonals(scatter)
+
     # A start from another structure may have no last Γ. It gets the pooled eigenvectors.
     jointly = letter == EQUAL and shape_letter == VARYING and _has_common_axes(side)
     weights = np.empty(shape.shape)
@@ -116,22 +128,34 @@ def update_orientation(
         for i in range(size):
             rank = 1 / shape[k, i] if jointly else i + 1.0
             weights[k, i] = rank / volume[k]
-            for j in range(size if letter != VARYING else 0):
-                axes[k, i, j] = axes[0, i, j] if letter == EQUAL else 1.0 * (i == j)
 
-    rotated = in_axes(scatter, axes) if letter != IDENTITY else scatter
+    if letter == EQUAL:
+        _share_first_axes(axes)
+    rotated = in_axes(scatter, axes)
     group = 1 if letter == VARYING else n_states  # of states that turn together
-    for k in range(0, n_states if letter != IDENTITY else 0, group):
-        sweeps = _SHARED_SWEEPS if jointly else _EIGEN_SWEEPS
+    sweeps = _SHARED_SWEEPS if jointly else _EIGEN_SWEEPS
+    for k in range(0, n_states, group):
         rotate(rotated[k : k + group], weights[k : k + group], axes[k], sweeps)
+    if letter == EQUAL:
+        _share_first_axes(axes)
+    return _diagonals(rotated)
 
-    spread = np.empty(shape.shape)
-    for k in range(n_states):
-        for i in range(size):
-            spread[k, i] = rotated[k, i, i]
-            for j in range(size if letter == EQUAL else 0):
+
+@subroutine
+def _share_first_axes(axes: np.ndarray) -> None:
+    for k in range(1, len(axes)):
+        for i in range(axes.shape[1]):
+            for j in range(axes.shape[1]):
                 axes[k, i, j] = axes[0, i, j]
-    return spread
+
+
+@subroutine
+def _diagonals(stack: np.ndarray) -> np.ndarray:
+    diagonals = np.empty((len(stack), stack.shape[1]))
+    for k in range(len(stack)):
+        for i in range(stack.shape[1]):
+            diagonals[k, i] = stack[k, i, i]
+    return diagonals
 
 
 @subroutine
