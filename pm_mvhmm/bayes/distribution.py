@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -33,6 +33,19 @@ from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.logit.part import ACTS_ON
 from pm_mvhmm.model.parameters import DECLARED, OF_TERMS
+
+
+class _Inputs(NamedTuple):
+    """The parameters of `MatrixNormalHMMRV`."""
+
+    initial: Any
+    transition: Any
+    mean: Any
+    row_cov: Any
+    col_cov: Any
+    stacked: Any
+    position: Any
+    n_times: Any
 
 
 class MatrixNormalHMMRV(SymbolicRandomVariable):
@@ -188,7 +201,8 @@ class MatrixNormalHMM(Continuous):
 
     def support_point(rv: Any, *inputs: Any) -> TensorVariable:
         """Return the mean of the likeliest first state, at every time."""
-        initial, _, mean = inputs[-8:-5]
+        given = _Inputs(*inputs[-len(_Inputs._fields) :])  # Any `size` comes before them.
+        initial, mean = given.initial, given.mean
         likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
         centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
         return expand(centre, lengths(rv)[:-2], 2)

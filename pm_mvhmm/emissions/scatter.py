@@ -49,7 +49,7 @@ def add_scatter_of_moments(
                 scatter[k, i, j] = scatter[k, j, i] = entry
 
 
-class _Side(NamedTuple):
+class _RunningScatter(NamedTuple):
     """One state's scatter on one side, while it is summed."""
 
     by_other: Multiplier  # the other side's whitener
@@ -70,7 +70,7 @@ def add_scatter_of_residuals(
     for k in range(len(scatter)):
         by_other = multiplier(whitener[k], True, size)
         sums = np.zeros((len(by_other.product), len(by_other.product)))
-        side = _Side(by_other, steps, size, np.empty(by_other.product.shape), sums)
+        side = _RunningScatter(by_other, steps, size, np.empty(by_other.product.shape), sums)
         if len(cells.values) > MOST_CELLS_IF_SMALL:
             _add_own_matrices(side, data, k, residuals)
         else:
@@ -88,7 +88,9 @@ def add_scatter_of_residuals(
 
 
 @subroutine
-def _add_own_matrices(side: _Side, data: WeightedResiduals, k: int, residuals: np.ndarray) -> None:
+def _add_own_matrices(
+    side: _RunningScatter, data: WeightedResiduals, k: int, residuals: np.ndarray
+) -> None:
     """Add only the matrices with a weight: most large ones are certain of their state.
 
     They are gathered in a ring of two vectors, and each vector is added once it is full.
@@ -115,7 +117,7 @@ def _add_own_matrices(side: _Side, data: WeightedResiduals, k: int, residuals: n
 
 
 @subroutine
-def _add_squares(side: _Side, residuals: np.ndarray, at: int, weight: Lanes) -> None:
+def _add_squares(side: _RunningScatter, residuals: np.ndarray, at: int, weight: Lanes) -> None:
     by_other, steps, size, weighted, sums = side
     if total(maximum(weight, 0.0 - weight)) == 0:
         return

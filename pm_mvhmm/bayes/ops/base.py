@@ -111,7 +111,9 @@ def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., 
     call = call_by_name(op.run, symbol, ndims[0])
     names = [f"x{i}" for i in range(len(node.inputs))]
     result = f"call({', '.join(f'np.ascontiguousarray({name})' for name in names)})"
-    source = f"def kernel_op({', '.join(names)}): return {result}{'[0]' * (len(node.outputs) == 1)}"
+    if len(node.outputs) == 1:
+        result += "[0]"
+    source = f"def kernel_op({', '.join(names)}): return {result}"
     function = compile_numba_function_src(source, "kernel_op", globals() | {"call": call})
     return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()
 

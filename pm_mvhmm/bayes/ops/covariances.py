@@ -16,7 +16,7 @@ end, under a normal density so wide that, wrapped, it is uniform to 6 parts in 1
 
 import math
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.gradient import grad_undefined
@@ -27,10 +27,23 @@ from pm_mvhmm.compiled.jit import kernel, subroutine
 WINDING_VARIANCE = math.pi**2
 
 
+class Constants(NamedTuple):
+    """The inputs of `Covariances` after the coordinates."""
+
+    centre: np.ndarray
+    basis: np.ndarray
+    slopes: np.ndarray  # of the log-Jacobian, in the first coordinates
+    frame: np.ndarray
+    scale: np.ndarray
+    rotated: np.ndarray  # (1,) whether M is
+
+
 @subroutine
 def _angle(entry: float, gap: int) -> tuple[float, float]:
     """Return θ and dθ/du, for axes that are `gap` apart."""
-    return (entry, 1.0) if gap == 1 else (math.atan(math.sinh(entry)), 1 / math.cosh(entry))
+    if gap == 1:
+        return entry, 1.0
+    return math.atan(math.sinh(entry)), 1 / math.cosh(entry)
 
 
 @subroutine
@@ -60,7 +73,7 @@ def _variances_and_axes(
     rotated: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return exp ℓ, F M, and the entries of M."""
-    variances, at = np.empty(centre.shape), basis.shape[2]
+    variances = np.empty(centre.shape)
     for k in range(len(centre)):
         for i in range(centre.shape[1]):
             log_variance = centre[k, i]
@@ -68,6 +81,7 @@ def _variances_and_axes(
                 log_variance += basis[k, i, n] * x[n]
             variances[k, i] = math.exp(log_variance)
     axes, entries, size = frame.copy(), np.zeros(frame.shape), frame.shape[1]
+    at = basis.shape[2]  # the next coordinate
     for c in range(len(frame)):
         for i in range(size):
             for j in range(i + 1, size):
@@ -77,8 +91,9 @@ def _variances_and_axes(
                 at += 1
                 if rotated:
                     _turn_columns(axes[c], i, j, entries[c, j, i])
-                for a in range(0 if rotated else size):
-                    axes[c, a, i] += frame[c, a, j] * entries[c, j, i]
+                else:
+                    for a in range(size):
+                        axes[c, a, i] += frame[c, a, j] * entries[c, j, i]
     return variances, axes, entries
 
 
@@ -92,8 +107,9 @@ def covariances_at(
     scale: np.ndarray,
     rotated: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `Covariances` does."""
-    (n_states, size), n_linear = centre.shape, len(slopes)
+    """Return the covariances at the coordinates `x`, and the log-Jacobian."""
+    n_states, size = centre.shape
+    n_linear = len(slopes)
     variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     cov, log_jacobian = np.zeros((n_states, size, size)), np.zeros(1)
     for n in range(n_linear):
@@ -122,8 +138,9 @@ def covariance_gradient(
     of_cov: np.ndarray,
     of_jacobian: np.ndarray,
 ) -> tuple[np.ndarray]:
-    """Return what `CovarianceGradient` does."""
-    (n_states, size), n_linear = centre.shape, len(slopes)
+    """Return the gradient for `x`, from those for the covariances and the log-Jacobian."""
+    n_states, size = centre.shape
+    n_linear = len(slopes)
     variances, axes, entries = _variances_and_axes(x, centre, basis, frame, scale, rotated[0] > 0)
     gradient, of_axes = np.zeros(len(x)), np.zeros(frame.shape)
     for n in range(n_linear):
@@ -140,21 +157,25 @@ def covariance_gradient(
                 of_log += term * axes[c, i, a] / 2
             for n in range(n_linear):
                 gradient[n] += of_log * basis[k, a, n]
-    constants = (frame, scale, entries, rotated[0] > 0)
-    _write_entry_gradients(constants, axes, of_axes, of_jacobian[0], gradient)
+    _write_entry_gradients(
+        frame, scale, entries, rotated[0] > 0, axes, of_axes, of_jacobian[0], gradient
+    )
     return (gradient,)
 
 
 @subroutine
 def _write_entry_gradients(
-    constants: tuple[np.ndarray, np.ndarray, np.ndarray, bool],
+    frame: np.ndarray,
+    scale: np.ndarray,
+    entries: np.ndarray,
+    rotated: bool,
     axes: np.ndarray,
     of_axes: np.ndarray,
     of_jacobian: float,
     gradient: np.ndarray,
 ) -> None:
     """Go through the entries from last to first, undoing each rotation on the way."""
-    (frame, scale, entries, rotated), size, at = constants, axes.shape[1], len(gradient)
+    size, at = axes.shape[1], len(gradient)
     for c in range(len(frame) - 1, -1, -1):
         for i in range(size - 1, -1, -1):
             for j in range(size - 1, i, -1):
@@ -176,15 +197,15 @@ def _write_entry_gradients(
 class Covariances(KernelOp):
     """The (state, size, size) covariances, and the (1,) log-Jacobian, at some coordinates.
 
-    The other inputs are constants: `centre`, `basis`, the log-Jacobian's `slopes` in the first
-    coordinates, `frame`, `scale`, and whether M is `rotated`, (1,).
+    The other inputs are the `Constants`.
     """
 
     run = staticmethod(covariances_at)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the two shapes."""
-        n_states, size = shapes[1]
+        _, centre, *_ = shapes
+        n_states, size = centre
         return [(n_states, size, size), (1,)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:

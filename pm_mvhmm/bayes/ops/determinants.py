@@ -30,16 +30,19 @@ def symmetrised(cov: np.ndarray) -> np.ndarray:
 
 @kernel
 def determinants_of(cov: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return what `Determinants` does."""
+    """Return log|C| and log tr(C⁻¹) for a stack of covariances, and then their derivatives."""
     whitener, size = symmetrised(cov), cov.shape[1]
     log_det, log_trace = np.empty(len(cov)), np.empty(len(cov))
     precision, d_log_trace = np.empty(cov.shape), np.zeros(cov.shape)
     for m in range(len(cov)):
-        log_det[m], trace = whiten(whitener[m], size), 0.0
+        log_det[m] = whiten(whitener[m], size)
         precision_from(whitener[m], size, precision[m])
+        trace = 0.0
         for i in range(size):
             trace += precision[m, i, i]
-        log_det[m], log_trace[m] = log_det[m] if trace < math.inf else math.nan, math.log(trace)
+        log_trace[m] = math.log(trace)
+        if not trace < math.inf:  # It is infinite or NaN.
+            log_det[m] = math.nan
         for i in range(size):
             for j in range(size):
                 for a in range(size):
@@ -48,16 +51,14 @@ def determinants_of(cov: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 class Determinants(KernelOp):
-    """log|C| and log tr(C⁻¹) for a stack of covariances, and then their derivatives.
-
-    The first is NaN unless C is symmetric and positive definite.
-    """
+    """`determinants_of`. log|C| is NaN unless C is symmetric and positive definite."""
 
     run = staticmethod(determinants_of)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the four shapes."""
-        return [shapes[0][:1], shapes[0][:1], shapes[0], shapes[0]]
+        (stack,) = shapes
+        return [stack[:1], stack[:1], stack, stack]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient, which is symmetric."""

@@ -33,9 +33,11 @@ _BATCH_FLOATS = 2**14
 def _batch_size(y: np.ndarray, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray) -> int:
     """Check the shapes, and return the number of occasions to take at once."""
     n_groups, n_occasions, n_rows, n_cols = y.shape
-    if not mean.shape[3:] == (n_rows, n_cols) == (row_cov.shape[2], col_cov.shape[2]):
+    matrix = (n_rows, n_cols)
+    if mean.shape[3:] != matrix or (row_cov.shape[2], col_cov.shape[2]) != matrix:
         raise ValueError("The data, `mean`, `row_cov` and `col_cov` differ in rows or columns.")
-    if not mean.shape[2] == row_cov.shape[1] == col_cov.shape[1] > 0:
+    n_states = mean.shape[2]
+    if n_states == 0 or row_cov.shape[1] != n_states or col_cov.shape[1] != n_states:
         raise ValueError("`mean`, `row_cov` and `col_cov` differ in number of states.")
     same_groups = n_groups == len(mean) == len(row_cov) == len(col_cov)
     if not same_groups or mean.shape[1] not in (1, n_occasions):
@@ -59,13 +61,14 @@ def _laid_out(y: np.ndarray, mean: np.ndarray, start: int, size: int) -> tuple[C
 def _distances(
     y: np.ndarray, mean: np.ndarray, row_cov: np.ndarray, col_cov: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    size, shape = _batch_size(y, mean, row_cov, col_cov), (len(y), y.shape[1], mean.shape[2])
+    size, n_states = _batch_size(y, mean, row_cov, col_cov), mean.shape[2]
+    shape = (len(y), y.shape[1], n_states)
     distance, log_det = np.empty(shape), np.empty(shape)
     for g in range(len(y)):
         factors = factorise(symmetrised(row_cov[g]), symmetrised(col_cov[g]))
         for start in range(0, y.shape[1], size):
             cells, centres = _laid_out(y[g], mean[g], start, size)
-            table, missing = np.empty((shape[2], len(cells.n_observed))), cells.missing
+            table, missing = np.empty((n_states, len(cells.n_observed))), cells.missing
             change = measure(cells, centres, factors, table).conditionals.log_det_change
             for n in range(cells.n_occasions):
                 for k in range(len(table)):
@@ -87,11 +90,12 @@ def _distance_gradients(
     of_distance: np.ndarray,
     of_log_det: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, no_prior = _batch_size(y, mean, row_cov, col_cov), np.empty((mean.shape[2], 0, 0))
+    size, n_states = _batch_size(y, mean, row_cov, col_cov), mean.shape[2]
+    no_prior = np.empty((n_states, 0, 0))
     d_mean, d_row, d_col = np.zeros(mean.shape), np.zeros(row_cov.shape), np.zeros(col_cov.shape)
     for g in range(len(y)):
         factors = factorise(symmetrised(row_cov[g]), symmetrised(col_cov[g]))
-        counts = np.zeros(len(no_prior))
+        counts = np.zeros(n_states)
         for start in range(0, y.shape[1], size):
             cells, centres = _laid_out(y[g], mean[g], start, size)
             probs = _as_table(of_log_det[g][start : start + size], cells)
@@ -116,15 +120,17 @@ def _as_table(values: np.ndarray, cells: Cells) -> np.ndarray:
     """Turn (occasion, state) `values` into a table that is 0 where nothing is observed."""
     table = np.zeros((values.shape[1], len(cells.n_observed)))
     for n in range(len(values)):
-        for k in range(len(table) if cells.n_observed[n] else 0):
-            table[k, n] = values[n, k]
+        if cells.n_observed[n]:
+            for k in range(len(table)):
+                table[k, n] = values[n, k]
     return table
 
 
 @subroutine
 def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np.ndarray) -> None:
     """Add −2 w Σ⁻¹ E Ψ⁻¹ to the (occasion or 1, ...) `gradient`, and the sizes to `counts`."""
-    sums, (cells, mean, given, _, weights) = moments.weighted_moments(data, False), data
+    cells, mean, given, _, weights = data
+    sums = moments.weighted_moments(data, False)
     for k in range(len(counts)):
         rows, cols = factors.row_precision[k], factors.col_precision[k]
         counts[k] += sums.size[k]
@@ -204,4 +210,5 @@ class DistanceGradients(KernelOp):
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the shapes of `mean` and the two covariances."""
-        return list(shapes[1:4])
+        _, mean, row_cov, col_cov, *_ = shapes
+        return [mean, row_cov, col_cov]

@@ -16,7 +16,12 @@ from jax.scipy.special import logsumexp
 from pytensor.graph import Apply, Constant, Op
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE, CovarianceGradient, Covariances
+from pm_mvhmm.bayes.ops.covariances import (
+    WINDING_VARIANCE,
+    Constants,
+    CovarianceGradient,
+    Covariances,
+)
 from pm_mvhmm.bayes.ops.determinants import Determinants
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
 from pm_mvhmm.bayes.ops.likelihood import Likelihood
@@ -115,17 +120,21 @@ def _determinants(cov: Array) -> tuple[Array, ...]:
 
 
 def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Array]:
-    _, centre, basis, slopes, frame, scale, rotated = constants[:7]
-    linear, (copy, i, j) = x[: len(slopes)], np.nonzero(scale.mT)
+    centre, basis, slopes, frame, scale, rotated = constants[1 : 1 + len(Constants._fields)]
+    linear = x[: len(slopes)]
+    copy, i, j = np.nonzero(scale.mT)
     values = scale[copy, j, i] * x[len(slopes) :]
-    entries = jnp.where(rotated[0] * (j - i) > 1, jnp.arctan(jnp.sinh(values)), values)
+    is_bounded = bool(rotated[0]) & (j > i + 1)
+    entries = jnp.where(is_bounded, jnp.arctan(jnp.sinh(values)), values)
     entries = jnp.zeros(scale.shape).at[copy, j, i].set(entries)
 
     def turn(axes: Array, plane: tuple[Array, Array]) -> tuple[Array, None]:
-        angle = entries[:, plane[1], plane[0], None]
-        cos, sin, a, b = jnp.cos(angle), jnp.sin(angle), *(axes[:, :, n] for n in plane)
-        axes = axes.at[:, :, plane[0]].set(cos * a + sin * b)
-        return axes.at[:, :, plane[1]].set(cos * b - sin * a), None
+        first, second = plane
+        angle = entries[:, second, first, None]
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        a, b = axes[:, :, first], axes[:, :, second]
+        axes = axes.at[:, :, first].set(cos * a + sin * b)
+        return axes.at[:, :, second].set(cos * b - sin * a), None
 
     axes, log_jacobian = frame + frame @ entries, slopes @ linear
     if rotated[0]:
@@ -138,7 +147,9 @@ def _covariances(constants: list[Any], x: Array, *_: Array) -> tuple[Array, Arra
 
 
 def _covariance_gradient(constants: list[Any], x: Array, *rest: Array) -> Array:
-    return jax.vjp(partial(_covariances, constants), x)[1](rest[-2:])[0]
+    *_, of_cov, of_jacobian = rest
+    _, pull_back = jax.vjp(partial(_covariances, constants), x)
+    return pull_back((of_cov, of_jacobian))[0]
 
 
 def _distances(
@@ -182,7 +193,9 @@ def _condition(
 
 
 def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:
-    return jax.vjp(partial(_distances, constants, y), *rest[:3])[1](rest[3:])
+    *parameters, of_distance, of_log_det = rest
+    _, pull_back = jax.vjp(partial(_distances, constants, y), *parameters)
+    return pull_back((of_distance, of_log_det))
 
 
 def _likelihood(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:

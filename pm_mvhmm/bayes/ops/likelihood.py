@@ -134,14 +134,17 @@ def _smooth(
             by_unit[first + lane] = by_lane[lane]
             own[lane] = weights[first + lane] if len(weights) else 1.0
             is_weighted |= own[lane] != 1
-        for j in range(n_states if len(weights) else 0):
+        if len(weights) == 0:
+            continue
+        for j in range(n_states):
             gradient.initial[j] += total(where(in_use, load(own, 0) * load(d_initial, (j, 0)), 0.0))
             for k in range(n_states):
                 weighted = load(own, 0) * load(d_transition, (j, k, 0))
                 gradient.transition[j, k] += total(where(in_use, weighted, 0.0))
-            for t in range(n_times if is_weighted else 0):
-                for lane in range(width):
-                    probs[j, start + t * width + lane] *= own[lane]
+            if is_weighted:
+                for t in range(n_times):
+                    for lane in range(width):
+                        probs[j, start + t * width + lane] *= own[lane]
     return by_unit
 
 
@@ -159,11 +162,13 @@ def _write_emission_gradient(
     inflation = _inflation(at.row_cov, rows) * _inflation(at.col_cov, cols)
     sums = weighted_moments(data, inflation < _MOST_INFLATION_FOR_MOMENTS)
     extra = mean_part.prior_residuals(mean, prior)
-    for k in range(len(mean) if prior.weight else 0):
-        for a in range(mean.shape[1]):
-            sums.first[k, a] += math.sqrt(prior.weight) * extra[k, 0, a]
-            for b in range(a + 1 if sums.second.size else 0):
-                sums.second[k, a, b] += extra[k, 0, a] * extra[k, 0, b]
+    if prior.weight:
+        for k in range(len(mean)):
+            for a in range(mean.shape[1]):
+                sums.first[k, a] += math.sqrt(prior.weight) * extra[k, 0, a]
+                if sums.second.size:
+                    for b in range(a + 1):
+                        sums.second[k, a, b] += extra[k, 0, a] * extra[k, 0, b]
     for is_rows in (True, False):
         own = gradient.row_cov if is_rows else gradient.col_cov
         if sums.second.size:
@@ -205,7 +210,8 @@ def _likelihood(
     if not (transition.shape == (n_states, n_states) and n_states > 0):
         raise ValueError("`initial` and `transition` differ in number of states.")
     shapes = (n_states, n_rows, n_cols), (n_states, n_rows, n_rows), (n_states, n_cols, n_cols)
-    if (mean.shape, row_cov.shape, col_cov.shape) != shapes or 0 != len(weights) != n_units:
+    weights_fit = len(weights) == 0 or len(weights) == n_units
+    if (mean.shape, row_cov.shape, col_cov.shape) != shapes or not weights_fit:
         raise ValueError("The data and the parameters differ in units, states, rows or columns.")
     at = Point(initial, transition, mean, row_cov, col_cov)
     by_unit, _, of = evaluate(y, at, weights, mean_part.PseudoCounts(0.0, np.empty(0)))
@@ -228,9 +234,11 @@ class Likelihood(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Apply the Op again, with the cotangent for weights. A graph seldom uses that for `y`."""
-        (weights,), (y, *at, unused) = first_cotangents(1, cotangents, outputs), inputs
+        (weights,) = first_cotangents(1, cotangents, outputs)
+        y, *at, unused = inputs
         initial, transition, mean, row_cov, col_cov = at
-        table = log_emissions(panel := y.copy(), mean[None], row_cov, col_cov, FAMILY, [])
+        panel = y.copy()
+        table = log_emissions(panel, mean[None], row_cov, col_cov, FAMILY, [])
         d_y = pt.grad(None, panel, known_grads={forward_logp(table, initial, transition): weights})
         return [d_y, *self(y, *at, weights)[1:], pt.zeros_like(unused)]
 

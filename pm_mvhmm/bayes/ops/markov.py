@@ -53,7 +53,8 @@ class ForwardBackward(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Weight each unit's derivatives, and add them up for what the units share."""
-        (by_unit,), gradients = first_cotangents(1, cotangents, outputs), []
+        (by_unit,) = first_cotangents(1, cotangents, outputs)
+        gradients = []
         for argument, derivative in zip(inputs, outputs[1:], strict=True):
             gradient = pt.shape_padright(by_unit, derivative.ndim - 1) * derivative
             shared = argument.type.broadcastable[0]

@@ -19,23 +19,51 @@ from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total
 from pm_mvhmm.model.mean import PseudoCounts
 
-# The place of each part's first block among the constants. A block has three axes.
-Y, WHITENER, CHAIN, ROWS, COLS, MEAN = 0, 1, 2, 5, 13, 21
+
+class _ChainPlaces(NamedTuple):
+    """Where the chain's blocks are among the constants. In each, `initial` comes first."""
+
+    centre: int
+    basis: int
+    concentration: int
+
+
+class _CovariancePlaces(NamedTuple):
+    """Where the blocks of one `CovarianceTransform` and its prior are among the constants."""
+
+    centre: int
+    basis: int
+    slopes: int
+    frame: int
+    scale: int
+    gaps: int  # which coordinates are gaps, and their offsets
+    numbers: int  # as `_side_gradient` describes
+    units: int  # the prior's `entry_units`
+
+
+class _MeanPlaces(NamedTuple):
+    """Where the blocks of the means' `AffineTransform` and prior are among the constants."""
+
+    centre: int
+    left: int
+    right: int
+    prior: int  # its weight, and then its centre
+
+
+def _numbered(places: Any, after: int) -> Any:
+    return places(*range(after + 1, after + 1 + len(places._fields)))
+
+
+_PANEL = 0  # (unit, time, cell)
+_WHITENER = 1  # the symmetric matrix that multiplies the coordinates first, `padded`; or empty
+_CHAIN = _numbered(_ChainPlaces, after=_WHITENER)
+_ROWS = _numbered(_CovariancePlaces, after=max(_CHAIN))
+_COLS = _numbered(_CovariancePlaces, after=max(_ROWS))
+_MEAN = _numbered(_MeanPlaces, after=max(_COLS))
 
 
 def as_constants(blocks: list[Any]) -> np.ndarray:
-    """Join the blocks, after a table of where each starts and of its shape.
-
-    ============  ===========================================================================
-    `Y`           the panel, (unit, time, cell)
-    `WHITENER`    the symmetric matrix that multiplies the coordinates first, `padded`; or empty
-    `CHAIN`       `SimplexTransform`'s centre and basis, and the concentration; `initial` first
-    `ROWS`        `CovarianceTransform`'s centre, basis, slopes, frame and scale; its gaps and
-                  offsets; `_side_gradient`'s numbers; and the prior's `entry_units`
-    `COLS`        the same
-    `MEAN`        `MeanTransform`'s centre, left and right, and the prior's weight and centre
-    ============  ===========================================================================
-    """
+    """Join blocks of up to three axes, after a table of where each starts and of its shape."""
     arrays = [np.array(block, float, ndmin=3) for block in blocks]
     starts = 4 * len(arrays) + np.cumsum([0, *(array.size for array in arrays)])
     table = [(start, *array.shape) for start, array in zip(starts, arrays, strict=False)]
@@ -49,7 +77,7 @@ def _block(constants: np.ndarray, place: int) -> np.ndarray:
     return constants[start : start + a * b * c].reshape((a, b, c))
 
 
-class _Side(NamedTuple):
+class _Covariances(NamedTuple):
     """One side's covariances, and what their gradient needs."""
 
     first: int  # of its coordinates
@@ -63,14 +91,14 @@ class _Values(NamedTuple):
 
     x: np.ndarray  # the coordinates of the transforms: the chain's, the two sides', the means'
     probs: np.ndarray  # `initial`, and then the rows of `transition`
-    rows: _Side
-    cols: _Side
+    rows: _Covariances
+    cols: _Covariances
     point: Point
 
 
 @subroutine
 def _whitened(vector: np.ndarray, constants: np.ndarray) -> np.ndarray:
-    whitener = _block(constants, WHITENER)[0]
+    whitener = _block(constants, _WHITENER)[0]
     result = np.zeros(len(vector) + WIDTH)
     for i in range(len(vector)):
         result[i] = vector[i]
@@ -87,8 +115,9 @@ def _whitened(vector: np.ndarray, constants: np.ndarray) -> np.ndarray:
 
 @subroutine
 def _values(coordinates: np.ndarray, constants: np.ndarray) -> _Values:
-    x, centre = _whitened(coordinates, constants), _block(constants, CHAIN)[0]
-    basis, probs, n_states = _block(constants, CHAIN + 1), np.empty(centre.shape), centre.shape[1]
+    x, centre = _whitened(coordinates, constants), _block(constants, _CHAIN.centre)[0]
+    basis = _block(constants, _CHAIN.basis)
+    probs, n_states = np.empty(centre.shape), centre.shape[1]
     for row in range(len(probs)):
         mass = 0.0
         for k in range(n_states):
@@ -99,10 +128,10 @@ def _values(coordinates: np.ndarray, constants: np.ndarray) -> _Values:
             mass += probs[row, k]
         for k in range(n_states):
             probs[row, k] /= mass
-    rows = _side(x, len(probs) * (n_states - 1), constants, ROWS)
-    cols = _side(x, rows.first + len(rows.inputs[0]), constants, COLS)
-    mean, first = _block(constants, MEAN).copy(), cols.first + len(cols.inputs[0])
-    left, right = _block(constants, MEAN + 1), _block(constants, MEAN + 2)
+    rows = _side(x, len(probs) * (n_states - 1), constants, _ROWS)
+    cols = _side(x, rows.first + len(rows.inputs[0]), constants, _COLS)
+    mean, first = _block(constants, _MEAN.centre).copy(), cols.first + len(cols.inputs[0])
+    left, right = _block(constants, _MEAN.left), _block(constants, _MEAN.right)
     for k in range(n_states):
         add_product(1.0, left[k], x[first + k * mean[k].size :], right[k], mean[k])
     return _Values(x, probs, rows, cols, Point(probs[0], probs[1:], mean, rows.cov, cols.cov))
@@ -114,8 +143,10 @@ def _softplus(x: float) -> float:
 
 
 @subroutine
-def _side(x: np.ndarray, first: int, constants: np.ndarray, place: int) -> _Side:
-    gaps, log_jacobian = _block(constants, place + 5)[0], 0.0
+def _side(
+    x: np.ndarray, first: int, constants: np.ndarray, places: _CovariancePlaces
+) -> _Covariances:
+    gaps, log_jacobian = _block(constants, places.gaps)[0], 0.0
     own = np.empty(gaps.shape[1])
     for i in range(len(own)):
         own[i] = x[first + i]
@@ -124,15 +155,15 @@ def _side(x: np.ndarray, first: int, constants: np.ndarray, place: int) -> _Side
             own[i] = _softplus(own[i] + gaps[1, i])
     inputs = (
         own,
-        _block(constants, place)[0],
-        _block(constants, place + 1),
-        _block(constants, place + 2)[0, 0],
-        _block(constants, place + 3),
-        _block(constants, place + 4),
-        _block(constants, place + 6)[0, 0],
+        _block(constants, places.centre)[0],
+        _block(constants, places.basis),
+        _block(constants, places.slopes)[0, 0],
+        _block(constants, places.frame),
+        _block(constants, places.scale),
+        _block(constants, places.numbers)[0, 0],
     )
     cov, of_covariances = covariances_at(*inputs)
-    return _Side(first, inputs, cov, log_jacobian + of_covariances[0])
+    return _Covariances(first, inputs, cov, log_jacobian + of_covariances[0])
 
 
 @kernel
@@ -144,8 +175,8 @@ def parameters_at(coordinates: np.ndarray, constants: np.ndarray) -> Point:
 @kernel
 def log_posterior(coordinates: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the (1,) log-density of the sampler's coordinates, and its gradient."""
-    values, y = _values(coordinates, constants), _block(constants, Y)
-    prior = _block(constants, MEAN + 3)[0, 0]
+    values, y = _values(coordinates, constants), _block(constants, _PANEL)
+    prior = _block(constants, _MEAN.prior)[0, 0]
     (n_states, n_rows, n_cols), weights = values.point.mean.shape, np.empty(len(y))
     for unit in range(len(y)):
         weights[unit] = 1.0
@@ -156,9 +187,9 @@ def log_posterior(coordinates: np.ndarray, constants: np.ndarray) -> tuple[np.nd
 
     gradient = np.zeros(len(coordinates))
     logp += _chain_gradient(values.probs, of, constants, gradient)
-    logp += _side_gradient(values.x, values.rows, of.row_cov, constants, ROWS, gradient)
-    logp += _side_gradient(values.x, values.cols, of.col_cov, constants, COLS, gradient)
-    left, right = _block(constants, MEAN + 1), _block(constants, MEAN + 2)
+    logp += _side_gradient(values.x, values.rows, of.row_cov, constants, _ROWS, gradient)
+    logp += _side_gradient(values.x, values.cols, of.col_cov, constants, _COLS, gradient)
+    left, right = _block(constants, _MEAN.left), _block(constants, _MEAN.right)
     of_mean = gradient[len(gradient) - of.mean.size :].reshape(of.mean.shape)
     for k in range(n_states):
         add_product(1.0, left[k].T.copy(), of.mean[k].ravel(), right[k].T.copy(), of_mean[k])
@@ -172,7 +203,8 @@ def _chain_gradient(
     probs: np.ndarray, of: Point, constants: np.ndarray, gradient: np.ndarray
 ) -> float:
     """Write the chain's part of the `gradient`, and return the log prior of its coordinates."""
-    basis, concentration = _block(constants, CHAIN + 1), _block(constants, CHAIN + 2)[0]
+    basis = _block(constants, _CHAIN.basis)
+    concentration = _block(constants, _CHAIN.concentration)[0]
     n_states, log_prior = probs.shape[1], 0.0
     counts = np.empty(n_states)
     for row in range(len(probs)):
@@ -191,20 +223,22 @@ def _chain_gradient(
 @subroutine
 def _side_gradient(
     x: np.ndarray,
-    side: _Side,
+    side: _Covariances,
     of_cov: np.ndarray,
     constants: np.ndarray,
-    place: int,
+    places: _CovariancePlaces,
     gradient: np.ndarray,
 ) -> float:
-    """Do the same for one side, under `CovariancePrior`. `of_cov` is the rest's gradient.
+    """Write one side's part of the `gradient`, and return the log prior of its coordinates.
+
+    `of_cov` is the gradient of all the rest for its covariances.
 
     The side's numbers are whether it is rotated, and then the weights in each state's log prior of
     log λ, of 1/λ and of log tr(S C⁻¹).
     """
     _, of_log_volume, of_inverse, of_log_trace = side.inputs[-1]
     size, log_prior = side.cov.shape[1], side.log_jacobian
-    units, in_units = _block(constants, place + 7)[0], np.empty(side.cov.shape)
+    units, in_units = _block(constants, places.units)[0], np.empty(side.cov.shape)
     for k in range(len(in_units)):
         for i in range(size):
             for j in range(size):
@@ -217,7 +251,7 @@ def _side_gradient(
             for j in range(size):
                 slope = (of_log_volume - inverse) / size * precision[k, i, j]
                 of_cov[k, i, j] += (slope + of_log_trace * d_log_trace[k, i, j]) / units[i, j]
-    one, gaps = np.empty(1), _block(constants, place + 5)[0]
+    one, gaps = np.empty(1), _block(constants, places.gaps)[0]
     one[0] = 1.0
     own = covariance_gradient(*side.inputs, of_cov, one)[0]  # type: ignore[call-arg]
     for i in range(len(own)):

@@ -36,7 +36,8 @@ def add_covariances(
     variables, transforms = {}, covariance_transforms(structure, reference)
     by_side = prior.row_variances, prior.col_variances
     for (name, transform), variances in zip(transforms.items(), by_side, strict=True):
-        if not (side := transform.side).n_parameters:
+        side = transform.side
+        if side.n_parameters == 0:
             variables[name] = add_constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
             continue
         start, alpha = reference.params[name], shape_concentration(prior, side.size)
@@ -67,7 +68,8 @@ def entry_units(variances: np.ndarray, side: Side) -> np.ndarray:
 
 def log_prior_weights(side: Side, alpha: Any, volume_shape: Any, volume_scale: Any) -> list[Any]:
     """Return the weights of log λ, 1/λ and log tr(S C⁻¹) in a state's share of the log prior."""
-    volumes, shapes = (side.copies(part) / side.n_states for part in (side.volume, side.shape))
+    volumes = side.copies(side.volume) / side.n_states
+    shapes = side.copies(side.shape) / side.n_states
     of_trace = -shapes * alpha * side.size
     return [of_trace - volumes * (volume_shape + 1), -volumes * volume_scale, of_trace]
 
@@ -126,9 +128,11 @@ class CovariancePrior(Continuous):
         side = _side(letters)
         log_det, log_inverse_trace = determinants(value / units)
         log_volume = log_det / side.size
-        weights = log_prior_weights(side, alpha, volume_shape, volume_scale)
-        terms = zip(weights, (log_volume, pt.exp(-log_volume), log_inverse_trace), strict=True)
-        return as_log_density(pt.add(*(weight * term for weight, term in terms)).sum(axis=-1))
+        of_log_volume, of_inverse, of_trace = log_prior_weights(
+            side, alpha, volume_shape, volume_scale
+        )
+        of_volume = of_log_volume * log_volume + of_inverse * pt.exp(-log_volume)
+        return as_log_density((of_volume + of_trace * log_inverse_trace).sum(axis=-1))
 
 
 def _side(letters: Any) -> Side:
@@ -141,8 +145,9 @@ def _draw_shapes(side: Side, alpha: Any, batch: Any, rng: Any) -> tuple[Any, Ten
     if not side.copies(side.shape):
         return rng, pt.as_tensor(identity[None])
     shapes = (*batch, side.copies(side.shape), size)
-    # Bartlett's factor of a Wishart precision has a little less freedom in each row.
-    freedom = alpha - np.arange(size) / 2 * side.is_wishart
+    freedom = alpha
+    if side.is_wishart:  # Bartlett's factor of the precision has a little less in each row.
+        freedom = alpha - np.arange(size) / 2
     rng, gamma = draw(pm.Gamma, freedom, 0.5, size=shapes, rng=rng)
     scale = pt.exp(pt.log(gamma).mean(axis=-1))[..., None, None]
     if side.is_wishart:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag, helmert
 from scipy.optimize import linear_sum_assignment
 
-from pm_mvhmm.bayes.ops.covariances import Covariances, entries_of
+from pm_mvhmm.bayes.ops.covariances import Constants, Covariances, entries_of
 from pm_mvhmm.bayes.parts.variables import as_float
 from pm_mvhmm.model.covariance.eigen import own_axes, shared_axes, unit_volume, volumes
 from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, Side
@@ -39,22 +39,22 @@ class CovarianceTransform(Transform):
         self.side = side
         self.frame, self.centre = _frame_and_logs(side, reference)
         self.basis = _basis(side, counts)
-        lower = np.tri(side.size, k=-1) * (side.orientation != IDENTITY)
-        self.scale = lower * _triangle_scales(side, self.centre, counts)
+        self.scale = _triangle_scales(side, self.centre, counts)
         self.n_coordinates = self.basis.shape[1] + int(np.count_nonzero(self.scale))
         # For the gaps between ordered log-variances, `basis` multiplies softplus(x + offset).
         self.is_gap, self.offset = np.zeros(self.n_coordinates, bool), np.zeros(self.n_coordinates)
         if side.is_ordered:
             gaps = slice(side.copies(side.volume), self.basis.shape[1])
-            steps = (
-                np.diff(self.centre[0]) / np.diff(self.basis[: side.size, gaps], axis=0).diagonal()
-            )
-            self.is_gap[gaps], self.offset[gaps] = True, _inverse_softplus(np.maximum(steps, 1))
+            unit_gaps = np.diff(self.basis[: side.size, gaps], axis=0).diagonal()
+            steps = np.diff(self.centre[0]) / unit_gaps
+            self.is_gap[gaps] = True
+            self.offset[gaps] = _inverse_softplus(np.maximum(steps, 1))
             self.centre = self.centre.mean(axis=1, keepdims=True) * np.ones(side.size)
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the covariances at these coordinates."""
-        return as_float(self._apply(value)[0])
+        cov, _ = self._apply(value)
+        return as_float(cov)
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the coordinates of these covariances."""
@@ -62,21 +62,23 @@ class CovarianceTransform(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-density of `CovariancePrior`'s base measure, up to a constant."""
-        total = self._apply(value)[1].squeeze(0)
+        _, log_jacobian = self._apply(value)
+        total = log_jacobian.squeeze(0)
         if self.side.is_ordered:
             total -= (self.is_gap * pt.softplus(-(value + self.offset))).sum()
         return as_float(total)
 
-    def constants(self) -> list[np.ndarray]:
+    def constants(self) -> Constants:
         """Return the inputs of `Covariances` after the coordinates."""
         side, axis = self.side, np.arange(self.side.size)
         # A volume's measure is λ d log λ. A Wishart shape's is Π exp((ℓᵢ − ℓⱼ)/2) over i < j.
         by_axis = np.full(side.size, side.copies(side.volume) / side.size)
-        by_axis += side.is_wishart * side.copies(side.shape) * (axis.mean() - axis)
+        if side.is_wishart:
+            by_axis += side.copies(side.shape) * (axis.mean() - axis)
         basis = self.basis.reshape(*self.centre.shape, self.basis.shape[1])
         slopes = by_axis @ basis.mean(axis=0)
         constants = (self.centre, basis, slopes, self.frame, self.scale, [side.is_rotated])
-        return [np.array(part, float) for part in constants]
+        return Constants(*(np.array(part, float) for part in constants))
 
     def _apply(self, value: Any) -> list[TensorVariable]:
         value = pt.specify_shape(value, (self.n_coordinates,))
@@ -95,7 +97,8 @@ class CovarianceTransform(Transform):
         elif self.side.is_rotated:
             axes = _eigenvectors(self.side, inner)
             if not self.side.is_ordered:  # Any order will do. Take the one nearest the frame's.
-                axes = axes[:, :, linear_sum_assignment((axes**2).sum(axis=0), maximize=True)[1]]
+                _, order = linear_sum_assignment((axes**2).sum(axis=0), maximize=True)
+                axes = axes[:, :, order]
             triangle = np.array([entries_of(own) for own in axes])
             diagonal = _diagonals(axes.mT @ inner @ axes)
         linear = np.linalg.lstsq(self.basis, (np.log(diagonal) - self.centre).ravel())[0]
@@ -164,10 +167,14 @@ def _basis(side: Side, counts: np.ndarray) -> np.ndarray:
 
 
 def _triangle_scales(side: Side, logs: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return one over the root of the information on each entry of M."""
-    # An angle is known the better, the more the variances along its two axes differ.
-    gaps = logs[:, :, None] - logs[:, None, :]
-    information = counts[:, None, None] * (2 * np.cosh(gaps) - 2 if side.is_rotated else 1)
+    """Return one over the root of the information on each free entry of M, and 0 elsewhere."""
+    if side.orientation == IDENTITY:
+        return np.zeros((1, side.size, side.size))
+    information = counts[:, None, None]
+    if side.is_rotated:
+        # An angle is known the better, the more the variances along its two axes differ.
+        gaps = logs[:, :, None] - logs[:, None, :]
+        information = information * (2 * np.cosh(gaps) - 2)
     if side.copies(side.orientation) <= 1:
         information = information.sum(axis=0, keepdims=True)
-    return 1 / np.sqrt(1 + information)
+    return np.tri(side.size, k=-1) / np.sqrt(1 + information)
