@@ -11,8 +11,7 @@ from pm_mvhmm.panel.chronology import mark_checked
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.tables.assemble import assemble
 from pm_mvhmm.tables.axes import read_labels, read_times
-from pm_mvhmm.tables.covariate_dims import as_coordinate
-from pm_mvhmm.tables.covariate_values import read_covariates
+from pm_mvhmm.tables.covariates import as_coordinate, read_covariates
 from pm_mvhmm.tables.names import TIME_PARTS, VALUE, as_list, column_names
 from pm_mvhmm.tables.periods import join_time_parts
 from pm_mvhmm.tables.records import select_records
