@@ -25,9 +25,11 @@ LAYERS = [
     {"bayes"},
     {"plots"},
     {"__init__"},
+    {"command"},
+    {"__main__"},
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-ONLY_IMPORTERS = {"pymc": "bayes", "pytensor": "bayes", "matplotlib": "plots"}
+ONLY_IMPORTERS = {"pymc": {"bayes"}, "pytensor": {"bayes"}, "matplotlib": {"plots", "command"}}
 
 
 def imported_names(path):
@@ -74,7 +76,15 @@ def test_no_files_import_each_other_in_a_circle():
 def test_heavy_libraries_stay_in_their_layers():
     for path, imported in IMPORTS.items():
         for top, *_ in imported:
-            assert ONLY_IMPORTERS.get(top) in (None, part_of(path)), f"{path} imports {top}"
+            if top in ONLY_IMPORTERS:
+                assert part_of(path) in ONLY_IMPORTERS[top], f"{path} imports {top}"
+
+
+def test_the_command_fits_and_draws_through_the_public_api():
+    allowed = {"__init__", "command", "support", "tables", "panel"}  # The last three, for text.
+    for path, imported in GRAPH.items():
+        if part_of(path) == "command":
+            assert set(map(part_of, imported)) <= allowed, path
 
 
 def test_only_the_regressions_homes_know_its_parameters():

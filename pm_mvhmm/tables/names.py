@@ -26,6 +26,18 @@ NAME_THE_ROWS = (
 Column: TypeAlias = str | int
 
 
+class NotInTableError(ValueError):
+    """The source lacks the column or the sheet that `argument` of `read_panel` names."""
+
+    def __init__(self, message: str, argument: str) -> None:
+        super().__init__(message)
+        self.argument = argument
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An error must survive pickling to come back from another process.
+        return type(self), (str(self), self.argument), vars(self)
+
+
 class _Position(int):
     """A number that is never a heading, since under `header=` the headings are labels."""
 
@@ -177,9 +189,10 @@ def find_column(headings: Sequence[str], name: object, argument: str) -> int:
             " A column with no heading is named by its position from 0, and the rows of a header "
             "of several by header=."
         )
-    raise ValueError(
+    raise NotInTableError(
         f"There is no column {name!r} for {argument}=. "
-        f"The columns are {show_some(known, limit=20)}.{remedy}"
+        f"The columns are {show_some(known, limit=20)}.{remedy}",
+        argument,
     )
 
 

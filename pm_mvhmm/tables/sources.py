@@ -13,7 +13,7 @@ from pm_mvhmm.support.messages import show, show_some, suggest, warn
 from pm_mvhmm.tables import archives, frames, stata
 from pm_mvhmm.tables.delimited import decode, open_delimited
 from pm_mvhmm.tables.header import Sheet
-from pm_mvhmm.tables.names import ColumnNames
+from pm_mvhmm.tables.names import ColumnNames, NotInTableError
 from pm_mvhmm.tables.table import Table
 from pm_mvhmm.tables.workbook import OFFICE_PARTS, open_workbook
 
@@ -150,7 +150,8 @@ def _find_sheet(sheets: Sequence[Sheet], wanted: str | int) -> list[Sheet]:
     if found := [sheet for sheet in sheets if f"/{wanted}/" in f"/{sheet.name}/"]:
         return found
     titles = [sheet.name for sheet in sheets]
-    raise ValueError(
+    raise NotInTableError(
         f"The file has no sheet {show(wanted)}. Its sheets, counted from 0, are "
-        f"{show_some(titles, limit=20)}.{suggest(wanted, titles)}"
+        f"{show_some(titles, limit=20)}.{suggest(wanted, titles)}",
+        "sheet",
     )

@@ -5,8 +5,8 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from examples.analysis.messages import tell
-from examples.analysis.transforms import TRANSFORMS
+from pm_mvhmm.command.messages import tell
+from pm_mvhmm.command.transforms import TRANSFORMS
 
 PAPER_COLUMNS = {"unit": "province", "time": "year", "row": "sex", "col": "age", "value": "rate"}
 OPTIONAL_DIMS = ("unit", "row", "col")
@@ -14,7 +14,7 @@ FILE_FORMAT = ("sheet", "sep", "decimal", "thousands", "encoding", "dayfirst", "
 _LISTS = ("time", "value", "header", "covariates", "na_values", "lags", "structures")
 _DESCRIPTION = """Rank hidden Markov models of a panel by BIC, describe and check the best, and
 write the models, the decoded states and figures to a folder. Without a file, this is the paper's
-analysis of unemployment, on a simulated panel. docs/application.md has examples."""
+analysis of unemployment, on a simulated panel. The manual has examples, in docs/application.md."""
 
 
 def parse_options(arguments: Sequence[str] | None = None) -> argparse.Namespace:
@@ -96,7 +96,9 @@ def _separator(text: str) -> str:
 
 def make_parser() -> argparse.ArgumentParser:
     """Describe the command's flags."""
-    parser = argparse.ArgumentParser(usage="%(prog)s [FILE] [flags]", description=_DESCRIPTION)
+    parser = argparse.ArgumentParser(
+        prog="pm-mvhmm", usage="%(prog)s [FILE] [flags]", description=_DESCRIPTION
+    )
     parser.add_argument(
         "file",
         nargs="?",

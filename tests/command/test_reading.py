@@ -1,6 +1,7 @@
 """How the command's flags read the forms that tables come in. All the numbers are made up."""
 
 import os
+import pickle
 import shlex
 import threading
 from pathlib import Path
@@ -10,9 +11,10 @@ import pandas as pd
 import pytest
 
 import pm_mvhmm as mv
-from examples import application
-from examples.analysis.messages import with_flags
-from examples.analysis.options import parse_options
+from pm_mvhmm.command import analysis
+from pm_mvhmm.command.messages import with_flags
+from pm_mvhmm.command.options import parse_options
+from pm_mvhmm.tables.names import NotInTableError
 
 TABLES = Path(__file__).parents[1] / "data" / "tables"
 RATES = """province,year,sex,age,rate
@@ -37,12 +39,12 @@ def words(line):
 
 
 def read(line):
-    return application.read(parse_options(["--transform", "none", *words(line)]))
+    return analysis.read(parse_options(["--transform", "none", *words(line)]))
 
 
 def error_of(line, capsys):
     with pytest.raises(SystemExit) as stop:
-        application.main(words(line))
+        analysis.main(words(line))
     assert stop.value.code == 1
     errors = capsys.readouterr().err
     assert errors.count("error: ") == 1
@@ -119,6 +121,27 @@ def test_what_replaces_a_default_is_reported():
     panel = read("plain.csv")
     assert panel.y.values.tolist() == [[[[5], [6]]]]
     assert panel.notes[0].startswith("Read as with --unit unit --time time --no-col --value value,")
+
+
+def test_a_default_gives_way_whatever_the_readers_words(monkeypatch):
+    read_panel = mv.read_panel
+
+    def reworded(*source, **arguments):
+        try:
+            return read_panel(*source, **arguments)
+        except NotInTableError as error:
+            raise NotInTableError("Other words.", error.argument) from error
+
+    monkeypatch.setattr(mv, "read_panel", reworded)
+    Path("plain.csv").write_text("time,value\n1,5\n")
+    assert read("plain.csv").y.item() == 5
+
+
+def test_the_readers_error_keeps_its_cause_between_processes():
+    with pytest.raises(ValueError, match="There is no column 'region' for unit=") as caught:
+        mv.read_panel("rates.csv", unit="region")
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (copy.argument, str(copy)) == ("unit", str(caught.value))
 
 
 def test_a_default_gives_way_to_a_flag():

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 import pm_mvhmm as mv
-from examples.analysis.messages import with_flags
-from examples.analysis.reading import Panel
+from pm_mvhmm.command.messages import with_flags
+from pm_mvhmm.command.reading import Panel
 
 N_SHOWN = 5
 _WIDTH = 100
@@ -18,7 +18,7 @@ _LARGEST_COVARIANCE = 6  # Of a larger one, only the variances are printed.
 _MOST_TIMES = 30
 
 
-def describe_panel(panel: Panel, selection: "mv.Selection") -> str:
+def describe_panel(panel: Panel, selection: mv.Selection) -> str:
     """Say what was read, and what of it the models were scored on."""
     y = panel.y
     _title, size, *scoring = str(selection).partition("\n\n")[0].splitlines()
@@ -30,7 +30,7 @@ def describe_panel(panel: Panel, selection: "mv.Selection") -> str:
     return "\n".join([f"{panel.source}: {y.name}", "", *lines, *scoring])
 
 
-def describe_ranking(selection: "mv.Selection") -> str:
+def describe_ranking(selection: mv.Selection) -> str:
     """List the leading models, and the best with each number of lags that is not among them."""
     table = selection.table
     sound = table[np.isfinite(table["bic"])]
@@ -48,14 +48,15 @@ def describe_ranking(selection: "mv.Selection") -> str:
     return "\n".join([f"The best of {len(table)} models, by BIC", text, *lines])
 
 
-def describe_parameters(fit: "mv.Fit") -> list[str]:
+def describe_parameters(fit: mv.Fit) -> list[str]:
     """Tabulate the means, any slopes, the covariances and the transitions."""
     params = fit.params
     centred = ", with lags and covariates at their averages" * bool(fit.lags or fit.covariates)
     sections = [f"Means{centred}\n{by_state(params['mean'])}"]
-    for name, dim, title in (("lag_slope", "lag", "lag "), ("slope", "covariate", "")):
-        for label in params.get_index(dim) if name in params else []:
-            sections.append(f"Slopes on {title}{label}\n{by_state(params[name].sel({dim: label}))}")
+    for dim, title in (("lag", "lag "), ("covariate", "")):
+        for slopes in (each for each in params.data_vars.values() if dim in each.dims):
+            for label in slopes.get_index(dim):
+                sections.append(f"Slopes on {title}{label}\n{by_state(slopes.sel({dim: label}))}")
     return [
         *sections,
         *_describe_covariances(params),
@@ -104,12 +105,12 @@ def rounded(frame: pd.DataFrame) -> str:
     return frame.to_string(float_format=f"{{:z.{decimals}f}}".format, line_width=_WIDTH)
 
 
-def has_moves(fit: "mv.Fit") -> bool:
+def has_moves(fit: mv.Fit) -> bool:
     """Tell whether the model has two states to move between, and two times to do so."""
     return fit.n_states > 1 and fit.decode().sizes["time"] > 1
 
 
-def describe_moves(fit: "mv.Fit") -> list[str]:
+def describe_moves(fit: mv.Fit) -> list[str]:
     """Say when units change state, which never do, and which end farthest from their start."""
     if not has_moves(fit):
         return ["No unit can switch, since there is only one state or one time"]
@@ -132,7 +133,7 @@ def describe_moves(fit: "mv.Fit") -> list[str]:
     ]
 
 
-def _describe_switches(fit: "mv.Fit") -> str:
+def _describe_switches(fit: mv.Fit) -> str:
     switches = fit.switches()["decoded"].to_series()
     switches.index = switches.index.astype(str).rename(None)
     if len(switches) > _MOST_TIMES:
@@ -156,7 +157,7 @@ def _first_few(names: list[str], limit: int) -> str:
     return ", ".join(names[:limit]) + f" and {len(names) - limit} more" * (len(names) > limit)
 
 
-def describe_checks(fit: "mv.Fit") -> str:
+def describe_checks(fit: mv.Fit) -> str:
     """Give each check's verdict, with the whole of its advice."""
     checks = fit.check()
     lines = ["Checks of the best model, with the evidence against it in standard errors"]

@@ -2,7 +2,10 @@ import csv
 import io
 import subprocess
 import sys
+import tomllib
 from contextlib import redirect_stdout
+from importlib.metadata import EntryPoint
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,11 +15,11 @@ from matplotlib import pyplot as plt
 from scipy.special import expit
 
 import pm_mvhmm as mv
-from examples import application
-from examples.analysis import figures, models, report
-from examples.analysis.options import parse_options
-from examples.analysis.reading import Panel
+from pm_mvhmm.command import analysis, figures, report
+from pm_mvhmm.command.options import parse_options
+from pm_mvhmm.command.reading import Panel
 
+ROOT = Path(__file__).parents[2]
 COLUMNS = {"unit": "firm", "time": "wave", "row": "site", "col": "job", "value": "share"}
 FLAGS = [word for name, column in COLUMNS.items() for word in (f"--{name}", column)]
 PATHS = {"low": "0000", "high": "1111", "up": "0011", "down": "1000", "back": "0110"}
@@ -43,7 +46,7 @@ def written(values, folder):
 
 
 def read(*arguments):
-    return application.read(parse_options(arguments)).y
+    return analysis.read(parse_options(arguments)).y
 
 
 def test_the_whole_analysis_of_a_file(panel, tmp_path, capsys):
@@ -51,7 +54,7 @@ def test_the_whole_analysis_of_a_file(panel, tmp_path, capsys):
     path, output = written(100 * expit(panel), tmp_path), tmp_path / "new" / "folder"
     output.mkdir(parents=True)
     (output / "slopes.png").touch()
-    application.main([path, *FLAGS, "--states", "1", "2", "--lags", "0", "--output", str(output)])
+    analysis.main([path, *FLAGS, "--states", "1", "2", "--lags", "0", "--output", str(output)])
 
     text, errors = capsys.readouterr()
     assert text.startswith("shares.csv: logit share\n\n20 units x 4 times of 2x2 matrices\n")
@@ -85,7 +88,7 @@ def test_a_lag_and_a_covariate_are_found_in_variables_as_columns(tmp_path, capsy
     table.assign(jobless=jobless.ravel()).to_csv(tmp_path / "crime.csv")
     flags = "--unit state --time quarter --value theft fraud --covariates jobless --transform log"
     flags += " --states 1 1 --output"
-    application.main([str(tmp_path / "crime.csv"), *flags.split(), str(tmp_path)])
+    analysis.main([str(tmp_path / "crime.csv"), *flags.split(), str(tmp_path)])
 
     text = " ".join(capsys.readouterr().out.split())
     assert "Times: 2020Q1 to 2021Q4 Columns: theft, fraud Covariates: jobless" in text
@@ -106,8 +109,8 @@ def selection(panel):
 
 def test_figures_are_in_the_datas_own_units(selection, panel, tmp_path):
     plt.switch_backend("agg")
-    source = application.read(parse_options([written(100 * expit(panel), tmp_path), *FLAGS]))
-    units = {"transform": application.TRANSFORMS["logit"].inverse, "label": source.own_name}
+    source = analysis.read(parse_options([written(100 * expit(panel), tmp_path), *FLAGS]))
+    units = {"transform": analysis.TRANSFORMS["logit"].inverse, "label": source.own_name}
     figure = figures.draw_overview(selection, source.source, units)
     north = next(axes for axes in figure.axes if axes.get_title() == "north")
     drawn = [line.get_ydata() for line in north.lines if len(line.get_ydata()) == 2]
@@ -136,17 +139,17 @@ def test_the_checks_are_printed_with_all_their_advice(panel):
 
 
 def test_a_lag_is_tried_only_if_the_panel_can_measure_it(panel, capsys):
-    assert models.default_lags(panel[:, :3]) == [0, 1]
+    assert analysis.default_lags(panel[:, :3]) == [0, 1]
     assert capsys.readouterr().err == ""
-    assert models.default_lags(panel[:, :2]) == [0]
+    assert analysis.default_lags(panel[:, :2]) == [0]
     assert "takes 3 times, and the panel has 2" in capsys.readouterr().err
     panel[:, ::2, 0, 0] = np.nan
-    assert models.default_lags(panel) == [0]
+    assert analysis.default_lags(panel) == [0]
     assert "never observed at two times in a row" in capsys.readouterr().err
 
 
 def test_a_small_panel_gets_fewer_states(panel, capsys):
-    assert [models.most_states(panel[:n]) for n in (1, 4, 20)] == [1, 3, 10]
+    assert [analysis.most_states(panel[:n]) for n in (1, 4, 20)] == [1, 3, 10]
     assert "(16), so the default is --states 1 3" in capsys.readouterr().err
 
 
@@ -155,7 +158,7 @@ def test_the_structures_left_out_for_a_vector_only_repeat_others(panel, shape):
     y = panel[..., : shape[0], : shape[1]]
     tables = [
         mv.select(y, 2, structures, random_seed=0, progressbar=False).table
-        for structures in ("all", models.distinct_structures(y))
+        for structures in ("all", analysis.distinct_structures(y))
     ]
     distances = abs(np.subtract.outer(*(table["bic"].to_numpy() for table in tables)))
     assert distances.shape == (98, 2 if shape == (1, 1) else 14)
@@ -171,8 +174,15 @@ def test_a_large_matrix_is_listed_down_the_page():
     assert [line.split()[-1] for line in cols.splitlines()[2:]] == ["1.00"] * 25
 
 
-def test_the_script_runs_from_any_folder(tmp_path):
-    command = [sys.executable, application.__file__, "absent.csv"]
+def test_the_installed_command_is_main():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    entry = EntryPoint("pm-mvhmm", project["scripts"]["pm-mvhmm"], "console_scripts")
+    assert entry.load() is analysis.main
+
+
+def test_the_package_runs_from_any_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    command = [sys.executable, "-m", "pm_mvhmm", "absent.csv"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 1
     assert result.stderr.endswith("error: absent.csv: No such file or directory\n")
@@ -180,9 +190,9 @@ def test_the_script_runs_from_any_folder(tmp_path):
 
 
 def run_without_figures(panel, folder, monkeypatch):
-    monkeypatch.setattr(application, "write_figures", lambda *_: [])
-    monkeypatch.setattr(application, "read", lambda _: Panel(panel, "source", "rate", []))
-    application.main(["--states", "1", "1", "--output", str(folder)])
+    monkeypatch.setattr(analysis, "write_figures", lambda *_: [])
+    monkeypatch.setattr(analysis, "read", lambda _: Panel(panel, "source", "rate", []))
+    analysis.main(["--states", "1", "1", "--output", str(folder)])
 
 
 def test_no_label_or_header_is_a_formula_in_a_spreadsheet(panel, tmp_path, monkeypatch):
@@ -209,7 +219,7 @@ def test_labels_that_the_terminal_lacks_are_escaped(panel, tmp_path, monkeypatch
 
 def test_the_default_is_the_papers_analysis_of_the_simulated_panel(monkeypatch):
     monkeypatch.setattr(mv, "select", lambda _, *grid, **options: (grid, options))
-    grid, options = models.rank_models(read(), parse_options([]))
+    grid, options = analysis.rank_models(read(), parse_options([]))
     assert grid == (range(1, 11), "???-??")
     assert options == {"lags": [0], "covariates": None, "random_seed": 0}
     xr.testing.assert_identical(read(), mv.load_example())
@@ -226,7 +236,7 @@ def test_a_value_without_a_transform_is_placed(panel, tmp_path, capsys, transfor
     values = 100 * expit(panel)
     values.loc["up2", 3, "south", "$a"] = value
     with pytest.raises(SystemExit):
-        application.main([written(values, tmp_path), *FLAGS, "--transform", transform])
+        analysis.main([written(values, tmp_path), *FLAGS, "--transform", transform])
     assert f"{value} at firm=up2, wave=3, site=south, job=$a" in capsys.readouterr().err
 
 
@@ -247,7 +257,7 @@ def test_a_value_without_a_transform_is_placed(panel, tmp_path, capsys, transfor
 )
 def test_bad_options_are_explained(arguments, cause, capsys):
     with pytest.raises(SystemExit):
-        application.main(arguments)
+        analysis.main(arguments)
     assert cause in capsys.readouterr().err
 
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import pm_mvhmm as mv
-from examples.analysis.messages import tell
-from examples.analysis.reading import Panel
-from examples.analysis.report import has_moves
+from pm_mvhmm.command.messages import tell
+from pm_mvhmm.command.reading import Panel
+from pm_mvhmm.command.report import has_moves
 
 _FORECAST_STEPS = 3
 _MOST_SERIES = 12
@@ -22,7 +22,7 @@ _WIDEST_LINEAR_RATIO = 30  # Beyond it, a linear axis would flatten the small va
 
 
 def write_figures(
-    selection: "mv.Selection", panel: Panel, inverse: Callable | None, folder: Path
+    selection: mv.Selection, panel: Panel, inverse: Callable | None, folder: Path
 ) -> list[str]:
     """Write the overview, and full-size figures of what it has no room for. Return their names."""
     fit, units = selection.best, {"transform": inverse, "label": panel.own_name}
@@ -50,7 +50,7 @@ def write_figures(
     return written
 
 
-def draw_overview(selection: "mv.Selection", source: str, units: dict[str, Any]) -> Figure:
+def draw_overview(selection: mv.Selection, source: str, units: dict[str, Any]) -> Figure:
     """Put the ranking, the means, the transitions and the units' paths on one figure."""
     fit = selection.best
     figure = plt.figure(figsize=(13.5, 8.2), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
@@ -73,7 +73,7 @@ def draw_overview(selection: "mv.Selection", source: str, units: dict[str, Any])
     return figure
 
 
-def draw_means(fit: "mv.Fit", units: dict[str, Any], ax: Axes | None = None) -> np.ndarray:
+def draw_means(fit: mv.Fit, units: dict[str, Any], ax: Axes | None = None) -> np.ndarray:
     """Show the states' means, which become medians when a transform is undone."""
     label = f"{'Median' if units['transform'] else 'Mean'} {units['label']}"
     subplots = mv.plot_means(fit, transform=units["transform"], label=label, ax=ax)
@@ -86,7 +86,7 @@ def draw_means(fit: "mv.Fit", units: dict[str, Any], ax: Axes | None = None) -> 
     return subplots
 
 
-def draw_unit(fit: "mv.Fit", units: dict[str, Any]) -> np.ndarray:
+def draw_unit(fit: mv.Fit, units: dict[str, Any]) -> np.ndarray:
     """Show one unit in a few cells, with a forecast unless that needs future covariates."""
     rows, cols = fit.y.get_index("row"), fit.y.get_index("col")
     rows = _evenly_spaced(rows, _MOST_SERIES // min(len(cols), 3))

@@ -3,19 +3,20 @@
 import argparse
 import io
 import re
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 import pm_mvhmm as mv
-from examples.analysis.levels import LevelFilter, level_filters
-from examples.analysis.messages import InputError, tell
-from examples.analysis.options import FILE_FORMAT, OPTIONAL_DIMS, PAPER_COLUMNS
-from examples.analysis.transforms import TRANSFORMS
-from pm_mvhmm.tables.names import name_key
+from pm_mvhmm.command.messages import InputError, tell
+from pm_mvhmm.command.options import FILE_FORMAT, OPTIONAL_DIMS, PAPER_COLUMNS
+from pm_mvhmm.command.transforms import TRANSFORMS
+from pm_mvhmm.panel.text import plain_text
+from pm_mvhmm.support.messages import counted, show_some, suggest
+from pm_mvhmm.tables.names import NotInTableError, name_key
 
-# The errors in which `read_panel` says that the file lacks what one argument names.
-_ABSENT = re.compile(r"There is no column .*? for (\w+)=\.|The file has no (sheet) ")
+Conditions = list[tuple[str, list[str]]] | None
 
 
 class Panel(NamedTuple):
@@ -25,6 +26,63 @@ class Panel(NamedTuple):
     source: str
     own_name: str
     notes: list[str]
+
+
+@dataclass
+class LevelFilter:
+    """One column's --where and --exclude, as a function for `read_panel`'s ``where``.
+
+    It records each decision, so that it can be reported.
+    """
+
+    column: str
+    where: list[str] = field(default_factory=list)
+    exclude: list[str] = field(default_factory=list)
+    is_kept: dict[str, bool] = field(default_factory=dict)
+
+    def __call__(self, level: object) -> bool:
+        """Say whether to keep a level."""
+        text = plain_text(level)
+        is_wanted = not self.where or any(_matches(p, text) for p in self.where)
+        self.is_kept[text] = is_wanted and not any(_matches(p, text) for p in self.exclude)
+        return self.is_kept[text]
+
+    def require_matches(self) -> None:
+        """Refuse a level that the column lacks, or a mistyped total would stay in the panel."""
+        levels = sorted(self.is_kept)  # There are none if reading stopped before this filter.
+        for flag, patterns in (("--where", self.where), ("--exclude", self.exclude)):
+            for pattern in patterns:
+                if levels and not any(_matches(pattern, level) for level in levels):
+                    has_comma = any("," in level and pattern in level for level in levels)
+                    raise InputError(
+                        f"{flag} names {pattern!r} in column {self.column!r}, whose levels are "
+                        f"{show_some(levels, limit=12)}.{suggest(pattern, levels)}"
+                        + " Put a level that has a comma in double quotes."
+                        * has_comma
+                    )
+
+    def describe(self) -> str:
+        """Say what was left out."""
+        left_out = [level for level, is_kept in self.is_kept.items() if not is_kept]
+        n_levels = len(self.is_kept)
+        kept = f"Kept {n_levels - len(left_out):,} of {counted(n_levels, 'level')}"
+        return f"{kept} of {self.column!r}" + f", without {show_some(left_out, 4)}" * bool(left_out)
+
+
+def level_filters(where: Conditions, exclude: Conditions) -> list[LevelFilter]:
+    """Make one filter for each column, from all the flags that name it."""
+    filters: dict[str, LevelFilter] = {}
+    for kind, conditions in (("where", where), ("exclude", exclude)):
+        for column, levels in conditions or []:
+            chosen = filters.setdefault(name_key(column), LevelFilter(column))
+            getattr(chosen, kind).extend(map(plain_text, levels))
+    return list(filters.values())
+
+
+def _matches(pattern: str, level: str) -> bool:
+    # Unlike in fnmatch, brackets are plain, since labels such as "[15-24]" have them.
+    expression = re.escape(pattern).replace(r"\?", ".").replace(r"\*", ".*")
+    return bool(re.fullmatch(expression, level, re.DOTALL))
 
 
 def read(options: argparse.Namespace) -> Panel:
@@ -65,8 +123,7 @@ def _read_file(
                 options.file if piped is None else io.BytesIO(piped), **fixed | chosen
             )
         except ValueError as error:
-            absent = _ABSENT.match(str(error))
-            lacking = absent[absent.lastindex] if absent else None
+            lacking = error.argument if isinstance(error, NotInTableError) else ""
             if len(candidates.get(lacking, [])) > 1:
                 del candidates[lacking][0]
                 continue

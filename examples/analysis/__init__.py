@@ -1,1 +1,0 @@
-"""The steps of `examples/application.py`: options, reading, the models to try, and the output."""
