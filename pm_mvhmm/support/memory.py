@@ -2,15 +2,29 @@
 
 import math
 import os
+from pathlib import Path
 
 import psutil
-
-from pm_mvhmm.support import cgroups
 
 _OVERRIDE = "PM_MVHMM_MEMORY_GB"
 
 # Asking the system costs more than a small fit, and the interpreter alone is larger than this.
 _ALWAYS_AVAILABLE = 16e6
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+
+# For versions 2 and 1 of Linux's control groups: the files with the limit and the usage, and the
+# entries of memory.stat that the kernel frees on demand. Shared memory is in none of those, since
+# it cannot be dropped.
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", ("active_file", "inactive_file", "slab_reclaimable")),
+    (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+)
 
 
 def require_memory(n_bytes: float, work: str, remedy: str = "") -> None:
@@ -45,7 +59,52 @@ def available_memory() -> float:
     """Return the bytes that this process may still allocate, within any limit set on it."""
     if stated := os.environ.get(_OVERRIDE):
         return _stated_bytes(stated)
-    return min([psutil.virtual_memory().available, *cgroups.memory_rooms(), *_ulimit_rooms()])
+    return min([psutil.virtual_memory().available, *_cgroup_rooms(), *_ulimit_rooms()])
+
+
+def _cgroup_rooms() -> list[int]:
+    """Return the bytes that are free or reclaimable under each limit of a container or batch job."""
+    rooms = []
+    for folder in _cgroup_folders():
+        for limit_file, usage_file, reclaimable in _MEMORY_FILES:
+            limit, usage = _read(folder / limit_file), _read(folder / usage_file)
+            # The limit reads "max" when there is none.
+            if limit.isdecimal() and usage.isdecimal():
+                held = _held(folder, int(usage), reclaimable)
+                rooms.append(max(int(limit) - held, 0))
+    return rooms
+
+
+def _held(folder: Path, usage: int, reclaimable: tuple[str, ...]) -> int:
+    """Return the part of a group's usage that is known not to be reclaimable."""
+    stats = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
+    return max(usage - sum(int(stats.get(name, 0)) for name in reclaimable), 0) if stats else 0
+
+
+def _cgroup_folders() -> list[Path]:
+    """List this process's control groups that may limit its memory, with their ancestors."""
+    folders = []
+    for line in _read(_OWN_GROUPS).splitlines():
+        _, names, path = line.split(":", 2)
+        if names and "memory" not in names.split(","):
+            continue
+        # Version 2 names no controllers, and has a single tree. Version 1 has a tree for each
+        # set of controllers, usually with a link to it under each one's name.
+        tree = _CGROUPS / names if os.path.isdir(_CGROUPS / names) else _CGROUPS / "memory"
+        levels = path.strip("/").split("/")
+        # A container may be told its path on the host, but see only the tree from its own group.
+        while levels and not os.path.isdir(tree / levels[0]):
+            del levels[0]
+        folders += [tree.joinpath(*levels[:depth]) for depth in range(len(levels) + 1)]
+    return folders
+
+
+def _read(path: Path) -> str:
+    """Return a file's text, or nothing if this system lacks the file or hides it."""
+    try:
+        return path.read_text(errors="surrogateescape").strip()
+    except OSError:
+        return ""
 
 
 def _ulimit_rooms() -> list[int]:

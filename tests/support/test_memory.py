@@ -1,25 +1,20 @@
-"""The memory and the cores that a container allows."""
+"""The memory that a container allows."""
 
-import os
 from types import SimpleNamespace
 
 import pytest
 
-import pm_mvhmm as mv
-from pm_mvhmm.ecm.execution import workers
-from pm_mvhmm.support import cgroups, memory
-from tests.models import random_panel
+from pm_mvhmm.support import memory
 
 GB = 10**9
 
 
 @pytest.fixture
 def system(tmp_path, monkeypatch):
-    """Stand in for a machine with 64 cores and 8 GB free. Return a function that writes files."""
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "_OWN_GROUPS", tmp_path / "own")
+    """Stand in for a machine with 8 GB free. Return a function that writes files."""
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=8 * GB))
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.delenv("PM_MVHMM_MEMORY_GB", raising=False)
 
     def write(files):
@@ -126,34 +121,3 @@ def test_the_real_machine_has_some_memory_but_not_an_exabyte():
     memory.require_memory(20e6, "Fitting")
     with pytest.raises(MemoryError):
         memory.require_memory(1e18, "Fitting")
-
-
-def quota_1(folder, quota):
-    return {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": 100_000}
-
-
-@pytest.mark.parametrize(
-    ("files", "n_jobs", "expected"),
-    [
-        ({}, None, 64),
-        ({"own": "0::/", "cpu.max": "max 100000"}, None, 64),
-        ({"own": "0::/", "cpu.max": "9900000 100000"}, None, 64),
-        ({"own": "0::/", "cpu.max": "200000 100000"}, None, 2),
-        ({"own": "0::/", "cpu.max": "125000 50000"}, -1, 3),
-        ({"own": "0::/", "cpu.max": "10000 100000"}, None, 1),
-        ({"own": "0::/", "cpu.max": "200000 100000"}, 5, 5),
-        ({"own": "0::/a/b", "a/cpu.max": "300000 100000", "a/b/cpu.max": "800000 100000"}, None, 3),
-        ({"own": "1:cpu:/", **quota_1("cpu", -1)}, None, 64),
-        ({"own": "1:cpu,cpuacct:/a/b", **quota_1("cpu,cpuacct/a", 400_000)}, None, 4),
-        ({"own": "1:cpuacct,cpu:/docker/abc", **quota_1("cpu", 200_000)}, None, 2),
-        ({"own": "2:cpuset:/a\n1:cpu:/", **quota_1("cpu/a", 200_000)}, None, 64),
-    ],
-)
-def test_threads_follow_the_tightest_cpu_quota(system, monkeypatch, files, n_jobs, expected):
-    pool, sizes = workers.ThreadPoolExecutor, []
-    monkeypatch.setattr(
-        workers, "ThreadPoolExecutor", lambda size, **more: sizes.append(size) or pool(1, **more)
-    )
-    system(files)
-    mv.fit(random_panel(), 1, "EII-II", n_jobs=n_jobs, random_seed=0)
-    assert sizes == [expected]

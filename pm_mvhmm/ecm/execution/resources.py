@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import joblib
+
 from pm_mvhmm.support.arguments import whole_number
-from pm_mvhmm.support.cgroups import cpu_quotas
 
 
 @dataclass(frozen=True)
@@ -46,5 +47,4 @@ def is_dask_client(executor: Any) -> bool:
 def _n_threads(n_jobs: int | None) -> int:
     if n_jobs is not None and n_jobs != -1:
         return whole_number(n_jobs, "n_jobs")
-    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([n_cores or 1, *cpu_quotas()])
+    return joblib.cpu_count()  # Unlike os.cpu_count, it keeps to a container's quota.

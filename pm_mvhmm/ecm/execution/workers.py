@@ -1,24 +1,58 @@
-"""Performing tasks on our own threads, or on the user's executor."""
+"""Performing tasks on our own threads, or on the user's executor.
+
+A problem is large and a task is small. So a task carries only a handle, and the problem reaches
+each worker once, however many tasks the worker then performs.
+"""
 
 import pickle
+import threading
 import uuid
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pm_mvhmm.ecm.execution.handle import HELD, Job, ProblemHandle, Shared, perform_batch
 from pm_mvhmm.ecm.execution.resources import Resources, is_dask_client
 
 # Sending a task to another process costs as much as a small one does, so they go in batches.
 _BATCHES_PER_ROUND = 128
 _POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait.
+
+
+class Shared(Protocol):
+    """What all of a call's tasks work on: a search's `Problem`, or the fit behind a bootstrap."""
+
+    @property
+    def interrupt(self) -> np.ndarray:
+        """(1,) set it to end all runs."""
+
+
+#: From a problem and a task to an outcome. Other processes must be able to import it.
+Job = Callable[[Any, Any], Any]
+
+#: Problems that stay in this process until the call that put them here ends, by token.
+HELD: dict[str, Shared] = {}
+
+# No call can tidy up in another process. There, a newly delivered problem replaces the oldest.
+_delivered: dict[str, Shared] = {}
+_MAX_DELIVERED = 2
+_lock = threading.Lock()
+
+
+class ProblemHandle(NamedTuple):
+    """Where a worker can find the problem."""
+
+    token: str
+    path: Path | None = None  # a file, for workers on this machine
+    problem: Shared | None = None  # enclosed, for a worker that found it nowhere
 
 
 @dataclass(frozen=True)
@@ -40,7 +74,7 @@ class Workers:
 
         def submit(handle: ProblemHandle, keys: list[int]) -> None:
             batch = [tasks[key] for key in keys]
-            future = self.executor.submit(perform_batch, handle, job, batch)
+            future = self.executor.submit(_perform_batch, handle, job, batch)
             pending[future] = keys
             future.add_done_callback(done.put)
 
@@ -78,9 +112,10 @@ def open_workers(problem: Shared, resources: Resources) -> Iterator[Workers]:
     """Yield workers: the user's executor, which stays open, or threads that end with us."""
     n_threads, executor = resources.n_threads, resources.executor
     handle, are_own_threads = ProblemHandle(f"pm-mvhmm-{uuid.uuid4().hex}"), executor is None
+    hold, release = partial(_hold, handle.token, problem), partial(_release, handle.token)
     with ExitStack() as stack:
-        HELD[handle.token] = problem
-        stack.callback(HELD.pop, handle.token, None)
+        hold()
+        stack.callback(release)
         if are_own_threads:
             if n_threads > 1:
                 stack.enter_context(threadpool_limits(1))
@@ -89,7 +124,7 @@ def open_workers(problem: Shared, resources: Resources) -> Iterator[Workers]:
         elif is_dask_client(executor):
             from pm_mvhmm.ecm.execution.cluster import cluster_executor
 
-            executor = stack.enter_context(cluster_executor(executor, handle.token, problem))
+            executor = stack.enter_context(cluster_executor(executor, handle.token, hold, release))
         elif not isinstance(executor, ThreadPoolExecutor):
             path = Path(stack.enter_context(TemporaryDirectory())) / handle.token
             path.write_bytes(pickle.dumps(problem))
@@ -99,3 +134,33 @@ def open_workers(problem: Shared, resources: Resources) -> Iterator[Workers]:
         except BaseException:
             problem.interrupt[0] = True
             raise
+
+
+def _hold(token: str, problem: Shared) -> None:
+    HELD.setdefault(token, problem)
+
+
+def _release(token: str) -> None:
+    HELD.pop(token, None)
+
+
+def _perform_batch(handle: ProblemHandle, job: Job, tasks: list[Any]) -> list[Any] | None:
+    """Perform `tasks` on a worker, or return None to ask for the problem to be enclosed."""
+    problem = HELD.get(handle.token) or _receive(handle)
+    if problem is None:
+        return None
+    return [job(problem, task) for task in tasks]
+
+
+def _receive(handle: ProblemHandle) -> Shared | None:
+    with _lock:
+        if handle.token not in _delivered:
+            problem = handle.problem
+            if problem is None and handle.path and handle.path.exists():
+                problem = pickle.loads(handle.path.read_bytes())
+            if problem is None:
+                return None
+            _delivered[handle.token] = problem
+            if len(_delivered) > _MAX_DELIVERED:
+                del _delivered[next(iter(_delivered))]
+        return _delivered[handle.token]

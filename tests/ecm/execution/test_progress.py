@@ -1,13 +1,11 @@
-import builtins
 import io
-import sys
 import threading
 from contextlib import redirect_stderr
 
 import pytest
 
 import pm_mvhmm as mv
-from pm_mvhmm.ecm.driver import progress_bar
+from pm_mvhmm.ecm.execution.progress import progress_bar
 from tests.models import random_panel
 
 
@@ -15,28 +13,14 @@ def select():
     return mv.select(random_panel(), 1, "?II-II", search="paper", random_seed=0)
 
 
-@pytest.fixture
-def _notebook_without_widgets(monkeypatch):
-    shell = type("ZMQInteractiveShell", (), {})()
-    monkeypatch.setattr(builtins, "get_ipython", lambda: shell, raising=False)
-    monkeypatch.setitem(sys.modules, "ipywidgets", None)
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.usefixtures("_notebook_without_widgets")
-def test_a_notebook_without_widgets_gets_one_plain_line(capsys):
-    select()
-    out, err = capsys.readouterr()
-    last = err.split("\r")[-1].split()
-    assert (last[0], *last[-3:-1]) == ("Fitted", "2/2", "models")
-    assert (out, err.count("\n"), err.count("\x1b")) == ("", 1, 0)
-
-
-@pytest.mark.usefixtures("_notebook_without_widgets")
-def test_a_notebook_without_widgets_shows_progress_before_the_end():
+def test_a_terminal_shows_progress_before_the_end(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
     shown = threading.Event()
 
     class Watched(io.StringIO):
+        def isatty(self):
+            return True
+
         def write(self, text):
             if "3/7" in text:
                 shown.set()

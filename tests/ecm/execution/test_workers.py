@@ -13,11 +13,12 @@ from concurrent.futures import (
 from pathlib import Path
 
 import numpy as np
+import joblib
 import pytest
 import xarray as xr
 
 import pm_mvhmm as mv
-from pm_mvhmm.ecm.execution import handle
+from pm_mvhmm.ecm.execution import workers
 from tests.ecm.execution.selections import Inline, Y, assert_same, on_one_thread, select
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
@@ -28,7 +29,7 @@ def test_two_threads_agree_with_one_and_leave_nothing_behind():
     assert_same(select(n_jobs=2))
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
     assert set(threading.enumerate()) <= threads  # Those of earlier tests may have ended.
-    assert not handle.HELD
+    assert not workers.HELD
 
 
 WITH_LAZY_MODULES = """
@@ -123,6 +124,18 @@ def test_ctrl_c_ends_runs_that_would_go_on_for_days():
         select(tol=0, max_iter=10**10, n_jobs=2)
     timer.join()
     assert set(threading.enumerate()) <= threads  # Those of earlier tests may have ended.
+
+
+@pytest.mark.parametrize(("n_jobs", "expected"), [(None, 3), (-1, 3), (5, 5)])
+def test_there_is_a_thread_for_each_core_that_may_be_used(monkeypatch, n_jobs, expected):
+    pool, sizes = workers.ThreadPoolExecutor, []
+    monkeypatch.setattr(
+        workers, "ThreadPoolExecutor", lambda size, **more: sizes.append(size) or pool(1, **more)
+    )
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 3)  # as under a container's quota
+    mv.fit(Y, 1, "EII-II", n_jobs=n_jobs, random_seed=0)
+    assert sizes == [expected]
 
 
 def test_the_progress_bar_goes_to_standard_error(capsys):
