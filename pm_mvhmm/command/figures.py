@@ -26,7 +26,7 @@ def write_figures(
 ) -> list[str]:
     """Write the overview, and full-size figures of what it has no room for. Return their names."""
     fit, units = selection.best, {"transform": inverse, "label": panel.own_name}
-    drawings = {
+    drawings: dict[str, Callable[[], Any] | None] = {
         "overview.png": lambda: draw_overview(selection, panel.source, units),
         "ranking.png": lambda: mv.plot_selection(selection),
         "means.png": lambda: draw_means(fit, units),

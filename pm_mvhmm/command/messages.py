@@ -82,7 +82,7 @@ def plain_warnings() -> Iterator[None]:
     """Show each distinct warning once, without the line of source that raised it."""
     seen = set()
 
-    def show(message: Warning | str, *_: object) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if (text := str(message)) not in seen:
             seen.add(text)
             tell(with_flags(text), "warning")

@@ -4,6 +4,7 @@ import argparse
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from pm_mvhmm.command.messages import tell
 from pm_mvhmm.command.transforms import TRANSFORMS
@@ -112,13 +113,13 @@ def make_parser() -> argparse.ArgumentParser:
     _add_models(parser)
     # These abbreviations stay valid, although other flags start in the same way.
     parser.add_argument("--c", "--co", dest="col", help=argparse.SUPPRESS)
-    hidden = {"type": int, "default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    hidden: dict[str, Any] = {"type": int, "default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
     parser.add_argument("--se", dest="seed", **hidden)
     parser.add_argument("--st", dest="states", nargs=2, **hidden)
     return parser
 
 
-def _several(metavar: str) -> dict[str, str]:
+def _several(metavar: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "append", "metavar": metavar}
 
 
@@ -145,9 +146,11 @@ def _add_records(parser: argparse.ArgumentParser) -> None:
         "Both flags may be repeated. In a level, ? is any character and * is any text. Put one "
         """that has a comma in double quotes: --where 'country="Korea, Rep.",Japan'.""",
     ).add_argument
-    condition = {"action": "append", "type": _condition, "metavar": "COLUMN=LEVEL[,LEVEL...]"}
-    add("--where", **condition, help="keep only these levels")
-    add("--exclude", **condition, help="leave out these levels, such as totals")
+    for flag, effect in (
+        ("--where", "keep only these levels"),
+        ("--exclude", "leave out these levels, such as totals"),
+    ):
+        add(flag, action="append", type=_condition, metavar="COLUMN=LEVEL[,LEVEL...]", help=effect)
 
 
 def _add_format(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 import io
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import xarray as xr
 
@@ -172,7 +172,7 @@ def _first_candidates(
     return chosen
 
 
-def _as_argument(role: str, given: str | list[str] | bool) -> Any:
+def _as_argument(role: str, given: str | list[str] | Literal[False]) -> Any:
     if given is False:
         return None
     words = [given] if isinstance(given, str) else given
@@ -208,7 +208,7 @@ def _check_domain(y: xr.DataArray, transform: str, columns: dict[str, Any]) -> N
     if len(outside):
         place = ", ".join(
             f"{columns[dim] if isinstance(columns[dim], str) else dim}={label}"
-            for dim, label in zip(y.dims, outside.index[0], strict=True)
+            for dim, label in zip(map(str, y.dims), outside.index[0], strict=True)
             if dim == "time" or y.sizes[dim] > 1
         )
         raise InputError(

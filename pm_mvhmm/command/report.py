@@ -69,7 +69,7 @@ def _describe_covariances(params: xr.Dataset) -> list[str]:
     for name, side in (("row_cov", "Row"), ("col_cov", "Column")):
         matrices, size = params[name], params[name].shape[-1]
         if size > _LARGEST_COVARIANCE:
-            variances = (matrices * np.eye(size)).sum(matrices.dims[-1])
+            variances = (matrices * np.eye(size)).sum([matrices.dims[-1]])
             title = f"{side} variances (selection.nc has the covariances)"
             sections.append(f"{title}\n{by_state(variances)}")
         elif size > 1:

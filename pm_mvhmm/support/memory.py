@@ -63,7 +63,7 @@ def available_memory() -> float:
 
 
 def _cgroup_rooms() -> list[int]:
-    """Return the bytes that are free or reclaimable under each limit of a container or batch job."""
+    """Return the free or reclaimable bytes under each limit of a container or batch job."""
     rooms = []
     for folder in _cgroup_folders():
         for limit_file, usage_file, reclaimable in _MEMORY_FILES:

@@ -23,7 +23,9 @@ class _Delivery(WorkerPlugin):
 
 
 @contextmanager
-def cluster_executor(client: Client, token: str, hold: _Action, release: _Action) -> Iterator[Executor]:
+def cluster_executor(
+    client: Client, token: str, hold: _Action, release: _Action
+) -> Iterator[Executor]:
     """Yield an executor on the cluster, whose workers each call `hold` first and `release` last."""
     client.register_plugin(_Delivery(hold, release), name=token)
     try:

@@ -12,8 +12,8 @@ from concurrent.futures import (
 )
 from pathlib import Path
 
-import numpy as np
 import joblib
+import numpy as np
 import pytest
 import xarray as xr
 
