@@ -203,7 +203,8 @@ def select(
         Do the work there, instead of on `n_jobs` threads. It is left open.
     checkpoint : path, optional
         A file that keeps the work as it is done. The same call resumes from it, to the same
-        result. One from other data or settings is refused.
+        result. One from other data or settings is refused. One from another release gives its
+        seed, and its work is done again.
     progressbar : bool
         Show progress on standard error.
 

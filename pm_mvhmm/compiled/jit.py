@@ -14,6 +14,7 @@ from numba.core.sigutils import normalize_signature
 
 from pm_mvhmm.compiled.pipeline import Compiler, register_subroutine, without_collecting
 from pm_mvhmm.support.messages import warn
+from pm_mvhmm.support.versions import source_digest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -33,9 +34,7 @@ _SOURCES["bayes"] = [*_SOURCES["markov"], *_SOURCES["model"], "bayes/ops/*.py"]
 
 @cache
 def _source_digest(module: str) -> str:
-    patterns = _SOURCES.get(module.split(".")[1], ["**/*.py"])
-    paths = {path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern)}
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
+    return source_digest(*_SOURCES.get(module.split(".")[1], ["**/*.py"]))
 
 
 class _CacheFiles:

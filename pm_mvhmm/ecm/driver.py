@@ -63,14 +63,14 @@ def estimate_models(
         if checkpoint:
             description = _description(y, models, settings, criterion)
             description |= _regression(regressors, settings) | _chain(problem)
-            checkpoint.begin(description, _constants(problem))
+            checkpoint.begin(description)
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
         progress = stack.enter_context(progress_bar(resources.progressbar))
         compile_parts(problem, feasible)
         workers = stack.enter_context(open_workers(problem, resources))
-        rounds = Rounds(problem, workers, settings, checkpoint, progress)
+        rounds = Rounds(workers, settings, checkpoint, progress)
         records: SearchState = {}
         if feasible and init is not None:
             records = run_from(problem, feasible[0], init, bool(zeros), settings, rounds.perform)
@@ -138,8 +138,8 @@ def _description(
     values = np.nan_to_num(y.to_numpy(), nan=np.inf)  # NaN has many bit patterns.
     return {
         "data": [y.shape, _digest(values)],
-        "models": [model.key for model in models],
-        "prior": _prior(settings.prior),
+        "models": [[m.n_states, m.structure, m.emission, repr(m)] for m in models],
+        "prior settings": _prior(settings.prior),
         "search": settings.search,
         "criterion": criterion,
         "tol": settings.tol,
@@ -149,18 +149,11 @@ def _description(
 
 
 def _prior(prior: Prior | None) -> dict[str, Any] | None:
+    """Return what the user changed, which stays the same when a release adds a field."""
     if prior is None:
         return None
-    return {name: np.asarray(value).tolist() for name, value in vars(prior).items()}
-
-
-def _constants(problem: Problem) -> list[np.ndarray]:
-    """Return what outcomes take from the panel's scales, which each release may do otherwise."""
-    scales = [problem.scales.rows, problem.scales.cols, *problem.scales.start_shapes]
-    if not problem.prior.active:
-        return scales if any((values != 1).any() for values in scales) else []
-    _, of_chain, of_mean, (*of_volumes, rows, cols) = problem.prior
-    return [*scales, np.hstack([*of_chain, *of_mean, *of_volumes, *rows, *cols])]
+    fields = {name: np.asarray(value).tolist() for name, value in vars(prior).items()}
+    return {name: value for name, value in fields.items() if value != getattr(Prior, name)}
 
 
 def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def run_ecm(problem: Problem, model: Model, start: np.ndarray, tol: float, max_i
 
 
 def rechecked(problem: Problem, run: Run) -> Run:
-    """Apply all the rules to a sound `run`: a short run, or one that an earlier release made."""
+    """Apply all the rules to a sound `run` that was cut short."""
     reason = variance_reason(run.model, diagnose(problem, run.model, run.vector))
     return _degenerate_if(run, reason or fall_reason(problem, run.trace))
 

@@ -1,10 +1,18 @@
-"""The release, and what differs between ArviZ 0.23 and ArviZ 1."""
+"""The release, the digest of its source, and what differs between ArviZ 0.23 and ArviZ 1."""
 
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 VERSION = "0.1.0"
+
+
+def source_digest(*patterns: str) -> str:
+    """Return a short hash of the package's files that match these glob `patterns`."""
+    paths = {path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern)}
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
 
 
 def arviz_container(tree: xr.DataTree) -> Any:

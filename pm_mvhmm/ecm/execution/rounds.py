@@ -11,8 +11,6 @@ from rich.progress import Progress
 from pm_mvhmm.ecm.estimate import Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.workers import Workers
-from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, rechecked
 from pm_mvhmm.ecm.search.tasks import Outcome, Task, perform
 
 _SECONDS_BETWEEN_WRITES = 0.5
@@ -22,7 +20,6 @@ _SECONDS_BETWEEN_WRITES = 0.5
 class Rounds:
     """Numbers the rounds, since a task's random draws and its place in a checkpoint follow that."""
 
-    problem: Problem
     workers: Workers
     settings: Settings
     checkpoint: Checkpoint | None
@@ -62,14 +59,8 @@ class Rounds:
     def _stored(self, tasks: list[Task]) -> Iterator[tuple[int, Outcome]]:
         for place, task in enumerate(tasks):
             outcome = self.checkpoint.read(self.number, task) if self.checkpoint else None
-            if outcome and self._is_still_valid(task, outcome.best):
+            if outcome:
                 yield place, outcome
-
-    def _is_still_valid(self, task: Task, run: Run | None) -> bool:
-        """Whether to keep a stored run. An earlier release took some degenerate ones for sound."""
-        if task.short_runs_only or not (run and run.is_sound):
-            return True
-        return rechecked(task.part_of(self.problem), run).is_sound
 
     def _save(self, outcomes: list[tuple[Task, Outcome]]) -> None:
         if self.checkpoint and outcomes:

@@ -7,24 +7,24 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import warnings
 from concurrent.futures import (
     BrokenExecutor,
     ProcessPoolExecutor,
 )
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import pm_mvhmm as mv
-from benchmarks.dirty_data import dirty_panel
-from pm_mvhmm.ecm import run
 from pm_mvhmm.ecm.execution import checkpoint
 from pm_mvhmm.ecm.run import Runner
 from tests.ecm.execution.selections import Inline, Y, assert_same, select
 from tests.models import DATA, random_panel
-from tests.oracles import scipy_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best model has")
 
@@ -97,64 +97,110 @@ def test_a_checkpoint_of_another_selection_is_refused(tmp_path, change, named):
     assert path.read_bytes() == before
 
 
-def select_whole_numbers(**options):
-    y = (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2)
-    return mv.select(y, 2, "?II-II", search="paper", random_seed=0, progressbar=False, **options)
+# Whole numbers, so that the hashes in the sample checkpoints hold on every machine.
+WHOLE = xr.DataArray(
+    (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2),
+    dims=("unit", "time", "row", "col"),
+    coords={"x": (("unit", "time"), (np.arange(60) ** 3 % 7).reshape(12, 5))},
+)
+PLAIN = {"y": WHOLE, "n_states": 2, "structures": "?II-II", "search": "paper"}
+# The call that wrote each sample, and its seed. The thorough search was cut off in a sweep.
+RELEASED = {
+    "format_1": (PLAIN, 0),
+    "format_1_thorough": ({"y": WHOLE, "n_states": [1, 2], "structures": "??I-II"}, 0),
+    "format_1_lags": (PLAIN | {"lags": [0, 1], "covariates": ["x"]}, 7),
+    "format_1_prior": (
+        {
+            "y": random_panel(3, 20, 5, n_rows=2, n_cols=2) * [1, 30],
+            "n_states": [1, 2],
+            "structures": "V[VE]I-VI",
+            "search": "paper",
+            "prior": mv.Prior(),
+        },
+        0,
+    ),
+}
+REDONE = "from another release.*done again"
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
-    resumed = select_whole_numbers(checkpoint=path, executor=executor)
-    assert executor.n_calls == 0
-    best = resumed.best
-    assert best.log_likelihood == pytest.approx(scipy_log_likelihood(best.y, best.params).sum())
-
-    with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="newer release"):
-        select_whole_numbers(checkpoint=path)
+def counting_tasks(**options):
+    executor = Inline()
+    return mv.select(**options, executor=executor, progressbar=False), executor.n_calls
 
 
-def test_a_released_checkpoint_of_a_thorough_search_finishes_it(tmp_path):
-    def select_thoroughly(**options):
-        y, executor = (np.arange(240) ** 2 % 23).reshape(12, 5, 2, 2), Inline()
-        options |= {"random_seed": 0, "progressbar": False, "executor": executor}
-        return mv.select(y, [1, 2], "??I-II", **options).table, executor.n_calls
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_checkpoint_gives_its_seed_and_its_work_is_done_again(tmp_path, name):
+    (options, seed), path = RELEASED[name], shutil.copy(DATA / f"{name}.checkpoint", tmp_path)
+    with pytest.warns(UserWarning, match=REDONE):
+        resumed, n_done = counting_tasks(**options, checkpoint=path)
+    afresh, n_tasks = counting_tasks(**options, random_seed=seed)
+    assert (resumed.best.random_seed, n_done) == (seed, n_tasks)
+    pd.testing.assert_frame_equal(resumed.table, afresh.table, check_exact=True)
 
-    path = shutil.copy(DATA / "format_1_thorough.checkpoint", tmp_path)  # cut off in a sweep
-    (resumed, n_left), (afresh, n_tasks) = select_thoroughly(checkpoint=path), select_thoroughly()
-    assert 0 < n_left < n_tasks
-    assert (resumed["status"] == "converged").all()
-    assert resumed["bic"].to_numpy() == pytest.approx(afresh["bic"].to_numpy(), abs=0.01)
-
-
-def test_an_error_in_a_released_checkpoint_is_worked_again(tmp_path):
-    path, executor = shutil.copy(DATA / "format_1.checkpoint", tmp_path), Inline()
-    whole = select_whole_numbers(checkpoint=path).table
-    with closing(sqlite3.connect(path)) as database, database:
-        database.execute(
-            "UPDATE outcomes SET scalars = ?, vector = x'', sizes = x'', trace = x''"
-            " WHERE rowid = (SELECT max(rowid) FROM outcomes)",
-            ['[null, 0, [], "EOFError: Ran out of input"]'],
-        )
-    pd.testing.assert_frame_equal(
-        select_whole_numbers(checkpoint=path, executor=executor).table, whole
-    )
-    assert executor.n_calls == 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*checkpoint")
+        again, n_left = counting_tasks(**options, checkpoint=path)
+    assert n_left == 0
+    pd.testing.assert_frame_equal(again.table, afresh.table, check_exact=True)
 
 
-def test_a_run_that_a_checkpoint_took_for_sound_is_judged_again(monkeypatch, tmp_path):
-    def select_tied(**options):
-        y = dirty_panel("tied cell", 0)
-        return mv.select(y, 3, "V?I-VI", random_seed=0, progressbar=False, **options)
+@pytest.mark.parametrize(
+    ("name", "change", "named"),
+    [
+        ("format_1", {"y": WHOLE + 1}, "data"),
+        ("format_1", {"n_states": 3}, "models"),
+        ("format_1", {"covariates": ["x"]}, "covariates"),
+        ("format_1", {"transition_covariates": ["x"]}, "covariates on the chain"),
+        ("format_1", {"random_seed": 4}, "random_seed"),
+        ("format_1", {"tol": 1e-3}, "tol"),
+        ("format_1_lags", {"covariates": None}, "covariates"),
+        ("format_1_lags", {"lags": 1}, "models"),
+    ],
+)
+def test_a_released_checkpoint_of_another_selection_is_refused(tmp_path, name, change, named):
+    sample, path = DATA / f"{name}.checkpoint", tmp_path / "work"
+    shutil.copy(sample, path)
+    with pytest.raises(ValueError, match=f"other {named}"):
+        counting_tasks(**RELEASED[name][0] | change, checkpoint=path)
+    assert path.read_bytes() == sample.read_bytes()
 
+
+def test_no_outcome_is_read_from_other_code_of_the_same_version(monkeypatch, tmp_path):
+    options = PLAIN | {"checkpoint": tmp_path / "work"}
     with monkeypatch.context() as patch:
-        patch.setattr(run, "variance_reason", lambda *_: "")
-        assert select_tied(checkpoint=tmp_path / "work").best.structure == "VVI-VI"
-    resumed, afresh = select_tied(checkpoint=tmp_path / "work"), select_tied()
-    assert resumed.get(3, "VVI-VI").status == "degenerate"
-    columns = ["structure", "status", "bic"]
-    pd.testing.assert_frame_equal(resumed.table[columns], afresh.table[columns])
+        patch.setattr(checkpoint, "_CODE", f"{mv.__version__}+other")
+        first, n_tasks = counting_tasks(**options)
+    with pytest.raises(ValueError, match="other prior"):
+        counting_tasks(**options, prior=mv.Prior())
+    with pytest.warns(UserWarning, match=REDONE):
+        second, n_done = counting_tasks(**options)
+    assert n_done == n_tasks > 0
+    pd.testing.assert_frame_equal(second.table, first.table, check_exact=True)
+
+
+def test_an_edit_to_the_search_makes_other_code(tmp_path):
+    def code():
+        program = "from pm_mvhmm.ecm.execution import checkpoint; print(checkpoint._CODE)"
+        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+
+    copy = tmp_path / "pm_mvhmm"
+    shutil.copytree(Path(mv.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    assert code().strip() == checkpoint._CODE
+    with (copy / "ecm" / "search" / "plan.py").open("a") as file:
+        file.write("# An edit.\n")
+    assert code().strip() != checkpoint._CODE
+
+
+def test_a_checkpoint_of_a_newer_format_is_refused(tmp_path):
+    path = tmp_path / "work"
+    counting_tasks(**PLAIN, checkpoint=path)
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        database.execute("PRAGMA user_version = 3")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="newer release"):
+        counting_tasks(**PLAIN, checkpoint=path)
+    assert path.read_bytes() == before
 
 
 @pytest.mark.parametrize("is_closed_in_time", [True, False])
@@ -232,14 +278,3 @@ def test_a_signalled_process_resumes_to_the_same_result(tmp_path, number, printe
     assert process.stdout.strip() == printed
     assert process.returncode == (0 if printed else -number)
     assert_same(select(checkpoint=tmp_path / "work"))
-
-
-def test_work_done_under_another_releases_default_prior_is_redone(tmp_path):
-    (tmp_path / "work").write_bytes((DATA / "format_1_prior.checkpoint").read_bytes())
-    y = random_panel(3, 20, 5, n_rows=2, n_cols=2) * [1, 30]
-    options = {"prior": mv.Prior(), "search": "paper", "random_seed": 0, "progressbar": False}
-    resumed, fresh = (
-        mv.select(y, [1, 2], "V[VE]I-VI", checkpoint=path, **options).table
-        for path in (tmp_path / "work", None)
-    )
-    assert resumed.equals(fresh)
