@@ -149,17 +149,12 @@ def test_a_saved_selection_keeps_its_regressors(y, tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    ("options", "version"),
-    [
-        ({}, 1),
-        ({"prior": mv.Prior()}, 1),
-        ({"prior": mv.Prior(slope_scale=1)}, 2),
-        ({"lags": 1}, 2),
-    ],
+    "options", [{}, {"prior": mv.Prior()}, {"prior": mv.Prior(slope_scale=1)}, {"lags": 1}]
 )
-def test_a_file_has_the_oldest_version_that_holds_it(y, tmp_path, options, version):
+def test_every_file_has_the_newest_version(y, tmp_path, options):
     mv.fit(y, 1, **options).save(tmp_path / "f.nc")
-    assert xr.load_dataset(tmp_path / "f.nc", engine="h5netcdf").attrs["format_version"] == version
+    assert xr.load_dataset(tmp_path / "f.nc", engine="h5netcdf").attrs["format_version"] == 4
+    assert mv.load(tmp_path / "f.nc").prior == options.get("prior")
 
 
 def test_the_sample_of_version_2_opens():

@@ -24,7 +24,7 @@ from pm_mvhmm.model.parameters import (
     parameters_of,
     with_twins,
 )
-from pm_mvhmm.model.priors import SLOPE_SCALES, Prior
+from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.terms import CELL, Terms
 from pm_mvhmm.model.zeros import Zeros, zeros_in
 from pm_mvhmm.panel.centres import CENTRES
@@ -48,16 +48,6 @@ _NUMBER_COLUMNS: Final = {
     "n_starts": np.int64,
     "n_starts_at_best": np.int64,
     "lags": np.int64,
-}
-# The version that brought each part of a description, or field of its prior. They are saved only
-# where they are needed.
-_SINCE: Final = {
-    "design": 2,
-    "slope_scale": 2,
-    "lag_scale": 2,
-    "chain": 3,
-    "log_odds_scale": 3,
-    "zeros": 4,
 }
 
 
@@ -96,9 +86,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "description": (("description_chars",), text),
     }
     kind = "Fit" if saved.criterion is None else "Selection"
-    # The oldest version that can hold the result, so that the most releases can open it.
-    version = max(_SINCE.get(part, 1) for part in (*description, *(settings["prior"] or ())))
-    netcdf.write(path, variables, version, {"kind": kind, "package_version": VERSION})
+    netcdf.write(path, variables, netcdf.FORMAT_VERSION, {"kind": kind, "package_version": VERSION})
 
 
 def restore(path: str | os.PathLike[str]) -> Saved:
@@ -149,10 +137,7 @@ def _encode_settings(settings: Settings) -> dict[str, Any]:
         content["prior_mean_labels"] = label_codec.encode_labels(prior.mean)
         prior = replace(prior, mean=prior.mean.to_numpy())
     if prior is not None:
-        unneeded = {name for name in SLOPE_SCALES if getattr(prior, name) == getattr(Prior, name)}
-        content["prior"] = {
-            n: label_codec.encode(v) for n, v in vars(prior).items() if n not in unneeded
-        }
+        content["prior"] = {name: label_codec.encode(v) for name, v in vars(prior).items()}
     return content
 
 

@@ -180,7 +180,7 @@ def test_xarray_alone_can_read_a_file(path):
     xr.testing.assert_equal(dataset["y"], fit.y)
     assert_array_equal(dataset["mean"], fit.params["mean"])
     assert dataset["structure"].item() == "VVV-VV"
-    assert dataset.attrs["format_version"] == 1
+    assert dataset.attrs["format_version"] == 4
 
 
 @pytest.mark.parametrize("step", ["fsync", "replace"])
