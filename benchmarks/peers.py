@@ -27,8 +27,7 @@ def read_transformed(path: Path) -> xr.DataArray:
     Take the logit, or the log, of official rates.
     """
     unit, times, row, col, value, *others = pd.read_csv(path, nrows=0).columns
-    more = {"covariates": others} if others else {}  # The first release has no such argument.
-    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value, **more)
+    y = mv.read_panel(path, unit=unit, time=times, row=row, col=col, value=value, covariates=others)
     if path.name.startswith(("istat", "eurostat")):
         return logit(y / 100)
     return y.pipe(np.log) if path.name.startswith(("un_mortality", "us_crime")) else y

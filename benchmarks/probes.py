@@ -1,7 +1,4 @@
-"""One measurement of `benchmarks.waits`, in a process of its own. It prints its figures as JSON.
-
-Only the released API is used, so that any commit can be measured.
-"""
+"""One measurement of `benchmarks.waits`, in a process of its own. It prints JSON."""
 
 import json
 import sys

@@ -1,17 +1,16 @@
-"""Every wait that a user feels, beside the same wait at an earlier commit.
+"""Every wait that a user feels.
 
-Run it from the root of a clone. It takes about twenty minutes, or name some rows:
+Run it from the root of a clone. Name some rows to measure only those:
 
     python -m benchmarks.waits --pymc5 .venv-3.11/bin/python --regions eurostat.csv
     python -m benchmarks.waits --rows "first fit" grid
 
-Each figure comes from a new process. The two versions take turns, and keep their own caches.
+Each figure comes from a new process. The caches are the benchmark's own, and start empty.
 """
 
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,7 +21,6 @@ from typing import NamedTuple
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "2167c3f"
 
 _FIT = "import pm_mvhmm as mv; y = mv.load_example(); mv.fit({}, 7, 'VEV-EE', random_seed=0{})"
 _WITH_X = "y.assign_coords(x=y.mean(y.dims[2:]).roll({y.dims[0]: 1}))"
@@ -35,7 +33,6 @@ class Row(NamedTuple):
     code: str = ""
     python: str = sys.executable
     empty_cache: str = ""  # "numba" or "pytensor"
-    is_released: bool = True  # whether the first release can do it
 
 
 def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
@@ -46,7 +43,7 @@ def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
         ("a covariate on the chain", ", transition_covariates=['x']"),
     ):
         code = _FIT.format(_WITH_X, terms)
-        rows[f"first fit with {name}"] = Row(code=code, empty_cache="numba", is_released=False)
+        rows[f"first fit with {name}"] = Row(code=code, empty_cache="numba")
     for suffix, python in (("", sys.executable), (" on PyMC 5", pymc5)):
         if python:
             rows[f"gradient{suffix}"] = Row(("gradient",), python=python)
@@ -56,40 +53,28 @@ def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
                 )
     rows |= {name: Row((name,)) for name in ("grid", "large", "missing", "iteration")}
     if regions:
-        rows["lags"] = Row(("lags", str(regions.resolve())), is_released=False)
+        rows["lags"] = Row(("lags", str(regions.resolve())))
     return rows
 
 
-def _check_out(commit: str | None, folder: Path) -> Path:
-    """Put the package alone in `folder`: as at `commit`, or else as it is now."""
-    if commit is None:
-        skipped = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(ROOT / "pm_mvhmm", folder / "pm_mvhmm", ignore=skipped)
-    else:
-        archive = folder.with_suffix(".tar")
-        subprocess.run(["git", "archive", "-o", archive, commit, "pm_mvhmm"], cwd=ROOT, check=True)
-        shutil.unpack_archive(archive, folder)
-    return folder
-
-
-def _measure(row: Row, package: Path) -> dict[str, float]:
-    """Run `row` once. Unless a cache is to be empty, the kernels are compiled beforehand."""
+def _measure(row: Row, folder: Path) -> dict[str, float]:
+    """Run `row` once. Unless a cache is to be empty, kernels are compiled first, in `folder`."""
 
     def run(*arguments: str) -> str:
         command = [row.python, "-P", *arguments]
         return subprocess.check_output(command, env=environment, text=True)
 
     with tempfile.TemporaryDirectory() as empty:
-        caches = {name: package / name for name in ("numba", "pytensor")}
+        caches = {name: folder / name for name in ("numba", "pytensor")}
         caches[row.empty_cache] = Path(empty)
         environment = os.environ | {
-            "PYTHONPATH": os.pathsep.join([str(package), str(ROOT)]),
+            "PYTHONPATH": str(ROOT),
             "NUMBA_CACHE_DIR": str(caches["numba"]),
             "PYTENSOR_FLAGS": f"base_compiledir={caches['pytensor']}",
         }
         if row.empty_cache == "pytensor":  # Compile our kernels, on a model that shares no graph.
             flags = environment["PYTENSOR_FLAGS"]
-            environment["PYTENSOR_FLAGS"] = f"base_compiledir={package / 'pytensor'}"
+            environment["PYTENSOR_FLAGS"] = f"base_compiledir={folder / 'pytensor'}"
             run("-m", "benchmarks.probes", "kernels")
             environment["PYTENSOR_FLAGS"] = flags
         if row.probe:
@@ -102,27 +87,18 @@ def _measure(row: Row, package: Path) -> dict[str, float]:
 
 
 def main() -> None:
-    """Print each row's figures, before and now."""
-    parser = argparse.ArgumentParser(description="The waits, beside those at an earlier commit.")
-    parser.add_argument("--base", default=RELEASE, help="the commit to compare with")
+    """Print each row's figures."""
+    parser = argparse.ArgumentParser(description="The waits that a user feels.")
     parser.add_argument("--pymc5", help="the Python of an environment with PyMC 5")
     parser.add_argument("--regions", type=Path, help="a CSV on which to select over lags")
     parser.add_argument("--rows", nargs="+", help="how their names begin; all by default")
     parser.add_argument("--rounds", type=int, default=1, help="how many to take the median of")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        before = _check_out(options.base, Path(folder) / "before")
-        now = _check_out(None, Path(folder) / "now")
         for name, row in _rows(options.pymc5, options.regions).items():
-            if not name.startswith(tuple(options.rows or [""])):
-                continue
-            packages = [before, now] if row.is_released or options.base != RELEASE else [now]
-            found = [
-                {"version": package.name} | _measure(row, package)
-                for package in packages * options.rounds
-            ]
-            table = pd.DataFrame(found).groupby("version").median().rename_axis(None)
-            print(f"{name}\n{table.round(3).to_string()}\n", flush=True)
+            if name.startswith(tuple(options.rows or [""])):
+                found = [_measure(row, Path(folder)) for _ in range(options.rounds)]
+                print(f"{name}\n{pd.DataFrame(found).median().round(3).to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":
