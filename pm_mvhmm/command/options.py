@@ -4,9 +4,10 @@ import argparse
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from examples.analysis.messages import tell
-from examples.analysis.transforms import TRANSFORMS
+from pm_mvhmm.command.messages import tell
+from pm_mvhmm.command.transforms import TRANSFORMS
 
 PAPER_COLUMNS = {"unit": "province", "time": "year", "row": "sex", "col": "age", "value": "rate"}
 OPTIONAL_DIMS = ("unit", "row", "col")
@@ -14,7 +15,7 @@ FILE_FORMAT = ("sheet", "sep", "decimal", "thousands", "encoding", "dayfirst", "
 _LISTS = ("time", "value", "header", "covariates", "na_values", "lags", "structures")
 _DESCRIPTION = """Rank hidden Markov models of a panel by BIC, describe and check the best, and
 write the models, the decoded states and figures to a folder. Without a file, this is the paper's
-analysis of unemployment, on a simulated panel. docs/application.md has examples."""
+analysis of unemployment, on a simulated panel. The manual has examples, in docs/application.md."""
 
 
 def parse_options(arguments: Sequence[str] | None = None) -> argparse.Namespace:
@@ -96,7 +97,9 @@ def _separator(text: str) -> str:
 
 def make_parser() -> argparse.ArgumentParser:
     """Describe the command's flags."""
-    parser = argparse.ArgumentParser(usage="%(prog)s [FILE] [flags]", description=_DESCRIPTION)
+    parser = argparse.ArgumentParser(
+        prog="pm-mvhmm", usage="%(prog)s [FILE] [flags]", description=_DESCRIPTION
+    )
     parser.add_argument(
         "file",
         nargs="?",
@@ -110,13 +113,13 @@ def make_parser() -> argparse.ArgumentParser:
     _add_models(parser)
     # These abbreviations stay valid, although other flags start in the same way.
     parser.add_argument("--c", "--co", dest="col", help=argparse.SUPPRESS)
-    hidden = {"type": int, "default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    hidden: dict[str, Any] = {"type": int, "default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
     parser.add_argument("--se", dest="seed", **hidden)
     parser.add_argument("--st", dest="states", nargs=2, **hidden)
     return parser
 
 
-def _several(metavar: str) -> dict[str, str]:
+def _several(metavar: str) -> dict[str, Any]:
     return {"nargs": "+", "action": "append", "metavar": metavar}
 
 
@@ -143,9 +146,11 @@ def _add_records(parser: argparse.ArgumentParser) -> None:
         "Both flags may be repeated. In a level, ? is any character and * is any text. Put one "
         """that has a comma in double quotes: --where 'country="Korea, Rep.",Japan'.""",
     ).add_argument
-    condition = {"action": "append", "type": _condition, "metavar": "COLUMN=LEVEL[,LEVEL...]"}
-    add("--where", **condition, help="keep only these levels")
-    add("--exclude", **condition, help="leave out these levels, such as totals")
+    for flag, effect in (
+        ("--where", "keep only these levels"),
+        ("--exclude", "leave out these levels, such as totals"),
+    ):
+        add(flag, action="append", type=_condition, metavar="COLUMN=LEVEL[,LEVEL...]", help=effect)
 
 
 def _add_format(parser: argparse.ArgumentParser) -> None:
