@@ -12,13 +12,13 @@ import pytensor.tensor as pt
 
 import pm_mvhmm as mv
 from benchmarks import peers
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.results.evaluation import Evaluation
 
 
 def forward_seconds(forward: Callable[..., Any], fit: mv.Fit) -> float:
     """Time the recursion alone, with its gradient for the emissions and for the chain."""
-    params = Parameters.from_dataset(fit.params)
+    params = read_parameters(fit.params)
     arguments = (Evaluation(fit.y, params).log_emission, params["initial"], params["transition"])
     inputs = [pt.tensor(shape=argument.shape) for argument in arguments]
     logp = forward(*inputs).sum()

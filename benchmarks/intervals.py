@@ -38,7 +38,10 @@ def main() -> None:
     y, model = read_transformed(options.file), (options.states, options.structure)
     fit = timed("fit", lambda: mv.fit(y, *model, lags=options.lags, random_seed=0))
     timed("check", fit.check)
-    timed("the warning of memory", lambda: warn_of_memory(*fit._scored, fit._estimate, ""))
+    timed(
+        "the warning of memory",
+        lambda: warn_of_memory(fit._fitted.scored, fit._fitted.regressors, fit._estimate, ""),
+    )
     errors = []
     for method in (mv.bootstrap, mv.sample):
         draws = timed(method.__name__, lambda m=method: m(fit, random_seed=0, progressbar=False))

@@ -5,8 +5,8 @@ from typing import Any
 import xarray as xr
 
 from pm_mvhmm.ecm.execution.resources import Resources
-from pm_mvhmm.results import Fit
-from pm_mvhmm.results.groups import completed_groups
+from pm_mvhmm.results.export import completed_groups
+from pm_mvhmm.results.fit import Fit, record_of
 from pm_mvhmm.results.resampling.refits import DEFAULT_DRAWS, bootstrap_groups
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS
 from pm_mvhmm.support.arguments import one_of, whole_number
@@ -74,10 +74,7 @@ def bootstrap(
     >>> mv.bootstrap(fit, 50, random_seed=0, progressbar=False).posterior["mean"].shape
     (1, 50, 2, 2, 3)
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"`bootstrap` takes a Fit, such as `selection.best`, not a {type(fit).__name__}."
-        )
+    fitted = record_of(fit, "`bootstrap`")
     draws, kind = whole_number(draws, "draws"), one_of(kind, "kind", (UNITS, PARAMETRIC))
     if cluster is not None and kind == PARAMETRIC:
         raise ValueError(
@@ -85,5 +82,5 @@ def bootstrap(
             "have no effect. Leave one of the two out."
         )
     resources = Resources.of(n_jobs, executor, progressbar)
-    groups = bootstrap_groups(fit, draws, kind, cluster, resources, random_seed)
-    return arviz_container(xr.DataTree.from_dict(completed_groups(groups, fit)))
+    groups = bootstrap_groups(fitted, draws, kind, cluster, resources, random_seed)
+    return arviz_container(xr.DataTree.from_dict(completed_groups(groups, fitted)))

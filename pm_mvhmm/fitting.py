@@ -24,13 +24,13 @@ from pm_mvhmm.ecm.estimate import (
 )
 from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
+from pm_mvhmm.model.datasets import as_start
+from pm_mvhmm.model.design import Regressors, specify
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import Model, Parameters, align_parameters
+from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.specification import specify
 from pm_mvhmm.model.zeros import is_as_estimated, zeros_in
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking, warn_of_memory
 from pm_mvhmm.support.arguments import as_seed, one_of, whole_number
@@ -126,13 +126,17 @@ def fit(
     settings = _settings(prior, search, tol, max_iter, random_seed)
     resources, y = Resources.of(n_jobs), as_fittable_panel(y)
     start, zeros = None, {}
-    named = covariates, transition_covariates, initial_covariates
-    (terms,), design, scored, regressors = specify(y, [lags], [lag_form], *named)
+    (terms,), design, scored, regressors = specify(
+        y,
+        lags=lags,
+        lag_form=lag_form,
+        covariates=covariates,
+        transition_covariates=transition_covariates,
+        initial_covariates=initial_covariates,
+    )
     model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
     if init is not None:
-        start = align_parameters(init, y, design)
-        if start.n_states != model.n_states:
-            raise ValueError(f"`init` has {start.n_states} states, but `n_states` is {n_states}.")
+        start = as_start(init, y, model)
         zeros = {} if is_as_estimated(init) else zeros_in(start)
         if zeros and prior is not None:
             raise ValueError(
@@ -229,17 +233,25 @@ def select(
     one_of(criterion, "criterion", Criteria._fields)
     resources = Resources.of(n_jobs, executor, progressbar, checkpoint)
     y = as_fittable_panel(y)
-    named = covariates, transition_covariates, initial_covariates
-    asked = specify(y, _several(lags, "lags"), _several(lag_form, "lag_form"), *named)
+    asked = specify(
+        y,
+        _several,
+        lags=lags,
+        lag_form=lag_form,
+        covariates=covariates,
+        transition_covariates=transition_covariates,
+        initial_covariates=initial_covariates,
+    )
     grid = product(asked.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
     models = [Model(k, code, family, terms) for terms, family, k, code in grid]
     data, settings = (asked.scored, asked.regressors), replace(settings, design=asked.design)
     estimates, settings = estimate_models(*data, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
     warn_about_ranking(selection.table, sizes, settings)
-    warn_about_estimate(*data, selection._estimates[0], settings)
+    best = selection._estimates[0]
+    warn_about_estimate(*data, best, settings)
     piling_up = "States then pile up to follow it, and a posterior's intervals are too narrow."
-    warn_of_memory(*data, selection._estimates[0], piling_up)
+    warn_of_memory(*data, best, piling_up)
     return selection
 
 

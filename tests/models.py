@@ -8,17 +8,43 @@ import pytest
 import xarray as xr
 
 from pm_mvhmm import simulate
-from pm_mvhmm.model.parameters import Parameters
 
 DATA = Path(__file__).parent / "data"
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 EMISSIONS = ("normal", "t", "contaminated")
+DIMS = {
+    "transition": ("state", "next_state"),
+    "mean": ("state", "row", "col"),
+    "row_cov": ("state", "row", "row_aux"),
+    "col_cov": ("state", "col", "col_aux"),
+    "slope": ("state", "covariate", "row", "col"),
+    "row_lag": ("state", "lag", "row", "row_aux"),
+    "col_lag": ("state", "lag", "col", "col_aux"),
+    "lag_slope": ("state", "lag", "row", "col"),
+    "initial_slope": ("initial_covariate", "state"),
+    "transition_slope": ("transition_covariate", "state", "next_state"),
+}
 SLOPE_DIMS = ("state", "row", "col")
 
 
 def random_covariances(rng, n_states, size):
     roots = rng.normal(size=(n_states, size, size + 3))
     return roots @ roots.transpose(0, 2, 1) / (size + 3) + 0.1 * np.eye(size)
+
+
+def as_dataset(rows=None, cols=None, **arrays):
+    """Label parameters as `Fit.params` does. By default the rows and columns count from 0."""
+    states, *numbers = map(pd.RangeIndex, np.shape(arrays["mean"]))
+    rows, cols = (
+        own if given is None else given for given, own in zip((rows, cols), numbers, strict=True)
+    )
+    states = pd.Index(states.to_numpy())
+    labels = {"state": states, "row": rows, "col": cols}
+    labels |= {"next_state": states, "row_aux": rows, "col_aux": cols}
+    variables = {
+        name: (DIMS.get(name, ("state",)), np.array(x, float)) for name, x in arrays.items()
+    }
+    return xr.Dataset(variables, {dim: index.rename(dim) for dim, index in labels.items()})
 
 
 def random_params(seed=0, n_states=2, n_rows=2, n_cols=3, emission="normal", spread=2.0):
@@ -33,14 +59,14 @@ def random_params(seed=0, n_states=2, n_rows=2, n_cols=3, emission="normal", spr
             "inflation": rng.uniform(5, 15, n_states),
         },
     }
-    return Parameters(
+    return as_dataset(
         initial=rng.dirichlet(np.full(n_states, 5)),
         transition=0.5 * rng.dirichlet(np.full(n_states, 3), n_states) + 0.5 * np.eye(n_states),
         mean=spread * rng.normal(size=(n_states, n_rows, n_cols)),
         row_cov=random_covariances(rng, n_states, n_rows),
         col_cov=col_cov / np.linalg.det(col_cov)[:, None, None] ** (1 / n_cols),
         **own[emission],
-    ).to_dataset(pd.RangeIndex(n_rows), pd.RangeIndex(n_cols))
+    )
 
 
 def random_covariates(seed, n_units, n_times, shape):

@@ -5,7 +5,7 @@ import xarray as xr
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.problem import prepare
 from pm_mvhmm.ecm.run import run_ecm
-from pm_mvhmm.model.parameters import Model, align_parameters
+from pm_mvhmm.model.datasets import as_start, model_in
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.checks import as_panel
 
@@ -15,7 +15,6 @@ def log_posterior(
 ) -> float:
     """Return what `Fit.trace` records, at `params`, which must obey `structure`."""
     y = as_panel(y)
-    problem, arrays = prepare(y, prior), align_parameters(params, y)
-    model = Model(arrays.n_states, structure, arrays.family.name)
-    start = vectors.from_parameters(problem, arrays, arrays.family.name)
+    problem, model = prepare(y, prior), model_in(params)._replace(structure=structure)
+    start = vectors.from_parameters(problem, as_start(params, y, model))
     return run_ecm(problem, model, start, 0.0, 0).objective + problem.log_jacobian

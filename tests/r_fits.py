@@ -7,8 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.model.parameters import Parameters
-from tests.models import DATA, path_of
+from tests.models import DATA, as_dataset, path_of
 
 R_FITS = json.loads((DATA / "covariate_fits.json").read_text())
 
@@ -45,8 +44,8 @@ def arguments_of(reference):
 
 def labelled(y, labels, **arrays):
     """Return uncentred parameters, with the `labels` of each dim of covariates."""
-    arrays = Parameters({name: np.array(x, float) for name, x in arrays.items() if np.size(x)})
-    params = arrays.to_dataset(y.get_index("row"), y.get_index("col"))
+    arrays = {name: x for name, x in arrays.items() if np.size(x)}
+    params = as_dataset(y.get_index("row"), y.get_index("col"), **arrays)
     return params.assign_coords({dim: list(names) for dim, names in labels.items() if names})
 
 

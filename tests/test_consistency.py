@@ -345,7 +345,7 @@ def test_pymc_has_the_same_density(fit):
         law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
         assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
         return
-    model = remove_value_transforms(model_at(fit))
+    model = remove_value_transforms(model_at(fit._fitted))
     point = {variable.name: fit.params[variable.name].to_numpy() for variable in model.free_RVs}
     assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], fit.score(), rtol=1e-10)
 

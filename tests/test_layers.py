@@ -87,13 +87,6 @@ def test_the_command_fits_and_draws_through_the_public_api():
             assert set(map(part_of, imported)) <= allowed, path
 
 
-def test_only_the_regressions_homes_know_its_parameters():
-    names = re.compile(r'\b(LAG_SLOPE|SLOPE|ROW_LAG|COL_LAG)\b|"(slope|lag_slope|row_lag|col_lag)"')
-    knowing = {path for path in IMPORTS if names.search(path.read_text(encoding="utf-8"))}
-    homes = ("model/regression/part.py", "ecm/slopes.py", "bayes/parts/regression.py")
-    assert knowing == {PACKAGE / home for home in homes}
-
-
 def test_no_private_name_is_imported():
     for path, imported in IMPORTS.items():
         for names in imported:

@@ -31,8 +31,8 @@ from pm_mvhmm.bayes.ops.likelihood import Likelihood, suits
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
-from pm_mvhmm.model.logit.part import ACTS_ON
-from pm_mvhmm.model.parameters import DECLARED, OF_TERMS
+from pm_mvhmm.model.parameters import DECLARED
+from pm_mvhmm.model.terms import KINDS
 
 
 class _Inputs(NamedTuple):
@@ -51,7 +51,7 @@ class _Inputs(NamedTuple):
 class MatrixNormalHMMRV(SymbolicRandomVariable):
     """The random variable. `transition` has an axis of steps, and `mean` one of times.
 
-    Either has length 1 if nothing varies. After `col_cov` come the family's parameters, stacked on
+    Either has length 1 if nothing varies. After `col_cov` come the family's parameters, joined on
     a last axis, and its constant position in `EMISSIONS`.
     """
 
@@ -73,7 +73,9 @@ class MatrixNormalHMMRV(SymbolicRandomVariable):
         else:
             require_within(batch, lengths(pt.empty(tuple(size))))
             batch = tuple(size)
-        next_rng, series = draw_series(rng, (*batch, n_times), params, *_family(position, stacked))
+        next_rng, series = draw_series(
+            rng, (*batch, n_times), params, *_family(position, stacked, params[2])
+        )
         op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, series])
         return op(rng, size, *inputs)
 
@@ -162,15 +164,15 @@ class MatrixNormalHMM(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the variable without adding it to a model."""
-        for slopes in (each for each in OF_TERMS if each.name in kwargs):
-            name = ACTS_ON.get(slopes, "mean")
+        for slopes, name in ((p, k.target) for k in KINDS for p in k.declared if p.name in kwargs):
             axes = "by unit" if name == "initial" else f"with time_varying={name!r}"
             raise TypeError(
                 f"MatrixNormalHMM takes no `{slopes.name}`. Use `build_model`, or add the "
                 f"regression to `{name}` yourself, {axes}."
             )
         values = (initial, transition, mean, row_cov, col_cov)
-        kwargs |= {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
+        named = {"nu": nu, "typical_prob": typical_prob, "inflation": inflation}
+        kwargs |= {name: value for name, value in named.items() if value is not None}
         given = {name: kwargs.pop(name, None) for name in FAMILY_PARAMETERS}
         given = {name: value for name, value in given.items() if value is not None}
         given = dict(zip(DECLARED, values, strict=False)) | given
@@ -182,7 +184,7 @@ class MatrixNormalHMM(Continuous):
         """Return the log-likelihood of each series in `value`, (..., time, row, col)."""
         initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
         mean = require_matching_shapes(value, mean)
-        family, values = _family(position, stacked)
+        family, values = _family(position, stacked, mean)
         params = initial, transition, mean, row_cov, col_cov
         if not values and (shared := _shared_by_a_known_panel(value, params)):
             logp = Likelihood()(value, *shared, np.empty(0))[0]
@@ -222,7 +224,9 @@ def _shared_by_a_known_panel(value: Any, params: Any) -> list[TensorVariable]:
     return shared
 
 
-def _family(position: Any, stacked: TensorVariable) -> tuple[Family, list[TensorVariable]]:
+def _family(
+    position: Any, stacked: TensorVariable, mean: TensorVariable
+) -> tuple[Family, list[TensorVariable]]:
     """Return the family, and the values of each of its parameters."""
     family = FAMILIES[EMISSIONS[pt.get_underlying_scalar_constant_value(position)]]
-    return family, [stacked[..., i] for i in range(len(family.parameters))]
+    return family, list(family.unpacked(stacked, lengths(mean)[-2:]).values())

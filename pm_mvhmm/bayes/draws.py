@@ -1,5 +1,6 @@
 """Random series from the model, as a PyTensor graph, so that every backend can draw them."""
 
+from itertools import repeat
 from typing import Any
 
 import pymc as pm
@@ -9,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.batching import lengths, merge, merge_or_share
 from pm_mvhmm.bayes.ops.markov import RandomPaths
-from pm_mvhmm.model.families.family import Family, Mixture, pick_component
+from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture
 
 
 def draw(distribution: Any, *params: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
@@ -35,13 +36,20 @@ def draw_series(
 
     rng, noise = draw(pm.Normal, size=(*occasions, *lengths(mean)[-2:]), rng=rng)
     if values:
-        own = ((in_state * each[..., None, :]).sum(axis=-1) for each in values)
+        own = map(_of_occasions, repeat(in_state), values, family.parameters)
         rng, inflation = _draw_inflation(rng, occasions, family.mixture(*own))
         noise *= pt.sqrt(inflation)[..., None, None]
     row_root, col_root = (
         chosen(pt.linalg.cholesky(cov)[..., None, :, :, :]) for cov in (row_cov, col_cov)
     )
     return rng, (chosen(mean) + row_root @ noise @ col_root.mT).astype(pytensor.config.floatX)
+
+
+def _of_occasions(in_state: Any, values: Any, parameter: FamilyParameter) -> TensorVariable:
+    """Return a family's parameter in each occasion's state, (..., time, its own dims)."""
+    n_dims = len(parameter.dims)
+    by_state = pt.shape_padright(in_state, n_dims) * pt.expand_dims(values, -2 - n_dims)
+    return by_state.sum(axis=-1 - n_dims)
 
 
 def _indicators(uniforms: Any, initial: Any, transition: Any) -> TensorVariable:
@@ -54,10 +62,12 @@ def _indicators(uniforms: Any, initial: Any, transition: Any) -> TensorVariable:
 
 def _draw_inflation(rng: Any, occasions: Any, mixture: Mixture) -> tuple[Any, TensorVariable]:
     """Draw the factor on each matrix's covariance."""
-    shares, inflations, nu = mixture
-    rng, uniforms = draw(pm.Uniform, size=occasions, rng=rng) if shares[1:] else (rng, None)
-    inflation = pick_component(uniforms, shares, inflations, pt.switch)
-    if nu is None:
+    uniforms = None
+    if len(mixture.shares) > 1:
+        rng, uniforms = draw(pm.Uniform, size=occasions, rng=rng)
+    inflation = mixture.pick(uniforms, pt.switch)
+    if not mixture.law.precision:
         return rng, inflation
-    rng, precision = draw(pm.Gamma, nu / 2, nu / 2, size=occasions, rng=rng)
+    name, *arguments = mixture.law.precision
+    rng, precision = draw(getattr(pm, name), *arguments, size=occasions, rng=rng)
     return rng, inflation / precision

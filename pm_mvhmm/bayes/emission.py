@@ -19,36 +19,30 @@ def log_emissions(
     """Return the (..., time, state) table of log-densities.
 
     `y` is (..., time, row, col), `mean` (..., time or 1, state, row, col), the covariances
-    (..., state, size, size), and the `values` of each family parameter (..., state).
+    (..., state, size, size), and the `values` of each family parameter (..., state, its own dims).
     """
     distance, log_det = distances(y, mean, row_cov, col_cov)
     n_observed = (~pt.isnan(y)).sum(axis=(-2, -1))[..., None]
-    shares, inflations, nu = family.mixture(*(x[..., None, :].astype("float64") for x in values))
+    values = [x.astype("float64") for x in values]
+    axes = [1 + len(parameter.dims) for parameter in family.parameters]
+    law, shares, inflations = family.mixture(
+        *(pt.expand_dims(x, -1 - n) for x, n in zip(values, axes, strict=True))
+    )
     kernels = [
-        _log_kernel(distance / inflation, n_observed, nu) - n_observed * pt.log(inflation) / 2
+        law.log_kernel(distance / inflation, n_observed, pt) - n_observed * pt.log(inflation) / 2
         for inflation in inflations
     ]
-    constant = _log_constant(n_observed, math.prod(lengths(y)[-2:]), nu)
+    n_cells = math.prod(lengths(y)[-2:])
+    if law.precision and isinstance(n_cells, int) and all(map(is_shared, values, axes)):
+        # A gamma function is slow, so take the constant once for each number of cells.
+        shared = (
+            x.dimshuffle("x", *range(x.ndim - n, x.ndim)) for x, n in zip(values, axes, strict=True)
+        )
+        by_size = family.mixture(*shared).law.log_constant(pt.arange(n_cells + 1)[:, None], pt)
+        constant = by_size[n_observed[..., 0]]
+    else:
+        constant = law.log_constant(n_observed, pt)
     return (_log_mixture(shares, kernels) if kernels[1:] else kernels[0]) + constant - log_det / 2
-
-
-def _log_kernel(distance: Any, n_observed: Any, nu: Any) -> TensorVariable:
-    return -distance / 2 if nu is None else -(nu + n_observed) / 2 * pt.log1p(distance / nu)
-
-
-def _log_constant(n_observed: Any, n_cells: Any, nu: Any) -> TensorVariable:
-    if nu is None:
-        return n_observed * pt.constant(-math.log(2 * math.pi) / 2, dtype="float64")
-
-    def constant(size: Any) -> TensorVariable:
-        return pt.gammaln((nu + size) / 2) - pt.gammaln(nu / 2) - size / 2 * pt.log(nu * math.pi)
-
-    nu = pt.atleast_1d(nu)
-    if not (is_shared(nu, 1) and isinstance(n_cells, int)):
-        return constant(n_observed)
-    # The gamma function is slow, so take it once for each number of cells.
-    nu = nu.dimshuffle("x", nu.ndim - 1)
-    return constant(pt.arange(n_cells + 1)[:, None])[n_observed[..., 0]]
 
 
 def _log_mixture(shares: Any, kernels: list[TensorVariable]) -> TensorVariable:

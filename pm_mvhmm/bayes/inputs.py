@@ -15,6 +15,7 @@ from pm_mvhmm.bayes.batching import batch_shape, expand, lengths
 from pm_mvhmm.bayes.labelled_inputs import is_panel
 from pm_mvhmm.bayes.shapes import require_equal, with_axes, with_length, with_steps_for
 from pm_mvhmm.model.families import EMISSIONS, family_with
+from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.parameters import DECLARED
 from pm_mvhmm.panel.checks import as_panel
 from pm_mvhmm.panel.dims import PANEL_DIMS, STATE, TIME, UNIT
@@ -62,12 +63,12 @@ def as_parameters(
     )
     require_equal("rows", mean=mean.type.shape[-2], row_cov=by_state["row_cov"].type.shape[-2:])
     require_equal("columns", mean=mean.type.shape[-1], col_cov=by_state["col_cov"].type.shape[-2:])
-    row_cov, col_cov, *columns = (
+    row_cov, col_cov, *values = (
         expand(value, (*lengths(value)[: -1 - cores[name]], lengths(mean)[-3]), cores[name])
         for name, value in by_state.items()
     )
     position = pt.constant(EMISSIONS.index(family.name))
-    return [initial, transition, mean, row_cov, col_cov, _stack(columns), position]
+    return [initial, transition, mean, row_cov, col_cov, _joined(family, values), position]
 
 
 def _names(time_varying: str | Collection[str]) -> list[str]:
@@ -100,11 +101,16 @@ def _require_declared_times(value: xr.DataArray, name: str, is_declared: bool) -
         raise ValueError(f"`time_varying` names `{name}`, whose dims {value.dims} have no times.")
 
 
-def _stack(columns: list[TensorVariable]) -> TensorVariable:
-    if not columns:
+def _joined(family: Family, values: list[TensorVariable]) -> TensorVariable:
+    """Return a family's parameters end to end, (..., state, value)."""
+    if not values:
         return pt.constant(np.zeros((1, 0), pytensor.config.floatX))
-    batch = batch_shape(*((column, 1) for column in columns))
-    return pt.stack([expand(column, batch, 1) for column in columns], axis=-1)
+    rows = [
+        x.flatten(x.ndim - len(parameter.dims) + 1) if parameter.dims else x[..., None]
+        for x, parameter in zip(values, family.parameters, strict=True)
+    ]
+    batch = batch_shape(*((each, 2) for each in rows))
+    return pt.concatenate([expand(each, batch, 2) for each in rows], axis=-1)
 
 
 def number_of_times(

@@ -1,5 +1,6 @@
 """The PyMC model of any structure, under the prior that ECM maximises."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
@@ -9,20 +10,27 @@ from pm_mvhmm.bayes.distribution import MatrixNormalHMM
 from pm_mvhmm.bayes.parts.chain import add_chain
 from pm_mvhmm.bayes.parts.covariance import add_covariances
 from pm_mvhmm.bayes.parts.family import add_family
-from pm_mvhmm.bayes.parts.logit import add_logits, chain_by_occasion
+from pm_mvhmm.bayes.parts.lags import add_lags
+from pm_mvhmm.bayes.parts.logit import add_logit
 from pm_mvhmm.bayes.parts.mean import add_mean
-from pm_mvhmm.bayes.parts.regression import add_regression, mean_by_occasion
+from pm_mvhmm.bayes.parts.regression import add_slopes, mean_by_occasion
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference
 from pm_mvhmm.model.covariance.structures import parse_structure
+from pm_mvhmm.model.design import Regressors, specify
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.parameters import Model, coords_of
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior, ScaledPrior, scale_prior
-from pm_mvhmm.model.specification import specify
 from pm_mvhmm.panel.checks import as_fittable_panel
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.support.arguments import one_of, whole_number
+
+# What adds each kind of term, by its name. Any other is a term of the mean with plain slopes.
+_BUILDERS: dict[str, Callable[..., dict[str, Any]]] = {
+    "lags": add_lags,
+    "initial_covariates": add_logit,
+    "transition_covariates": add_logit,
+}
 
 
 def build_model(
@@ -81,36 +89,38 @@ def build_model(
     y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
-    named = covariates, transition_covariates, initial_covariates
-    (terms,), design, y, regressors = specify(y, [lags], [lag_form], *named)
+    (terms,), _, y, regressors = specify(
+        y,
+        lags=lags,
+        lag_form=lag_form,
+        covariates=covariates,
+        transition_covariates=transition_covariates,
+        initial_covariates=initial_covariates,
+    )
     model = Model(n_states, parse_structure(structure).code, emission, terms)
     prior = scale_prior(Prior() if prior is None else prior, y)
     reference = find_reference(y, regressors, model, prior)
-    return centred_model(y, regressors, model, prior, reference, coords_of(y, model, design))
+    return model_around(y, regressors, prior, reference)
 
 
-def centred_model(
-    y: xr.DataArray,
-    regressors: Regressors,
-    model: Model,
-    prior: ScaledPrior,
-    reference: ReferencePoint,
-    coords: dict[str, Any],
+def model_around(
+    y: xr.DataArray, regressors: Regressors, prior: ScaledPrior, reference: ReferencePoint
 ) -> pm.Model:
-    """Return the model of the scored panel `y`, under a `prior` that is scaled to it."""
+    """Return the model of `reference` for the scored panel `y`, under a `prior` scaled to that."""
+    model, start = reference.params.model, Evaluation(y, reference.params, regressors)
     # The transforms keep every parameter valid, and checks take time to compile.
-    with pm.Model(coords=coords, check_bounds=False, model=None) as built:
+    with pm.Model(coords=model.coords(y), check_bounds=False, model=None) as built:
         params = add_chain(prior, reference, len(y))
         params |= add_covariances(parse_structure(model.structure), prior, reference)
         params |= add_mean(prior, reference, params["row_cov"], params["col_cov"])
         params |= add_family(reference)
-        start, varying = Evaluation(y, reference.params, regressors), {}
-        if model.terms.has_regression:
-            slopes = add_regression(model.terms, prior, start, reference.counts)
-            varying["mean"] = mean_by_occasion(params | slopes, start)
-        if model.terms.has_logits:
-            slopes = add_logits(model.terms, prior, start, reference.counts)
-            varying |= chain_by_occasion(params | slopes, start)
-        params |= varying | {"time_varying": [name for name in varying if name != "initial"]}
+        variables = dict(params)
+        for term in model.terms:
+            add_term = _BUILDERS.get(term.name, add_slopes)
+            variables |= add_term(term, params, prior, start, reference.counts)
+        if model.terms.of_mean:
+            variables["mean"] = mean_by_occasion(variables, start)
+        params = {name: variables[name] for name in params}
+        params["time_varying"] = list({term.target for term in model.terms} - {"initial"})
         MatrixNormalHMM("y", **params, observed=y.to_numpy(), shape=y.shape, dims=PANEL_DIMS)
     return built

@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.slopes import as_coefficients, blocks_of
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
 from pm_mvhmm.model.covariance.part import shape_centre
 from pm_mvhmm.model.covariance.structures import parse_structure
-from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.logit.part import ACTS_ON, shared_columns
+from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior, ScaledPrior, cell_moments
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
 
@@ -55,10 +52,10 @@ def _inside_ranges(
     params: Parameters, prior: Prior, n_units: int, counts: np.ndarray
 ) -> Parameters:
     """Move what may lie at the end of its range, where its coordinate would be infinite."""
-    inside, with_slopes = Parameters(params), [ACTS_ON[p] for p in ACTS_ON if p.name in params]
+    inside = params.updated({})
     for name, a in concentrations(prior, params.n_states).items():
         # With covariates a mode may be far smaller. The prior keeps it from 0, unless it is flat.
-        if name in with_slopes and prior.concentration > 1:
+        if params.terms.of_distribution(name) and prior.concentration > 1:
             continue
         # Half a count is less than the default prior adds, so its mode stays where it is.
         totals = (n_units if name == "initial" else counts) + a.sum(axis=-1)
@@ -70,7 +67,7 @@ def _inside_ranges(
 
 
 def _centre_of_prior(prior: ScaledPrior, model: Model) -> ReferencePoint:
-    (n_rows, n_cols), (n_states, code, emission, terms) = prior.mean.shape, model
+    (n_rows, n_cols), (n_states, code, _, terms) = prior.mean.shape, model
     sizes = n_states, n_rows, n_cols
     rows, cols = parse_structure(code).simplest_equivalent(*sizes).sides(*sizes)
     volume = prior.volume_scale / prior.volume_shape
@@ -81,11 +78,9 @@ def _centre_of_prior(prior: ScaledPrior, model: Model) -> ReferencePoint:
         "row_cov": volume * np.diag(shape_centre(prior.row_variances, rows)),
         "col_cov": np.diag(shape_centre(prior.col_variances, cols)),
     }
-    one_state |= {p.name: p.prior_centre or p.start for p in FAMILIES[emission].parameters}
-    centre = Parameters({name: np.array([value] * n_states) for name, value in one_state.items()})
-    no_effect = as_coefficients({}, terms, sizes)
-    centre |= blocks_of(no_effect, terms, (n_rows, n_cols))
-    for parameter, name in ACTS_ON.items():
-        if n_columns := len(shared_columns(parameter, terms)):
-            centre[parameter.name] = np.zeros((n_columns, *centre[name].shape))
-    return ReferencePoint(centre, np.full(n_states, _COUNT_WITHOUT_A_FIT))
+    centre = {name: np.array([value] * n_states) for name, value in one_state.items()}
+    for term in terms:
+        centre |= term.nearest({}, sizes)
+    given = {p.name: p.prior_centre for p in model.family.parameters if p.prior_centre is not None}
+    centre |= model.family.filled(given, sizes)
+    return ReferencePoint(Parameters(model, centre), np.full(n_states, _COUNT_WITHOUT_A_FIT))

@@ -7,19 +7,19 @@ import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pm_mvhmm.bayes.model import centred_model
+from pm_mvhmm.bayes.model import model_around
 from pm_mvhmm.bayes.options import ignore_the_variables, sampling_arguments
 from pm_mvhmm.bayes.reference import ReferencePoint, reference_at
 from pm_mvhmm.bayes.whitened import COORDINATES, WhitenedPosterior, can_whiten
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.parameters import DECLARED, coords_of
 from pm_mvhmm.model.priors import Prior, ScaledPrior, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results import Fit
 from pm_mvhmm.results.advice import warn_of_memory
 from pm_mvhmm.results.evaluation import Evaluation
-from pm_mvhmm.results.groups import completed_groups
+from pm_mvhmm.results.export import completed_groups
+from pm_mvhmm.results.fit import Fit, record_of
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.matching import relabel, some_regressors
 from pm_mvhmm.support.messages import show_some, warn
 from pm_mvhmm.support.versions import arviz_container, arviz_groups
@@ -54,36 +54,32 @@ def sample(fit: Fit, **kwargs: Any) -> Any:
         at a time. `observed_data` has ``"y"``, with NaN where it is missing, and its covariates.
         Labels that netCDF cannot hold, such as periods, become text.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"`sample` takes a Fit, such as `selection.best`, not a {type(fit).__name__}. For a "
-            "PyMC model, use pm.sample."
-        )
-    if fit._estimate.zeros:
+    fitted = record_of(fit, "`sample`", " For a PyMC model, use pm.sample.")
+    if fitted.estimate.zeros:
         raise ValueError(
             "The fit holds zeros in `transition` from its `init`, but a posterior allows every "
             "move. To keep the zeros, use bootstrap(fit). To free them, fit without `init`."
         )
     if not kwargs.get("return_inferencedata", True):
         raise ValueError("`sample` relabels the draws, so it cannot return a bare trace.")
-    kept = _names_to_keep(kwargs.pop("var_names", None), fit)
+    kept = _names_to_keep(kwargs.pop("var_names", None), fitted)
     check = kwargs.pop("compute_convergence_checks", True)
     arguments = sampling_arguments(kwargs)
     too_narrow = "So the posterior is too narrow, unlike the intervals of bootstrap(fit)."
-    warn_of_memory(*fit._scored, fit._estimate, too_narrow)
-    if can_whiten(fit._estimate.model) and ignore_the_variables(arguments):
-        groups = _whitened_draws(fit, arguments)
+    warn_of_memory(fitted.scored, fitted.regressors, fitted.estimate, too_narrow)
+    if can_whiten(fitted.model) and ignore_the_variables(arguments):
+        groups = _whitened_draws(fitted, arguments)
     else:
-        groups = _draws(model_at(fit), arguments)
-    groups = _finished(_complete_draws(groups), fit)
+        groups = _draws(model_at(fitted), arguments)
+    groups = _finished(_complete_draws(groups), fitted)
     if check and not kwargs.get("quiet"):
-        _report_convergence(groups, fit)
+        _report_convergence(groups, fitted)
     groups |= {name: groups[name][kept] for name in _POSTERIORS if name in groups}
     return arviz_container(xr.DataTree.from_dict(groups))
 
 
-def _names_to_keep(var_names: Any, fit: Fit) -> list[Any]:
-    names = list(fit.params)
+def _names_to_keep(var_names: Any, fit: Fitted) -> list[Any]:
+    names = [parameter.name for parameter in fit.model.parameters]
     if var_names is None:
         return names
     wanted = [var_names] if isinstance(var_names, str) else list(var_names)
@@ -99,7 +95,7 @@ def _draws(model: pm.Model, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
     return {name: group.as_numpy() for name, group in arviz_groups(drawn).items()}
 
 
-def _whitened_draws(fit: Fit, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
+def _whitened_draws(fit: Fitted, arguments: dict[str, Any]) -> dict[str, xr.Dataset]:
     posterior = whitened_at(fit)
     if posterior.whitener.size and arguments.get("tune") is None:
         arguments = arguments | {"tune": _TUNE_IF_WHITENED}
@@ -110,28 +106,27 @@ def _whitened_draws(fit: Fit, arguments: dict[str, Any]) -> dict[str, xr.Dataset
     }
 
 
-def whitened_at(fit: Fit) -> WhitenedPosterior:
+def whitened_at(fit: Fitted) -> WhitenedPosterior:
     """Return the posterior of `model_at`, for a model that `can_whiten`."""
-    y, structure = fit._scored[0].to_numpy(), fit._estimate.model.structure
+    y, structure = fit.scored.to_numpy(), fit.model.structure
     return WhitenedPosterior(y, structure, *_prior_and_reference(fit))
 
 
-def model_at(fit: Fit) -> pm.Model:
+def model_at(fit: Fitted) -> pm.Model:
     """Return the fit's model, without labels, centred on its mode and set to start there."""
-    (scored, regressors), model = fit._scored, fit._estimate.model
-    y = xr.DataArray(scored.to_numpy(), dims=PANEL_DIMS)
-    coords = coords_of(y, model, fit._settings.design)
-    return centred_model(y, regressors, model, *_prior_and_reference(fit), coords)
+    y = xr.DataArray(fit.scored.to_numpy(), dims=PANEL_DIMS)
+    return model_around(y, fit.regressors, *_prior_and_reference(fit))
 
 
-def _prior_and_reference(fit: Fit) -> tuple[ScaledPrior, ReferencePoint]:
-    (y, regressors), model, mode = fit._scored, fit._estimate.model, fit._arrays
-    prior = scale_prior(fit.prior or Prior(), y)
-    if fit.prior is None:  # Climb from the maximum-likelihood fit, whose states may have collapsed.
-        if fit.status == "degenerate":
+def _prior_and_reference(fit: Fitted) -> tuple[ScaledPrior, ReferencePoint]:
+    y, regressors, model, mode = fit.scored, fit.regressors, fit.model, fit.params
+    prior = scale_prior(fit.settings.prior or Prior(), y)
+    # Climb from a maximum-likelihood fit, whose states may have collapsed.
+    if fit.settings.prior is None:
+        if fit.estimate.status == "degenerate":
             warn(
                 "The fit is degenerate, so the posterior under `Prior()` may lie far from it. "
-                f"{fit.reason}"
+                f"{fit.estimate.reason}"
             )
         mode = find_mode(y, regressors, model, prior, init=mode) or mode
     return prior, reference_at(Evaluation(y, mode, regressors), prior)
@@ -150,21 +145,21 @@ def _complete_draws(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _finished(groups: dict[str, xr.Dataset], fit: Fit) -> dict[str, xr.Dataset]:
+def _finished(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
     """Match the states of the sampler's draws to the fit's, and complete its groups."""
-    regressors = some_regressors(fit._evaluate(None))
+    regressors = some_regressors(fit.evaluate())
     for name in _POSTERIORS:
         if name in groups and groups[name].data_vars:
-            groups[name] = relabel(groups[name][list(fit.params)], fit._arrays, regressors)
+            groups[name] = relabel(groups[name][_names_to_keep(None, fit)], fit.params, regressors)
     return completed_groups(groups, fit)
 
 
-def _report_convergence(groups: dict[str, xr.Dataset], fit: Fit) -> None:
+def _report_convergence(groups: dict[str, xr.Dataset], fit: Fitted) -> None:
     """Run PyMC's checks, which would have been misled by labels that switch."""
     with pm.Model(model=None) as named:  # The checks read only the names of its variables.
-        for name in fit._arrays:
-            if fit._estimate.model.n_free([DECLARED[name]], *fit.y.shape[2:]):
-                pm.Flat(name)
+        for parameter in fit.model.parameters:
+            if fit.model.n_free([parameter], *fit.y.shape[2:]):
+                pm.Flat(parameter.name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Fixed entries have an R-hat of 0/0.
         found = run_convergence_checks(arviz_container(xr.DataTree.from_dict(groups)), named)

@@ -1,19 +1,23 @@
 """The hidden states and the likelihood, given each draw of a posterior."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model.datasets import model_in, with_centres_in
+from pm_mvhmm.model.design import Design, Regressors, fitted_to, warn_of_cells_left_out
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.terms import NO_TERMS
+from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.term import Terms
 from pm_mvhmm.panel.alignment import labels_of, without_labels
-from pm_mvhmm.panel.centres import ALL_CENTRES
+from pm_mvhmm.panel.centres import centre_name
 from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.design import Design, Regressors, warn_of_cells_left_out
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.covariates import Column
+from pm_mvhmm.panel.dims import COL, DRAW_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
-from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, template_of
+from pm_mvhmm.results.draws import draw_shape, evaluate_draws, posterior_group, without_namesakes
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.versions import arviz_groups
@@ -39,8 +43,8 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     -------
     DataArray of shape (unit, time, state)
     """
-    posterior, y, regressors = _posterior_and_panel(idata, y)
-    total = sum(model.smooth()[1] for model in evaluate_draws(posterior, y, regressors))
+    posterior, model, y, regressors = _posterior_and_panel(idata, y)
+    total = sum(each.smooth()[1] for each in evaluate_draws(posterior, model, y, regressors))
     probs = np.asarray(total) / np.prod(draw_shape(posterior))
     return labelled_array(y, "state_probs", (UNIT, TIME, STATE), probs)
 
@@ -62,19 +66,21 @@ def sample_states(idata: Any, y: Any = None, *, random_seed: Any = None) -> xr.D
     -------
     DataArray of shape (chain, draw, unit, time)
     """
-    posterior, y, regressors = _posterior_and_panel(idata, y)
+    posterior, model, y, regressors = _posterior_and_panel(idata, y)
     shape, rng = (*draw_shape(posterior), *y.shape[:2]), np.random.default_rng(random_seed)
     remedy = "Thin the draws, with idata.isel(draw=slice(None, None, 10))."
     require_memory(8 * np.prod(shape, dtype=float), "Drawing these paths", remedy)
     paths = np.empty(shape, dtype=np.int64)
-    models = evaluate_draws(posterior, y, regressors)
-    for at, model in zip(np.ndindex(shape[:2]), models, strict=True):
-        paths[at] = model.sample_paths(rng)
+    models = evaluate_draws(posterior, model, y, regressors)
+    for at, each in zip(np.ndindex(shape[:2]), models, strict=True):
+        paths[at] = each.sample_paths(rng)
     draws = {dim: posterior[dim].to_numpy() for dim in DRAW_DIMS}
     return labelled_array(y, STATE, (*DRAW_DIMS, UNIT, TIME), paths, **draws)
 
 
-def _posterior_and_panel(idata: Any, given: Any) -> tuple[xr.Dataset, xr.DataArray, Regressors]:
+def _posterior_and_panel(
+    idata: Any, given: Any
+) -> tuple[xr.Dataset, Model, xr.DataArray, Regressors]:
     posterior, is_whole = posterior_group(idata), hasattr(idata, "posterior")
     if absent := [dim for dim in DRAW_DIMS if dim not in posterior.dims]:
         if not is_whole:
@@ -97,40 +103,40 @@ def _posterior_and_panel(idata: Any, given: Any) -> tuple[xr.Dataset, xr.DataArr
         y = without_labels(y, *(d for d in (ROW, COL) if labels_of(posterior, d) is None))
     rows, cols = posterior.get_index(ROW), posterior.get_index(COL)
     panel = align_matrices(with_fitted_order(y, observed), rows, cols)
-    design = _design(posterior, panel, observed)
+    model = _model_of(posterior, panel, observed)
+    design = Design.of(model.terms).with_attrs(posterior.attrs)
     scored, regressors = design.apply(panel)
     if given is not None:
-        require_labels(given, observed, design)
-        refuse_fills(panel, observed, design)
+        require_labels(given, observed, model.terms.names)
+        refuse_fills(panel, observed, model.terms.names)
         warn_of_cells_left_out(panel, scored)
-    return posterior, scored, regressors
+    return posterior, model, scored, regressors
 
 
-def _design(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | None) -> Design:
-    """Return the design that a posterior carries, or else find it again from its panel `y`."""
-    template = template_of(posterior, y)
-    if (terms := template.terms) == NO_TERMS or ALL_CENTRES & posterior.coords.keys():
-        return template.design_in(posterior).with_attrs(posterior.attrs)
-    labels: list[list[str]] = [
-        posterior.get_index(dim).astype(str).tolist() if template.sizes[dim] else []
-        for dim in (COVARIATE, *CHAIN_DIMS)
-    ]
-    of_mean, *of_chain = (_names_behind(own, y) for own in labels)
-    design = Design.of(y, of_mean, terms.lags, terms.matrix_lags > 0).with_chain(y, of_chain)
-    found = [[column.label for column in columns] for columns in design.all_columns]
-    scored = design.apply(y)[0].to_numpy()
+def _model_of(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | None) -> Model:
+    """Return the model that a posterior carries. Any centres that it lacks are found in `y`."""
+    model = model_in(without_namesakes(posterior))
+    if not model.terms or any(centre_name(term.dim) in posterior.coords for term in model.terms):
+        return with_centres_in(posterior, model)
+    asked = Terms(replace(term, columns=_behind(term.columns, y)) for term in model.terms)
+    is_found = all(
+        bool(a.columns) == bool(b.columns) for a, b in zip(asked, model.terms, strict=True)
+    )
+    terms = fitted_to(y, [asked])[0] if is_found else Terms()
+    scored = Design.of(terms).apply(y)[0].to_numpy()
     sampled = np.asarray(observed, float)
     is_sampled = sampled.shape == scored.shape and np.allclose(scored, sampled, 1e-6, 0, True)
-    if not (is_sampled and found == labels):
+    if not (is_sampled and [t.labels for t in terms] == [t.labels for t in model.terms]):
         raise ValueError(
             "The posterior has slopes or lags, but not the centres of their regressors, which "
             "pm.sample does not keep. Pass all that it returned, and as `y` the panel that was "
             "given to `build_model`. Or copy the centres from a fit of that panel, with "
             "posterior.assign_coords(fit.params.coords)."
         )
-    return design
+    return model._replace(terms=terms)
 
 
-def _names_behind(labels: list[str], y: xr.DataArray) -> list[str]:
-    names = (n for label in labels for n in y.coords if f"{label}=".startswith(f"{n}="))
-    return list(dict.fromkeys(map(str, names)))
+def _behind(columns: tuple[Column, ...], y: xr.DataArray) -> tuple[Column, ...]:
+    """Return a column for each coordinate of `y` that some of the labelled `columns` come from."""
+    names = (n for each in columns for n in y.coords if f"{each.label}=".startswith(f"{n}="))
+    return tuple(map(Column, dict.fromkeys(map(str, names))))

@@ -26,7 +26,6 @@ from pm_mvhmm.model.covariance.part import shape_concentration
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import DECLARED, Model
 from pm_mvhmm.model.priors import ScaledPrior
-from pm_mvhmm.model.terms import NO_TERMS
 from pm_mvhmm.panel.dims import DRAW_DIMS
 
 COORDINATES = "coordinates"
@@ -39,7 +38,7 @@ _LEAST_CURVATURE = 0.1
 
 def can_whiten(model: Model) -> bool:
     """Whether `model` is one of the paper's."""
-    return model.emission == "normal" and model.terms == NO_TERMS
+    return model.emission == "normal" and not model.terms
 
 
 class WhitenedPosterior:

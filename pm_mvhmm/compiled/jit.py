@@ -26,10 +26,10 @@ _CACHE_CURE = "Set the environment variable NUMBA_CACHE_DIR to a folder of your 
 # The source files behind the kernels of each package.
 _SOURCES = {"markov": ["compiled/*.py", "markov/*.py"]}
 _SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
-_SOURCES["model"] = [*_SOURCES["emissions"], "model/**/*.py"]
-_SOURCES["ecm"] = [*_SOURCES["markov"], *_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
-_SOURCES["results"] = [*_SOURCES["markov"], "results/gap_*.py"]
-_SOURCES["bayes"] = [*_SOURCES["markov"], *_SOURCES["model"], "bayes/ops/*.py"]
+_SOURCES["model"] = [*_SOURCES["markov"], *_SOURCES["emissions"], "model/**/*.py"]
+_SOURCES["ecm"] = [*_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
+_SOURCES["results"] = [*_SOURCES["markov"], "results/gaps/*.py"]
+_SOURCES["bayes"] = [*_SOURCES["model"], "bayes/ops/*.py"]
 
 
 @cache

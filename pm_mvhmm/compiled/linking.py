@@ -51,9 +51,9 @@ def address_of(compiled: Any) -> int:
     return _compile(compiled, _signature(compiled.py_func))[1]
 
 
-def call_by_address(prototype: Any) -> Callable[..., Any]:
+def call_by_address(prototype: Callable[..., Any]) -> Callable[..., Any]:
     """Return ``call(address, *arguments)``, for any kernel that is annotated as `prototype` is."""
-    return _caller(_signature(prototype.py_func))
+    return _caller(_signature(prototype))
 
 
 def call_by_name(compiled: Any, symbol: str, ndims: list[int]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
-from pm_mvhmm.ecm import slopes, vectors
+from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
@@ -19,15 +19,17 @@ from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.ecm.execution.rounds import Rounds
 from pm_mvhmm.ecm.execution.workers import open_workers
 from pm_mvhmm.ecm.problem import Problem, prepare
+from pm_mvhmm.ecm.regressors import n_coefficients
 from pm_mvhmm.ecm.run import diagnose, link_parts
 from pm_mvhmm.ecm.search.final_estimates import final_estimates
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
+from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.term import Terms
 from pm_mvhmm.model.zeros import Zeros
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted
 
@@ -62,8 +64,7 @@ def estimate_models(
         problem = prepare(y, settings.prior, pilot_seed, regressors, models)
         if checkpoint:
             description = _description(y, models, settings, criterion)
-            description |= _regression(regressors, settings) | _chain(problem)
-            checkpoint.begin(description)
+            checkpoint.begin(description | _digests(regressors, settings.design.terms))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
@@ -81,7 +82,7 @@ def estimate_models(
         rounds.finish(len(models))
 
     found = final_estimates(y, problem, distinct, records, settings, zeros or {})
-    return [replace(found[simplest(m, problem.shape)], model=m) for m in models], settings
+    return [found[simplest(m, problem.shape)].as_of(m) for m in models], settings
 
 
 def _new_seed(checkpoint: Checkpoint | None) -> int:
@@ -99,8 +100,8 @@ def compile_parts(problem: Problem, models: list[Model]) -> None:
 @cache
 def _compile_loop(emission: str) -> None:
     problem = prepare(xr.DataArray(np.arange(2.0).reshape(2, 1, 1, 1)), None)
-    start = vectors.blank(problem, 1, emission).vector
-    _ = diagnose(problem, Model(1, "EII-II", emission), start).spread
+    model = Model(1, "EII-II", emission)
+    _ = diagnose(problem, model, vectors.blank(problem, model).vector).spread
 
 
 def require_room(
@@ -112,9 +113,9 @@ def require_room(
     n_parameters = n_states + n_rows**2 + n_cols**2 + n_cells
     by_state = 4 * n_units * n_times + _PARAMETER_COPIES * n_parameters
     by_state += int(n_missing[n_missing < n_cells].sum())
-    n_series = sum(values[0, 0].size for terms in regressors.of_mean for values in terms)
+    n_series = sum(values[0, 0].size for own in regressors.of_mean.values() for values in own)
     if n_series:  # A table of means, the moments, and the normal equations.
-        n_slopes = max(slopes.n_coefficients(model.terms, y.shape[2:]) for model in models)
+        n_slopes = max(n_coefficients(model, y.shape[2:]) for model in models)
         by_state += y.size + 5 * (n_cells + n_series) ** 2 + n_slopes**2
     if n_moves := regressors.transition.size:  # Their weights, and one block's matrices.
         by_state += n_moves + 2 * n_states * min(n_units, WIDTH) * regressors.transition.shape[1]
@@ -156,23 +157,14 @@ def _prior(prior: Prior | None) -> dict[str, Any] | None:
     return {name: value for name, value in fields.items() if value != getattr(Prior, name)}
 
 
-def _regression(regressors: Regressors, settings: Settings) -> dict[str, Any]:
-    """Return what else they depend on where there are regressors."""
+def _digests(regressors: Regressors, terms: Terms) -> dict[str, Any]:
+    """Return what else they depend on, under the names that a refusal gives them."""
     found = {
-        kind: [_digest(values) for values in terms]
-        for kind, terms in zip(("covariates", "first times"), regressors.of_mean, strict=True)
-        if terms
+        "covariates": regressors.series(terms.exogenous),
+        "first times": regressors.series(Terms.of([terms.past])),
+        "covariates on the chain": [regressors.of_term(term) for term in terms.of_chain],
     }
-    if found and (prior := settings.prior):
-        return found | {"prior on slopes": [prior.slope_scale, prior.lag_scale]}
-    return found
-
-
-def _chain(problem: Problem) -> dict[str, Any]:
-    """Return what else they depend on where the chain has covariates."""
-    tables, sd, *_, ridge = problem.chain_covariates
-    found = {"covariates on the chain": list(map(_digest, tables)), "prior on those": ridge}
-    return found if any(map(len, sd)) else {}
+    return {name: list(map(_digest, arrays)) for name, arrays in found.items() if arrays}
 
 
 def _digest(values: np.ndarray) -> str:

@@ -1,16 +1,15 @@
 """What was asked of ECM and what it found, as plain records."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.model.design import NO_DESIGN, Design
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.terms import EVERY_MOVE
 from pm_mvhmm.model.zeros import Zeros
-from pm_mvhmm.panel.design import NO_DESIGN, Design
 
 CONVERGED: Final = "converged"
 SEPARATED: Final = "separated"  # converged, but with a slope of the chain that has no finite value
@@ -49,6 +48,11 @@ class Settings:
     random_seed: int | None  # the one that was used; None where nothing was random
     design: Design = NO_DESIGN
 
+    @property
+    def method(self) -> str:
+        """What was maximised, in words."""
+        return "maximum likelihood" if self.prior is None else "posterior mode"
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -65,12 +69,21 @@ class Estimate:
     n_starts_at_best: int  # those of them that reached this optimum
     zeros: Zeros = field(default_factory=dict)  # that `init` fixed
 
+    def as_of(self, model: Model) -> "Estimate":
+        """Return it as that of a `model` that differs from its own in name only."""
+        params = None if self.params is None else Parameters(model, self.params)
+        return replace(self, model=model, params=params)
+
     def n_parameters(self, n_rows: int, n_cols: int) -> int:
         """Count the free parameters. A fixed zero is none, and nor are its own slopes."""
-        count, terms = self.model.n_parameters(n_rows, n_cols), self.model.terms
-        if self.zeros:
-            count -= self.zeros["initial"].sum() * (1 + terms.n_initial)
-            count -= self.zeros["transition"].sum() * (1 + terms.transition_dims.count(EVERY_MOVE))
+        count = self.model.n_parameters(n_rows, n_cols)
+        for target, is_zero in self.zeros.items():
+            term = self.model.terms.of_distribution(target)
+            # The first state has one row, so each of its slopes is one probability's own.
+            is_own = (
+                [target == "initial" or not shared for shared in term.is_shared] if term else []
+            )
+            count -= is_zero.sum() * (1 + sum(is_own))
         return int(count)
 
     def criteria(self, n_parameters: int, n_matrices: int) -> Criteria:

@@ -10,9 +10,9 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
-from pm_mvhmm.ecm import steps
+from pm_mvhmm.ecm import expectation, steps
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
-from pm_mvhmm.ecm.workspace import EigenParameters, Tables
+from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables
 
 # Why a run ended.
 SETTLED: Final = 0
@@ -34,7 +34,7 @@ class Stopping(NamedTuple):
 
 @kernel
 def iterate(
-    spec: steps.Specification, stopping: Stopping, tables: Tables, params: EigenParameters
+    spec: Specification, stopping: Stopping, tables: Tables, params: EigenParameters
 ) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
     """Run ECM from `params`, which end as the last sound iterate.
 
@@ -47,7 +47,7 @@ def iterate(
     objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
     while True:
         factors, sound = checked_factors(params.covariance, spec.panel.least_variance)
-        found = steps.expect(spec, params, factors, tables)
+        found = expectation.smooth(spec, params, factors, tables)
         value = found.log_likelihood
         if spec.prior.active:
             value += steps.log_prior(spec, params, factors)
@@ -58,7 +58,7 @@ def iterate(
             continue
         if not sound:
             _overwrite(vector, accepted)
-            return COLLAPSED, trace[: n_iter * (n_iter > 0)], objective, log_likelihood, 0.0, sizes
+            return COLLAPSED, trace[: max(n_iter, 0)], objective, log_likelihood, 0.0, sizes
 
         # The start need not obey the structure, so the first gain means nothing. A loss ends the
         # run too, and the caller finds it in the trace.
@@ -68,7 +68,7 @@ def iterate(
         trace = _recorded(trace, n_iter, objective)
         end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
         if end >= 0:
-            entropy = steps.path_entropy(spec.logits, params, found, tables)
+            entropy = expectation.path_entropy(spec, params, found, tables)
             return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
 
         sizes = steps.maximise(spec, found, tables, params)
@@ -77,16 +77,18 @@ def iterate(
         streak = 0 if stalled or n_iter < 2 or stopping.least_gain == 0 else streak + 1
         momentum = streak / (streak + 3)
         if momentum > 0:
-            _extrapolate(vector, earlier, momentum, params.n_positive)
+            _extrapolate(vector, earlier, momentum, params.is_positive)
             steps.restore_constraints(spec, params)
 
 
 @subroutine
-def _extrapolate(vector: np.ndarray, earlier: np.ndarray, momentum: float, n_positive: int) -> None:
+def _extrapolate(
+    vector: np.ndarray, earlier: np.ndarray, momentum: float, is_positive: np.ndarray
+) -> None:
     """Go on by `momentum` times the step from `earlier`. Positive entries at most halve."""
     for i in range(len(vector)):
         further = vector[i] + momentum * (vector[i] - earlier[i])
-        vector[i] = vector[i] / 2 if i < n_positive and further < vector[i] / 2 else further
+        vector[i] = vector[i] / 2 if is_positive[i] and further < vector[i] / 2 else further
 
 
 @subroutine

@@ -4,24 +4,31 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.matrices import aligned
-from pm_mvhmm.ecm import logits, slopes
+from pm_mvhmm.ecm.regressors import (
+    ChainPatterns,
+    Standardisation,
+    in_windows,
+    pack_regression,
+    standardise,
+)
 from pm_mvhmm.ecm.scales import Scales
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import table_length, table_positions
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
+from pm_mvhmm.model.design import NO_REGRESSORS, Regressors
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior, cell_moments, scale_prior
-from pm_mvhmm.model.regression.update import Regression
-from pm_mvhmm.model.terms import NO_TERMS, Terms
-from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors
+from pm_mvhmm.model.regression import Regression
+from pm_mvhmm.model.term import Terms
 
 # A variance this small beside the cell's own, over the whole panel, is rounding error.
 _ROUNDING_VARIANCE = 1e-22
@@ -40,13 +47,14 @@ class Problem:
 
     panel: PackedPanel
     regressors: np.ndarray  # (series, occasion)
-    standardisation: slopes.Standardisation  # of those
-    chain_covariates: logits.ChainCovariates
+    standardisation: Standardisation
+    chain: ChainPatterns
     prior: PackedPrior
     centre: np.ndarray  # (row, col)
     scales: Scales
     variances: np.ndarray  # (cell,) over the whole panel, in those units
     interrupt: np.ndarray  # (1,) set it to end all runs
+    past: str = ""  # the name of any `PastTerm`
     pilot: "Problem | None" = None  # a random part of a large panel, in the same units
 
     @property
@@ -59,16 +67,10 @@ class Problem:
         """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
 
-    @cached_property
-    def sizes(self) -> tuple[int, ...]:
-        """Those, and the numbers of the chain's columns, which fix the layout of a vector."""
-        return *self.shape, *map(len, self.chain_covariates.sd)
-
     def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
-        """Return what `slopes.pack` does for `model`."""
+        """Return what `pack_regression` does for `model`."""
         if (key := (model.terms, model.n_states)) not in self._regressions:
-            sizes = model.n_states, *self.shape
-            self._regressions[key] = slopes.pack(self.standardisation, model.terms, sizes)
+            self._regressions[key] = pack_regression(self.standardisation, model, self.shape)
         return self._regressions[key]
 
     @cached_property
@@ -95,12 +97,12 @@ class Problem:
 
     @cached_property
     def last_values(self) -> np.ndarray:
-        """The first lag of each cell, (cell, occasion), if there are lags."""
-        return self.regressors[self.standardisation.first_lag]
+        """Each cell's value one time before, (cell, occasion), if a model has that regressor."""
+        return self.regressors[self.standardisation.series[self.past][0]]
 
     @cached_property
     def ranked_changes(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `ranked`, for each value less its first lag."""
+        """As `ranked`, for each value less the last."""
         changes, grid = (
             self.panel.cells.values - self.last_values,
             np.sqrt(self.panel.least_variance),
@@ -125,6 +127,56 @@ class Problem:
         return float(of_missing - cells.n_observed.sum() * math.log(overall))
 
 
+class Standardised(NamedTuple):
+    """A panel in ECM's units, from which a `Problem` of all or a part of it is laid out."""
+
+    values: np.ndarray  # (unit, time, row, col)
+    series: np.ndarray  # (unit, time, series) the mean's regressors
+    of_chain: Regressors
+    standardisation: Standardisation
+    prior: PackedPrior
+    centre: np.ndarray
+    scales: Scales
+    variances: np.ndarray
+    past: str
+
+    @classmethod
+    def of(
+        cls, y: xr.DataArray, prior: Prior | None, regressors: Regressors, models: Sequence[Model]
+    ) -> "Standardised":
+        """Standardise the scored panel `y`, its `regressors` and the prior, to fit `models`."""
+        centre, variances = cell_moments(y.to_numpy())
+        scales = Scales.of(variances, models, prior is not None)
+        values = y.to_numpy() - centre
+        values /= scales.cells
+        counts = _pack_prior(prior, y, centre, scales)
+        of_terms = standardise(y, regressors, models, prior, scales.cells)
+        past = next((model.terms.past.name for model in models if model.terms.past), "")
+        variances = (variances / scales.cells**2).ravel()
+        return cls(values, *of_terms, counts, centre, scales, variances, past)
+
+    def problem(self, windows: tuple[np.ndarray, np.ndarray] | None = None) -> Problem:
+        """Lay out all the series, or `windows`: (window, 1) units and (window, time) times."""
+        values, series, of_chain = self.values, self.series, self.of_chain
+        if windows is not None:
+            values, series = values[windows], series[windows]
+            of_chain = in_windows(of_chain, *windows)
+        least_variance = _ROUNDING_VARIANCE * np.where(self.variances > 0, self.variances, 1.0)
+        panel, table, kept = _pack(values, series, least_variance)
+        return Problem(
+            panel,
+            table,
+            self.standardisation,
+            ChainPatterns.of(of_chain, kept, panel.n_times),
+            self.prior,
+            self.centre,
+            self.scales,
+            self.variances,
+            np.zeros(1, np.bool_),
+            self.past,
+        )
+
+
 def prepare(
     y: xr.DataArray,
     prior: Prior | None,
@@ -132,31 +184,15 @@ def prepare(
     regressors: Regressors = NO_REGRESSORS,
     models: Sequence[Model] = (),
 ) -> Problem:
-    """Standardise the scored panel `y`, its `regressors` and the prior, for fitting `models`."""
-    centre, variance = cell_moments(y.to_numpy())
-    scales = Scales.of(variance, models, prior is not None)
-    values = y.to_numpy() - centre
-    values /= scales.cells
-    variances = (variance / scales.cells**2).ravel()
-    least_variance = _ROUNDING_VARIANCE * np.where(variances > 0, variances, 1.0)
-    counts = _pack_prior(prior, y, centre, scales)
-    terms = models[0].terms if models else NO_TERMS  # All share their slopes in the same way.
-    series, units = slopes.standardise(y, regressors, terms, prior, scales)
-    sd = logits.standard_deviations(y, regressors)
-    panel, table, kept = _pack(values, series, least_variance)
-    of_chain = logits.pack(regressors.of_chain, sd, kept, panel.n_times, prior)
-    interrupt = np.zeros(1, np.bool_)
-    problem = Problem(panel, table, units, of_chain, counts, centre, scales, variances, interrupt)
-    size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * centre.size)
+    """Return the problem of fitting `models`. With a `pilot_seed`, a large one gets a pilot."""
+    panel = Standardised.of(y, prior, regressors, models)
+    problem, (n_units, n_times) = panel.problem(), y.shape[:2]
+    size = max(_PILOT_OCCASIONS, _PILOT_MATRICES_PER_CELL * panel.centre.size)
     # A few long series cost as much as `WIDTH` of them.
-    if pilot_seed is None or max(len(values), WIDTH // 2) * values.shape[1] <= 2 * size:
+    if pilot_seed is None or max(n_units, WIDTH // 2) * n_times <= 2 * size:
         return problem
-    windows = _some_windows(values, size, np.random.default_rng(pilot_seed))
-    panel, table, kept = _pack(values[windows], series[windows], least_variance)
-    in_windows = tuple(logits.in_windows(x, *windows) for x in regressors.of_chain)
-    of_chain = logits.pack(in_windows, sd, kept, panel.n_times, prior)
-    pilot = replace(problem, panel=panel, regressors=table, chain_covariates=of_chain)
-    return replace(problem, pilot=pilot)
+    pilot = panel.problem(_some_windows(panel.values, size, np.random.default_rng(pilot_seed)))
+    return replace(problem, pilot=replace(pilot, interrupt=problem.interrupt))
 
 
 def _some_windows(

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.degeneracy.separation import judged
 from pm_mvhmm.ecm.estimate import DEFAULT_MAX_ITER, DEFAULT_TOL, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, run_ecm
+from pm_mvhmm.ecm.search.final_estimates import judged
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.split_merge import off_the_bounds
-from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.zeros import Zeros
 
 
@@ -21,19 +21,18 @@ def to_convergence(settings: Settings) -> Settings:
 
 def refit(
     problem: Problem,
-    model: Model,
     estimate: Parameters,
     zeros: Zeros,
     settings: Settings,
 ) -> Run:
-    """Fit `model` to `problem`, from just inside any bound of `estimate` but its fixed `zeros`."""
-    model = simplest(model, problem.shape)
-    start = vectors.from_parameters(problem, estimate, model.emission, model.terms)
+    """Fit the model of `estimate` anew, from just inside any bound but its fixed `zeros`."""
+    model = simplest(estimate.model, problem.shape)
+    start = vectors.from_parameters(problem, estimate)
     if (inside := off_the_bounds(problem, model, start)) is not None:
-        start, params = inside, vectors.view(problem, inside, model.n_states)
+        start, params = inside, vectors.view(problem, inside, model)
         for name, is_fixed in zeros.items():
             probs = getattr(params, name)
             probs[is_fixed] = 0
             probs /= probs.sum(axis=-1, keepdims=True)
     run = run_ecm(problem, model, start, settings.tol, settings.max_iter)
-    return judged(problem, run, settings.design.chain, zeros, True) if run.is_sound else run
+    return judged(problem, run, zeros, True) if run.is_sound else run

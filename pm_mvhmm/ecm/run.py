@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.linking import link
-from pm_mvhmm.ecm import logit_steps, logits, loop, slopes, vectors
+from pm_mvhmm.ecm import expectation, loop, vectors
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.degeneracy.rules import (
     collapse_reason,
@@ -16,14 +16,15 @@ from pm_mvhmm.ecm.degeneracy.rules import (
 )
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.steps import Specification
-from pm_mvhmm.ecm.workspace import Tables
+from pm_mvhmm.ecm.regressors import CONSTANT_CHAIN, share
+from pm_mvhmm.ecm.workspace import Specification, Tables
 from pm_mvhmm.emissions.distance import Means, subtract_terms
 from pm_mvhmm.emissions.scatter import link_for
+from pm_mvhmm.model import regression
+from pm_mvhmm.model.chain import ChainData, ChainKernels
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.regression import update as regression
 
 ABANDONED = "abandoned"
 
@@ -84,14 +85,31 @@ def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
 def link_parts(problem: Problem, model: Model) -> None:
     """Compile what a run needs beyond the loop and its family."""
     link_for(problem.panel.cells)
-    if model.terms.has_regression:
+    if model.terms.of_mean:
         link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
-    if model.terms.has_logits:
-        link(*logit_steps.LINKED)
+    for term in model.terms.of_chain:
+        term.kernels()
 
 
 def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
+
+
+def _specification(problem: Problem, model: Model, mean: np.ndarray) -> Specification:
+    structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
+    by_term = np.empty((model.n_states, *series.shape))
+    means = Means(mean[..., None], by_term, series.ravel(), problem.regressors[: packed.n_series])
+    chain, kernels, prior = CONSTANT_CHAIN, ChainKernels(), problem.prior
+    if model.terms and model.n_states > 1 and (of_chain := model.terms.of_chain):
+        chain = problem.chain.for_run(model, problem.standardisation.prior_sd)
+        kernels = of_chain[0].kernels()
+    if prior.active:
+        sides = structure.sides(model.n_states, *problem.shape)
+        prior = prior._replace(covariance=prior.covariance.for_sides(*sides))
+    family, bounds = compile_family(model.family), model.family.bounds(problem.shape)
+    return Specification(
+        problem.panel, structure, family, bounds, prior, packed, means, chain, kernels
+    )
 
 
 class Runner:
@@ -100,18 +118,10 @@ class Runner:
     def __init__(self, problem: Problem, model: Model) -> None:
         link_parts(problem, model)
         self.problem, self.model = problem, model
-        self._params = vectors.empty(problem, model.n_states, model.terms)
-        self._tables = Tables.zeros(model.n_states, len(problem.panel.cells.n_observed))
-        structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
-        by_term = np.empty((model.n_states, *series.shape))
-        regressors = problem.regressors[: packed.n_series]
-        means = Means(self._params.mean[..., None], by_term, series.ravel(), regressors)
-        of_chain = logits.for_run(problem.chain_covariates, model.terms, model.n_states)
-        family, panel, prior = compile_family(model.emission), problem.panel, problem.prior
-        if prior.active:
-            sides = structure.sides(model.n_states, *problem.shape)
-            prior = prior._replace(covariance=prior.covariance.for_sides(*sides))
-        self._spec = Specification(panel, structure, family, prior, packed, means, of_chain)
+        self._params = vectors.empty(problem, model)
+        self._spec = _specification(problem, model, self._params.mean)
+        n_sums = model.family.update.n_sums(len(problem.panel.cells.values))
+        self._tables = Tables.zeros(self._spec, model.n_states, n_sums)
 
     def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
         """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
@@ -125,7 +135,7 @@ class Runner:
         problem, model, params = self.problem, self.model, self._params
         params.vector[:] = start
         if params.coefficients.size:
-            slopes.share(params.coefficients, model.terms, problem.shape)
+            share(params.coefficients, model.terms, problem.shape)
         stopping = loop.Stopping(tol * problem.n_matrices, n_iter, *target, problem.interrupt)
         end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
             self._spec, stopping, self._tables, params
@@ -151,6 +161,18 @@ class Runner:
         self.begin(vector, 0.0, 0)
         return self._diagnostics()
 
+    def sums(self, vector: np.ndarray) -> expectation.Sums:
+        """Return the E-step's sums at `vector`. They hold until the next run."""
+        self._params.vector[:] = vector
+        return expectation.expect(self._spec, self._params, self._tables)
+
+    @property
+    def chain(self) -> ChainData:
+        """The chain's regressors, with their weights in the last E-step."""
+        return self._spec.chain
+
     def _diagnostics(self) -> Diagnostics:
-        spec, probs, has_lags = self._spec, self._tables.probs, self.model.terms.lags > 0
-        return Diagnostics(self.problem, self._params, probs, spec.means, has_lags, spec.logits)
+        has_past = self.model.terms.reach > 0
+        return Diagnostics(
+            self.problem, self._params, self._tables.probs, self._spec.means, has_past
+        )

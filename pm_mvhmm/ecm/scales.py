@@ -13,6 +13,7 @@ import numpy as np
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import relative_variances, typical_variance
+from pm_mvhmm.model.term import slope_dims_in
 from pm_mvhmm.panel.dims import COL, ROW
 
 # Within this ratio of variances, the raw values make starts that are as good.
@@ -63,4 +64,4 @@ def _is_invariant(model: Model, dim: str, shape: tuple[int, ...]) -> bool:
     sizes = model.n_states, shape[0], shape[1]
     rows, cols = parse_structure(model.structure).simplest_equivalent(*sizes).sides(*sizes)
     side = rows if dim == ROW else cols
-    return side.follows_scales and all(dim in dims for dims in model.terms.cellwise_dims)
+    return side.follows_scales and all(dim in dims for dims in slope_dims_in(model.terms.of_mean))

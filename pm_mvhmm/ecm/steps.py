@@ -1,151 +1,106 @@
-"""The steps of one iteration. Each calls the parts of the model in turn."""
+"""The conditional maximisations of one iteration, and the prior. Each part reads only sums.
 
-from typing import NamedTuple
+One round of sums serves most models. Three things ask the E-step for a further round: a Newton
+step, which is checked for a gain; a mean that moved so far that its moments lost their digits; and
+the scatter of large matrices.
+"""
 
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
-from pm_mvhmm.ecm import logit_steps
-from pm_mvhmm.ecm.workspace import EigenParameters, PackedPanel, PackedPrior, Tables
-from pm_mvhmm.emissions.distance import Factors, Means
-from pm_mvhmm.emissions.missing import Conditionals, measure
-from pm_mvhmm.emissions.moments import WeightedResiduals, weighted_moments
-from pm_mvhmm.markov.counts import expected_counts
-from pm_mvhmm.model import chain, mean
+from pm_mvhmm.ecm import expectation
+from pm_mvhmm.ecm.expectation import Smoothed
+from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
+from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.scatter import add_scatter_of_moments
+from pm_mvhmm.model import chain, mean, regression
 from pm_mvhmm.model.covariance import eigen
 from pm_mvhmm.model.covariance import part as covariance
-from pm_mvhmm.model.covariance.structures import Structure
-from pm_mvhmm.model.covariance.update import update_covariances
+from pm_mvhmm.model.covariance.update import update_side
 from pm_mvhmm.model.families import kernels as families
-from pm_mvhmm.model.families.kernels import CompiledFamily
-from pm_mvhmm.model.regression import update as regression
 
-_MAX_PASSES = 3
-
-
-class Specification(NamedTuple):
-    """What a run fits, as the kernels take it."""
-
-    panel: PackedPanel
-    structure: Structure
-    family: CompiledFamily
-    prior: PackedPrior
-    regression: regression.Regression
-    means: Means  # Its table is a view of the run's own constant means.
-    logits: logit_steps.Logits
-
-
-class Expectations(NamedTuple):
-    """What an E-step finds, besides its `Tables`."""
-
-    log_likelihood: float
-    counts: chain.Counts
-    conditionals: Conditionals
-    factors: Factors
-
-
-@subroutine
-def expect(
-    spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
-) -> Expectations:
-    """Take the E-step at `params`, overwriting `tables`."""
-    (cells, lengths, n_times, _), (distance, log_density, probs) = spec.panel, tables
-    if params.coefficients.size:
-        regression.write_slopes(spec.regression, params.coefficients, spec.means)
-    measured = measure(cells, spec.means, factors, distance)
-    families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
-    if spec.logits.active:
-        log_likelihood = logit_steps.expect(
-            spec.logits, _chain(params), log_density, lengths, n_times, probs
-        )
-        initial_counts = spec.logits.initial.sums[0, 0]
-        transition_counts = spec.logits.transition.sums[0]
-    else:
-        log_likelihood, initial_counts, transition_counts = expected_counts(
-            log_density, lengths, n_times, params.initial, params.transition, probs
-        )
-    counts = initial_counts, transition_counts
-    return Expectations(log_likelihood, counts, measured.conditionals, factors)
+_MAX_ROUNDS = 3
 
 
 @subroutine
 def maximise(
-    spec: Specification, found: Expectations, tables: Tables, params: EigenParameters
+    spec: Specification, found: Smoothed, tables: Tables, params: EigenParameters
 ) -> np.ndarray:
-    """Update `params`, at which the E-step was taken. Return each state's number of matrices."""
-    # The weights reuse the log-density table, which the M-step does not need.
-    panel, structure, family, prior, model, means, logits = spec
-    (distance, weights, probs), slopes, passes = tables, params.coefficients, 0
-    data = WeightedResiduals(panel.cells, means, found.conditionals, probs, weights)
-    if logits.active:
-        logit_steps.update(logits, _chain(params), prior.chain)
+    """Update `params`, at which the panel was smoothed. Return each state's number of matrices."""
+    data, prior, slopes = (
+        expectation.residuals(spec, found, tables),
+        spec.prior,
+        params.coefficients,
+    )
+    if spec.chain_kernels.update:
+        chain.update_with_terms(
+            spec.chain_kernels.update, spec.chain, chain_of(params), prior.chain, tables.chain_sums
+        )
     else:
-        chain.update(params.initial, params.transition, found.counts, prior.chain)
-    families.update(family.update, params.family, data, distance, prior.active)
-    while True:  # Once, unless a mean moved so far that its moments must be summed again.
-        moments, passes = weighted_moments(data, True), passes + 1
-        accurate = mean.update(params.mean, moments, prior.mean)
+        chain.update(params.initial, params.transition, tables.chain_sums, prior.chain)
+
+    # The family goes before the moments, whose weights then follow its new values.
+    family, values, distance = spec.family, params.family, tables.distance
+    if family.update:
+        families.add_up(family.add_up, values, data, distance, tables.family_sums)
+        families.update(family.update, values, data, distance, tables.family_sums, prior.active)
+    families.restore_constraints(values, spec.bounds)
+
+    n_rounds = 0
+    while True:
+        moments, n_rounds = expectation.add_up(spec, params, found, tables).moments, n_rounds + 1
+        is_accurate = mean.update(params.mean, moments, prior.mean)
         if slopes.size:
-            accurate &= regression.update(model, params.mean, slopes, moments, found.factors)
-        if accurate or passes == _MAX_PASSES:
+            is_accurate &= regression.update(
+                spec.regression, params.mean, slopes, moments, found.factors
+            )
+        if is_accurate or n_rounds == _MAX_ROUNDS:
             break
         if slopes.size:
-            regression.write_slopes(model, slopes, means)
-    extra = mean.prior_residuals(params.mean, prior.mean)
-    update_covariances(params.covariance, structure, data, moments, extra, prior.covariance)
+            regression.write_slopes(spec.regression, slopes, spec.means)
+
+    cov, extra = params.covariance, mean.prior_residuals(params.mean, prior.mean)
+    rows, cols = (cov.row_shape, cov.row_axes), (cov.col_shape, cov.col_axes)
+    n_cells = np.empty(len(cov.volume))
+    for k in range(len(n_cells)):
+        n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
+    for is_rows in (True, False):  # Σ given Ψ, and then Ψ given Σ
+        (_, axes), other = (rows, cols) if is_rows else (cols, rows)
+        scatter = np.zeros(axes.shape)
+        if moments.second.size:  # These already include `extra`.
+            precision = eigen.compose(other[0], other[1], True)
+            add_scatter_of_moments(moments.second, precision, is_rows, scatter)
+        else:
+            expectation.add_up_scatter(data, extra, other, is_rows, scatter)
+        update_side(cov, spec.structure, is_rows, scatter, n_cells, prior.covariance)
     return moments.size
 
 
 @subroutine
 def log_prior(spec: Specification, params: EigenParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
-    slopes = params.coefficients
-    return (
+    value = (
         chain.log_prior(params.initial, params.transition, spec.prior.chain)
         + mean.log_prior(params.mean, factors, spec.prior.mean)
         + covariance.log_prior(params.covariance, spec.structure, spec.prior.covariance)
-        + families.log_prior(spec.family.log_prior, params.family)
-        + (regression.log_prior(spec.regression, slopes) if slopes.size else 0.0)
-        + (logit_steps.log_prior(spec.logits, _chain(params)) if spec.logits.active else 0.0)
     )
+    if spec.family.log_prior:
+        value += families.log_prior(spec.family.log_prior, params.family)
+    if params.coefficients.size:
+        value += regression.log_prior(spec.regression, params.coefficients)
+    if spec.chain_kernels.log_prior:
+        value += chain.log_prior_of_terms(
+            spec.chain_kernels.log_prior, spec.chain, chain_of(params)
+        )
+    return value
 
 
 @subroutine
 def restore_constraints(spec: Specification, params: EigenParameters) -> None:
     """Make `params` valid again after a step with momentum."""
-    # A move that is all but impossible at the average covariates may be likely at others.
-    least = 0.0 if spec.logits.active else chain.LEAST_PROBABILITY
+    # A move that is all but impossible at the average regressors may be likely at others.
+    least = 0.0 if spec.chain_kernels.update else chain.LEAST_PROBABILITY
     chain.restore_constraints(params.initial, params.transition, least)
     eigen.restore_constraints(params.covariance.row_shape, params.covariance.row_axes)
     eigen.restore_constraints(params.covariance.col_shape, params.covariance.col_axes)
-    families.restore_constraints(params.family, spec.family.bounds)
-
-
-@subroutine
-def path_entropy(
-    logits: logit_steps.Logits, params: EigenParameters, found: Expectations, tables: Tables
-) -> float:
-    """Return the entropy of the paths given the data: log p(y) − E log p(y, paths)."""
-    (initial_counts, transition_counts), emitted = found.counts, splat(0.0)
-    entropy = found.log_likelihood
-    if logits.active:
-        entropy -= logit_steps.expected_log_prob(logits, _chain(params))
-    else:
-        for k in range(len(params.initial)):
-            entropy -= chain.x_log_y(initial_counts[k], params.initial[k])
-            for j in range(len(params.initial)):
-                entropy -= chain.x_log_y(transition_counts[k, j], params.transition[k, j])
-    for k in range(len(params.initial)):
-        for at in range(0, tables.probs.shape[1], WIDTH):
-            prob = load(tables.probs, (k, at))
-            emitted += where(prob, prob * load(tables.log_density, (k, at)), 0.0)
-    entropy -= total(emitted)
-    return entropy if entropy > 0 else 0.0  # Certain paths leave only rounding error.
-
-
-@subroutine
-def _chain(params: EigenParameters) -> logit_steps.Chain:
-    return logit_steps.Chain(
-        params.initial, params.transition, params.initial_slope, params.transition_slope
-    )
+    families.restore_constraints(params.family, spec.bounds)

@@ -3,140 +3,181 @@
 import math
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.ecm import logits, slopes
 from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.regressors import blocks_of, n_coefficients
 from pm_mvhmm.ecm.workspace import EigenParameters
+from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
 from pm_mvhmm.model.declarations import take_states
-from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.families.family import N_VALUES
-from pm_mvhmm.model.parameters import DECLARED, Model, Parameters, with_twins
-from pm_mvhmm.model.terms import NO_TERMS, Terms
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, ROW, STATE
+from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.term import ChainTerm
+from pm_mvhmm.panel.dims import NEXT_STATE, STATE
 
-# The blocks of the vector, in the order in which checkpoints hold them. Any coefficients of
-# a regression come last, state by state.
-_POSITIVE = ("initial", "volume", "transition", "family", "row_shape", "col_shape")
-_SIGNED = ("mean", "row_axes", "col_axes", "initial_slope", "transition_slope")
+_DIMS = EIGEN_DIMS | {
+    "initial": INITIAL.dims,
+    "transition": TRANSITION.dims,
+    "mean": (STATE, "cell"),
+    "family": (STATE, "value"),
+    "coefficients": (STATE, "coefficient"),
+    "slopes_of_initial": ("column of initial", "one", STATE),
+    "slopes_of_transition": ("column of transition", STATE, NEXT_STATE),
+}
+_POSITIVE = ("initial", "transition", "volume", "row_shape", "col_shape")
+# Those that any model with as many states has, in the same shape.
+_COMMON = ("initial", "transition", "mean", *EIGEN_DIMS)
 
-_DIMS = {name: parameter.dims for name, parameter in DECLARED.items()} | EIGEN_DIMS
-_DIMS |= {"family": (STATE, "value"), "mean": (STATE, "cell")}
+
+class _Layout(NamedTuple):
+    blocks: dict[str, tuple[slice, tuple[int, ...]]]  # the place and the shape of each
+    is_positive: np.ndarray  # (entry,)
+
+
+def _layout(problem: Problem, model: Model, n_states: int) -> _Layout:
+    return _layout_of(Model(n_states, "", model.emission, model.terms), problem.shape)
 
 
 @lru_cache(maxsize=256)
-def _layout(
-    n_states: int, n_rows: int, n_cols: int, *n_columns: int
-) -> dict[str, tuple[slice, tuple[int, ...]]]:
-    """Return the place and the shape of each block."""
-    sizes = with_twins({STATE: n_states, ROW: n_rows, COL: n_cols})
-    sizes |= {"cell": n_rows * n_cols, "value": N_VALUES} | dict(
-        zip(CHAIN_DIMS, n_columns, strict=True)
-    )
-    layout, start = {}, 0
-    for name in (*_POSITIVE, *_SIGNED):
-        shape = tuple(sizes[dim] for dim in _DIMS[name])
-        layout[name] = slice(start, start := start + math.prod(shape)), shape
-    return layout
+def _layout_of(model: Model, shape: tuple[int, int]) -> _Layout:
+    least_values = model.family.bounds(shape)[0]
+    sizes = model.sizes(*shape) | {"one": 1, "cell": math.prod(shape), "value": len(least_values)}
+    sizes["coefficient"] = n_coefficients(model, shape)
+    for target in (INITIAL.name, TRANSITION.name):
+        term = model.terms.of_distribution(target)
+        sizes[f"column of {target}"] = term.size if term else 0
+    blocks, is_positive, start = {}, [], 0
+    for name, dims in _DIMS.items():
+        own = tuple(sizes[dim] for dim in dims)
+        blocks[name] = slice(start, start + math.prod(own)), own
+        is_positive.append(
+            np.full(own, least_values >= 0 if name == "family" else name in _POSITIVE)
+        )
+        start += math.prod(own)
+    return _Layout(blocks, np.concatenate(is_positive, axis=None))
 
 
-def view(problem: Problem, vector: np.ndarray, n_states: int) -> EigenParameters:
-    """Name the blocks of `vector`, or of each in a stack. Writing to them changes it."""
-    layout, stack = _layout(n_states, *problem.sizes), vector.shape[:-1]
-    blocks = {name: vector[..., at].reshape(stack + shape) for name, (at, shape) in layout.items()}
-    eigen, rest = Eigen(*map(blocks.pop, Eigen._fields)), vector[..., layout[_SIGNED[-1]][0].stop :]
-    blocks["coefficients"] = rest.reshape(*stack, n_states, -1)
-    return EigenParameters(vector, layout[_SIGNED[0]][0].start, covariance=eigen, **blocks)
+def _view(layout: _Layout, vector: np.ndarray) -> EigenParameters:
+    stack = vector.shape[:-1]
+    blocks = {n: vector[..., at].reshape(stack + shape) for n, (at, shape) in layout.blocks.items()}
+    eigen = Eigen(*map(blocks.pop, Eigen._fields))
+    return EigenParameters(vector, layout.is_positive, covariance=eigen, **blocks)
 
 
-def empty(problem: Problem, n_states: int, terms: Terms) -> EigenParameters:
+def view(problem: Problem, vector: np.ndarray, model: Model) -> EigenParameters:
+    """Name the blocks of a `vector` of `model`. Writing to them changes it."""
+    return _view(_layout(problem, model, model.n_states), vector)
+
+
+def empty(problem: Problem, model: Model) -> EigenParameters:
     """Return room for a model's parameters."""
-    length = _layout(n_states, *problem.sizes)[_SIGNED[-1]][0].stop
-    length += n_states * slopes.n_coefficients(terms, problem.shape) if terms.has_regression else 0
-    return view(problem, np.empty(length), n_states)
+    layout = _layout(problem, model, model.n_states)
+    return _view(layout, np.empty(len(layout.is_positive)))
 
 
-def blank(
-    problem: Problem, n_states: int, emission: str, terms: Terms = NO_TERMS
-) -> EigenParameters:
+def blank(problem: Problem, model: Model) -> EigenParameters:
     """Return a uniform chain, zero means, unit volumes, and the family's starting values."""
-    params = empty(problem, n_states, terms)
-    params.vector.fill(1)
-    if terms.has_regression:
-        params.coefficients[:] = slopes.as_coefficients({}, terms, (n_states, *problem.shape))
-    params.initial[:] = params.transition[:] = 1 / n_states
-    params.family[:] = FAMILIES[emission].packed({}, n_states)
-    params.mean[:] = params.initial_slope[:] = params.transition_slope[:] = 0
+    params = empty(problem, model)
+    params.initial[:] = params.transition[:] = 1 / model.n_states
+    params.mean[:], params.covariance.volume[:] = 0, 1
     params.covariance.row_axes[:], params.covariance.col_axes[:] = map(np.eye, problem.shape)
     params.covariance.row_shape[:], params.covariance.col_shape[:] = problem.scales.start_shapes
+    params.family[:] = model.family.packed({}, (model.n_states, *problem.shape))
+    _write_terms(problem, params, model, {})
     return params
 
 
 def with_states(
-    problem: Problem, source: np.ndarray, n_states: int, states: Iterable[int]
+    problem: Problem, source: np.ndarray, model: Model, states: Iterable[int]
 ) -> EigenParameters:
-    """Return some of the `n_states` states of the vector `source`. The chain is not normalised."""
+    """Return some of the states of `source`, a vector of `model`. The chain is not normalised."""
     states = tuple(states)
-    return view(problem, source[_places(states, n_states, problem.sizes, len(source))], len(states))
+    places = _places(model._replace(structure=""), problem.shape, states)
+    return _view(_layout(problem, model, len(states)), source[places])
 
 
-def with_each_repeated(problem: Problem, source: np.ndarray, n_states: int) -> EigenParameters:
+def with_each_repeated(problem: Problem, source: np.ndarray, model: Model) -> EigenParameters:
     """Return a stack whose k-th vector has the states of `source`, and then state k again."""
-    states, layout = range(n_states), (n_states, problem.sizes, len(source))
-    places = np.array([_places((*states, k), *layout) for k in states])
-    return view(problem, source[places], n_states + 1)
+    states, level = range(model.n_states), model._replace(structure="")
+    places = np.array([_places(level, problem.shape, (*states, k)) for k in states])
+    return _view(_layout(problem, model, model.n_states + 1), source[places])
 
 
 @lru_cache(maxsize=256)
-def _places(
-    states: tuple[int, ...], n_states: int, sizes: tuple[int, ...], length: int
-) -> np.ndarray:
-    layout = _layout(n_states, *sizes)
+def _places(model: Model, shape: tuple[int, int], states: tuple[int, ...]) -> np.ndarray:
     blocks = [
-        take_states(np.r_[place].reshape(block_shape), _DIMS[name], states)
-        for name, (place, block_shape) in layout.items()
+        take_states(np.arange(place.start, place.stop).reshape(block_shape), _DIMS[name], states)
+        for name, (place, block_shape) in _layout_of(model, shape).blocks.items()
     ]
-    blocks += [np.arange(layout[_SIGNED[-1]][0].stop, length).reshape(n_states, -1)[[*states]]]
     return np.concatenate(blocks, axis=None, dtype=np.int32)
 
 
-def with_terms(problem: Problem, source: np.ndarray, model: Model, terms: Terms) -> np.ndarray:
-    """Return the vector `source` of `model`, with other `terms`."""
-    if terms == model.terms:
+def converted(problem: Problem, source: np.ndarray, old: Model, new: Model) -> np.ndarray:
+    """Return the vector `source` of the `old` model, with the terms and the family of the `new`.
+
+    A model that is nested in the new one keeps its density, as nearly as the family's bounds allow.
+    """
+    if (old.emission, old.terms) == (new.emission, new.terms):
         return source
-    old = view(problem, source, model.n_states).coefficients
-    given = slopes.blocks_of(old, model.terms, problem.shape)
-    new = slopes.as_coefficients(given, terms, (model.n_states, *problem.shape))
-    params = view(problem, np.append(source[: len(source) - old.size], new), model.n_states)
-    if not terms.has_logits:
-        params.initial_slope[:] = params.transition_slope[:] = 0
+    new = new._replace(n_states=old.n_states)
+    given, params = view(problem, source, old), empty(problem, new)
+    places = [_layout(problem, each, old.n_states).blocks for each in (old, new)]
+    for name in _COMMON:
+        params.vector[places[1][name][0]] = source[places[0][name][0]]
+    if new.emission == old.emission:
+        params.family[:] = given.family
+    else:
+        params.family[:] = new.family.packed(
+            new.family.nearest_normal, (new.n_states, *problem.shape)
+        )
+    _write_terms(problem, params, new, _of_terms(problem, given, old))
     return params.vector
 
 
-def from_normal(problem: Problem, source: np.ndarray, model: Model) -> np.ndarray:
-    """Return the vector of `model` that is nearest to `source`, which is of the normal family."""
-    params, family = view(problem, source.copy(), model.n_states), FAMILIES[model.emission]
-    params.family[:] = family.packed(family.nearest_normal, model.n_states)
-    return params.vector
+def slopes_of(params: EigenParameters, term: ChainTerm) -> np.ndarray:
+    """Return a view of the (column, row, state) slopes of a term of the chain."""
+    return params.slopes_of_initial if term.target == INITIAL.name else params.slopes_of_transition
 
 
-def to_parameters(problem: Problem, params: EigenParameters, model: Model) -> Parameters:
+def _of_terms(problem: Problem, params: EigenParameters, model: Model) -> dict[str, np.ndarray]:
+    """Return views of the parameters of the terms, with their declared dims."""
+    blocks = blocks_of(params.coefficients, model, problem.shape)
+    for term in model.terms.of_chain:
+        slopes = slopes_of(params, term)
+        blocks[term.slope.name] = slopes[:, 0] if term.target == INITIAL.name else slopes
+    return blocks
+
+
+def _write_terms(
+    problem: Problem, params: EigenParameters, model: Model, given: dict[str, np.ndarray]
+) -> None:
+    """Give each term the values nearest to those `given`, which may be of other terms."""
+    if not model.terms:
+        return
+    blocks = _of_terms(problem, params, model)
+    for term in model.terms:
+        for name, values in term.nearest(given, (model.n_states, *problem.shape)).items():
+            blocks[name][:] = values
+
+
+def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Parameters:
     """Return the parameters in the data's units, with the states in order of their grand mean."""
+    params, units = view(problem, vector, model), problem.standardisation.units
     row_cov, col_cov = covariances(params.covariance)
-    return Parameters(
-        initial=params.initial,
-        transition=params.transition,
-        mean=problem.centre + problem.scales.cells * params.mean.reshape(-1, *problem.shape),
-        row_cov=problem.scales.row_cov * row_cov,
-        col_cov=problem.scales.col_cov * col_cov,
-        **slopes.to_parameters(
-            params.coefficients, model.terms, problem.standardisation, problem.shape
-        ),
-        **logits.to_parameters(params, problem.chain_covariates),
-        **dict(zip(FAMILIES[model.emission].names, params.family.T, strict=False)),
-    ).reordered(final_order(problem, params))
+    values = {
+        "initial": params.initial,
+        "transition": params.transition,
+        "mean": problem.centre + problem.scales.cells * params.mean.reshape(-1, *problem.shape),
+        "row_cov": problem.scales.row_cov * row_cov,
+        "col_cov": problem.scales.col_cov * col_cov,
+    }
+    values |= {name: x * units[name] for name, x in _of_terms(problem, params, model).items()}
+    for term in model.terms.of_mean:
+        values |= term.normalised(values)
+    values |= model.family.unpacked(params.family, problem.shape)
+    return Parameters(model, values).reordered(final_order(problem, params))
 
 
 def final_order(problem: Problem, params: EigenParameters) -> np.ndarray:
@@ -144,19 +185,17 @@ def final_order(problem: Problem, params: EigenParameters) -> np.ndarray:
     return np.argsort(params.mean @ problem.scales.cells.ravel(), kind="stable")
 
 
-def from_parameters(
-    problem: Problem, given: Parameters, emission: str, terms: Terms = NO_TERMS
-) -> np.ndarray:
-    """Return the vector of the same model. The parameters of another family are not kept."""
-    params = blank(problem, given.n_states, emission, terms)
+def from_parameters(problem: Problem, given: Parameters) -> np.ndarray:
+    """Invert `to_parameters`, but leave the states in their order."""
+    params, scales = empty(problem, given.model), problem.scales
     params.initial[:] = given["initial"] / given["initial"].sum()
     params.transition[:] = given["transition"] / given["transition"].sum(axis=1, keepdims=True)
-    scales = problem.scales
     params.mean[:] = ((given["mean"] - problem.centre) / scales.cells).reshape(given.n_states, -1)
     write_eigen(
         given["row_cov"] / scales.row_cov, given["col_cov"] / scales.col_cov, params.covariance
     )
-    params.family[:] = FAMILIES[emission].packed(given, given.n_states)
-    params.coefficients[:] = slopes.from_parameters(given, terms, problem.standardisation)
-    logits.from_parameters(given, params, problem.chain_covariates, terms)
+    params.family[:] = given.family.packed(given, given["mean"].shape)
+    values = given | {term.slope.name: term.canonical(given) for term in given.terms.of_chain}
+    for name, block in _of_terms(problem, params, given.model).items():
+        block[:] = values[name] / problem.standardisation.units[name]
     return params.vector

@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.emissions.cells import Cells
+from pm_mvhmm.emissions.distance import Means
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.model.covariance.structures import Structure
+from pm_mvhmm.model.families.kernels import CompiledFamily
+from pm_mvhmm.model.regression import Regression
 
 
 class PackedPanel(NamedTuple):
@@ -29,32 +34,59 @@ class PackedPrior(NamedTuple):
     covariance: covariance.PseudoCounts
 
 
+class Specification(NamedTuple):
+    """What a run fits, as the kernels take it."""
+
+    panel: PackedPanel
+    structure: Structure
+    family: CompiledFamily
+    bounds: np.ndarray  # (2, value) of the family's
+    prior: PackedPrior
+    regression: Regression
+    means: Means  # Its table is a view of the run's own constant means.
+    chain: chain.ChainData
+    chain_kernels: chain.ChainKernels
+
+
 class EigenParameters(NamedTuple):
     """The parameters with their covariances in eigen form, as views of one flat vector."""
 
     vector: np.ndarray
-    n_positive: int  # the length of its first part, which cannot be negative
+    is_positive: np.ndarray  # which of its entries cannot be negative
     initial: np.ndarray  # (state,)
     transition: np.ndarray  # (state, next_state)
     mean: np.ndarray  # (state, cell)
     covariance: Eigen
     family: np.ndarray  # (state, value)
     coefficients: np.ndarray  # (state, coefficient) of the regression; perhaps none
-    # Every model of a problem has these, and they are 0 in one whose chain is constant.
-    initial_slope: np.ndarray  # (column, state)
-    transition_slope: np.ndarray  # (column, state, next_state)
+    slopes_of_initial: np.ndarray  # (column, 1, state); perhaps none
+    slopes_of_transition: np.ndarray  # (column, state, next_state)
+
+
+@subroutine
+def chain_of(params: EigenParameters) -> chain.Chain:
+    """Return the parameters of the chain."""
+    return chain.Chain(
+        params.initial, params.transition, params.slopes_of_initial, params.slopes_of_transition
+    )
 
 
 class Tables(NamedTuple):
-    """The (state, occasion) tables that each E-step overwrites. Their padding stays zero."""
+    """What each E-step overwrites. The first three are (state, occasion), and 0 in the padding."""
 
     distance: np.ndarray  # squared Mahalanobis
     log_density: np.ndarray
     probs: np.ndarray  # smoothed
+    chain_sums: chain.ChainSums
+    family_sums: np.ndarray  # (state, sum)
 
     @classmethod
-    def zeros(cls, n_states: int, length: int) -> "Tables":
+    def zeros(cls, spec: Specification, n_states: int, n_family_sums: int) -> "Tables":
         """Return the tables of a run."""
-        tables = aligned(3 * n_states, length).reshape(3, n_states, length)
+        tables = aligned(3 * n_states, len(spec.panel.cells.n_observed)).reshape(3, n_states, -1)
         tables.fill(0)
-        return cls(tables[0], tables[1], tables[2])
+        of_chain = chain.ChainSums(
+            chain.OutcomeSums.zeros(len(spec.chain.initial.is_shared), 1, n_states),
+            chain.OutcomeSums.zeros(len(spec.chain.transition.is_shared), n_states, n_states),
+        )
+        return cls(tables[0], tables[1], tables[2], of_chain, np.zeros((n_states, n_family_sums)))

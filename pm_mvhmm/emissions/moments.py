@@ -6,10 +6,10 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
-from pm_mvhmm.compiled.linking import Array1, Array2, Array3
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, linked
 from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import Means, chunk_buffer, chunk_residuals
-from pm_mvhmm.emissions.missing import Conditionals
+from pm_mvhmm.emissions.missing import Conditionals, pattern_cells
 from pm_mvhmm.emissions.products import add_products
 
 
@@ -68,3 +68,18 @@ def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
                 moments.first[k, cell] += total(first)
             add_products(weighted, residuals, length, second[k])
     return moments
+
+
+@linked
+def add_conditional_moments(data: WeightedResiduals, second: Array3) -> None:
+    """Add what conditional means leave out of `second`. The family's weight cancels in it."""
+    missing, cov = data.cells.missing, data.conditionals.cov
+    for pattern in range(len(missing.pattern_start) - 1):
+        cells, first = pattern_cells(data.cells, pattern), missing.pair_start[pattern]
+        for k in range(len(second)):
+            count = 0.0
+            for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
+                count += data.probs[k, missing.incomplete[i]]
+            for a in range(len(cells)):
+                for b in range(a + 1):  # The cells ascend, so this is the lower triangle.
+                    second[k, cells[a], cells[b]] += count * cov[k, first + a * len(cells) + b]

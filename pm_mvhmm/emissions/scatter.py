@@ -15,7 +15,7 @@ from pm_mvhmm.compiled.linking import Array3, link, linked
 from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import link_to_measure, locate_pattern
-from pm_mvhmm.emissions.moments import WeightedResiduals
+from pm_mvhmm.emissions.moments import WeightedResiduals, add_conditional_moments
 from pm_mvhmm.emissions.products import Multiplier, Steps, add_products, multiplier, multiply
 
 _RING = 2 * WIDTH  # a power of 2
@@ -24,9 +24,12 @@ _RING = 2 * WIDTH  # a power of 2
 def link_for(cells: Cells) -> None:
     """Compile what fitting `cells` needs beyond the kernels for small, complete matrices."""
     link_to_measure(cells)
+    is_large = len(cells.values) > MOST_CELLS_IF_SMALL
     if len(cells.missing.occasion):
-        link(add_conditional_covariances)
-    if len(cells.values) > MOST_CELLS_IF_SMALL:
+        link(add_conditional_moments)
+        if is_large:
+            link(add_conditional_covariances)
+    if is_large:
         link(add_scatter_of_residuals)
 
 

@@ -27,8 +27,9 @@ def expected_counts(
     initial: np.ndarray,
     transition: np.ndarray,
     smoothed: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the log-likelihood, and the expected numbers of first states and of transitions.
+    counts: tuple[np.ndarray, np.ndarray],
+) -> float:
+    """Return the log-likelihood, and write the expected `counts` of first states and of moves.
 
     `log_emission` and `smoothed`, which is overwritten, are (state, occasion) tables. `lengths`,
     (unit,), is each unit's number of times up to its last observation.
@@ -36,7 +37,11 @@ def expected_counts(
     n_units, n_states = len(lengths), len(initial)
     lane_initial, lane_transition = chain_in_lanes(initial, transition)
     lane_lengths, log_likelihood = np.zeros(WIDTH), 0.0
-    initial_counts, transition_counts = np.zeros(n_states), np.zeros((n_states, n_states))
+    initial_counts, transition_counts = counts
+    for j in range(n_states):
+        initial_counts[j] = 0.0
+        for k in range(n_states):
+            transition_counts[j, k] = 0.0
     for first in range(0, n_units, WIDTH):
         start, width = first * n_times, block_lengths(lengths, first, lane_lengths)
         block = Block(start, width, n_times, lane_lengths, lane_initial, lane_transition, 0)
@@ -46,6 +51,6 @@ def expected_counts(
         for j in range(n_states):
             initial_counts[j] += total(where(in_use, initial[j] * load(d_initial, (j, 0)), 0.0))
             for k in range(n_states):
-                counts = transition[j, k] * load(d_transition, (j, k, 0))
-                transition_counts[j, k] += total(where(in_use, counts, 0.0))
-    return log_likelihood, initial_counts, transition_counts
+                moves = transition[j, k] * load(d_transition, (j, k, 0))
+                transition_counts[j, k] += total(where(in_use, moves, 0.0))
+    return log_likelihood

@@ -7,6 +7,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, call_by_address
 from pm_mvhmm.model.declarations import Constraint, Parameter, is_distribution
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.dims import NEXT_STATE, STATE
@@ -28,8 +29,6 @@ TRANSITION: Final = Parameter(
 )
 PARAMETERS: Final = (INITIAL, TRANSITION)
 
-Counts = tuple[np.ndarray, np.ndarray]  # of first states, and of transitions
-
 # Smaller probabilities become 0, before they reach the subnormal floats that are so slow.
 LEAST_PROBABILITY = 1e-140
 
@@ -46,6 +45,124 @@ class PseudoCounts(NamedTuple):
         return cls(prior.concentration - 1, prior.stickiness)
 
 
+class Distribution(NamedTuple):
+    """The first state or the moves in a run of ECM: any regressors, and room for the E-step.
+
+    The data are *patterns* of regressors, each a unit, a time or an occasion. The moves have a
+    *row* for each state that they leave, and the first state has one row.
+    """
+
+    regressors: Array2  # (regressor, pattern) ones, and then the standardised columns
+    is_shared: Indices  # (regressor,) whether the rows share its slopes
+    ridge: float  # the prior's precision
+    weights: Array2  # (row, pattern) the expected number of draws
+
+
+class ChainData(NamedTuple):
+    """The chain's regressors in a run of ECM. The first state's patterns are the units.
+
+    The moves' patterns follow the order of `markov.layout`, from the second time on. Where they
+    do not vary by unit there is one block of them, and where not by time, one time.
+    """
+
+    by_unit: bool
+    by_time: bool
+    initial: Distribution
+    transition: Distribution
+
+
+class OutcomeSums(NamedTuple):
+    """The E-step's sums for the first state or for the moves. Only terms need the last three."""
+
+    outcomes: Array3  # (regressor, row, state) of each regressor, so the first are the counts
+    log_prob: Array1  # (row,) expected, of the outcomes
+    gradient: Array3  # (row, state, regressor) of that
+    information: Array3  # (row, state × regressor, state × regressor)
+
+    @classmethod
+    def zeros(cls, n_regressors: int, n_rows: int, n_states: int) -> "OutcomeSums":
+        """Return room for them."""
+        size = n_states * n_regressors
+        by_row = (), (n_states, n_regressors), (size, size)
+        return cls(
+            np.zeros((n_regressors, n_rows, n_states)), *(np.zeros((n_rows, *s)) for s in by_row)
+        )
+
+
+class ChainSums(NamedTuple):
+    """Those of both."""
+
+    initial: OutcomeSums
+    transition: OutcomeSums
+
+
+class Chain(NamedTuple):
+    """The chain's parameters in a run of ECM. Probabilities are at the average regressors."""
+
+    initial: Array1
+    transition: Array2
+    slopes_of_initial: Array3  # (column, 1, state)
+    slopes_of_transition: Array3  # (column, state, next_state)
+
+
+class ChainKernels(NamedTuple):
+    """The addresses of the kernels of a chain with terms. They are 0 for a constant chain."""
+
+    smooth: int = 0
+    add_up: int = 0
+    update: int = 0
+    log_prior: int = 0
+
+
+# What those kernels take. ECM calls each by its address, and then these arguments.
+
+
+@call_by_address
+def smooth_with_terms(
+    data: ChainData,
+    chain: Chain,
+    log_emission: Array2,
+    lengths: Indices,
+    n_times: int,
+    probs: Array2,
+    sums: ChainSums,
+) -> float:
+    """Do as `markov.counts.expected_counts`, but write the `outcomes` and the patterns' weights."""
+    raise NotImplementedError
+
+
+@call_by_address
+def add_up_terms(data: ChainData, chain: Chain, with_derivatives: bool, sums: ChainSums) -> None:
+    """Write the `log_prob` of the `sums`, and perhaps its derivatives."""
+    raise NotImplementedError
+
+
+@call_by_address
+def update_with_terms(data: ChainData, chain: Chain, prior: PseudoCounts, sums: ChainSums) -> None:
+    """Add up the `sums`, step from them, and check the step with a further round of sums."""
+    raise NotImplementedError
+
+
+@call_by_address
+def log_prior_of_terms(data: ChainData, chain: Chain) -> float:
+    """Return the log prior density of the slopes, up to a constant."""
+    raise NotImplementedError
+
+
+def occasions_read(target: str, scored: np.ndarray) -> np.ndarray:
+    """Mark where the likelihood of the `scored` cells reads `initial`, or `transition`.
+
+    The chain steps through missing matrices, up to a unit's last scored time. The result is
+    (unit, 1, 1, 1) or (unit, time, 1, 1).
+    """
+    seen = scored.any(axis=(2, 3), keepdims=True)
+    so_far = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    if target == INITIAL.name:
+        return so_far[:, :1]
+    so_far[:, 0] = False
+    return so_far
+
+
 def concentrations(prior: Prior, n_states: int) -> dict[str, np.ndarray]:
     """Return the parameters of the Dirichlet priors on `initial` and `transition`."""
     initial = np.full(n_states, prior.concentration)
@@ -54,15 +171,14 @@ def concentrations(prior: Prior, n_states: int) -> dict[str, np.ndarray]:
 
 @subroutine
 def update(
-    initial: np.ndarray, transition: np.ndarray, counts: Counts, prior: PseudoCounts
+    initial: np.ndarray, transition: np.ndarray, sums: ChainSums, prior: PseudoCounts
 ) -> None:
     """Set `initial` and `transition` from the expected counts."""
-    initial_counts, transition_counts = counts
     for j in range(len(initial)):
-        initial[j] = initial_counts[j] + prior.each
+        initial[j] = sums.initial.outcomes[0, 0, j] + prior.each
         for k in range(len(initial)):
             staying = prior.staying if j == k else 0.0
-            transition[j, k] = transition_counts[j, k] + prior.each + staying
+            transition[j, k] = sums.transition.outcomes[0, j, k] + prior.each + staying
     restore_constraints(initial, transition, LEAST_PROBABILITY)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.covariance.structures import Structure
-from pm_mvhmm.model.terms import NO_TERMS, Terms
 from pm_mvhmm.panel.dims import STATE_DIMS
 
 # Both accept float32. The second is on the scale of a correlation, and accepts finite differences.
@@ -22,7 +21,6 @@ class Sizes(NamedTuple):
     n_rows: int
     n_cols: int
     structure: Structure
-    terms: Terms = NO_TERMS
 
 
 class Constraint(NamedTuple):
@@ -38,8 +36,8 @@ class Parameter(NamedTuple):
 
     name: str
     dims: tuple[str, ...]
-    constraints: tuple[Constraint, ...]
-    n_free: Callable[[Sizes], int]
+    constraints: tuple[Constraint, ...] = ()
+    n_free: Callable[[Sizes], int] = lambda sizes: 0
     # For log-odds against a reference state: it restores that, with any leading axes.
     rebased: Callable[[np.ndarray], np.ndarray] = np.asarray
 

@@ -33,11 +33,11 @@ def densities(matrices: np.ndarray, mean: np.ndarray, params: Parameters) -> Den
     n_floats = matrices.size + 2 * mean.size + 4 * count * params.n_states
     require_memory(8 * n_floats, "Scoring this panel")
     matrices, mean = (np.require(x, float, ["C", "A", "W"]) for x in (matrices, mean))
-    cells, values = as_cells(matrices, 0), family.packed(params, params.n_states)
+    cells, values = as_cells(matrices, 0), family.packed(params, params["mean"].shape)
     link_to_measure(cells)
     sides = (params["row_cov"].astype(float, "C"), params["col_cov"].astype(float, "C"))
     arrays = (mean, matrices, values, *sides)
-    conditionals, distance, table = _tables(cells, compile_family(family.name), arrays)
+    conditionals, distance, table = _tables(cells, compile_family(family), arrays)
     return Densities(cells, conditionals, distance[:, :count].T, table[:, :count].T)
 
 

@@ -1,7 +1,6 @@
 """The mean of a matrix in each state: its parameter, update and prior."""
 
 import math
-from collections.abc import Mapping
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -89,8 +88,3 @@ def log_prior(mean: np.ndarray, factors: Factors, prior: PseudoCounts) -> float:
             distance = total(squared_distance(lanes, 0, whiteners, scratch)) / WIDTH
             value -= (factors.log_det[k] + distance) / 2
     return value
-
-
-def on_panel(params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return the constant `mean` as (unit or 1, time or 1, state, row, col)."""
-    return {"mean": params["mean"][None, None]}

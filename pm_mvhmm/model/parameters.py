@@ -1,7 +1,8 @@
-"""The four parts together: which parameters a model has, how many are free, and their values."""
+"""The parts together: which parameters a model has, how many are free, and their values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
+from itertools import repeat
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -12,40 +13,19 @@ from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.declarations import Parameter, Sizes
-from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS, family_with
+from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
-from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.terms import NO_TERMS, Terms
-from pm_mvhmm.panel.alignment import align, align_twins, find_labels, labels_of
-from pm_mvhmm.panel.design import NO_DESIGN, Design
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE, TWIN_DIMS
-from pm_mvhmm.support.messages import counted, show_some
+from pm_mvhmm.model.term import NO_TERMS, Terms
+from pm_mvhmm.model.terms import KINDS
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.support.messages import counted
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
+_OF_TERMS: Final = tuple(parameter for kind in KINDS for parameter in kind.declared)
+_OF_FAMILIES: Final = tuple(each.declaration for each in FAMILY_PARAMETERS.values())
 
-#: The parameters that a model has only with lags or covariates.
-OF_TERMS: Final = (*regression.PARAMETERS, *logit.PARAMETERS)
-
-#: Every parameter that a model can have, by name.
-DECLARED: Final = {p.name: p for p in (*_COMMON, *OF_TERMS)} | {
-    name: parameter.declaration for name, parameter in FAMILY_PARAMETERS.items()
-}
-
-
-def parameters_of(terms: Terms) -> list[Parameter]:
-    """List the parameters that these `terms` add."""
-    return [*regression.parameters_of(terms), *logit.parameters_of(terms)]
-
-
-def terms_with(params: Mapping[Any, Any], sizes: Mapping[Any, int]) -> Terms:
-    """Return the terms whose parameters are among `params`, with no slope known to be shared."""
-    return logit.with_logits(regression.terms_with(params, sizes), params, sizes)
-
-
-def declared_with(family: Family, terms: Terms) -> list[Parameter]:
-    """List the parameters of a model of this family, with these terms."""
-    return [*_COMMON, *parameters_of(terms), *(DECLARED[name] for name in family.names)]
+#: Every parameter that a model can have, by name. Only a model can count those of its terms.
+DECLARED: Final = {p.name: p for p in (*_COMMON, *_OF_TERMS, *_OF_FAMILIES)}
 
 
 def with_twins(by_dim: dict[str, Any]) -> dict[str, Any]:
@@ -64,137 +44,99 @@ class Model(NamedTuple):
     @property
     def name(self) -> str:
         """What messages call it, as in ``"VEV-EE with 3 states and 1 cell lag"``."""
-        lags = f" and {self.terms.lags_in_words()}" if self.terms.lags else ""
-        return f"{self.structure} with {counted(self.n_states, 'state')}{lags}"
+        parts = [counted(self.n_states, "state"), *self.terms.words]
+        return f"{self.structure} with {' and '.join(parts)}"
 
     @property
-    def key(self) -> tuple[Any, ...]:
-        """Its fields without any empty terms, by which checkpoints know it."""
-        if self.terms.has_logits:
-            return self
-        return (*self[:3], self.terms[:3]) if self.terms.has_regression else self[:3]
+    def family(self) -> Family:
+        """Its emission family."""
+        return FAMILIES[self.emission]
 
-    def arguments(self, with_lags: bool) -> dict[str, Any]:
-        """Return the arguments of `fit` in which the models of a selection differ."""
-        lags = {"lags": self.terms.lags, "lag_form": self.terms.lag_form} if with_lags else {}
-        return dict(zip(self._fields[:3], self, strict=False)) | lags
+    @property
+    def parameters(self) -> list[Parameter]:
+        """Its parameters."""
+        return [*_COMMON, *self.terms.parameters, *(DECLARED[n] for n in self.family.names)]
 
-    @cache  # noqa: B019 (A search asks often, and a model is a few bytes.)
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of `fit` that ask for it, but for its terms'."""
+        return {"n_states": self.n_states, "structure": self.structure, "emission": self.emission}
+
+    @cache  # noqa: B019 (A search asks often, and a model is small.)
     def n_parameters(self, n_rows: int, n_cols: int) -> int:
         """Count the free parameters."""
-        return self.n_free(declared_with(FAMILIES[self.emission], self.terms), n_rows, n_cols)
+        return self.n_free(self.parameters, n_rows, n_cols)
 
     @cache  # noqa: B019
-    def n_of_mean(self, n_rows: int, n_cols: int) -> int:
-        """Count those of the means: their constants, slopes and lags."""
-        return self.n_free([mean.MEAN, *regression.parameters_of(self.terms)], n_rows, n_cols)
+    def n_slopes(self, n_rows: int, n_cols: int) -> int:
+        """Count those of the terms of the mean."""
+        return self.n_free(Terms(self.terms.of_mean).parameters, n_rows, n_cols)
 
     def n_free(self, parameters: list[Parameter], n_rows: int, n_cols: int) -> int:
-        """Count the free values of some `parameters`."""
-        sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure), self.terms)
+        """Count the free values of some of its `parameters`."""
+        sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure))
         return sum(p.n_free(sizes) for p in parameters)
 
+    def sizes(self, n_rows: int, n_cols: int) -> dict[str, int]:
+        """Return the length of each dim of its parameters."""
+        of_terms = {term.dim: term.size for term in self.terms}
+        return with_twins({STATE: self.n_states, ROW: n_rows, COL: n_cols}) | of_terms
 
-def coords_of(y: xr.DataArray, model: Model, design: Design) -> dict[str, Any]:
-    """Return the labels of every dimension of the panel and the parameters."""
-    coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
-    dims = (COVARIATE, LAG, *CHAIN_DIMS)
-    coords |= {d: x for d, x in design.coords(model.terms.lags).items() if d in dims}
-    return with_twins(coords | {STATE: np.arange(model.n_states)})
+    def coords(self, y: xr.DataArray) -> dict[str, Any]:
+        """Return the labels of every dim of the panel `y` and of the parameters."""
+        coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
+        coords |= {term.dim: term.coords()[term.dim] for term in self.terms}
+        return with_twins(coords | {STATE: np.arange(self.n_states)})
 
 
 class Parameters(dict[str, np.ndarray]):
-    """One model's parameters by name, as ``float64`` arrays with their declared dims."""
+    """The parameters of a `model` by name, as ``float64`` arrays with their declared dims."""
+
+    def __init__(self, model: Model, values: Mapping[str, np.ndarray]) -> None:
+        super().__init__(values)
+        self.model, self.family, self.terms = model, model.family, model.terms
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, dict(self))
 
     @property
     def n_states(self) -> int:
         """The number of states."""
-        return len(self["initial"])
+        return self.model.n_states
 
-    @property
-    def family(self) -> Family:
-        """The family whose parameters are among these."""
-        return family_with(self)
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        """The length of each dim. That of covariates, or of lags, may be 0."""
-        dims = (zip(DECLARED[name].dims, x.shape, strict=True) for name, x in self.items())
-        absent = dict.fromkeys((COVARIATE, LAG, *CHAIN_DIMS), 0)
-        return absent | {dim: size for pairs in dims for dim, size in pairs}
-
-    @property
-    def terms(self) -> Terms:
-        """The terms of the model. Which slopes are shared cannot be told from here."""
-        return terms_with(self, self.sizes)
-
-    def design_in(self, labelled: xr.Dataset) -> Design:
-        """Return the design that `labelled`, a Dataset of these parameters, carries."""
-        return Design.from_coords(labelled, self.sizes, self.terms.matrix_lags > 0)
+    def updated(self, values: Mapping[str, np.ndarray]) -> "Parameters":
+        """Return them with some other `values`."""
+        return Parameters(self.model, {**self, **values})
 
     def reordered(self, order: np.ndarray) -> "Parameters":
-        """Return the same model, with state ``order[k]`` renumbered as k."""
-        return Parameters({n: DECLARED[n].reordered(x, order) for n, x in self.items()})
+        """Return those of the states in `order`, with state ``order[k]`` renumbered as k."""
+        values = {name: DECLARED[name].reordered(x, order) for name, x in self.items()}
+        return Parameters(self.model._replace(n_states=len(order)), values)
 
-    def to_dataset(
-        self, rows: pd.Index, cols: pd.Index, design: Design | None = None
-    ) -> xr.Dataset:
-        """Label the parameters with the panel's `rows` and `cols`, and with their `design`."""
-        variables = {p.name: (p.dims, self[p.name]) for p in declared_with(self.family, self.terms)}
+    def initial_probs(self, regressors: np.ndarray) -> np.ndarray:
+        """Return (unit or 1, state) probabilities, at (unit or 1, 1, column) `regressors`."""
+        return self._probs(chain.INITIAL.name, regressors[:, 0])
+
+    def transition_probs(self, regressors: np.ndarray) -> np.ndarray:
+        """Return (..., state, next_state) probabilities, at (..., column) `regressors`.
+
+        In a constant chain, the leading axes have length 1.
+        """
+        return self._probs(chain.TRANSITION.name, regressors)
+
+    def moves(self, regressors: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield those at each step of (unit or 1, step or 1, column), endlessly if they repeat."""
+        by_step = (self.transition_probs(x) for x in regressors.swapaxes(0, 1))
+        return by_step if regressors.shape[1] > 1 else repeat(next(by_step))
+
+    def to_dataset(self, rows: pd.Index, cols: pd.Index) -> xr.Dataset:
+        """Label them with the panel's `rows` and `cols`, and with their regressors."""
+        variables = {p.name: (p.dims, self[p.name]) for p in self.model.parameters}
         labels = with_twins({STATE: pd.Index(np.arange(self.n_states)), ROW: rows, COL: cols})
         coords = {dim: index.rename(dim) for dim, index in labels.items()}
-        return xr.Dataset(variables, coords | (design.coords(self.terms.lags) if design else {}))
+        return xr.Dataset(variables, coords | self.terms.coords())
 
-    @classmethod
-    def from_dataset(cls, params: xr.Dataset) -> "Parameters":
-        """Check a parameter Dataset, whose dims may come in any order, and strip its labels."""
-        params = in_standard_order(params)
-        declared = declared_with(family_with(params), terms_with(params, params.sizes))
-        return cls({p.name: _checked_values(params, p) for p in declared})
-
-
-def in_standard_order(params: xr.Dataset) -> xr.Dataset:
-    """Put the lags in the order of their labels, and each square matrix's second axis too."""
-    if not isinstance(params, xr.Dataset):
-        raise TypeError(
-            f"Parameters must be an xarray.Dataset such as `fit.params`, not {type(params)}."
-        )
-    has_lags = any(name in params for name in DECLARED if LAG in DECLARED[name].dims)
-    if has_lags and (lags := labels_of(params, LAG)) is not None:
-        positions = find_labels(pd.RangeIndex(1, len(lags) + 1), lags)
-        if (positions < 0).any():
-            raise ValueError(
-                f"The lags are labelled {show_some(lags)}, but must count from 1 without a gap. To "
-                "leave a lag out, give it slopes of 0, as with .reindex(lag=..., fill_value=0)."
-            )
-        params = params.isel({LAG: positions})
-    return align_twins(params)
-
-
-def align_parameters(params: xr.Dataset, y: xr.DataArray, design: Design = NO_DESIGN) -> Parameters:
-    """Return the model `params` in the order of the panel `y`, and centred as in its `design`.
-
-    A covariate of the design that `params` lacks gets a slope of 0.
-    """
-    if (shape := Parameters.from_dataset(params)["mean"].shape[1:]) != y.shape[2:]:
-        raise ValueError(
-            f"The parameters are for {shape} matrices, but the panel's are {y.shape[2:]}."
-        )
-    labels = {dim: labels_of(y, dim) for dim in (ROW, COL)}
-    params = align(in_standard_order(params), labels, "`init`")
-    arrays = Parameters.from_dataset(params)
-    old = arrays.design_in(params)
-    of_chain = logit.in_design(arrays, old.chain, design.chain)
-    return Parameters(arrays | regression.in_design(arrays, old, design) | of_chain)
-
-
-def _checked_values(params: xr.Dataset, parameter: Parameter) -> np.ndarray:
-    name, dims = parameter.name, parameter.dims
-    if name not in params:
-        raise ValueError(f"The parameters lack `{name}`, with dims {dims}.")
-    variable = params.variables[name]
-    if set(variable.dims) != set(dims):
-        raise ValueError(f"`{name}` must have the dims {dims}, not {variable.dims}.")
-    values = np.array(variable.transpose(*dims).to_numpy(), dtype=float, order="C")
-    parameter.check(values)
-    return values
+    def _probs(self, target: str, regressors: np.ndarray) -> np.ndarray:
+        if term := self.terms.of_distribution(target):
+            return term.probs(self, regressors)
+        return self[target].reshape((1,) * (regressors.ndim - 1) + self[target].shape)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import align, is_default, labels_of, with_own_labels, without_labels
+from pm_mvhmm.panel.covariates import WIDEST
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.support.messages import warn
 
@@ -18,12 +19,6 @@ _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
 _MOST_PER_NOISE: Final = 100
 _MEDIAN_CHANGE: Final = 0.954  # between two standard normal values
 _MEDIAN_SPACING: Final = 3.0  # of those, in standard deviations for each unit of probability
-
-#: The widest range of values whose variance a float can hold.
-WIDEST: Final = 1e145
-
-#: The fields of `Prior` that only a model with lags or covariates uses.
-SLOPE_SCALES: Final = ("slope_scale", "lag_scale", "log_odds_scale")
 
 
 @dataclass(frozen=True)
@@ -85,7 +80,9 @@ class Prior:
     def __post_init__(self) -> None:
         self._require("concentration", least=1)
         self._require("stickiness", least=0)
-        for name in ("mean_weight", "volume_shape", "shape_weight", *SLOPE_SCALES):
+        for name in ("mean_weight", "volume_shape", "shape_weight"):
+            self._require(name)
+        for name in ("slope_scale", "lag_scale", "log_odds_scale"):
             self._require(name)
         if self.volume_scale is not None:
             self._require("volume_scale")

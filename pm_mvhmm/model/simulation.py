@@ -8,13 +8,13 @@ import xarray as xr
 
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
-from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.parameters import Parameters, in_standard_order
-from pm_mvhmm.model.regression.part import covariates_effect, with_lags
+from pm_mvhmm.model.datasets import in_standard_order, read_parameters
+from pm_mvhmm.model.design import NO_REGRESSORS, Design, Regressors
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.term import PastTerm, names_in
 from pm_mvhmm.panel.alignment import Labels, align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.chronology import in_time_order
-from pm_mvhmm.panel.design import Design, Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.panel.given_covariates import (
     attach_covariates,
@@ -61,31 +61,34 @@ def simulate(
         `y` (unit, time, row, col), and `state` (unit, time), the position of the true state.
     """
     params = in_standard_order(params)
-    arrays = Parameters.from_dataset(params)
-    design = arrays.design_in(params)
+    arrays = read_parameters(params)
+    terms, reach = arrays.terms, arrays.terms.reach
     shape = (whole_number(n_units, "n_units"), whole_number(n_times, "n_times"))
     require_memory(32.0 * shape[0] * shape[1] * arrays["mean"][0].size, "Simulating this panel")
-    design.require_times(n_times, "`n_times`")
+    Design.of(terms).require_times(n_times, "`n_times`")
     coords: dict[str, Any] = {UNIT: np.arange(n_units), TIME: np.arange(n_times)}
     coords |= {dim: params.get_index(dim) for dim in (ROW, COL)}
     blank = xr.DataArray(np.broadcast_to(0.0, shape + arrays["mean"].shape[1:]), coords, PANEL_DIMS)
-    given, labels = _given(covariates, design.all_names, blank, start)
-    blank = attach_covariates(without_labels(blank, UNIT, TIME), given, design.all_names, labels)
-    require_complete(blank[:, design.lags :], design.names)
+    given, labels = _given(covariates, terms.names, blank, start)
+    blank = attach_covariates(without_labels(blank, UNIT, TIME), given, terms.names, labels)
+    require_complete(blank[:, reach:], names_in(terms.of_mean))
     blank = blank.assign_coords(
         {dim: coords[dim] for dim in (UNIT, TIME) if dim not in blank.coords}
     )
 
-    rng, n_lags = np.random.default_rng(random_seed), design.lags
-    later, scored = blank[:, n_lags:], np.ones((n_units, n_times - n_lags, 1, 1), bool)
-    of_chain = Regressors((), (), *(each.values(later, scored) for each in design.chain))
-    states = _draw_states(arrays, of_chain, later.shape[:2], rng)
-    states = np.pad(states, ((0, 0), (n_lags, 0)), "edge")
-    y = _draw_matrices(arrays, states, design.covariates_of(blank), rng)
+    rng, regressors = np.random.default_rng(random_seed), NO_REGRESSORS
+    for term in terms.of_chain:
+        values = term.values(blank, np.ones((n_units, n_times - reach, 1, 1), bool))
+        regressors = regressors.with_term(term, values)
+    for each in terms.exogenous:  # The first matrices, which are drawn too, have these.
+        regressors = regressors.with_term(each, each.future_values(blank))
+    states = _draw_states(arrays, regressors, (n_units, n_times - reach), rng)
+    states = np.pad(states, ((0, 0), (reach, 0)), "edge")
+    y = _draw_matrices(arrays, states, regressors, rng)
     if start is not None:
-        y[:, :n_lags] = _first_matrices(start, blank[:, :n_lags], labels[UNIT])
-    if n_lags:
-        _add_lags(y, states[:, n_lags:], arrays, design.lag_centre)
+        y[:, :reach] = _first_matrices(start, blank[:, :reach], labels[UNIT])
+    if terms.past:
+        _add_past(y, states[:, reach:], arrays, terms.past)
     variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
     return with_own_labels(
         xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
@@ -119,7 +122,6 @@ def _given(
 
 def redraw(
     params: Parameters,
-    design: Design,
     values: np.ndarray,
     is_scored: np.ndarray,
     regressors: Regressors,
@@ -131,54 +133,51 @@ def redraw(
     cell that is observed but not scored.
     """
     states = _draw_states(params, regressors, is_scored.shape[:2], rng)
-    drawn = _draw_matrices(params, states, regressors.covariates, rng)
-    if n_lags := params.terms.lags:
+    drawn = _draw_matrices(params, states, regressors, rng)
+    if past := params.terms.past:
         # No scored cell depends on a missing one, so any number can stand in for that.
-        whole = np.where(np.isnan(values), design.lag_centre[0], values)
-        later = whole[:, design.lags :]
-        held, later[:] = np.where(is_scored, np.nan, later).swapaxes(0, 1), drawn
-        _add_lags(
-            whole[:, design.lags - n_lags :], states, params, design.lag_centre[:n_lags], held
-        )
+        whole = np.where(np.isnan(values), past.centre[0], values)
+        n_first = whole.shape[1] - is_scored.shape[1]
+        later = whole[:, n_first:]
+        held = np.where(is_scored, np.nan, later).swapaxes(0, 1)
+        later[:] = drawn
+        _add_past(whole[:, n_first - past.size :], states, params, past, held)
         whole[np.isnan(values)] = np.nan
-        drawn, regressors = later, regressors._replace(lagged=design.lags_of(whole))
+        drawn, regressors = later, regressors.with_term(past, past.values(whole, is_scored))
     return np.where(is_scored, drawn, np.nan), regressors
 
 
 def _draw_states(
     params: Parameters, regressors: Regressors, shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    first = logit.initial_probs(params, regressors.initial)
-    return chain.draw_states(first, logit.moves(params, regressors.by_step), shape, rng)
+    first = params.initial_probs(regressors.initial)
+    return chain.draw_states(first, params.moves(regressors.by_step), shape, rng)
 
 
 def _draw_matrices(
-    params: Parameters,
-    states: np.ndarray,
-    covariates: tuple[np.ndarray, ...],
-    rng: np.random.Generator,
+    params: Parameters, states: np.ndarray, regressors: Regressors, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw a matrix in each of the (unit, time) `states`, without the lags' terms."""
+    """Draw a matrix in each of the (unit, time) `states`, without any effect of earlier ones."""
     y = draw_residuals(params, states, rng)
     y *= np.sqrt(params.family.draw_inflations(params, states, rng))[..., None, None]
     y += params["mean"][states]
-    y += covariates_effect(params, states, covariates)
+    for term in params.terms.exogenous:
+        y += term.effect_in(params, states, regressors.of_term(term))
     return y
 
 
-def _add_lags(
+def _add_past(
     y: np.ndarray,
     states: np.ndarray,
     params: Parameters,
-    centre: np.ndarray,
+    past: PastTerm,
     held: np.ndarray | None = None,
 ) -> None:
-    """Add the lags' terms to `y` after its first times. `states` are those of the later ones."""
-    n_lags = len(centre)
-    later = zip(states.T, y.swapaxes(0, 1)[n_lags:], strict=True)
-    matrices = with_lags(params, centre, y[:, n_lags - 1 :: -1], later, held)
+    """Add the effect of the `past` to `y` after its first times. `states` are the later ones'."""
+    later = zip(states.T, y.swapaxes(0, 1)[past.size :], strict=True)
+    matrices = past.run_forward(params, y[:, past.size - 1 :: -1], later, held)
     with np.errstate(over="ignore", invalid="ignore"):
-        for t, values in enumerate(matrices, n_lags):
+        for t, values in enumerate(matrices, past.size):
             y[:, t] = values
     if not np.isfinite(y).all():
         raise ValueError("The lags are explosive, and the series overflow. Simulate fewer times.")

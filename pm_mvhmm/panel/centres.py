@@ -12,17 +12,12 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.panel.alignment import align, labels_of
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, ROW
 
 
 def centre_name(dim: str) -> str:
     """Name the coordinate that holds the centres of the regressors along `dim`."""
     return f"{dim}_centre"
 
-
-#: The coordinates that hold the centres of the mean's regressors, and their first dims.
-CENTRES: Final = {centre_name(dim): dim for dim in (COVARIATE, LAG)}
-ALL_CENTRES: Final = frozenset({*CENTRES, *map(centre_name, CHAIN_DIMS)})
 
 _ATTRIBUTE: Final = "regressors"
 
@@ -47,18 +42,9 @@ def centres_as_coords(params: xr.Dataset) -> xr.Dataset:
     return params.assign_coords({n: x for n, x in lacking.items() if {*x.dims} <= {*params.dims}})
 
 
-def centre_in(params: xr.Dataset, name: str, sizes: Mapping[str, int]) -> np.ndarray:
-    """Return one of the `CENTRES`, (term, row, col). It is 0 in parameters that lack it."""
-    own = {dim: sizes[dim] for dim in (CENTRES[name], ROW, COL)}
-    return _centre(params, name, own) if sizes[CENTRES[name]] else np.zeros([*own.values()])
-
-
-def chain_centre_in(params: xr.Dataset, dim: str) -> np.ndarray:
-    """Return the centres along one of the chain's dims, likewise."""
-    return _centre(params, centre_name(dim), {dim: params.sizes[dim]})
-
-
-def _centre(params: xr.Dataset, name: str, own: dict[str, int]) -> np.ndarray:
+def centre_in(params: xr.Dataset, own: Mapping[str, int]) -> np.ndarray:
+    """Return the centres that have these dims and sizes. They are 0 if `params` lacks them."""
+    name = centre_name(next(iter(own)))
     if name in params.variables:
         if not np.isfinite(centre := params.variables[name].set_dims(own).to_numpy()).all():
             raise ValueError(f"`{name}` must be finite.")

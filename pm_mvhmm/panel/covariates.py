@@ -19,6 +19,12 @@ from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 _NUMBERS: Final = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 _CATEGORIES: Final = ("string", "bytes", "interval")
 
+#: The widest range of values whose variance a float can hold.
+WIDEST: Final = 1e145
+#: A standard deviation this small beside the values themselves is rounding error.
+ROUNDING: Final = 1e-13
+_LEAST_UNEXPLAINED: Final = 1e-10  # of a regressor's variance, by the others
+
 #: An attribute of a panel: what messages should call its times.
 TIME_NAME: Final = "pm_mvhmm_time"
 #: An attribute of a coordinate of text: its categories in order. xarray has no other place for
@@ -37,6 +43,23 @@ class Column(NamedTuple):
     def label(self) -> str:
         """Its label along a dim of covariates."""
         return f"{self.name}={self.level}" if self.level else self.name
+
+
+def as_names(given: Any, argument: str, takes_dims: bool) -> list[str]:
+    """Check an `argument` that names covariates. If it `takes_dims`, it may be a dict."""
+    if given is None or isinstance(given, str):
+        return [] if given is None else [str(given)]
+    holds_values = hasattr(given, "coords") or getattr(given, "ndim", 1) != 1
+    names = list(given) if isinstance(given, Iterable) and not holds_values else [None]
+    if not all(isinstance(name, str) for name in names):
+        as_dict = ", or a dict from each name to the dims that its slope varies over"
+        raise TypeError(
+            f"`{argument}` must be the names of coordinates of y{as_dict if takes_dims else ''}. "
+            "Add the values to y with y.assign_coords."
+        )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"`{argument}` names {show(repeated[0])} twice.")
+    return list(map(str, names))
 
 
 def names_of(columns: Iterable[Column]) -> list[str]:
@@ -189,6 +212,32 @@ def column_values(
             )
         found |= {each: np.where(is_known, values == each.level, np.nan) for each in own}
     return [found[column] for column in columns]
+
+
+def require_squarable(columns: Sequence[Column], centred: Iterable[np.ndarray]) -> None:
+    """Refuse a covariate that is too wide, or too narrow, to have a variance."""
+    for column, values in zip(columns, centred, strict=True):
+        if (size := abs(values).max()) and not 1 / WIDEST < size < WIDEST:
+            raise ValueError(
+                f"The covariate {column.name!r} spans {size:.3g}, so its variance is beyond what "
+                "floating point can hold. Rescale it."
+            )
+
+
+def in_a_relation(products: np.ndarray) -> np.ndarray:
+    """Mark the regressors that take part in a linear relation, from their scatter."""
+    norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
+    unexplained, directions = np.linalg.eigh(products / norms / norms[:, None])
+    return (abs(directions[:, unexplained < _LEAST_UNEXPLAINED]) > 1e-4).any(axis=1)
+
+
+def refuse_collinear(columns: Sequence[Column], involved: np.ndarray, others: str) -> None:
+    """Name the `columns` that are `involved` in a relation, perhaps with `others`, if any are."""
+    if columns := [each for each, is_in in zip(columns, involved, strict=False) if is_in]:
+        raise ValueError(
+            f"The covariates {show_some(names_of(columns), 12)}{others} are collinear: one is a "
+            "linear function of the rest, so their slopes cannot be told apart. Leave one out."
+        )
 
 
 def with_plain_covariates(y: xr.DataArray, names: Iterable[str]) -> xr.DataArray:

@@ -13,15 +13,10 @@ STATE: Final = "state"
 NEXT_STATE: Final = "next_state"
 ROW_AUX: Final = "row_aux"
 COL_AUX: Final = "col_aux"
-COVARIATE: Final = "covariate"
-INITIAL_COVARIATE: Final = "initial_covariate"
-TRANSITION_COVARIATE: Final = "transition_covariate"
-LAG: Final = "lag"
 STEP: Final = "step"  # of a forecast
 
 PANEL_DIMS: Final = (UNIT, TIME, ROW, COL)
 STATE_DIMS: Final = frozenset({STATE, NEXT_STATE})
-CHAIN_DIMS: Final = (INITIAL_COVARIATE, TRANSITION_COVARIATE)
 DRAW_DIMS: Final = ("chain", "draw")
 
 #: The second dim of each square parameter, and the dim whose labels it repeats.

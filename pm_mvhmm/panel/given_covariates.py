@@ -18,9 +18,7 @@ from pm_mvhmm.panel.covariates import (
     covariate_values,
     first_place,
     is_missing,
-    refuse_fill_codes,
 )
-from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STEP, TIME, UNIT
 from pm_mvhmm.support.messages import show, show_some, suggest
 
@@ -82,30 +80,29 @@ def require_complete(y: xr.DataArray, names: list[str]) -> None:
 
 
 def future_panel(
-    y: xr.DataArray, fitted: xr.DataArray, design: Design, steps: int, given: Any
+    y: xr.DataArray,
+    fitted: xr.DataArray,
+    steps: int,
+    given: Any,
+    known: list[str],
+    names: list[str],
 ) -> xr.DataArray:
-    """Return a blank panel of the `steps` after `y`, with the covariates that those need.
+    """Return a blank panel of the `steps` after `y`, with the covariates `names`.
 
     One that does not change with time, there or in the `fitted` panel, keeps its values in `y`
-    unless it is `given`.
+    unless it is `given`. Any that is given must be among those `known` to the model.
     """
-    by_step = [*design.names, *design.moves.names]
-    # After a history that is all conditioned on, the chain is still to start.
-    names = design.all_names if y.shape[1] == design.lags else list(dict.fromkeys(by_step))
     changing = [name for name, coord in fitted.coords.items() if TIME in coord.dims]
     constant = y.coords.to_dataset().drop_dims(TIME).drop_vars(changing, errors="ignore")
     values = np.broadcast_to(0.0, (len(y), steps, *y.shape[2:]))
     blank, labels = xr.DataArray(values, constant.coords, PANEL_DIMS), _future_labels(y, steps)
     # The times are named by their steps, unless they are a covariate themselves.
     blank = blank if TIME in names else blank.assign_coords({TIME: labels[STEP]})
-    arrays = named_arrays(given, design.all_names, labels)
+    arrays = named_arrays(given, known, labels)
     blank = attach_covariates(blank, arrays, names, labels)
     if isinstance(given, xr.Dataset):
-        _refuse_unnamed_changes(
-            blank, given, [name for name in names if name not in arrays], labels
-        )
-    require_complete(blank, by_step)
-    refuse_fill_codes(blank, names, fitted)
+        kept = [name for name in names if name not in arrays]
+        _refuse_unnamed_changes(blank, given, kept, labels)
     return blank
 
 
@@ -123,11 +120,11 @@ def _refuse_unnamed_changes(
 
 
 def of_units(
-    given: Any, y: xr.DataArray, design: Design, steps: int, units: list[int]
+    given: Any, y: xr.DataArray, names: list[str], steps: int, units: list[int]
 ) -> dict[str, xr.DataArray]:
     """Return the future covariates of the panel `y` that serve for just some of its `units`."""
     labels = _future_labels(y, steps)
-    arrays = named_arrays(given, design.all_names, labels)
+    arrays = named_arrays(given, names, labels)
     for name, array in arrays.items():
         if array.sizes.get(UNIT) == len(y):
             ordered = align(array, {UNIT: labels[UNIT]}, f"the covariate {name!r}")

@@ -10,23 +10,25 @@ from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.fit import record_of
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.ends import Interval, tails_of
 from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
-def require_fit(fit: Any) -> None:
-    """Check that the first argument of a plot is a `Fit`."""
+def require_fit(fit: Any) -> Fitted:
+    """Check that the first argument of a plot is a `Fit`, and return its record."""
     if not isinstance(fit, Fit):
         hint = " Pass its `best`." if isinstance(fit, Selection) else ""
         raise TypeError(f"This plot takes a Fit, not a {type(fit).__name__}.{hint}")
+    return record_of(fit, "This plot")
 
 
 def evaluated(fit: Fit, y: Any) -> Evaluation:
     """Apply `fit` to `y`, or to the fitted panel."""
-    require_fit(fit)
-    return fit._evaluate(y)
+    return require_fit(fit).evaluate(y)
 
 
 def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np.ndarray]:
@@ -42,7 +44,7 @@ def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np
 
 def intervals_of(fit: Fit, posterior: Any, prob: Any, y: xr.DataArray | None = None) -> Intervals:
     """Return the rule for the intervals of a plot, whose `posterior` may be None."""
-    return Intervals(fit, posterior, probability(prob, "prob"), y)
+    return Intervals(require_fit(fit), posterior, probability(prob, "prob"), y)
 
 
 def side_names(panel: xr.DataArray, cells: dict[str, list[int]] | None = None) -> list[list[str]]:

@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap, SymLogNorm
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, SEPARATED, Criteria
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.terms import Terms
+from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.plots.colours import NO_DATA
 from pm_mvhmm.plots.heatmap import draw_heatmap
 from pm_mvhmm.plots.subplots import Layout, one_axes
@@ -82,7 +82,7 @@ def plot_selection(
     ax.set(xlabel="Structure, best first", ylabel="Number of states")
     for first in sorted(table.groupby("kind")["y"].min())[1:]:
         ax.axhline(first - 0.5, color=NO_DATA, lw=2)
-        ax.set_ylabel(f"{'Model' if 'lags' in table else 'Family'}, number of states")
+        ax.set_ylabel(f"{'Model' if _choices(table) else 'Family'}, number of states")
     _mark_models(ax, table, ranked, criterion)
     keys = ax.get_legend_handles_labels()[0]
     for key in keys:
@@ -104,19 +104,25 @@ def _subplot(layout: Layout, codes: list[str], lines: list[str]) -> Axes:
     return ax
 
 
-def _lags(model: pd.Series) -> str:
-    return Terms(model["lags"], model["lag_form"]).lags_in_words()
+def _choices(table: pd.DataFrame) -> list[str]:
+    """List the columns in which the models' terms may differ."""
+    return [name for kind in KINDS for name in kind.choices if name in table]
+
+
+def _terms(model: pd.Series) -> str:
+    kinds = (kind for kind in KINDS if any(name in model for name in kind.choices))
+    return ", ".join(kind.words_for(model) for kind in kinds)
 
 
 def _kinds(table: pd.DataFrame) -> pd.Series:
-    """Name each model's family and lags, as far as the models differ in them."""
-    parts = [table["emission"], *([table.apply(_lags, axis=1)] if "lags" in table else [])]
+    """Name each model's family and terms, as far as the models differ in them."""
+    parts = [table["emission"], *([table.apply(_terms, axis=1)] if _choices(table) else [])]
     return sum((part + ", " for part in parts if part.nunique() > 1), pd.Series("", table.index))
 
 
 def _lines(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     """Return each model's row and the rows' labels. A row is a kind and a number of states."""
-    keys = ["emission", *table.columns.intersection(["lags", "lag_form"]), "n_states"]
+    keys = ["emission", *_choices(table), "n_states"]
     ordered = table.assign(emission=table["emission"].map(EMISSIONS.index)).sort_values(keys)
     labels = ordered["kind"] + ordered["n_states"].astype(str)
     return pd.Index(labels.unique()).get_indexer(labels[table.index]), list(labels.unique())
@@ -135,7 +141,7 @@ def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion:
     if len(ranked):
         best = ranked.iloc[0]
         family = "" if set(table["emission"]) == {"normal"} else f", {best['emission']}"
-        family += f", {_lags(best)}" if "lags" in table else ""
+        family += f", {_terms(best)}" if _choices(table) else ""
         label = (
             f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
             f"{criterion.upper()} {best[criterion]:,.1f}"

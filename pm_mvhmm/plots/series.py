@@ -17,6 +17,7 @@ from pm_mvhmm.plots.inputs import (
     interval_ends,
     interval_name,
     label_positions,
+    require_fit,
     side_names,
 )
 from pm_mvhmm.plots.subplots import Layout, require_few_subplots
@@ -24,6 +25,7 @@ from pm_mvhmm.plots.text import POINTS_PER_INCH, as_text
 from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crowded
 from pm_mvhmm.plots.transforms import Transform, transformed
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.forecast import mixtures
 from pm_mvhmm.support.arguments import whole_number
 
 _MARGIN: Final = 0.6  # inches, for the labels on the left of a subplot
@@ -56,8 +58,11 @@ class Series(NamedTuple):
     ) -> "Series":
         """Return the same with `steps` to come."""
         (low, high), steps = interval_ends(prob), whole_number(steps, "steps")
-        future = of_units(covariates, self.panel, fit._settings.design, steps, self.place)
-        forecast = fit._forecast(steps, self.whole, [low, 0.5, high], posterior, future, 0)
+        fitted = require_fit(fit)
+        future = of_units(covariates, self.panel, fitted.model.terms.names, steps, self.place)
+        forecast = mixtures.forecast(
+            fitted, steps, self.whole, [low, 0.5, high], posterior, future, 0
+        )
         ahead = forecast["quantiles"].isel(self.cells).to_numpy()[:, 0]
         return self._replace(ahead=ahead, probs_ahead=forecast["state_probs"].to_numpy()[0])
 
@@ -88,7 +93,7 @@ def draw_series(
 ) -> tuple[np.ndarray, list[Any]]:
     """Draw each cell in a subplot. Return those, (row, col), and the legend's entries."""
     n_times, *shape = series.past.shape
-    decoded = fit._applied_to(series.whole).best_paths()[0]
+    decoded = require_fit(fit).applied_to(series.whole).best_paths()[0]
     states = np.concatenate([np.full(n_times, -1), decoded])[-n_times:]
     axes, ticks = _subplots(layout, *shape), series.ticks
     size = np.clip(0.55 * layout.each * POINTS_PER_INCH / len(ticks), 2, 4.5)

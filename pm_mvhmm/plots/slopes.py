@@ -6,8 +6,7 @@ from typing import Any, Final
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.terms import SLOPE_DIMS
+from pm_mvhmm.model.term import SLOPE_DIMS, MeanTerm, Terms
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.inputs import (
     intervals_of,
@@ -64,10 +63,13 @@ def plot_slopes(
     -------
     numpy.ndarray of Axes, shape (subplot,)
     """
-    require_fit(fit)
-    layout, names = Layout(ax, width), _term_names(fit)
+    fitted = require_fit(fit)
+    layout, names = Layout(ax, width), _labels(fitted.model.terms)
     chosen = positions_in(pd.Index(names), terms, "term", "The fit")
-    by_term = _profiles_by_term(fit, intervals_of(fit, posterior, prob))
+    intervals, sides = intervals_of(fit, posterior, prob), side_names(fitted.y)
+    by_term = [
+        own for term in fitted.model.terms.of_mean for own in _profiles(term, intervals, sides)
+    ]
     profiles = [_of_term(profile, names[at]) for at in chosen for profile in by_term[at]]
     require_few_subplots(len(profiles), "Choose some `terms`.")
     axes = draw_profiles(layout, profiles, fit.n_states, "Slope", prob)
@@ -76,32 +78,25 @@ def plot_slopes(
     return axes
 
 
-def _term_names(fit: Fit) -> list[str]:
-    names = [column.label for column in fit._settings.design.columns]
-    names += [f"lag {lag + 1}" for lag in range(fit.lags)]
-    if not names:
+def _labels(terms: Terms) -> list[str]:
+    if not terms.of_mean:
         hint = " For those of its moves, use plot_transitions(fit, covariate=...)."
         raise ValueError(
             "This fit's mean has no slopes to plot: fit it with `lags` or `covariates`."
-            + hint * bool(fit.transition_covariates)
+            f"{hint if terms.of_moves else ''}"
         )
-    return names
+    return [label for term in terms.of_mean for label in term.labels]
 
 
-def _profiles_by_term(fit: Fit, intervals: Intervals) -> list[list[Profile]]:
-    """Return those of each covariate, and then of each lag."""
-    terms, sides = fit._estimate.model.terms, side_names(fit.y)
-    # Each is (term, layer, state, ...), and the two factors of a matrix lag come last.
-    stacks = [
+def _profiles(term: MeanTerm, intervals: Intervals, sides: list[list[str]]) -> list[list[Profile]]:
+    """Return those of each regressor of `term`."""
+    stacks = [  # Each is (regressor, layer, state, ...).
         np.moveaxis(with_bounds(intervals, intervals.of_parameter(each), "slopes"), 2, 0)
-        for each in regression.parameters_of(terms)
+        for each in term.parameters
     ]
-    stacks, factors = (stacks[:-2], stacks[-2:]) if terms.matrix_lags else (stacks, [])
-    cellwise, by_lag = [term for stack in stacks for term in stack], zip(*factors, strict=True)
-    return [
-        *(_cellwise(x, dims, sides) for x, dims in zip(cellwise, terms.cellwise_dims, strict=True)),
-        *(_matrix_form(pair, sides) for pair in by_lag),
-    ]
+    if term.n_bilinear:
+        return [_matrix_form(pair, sides) for pair in zip(*stacks, strict=True)]
+    return [_cellwise(x, dims, sides) for x, dims in zip(stacks[0], term.slope_dims, strict=True)]
 
 
 def _cellwise(layers: np.ndarray, dims: tuple[str, ...], sides: list[list[str]]) -> list[Profile]:

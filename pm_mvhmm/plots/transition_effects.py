@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from pm_mvhmm.model.chain import occasions_read
 from pm_mvhmm.panel.covariates import any_within
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, state_style
-from pm_mvhmm.plots.inputs import interval_name, intervals_of, with_bounds
+from pm_mvhmm.plots.inputs import interval_name, intervals_of, require_fit, with_bounds
 from pm_mvhmm.plots.subplots import Layout
 from pm_mvhmm.plots.text import LITERAL_TEXT, wrapped
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.ends import Interval
 from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.messages import show, show_some, suggest
@@ -36,10 +38,11 @@ def plot_effect(
     layout: Layout, fit: Fit, covariate: Any, posterior: Any, prob: float
 ) -> np.ndarray:
     """Draw the moves out of each state in a subplot of its own."""
-    values, n_states = _values_of(fit, covariate), fit.n_states
-    others, intervals = fit._occupancy.without(values.own), intervals_of(fit, posterior, prob)
+    fitted = require_fit(fit)
+    values, n_states = _values_of(fitted, covariate), fit.n_states
+    others, intervals = fitted.occupancy.without(values.own), intervals_of(fit, posterior, prob)
     probs = np.array([others.transition_at(each, values.columns) for each in intervals.models])
-    layers = with_bounds(intervals, _intervals(intervals, fit, values, probs), "probabilities")
+    layers = with_bounds(intervals, _intervals(intervals, fitted, values, probs), "probabilities")
     keys: list[Any] = marker_keys(n_states, "To state")
     if posterior is not None:
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
@@ -63,11 +66,11 @@ def plot_effect(
     return axes
 
 
-def _intervals(intervals: Intervals, fit: Fit, values: _Values, probs: np.ndarray) -> Interval:
+def _intervals(intervals: Intervals, fit: Fitted, values: _Values, probs: np.ndarray) -> Interval:
     """Return those of (1 + draw, point, state, next_state) `probs`, level by level."""
     if not values.levels:
         return intervals.of_moves(probs)
-    own = fit._scored[1].by_step[..., values.own]
+    own = fit.regressors.by_step[..., values.own]
     by_level = (
         intervals.of_moves(probs[:, point], np.isclose(own, columns[values.own]).all(axis=2))
         for point, columns in enumerate(values.columns)
@@ -75,26 +78,28 @@ def _intervals(intervals: Intervals, fit: Fit, values: _Values, probs: np.ndarra
     return Interval(*map(np.array, zip(*by_level, strict=True)))
 
 
-def _values_of(fit: Fit, covariate: Any) -> _Values:
+def _values_of(fit: Fitted, covariate: Any) -> _Values:
     """Return its levels, or values over the range that it has at the fitted moves."""
-    design, (y, regressors) = fit._settings.design.moves, fit._scored
-    if not (isinstance(covariate, str) and covariate in design.names):
+    term = fit.model.terms.of_moves
+    names = term.names if term else []
+    if not (term and isinstance(covariate, str) and covariate in names):
         raise ValueError(
             f"The fit has no transition covariate {show(covariate)}. It has "
-            f"{show_some(design.names, 12) or 'none'}.{suggest(covariate, design.names)}"
+            f"{show_some(names, 12) or 'none'}.{suggest(covariate, names)}"
         )
-    own = [at for at, column in enumerate(design.columns) if column.name == covariate]
-    first, centre = design.columns[own[0]], np.take(design.centre, own)
+    own = [at for at, column in enumerate(term.columns) if column.name == covariate]
+    first, centre = term.columns[own[0]], np.take(term.centre, own)
     if first.level:
-        levels = [first.reference, *(design.columns[at].level for at in own)]
+        levels = [first.reference, *(term.columns[at].level for at in own)]
         points = np.eye(len(levels))[:, 1:]
     else:
-        centred = regressors.transition[..., own[0], None, None]
-        seen = np.unique(centred[any_within(design.needed(y.notnull().to_numpy()), centred.shape)])
+        centred = fit.regressors.transition[..., own[0], None, None]
+        is_read = occasions_read(term.target, fit.scored.notnull().to_numpy())
+        seen = np.unique(centred[any_within(is_read, centred.shape)])
         is_indicator = len(seen) == 2 and np.allclose(seen + centre, [0, 1])
-        levels = ["0", "1"] * is_indicator
+        levels = ["0", "1"] if is_indicator else []
         points = np.linspace(seen[0], seen[-1], len(levels) or _N_POINTS)[:, None] + centre
-    columns = np.zeros((len(points), len(design.columns)))
+    columns = np.zeros((len(points), len(term.columns)))
     columns[:, own] = points - centre
     return _Values(np.arange(len(levels)) if levels else points[:, 0], columns, own, levels)
 

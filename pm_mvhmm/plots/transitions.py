@@ -62,14 +62,14 @@ def plot_transitions(
     -------
     Axes, or with a `covariate` a numpy.ndarray of Axes, shape (state,)
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     if fit.status == SEPARATED:
         warn(f"This plot shows values that are not estimates. {fit.reason}")
     if covariate is not None:
         return plot_effect(Layout(ax, width), fit, covariate, posterior, prob)
     layout, n_states = Layout(one_axes(ax), width), fit.n_states
     intervals = intervals_of(fit, posterior, prob)
-    probs = np.array([fit._occupancy.transition(model) for model in intervals.models])
+    probs = np.array([fitted.occupancy.transition(model) for model in intervals.models])
     layers = with_bounds(intervals, intervals.of_moves(probs), "moves")
 
     side = np.clip(n_states * (0.5 if posterior is None else 0.85), 2.8, 12)

@@ -8,7 +8,7 @@ from matplotlib.transforms import blended_transform_factory
 
 from pm_mvhmm.plots.cell_text import number_states, runs_of
 from pm_mvhmm.plots.colours import state_colours
-from pm_mvhmm.plots.inputs import interval_ends
+from pm_mvhmm.plots.inputs import interval_ends, require_fit
 from pm_mvhmm.plots.series import Series, choose_series, draw_series, label_times
 from pm_mvhmm.plots.subplots import AxesLike, Layout, inches_from
 from pm_mvhmm.plots.transforms import Transform, value_label
@@ -98,8 +98,9 @@ def plot_unit(
 
 def _past_probs(fit: Fit, series: Series, posterior: Any) -> np.ndarray:
     """Return the smoothed (time, state) probabilities, and 0 where lags condition on a time."""
-    model, n_times = fit._applied_to(series.whole), len(series.past)
-    draws = [model.params] if posterior is None else matched_draws(fit, posterior, model.y)
+    fitted = require_fit(fit)
+    model, n_times = fitted.applied_to(series.whole), len(series.past)
+    draws = [model.params] if posterior is None else matched_draws(fitted, posterior, model.y)
     total = sum(Evaluation(model.y, d, model.regressors).state_probs("smoothed")[0] for d in draws)
     return np.pad(np.divide(total, len(draws)), [(n_times, 0), (0, 0)])[-n_times:]
 

@@ -6,16 +6,11 @@ import xarray as xr
 
 from pm_mvhmm.ecm.degeneracy.causes import doubts_about
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Estimate, Settings
-from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression.identification import unmeasured_slopes
-from pm_mvhmm.model.regression.part import largest_roots
-from pm_mvhmm.panel.design import Regressors
+from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.results.checks.memory import STRONG_MEMORY, autocorrelations
 from pm_mvhmm.results.checks.standardised import by_state
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.support.messages import counted, show, warn
-
-_MOST_NAMED = 4
+from pm_mvhmm.support.messages import counted, warn
 
 _BEYOND_CHANCE = 4.0  # standard errors
 # Strong memory shows in a small part of a panel.
@@ -35,16 +30,11 @@ def warn_about_estimate(
     may_be_doubted = settings.prior or (estimate.model.n_states > 1 and settings.search != "init")
     if may_be_doubted and (doubts := doubts_about(y, regressors, estimate, settings.prior)):
         warn(doubts)
-    if regressors.covariates and not settings.prior:
+    if estimate.model.terms.exogenous and not settings.prior:
         probs = Evaluation(y, estimate.params, regressors).smooth()[1]
-        if found := unmeasured_slopes(y, regressors, estimate.model.terms, probs):
-            places = [f"{show(settings.design.columns[c].label)} in state {k}" for c, k in found]
-            more = f", and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
-            warn(
-                "A covariate hardly varies within a state, so its slope there, and that state's "
-                f"`mean`, are arbitrary: {', '.join(places[:_MOST_NAMED])}{more}. Let the states "
-                "share the slope, as in covariates={name: ['row', 'col']}."
-            )
+        for term in estimate.model.terms:
+            if doubts := term.doubts(y, regressors.of_term(term), probs):
+                warn(doubts)
 
 
 def warn_of_memory(
@@ -56,12 +46,12 @@ def warn_of_memory(
     y, regressors = _some_occasions(y, regressors)
     fitted = Evaluation(y, estimate.params, regressors)
     states = by_state(fitted, fitted.state_probs("filtered"))
-    found = autocorrelations(fitted, states, estimate.model)
+    found = autocorrelations(fitted, states)
     if strong := [a for a in found if a.value > STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
         strongest = max(strong, key=lambda each: each.value)
         warn(
             f"{estimate.model.name} leaves strong memory: {strongest.describe()}. {consequence} "
-            f"{strongest.remedy(fitted, estimate.model.terms)}, and see check()."
+            f"{strongest.remedy(fitted)}, and see check()."
         )
 
 
@@ -77,17 +67,6 @@ def _some_occasions(y: xr.DataArray, regressors: Regressors) -> tuple[xr.DataArr
     first = (so_far[n_times:] - so_far[:-n_times]).argmax()
     times = slice(first, first + n_times)
     return y[units, times], regressors.of_units(units, times)
-
-
-def warn_if_explosive(params: Parameters) -> None:
-    """Say that a forecast may grow without bound, if a state's lags have a root above 1."""
-    if params.terms.lags and (roots := largest_roots(params)).max() > 1:
-        warn(
-            f"The lags of state {roots.argmax()} are explosive: their largest root is "
-            f"{roots.max():.4g}. A series grows without bound while it stays in that state, so do "
-            "not trust a forecast of many steps. Fit differences, or a trend as a covariate, after "
-            "taking logarithms if the series grows by a steady percentage."
-        )
 
 
 def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings) -> None:

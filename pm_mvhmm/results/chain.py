@@ -6,11 +6,10 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.model.logit.part import initial_probs, transition_probs
+from pm_mvhmm.model.chain import TRANSITION, occasions_read
+from pm_mvhmm.model.design import NO_VALUES, for_units
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
-from pm_mvhmm.panel.design import for_units
-from pm_mvhmm.panel.dims import TIME, TRANSITION_COVARIATE
+from pm_mvhmm.panel.dims import TIME
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 from pm_mvhmm.results.labelling import labelled
 
@@ -34,7 +33,7 @@ class Occupancy(NamedTuple):
         first = for_units(regressors.initial, is_scored.any(axis=(1, 2, 3)))
         if not regressors.transition.size:
             return cls(first, NO_VALUES[0], np.ones((1, model.params.n_states)))
-        is_made = ChainDesign(TRANSITION_COVARIATE).needed(is_scored)[:, 1:, 0, 0]
+        is_made = occasions_read(TRANSITION.name, is_scored)[:, 1:, 0, 0]
         by_move = np.broadcast_to(regressors.by_step, (*is_made.shape, regressors.by_step.shape[2]))
         leaving = model.smooth()[1][:, :-1][is_made]
         leaving[:, ~leaving.any(axis=0)] = 1  # A state that nobody is in takes all moves alike.
@@ -42,7 +41,7 @@ class Occupancy(NamedTuple):
 
     def initial(self, params: Parameters) -> np.ndarray:
         """Return the average probabilities of the first state, (state,)."""
-        return initial_probs(params, self.first).mean(axis=0)
+        return params.initial_probs(self.first).mean(axis=0)
 
     def transition(self, params: Parameters) -> np.ndarray:
         """Return the average probabilities of the moves, (state, next_state)."""
@@ -52,7 +51,7 @@ class Occupancy(NamedTuple):
         """Do the same with each of the (point, column) `shifts` added to the covariates."""
         total = np.zeros((len(shifts), params.n_states, params.n_states))
         for some in batches(len(self.moves), total.size + shifts.size):
-            probs = transition_probs(params, shifts[:, None] + self.moves[some])
+            probs = params.transition_probs(shifts[:, None] + self.moves[some])
             total += np.einsum("nj,pnjk->pjk", self.shares[some], probs)
         return total
 

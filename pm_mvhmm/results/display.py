@@ -1,6 +1,5 @@
 """Short summaries of results, as text for a terminal and as HTML for a notebook."""
 
-import sys
 from html import escape
 from typing import Final, NamedTuple
 
@@ -8,10 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.model.design import Design, describe_left_out
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression.part import largest_roots
-from pm_mvhmm.panel.covariates import names_of
-from pm_mvhmm.panel.design import Design, describe_left_out
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.support.messages import counted
 
@@ -27,12 +24,9 @@ class Summary(NamedTuple):
     table: pd.DataFrame
 
     def as_text(self) -> str:
-        """Lay the summary out for a terminal, whatever its encoding."""
+        """Lay the summary out for a terminal, with our own words in ASCII."""
         table = self.table.to_string(index=False, max_rows=_MAX_STATES)
-        text = "\n".join([self.title, *self.lines, "", table]).replace("×", "x")
-        # Our own words are now ASCII. Users' labels are escaped only if they could not be printed.
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        return text.encode(encoding, "backslashreplace").decode(encoding)
+        return "\n".join([self.title, *self.lines, "", table]).replace("×", "x")
 
     def as_html(self) -> str:
         """Lay the summary out for a notebook. Reasons quote users' labels, so all is escaped."""
@@ -45,14 +39,14 @@ class Summary(NamedTuple):
 def describe_data(y: xr.DataArray, scored: xr.DataArray, design: Design) -> list[str]:
     """Give the size of a panel, its covariates, and what of it is missing or is not scored."""
     lines, unscored = [_describe_panel(y)], []
-    kinds = ("Covariates", "Initial covariates", "Transition covariates")
-    for kind, columns in zip(kinds, design.all_columns, strict=True):
-        lines += [f"{kind}: {', '.join(names_of(columns))}"] * bool(columns)
+    for term in design.terms:
+        if term.names:
+            lines.append(f"{term.name.replace('_', ' ').capitalize()}: {', '.join(term.names)}")
     if n_first := y.shape[1] - scored.shape[1]:
         unscored.append("the first time" if n_first == 1 else f"the first {n_first} times")
     if left_out := describe_left_out(y, scored):
         unscored.append(f"{left_out}, for a missing lag or covariate")
-    return lines + [f"Not scored: {'; '.join(unscored)}"] * bool(unscored)
+    return [*lines, f"Not scored: {'; '.join(unscored)}"] if unscored else lines
 
 
 def _describe_panel(y: xr.DataArray) -> str:
@@ -66,9 +60,9 @@ def state_table(params: Parameters) -> pd.DataFrame:
     """Describe each state in one row of text."""
     probs = {"initial": params["initial"], "stay": params["transition"].diagonal()}
     others = {"grand_mean": params["mean"].mean(axis=(1, 2))}
-    if params.terms.lags:
-        others["largest_root"] = largest_roots(params)
-    others |= {name: params[name] for name in params.family.names}
+    for term in params.terms:
+        others |= term.state_facts(params)
+    others |= {each.name: params[each.name] for each in params.family.parameters if not each.dims}
     columns = {name: [f"{p:.3f}" for p in values] for name, values in probs.items()}
     columns |= {name: _distinguished(values) for name, values in others.items()}
     return pd.DataFrame({STATE: range(params.n_states), **columns})

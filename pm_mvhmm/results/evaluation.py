@@ -8,12 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm import markov
-from pm_mvhmm.model import mean
 from pm_mvhmm.model.density import Densities, densities
-from pm_mvhmm.model.logit.part import initial_probs, transition_probs
+from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression.part import effect
-from pm_mvhmm.panel.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
 
@@ -29,6 +26,11 @@ def batches(n_items: int, floats_each: int, budget: int = _BATCH_FLOATS) -> Iter
 def count_cells(y: xr.DataArray) -> np.ndarray:
     """Return the number of observed cells, (unit, time)."""
     return np.asarray(np.count_nonzero(~np.isnan(y.to_numpy()), axis=(2, 3)))
+
+
+def count_matrices(y: xr.DataArray) -> int:
+    """Return the number of occasions with an observed cell."""
+    return int(np.count_nonzero(count_cells(y)))
 
 
 def seen_moves(y: xr.DataArray) -> np.ndarray:
@@ -62,12 +64,12 @@ class Evaluation:
     ) -> None:
         self.y, self.params, self.regressors, self._varying = y, params, regressors, varying
         self.panel = y if panel is None else panel
-        self.mean = np.array((mean.on_panel(params) | varying)["mean"], float, order="C")
+        self.mean = np.array(varying.get("mean", params["mean"][None, None]), float, order="C")
 
     def cell_counts(self) -> dict[str, np.ndarray]:
         """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
         counts = {"n_observed": count_cells(self.panel[:, -self.y.shape[1] :])}
-        if self.params.terms.has_regression or self.panel.shape != self.y.shape:
+        if self.params.terms.of_mean or self.panel.shape != self.y.shape:
             counts["n_scored"] = count_cells(self.y)
         return counts
 
@@ -75,8 +77,8 @@ class Evaluation:
         """Return `initial` and `transition` for some units, as `markov` takes them."""
         of_first, of_moves = self.regressors.initial, self.regressors.by_step
         chain = {
-            "initial": initial_probs(self.params, for_units(of_first, units)),
-            "transition": transition_probs(self.params, for_units(of_moves, units)),
+            "initial": self.params.initial_probs(for_units(of_first, units)),
+            "transition": self.params.transition_probs(for_units(of_moves, units)),
         }
         chain |= {n: for_units(x, units) for n, x in self._varying.items() if n in chain}
         return [np.array(values, float, order="C") for values in chain.values()]
@@ -90,8 +92,9 @@ class Evaluation:
 
     def mean_at(self, occasions: np.ndarray) -> np.ndarray:
         """Return (occasion or 1, state, row, col) means. Occasions count unit by unit."""
-        if any(self.regressors.of_mean):
-            return self.mean[0] + effect(self.params, *self.regressors.at(self.y.shape, occasions))
+        if (terms := self.params.terms).of_mean:
+            regressors = self.regressors.at(self.y.shape, occasions)
+            return self.mean[0] + terms.effect(self.params, regressors)
         if self.mean.shape[:2] == (1, 1):
             return self.mean[0]
         by_occasion = np.broadcast_to(self.mean, (*self.y.shape[:2], *self.mean.shape[2:]))
@@ -101,7 +104,7 @@ class Evaluation:
         """Yield batches of occasions and their densities: all, or those of a (unit, time) mask."""
         values = self.y.to_numpy()
         occasions = np.arange(values[..., 0, 0].size) if wanted is None else np.flatnonzero(wanted)
-        n_terms = 1 + sum(map(len, self.regressors.of_mean))
+        n_terms = 1 + self.regressors.n_series
         for batch in batches(len(occasions), n_terms * self.params["mean"].size):
             at = occasions[batch]
             matrices = values[np.divmod(at, values.shape[1])]

@@ -7,45 +7,70 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.alignment import label_texts
+from pm_mvhmm.model.design import Design
+from pm_mvhmm.panel.alignment import label_texts, with_own_labels
 from pm_mvhmm.panel.centres import centres_as_attribute
 from pm_mvhmm.panel.covariates import with_plain_covariates
-from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.results.draws import draw_shape, evaluate_draws
 from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled
+from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.support.versions import VERSION, arviz_container
 
 _STORABLE_KINDS: Final = "biufmM"  # booleans, numbers, durations and dates without a zone
 
 
-def point_groups(params: xr.Dataset, score: np.ndarray, y: xr.DataArray) -> dict[str, xr.Dataset]:
-    """Return ArviZ's groups for one point and its (unit,) `score`, as one draw of one chain."""
-    terms = {"y": ((*DRAW_DIMS, UNIT), score[None, None])}
-    return {
+def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> Any:
+    """Return a fit as one draw of one chain, in the container that the installed ArviZ takes."""
+    params = fit.labelled_params().assign_attrs(origin_attrs(fit))
+    terms = {"y": ((*DRAW_DIMS, UNIT), fit.evaluate().smooth()[0][None, None])}
+    groups = {
         "posterior": params.expand_dims(chain=[0], draw=[0]).copy(deep=True),
-        "log_likelihood": labelled(y, terms, chain=[0], draw=[0]),
+        "log_likelihood": labelled(fit.y, terms, chain=[0], draw=[0]),
     }
+    attrs = {
+        "inference_library": "pm_mvhmm",
+        "inference_library_version": VERSION,
+        **fit.model.arguments,
+        **Design.of(fit.model.terms).choices_of(fit.model.terms),
+        "method": fit.settings.method,
+        "log_likelihood": float(fit.estimate.log_likelihood),
+        "n_parameters": fit.n_parameters,
+        **fit.criteria._asdict(),
+        "status": fit.estimate.status,
+    }
+    root = xr.Dataset(attrs=attrs | (more_attrs or {}))
+    groups = _with_panel(groups | (more_groups or {}), fit)
+    return arviz_container(xr.DataTree.from_dict({"/": root, **groups}))
 
 
-def with_panel(
-    groups: dict[str, xr.Dataset], y: xr.DataArray, design: Design
-) -> dict[str, xr.Dataset]:
-    """Add the panel to `groups`, and tell the posterior which of its cells were scored."""
-    observed = labelled(
-        with_plain_covariates(y, design.all_names), {"y": (PANEL_DIMS, y.values.copy())}
-    )
-    posterior = centres_as_attribute(storable(groups["posterior"])).assign_attrs(design.attrs())
-    return groups | {"posterior": posterior, "observed_data": observed}
+def completed_groups(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
+    """Add to the draws in `groups` their likelihood, the panel, and the labels."""
+    posterior, y = groups["posterior"], xr.DataArray(fit.scored.to_numpy(), dims=PANEL_DIMS)
+    models = evaluate_draws(posterior, fit.model, y, fit.regressors, are_matched=True)
+    by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
+    draws = {dim: posterior[dim] for dim in DRAW_DIMS}
+    posterior = posterior.assign_coords(fit.model.terms.coords()).assign_attrs(origin_attrs(fit))
+    log_likelihood = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
+    groups = groups | {"posterior": posterior, "log_likelihood": log_likelihood}
+    labels = fit.model.coords(with_own_labels(fit.y))
+    groups = {
+        name: group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims})
+        for name, group in groups.items()
+        if group.data_vars and name != "observed_data"
+    }
+    return _with_panel(groups, fit)
 
 
-def to_arviz(
-    y: xr.DataArray, design: Design, groups: dict[str, xr.Dataset], attrs: dict[str, Any]
-) -> Any:
-    """Gather `groups` and the panel in the container that the installed ArviZ takes."""
-    about = {"inference_library": "pm_mvhmm", "inference_library_version": VERSION}
-    groups = {name: storable(group) for name, group in with_panel(groups, y, design).items()}
-    return arviz_container(xr.DataTree.from_dict({"/": xr.Dataset(attrs=about | attrs), **groups}))
+def _with_panel(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
+    """Add the panel, tell the posterior which of its cells were scored, and make all storable."""
+    y = with_plain_covariates(fit.y, fit.design.terms.names)
+    observed = labelled(y, {"y": (PANEL_DIMS, fit.y.values.copy())})
+    posterior = centres_as_attribute(storable(groups["posterior"])).assign_attrs(fit.design.attrs())
+    groups = groups | {"posterior": posterior, "observed_data": observed}
+    return {name: storable(group) for name, group in groups.items()}
 
 
 def storable(group: xr.Dataset) -> xr.Dataset:

@@ -9,26 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import DEGENERATE
-from pm_mvhmm.model.terms import NO_TERMS
-from pm_mvhmm.panel.checks import align_matrices
-from pm_mvhmm.panel.design import warn_of_cells_left_out
-from pm_mvhmm.panel.dims import COL, ROW, STATE, TIME, UNIT
-from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
-from pm_mvhmm.results import export, forecast
-from pm_mvhmm.results.advice import warn_if_explosive
+from pm_mvhmm.model.design import Design, warn_of_cells_left_out
+from pm_mvhmm.model.term import Terms
+from pm_mvhmm.panel.dims import STATE, TIME, UNIT
+from pm_mvhmm.results import export
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.checks.table import check_table
-from pm_mvhmm.results.draws import matched_draws
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.files import storage
-from pm_mvhmm.results.imputation import impute
+from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.forecast.mixtures import forecast
+from pm_mvhmm.results.gaps.imputation import impute
 from pm_mvhmm.results.intervals.table import estimates_table
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.results.moves import moves_by_occasion
-from pm_mvhmm.results.origin import origin_attrs
 from pm_mvhmm.results.outliers import find_outliers
-from pm_mvhmm.results.outlook import Outlook
-from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.properties import FitProperties
 from pm_mvhmm.results.resampling.refits import default_draws
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.results.shares import state_shares
@@ -38,7 +34,7 @@ from pm_mvhmm.support.messages import warn
 _KINDS = ("smoothed", "filtered", "predicted")
 
 
-class Fit(FitRecord):
+class Fit(FitProperties):
     """A fitted model, as `fit`, `Selection.best` and `load` return it.
 
     Wherever a method takes `y`, it defaults to the fitted panel. A new panel, (unit, time, row,
@@ -57,7 +53,7 @@ class Fit(FitRecord):
 
     def score(self, y: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,)."""
-        model = self._evaluate(y)
+        model = self._fitted.evaluate(y)
         return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
 
     def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
@@ -69,7 +65,7 @@ class Fit(FitRecord):
         kind : {"smoothed", "filtered", "predicted"}
             What is given: the unit's whole series, its series up to that time, or before it.
         """
-        kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
+        kind, model = one_of(kind, "kind", _KINDS), self._fitted.evaluate(y)
         return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), model.state_probs(kind))
 
     def decode(self, y: Any = None) -> xr.DataArray:
@@ -78,7 +74,7 @@ class Fit(FitRecord):
         Times after a unit's last observation do not affect its path until then. They get that
         path's most probable continuation.
         """
-        model = self._evaluate(y)
+        model = self._fitted.evaluate(y)
         return labelled_array(model.y, STATE, (UNIT, TIME), model.best_paths())
 
     def to_dataframe(self, y: Any = None, kind: str = "smoothed") -> pd.DataFrame:
@@ -88,7 +84,7 @@ class Fit(FitRecord):
         `n_observed` cells, and `prob_0`, `prob_1` and so on, from `state_probs` of this `kind`.
         With lags or covariates in the mean, `n_scored` counts those that have their regressors.
         """
-        kind, model = one_of(kind, "kind", _KINDS), self._evaluate(y)
+        kind, model = one_of(kind, "kind", _KINDS), self._fitted.evaluate(y)
         return export.state_frame(model, model.state_probs(kind))
 
     def transition_probs(
@@ -114,7 +110,7 @@ class Fit(FitRecord):
             What `bootstrap` or `sample` returns for this fit. The result then starts with the dims
             of the draws, and holds each draw's probabilities, with its states matched to the fit's.
         """
-        return moves_by_occasion(self, self._evaluate(y), at, posterior)
+        return moves_by_occasion(self._fitted, self._fitted.evaluate(y), at, posterior)
 
     def state_shares(
         self, y: Any = None, *, by: str | None = None, posterior: Any = None
@@ -135,7 +131,7 @@ class Fit(FitRecord):
             of the draws. Each holds the shares in one path for each unit, drawn from a fixed seed
             given that draw's parameters. So quantiles are intervals for the panel's true shares.
         """
-        return state_shares(self, self._evaluate(y), by, posterior)
+        return state_shares(self._fitted, self._fitted.evaluate(y), by, posterior)
 
     def switches(self, y: Any = None) -> xr.Dataset:
         """Count the units that change state, at each time but the first.
@@ -147,7 +143,7 @@ class Fit(FitRecord):
             `decoded` (time), those of them whose state in `decode` changed; and `expected` (time),
             the number expected to have changed, over all paths given the data.
         """
-        return count_switches(self._evaluate(y))
+        return count_switches(self._fitted.evaluate(y))
 
     def forecast(
         self,
@@ -192,12 +188,13 @@ class Fit(FitRecord):
             `state_probs` (unit, step, state), `mean` and `sd` (unit, step, row, col), and
             `quantiles` (quantile, unit, step, row, col). Steps count from 1.
         """
-        steps, panel = whole_number(steps, "steps"), self._panel(y)
-        result = self._forecast(steps, panel, quantiles, posterior, covariates, random_seed)
-        if y is not None and self.covariates and panel.shape[1] > self.lags:
-            # Cells that lack only a lag are used here, unlike in the likelihood.
-            later, design = panel[:, self.lags :], NO_TERMS.narrowed(self._settings.design)
-            warn_of_cells_left_out(later, design.apply(later)[0])
+        steps, panel = whole_number(steps, "steps"), self._fitted.panel(y)
+        result = forecast(self._fitted, steps, panel, quantiles, posterior, covariates, random_seed)
+        terms = self._fitted.model.terms
+        if y is not None and terms.exogenous and panel.shape[1] > terms.reach:
+            # Cells that lack only their past are used here, unlike in the likelihood.
+            later = panel[:, terms.reach :]
+            warn_of_cells_left_out(later, Design.of(Terms(terms.exogenous)).apply(later)[0])
         return result
 
     def predictive_score(self, y: Any = None) -> xr.DataArray:
@@ -207,7 +204,7 @@ class Fit(FitRecord):
         To score held-out times, pass the whole series and select them from the result:
         ``fit.predictive_score(y).sel(time=held_out).mean()``.
         """
-        model = self._evaluate(y)
+        model = self._fitted.evaluate(y)
         if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
             self._warn_of_lost_history(y)
         scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
@@ -223,7 +220,7 @@ class Fit(FitRecord):
             matrix are correlated. `matrix` (unit, time) is large where the whole matrix is far
             from its forecast. These are independent. Both are NaN where nothing was observed.
         """
-        return pseudo_residuals(self._evaluate(y))
+        return pseudo_residuals(self._fitted.evaluate(y))
 
     def impute(self, y: Any = None) -> xr.Dataset:
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
@@ -240,7 +237,7 @@ class Fit(FitRecord):
             The conditional `mean` and `sd`, and the mask `missing`, each (unit, time, row, col).
             An observed cell keeps its value, with an `sd` of 0.
         """
-        return impute(self._panel(y), self._y, self._settings.design, self._arrays)
+        return impute(self._fitted, self._fitted.panel(y))
 
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
         """Flag the matrices that are atypical of their decoded state.
@@ -262,7 +259,7 @@ class Fit(FitRecord):
             for both, and is not flagged. With lags or covariates in the mean, the distance is of
             the `n_scored` cells that have their regressors.
         """
-        return find_outliers(self._evaluate(y, may_have_fills=True), threshold)
+        return find_outliers(self._fitted.evaluate(y, may_have_fills=True), threshold)
 
     def check(self, *, cluster: str | None = None) -> pd.DataFrame:
         """Test what the model may miss in the fitted panel, and say what to try.
@@ -284,7 +281,7 @@ class Fit(FitRecord):
         """
         if self.status == DEGENERATE:
             warn(f"The fit is degenerate, so its checks mean little. {self.reason}")
-        return check_table(self._evaluate(None), self._estimate.model, cluster)
+        return check_table(self._fitted.evaluate(), cluster)
 
     def summary(
         self, draws: Any = None, *, level: float = 0.95, random_seed: Any = None
@@ -323,8 +320,8 @@ class Fit(FitRecord):
         level = probability(level, "level")
         if self.reason and self.status != DEGENERATE:
             warn(f"Some slopes in this table are no estimates. {self.reason}")
-        draws = default_draws(self, random_seed) if draws is None else draws
-        return estimates_table(self, draws, level)
+        draws = default_draws(self._fitted, random_seed) if draws is None else draws
+        return estimates_table(self._fitted, draws, level)
 
     def to_arviz(self) -> Any:
         """Return the fit as ArviZ takes it: a DataTree, or InferenceData before ArviZ 1.
@@ -333,7 +330,7 @@ class Fit(FitRecord):
         `bootstrap` or `sample`. `log_likelihood` has one term a unit, and `observed_data` has the
         panel. Labels that netCDF cannot hold, such as periods, become text.
         """
-        return export.to_arviz(self._y, self._settings.design, self._groups(), self._attrs())
+        return export.to_arviz(self._fitted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, its panel and its settings to a netCDF file, which `load` opens.
@@ -341,44 +338,6 @@ class Fit(FitRecord):
         A file that is already at `path` is replaced only once the new one is whole.
         """
         storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
-
-    def _groups(self) -> dict[str, xr.Dataset]:
-        params = self.params.assign_attrs(origin_attrs(self))
-        return export.point_groups(params, self.score().to_numpy(), self._y)
-
-    def _forecast(
-        self,
-        steps: int,
-        panel: xr.DataArray,
-        quantiles: Any,
-        posterior: Any,
-        covariates: Any,
-        random_seed: Any,
-    ) -> xr.Dataset:
-        draws = [self._arrays] if posterior is None else matched_draws(self, posterior, panel)
-        terms = self._estimate.model.terms
-        outlook = Outlook.of(panel, self._y, self._settings.design, terms, steps, covariates)
-        warn_if_explosive(self._arrays)
-        return forecast.forecast(outlook, draws, quantiles, random_seed)
-
-    def _evaluate(self, y: Any, may_have_fills: bool = False) -> Evaluation:
-        """Apply the fit to a user's `y`, and say which of its cells cannot be scored."""
-        panel = self._panel(y, may_have_fills)
-        model = self._applied_to(panel)
-        if y is not None:
-            warn_of_cells_left_out(panel, model.y)
-        return model
-
-    def _panel(self, y: Any, may_have_fills: bool = False) -> xr.DataArray:
-        """Check a user's `y`, and put it in the form of the fitted panel."""
-        if y is None:
-            return self._y
-        rows, cols = self._y.get_index(ROW), self._y.get_index(COL)
-        panel = align_matrices(with_fitted_order(y, self._y), rows, cols)
-        require_labels(y, self._y, self._settings.design)
-        if not may_have_fills:
-            refuse_fills(panel, self._y, self._settings.design)
-        return panel
 
     def _warn_of_lost_history(self, panel: xr.DataArray) -> None:
         known = {dim: panel.get_index(dim).isin(self._y.get_index(dim)) for dim in (UNIT, TIME)}
@@ -388,3 +347,11 @@ class Fit(FitRecord):
                 "from `initial`. To forecast from their history, pass the whole series, and select "
                 "the held-out times from the result."
             )
+
+
+def record_of(fit: Any, taker: str, other_hint: str = "") -> Fitted:
+    """Return the record behind a user's `fit`. An error says that `taker` takes a Fit."""
+    if not isinstance(fit, Fit):
+        kind = type(fit).__name__
+        raise TypeError(f"{taker} takes a Fit, such as `selection.best`, not a {kind}.{other_hint}")
+    return fit._fitted

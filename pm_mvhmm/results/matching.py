@@ -2,7 +2,7 @@
 
 The match minimises the summed Kullback–Leibler divergence between the states' matrix normals. So it
 weighs whole matrices, and tells apart states that differ only in their covariances. Any slopes
-count through the means at some regressors, each (occasion, term, row, col).
+count through the means at the regressors of some occasions, each as `Regressors.at` gives them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,6 @@ import xarray as xr
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.parameters import DECLARED, Parameters
-from pm_mvhmm.model.regression.part import effect
 from pm_mvhmm.panel.dims import DRAW_DIMS, STATE_DIMS
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
@@ -24,13 +23,13 @@ _N_COMPARED: Final = 32  # occasions
 _CLEAR: Final = 0.5
 
 
-def some_regressors(model: Evaluation) -> list[np.ndarray]:
+def some_regressors(model: Evaluation) -> list[dict[str, np.ndarray]]:
     """Return those of a few scored occasions, on which to compare the states' means."""
     occasions = np.flatnonzero(count_cells(model.y))
     occasions = occasions if len(occasions) else np.zeros(1, int)
-    count = _N_COMPARED if model.params.terms.has_regression else 1
+    count = _N_COMPARED if model.params.terms.of_mean else 1
     chosen = occasions[np.linspace(0, len(occasions) - 1, count).astype(int)]
-    return model.regressors.at(model.y.shape, chosen)
+    return [model.regressors.at(model.y.shape, occasion) for occasion in chosen[:, None]]
 
 
 def _divergences(
@@ -42,11 +41,12 @@ def _divergences(
     own, fitted = (sum(np.log(volumes(each[n])) for n in sides) for each in (draws, reference))
     twice = rows * cols + n_cells * (fitted - np.expand_dims(own, -1) - 1)
     pooled = {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
-    for n in range(len(regressors[0])):
-        at = [values[n : n + 1] for values in regressors]
-        drawn, centres = (each["mean"][None] + effect(each, *at) for each in (pooled, reference))
+    for at in regressors:
+        drawn, centres = (
+            x["mean"][None] + reference.terms.effect(x, at) for x in (pooled, reference)
+        )
         distance = densities(drawn[0], centres, reference).distance
-        twice += distance.reshape(twice.shape) / len(regressors[0])
+        twice += distance.reshape(twice.shape) / len(regressors)
     return twice / 2
 
 
@@ -73,7 +73,7 @@ def orders_among(draws: Sequence[Parameters], regressors: Sequence[Any]) -> np.n
     orders = _best_orders(_divergences(stacks, draws[0], regressors))
     # One draw is a noisy guide, so match them again to their average.
     roughly = stacked(list(map(Parameters.reordered, draws, orders)))
-    average = Parameters({name: values.mean(axis=0) for name, values in roughly.items()})
+    average = draws[0].updated({name: values.mean(axis=0) for name, values in roughly.items()})
     average = average.reordered(average["mean"].sum(axis=(1, 2)).argsort())
     orders = _best_orders(_divergences(stacks, average, regressors))
     distinct, counts = np.unique(orders, axis=0, return_counts=True)
@@ -91,7 +91,7 @@ def _best_orders(costs: np.ndarray) -> np.ndarray:
 
 
 def relabel(
-    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ([None], [None])
+    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ({},)
 ) -> xr.Dataset:
     """Permute the states of each draw to match those of `reference`."""
     ordered = {n: posterior[n].transpose(*DRAW_DIMS, *DECLARED[n].dims) for n in reference}

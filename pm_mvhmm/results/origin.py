@@ -12,9 +12,8 @@ from pm_mvhmm.model.covariance.structures import Structure, parse_structure
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments
 from pm_mvhmm.panel.alignment import find_labels
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results.record import FitRecord
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.support.versions import arviz_groups
 
 _ATTRIBUTE: Final = "fit"
@@ -22,12 +21,12 @@ _ATTRIBUTE: Final = "fit"
 _ROUNDING: Final = 1e-6
 
 
-def origin_attrs(fit: FitRecord) -> dict[str, str]:
+def origin_attrs(fit: Fitted) -> dict[str, str]:
     """Return the attribute by which a posterior names its `fit`."""
     return {_ATTRIBUTE: json.dumps(_describe(fit))}
 
 
-def require_origin(fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Parameters) -> None:
+def require_origin(fit: Fitted, idata: Any, posterior: xr.Dataset, draw: Parameters) -> None:
     """Check that `idata`, with this `posterior` group and first `draw`, belongs to `fit`."""
     if _ATTRIBUTE in posterior.attrs:
         other = _difference(json.loads(posterior.attrs[_ATTRIBUTE]), _describe(fit))
@@ -40,28 +39,29 @@ def require_origin(fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Para
         )
 
 
-def _describe(fit: FitRecord) -> dict[str, Any]:
-    (y, regressors), model = fit._scored, fit._estimate.model
+def _describe(fit: Fitted) -> dict[str, Any]:
+    y, model = fit.scored, fit.model
     sizes = model.n_states, y.shape[2], y.shape[3]
     structure = parse_structure(model.structure).simplest_equivalent(*sizes)
     means, variances = cell_moments(y.to_numpy())
     return {
         "model": f"{model._replace(structure=structure.code).name}, {model.emission}",
         "n_parameters": fit.n_parameters,
-        "covariates": [column.label for own in fit._settings.design.all_columns for column in own],
-        "covariate_sizes": _sizes(regressors),
-        "method": fit._method,
-        "log_likelihood": fit.log_likelihood,
+        "covariates": [column.label for term in model.terms for column in term.columns],
+        "covariate_sizes": _sizes(fit),
+        "method": fit.settings.method,
+        "log_likelihood": float(fit.estimate.log_likelihood),
         "n_values": int(y.count()),
         "cell_means": means.ravel().tolist(),
         "cell_sds": np.sqrt(variances).ravel().tolist(),
     }
 
 
-def _sizes(regressors: Regressors) -> list[float]:
+def _sizes(fit: Fitted) -> list[float]:
     """Return each covariate's largest departure from its centre, which shows its unit and sign."""
-    of_chain = (column for table in regressors.of_chain for column in table.T)
-    columns = (*regressors.covariates, *of_chain)
+    terms, regressors = fit.model.terms, fit.regressors
+    of_chain = (column for term in terms.of_chain for column in regressors.of_term(term).T)
+    columns = (*regressors.series(terms.exogenous), *of_chain)
     return [float(x.flat[(abs(x) >= (1 - _ROUNDING) * abs(x).max()).argmax()]) for x in columns]
 
 
@@ -87,24 +87,22 @@ def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
     return ""
 
 
-def _difference_in_content(
-    fit: FitRecord, idata: Any, posterior: xr.Dataset, draw: Parameters
-) -> str:
+def _difference_in_content(fit: Fitted, idata: Any, posterior: xr.Dataset, draw: Parameters) -> str:
     """Judge draws that name no fit, such as those of ``pm.sample``, by what they hold."""
     groups = arviz_groups(idata) if hasattr(idata, "posterior") else {}
     observed = groups.get("observed_data", xr.Dataset()).get("y")
     if observed is None:
         return ""
-    if not any(_is_same_panel(observed, y) for y in (fit._y, fit._scored[0])):
+    if not any(_is_same_panel(observed, y) for y in (fit.y, fit.scored)):
         return "another panel"
     if posterior.data_vars.keys() != draw.keys():
         return ""  # A model of the user's has variables of its own, and any covariances.
     sizes = draw["mean"].shape
-    found, own = (_structure_of(each).simplest_equivalent(*sizes) for each in (draw, fit._arrays))
-    allowed = parse_structure(fit.structure)
+    found, own = (_structure_of(each).simplest_equivalent(*sizes) for each in (draw, fit.params))
+    allowed = parse_structure(fit.model.structure)
     if own.is_nested_in(found) and found.is_nested_in(allowed):
         return ""
-    return f"the structure {found.code}, and not {fit.structure}"
+    return f"the structure {found.code}, and not {fit.model.structure}"
 
 
 def _structure_of(params: Parameters) -> Structure:

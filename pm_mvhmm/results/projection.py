@@ -12,18 +12,14 @@ from typing import Any, Final
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.chain_covariates import NO_VALUES
-from pm_mvhmm.panel.design import for_units
+from pm_mvhmm.model.design import NO_VALUES, for_units
+from pm_mvhmm.model.term import slope_dims_in
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells, seen_moves
 
 # A slope that a state's occasions do not measure gets a huge variance, and not an error.
 _RIDGE: Final = 1e-10
-_ABSORBED: Final = (
-    0.25  # the share of a pattern over time that the fit must remove, for it to count
-)
+_ABSORBED: Final = 0.25  # the share of a pattern over time that the fit must remove to count
 
 
 class Projection:
@@ -60,11 +56,10 @@ class Projection:
         self.whitener = self._whitener()
 
     @classmethod
-    def of_mean(
-        cls, model: Evaluation, terms: Terms, probs: np.ndarray, cell: Any = None
-    ) -> "Projection":
+    def of_mean(cls, model: Evaluation, probs: np.ndarray, cell: Any = None) -> "Projection":
         """Return that of one `cell`'s mean, or of an average cell's, given the states' `probs`."""
-        y, covariates = model.y.to_numpy(), model.regressors.covariates
+        y, terms = model.y.to_numpy(), model.params.terms.exogenous
+        covariates, slope_dims = model.regressors.series(terms), slope_dims_in(terms)
         if cell is None:
             is_scored = count_cells(model.y) > 0
             columns = [x.mean(axis=(2, 3)) for x in covariates]
@@ -77,16 +72,17 @@ class Projection:
         return cls(
             probs * is_scored[..., None],
             np.dstack(np.broadcast_arrays(*columns)) if columns else NO_VALUES,
-            [STATE in dims for dims in terms.slope_dims],
-            [1 / math.prod(sizes[d] for d in sizes if d not in dims) for dims in terms.slope_dims],
+            [STATE in dims for dims in slope_dims],
+            [1 / math.prod(sizes[d] for d in sizes if d not in dims) for dims in slope_dims],
         )
 
     @classmethod
-    def of_moves(cls, model: Evaluation, terms: Terms, probs: np.ndarray) -> "Projection":
+    def of_moves(cls, model: Evaluation, probs: np.ndarray) -> "Projection":
         """Return that of the moves, weighted by the probabilities of the state that is left."""
         # The chain steps through a time without a matrix, but nothing shows what it did there.
         is_shown = seen_moves(model.y) & (count_cells(model.y)[:, 1:] > 0)
-        is_own = [not shared for shared in logit.shared_columns(logit.TRANSITION_SLOPE, terms)]
+        term = model.params.terms.of_moves
+        is_own = [not shared for shared in term.is_shared] if term else []
         return cls(probs[:, :-1] * is_shown[..., None], model.regressors.by_step, is_own)
 
     @classmethod

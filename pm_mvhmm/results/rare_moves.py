@@ -10,11 +10,10 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.model.terms import EVERY_MOVE
 from pm_mvhmm.panel.covariates import Column
 from pm_mvhmm.results.evaluation import seen_moves
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show, show_some, warn
 
@@ -31,9 +30,9 @@ class _Moves(NamedTuple):
     covariates: np.ndarray  # (move, column) centred
 
     @classmethod
-    def of(cls, fit: FitRecord) -> "_Moves":
+    def of(cls, fit: Fitted) -> "_Moves":
         """Find those between each unit's first and last scored times."""
-        model = fit._applied_to(fit._y)
+        model = fit.evaluate()
         is_seen, by_step = seen_moves(model.y), model.regressors.by_step
         covariates = np.broadcast_to(by_step, (*is_seen.shape, by_step.shape[2]))
         return cls(model.smooth()[1][:, :-1][is_seen], covariates[is_seen])
@@ -66,12 +65,12 @@ class _Bearing(NamedTuple):
         )
 
 
-def warn_of_rare_moves(fit: FitRecord, columns: dict[int, np.ndarray]) -> None:
+def warn_of_rare_moves(fit: Fitted, columns: dict[int, np.ndarray]) -> None:
     """Warn of the rows with almost no moves behind them, overall or where `set_columns` are."""
-    is_estimated = ~fit._is_fixed("transition").all(axis=1)
+    is_estimated = ~fit.is_fixed("transition").all(axis=1)
     if not is_estimated.any():
         return
-    moves, design = _Moves.of(fit), fit._settings.design.moves
+    moves, term = _Moves.of(fit), fit.model.terms.of_moves
     counts = moves.leaving.sum(axis=0)
     if (is_rare := is_estimated & (counts < _FEW)).any():
         warn(
@@ -80,28 +79,29 @@ def warn_of_rare_moves(fit: FitRecord, columns: dict[int, np.ndarray]) -> None:
             "expected moves from there, stays included. Fit fewer states, or more units or times."
         )
     states, leaving = np.flatnonzero(is_estimated & ~is_rare), moves.leaving * is_estimated
-    if not len(states):
+    if term is None or not len(states):
         return
-    for name in design.names:
-        own = [place for place in columns if design.columns[place].name == name]
+    for name in term.names:
+        own = [place for place in columns if term.columns[place].name == name]
         if not own:
             continue
-        is_shared = fit._estimate.model.terms.transition_dims[own[0]] != EVERY_MOVE
+        is_shared = term.is_shared[own[0]]
         evidence = _Bearing(name, leaving, states, is_shared)
-        fitted = moves.covariates[:, own] + np.take(design.centre, own)
+        fitted = moves.covariates[:, own] + np.take(term.centre, own)
         asked = np.column_stack([columns[place].ravel() for place in own])
         asked = asked[~np.isnan(asked).any(axis=1)]
-        _judge(evidence, [design.columns[place] for place in own], fitted, asked)
+        _judge(evidence, [term.columns[place] for place in own], fitted, asked)
 
 
-def warn_of_blind_refits(fit: FitRecord, scheme: Scheme, columns: dict[int, np.ndarray]) -> None:
+def warn_of_blind_refits(fit: Fitted, scheme: Scheme, columns: dict[int, np.ndarray]) -> None:
     """Warn where a bootstrap's draws hardly vary for want of data, at the `set_columns`."""
     _warn_of_unseen_moves(fit)
-    by_step, centre = fit._scored[1].by_step, fit._settings.design.moves.centre
+    by_step, term = fit.regressors.by_step, fit.model.terms.of_moves
     is_chosen = np.ones(by_step.shape[:2], bool)
     for place, values in columns.items():
-        if values.size == 1:  # Values that vary stand for all the moves, as the panel's own do.
-            is_chosen &= np.isclose(by_step[..., place], values.item() - centre[place])
+        # Values that vary stand for all the moves, as the panel's own do.
+        if term and values.size == 1:
+            is_chosen &= np.isclose(by_step[..., place], values.item() - term.centre[place])
     support, chances = ChainEvidence(fit, scheme).of_average_moves(is_chosen)
     if len(states := np.flatnonzero(~support.is_enough & (chances >= _FEW))):
         warn(
@@ -111,10 +111,10 @@ def warn_of_blind_refits(fit: FitRecord, scheme: Scheme, columns: dict[int, np.n
         )
 
 
-def _warn_of_unseen_moves(fit: FitRecord) -> None:
+def _warn_of_unseen_moves(fit: Fitted) -> None:
     chances = _Moves.of(fit).leaving.sum(axis=0)[:, None]
-    is_unseen = (chances * fit._average_chain["transition"] < _NONE) & (chances >= _FEW)
-    is_unseen &= ~fit._is_fixed("transition")
+    is_unseen = (chances * fit.average_chain["transition"] < _NONE) & (chances >= _FEW)
+    is_unseen &= ~fit.is_fixed("transition")
     if len(moves := np.argwhere(is_unseen)):
         origin, target = moves[0]
         others = f" (nor {len(moves) - 1} more kinds of move)" if len(moves) > 1 else ""

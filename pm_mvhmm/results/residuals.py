@@ -48,7 +48,7 @@ def _cell_residuals(errors: np.ndarray, log_probs: np.ndarray, params: Parameter
     with np.errstate(divide="ignore"):
         log_weights = log_probs[..., parts.state] + np.log(parts.share)
     z = np.where(missing, 0, errors)[..., parts.state] / components.cell_scales(parts, params).T
-    return np.where(missing[..., 0], np.nan, components.mixture_score(z, parts.nu, log_weights))
+    return np.where(missing[..., 0], np.nan, components.mixture_score(z, parts.law, log_weights))
 
 
 def _matrix_residuals(
@@ -59,8 +59,8 @@ def _matrix_residuals(
     white, log_sd = (x[..., parts.state] for x in _given_earlier_cells(errors, params, cov))
     given = (parts, _sum_before(white**2), _sum_before(observed[..., None]))
     log_weights = log_probs[..., parts.state] + components.log_joint(*given) - _sum_before(log_sd)
-    factor, nu = components.spread_given(*given)
-    scores = components.mixture_score(white / np.sqrt(factor), nu, log_softmax(log_weights, -1))
+    factor, law = components.spread_given(*given)
+    scores = components.mixture_score(white / np.sqrt(factor), law, log_softmax(log_weights, -1))
     squares = (scores**2).sum(axis=1, where=observed)
     return components.normal_score(*components.chi_squared_log_tails(squares, observed.sum(axis=1)))
 

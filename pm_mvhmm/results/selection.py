@@ -11,18 +11,19 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, Criteria, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import STRUCTURES, parse_structure
 from pm_mvhmm.model.families import EMISSIONS
-from pm_mvhmm.model.terms import LAG_FORMS
+from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.results import export
 from pm_mvhmm.results.display import Summary, describe_data, ranking_table
+from pm_mvhmm.results.evaluation import count_matrices
 from pm_mvhmm.results.files import storage
-from pm_mvhmm.results.fit import Fit
-from pm_mvhmm.results.record import Result
+from pm_mvhmm.results.fit import Fit, record_of
+from pm_mvhmm.results.properties import Result
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import counted, show_some
 
 _UNSOUND_RANK: Final = {DEGENERATE: 1, FAILED: 2}  # The other statuses rank 0.
-_LAG_COLUMNS: Final = ("lags", "lag_form")
-_VARIANTS: Final = {"emission": "families", "lags": "numbers of lags", "lag_form": "forms of lags"}
+_CHOICES: Final = {name: choice for kind in KINDS for name, choice in kind.choices.items()}
+_PLURALS: Final = {"emission": "families"} | {name: each.plural for name, each in _CHOICES.items()}
 
 
 class Selection(Result):
@@ -33,6 +34,8 @@ class Selection(Result):
     ) -> None:
         super().__init__(y, settings)
         self._criterion = one_of(criterion, "criterion", Criteria._fields)
+        self._scored = settings.design.apply(self._y)[0]
+        self._n_occasions = count_matrices(self._scored)
         ranked = sorted(((self._row(each), each) for each in estimates), key=self._rank)
         self._rows = [row for row, _ in ranked]
         self._estimates = tuple(estimate for _, estimate in ranked)
@@ -95,17 +98,17 @@ class Selection(Result):
         ValueError
             If the model is not in the selection, or if it failed, with the reason.
         """
-        wanted = {
+        wanted: dict[str, Any] = {
             "n_states": whole_number(n_states, "n_states"),
             "structure": parse_structure(structure).code,
-            "emission": None if emission is None else one_of(emission, "emission", EMISSIONS),
-            "lags": None if lags is None else whole_number(lags, "lags", least=0),
-            "lag_form": None if lag_form is None else one_of(lag_form, "lag_form", LAG_FORMS),
         }
-        wanted = {name: value for name, value in wanted.items() if value is not None}
-        if lags == 0:  # Without lags, both forms are one model.
-            wanted.pop("lag_form", None)
-        models = pd.DataFrame([each.model.arguments(True) for each in self._estimates])
+        if emission is not None:
+            wanted["emission"] = one_of(emission, "emission", EMISSIONS)
+        for kind in KINDS:
+            wanted |= kind.chosen({"lags": lags, "lag_form": lag_form})
+        defaults = {name: choice.default for name, choice in _CHOICES.items()}
+        models = pd.DataFrame([defaults | row for row in self._rows])
+        models = models[["n_states", "structure", "emission", *defaults]]
         found = models[(models[[*wanted]] == pd.Series(wanted)).all(axis=1)]
         if found.empty:
             raise ValueError(self._absence(wanted, models))
@@ -113,17 +116,16 @@ class Selection(Result):
             name = next(name for name in found if found[name].nunique() > 1)
             raise ValueError(
                 f"The selection has {wanted['structure']} with n_states={n_states} in several "
-                f"{_VARIANTS[name]}. Pass one of {show_some(sorted(set(found[name])))} as `{name}`."
+                f"{_PLURALS[name]}. Pass one of {show_some(sorted(set(found[name])))} as `{name}`."
             )
         return Fit(self._y, self._estimates[found.index[0]], self._settings)
 
     def to_arviz(self) -> Any:
         """Return what ``best.to_arviz()`` does, with `table` as one more group, `selection`."""
-        best, table = self.best, self.table
+        fitted, table = record_of(self.best, "`to_arviz`"), self.table
         columns = {name: ("model", table[name].tolist()) for name in table}
-        groups, attrs = best._groups(), best._attrs() | {"criterion": self._criterion}
-        groups["selection"] = xr.Dataset(columns, {"model": range(len(table))})
-        return export.to_arviz(self._y, self._settings.design, groups, attrs)
+        ranking = xr.Dataset(columns, {"model": range(len(table))})
+        return export.to_arviz(fitted, {"selection": ranking}, {"criterion": self._criterion})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every model, the panel and the settings to a netCDF file, which `load` opens.
@@ -135,32 +137,30 @@ class Selection(Result):
     def _summary(self) -> Summary:
         table = self.table
         counts = table["status"].value_counts(sort=False)
-        lines = describe_data(self._y, self._scored[0], self._settings.design)
+        lines = describe_data(self._y, self._scored, self._settings.design)
         lines.append(", ".join(f"{n:,} {name}" for name, n in counts.items()))
         if self._estimates[0].status in _UNSOUND_RANK:
             lines.append(f"No model is sound. The first: {self._estimates[0].reason}")
-        title = (
-            f"{counted(len(table), 'model')} by {self._method}, ranked by {self._criterion.upper()}"
-        )
+        ranking = f"by {self._settings.method}, ranked by {self._criterion.upper()}"
+        title = f"{counted(len(table), 'model')} {ranking}"
         return Summary(f"Selection: {title}", lines, ranking_table(table, self._criterion))
 
     def _absence(self, wanted: dict[str, Any], models: pd.DataFrame) -> str:
         has = {name: show_some(sorted(set(models[name])), limit=12) for name in models}
         family = f"{wanted['emission']} " if "emission" in wanted else ""
-        sizes = [
-            f"{name}={wanted[name]!r}" for name in ("n_states", *_LAG_COLUMNS) if name in wanted
-        ]
-        lags = "".join(f"; {name} {has[name]}" for name in _LAG_COLUMNS if name in wanted)
+        sizes = [f"{name}={wanted[name]!r}" for name in ("n_states", *_CHOICES) if name in wanted]
+        others = "".join(f"; {name} {has[name]}" for name in _CHOICES if name in wanted)
         return (
             f"The selection has no {family}{wanted['structure']} model with {', '.join(sizes)}. It "
             f"has n_states {has['n_states']}; structures {has['structure']}; emission "
-            f"{has['emission']}{lags}."
+            f"{has['emission']}{others}."
         )
 
     def _row(self, estimate: Estimate) -> dict[str, Any]:
         n_parameters = estimate.n_parameters(*self._y.shape[2:])
         return {
-            **estimate.model.arguments(self._settings.design.lags > 0),
+            **estimate.model.arguments,
+            **self._settings.design.choices_of(estimate.model.terms),
             "log_likelihood": float(estimate.log_likelihood),
             "n_parameters": n_parameters,
             **estimate.criteria(n_parameters, self._n_occasions)._asdict(),
@@ -171,7 +171,7 @@ class Selection(Result):
             "reason": estimate.reason,
         }
 
-    def _rank(self, entry: tuple[dict[str, Any], Estimate]) -> tuple[float, ...]:
+    def _rank(self, entry: tuple[dict[str, Any], Estimate]) -> tuple[Any, ...]:
         row, estimate = entry
         value = row[self._criterion]
         return (
@@ -181,7 +181,7 @@ class Selection(Result):
             STRUCTURES.index(row["structure"]),
             row["n_states"],
             EMISSIONS.index(row["emission"]),
-            LAG_FORMS.index(estimate.model.terms.lag_form),
+            *self._settings.design.choices_of(estimate.model.terms).values(),
         )
 
 

@@ -11,11 +11,10 @@ import xarray as xr
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.groups import occasion_groups
-from pm_mvhmm.results.by_draw import for_each_draw, with_draw_dims
-from pm_mvhmm.results.draws import ALL_DRAW_DIMS, matched_draws
+from pm_mvhmm.results.draws import ALL_DRAW_DIMS, for_each_draw, matched_draws, with_draw_dims
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled_array
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show, warn
 
@@ -26,7 +25,7 @@ _SEED: Final = 0
 _TAKEN: Final = (STATE, _N_UNITS, _NAME, *ALL_DRAW_DIMS)
 
 
-def state_shares(fit: FitRecord, model: Evaluation, by: Any, posterior: Any) -> xr.DataArray:
+def state_shares(fit: Fitted, model: Evaluation, by: Any, posterior: Any) -> xr.DataArray:
     """Return the shares in `model`, which is `fit` on some panel, for any draws of `posterior`."""
     shares = Shares(model, by)
     if posterior is None:

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pm_mvhmm as mv
 from pm_mvhmm.bayes.sampling import model_at
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.model.families.student import NU
-from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.results.matching import relabel
 from pm_mvhmm.support.versions import arviz_groups
@@ -140,7 +140,7 @@ def test_chains_with_swapped_labels_are_aligned_on_whole_matrices():
 @pytest.mark.parametrize("spread", [0, 2])
 def test_relabelling_undoes_any_permutation_of_every_parameter(spread):
     params = random_params(n_states=4, emission="contaminated", spread=spread)
-    arrays, rng = Parameters.from_dataset(params), np.random.default_rng(0)
+    arrays, rng = read_parameters(params), np.random.default_rng(0)
     labels = params.get_index("row"), params.get_index("col")
     draws = [arrays.reordered(rng.permutation(4)).to_dataset(*labels) for _ in range(12)]
     aligned = relabel(xr.concat(draws, "draw").expand_dims("chain"), arrays)
@@ -151,7 +151,7 @@ def test_relabelling_undoes_any_permutation_of_every_parameter(spread):
 def test_the_sampler_sees_the_same_density_in_any_units():
     y, gradients = random_panel(), []
     for panel in (y, 1e8 + y, 1e-8 * y, 1e8 * y):
-        model = model_at(mv.fit(panel, 2, "VVV-VV", search="paper", random_seed=0))
+        model = model_at(mv.fit(panel, 2, "VVV-VV", search="paper", random_seed=0)._fitted)
         point = {name: value + 1 for name, value in model.initial_point().items()}
         gradients.append(model.compile_dlogp()(point))
     assert_allclose(gradients[1:], [gradients[0]] * 3, atol=1e-3, equal_nan=False)
@@ -172,7 +172,7 @@ def test_chains_start_inside_the_ranges_when_the_fit_is_at_their_ends(
     if emission == "t":
         assert fit.params["nu"].max() == pytest.approx(NU.bounds[1])
     with pytensor.config.change_flags(floatX=float_type):
-        model = model_at(fit)
+        model = model_at(fit._fitted)
         point = model.initial_point()
         assert {value.dtype.name for value in point.values()} == {float_type}
         assert abs(model.compile_dlogp()(point)).max() < 10

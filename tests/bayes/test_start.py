@@ -88,7 +88,11 @@ def test_an_error_in_ecm_is_not_taken_for_a_panel_without_a_mode(monkeypatch):
 def test_the_start_survives_pymc_copying_the_model(source):
     y = random_panel(emission="t")
     fit = mv.fit(y, 2, "VEI-II", emission="t", prior=mv.Prior(), random_seed=0)
-    model = model_at(fit) if source == "sample" else mv.build_model(y, 2, "VEI-II", emission="t")
+    model = (
+        model_at(fit._fitted)
+        if source == "sample"
+        else mv.build_model(y, 2, "VEI-II", emission="t")
+    )
     for copy in (freeze_dims_and_data(model), pm.observe(model, {"y": y.to_numpy()[::-1]})):
         (start,) = values_at(copy, [copy.initial_point()], list(fit.params))
         for name, values in fit.params.items():

@@ -32,7 +32,7 @@ def fit_of(structure, n_states, shape):
 
 
 def assert_same_posterior(fit):
-    posterior, model = whitened_at(fit), model_at(fit)
+    posterior, model = whitened_at(fit._fitted), model_at(fit._fitted)
     whitener = posterior.whitener if posterior.whitener.size else np.eye(posterior.size)
     logp, names = model.logp(), list(fit.params)
     outputs = [logp, model.dlogp(), *model.replace_rvs_by_values([model[name] for name in names])]
@@ -64,11 +64,11 @@ def test_a_model_that_is_too_large_to_whiten_has_them_too(monkeypatch):
 
 def test_a_mode_without_finite_curvature_is_not_whitened(monkeypatch):
     monkeypatch.setattr(whitened, "log_posterior", lambda x, _: (0, x * np.nan))
-    assert whitened_at(fit_of("EII-II", 1, (2, 2))).whitener.size == 0
+    assert whitened_at(fit_of("EII-II", 1, (2, 2))._fitted).whitener.size == 0
 
 
 def test_the_density_is_nearly_a_standard_normal():
-    posterior = whitened_at(mv.fit(random_panel(), 2, "VVV-VV", random_seed=0))
+    posterior = whitened_at(mv.fit(random_panel(), 2, "VVV-VV", random_seed=0)._fitted)
     point = 1e-3 * np.random.default_rng(0).normal(size=posterior.size)
     ahead, behind = (log_posterior(x, posterior.constants)[1] for x in (point, -point))
     assert_allclose((behind - ahead) / 2, point, atol=1e-6)

@@ -25,7 +25,7 @@ CHECKS = ["memory", "tails", "separability", "constant_transitions", "independen
 @pytest.mark.parametrize("emission", EMISSIONS)
 def test_residuals_are_standard_normal_in_every_family_once_completed(emission):
     fit = true_fit(n_units=300, missing=0.3, n_states=1, emission=emission)
-    fitted = fit._evaluate(None)
+    fitted = fit._fitted.evaluate()
     (state,) = by_state(fitted, fitted.state_probs("filtered"))
     places = stats.chi2.cdf(squares(state.white), state.n_observed)
     assert stats.kstest(places, "uniform").pvalue > 0.001

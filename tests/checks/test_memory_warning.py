@@ -11,7 +11,7 @@ from benchmarks.checks import count_memory_warnings
 from benchmarks.peers import read_transformed
 from benchmarks.simulated import Scenario
 from pm_mvhmm.bayes.sampling import sample
-from pm_mvhmm.panel.design import NO_REGRESSORS
+from pm_mvhmm.model.design import NO_REGRESSORS
 from pm_mvhmm.results import advice
 from tests.models import path_of
 

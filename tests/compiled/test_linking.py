@@ -52,11 +52,12 @@ import sys
 import numpy as np
 import pm_mvhmm as mv
 from pm_mvhmm.compiled.linking import _LINKED
-from pm_mvhmm.model.families.kernels import _KERNELS
+from pm_mvhmm.model.families import FAMILIES
+from pm_mvhmm.model.families.kernels import _kernel, _log_densities_of
 
 def report():
     in_use = [symbol.split(".")[-1] for kernel, symbol in _LINKED.values() if kernel.overloads]
-    print(*in_use, *(name for name, kernels in _KERNELS.items() if kernels[0].overloads))
+    print(*in_use, *(n for n, f in FAMILIES.items() if _kernel(_log_densities_of, f).overloads))
 
 y = np.random.default_rng(0).normal(size=(9, 5, 2, 2))
 fit = mv.fit(y, 2, "EII-II", prior=mv.Prior())
@@ -76,4 +77,4 @@ def test_a_fit_compiles_only_the_parts_that_it_uses():
     plain, scored, later = output.splitlines()
     assert plain == "normal"
     assert scored == "index_missing write_conditionals normal"
-    assert later == "index_missing write_conditionals add_conditional_covariances normal t"
+    assert later == "index_missing write_conditionals add_conditional_moments normal t"

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pm_mvhmm as mv
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.model.density import densities
-from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.evaluation import Evaluation
 from tests.models import hide, random_params
 
@@ -17,7 +17,7 @@ SHAPES = [(11, 10), (9, 13), (1, 101), (34, 31)]
 @pytest.mark.parametrize("missing", [0, 0.05])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_densities_are_those_of_the_observed_cells(shape, missing):
-    rng, params = np.random.default_rng(0), Parameters.from_dataset(random_params(0, 2, *shape))
+    rng, params = np.random.default_rng(0), read_parameters(random_params(0, 2, *shape))
     y, mean = rng.normal(size=(170, *shape)), rng.normal(size=(170, 2, *shape))
     y[rng.random(y.shape) < missing], y[3] = np.nan, np.nan
     found = densities(y, mean, params).log_density
@@ -57,7 +57,7 @@ def test_an_iteration_updates_the_covariances_by_both_scatters(shape, missing, i
     y = hide(mv.simulate(params, 19, 9, random_seed=0)["y"], missing)
     fit = mv.fit(y, 2, "VVV-VV", init=params, max_iter=1)
     matrices = y.to_numpy().reshape(-1, *shape)
-    probs = Evaluation(y, Parameters.from_dataset(params)).smooth()[1].reshape(-1, 2)
+    probs = Evaluation(y, read_parameters(params)).smooth()[1].reshape(-1, 2)
     assert (probs == 0).any() == is_certain
     for k in range(2):
         own = {name: params[name][k].to_numpy() for name in ("mean", "row_cov", "col_cov")}

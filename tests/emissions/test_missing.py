@@ -5,15 +5,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pm_mvhmm.emissions.missing import conditional_variances
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.model.density import densities
-from pm_mvhmm.model.parameters import Parameters
 from tests.models import random_params
 
 
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.9])
 @pytest.mark.parametrize(("count", "shape"), [(3, (2, 3)), (256, (2, 2)), (600, (3, 4))], ids=str)
 def test_missing_cells_are_grouped_and_conditioned(count, shape, share):
-    rng, params = np.random.default_rng(0), Parameters.from_dataset(random_params(0, 2, *shape))
+    rng, params = np.random.default_rng(0), read_parameters(random_params(0, 2, *shape))
     y, mean = rng.normal(size=(count, *shape)), rng.normal(size=(count, 2, *shape))
     y[rng.random(y.shape) < share], y[1, 0, 0], y[1, 1, 1] = np.nan, np.nan, 0
     found, flat = densities(y, mean, params), y.reshape(count, -1)

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.results.matching import relabel
 from tests.logit.known import KINDS, panel, truth
 from tests.oracles import scipy_log_likelihood
@@ -97,7 +97,7 @@ def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
 
 
 def test_relabelled_draws_keep_their_references(mode):
-    arrays = Parameters.from_dataset(mode.params)
+    arrays = read_parameters(mode.params)
     swapped = arrays.reordered(np.array([2, 0, 1]))
     draws = xr.Dataset({name: (mode.params[name].dims, x) for name, x in swapped.items()})
     aligned = relabel(draws.expand_dims(chain=1, draw=1), arrays)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.results import evaluation
 from tests.logit.known import BOTH, KINDS, OPTIONS, known_fit, panel, truth
 from tests.models import DATA, random_covariates, simulate_with_covariates
@@ -153,7 +153,7 @@ def test_a_simulation_needs_each_covariate_only_where_it_is_read():
 @pytest.mark.parametrize("order", [[1, 2, 0], [2, 1, 0]], ids=str)
 def test_renumbered_states_keep_their_references(order):
     fit = known_fit()
-    params = Parameters.from_dataset(fit.params).reordered(np.array(order))
+    params = read_parameters(fit.params).reordered(np.array(order))
     assert not params["initial_slope"][:, 0].any()
     assert not params["transition_slope"].diagonal(axis1=1, axis2=2).any()
     moved = fit.params.assign({name: (fit.params[name].dims, x) for name, x in params.items()})

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.results.gaps import FirstMatrices
+from pm_mvhmm.results.gaps.sweeps import FirstMatrices
 from tests.models import (
     hide,
     random_params,

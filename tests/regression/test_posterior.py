@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pm_mvhmm as mv
+from pm_mvhmm.model.datasets import model_in
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.matching import relabel
 from tests.models import random_params, simulate_with_covariates, with_regression
@@ -137,9 +138,9 @@ def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
 def test_states_that_differ_only_in_their_slopes_are_told_apart():
     params = with_regression(random_params().isel(state=[0, 0], next_state=[0, 0]), lags=1)
     params = params.drop_vars(["state", "next_state"])
-    arrays = Parameters({name: values.to_numpy() for name, values in params.items()})
+    arrays = Parameters(model_in(params), {name: x.to_numpy() for name, x in params.items()})
     swapped = params.isel(state=[1, 0]).expand_dims(chain=1, draw=1)
-    aligned = relabel(swapped, arrays, [np.empty((1, 0, 2, 3)), np.ones((1, 1, 2, 3))])
+    aligned = relabel(swapped, arrays, [{"lags": np.ones((1, 1, 2, 3))}])
     assert_allclose(aligned["lag_slope"][0, 0], params["lag_slope"])
 
 

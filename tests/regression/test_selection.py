@@ -153,7 +153,7 @@ def test_a_saved_selection_keeps_its_regressors(y, tmp_path, kind):
 )
 def test_every_file_has_the_newest_version(y, tmp_path, options):
     mv.fit(y, 1, **options).save(tmp_path / "f.nc")
-    assert xr.load_dataset(tmp_path / "f.nc", engine="h5netcdf").attrs["format_version"] == 4
+    assert xr.load_dataset(tmp_path / "f.nc", engine="h5netcdf").attrs["format_version"] == 5
     assert mv.load(tmp_path / "f.nc").prior == options.get("prior")
 
 

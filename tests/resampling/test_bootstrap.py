@@ -102,10 +102,10 @@ def test_a_parametric_panel_keeps_all_that_the_likelihood_conditions_on(lag_form
     y = hide(mv.simulate(truth, 30, 9, random_seed=0)["y"], 0.04)
     exact = truth.assign(row_cov=1e-20 * truth["row_cov"])
     fit = fit_at(exact, y)
-    (scored, regressors), design = fit._scored, fit._settings.design
+    scored, regressors = fit._fitted.scored, fit._fitted.regressors
     is_scored = scored.notnull().values
     rng = np.random.default_rng(0)
-    drawn, lagged = redraw(fit._arrays, design, y.values, is_scored, regressors, rng)
+    drawn, lagged = redraw(fit._fitted.params, y.values, is_scored, regressors, rng)
 
     # Without noise, each scored cell is its mean given the new past.
     expected = y.values.copy()
@@ -118,9 +118,9 @@ def test_a_parametric_panel_keeps_all_that_the_likelihood_conditions_on(lag_form
             else:
                 mean = mean + own["row_lag"].values @ past @ own["col_lag"].values.T
         expected[:, t] = np.where(is_scored[:, t - 2], mean, expected[:, t])
-    again, again_lagged = design.apply(y.copy(data=expected))
+    again, again_lagged = fit._fitted.design.apply(y.copy(data=expected))
     assert_allclose(drawn, again, atol=1e-8)
-    assert_allclose(lagged.lagged, again_lagged.lagged, atol=1e-8)
+    assert_allclose(lagged.of_mean["lags"], again_lagged.of_mean["lags"], atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:The best model has")

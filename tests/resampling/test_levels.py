@@ -126,17 +126,21 @@ def test_a_narrowed_model_is_the_same_model_and_widens_to_the_estimate(lacking):
         "initial_covariates": ["region"],
     }
     fit = mv.fit(y, 2, "EII-II", **terms, prior=mv.Prior(), random_seed=0)
-    (scored, regressors), counts = fit._scored, 1 * ~np.isin(region, lacking)
+    scored, regressors = fit._fitted.scored, fit._fitted.regressors
+    counts = 1 * ~np.isin(region, lacking)
     columns = columns_of(scored.notnull().values, regressors, fit._estimate.model.terms)
     narrowing, units = Narrowing.of(columns, counts), np.flatnonzero(counts)
-    assert [len(each.lost) for each in narrowing] == [
+    assert [len(each.lost) for each in narrowing.relations.values()] == [
         len(lacking) + (1 in lacking),
         *[len(lacking)] * 2,
     ]
-    params, own = narrowing.params(fit._arrays), narrowing.regressors(regressors.of_units(units))
+    params, own = (
+        narrowing.params(fit._fitted.params),
+        narrowing.regressors(regressors.of_units(units)),
+    )
     assert_allclose(Evaluation(scored[units], params, own).smooth()[0], fit.score()[units])
-    for name, values in narrowing.widened(params, fit._arrays).items():
-        assert_allclose(values, fit._arrays[name], atol=1e-12)
+    for name, values in narrowing.widened(params, fit._fitted.params).items():
+        assert_allclose(values, fit._fitted.params[name], atol=1e-12)
 
 
 @pytest.mark.parametrize("prior", [None, mv.Prior()], ids=["no prior", "prior"])

@@ -38,7 +38,7 @@ def fitted(scenario, seed, **options):
 
 
 def shock_in(fit, find=find_value_shock):
-    return find(fit._evaluate(None), fit._estimate.model.terms, np.arange(len(fit.y)))
+    return find(fit._fitted.evaluate(), np.arange(len(fit.y)))
 
 
 @pytest.mark.parametrize("lasting_levels", [0, 5])
@@ -84,10 +84,10 @@ def test_the_variance_of_a_shock_is_found_though_the_states_overlap(changes):
 def test_the_response_of_the_residuals_is_their_derivative(emission):
     params = random_params(emission=emission, spread=0.5)
     fit = fit_at(params, hide(mv.simulate(params, 40, 1, random_seed=0)["y"], 0.2))
-    terms, y = fit._estimate.model.terms, fit.y
-    found = Residuals.of(Evaluation(y, fit._arrays), terms)
+    y = fit.y
+    found = Residuals.of(Evaluation(y, fit._fitted.params))
     for cell, step in enumerate(1e-6 * np.eye(6)):
-        moved = Residuals.of(Evaluation(y + step.reshape(2, 3), fit._arrays), terms)
+        moved = Residuals.of(Evaluation(y + step.reshape(2, 3), fit._fitted.params))
         change = (moved.values - found.values).sum(axis=(0, 1)) / found.probs.sum(axis=(0, 1))
         assert_allclose(
             found.response[..., cell], change / 1e-6 * found.scales[:, [cell]], atol=1e-4
@@ -98,15 +98,15 @@ def test_the_response_of_the_residuals_is_their_derivative(emission):
 def test_an_added_shock_passes_through_the_lags_and_leaves_the_errors_alone(lag_form):
     truth = with_regression(random_params(), lags=2, lag_form=lag_form)
     fit = fit_at(truth, hide(mv.simulate(truth, 20, 9, random_seed=0)["y"], 0.04))
-    before, shocks = fit._evaluate(None), np.random.default_rng(0).normal(size=(7, 2, 2, 3))
+    before, shocks = fit._fitted.evaluate(), np.random.default_rng(0).normal(size=(7, 2, 2, 3))
     states = before.best_paths()
-    given = np.arange(20), before.y.values, before.regressors, fit._arrays
+    given = np.arange(20), before.y.values, before.regressors, fit._fitted.params
     values, regressors = ValueShock(None, np.eye(2)[states]).added(shocks, *given)
 
     whole = fit.y.copy()
     whole[:, 2:] = np.where(np.isnan(values), whole[:, 2:], values)
-    after = fit._applied_to(whole)
-    assert_allclose(regressors.lagged, after.regressors.lagged, atol=1e-12)
+    after = fit._fitted.applied_to(whole)
+    assert_allclose(regressors.of_mean["lags"], after.regressors.of_mean["lags"], atol=1e-12)
     errors = [
         model.y.values
         - model.mean_at(np.arange(140))[np.arange(140), states.ravel()].reshape(values.shape)
@@ -148,7 +148,7 @@ def test_the_test_keeps_its_level_with_memory_and_unlike_scales(groups):
 def test_a_shock_to_the_moves_that_follows_a_covariate_changes_only_its_slope(dims):
     scenario = replace(SHOCKED, shock=0.0, slope=0.0, log_odds=0.3, move_shock=1.0)
     fit = fitted(scenario, 0, transition_covariates={"x": dims})
-    found, x = shock_in(fit, find_move_shock), fit._scored[1].by_step[0]
+    found, x = shock_in(fit, find_move_shock), fit._fitted.regressors.by_step[0]
     change = found.basis @ np.tensordot(found.response, 0.2 + x * [1, -1])
     assert_allclose(change, [[[0, 0.2], [0.2, 0]], [[0, 1], [-1, 0]]], atol=1e-9)
 

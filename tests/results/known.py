@@ -3,25 +3,28 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import stats
 
 from pm_mvhmm import simulate
 from pm_mvhmm.ecm.estimate import Estimate, Settings
+from pm_mvhmm.model.datasets import read_parameters
+from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.panel.checks import as_panel
 from pm_mvhmm.results import Fit, Selection
-from tests.models import hide, random_panel, random_params
+from tests.models import as_dataset, hide, random_panel, random_params
 
 SETTINGS = Settings(prior=None, search="thorough", tol=1e-8, max_iter=500, random_seed=7)
 
 
 def estimate_at(params, structure="VVV-VV", log_likelihood=-100.0, status="converged", reason=""):
-    arrays = Parameters.from_dataset(params)
-    model = Model(arrays.n_states, structure, arrays.family.name, arrays.terms)
+    arrays = read_parameters(params)
+    model = arrays.model._replace(structure=structure)
     trace = log_likelihood - np.array([9.0, 1.0, 0.0])
-    return Estimate(model, status, reason, arrays, log_likelihood, 3.5, trace, 6, 4)
+    return Estimate(
+        model, status, reason, Parameters(model, arrays), log_likelihood, 3.5, trace, 6, 4
+    )
 
 
 def failure(n_states, structure, reason, emission="normal"):
@@ -30,7 +33,7 @@ def failure(n_states, structure, reason, emission="normal"):
 
 
 def fit_at(params, y, settings=SETTINGS, **estimate):
-    design = Parameters.from_dataset(params).design_in(params)
+    design = Design.of(read_parameters(params).terms)
     return Fit(as_panel(y), estimate_at(params, **estimate), replace(settings, design=design))
 
 
@@ -59,14 +62,13 @@ def scalar_params(initial, transition, means):
     """Return a model of 1×1 matrices with unit variance."""
     ones = np.ones((len(means), 1, 1))
     mean = np.reshape(means, ones.shape).astype(float)
-    arrays = Parameters(
+    return as_dataset(
         initial=np.array(initial),
         transition=np.array(transition),
         mean=mean,
         row_cov=ones,
         col_cov=ones,
     )
-    return arrays.to_dataset(pd.RangeIndex(1), pd.RangeIndex(1))
 
 
 def series(values):

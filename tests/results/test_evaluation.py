@@ -8,10 +8,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.results.chain import count_switches
 from pm_mvhmm.results.evaluation import Evaluation
-from pm_mvhmm.results.imputation import impute_exactly
+from pm_mvhmm.results.gaps.imputation import impute_exactly
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.residuals import pseudo_residuals
 from tests.models import random_panel, random_params
@@ -19,7 +19,7 @@ from tests.oracles import scipy_log_densities
 
 MODEL = {"n_states": 3, "emission": "contaminated", "spread": 0.5}
 PARAMS = random_params(**MODEL)
-ARRAYS = Parameters.from_dataset(PARAMS)
+ARRAYS = read_parameters(PARAMS)
 LENGTHS = [5, 4, 3, 1]
 
 

@@ -113,7 +113,7 @@ def test_results_do_not_depend_on_batching(monkeypatch):
     calls = [getattr(fit, method) for method in PANEL_METHODS] + [lambda: fit.forecast(2)]
     whole = [call() for call in calls]
     monkeypatch.setattr(evaluation.batches, "__defaults__", (1,))
-    monkeypatch.setattr("pm_mvhmm.results.forecast._BATCH_FLOATS", 1)
+    monkeypatch.setattr("pm_mvhmm.results.forecast.mixtures._BATCH_FLOATS", 1)
     for call, expected in zip(calls, whole, strict=True):
         xr.testing.assert_allclose(call(), expected, rtol=1e-7)
 

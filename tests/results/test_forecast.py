@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pm_mvhmm import simulate
-from pm_mvhmm.results.quantiles import Scalars, mixture_quantiles
+from pm_mvhmm.model.families.normal import NormalLaw
+from pm_mvhmm.model.families.student import StudentLaw
+from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_quantiles
 from pm_mvhmm.support.versions import arviz_container
 from tests.models import EMISSIONS, hide, random_params
 from tests.oracles import scipy_log_likelihood
@@ -74,7 +76,8 @@ def test_quantiles_invert_scipys_mixture(emission):
 @pytest.mark.parametrize("nu", [None, np.array([0.7, 2.01, 5, 100])])
 def test_quantiles_of_awkward_mixtures(nu):
     rng = np.random.default_rng(0)
-    parts = Scalars(np.array([0, 1e6, 1, 1.001]), np.array([1, 1, 1e-6, 1e4]), nu)
+    law = NormalLaw() if nu is None else StudentLaw(nu)
+    parts = Scalars(np.array([0, 1e6, 1, 1.001]), np.array([1, 1, 1e-6, 1e4]), law)
     weights = np.vstack([np.eye(4), [0.5, 0.5, 0, 0], rng.dirichlet(np.full(4, 0.3), 200)])
     levels = np.array([0.001, 0.25, 0.5, 0.9])
     z = (mixture_quantiles(weights, parts, levels)[..., None] - parts.centre) / parts.scale
@@ -162,9 +165,9 @@ def test_tails_too_heavy_for_a_variance_give_an_infinite_sd():
 
 
 def test_a_rare_state_with_overflowing_quantiles_does_not_spoil_the_rest():
-    parts = Scalars(np.zeros(2), np.ones(2), np.array([5, 1e-4]))
+    parts = Scalars(np.zeros(2), np.ones(2), StudentLaw(np.array([5, 1e-4])))
     quantile = mixture_quantiles(np.array([[0.99, 0.01]]), parts, np.array([0.05, 0.95]))
-    assert_allclose(stats.t.cdf(quantile, parts.nu) @ [0.99, 0.01], [0.05, 0.95])
+    assert_allclose(stats.t.cdf(quantile, parts.law.nu) @ [0.99, 0.01], [0.05, 0.95])
 
 
 def spoil(name, value):

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
+from pm_mvhmm.model.families.student import StudentLaw
 from pm_mvhmm.results import components
 from tests.models import EMISSIONS
 from tests.oracles import scipy_log_likelihood
@@ -70,7 +71,7 @@ def test_tails_that_underflow_agree_with_integration():
         )
         return dist.logpdf(x) + np.log(scaled * abs(step))
 
-    _, above = components.standard_log_tails(np.array([1e6]), np.array([100.0]))
+    _, above = components.log_tails(np.array([1e6]), StudentLaw(np.array([100.0])))
     assert_allclose(above, log_tail(stats.t(100), 1e6, 1e4))
     below, above = components.chi_squared_log_tails(np.array([100.0, 6000]), np.array(1600))
     assert_allclose(below[0], log_tail(stats.chi2(1600), 100, -0.1))

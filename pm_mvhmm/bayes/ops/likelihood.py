@@ -31,7 +31,6 @@ from pm_mvhmm.markov.counts import chain_in_lanes
 from pm_mvhmm.markov.layout import table_length
 from pm_mvhmm.markov.scaled import Block, smooth_block
 from pm_mvhmm.model import mean as mean_part
-from pm_mvhmm.model.families.family import N_VALUES
 from pm_mvhmm.model.families.kernels import write_normal_log_densities
 from pm_mvhmm.model.families.normal import FAMILY
 
@@ -81,7 +80,7 @@ def evaluate(y: Array4, at: Point, weights: Array1, prior: mean_part.PseudoCount
     tables = np.zeros((3, n_states, len(cells.n_observed)))
     distance, table, probs = tables[0], tables[1], tables[2]
     measured = measure(cells, means, factors, distance)
-    write_normal_log_densities(np.zeros((n_states, N_VALUES)), measured, table)
+    write_normal_log_densities(np.zeros((n_states, 0)), measured, table)
 
     of_chain = np.zeros(at.initial.shape), np.zeros(at.transition.shape)
     of_covariances = np.zeros(at.row_cov.shape), np.zeros(at.col_cov.shape)

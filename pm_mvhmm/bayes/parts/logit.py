@@ -16,45 +16,30 @@ from pytensor.tensor import TensorVariable
 from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.parts.affine import AffineTransform
 from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
-from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.logit.part import ACTS_ON, INITIAL_SLOPE
+from pm_mvhmm.model.chain import INITIAL
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.terms import Terms
+from pm_mvhmm.model.terms.logits.term import Logit
 from pm_mvhmm.results.evaluation import Evaluation
 
 
-def add_logits(terms: Terms, prior: Prior, start: Evaluation, counts: np.ndarray) -> dict[str, Any]:
-    """Add the chain's slopes to the model in context, at the reference point `start`."""
-    variables, n_first = {}, np.minimum([len(start.y)], counts.sum())
-    spreads = dict(zip(logit.PARAMETERS, logit.spreads(start.y, start.regressors), strict=True))
-    for parameter in logit.parameters_of(terms):
-        name, value, spread = parameter.name, start.params[parameter.name], spreads[parameter]
-        if len(counts) == 1:
-            variables[name] = add_constant(name, value)
-            continue
-        probs = np.atleast_2d(start.params[ACTS_ON[parameter]])
-        basis = logit.contrasts(logit.shared_columns(parameter, terms), *probs.shape)
-        basis = (basis.T * prior.log_odds_scale / np.sqrt(spread.diagonal())).T
-        sizes = n_first if parameter is INITIAL_SLOPE else counts
+def add_logit(
+    term: Logit, params: dict[str, Any], prior: Prior, start: Evaluation, counts: np.ndarray
+) -> dict[str, Any]:
+    """Add a logit's slopes, and return its target at the covariates, as `Evaluation` has it."""
+    is_initial, name = term.target == INITIAL.name, term.slope.name
+    value, probs = start.params[name], np.atleast_2d(start.params[term.target])
+    if len(counts) == 1:
+        slopes = add_constant(name, value)
+    else:
+        spread = term.spread(start.y, start.regressors.of_term(term))
+        basis = (term.basis(len(counts)).T * term.prior_sd(prior) / np.sqrt(spread.diagonal())).T
+        sizes = np.minimum([len(start.y)], counts.sum()) if is_initial else counts
         information = _information(basis, spread, probs, sizes)
         basis = basis.reshape(*value.shape, -1)
-        law = (InitialSlopePrior if parameter is INITIAL_SLOPE else TransitionSlopePrior).dist(
-            basis
-        )
-        variables[name] = add_variable(
-            name, law, value, log_odds_transform(value, basis, information)
-        )
-    return variables
-
-
-def chain_by_occasion(params: dict[str, Any], start: Evaluation) -> dict[str, TensorVariable]:
-    """Return `initial` and `transition` at the covariates, with the axes that `Evaluation` has."""
-    covariates = start.regressors.initial[:, 0], start.regressors.by_step
-    return {
-        ACTS_ON[each]: _probs_at(params[ACTS_ON[each]], params[each.name], x)
-        for each, x in zip(logit.PARAMETERS, covariates, strict=True)
-        if each.name in params
-    }
+        law = (InitialSlopePrior if is_initial else TransitionSlopePrior).dist(basis)
+        slopes = add_variable(name, law, value, log_odds_transform(value, basis, information))
+    covariates = start.regressors.initial[:, 0] if is_initial else start.regressors.by_step
+    return {term.target: _probs_at(params[term.target], slopes, covariates)}
 
 
 def _probs_at(probs: TensorVariable, slopes: TensorVariable, x: np.ndarray) -> TensorVariable:

@@ -25,9 +25,9 @@ from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.run import Run, diagnose
 from pm_mvhmm.ecm.vectors import from_parameters
 from pm_mvhmm.model.covariance.structures import VARYING, parse_structure
+from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.support.messages import counted, sentence, show, show_some
 
@@ -173,7 +173,7 @@ def doubts_about(
     assert estimate.params is not None
     model = estimate.model
     problem = prepare(y, prior, None, regressors, [model])
-    vector = from_parameters(problem, estimate.params, model.emission, model.terms)
+    vector = from_parameters(problem, estimate.params)
     at, causes = diagnose(problem, model, vector), Causes(y, problem, prior)
     if prior and (ties := causes.describe(at.ties, collapsing(at))):
         symptom = "Only the prior keeps a variance of this fit from collapsing."

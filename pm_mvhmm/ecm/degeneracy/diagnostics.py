@@ -8,7 +8,6 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
-from pm_mvhmm.ecm.logit_steps import Logits
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.emissions.cells import Cells
@@ -151,8 +150,7 @@ class Diagnostics:
     params: EigenParameters
     probs: np.ndarray  # (state, occasion)
     means: Means
-    has_lags: bool
-    logits: Logits
+    has_past: bool  # whether the means depend on earlier matrices
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -174,9 +172,9 @@ class Diagnostics:
     def ties(self) -> Ties:
         """The states' ties. They cost as much as an iteration, so ask only where they matter."""
         of_values = self._ties_of(self.problem.ranked, self.mean, False)
-        if not self.has_lags:
+        if not self.has_past:
             return of_values
-        # A lag of 1 fits a value that repeats the last just as a constant fits a repeated value.
+        # A slope of 1 on the last value fits its repeats, just as a constant fits a repeated value.
         expected = self.mean - self.problem.last_values
         of_changes = self._ties_of(self.problem.ranked_changes, expected, True)
         is_commoner = of_changes.counts[..., 0] > of_values.counts[..., 0]

@@ -44,15 +44,11 @@ def least_state_size(model: Model, n_rows: int, n_cols: int) -> float:
     """
     sides = parse_structure(model.structure).sides(1, n_rows, n_cols)
     own = sum(size for side in sides for letter, size in side.part_sizes() if letter == VARYING)
-    own += _n_slopes(model._replace(n_states=2), n_rows, n_cols)
-    own -= _n_slopes(model._replace(n_states=1), n_rows, n_cols)
+    own += model._replace(n_states=2).n_slopes(n_rows, n_cols)
+    own -= model._replace(n_states=1).n_slopes(n_rows, n_cols)
     if own == 0:
         return _EMPTY
     return max(1 + _VALUES_PER_PARAMETER * own / (n_rows * n_cols), _LEAST_FOR_A_COVARIANCE)
-
-
-def _n_slopes(model: Model, n_rows: int, n_cols: int) -> int:
-    return model.n_of_mean(n_rows, n_cols) - model.n_states * n_rows * n_cols
 
 
 def small_state_reason(problem: Problem, model: Model, sizes: np.ndarray) -> str:
@@ -184,7 +180,7 @@ def reason_infeasible(problem: Problem, model: Model) -> str:
     if structure.col_orientation != IDENTITY:
         for_rank = max(for_rank, n_cols / n_rows)
     by_state = n_states * least_state_size(model, n_rows, n_cols)
-    for_means = n_states + _n_slopes(model, n_rows, n_cols) / (n_rows * n_cols)
+    for_means = n_states + model.n_slopes(n_rows, n_cols) / (n_rows * n_cols)
     needed = math.ceil(max(for_means + for_rank, by_state))
     if needed <= problem.n_matrices:
         return ""

@@ -13,14 +13,13 @@ import numpy as np
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import CONVERGED, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, diagnose, run_ecm
-from pm_mvhmm.ecm.workspace import EigenParameters
-from pm_mvhmm.model.logit.part import as_rows, block_diagonal, contrasts, smallest_equivalent
-from pm_mvhmm.model.logit.update import LEAST_INTERCEPT, Logit, coefficients_of, derivatives
+from pm_mvhmm.ecm.run import Run, Runner, run_ecm
+from pm_mvhmm.model.chain import INITIAL, Distribution, OutcomeSums
+from pm_mvhmm.model.term import ChainTerm, block_diagonal
+from pm_mvhmm.model.terms.logits.newton import LEAST_INTERCEPT
+from pm_mvhmm.model.terms.logits.values import typical_change
 from pm_mvhmm.model.zeros import Zeros, renumbered
-from pm_mvhmm.panel.chain_covariates import ChainDesign, typical_change
 from pm_mvhmm.panel.covariates import names_of
-from pm_mvhmm.panel.dims import INITIAL_COVARIATE
 from pm_mvhmm.support.messages import sentence, show_some
 
 # Expected numbers of moves. Those under the first are ruled out, or else those under the second.
@@ -50,15 +49,17 @@ class _Fault(NamedTuple):
 class _Table(NamedTuple):
     """One logit of a run, with views of its parameters."""
 
-    logit: Logit
+    term: ChainTerm
+    data: Distribution
+    sums: OutcomeSums
     probs: np.ndarray  # (row, state)
     slopes: np.ndarray  # (column, row, state)
-    design: ChainDesign
 
-    @property
-    def is_shared(self) -> list[bool]:
-        """Whether the rows share each column's slopes."""
-        return (self.logit.is_shared[1:] > 0).tolist()
+    def canonical(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the smallest (column, row, state) slopes that give the same possible moves."""
+        own = slopes[:, 0] if self.term.target == INITIAL.name else slopes
+        params = {self.term.target: self.probs, self.term.slope.name: own}
+        return self.term.canonical(params).reshape(slopes.shape)
 
     def fault(self, text: str, is_involved: Iterable[bool], is_measured: np.ndarray) -> _Fault:
         """Record what `text` says of some columns, whose other (row, state) slopes are measured."""
@@ -66,26 +67,22 @@ class _Table(NamedTuple):
         are_compared = is_measured.T @ is_measured
         if not np.linalg.matrix_power(are_compared, len(are_compared)).all():
             return _Fault(text, [])
-        columns = zip(self.design.columns, is_involved, self.is_shared, strict=True)
+        columns = zip(self.term.columns, is_involved, self.term.is_shared, strict=True)
         return _Fault(text, [c.name for c, is_in, shared in columns if is_in and not shared])
 
 
-def judged(
-    problem: Problem, run: Run, designs: Sequence[ChainDesign], zeros: Zeros, is_settled: bool
-) -> Run:
+def judge_separation(problem: Problem, run: Run, zeros: Zeros, is_settled: bool) -> Run:
     """Return a sound `run` with a `reason` for any slope that is no estimate.
 
     If it `is_settled`, the moves that never occur get a probability of exactly 0. Those that
     its start's `zeros` rule out have no slopes to estimate.
     """
     model = run.model
-    if problem.prior.active or model.n_states == 1 or not model.terms.has_logits:
+    if problem.prior.active or model.n_states == 1 or not model.terms.of_chain:
         return run
-    order = vectors.final_order(problem, vectors.view(problem, run.vector, model.n_states))
-    run = run._replace(
-        vector=vectors.with_states(problem, run.vector, model.n_states, order).vector
-    )
-    run, tables = _with_exact_zeros(problem, run, designs, _NEVER if is_settled else ())
+    order = vectors.final_order(problem, vectors.view(problem, run.vector, model))
+    run = run._replace(vector=vectors.with_states(problem, run.vector, model, order).vector)
+    run, tables = _with_exact_zeros(problem, run, _NEVER if is_settled else ())
     unbounded = [fault for table in tables for fault in _describe_unbounded(table)]
     fixed = renumbered(zeros, order)
     never = [fault for table in tables for fault in _describe_never(table, fixed)]
@@ -100,54 +97,53 @@ def judged(
     return run._replace(status=status, reason=reason)
 
 
-def _tables(
-    problem: Problem, run: Run, designs: Sequence[ChainDesign]
-) -> tuple[EigenParameters, list[_Table]]:
-    """Take an E-step at a copy of the run's parameters, and list the logits with covariates."""
-    at = diagnose(problem, run.model, run.vector)
-    params, logits = at.params, at.logits
-    tables = (
-        _Table(logits.initial, params.initial[None], as_rows(params.initial_slope), designs[0]),
-        _Table(logits.transition, params.transition, params.transition_slope, designs[1]),
-    )
-    return params, [table for table in tables if len(table.slopes)]
+def _tables(problem: Problem, run: Run) -> tuple[np.ndarray, list[_Table]]:
+    """Take an E-step at a copy of the run's vector, and return that with a table for each logit."""
+    runner, params = Runner(problem, run.model), vectors.view(problem, run.vector.copy(), run.model)
+    sums, tables = runner.sums(params.vector).chain, []
+    for term in run.model.terms.of_chain:
+        data, own, probs = (getattr(each, term.target) for each in (runner.chain, sums, params))
+        tables.append(
+            _Table(term, data, own, np.atleast_2d(probs), vectors.slopes_of(params, term))
+        )
+    return params.vector, tables
 
 
 def _with_exact_zeros(
-    problem: Problem, run: Run, designs: Sequence[ChainDesign], thresholds: Sequence[float]
+    problem: Problem, run: Run, thresholds: Sequence[float]
 ) -> tuple[Run, list[_Table]]:
     """Rule out the moves under the first of `thresholds` at which that does not score lower."""
     for least in thresholds:
-        params, tables = _tables(problem, run, designs)
+        vector, tables = _tables(problem, run)
         if not sum(_rule_out(table, least) for table in tables):
             return run, tables
-        new = run_ecm(problem, run.model, params.vector, 0.0, 0)
+        new = run_ecm(problem, run.model, vector, 0.0, 0)
         if new.is_sound and new.objective >= run.objective - _ROUNDING:
             run = new._replace(status=run.status, trace=np.append(run.trace[:-1], new.objective))
             break
-    return run, _tables(problem, run, designs)[1]
+    return run, _tables(problem, run)[1]
 
 
 def _rule_out(table: _Table, least: float) -> int:
     """Give the outcomes that are expected under `least` times no probability, and count them."""
-    counts = table.logit.sums[0]
+    counts = table.sums.outcomes[0]
     is_never = counts < least
     # Every row keeps one, even that of a state that occurs only at the last time.
     is_never[np.arange(len(counts)), (counts + least * table.probs).argmax(axis=1)] = False
     if is_never.any():
         table.probs[is_never] = 0
         table.probs[:] /= table.probs.sum(axis=1, keepdims=True)
-        table.slopes[:] = smallest_equivalent(table.slopes, table.is_shared, table.probs > 0)
+        table.slopes[:] = table.canonical(table.slopes)
     return int(is_never.sum())
 
 
 def _describe_unbounded(table: _Table) -> list[_Fault]:
-    is_unbounded, columns, faults = _unbounded(table), table.design.columns, []
+    is_unbounded, columns, faults = _unbounded(table), table.term.columns, []
     for name in names_of(columns):
         own = [column.name == name for column in columns]
         if (marked := is_unbounded[own].any(axis=0)).any():
-            is_shared = len(marked) > 1 and table.is_shared[own.index(True)]
-            others = ", nor on the moves that share those effects" * is_shared
+            is_shared = len(marked) > 1 and table.term.is_shared[own.index(True)]
+            others = ", nor on the moves that share those effects" if is_shared else ""
             outcomes = _name_outcomes(table, marked)
             text = f"the slope of {name!r} on {outcomes}{others}"
             faults.append(table.fault(text, own, (table.probs > 0) & ~marked))
@@ -159,25 +155,22 @@ def _unbounded(table: _Table) -> np.ndarray:
     (n_rows, n_states), is_possible = table.probs.shape, table.probs > 0
     rows = np.arange(n_rows)
     references = np.where(is_possible[rows, rows], rows, table.probs.argmax(axis=1))
-    columns = table.logit.covariates[1:, table.logit.weights.any(axis=0)]
+    columns = table.data.regressors[1:, table.data.weights.any(axis=0)]
     changes = np.array([typical_change(values) for values in columns])
-    basis = contrasts(table.is_shared, n_rows, n_states)
+    basis = table.term.basis(n_states)
     basis = basis - basis[:, rows, references, None]
 
     # The unknowns are every intercept, and then the free slopes, by their typical effects.
     scaled = (basis.T / changes).T.reshape(table.slopes.size, -1)
     unknowns = block_diagonal([np.eye(table.probs.size), scaled])
     unknowns = unknowns.reshape(-1, n_rows, n_states, unknowns.shape[1])
-    coefficients = coefficients_of(table.probs, table.slopes)
     information = np.zeros((unknowns.shape[-1],) * 2)
     for j in range(n_rows):
-        own = unknowns[:, j].swapaxes(0, 1).reshape(coefficients[j].size, -1)
-        information += (
-            own.T @ derivatives(table.logit, coefficients, j)[2].reshape(len(own), -1) @ own
-        )
+        own = unknowns[:, j].swapaxes(0, 1).reshape(table.sums.gradient[j].size, -1)
+        information += own.T @ table.sums.information[j] @ own
     information += np.diag(_LEAST_INFORMATION + 1e-12 * information.diagonal())
     covariance = np.linalg.inv(information)[table.probs.size :, table.probs.size :]
-    variances = (np.vecdot(basis @ covariance, basis).T / _inflations(table.logit)).T
+    variances = (np.vecdot(basis @ covariance, basis).T / _inflations(table.data)).T
 
     effects = abs((table.slopes - table.slopes[:, rows, references, None]).T * changes).T
     is_loose = np.sqrt(variances) > np.clip(effects / _CLEAR, _UNBOUNDED, _NEVER_CLEAR)
@@ -187,25 +180,24 @@ def _unbounded(table: _Table) -> np.ndarray:
     return is_possible & (is_loose | is_held)
 
 
-def _inflations(logit: Logit) -> np.ndarray:
+def _inflations(logit: Distribution) -> np.ndarray:
     """Return the factor on each slope's variance that the other columns alone account for."""
-    x, weights = logit.covariates[1:], logit.weights.sum(axis=0)
+    x, weights = logit.regressors[1:], logit.weights.sum(axis=0)
     return np.linalg.inv((x * weights) @ x.T / weights.sum()).diagonal()
 
 
 def _describe_never(table: _Table, zeros: Zeros) -> list[_Fault]:
     """Name the impossible outcomes, unless the other rows tell their slopes."""
-    is_possible, is_shared = table.probs > 0, table.is_shared
-    name = "initial" if table.design.dim == INITIAL_COVARIATE else "transition"
-    is_never = ~is_possible & ~zeros.get(name, np.False_)
+    is_possible = table.probs > 0
+    is_never = ~is_possible & ~zeros.get(table.term.target, np.False_)
     if not is_never.any():
         return []
-    probe = contrasts(is_shared, *is_possible.shape)
+    probe = table.term.basis(is_possible.shape[1])
     probe = probe @ np.sqrt(np.arange(2.0, 2 + probe.shape[-1]))  # slopes with no tie among them
-    is_lost = abs(smallest_equivalent(probe, is_shared, is_possible) - probe) > 1e-8
+    is_lost = abs(table.canonical(probe) - probe) > 1e-8
     if not (marked := is_never & is_lost.any(axis=(0, 2))[:, None]).any():
         return []
-    columns = [c for c, own in zip(table.design.columns, is_lost, strict=True) if own.any()]
+    columns = [c for c, own in zip(table.term.columns, is_lost, strict=True) if own.any()]
     verb = "occur" if marked.sum() > 1 else "occurs"
     text = (
         f"in this fit {_name_outcomes(table, marked)} never {verb}, so "
@@ -218,11 +210,11 @@ def _describe_never(table: _Table, zeros: Zeros) -> list[_Fault]:
 
 def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
     places = np.argwhere(marked).tolist()
-    if table.design.dim == INITIAL_COVARIATE:
+    if table.term.target == INITIAL.name:
         names = [f"starting in state {k}" for _, k in places]
     else:
         moves = [(j, k) for j, k in places if j != k]
-        plural = "s" * (len(moves) > 1)
+        plural = "s" if len(moves) > 1 else ""
         names = [f"the move{plural} from state {j} to state {k}" for j, k in moves[:1]]
         names += [f"{j} to {k}" for j, k in moves[1:]]
         names += [f"staying in state {j}" for j, k in places if j == k]

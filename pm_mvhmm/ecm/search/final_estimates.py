@@ -1,6 +1,7 @@
 """From what a search found to what the user is told about each model."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ import xarray as xr
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.degeneracy.causes import Causes
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
-from pm_mvhmm.ecm.degeneracy.separation import judged
+from pm_mvhmm.ecm.degeneracy.separation import judge_separation
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, FAILED, Estimate, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, run_ecm
@@ -17,6 +18,21 @@ from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.ecm.search.plan import SHORTFALL, SearchState, best_contained
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.zeros import Zeros, renumbered
+
+# Each looks for estimates of one kind of term that a sound run does not support.
+_JUDGES: list[Callable[[Problem, Run, Zeros, bool], Run]] = [
+    judge_separation,
+]
+
+
+def judged(problem: Problem, run: Run, zeros: Zeros, is_settled: bool) -> Run:
+    """Return a sound `run` with a `reason` for any parameter that is no estimate.
+
+    `zeros` are those that its start fixes. If it `is_settled`, it was run to convergence.
+    """
+    for judge in _JUDGES:
+        run = judge(problem, run, zeros, is_settled)
+    return run
 
 
 def final_estimates(
@@ -46,7 +62,7 @@ def final_estimates(
         if run and run.status == DEGENERATE:
             reason = causes.explain(run.reason, record.degenerate or run)
         elif run and run.is_sound:
-            run = judged(problem, run, settings.design.chain, zeros, settings.tol > 0)
+            run = judged(problem, run, zeros, settings.tol > 0)
             reason = run.reason
         # Without an iteration there is only the start, which is worth keeping if it is the user's.
         if run and (len(run.trace) or (settings.search == "init" and math.isfinite(run.objective))):
@@ -78,7 +94,7 @@ def _unless_under_normal(problem: Problem, run: Run, grid: Grid, records: Search
     model = run.model
     if not run.is_sound or not (normal := best_contained(records, model, grid.normal[model])):
         return run
-    nearest = vectors.from_normal(problem, normal.run.vector, model)
+    nearest = vectors.converted(problem, normal.run.vector, normal.run.model, model)
     if run_ecm(problem, model, nearest, 0.0, 0).objective < run.objective + SHORTFALL:
         return run
     return _outscored(run, f"the normal {model.name}", records[model].degenerate)
@@ -97,7 +113,7 @@ def _as_reported(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
     """Return the masks of the start of `run`, with the states as they are reported."""
     if not zeros:
         return {}
-    order = vectors.final_order(problem, vectors.view(problem, run.vector, run.model.n_states))
+    order = vectors.final_order(problem, vectors.view(problem, run.vector, run.model))
     return renumbered(zeros, order)
 
 
@@ -105,12 +121,11 @@ def _estimate(
     problem: Problem, run: Run, record: ModelRecord, reason: str, zeros: Zeros
 ) -> Estimate:
     model = run.model
-    params = vectors.view(problem, run.vector, model.n_states)
     return Estimate(
         model,
         run.status,
         reason,
-        vectors.to_parameters(problem, params, model),
+        vectors.to_parameters(problem, run.vector, model),
         run.log_likelihood + problem.log_jacobian,
         run.entropy,
         run.trace + problem.log_jacobian,

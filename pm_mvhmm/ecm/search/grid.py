@@ -8,17 +8,21 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.terms import LAG_FORMS, NO_TERMS
+from pm_mvhmm.model.term import Terms
 
 #: Very different structures that get many random starts. The others start from their results.
 SEED_STRUCTURES = ("EII-II", "VVI-VI", "EEE-EE", "VEE-EE", "VVV-VV")
 
 
-@lru_cache(maxsize=4096)
 def simplest(model: Model, shape: tuple[int, int]) -> Model:
     """Return the one model that stands for all that differ from it in name only."""
-    structure = parse_structure(model.structure).simplest_equivalent(model.n_states, *shape)
-    return model._replace(structure=structure.code)
+    code = _simplest_code(model.structure, model.n_states, shape)
+    return model if code == model.structure else model._replace(structure=code)
+
+
+@lru_cache(maxsize=4096)
+def _simplest_code(code: str, n_states: int, shape: tuple[int, int]) -> str:
+    return parse_structure(code).simplest_equivalent(n_states, *shape).code
 
 
 def level_of(model: Model) -> Model:
@@ -48,7 +52,7 @@ class Grid:
                 self.nested[model] = [level[other] for other in below[place]]
                 self.adjacent[model] = [level[other] for other in adjacent[place]]
         for model in self.models:
-            if model.terms != NO_TERMS:
+            if model.terms:
                 self._join_other_terms(model, shape)
         #: For each model: its structure with one state fewer, and one more, where the grid has it.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
@@ -60,19 +64,21 @@ class Grid:
         }
 
     def _join_other_terms(self, model: Model, shape: tuple[int, int]) -> None:
-        """Add the models with fewer terms, and with the other form of lags, as neighbours."""
+        """Add the models with fewer terms, and with a term in another form, as neighbours."""
         terms = model.terms
-        forms = [terms.with_lags(terms.lags, form) for form in LAG_FORMS if form != terms.lag_form]
-        smaller, other_form = (
-            [other for each in options if (other := model._replace(terms=each)) in self.nested]
-            for options in (terms.smaller(), forms * bool(terms.lags))
-        )
-        nearest = smaller[:1] + [other for other in smaller[1:] if other.terms == terms.of_mean()]
-        self.adjacent[model] += nearest + other_form
-        for other in nearest:
+        smaller = [model._replace(terms=each) for each in terms.smaller()]
+        smaller = [other for other in smaller if other in self.nested]
+        with_constant_chain = [each for each in smaller[1:] if each.terms == Terms(terms.of_mean)]
+        for other in smaller[:1] + with_constant_chain:
+            self.adjacent[model].append(other)
             self.adjacent[other].append(model)
-        # For one row or one column, the cell form is a diagonal matrix form.
-        self.nested[model] += smaller + other_form * bool(terms.matrix_lags and 1 in shape)
+        self.nested[model] += smaller
+        for term in terms:
+            for form, is_contained in term.alternatives(shape):
+                if (other := model._replace(terms=terms.replacing(term, form))) in self.nested:
+                    self.adjacent[model].append(other)
+                    if is_contained:
+                        self.nested[model].append(other)
 
     def _resized(self, model: Model, change: int, shape: tuple[int, int]) -> list[Model]:
         other = simplest(model._replace(n_states=model.n_states + change), shape)

@@ -27,7 +27,7 @@ class Optimum:
     @classmethod
     def of(cls, problem: Problem, run: Run) -> "Optimum":
         """Find the signature of `run`."""
-        params = vectors.view(problem, run.vector, run.model.n_states)
+        params = vectors.view(problem, run.vector, run.model)
         n_cells = params.mean.shape[1]
         sd = math.sqrt(n_cells * params.covariance.volume @ (run.sizes + 1) / (run.sizes + 1).sum())
         signature = np.column_stack([params.mean, np.log1p(run.sizes)])

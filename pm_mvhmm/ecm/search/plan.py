@@ -116,7 +116,7 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
             nested = best_contained(records, model, grid.nested[model])
             fewer = best_contained(records, model, grid.fewer[model])
             runs = (nested.run,) if nested and (model, nested) not in tried else ()
-            exact = tuple(vectors.with_terms(problem, r.vector, r.model, model.terms) for r in runs)
+            exact = tuple(vectors.converted(problem, r.vector, r.model, model) for r in runs)
             sources = (fewer.run,) if fewer and (model, fewer) not in tried else ()
             normal = best_contained(records, model, grid.normal[model])
             if normal and records[model].best and (model, normal) not in tried:
@@ -134,7 +134,7 @@ def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: 
 
 def _heavy_tailed_starts(problem: Problem, normal: Run, model: Model) -> tuple[np.ndarray, ...]:
     """Start `model` from a `normal` run: as near as its bounds allow, and from inside them."""
-    nearest = vectors.from_normal(problem, normal.vector, model)
+    nearest = vectors.converted(problem, normal.vector, normal.model, model)
     inside = off_the_bounds(problem, model, nearest)
     return (nearest,) if inside is None else (nearest, inside)
 

@@ -9,8 +9,6 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
-from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Model
 
 _LOOSENING = 2e-3
@@ -31,17 +29,17 @@ def starts_from(
     problem: Problem, source: Run, model: Model, n_repeats: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Yield starts for `model`, from a `source` with as many states, one fewer or one more."""
-    size, n_states = source.model.n_states, model.n_states
-    vector = vectors.with_terms(problem, source.vector, source.model, model.terms)
-    if size == n_states:
-        yield loosened(vectors.view(problem, vector.copy(), size))
-    elif size < n_states:
+    vector = vectors.converted(problem, source.vector, source.model, model)
+    of_source = model._replace(n_states=source.model.n_states)
+    if of_source.n_states == model.n_states:
+        yield loosened(vectors.view(problem, vector.copy(), model))
+    elif of_source.n_states < model.n_states:
         for repeat in range(n_repeats):
-            yield from _splits(problem, vector, size, rng, along_widest=repeat == 0)
+            yield from _splits(problem, vector, of_source, rng, along_widest=repeat == 0)
     else:
-        params = vectors.view(problem, vector, size)
+        params = vectors.view(problem, vector, of_source)
         for pair in _close_pairs(params):
-            yield _merge(problem, params, source.sizes, *pair)
+            yield _merge(problem, params, of_source, source.sizes, pair)
 
 
 def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
@@ -49,7 +47,7 @@ def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.nda
 
     Optima come in clusters, whose members differ in one unit's path or in one rare transition.
     """
-    params = vectors.view(problem, source.vector.copy(), source.model.n_states)
+    params = vectors.view(problem, source.vector.copy(), source.model)
     volume, (row_roots, col_roots) = params.covariance.volume, _roots(params.covariance)
     white = rng.normal(scale=_PERTURBED_MEAN, size=(len(params.mean), *problem.shape))
     steps = row_roots @ white @ col_roots.mT
@@ -59,19 +57,18 @@ def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.nda
     return loosened(params, _PERTURBED_CHAIN)
 
 
-def with_random_logits(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
+def with_random_chain(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
     """Return the states of `source`, with random slopes on its chain.
 
     A rare move can be separated in many ways, and each is an optimum with much the same states.
     """
-    params = vectors.view(problem, source.vector.copy(), source.model.n_states)
+    params = vectors.view(problem, source.vector.copy(), source.model)
     loosened(params)
-    for parameter in logit.parameters_of(source.model.terms):
-        rows = logit.as_rows(getattr(params, parameter.name))
-        basis = logit.contrasts(
-            logit.shared_columns(parameter, source.model.terms), *rows.shape[1:]
+    for term in source.model.terms.of_chain:
+        basis = term.basis(source.model.n_states)
+        vectors.slopes_of(params, term)[:] += basis @ rng.normal(
+            0, _RANDOM_LOG_ODDS, basis.shape[-1]
         )
-        rows += basis @ rng.normal(0, _RANDOM_LOG_ODDS, basis.shape[-1])
     return params.vector
 
 
@@ -87,9 +84,9 @@ def slope_steps(params: EigenParameters, rng: np.random.Generator) -> np.ndarray
 def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
     """Normalise the chain, and allow every transition: ECM never leaves a probability of 0."""
     # A slope that has run away rules out moves too. Each column is scaled whole, to stay shared.
-    if params.initial_slope.size or params.transition_slope.size:
-        for slopes, axes in ((params.initial_slope, (-1,)), (params.transition_slope, (-2, -1))):
-            steepest = abs(slopes).max(axis=axes, initial=_STEEPEST, keepdims=True)
+    for slopes in (params.slopes_of_initial, params.slopes_of_transition):
+        if slopes.size:
+            steepest = abs(slopes).max(axis=(-2, -1), initial=_STEEPEST, keepdims=True)
             slopes *= (1 - weight) * _STEEPEST / steepest
     for probs in (params.initial, params.transition):
         probs += weight / probs.shape[-1]
@@ -99,27 +96,31 @@ def loosened(params: EigenParameters, weight: float = _LOOSENING) -> np.ndarray:
 
 def off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.ndarray | None:
     """Return a vector near `start` from which ECM can go any way; None if `start` is one."""
-    params, family = vectors.view(problem, start.copy(), model.n_states), FAMILIES[model.emission]
-    is_normal = np.zeros(model.n_states, bool)
-    for parameter, values in zip(family.parameters, params.family.T, strict=False):
-        is_normal |= parameter.is_nearly_normal(values)
-    params.family[is_normal] = family.packed({}, 1)
+    params, family = vectors.view(problem, start.copy(), model), model.family
+    values, is_normal = (
+        family.unpacked(params.family, problem.shape),
+        np.zeros(model.n_states, bool),
+    )
+    for parameter in family.parameters:
+        is_near = parameter.is_nearly_normal(values[parameter.name])
+        is_normal |= is_near.reshape(model.n_states, -1).all(axis=1)
+    params.family[is_normal] = family.packed({}, (1, *problem.shape))
     has_a_zero = min(params.initial.min(), params.transition.min()) < _ON_THE_BOUND
     return loosened(params) if has_a_zero or is_normal.any() else None
 
 
 def _splits(
-    problem: Problem, source: np.ndarray, size: int, rng: np.random.Generator, along_widest: bool
+    problem: Problem, source: np.ndarray, model: Model, rng: np.random.Generator, along_widest: bool
 ) -> np.ndarray:
     """Return a stack of starts. The k-th splits state k, and has its second half last."""
-    old = vectors.view(problem, source, size)
+    old, size = vectors.view(problem, source, model), model.n_states
     eigen, (row_roots, col_roots) = old.covariance, _roots(old.covariance)
     white = rng.normal(size=(size, *problem.shape))
     if along_widest:
         white *= eigen.row_shape[:, :, None] * eigen.col_shape[:, None]
     white *= _SPLIT_DISTANCE * np.sqrt(eigen.volume / (white**2).sum(axis=(1, 2)))[:, None, None]
 
-    params = vectors.with_each_repeated(problem, source, size)
+    params = vectors.with_each_repeated(problem, source, model)
     start, signs = np.arange(size)[:, None], np.array([1, -1])
     halves = np.column_stack([start, np.full(size, size)])
     steps = (row_roots @ white @ col_roots.mT).reshape(size, 1, -1)
@@ -150,11 +151,12 @@ def _close_pairs(params: EigenParameters) -> list[tuple[int, int]]:
 
 
 def _merge(
-    problem: Problem, old: EigenParameters, sizes: np.ndarray, first: int, second: int
+    problem: Problem, old: EigenParameters, model: Model, sizes: np.ndarray, pair: tuple[int, int]
 ) -> np.ndarray:
+    first, second = pair
     kept, dropped = (first, second) if sizes[first] >= sizes[second] else (second, first)
     others = [state for state in range(len(sizes)) if state not in (kept, dropped)]
-    params = vectors.with_states(problem, old.vector, len(sizes), [kept, *others])
+    params = vectors.with_states(problem, old.vector, model, [kept, *others])
     weights = sizes[[kept, dropped]] + 1e-9
     params.mean[0] = weights @ old.mean[[kept, dropped]] / weights.sum()
     params.initial[0] += old.initial[dropped]

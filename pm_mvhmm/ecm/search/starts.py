@@ -13,7 +13,7 @@ from pm_mvhmm.ecm.search.split_merge import slope_steps
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.terms import NO_TERMS
+from pm_mvhmm.model.term import NO_TERMS
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
 _TRIALS = 3  # candidates for each further mean, of which the most useful is kept
@@ -38,16 +38,16 @@ def fresh_starts(
     if count == 0:
         return
     n_states, kinds = model.n_states, _kinds(problem, model, rng)
-    if model.terms.has_regression:
+    if model.terms.of_mean:
         # States may differ in their slopes alone, or be told apart best by their levels.
         plain = model._replace(n_states=1, terms=NO_TERMS)
         kinds = [kinds[-1], kinds[-1]._replace(volume_spread=0.0, slope_spread=0.5), *kinds[:-1]]
         kinds += [
-            kind._replace(state=vectors.with_terms(problem, kind.state, plain, model.terms))
+            kind._replace(state=vectors.converted(problem, kind.state, plain, model))
             for kind in _kinds(problem, model._replace(terms=NO_TERMS), rng)[:2]
         ]
     for kind in itertools.islice(itertools.cycle(kinds), count):
-        params = vectors.with_states(problem, kind.state, 1, [0] * n_states)
+        params = vectors.with_states(problem, kind.state, _one_state(model), [0] * n_states)
         params.mean[:] = kind.draw_means()
         params.coefficients[:] += kind.slope_spread * slope_steps(params, rng)
         params.covariance.volume[:] *= np.exp(rng.normal(-0.5, kind.volume_spread, n_states))
@@ -59,7 +59,7 @@ def _kinds(problem: Problem, model: Model, rng: np.random.Generator) -> list[_Ki
     """List the ways to start that spread the states over the residuals of a pooled fit."""
     n_states, pooled = model.n_states, _pooled(problem, model)
     matrices, spherical = _candidates(problem, pooled, rng)
-    whitened = _whitened(matrices, vectors.view(problem, pooled.vector, 1).covariance)
+    whitened = _whitened(matrices, vectors.view(problem, pooled.vector, pooled.model).covariance)
     return [
         _Kind(spherical, lambda: matrices[_far_apart(matrices, n_states, rng)]),
         _Kind(pooled.vector, lambda: _slice_means(matrices, n_states, rng)),
@@ -69,10 +69,14 @@ def _kinds(problem: Problem, model: Model, rng: np.random.Generator) -> list[_Ki
     ]
 
 
+def _one_state(model: Model) -> Model:
+    return model._replace(n_states=1, structure="EEE-EE")
+
+
 def _pooled(problem: Problem, model: Model) -> Run:
     """Return a rough fit of one state. Where that is singular, the run leaves it spherical."""
-    one = model._replace(n_states=1, structure="EEE-EE")
-    start = vectors.blank(problem, 1, one.emission, one.terms).vector
+    one = _one_state(model)
+    start = vectors.blank(problem, one).vector
     return Runner(problem, one).begin(start, 0.0, 3)
 
 
@@ -83,7 +87,7 @@ def clustered_starts(
     n_states = model.n_states
     matrices, spherical = _candidates(problem, _pooled(problem, model), rng)
     for _ in range(count):
-        params = vectors.with_states(problem, spherical, 1, [0] * n_states)
+        params = vectors.with_states(problem, spherical, _one_state(model), [0] * n_states)
         means = matrices[_far_apart(matrices, n_states, rng)]
         for _ in range(_CLUSTERING_STEPS):
             nearest = (matrices @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1)
@@ -113,11 +117,11 @@ def _candidates(
     occasions = np.flatnonzero(cells.n_observed)
     if len(occasions) > _MAX_CANDIDATES:
         occasions = rng.choice(occasions, _MAX_CANDIDATES, replace=False)
-    values, spherical = cells.values, vectors.blank(problem, 1, model.emission, model.terms)
-    if model.terms.has_regression:
+    values, spherical = cells.values, vectors.blank(problem, model)
+    if model.terms.of_mean:
         values = values - diagnose(problem, model, pooled.vector).mean[0]
         values[cells.missing.cell, cells.missing.occasion] = 0
-        spherical.coefficients[:] = vectors.view(problem, pooled.vector, 1).coefficients
+        spherical.coefficients[:] = vectors.view(problem, pooled.vector, model).coefficients
         spherical.covariance.volume[:] = max(np.mean(values[:, occasions] ** 2), _LEAST_VOLUME)
     return values[:, occasions].T, spherical.vector
 

@@ -11,7 +11,7 @@ import numpy as np
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, Target, run_ecm
-from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_logits
+from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_chain
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
 
@@ -77,9 +77,9 @@ def perform(settings: Settings, round_number: int, problem: Problem, task: Task)
     """
     model, problem = task.model, task.part_of(problem)
     name = [model.n_states, *(model.structure + model.emission).encode()]
-    if model.terms.lags:
-        name += model.terms.lags_in_words().encode()
-    name += [1] * model.terms.has_logits
+    name += "".join(model.terms.words).encode()
+    if model.terms.of_chain:
+        name.append(1)
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
     if task.short_runs_only:
         return _best_short_run(problem, task, rng)
@@ -129,13 +129,13 @@ class _Multistart:
         if self.best and self.task.model.n_states > 1:
             self._start(perturbed(self.problem, self.best, rng))
             n_starts += 1
-        if self.task.model.terms.has_logits and self.task.model.n_states > 1:
-            n_starts += self._restart_logits(rng)
+        if self.task.model.terms.of_chain and self.task.model.n_states > 1:
+            n_starts += self._restart_chain(rng)
         result = self._converged_best() or self._best_degenerate()
         optima = tuple(run.objective for run in self.finished if run.status == CONVERGED)
         return Outcome(result, n_starts, optima)
 
-    def _restart_logits(self, rng: np.random.Generator) -> int:
+    def _restart_chain(self, rng: np.random.Generator) -> int:
         """Try other slopes on the chain of the best run so far, and return how many."""
         sound = [run for run in self.finished if run.is_sound]
         if not sound or self.problem.prior.active:  # A prior leaves no move separated.
@@ -143,7 +143,7 @@ class _Multistart:
         first = max(sound, key=lambda run: run.objective)
         count = _CHAIN_RESTARTS * (self.task.n_repeats - 1)
         for _ in range(count):
-            self._start(with_random_logits(self.problem, self.best or first, rng))
+            self._start(with_random_chain(self.problem, self.best or first, rng))
         return count
 
     def _limits(self) -> tuple[float, int, Target]:

@@ -27,7 +27,7 @@ def run_from(
     perform: Performer,
 ) -> SearchState:
     """Run `model` from `init`. Unless it `holds_zeros`, its chain may leave them."""
-    start = vectors.from_parameters(problem, init, model.emission, model.terms)
+    start = vectors.from_parameters(problem, init)
     tasks = [Task(model, exact=(start,))]
     if settings.tol > 0 and (inside := off_the_bounds(problem, model, start)) is not None:
         tasks.append(Task(model, exact=(inside,)))

@@ -9,10 +9,7 @@ import math
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.matrices import whiten
-from pm_mvhmm.emissions import scatter as sums
-from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
-from pm_mvhmm.model.covariance.eigen import Eigen, compose
+from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.covariance.part import PseudoCounts, ShapePrior, centre_along, inverse_trace
 from pm_mvhmm.model.covariance.rotations import in_axes, rotate
 from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING, Structure
@@ -24,47 +21,29 @@ _SHARED_SWEEPS = 10  # each improves the objective, and the next iteration carri
 
 
 @subroutine
-def update_covariances(
+def update_side(
     eigen: Eigen,
     structure: Structure,
-    data: WeightedResiduals,
-    moments: Moments,
-    extra: np.ndarray,
+    is_rows: bool,
+    scatter: np.ndarray,
+    n_cells: np.ndarray,
     prior: PseudoCounts,
 ) -> None:
-    """Update Σ given Ψ, and then Ψ given Σ.
+    """Update Σ, with the volumes, or else Ψ, from its `scatter` given the other.
 
-    `extra` has the (state, matrix, cell) residuals that the mean's prior adds to the `data`.
+    `n_cells` is each state's expected number of cells.
     """
-    volume = eigen.volume
-    n_cells = np.empty(len(volume))
-    for k in range(len(volume)):
-        n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
-    rows, cols = (eigen.row_shape, eigen.row_axes), (eigen.col_shape, eigen.col_axes)
-    for is_rows in (True, False):
-        side, other = (rows, cols) if is_rows else (cols, rows)
-        shape_letter = structure.row_shape if is_rows else structure.col_shape
-        orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
-        shape_prior = prior.rows if is_rows else prior.cols
-        shape, axes = side
-        other_shape, other_axes = other
-        precision = compose(other_shape, other_axes, True)
-        scatter = np.zeros(axes.shape)
-        if moments.second.size:  # These already include `extra`.
-            sums.add_scatter_of_moments(moments.second, precision, is_rows, scatter)
-        else:
-            whitener = compose(other_shape, other_axes, False)
-            for k in range(len(volume)):
-                whiten(whitener[k], whitener.shape[1])
-            sums.add_scatter_of_residuals(data, extra, whitener, is_rows, scatter)
-        if len(data.cells.missing.cell):
-            sums.add_conditional_covariances(data, precision, is_rows, scatter)
-        pulls = _add_prior(scatter, shape_prior, side, shape_letter, volume)
-        spread = update_orientation(side, shape_letter, orientation_letter, scatter, volume)
-        update_shape(shape, shape_letter, spread, volume)
-        if is_rows:
-            _remove_prior(spread, shape_prior, axes, pulls)
-            update_volume(volume, structure.volume, spread, shape, n_cells, prior)
+    side = (eigen.row_shape, eigen.row_axes) if is_rows else (eigen.col_shape, eigen.col_axes)
+    shape_letter = structure.row_shape if is_rows else structure.col_shape
+    orientation_letter = structure.row_orientation if is_rows else structure.col_orientation
+    shape_prior = prior.rows if is_rows else prior.cols
+    shape, axes = side
+    pulls = _add_prior(scatter, shape_prior, side, shape_letter, eigen.volume)
+    spread = update_orientation(side, shape_letter, orientation_letter, scatter, eigen.volume)
+    update_shape(shape, shape_letter, spread, eigen.volume)
+    if is_rows:
+        _remove_prior(spread, shape_prior, axes, pulls)
+        update_volume(eigen.volume, structure.volume, spread, shape, n_cells, prior)
 
 
 @subroutine

@@ -3,10 +3,17 @@
 from collections.abc import Mapping
 from typing import Any, Final
 
-from pm_mvhmm.model.families import contaminated, normal, student
+from pm_mvhmm.model.families.contaminated import FAMILY as CONTAMINATED
 from pm_mvhmm.model.families.family import Family
+from pm_mvhmm.model.families.normal import FAMILY as NORMAL
+from pm_mvhmm.model.families.student import FAMILY as STUDENT
 
-FAMILIES: Final = {each.FAMILY.name: each.FAMILY for each in (normal, student, contaminated)}
+_ALL: Final = (
+    NORMAL,
+    STUDENT,
+    CONTAMINATED,
+)
+FAMILIES: Final = {family.name: family for family in _ALL}
 EMISSIONS: Final = tuple(FAMILIES)
 
 #: The parameters of all the families, by name.

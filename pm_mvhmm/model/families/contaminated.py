@@ -10,8 +10,10 @@ from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, maximum, splat, total, where
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model.declarations import Constraint
-from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture, Values
-from pm_mvhmm.model.families.normal import log_constant
+from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture, Update
+from pm_mvhmm.model.families.normal import NormalLaw, log_constant
+
+_Values = tuple[float, float]  # α and η
 
 _BETA = (10.0, 2.0)  # the prior on α
 _INVERSE_GAMMA = (2.0, 15.0)  # the shape and scale of the prior on η
@@ -44,11 +46,16 @@ INFLATION = FamilyParameter(
 
 def mixture(alpha: Any, eta: Any) -> Mixture:
     """Return the two components."""
-    return Mixture((alpha, 1 - alpha), (1.0, eta))
+    return Mixture(NormalLaw(), (alpha, 1 - alpha), (1.0, eta))
 
 
 @inlined
-def _components(distance: Lanes, n_observed: Lanes, values: Values) -> tuple[Lanes, Lanes, Lanes]:
+def _read(values: np.ndarray) -> _Values:
+    return values[0], values[1]
+
+
+@inlined
+def _components(distance: Lanes, n_observed: Lanes, values: _Values) -> tuple[Lanes, Lanes, Lanes]:
     """Return the log of the larger component, smaller over larger, and whether it is atypical."""
     alpha, eta = values
     typical = math.log(alpha) - 0.5 * distance
@@ -58,14 +65,14 @@ def _components(distance: Lanes, n_observed: Lanes, values: Values) -> tuple[Lan
 
 
 @inlined
-def log_kernel(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
+def log_kernel(distance: Lanes, n_observed: Lanes, values: _Values) -> Lanes:
     """Return the log-density, less the normal's constant and determinant."""
     larger, ratio, _ = _components(distance, n_observed, values)
     return larger + log(1.0 + ratio)
 
 
 @inlined
-def weight(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
+def weight(distance: Lanes, n_observed: Lanes, values: _Values) -> Lanes:
     """Return the expected precision multiplier of a matrix."""
     _, ratio, is_atypical = _components(distance, n_observed, values)
     # The textbook form, 1 − (1 − 1/η) × the atypical probability, cancels when η is large.
@@ -73,36 +80,50 @@ def weight(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
 
 
 @subroutine
-def log_prior(values: Values) -> float:
+def _log_prior(values: np.ndarray) -> float:
     """Return the log prior density, up to a constant."""
-    (alpha, eta), (typical, atypical), (shape, scale) = values, _BETA, _INVERSE_GAMMA
+    (alpha, eta), (typical, atypical), (shape, scale) = _read(values), _BETA, _INVERSE_GAMMA
     of_alpha = (typical - 1) * math.log(alpha) + (atypical - 1) * math.log(1 - alpha)
     return of_alpha - (shape + 1) * math.log(eta) - scale / eta
 
 
 @subroutine
-def update(
-    cells: Cells, distance: np.ndarray, probs: np.ndarray, values: Values, with_prior: bool
-) -> Values:
-    """Take an EM step in α and η, on one state's weighted log-likelihood."""
-    matrices = atypical = squares = atypical_cells = splat(0.0)
+def _add_up(
+    cells: Cells, distance: np.ndarray, probs: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
+    """Count the matrices, the atypical ones, their sum of squares, and their cells."""
+    own, matrices = _read(values), splat(0.0)
+    atypical = squares = atypical_cells = splat(0.0)
     for at in range(0, len(probs), WIDTH):
         n_observed, delta = load(cells.n_observed, at), load(distance, at)
         prob = where(n_observed, load(probs, at), 0.0)
-        _, ratio, is_atypical = _components(delta, n_observed, values)
+        _, ratio, is_atypical = _components(delta, n_observed, own)
         share = prob * (where(is_atypical, 1.0, ratio) / (1.0 + ratio))
         matrices += prob
         atypical += share
         squares += share * delta
         atypical_cells += share * n_observed
+    sums[0] += total(matrices)
+    sums[1] += total(atypical)
+    sums[2] += total(squares)
+    sums[3] += total(atypical_cells)
+
+
+@subroutine
+def _step(
+    values: np.ndarray, sums: np.ndarray, with_prior: bool, length: float, trial: np.ndarray
+) -> bool:
+    """Take an EM step in α and η."""
+    matrices, atypical, squares, atypical_cells = sums[0], sums[1], sums[2], sums[3]
     (a, b), (shape, scale) = _BETA, _INVERSE_GAMMA
     prior = 1.0 if with_prior else 0.0
-    alpha = 1 - (total(atypical) + prior * (b - 1)) / (total(matrices) + prior * (a + b - 2))
-    eta = (total(squares) + prior * 2 * scale) / (total(atypical_cells) + prior * 2 * (shape + 1))
-    return alpha, eta
+    trial[0] = 1 - (atypical + prior * (b - 1)) / (matrices + prior * (a + b - 2))
+    trial[1] = (squares + prior * 2 * scale) / (atypical_cells + prior * 2 * (shape + 1))
+    return True
 
 
 _PARAMETERS = (TYPICAL_PROB, INFLATION)
+_UPDATE = Update(lambda n_cells: 4, _add_up, _step, _log_prior)
 FAMILY = Family(
-    "contaminated", _PARAMETERS, mixture, log_kernel, log_constant, weight, update, log_prior
+    "contaminated", _PARAMETERS, mixture, _read, log_kernel, log_constant, weight, _UPDATE
 )

@@ -1,9 +1,10 @@
 """Each family's functions applied to whole tables, and compiled when the family is first used.
 
 Other kernels call these by address, so they are compiled once for all families. `values` is
-(state, `N_VALUES`), and the tables are (state, occasion).
+(state, value), the sums are (state, sum), and the tables are (state, occasion).
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,48 +15,48 @@ from pm_mvhmm.compiled.lanes import WIDTH, load, store, where
 from pm_mvhmm.compiled.linking import Array2, address_of, call_by_address
 from pm_mvhmm.emissions.missing import Measured, pattern_cells
 from pm_mvhmm.emissions.moments import WeightedResiduals
-from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.families.family import Family, Values
+from pm_mvhmm.model.families import NORMAL
+from pm_mvhmm.model.families.family import NO_UPDATE, Family
+
+_MAX_HALVINGS = 6
 
 
 class CompiledFamily(NamedTuple):
-    """The addresses of a family's kernels in this process, and the bounds of its values."""
+    """The addresses of a family's kernels in this process. With `NO_UPDATE`, three are 0."""
 
     log_densities: int
-    update: int
-    log_prior: int
-    bounds: tuple[Values, ...]
+    weights: int
+    add_up: int = 0
+    update: int = 0
+    log_prior: int = 0
 
 
 @cache
-def compile_family(name: str) -> CompiledFamily:
+def compile_family(family: Family) -> CompiledFamily:
     """Compile the kernels of a family, or load them from the cache."""
-    log_densities, update, log_prior = map(address_of, _KERNELS[name])
-    return CompiledFamily(log_densities, update, log_prior, FAMILIES[name].bounds)
+    definitions: list[Callable[[Family], Any]] = [_log_densities_of, _weights_of]
+    if family.update is not NO_UPDATE:
+        definitions += [_add_up_of, _update_of, _log_prior_of]
+    return CompiledFamily(*(address_of(_kernel(define, family)) for define in definitions))
 
 
 @subroutine
-def restore_constraints(values: np.ndarray, bounds: tuple[Values, ...]) -> None:
-    """Put each state's `values` within their bounds."""
+def restore_constraints(values: np.ndarray, bounds: np.ndarray) -> None:
+    """Put each state's `values` within their (2, value) `bounds`."""
     for k in range(len(values)):
-        values[k, 0], values[k, 1] = _clipped((values[k, 0], values[k, 1]), bounds)
-
-
-@subroutine
-def _clipped(own: Values, bounds: tuple[Values, ...]) -> Values:
-    (low, high), (other_low, other_high) = bounds
-    return min(max(own[0], low), high), min(max(own[1], other_low), other_high)
+        for i in range(values.shape[1]):
+            values[k, i] = min(max(values[k, i], bounds[0, i]), bounds[1, i])
 
 
 def _log_densities_of(family: Family) -> Any:
-    log_kernel, log_constant = family.log_kernel, family.log_constant
+    read, log_kernel, log_constant = family.read, family.log_kernel, family.log_constant
 
     def write_log_densities(values: Array2, measured: Measured, log_density: Array2) -> None:
         """Write `log_density`. A wholly missing matrix has density 1."""
         cells, factors, conditionals, distance = measured
         missing, n_cells = cells.missing, len(cells.values)
         for k in range(len(values)):
-            own = (values[k, 0], values[k, 1])
+            own = read(values[k])
             complete = log_constant(n_cells, own)
             constant = complete - factors.log_det[k] / 2
             for at in range(0, cells.n_occasions, WIDTH):
@@ -71,48 +72,83 @@ def _log_densities_of(family: Family) -> Any:
     return write_log_densities
 
 
-def _update_of(family: Family) -> Any:
-    update_state, weight, bounds = family.update, family.weight, family.bounds
+def _weights_of(family: Family) -> Any:
+    read, weight = family.read, family.weight
 
-    def update(values: Array2, data: WeightedResiduals, distance: Array2, with_prior: bool) -> None:
-        """Update `values`, and then write the weights of `data`."""
+    def write_weights(values: Array2, data: WeightedResiduals, distance: Array2) -> None:
+        """Write the weights of `data`."""
         cells, _, _, probs, weights = data
         for k in range(len(values)):
-            own = (values[k, 0], values[k, 1])
-            own = _clipped(update_state(cells, distance[k], probs[k], own, with_prior), bounds)
-            values[k, 0], values[k, 1] = own
+            own = read(values[k])
             for at in range(0, cells.n_occasions, WIDTH):
                 n_observed = load(cells.n_observed, at)
                 prob = where(n_observed, load(probs, (k, at)), 0.0)
                 store(weights, (k, at), prob * weight(load(distance, (k, at)), n_observed, own))
 
+    return write_weights
+
+
+def _add_up_of(family: Family) -> Any:
+    of_state = family.update.add_up
+
+    def add_up(values: Array2, data: WeightedResiduals, distance: Array2, sums: Array2) -> None:
+        """Write the family's `sums`."""
+        for k in range(len(values)):
+            for i in range(sums.shape[1]):
+                sums[k, i] = 0.0
+            of_state(data.cells, distance[k], data.probs[k], values[k], sums[k])
+
+    return add_up
+
+
+def _update_of(family: Family) -> Any:
+    step, gains = family.update.step, family.update.gains
+
+    def update(
+        values: Array2, data: WeightedResiduals, distance: Array2, sums: Array2, with_prior: bool
+    ) -> None:
+        """Step from the `sums`. The data serve only to check a step that might not gain."""
+        trial = np.empty(values.shape[1])
+        for k in range(len(values)):
+            own, probs = values[k], data.probs[k]
+            for n_halvings in range(_MAX_HALVINGS):
+                if not step(own, sums[k], with_prior, 0.5**n_halvings, trial):
+                    break
+                if gains(data.cells, distance[k], probs, own, trial, sums[k], with_prior):
+                    for i in range(len(own)):
+                        own[i] = trial[i]
+                    break
+
     return update
 
 
 def _log_prior_of(family: Family) -> Any:
-    of_state = family.log_prior
+    of_state = family.update.log_prior
 
     def log_prior(values: Array2) -> float:
         """Return the log prior density, up to a constant."""
         value = 0.0
         for k in range(len(values)):
-            value += of_state((values[k, 0], values[k, 1]))
+            value += of_state(values[k])
         return value
 
     return log_prior
 
 
-def _kernels(family: Family) -> list[Any]:
-    functions = [define(family) for define in (_log_densities_of, _update_of, _log_prior_of)]
-    for function in functions:  # Numba's cache and its symbols both go by this name.
-        function.__qualname__ = f"{function.__name__}_{family.name}"
-    return [kernel(function, for_python=False) for function in functions]
+@cache
+def _kernel(define: Callable[[Family], Any], family: Family) -> Any:
+    function = define(family)
+    # Numba's cache and its symbols both go by this name.
+    function.__qualname__ = f"{function.__name__}_{family.name}"
+    return kernel(function, for_python=False)
 
 
-_KERNELS = {name: _kernels(family) for name, family in FAMILIES.items()}
-
-#: Each takes the matching address of a `CompiledFamily`, and then the arguments above.
-write_log_densities, update, log_prior = map(call_by_address, _KERNELS["normal"])
+# Each takes the matching address of a `CompiledFamily`, and then the arguments above.
+write_log_densities = call_by_address(_log_densities_of(NORMAL))
+write_weights = call_by_address(_weights_of(NORMAL))
+add_up = call_by_address(_add_up_of(NORMAL))
+update = call_by_address(_update_of(NORMAL))
+log_prior = call_by_address(_log_prior_of(NORMAL))
 
 #: For a kernel that serves this family alone, and so needs no address.
-write_normal_log_densities = _KERNELS["normal"][0]
+write_normal_log_densities = _kernel(_log_densities_of, NORMAL)

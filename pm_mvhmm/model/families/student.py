@@ -1,15 +1,26 @@
 """The matrix t: a multivariate t on the observed cells, with ν degrees of freedom."""
 
 import math
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from pm_mvhmm.compiled.elementary import log
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, total
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model.declarations import Constraint
-from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture, Values
+from pm_mvhmm.model.families.family import (
+    NUMPY,
+    SMALLEST_ACCURATE,
+    Family,
+    FamilyParameter,
+    Law,
+    Mixture,
+    Update,
+)
 
 _LOWER, _UPPER = 2.01, 100.0  # as in the R package MatrixHMM
 _SHAPE, _RATE = 2.0, 0.1  # of the gamma prior
@@ -27,78 +38,166 @@ NU = FamilyParameter(
 )
 
 _PROBE = 1e-3  # the step in log ν of the finite differences
-_MAX_HALVINGS = 6
+_LEAST_STEP = 1e-7
+_N_PROBES = 3  # The sums are the kernel at ν, above it and below it, and then counts by size.
+
+
+@dataclass(frozen=True)
+class StudentLaw(Law):
+    """Normal cells that share a random precision, which is gamma with a mean of 1."""
+
+    nu: Any
+
+    def log_kernel(self, distance: Any, n_cells: Any, ops: Any = NUMPY) -> Any:
+        """Return the part of the log-density that depends on the distance."""
+        return -(self.nu + n_cells) / 2 * ops.log1p(distance / self.nu)
+
+    def log_constant(self, n_cells: Any, ops: Any = NUMPY) -> Any:
+        """Return the rest."""
+        of_gammas = ops.gammaln((self.nu + n_cells) / 2) - ops.gammaln(self.nu / 2)
+        return of_gammas - n_cells / 2 * ops.log(self.nu * math.pi)
+
+    def given(self, distance: np.ndarray, n_cells: np.ndarray) -> tuple[Any, Self]:
+        """Return a new scale, and a t with more degrees of freedom."""
+        return (self.nu + distance) / (self.nu + n_cells), type(self)(self.nu + n_cells)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """That of one cell: infinite up to ν = 2."""
+        return np.divide(
+            self.nu, self.nu - 2, out=np.full(self.nu.shape, np.inf), where=self.nu > 2
+        )
+
+    def cdf(self, z: np.ndarray) -> np.ndarray:
+        """Return the distribution function of one cell."""
+        return special.stdtr(self.nu, z)
+
+    def quantile(self, level: Any) -> np.ndarray:
+        """Invert `cdf`."""
+        return special.stdtrit(self.nu, level)
+
+    def log_tail(self, z: np.ndarray) -> np.ndarray:
+        """Return log P(Z > z)."""
+        tail = self.cdf(-z)
+        log_tail = np.log(np.maximum(tail, SMALLEST_ACCURATE))
+        if (far := tail < SMALLEST_ACCURATE).any():  # Mills's ratio takes over.
+            z, nu = z[far], np.broadcast_to(self.nu, far.shape)[far]
+            log_density = -(nu + 1) / 2 * np.log1p(z**2 / nu) - special.betaln(nu / 2, 0.5)
+            log_tail[far] = log_density - np.log(nu) / 2 + np.log(1 / z + z / nu)
+        return log_tail
+
+    def distance_tail(self, distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+        """Return the probability of a greater distance, whose average over the cells is F."""
+        return special.fdtrc(n_cells, self.nu, distance / n_cells)
+
+    @property
+    def precision(self) -> tuple[Any, ...]:
+        """The gamma distribution, with its shape and rate."""
+        return "Gamma", self.nu / 2, self.nu / 2
+
+    def draw_precisions(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+        """Draw from `precision`."""
+        return rng.chisquare(self.nu, shape) / self.nu
 
 
 @inlined
-def log_kernel(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
+def read(values: np.ndarray) -> float:
+    """Return ν."""
+    return values[0]
+
+
+@inlined
+def log_kernel(distance: Lanes, n_observed: Lanes, nu: float) -> Lanes:
     """Return the part of the log-density that depends on the distance."""
-    nu = values[0]
     return -0.5 * (nu + n_observed) * log(1.0 + distance * (1 / nu))
 
 
 @subroutine
-def log_constant(n_observed: int, values: Values) -> float:
+def log_constant(n_observed: int, nu: float) -> float:
     """Return the rest of the log-density, but for the determinant."""
-    nu, half = values[0], n_observed / 2
+    half = n_observed / 2
     return math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu * math.pi)
 
 
 @inlined
-def weight(distance: Lanes, n_observed: Lanes, values: Values) -> Lanes:
-    """Return the expected precision multiplier of a matrix."""
-    return (values[0] + n_observed) / (values[0] + distance)
+def weight(distance: Lanes, n_observed: Lanes, nu: float) -> Lanes:
+    """Return the expected precision of a matrix."""
+    return (nu + n_observed) / (nu + distance)
 
 
 @subroutine
-def log_prior(values: Values) -> float:
-    """Return the log prior density, up to a constant."""
-    return (_SHAPE - 1) * math.log(values[0]) - _RATE * values[0]
+def _log_prior(values: np.ndarray) -> float:
+    return _log_gamma_density(values[0])
 
 
 @subroutine
-def update(
-    cells: Cells, distance: np.ndarray, probs: np.ndarray, values: Values, with_prior: bool
-) -> Values:
-    """Take a safeguarded Newton step in log ν, on one state's weighted log-likelihood.
+def _log_gamma_density(nu: float) -> float:
+    return (_SHAPE - 1) * math.log(nu) - _RATE * nu
 
-    The usual EM step needs thousands of iterations to reach a large ν.
-    """
-    nu = values[0]
-    by_size = np.zeros(len(cells.values) + 1)
+
+@subroutine
+def _add_up(
+    cells: Cells, distance: np.ndarray, probs: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
+    sums[0] += _sum_of_kernels(cells, distance, probs, values[0])
+    sums[1] += _sum_of_kernels(cells, distance, probs, values[0] * math.exp(_PROBE))
+    sums[2] += _sum_of_kernels(cells, distance, probs, values[0] * math.exp(-_PROBE))
     for occasion in range(cells.n_occasions):
-        by_size[int(cells.n_observed[occasion])] += probs[occasion]
-    data = (cells.n_observed, distance, probs, by_size, with_prior)
-    here = _objective(nu, data)
-    above = _objective(nu * math.exp(_PROBE), data)
-    below = _objective(nu * math.exp(-_PROBE), data)
-    slope, curvature = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
-    step = slope / curvature if curvature > abs(slope) else math.copysign(1.0, slope)
-    for _ in range(_MAX_HALVINGS):
-        trial = min(max(nu * math.exp(step), _LOWER), _UPPER)
-        if trial == nu or abs(step) < 1e-7:
-            break
-        if _objective(trial, data) > here:
-            return trial, 1.0
-        step /= 2
-    return values
+        size = int(cells.n_observed[occasion])
+        if size > 0:
+            sums[_N_PROBES + size - 1] += probs[occasion]
 
 
 @subroutine
-def _objective(
-    nu: float, data: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]
-) -> float:
-    n_observed, distance, probs, by_size, with_prior = data
-    kernels, values = splat(0.0), (nu, 1.0)
+def _sum_of_kernels(cells: Cells, distance: np.ndarray, probs: np.ndarray, nu: float) -> float:
+    kernels = splat(0.0)
     for at in range(0, len(probs), WIDTH):
-        kernels += load(probs, at) * log_kernel(load(distance, at), load(n_observed, at), values)
-    value = total(kernels) + (log_prior(values) if with_prior else 0.0)
-    for size in range(1, len(by_size)):
-        if by_size[size] > 0:
-            value += by_size[size] * log_constant(size, values)
+        kernels += load(probs, at) * log_kernel(load(distance, at), load(cells.n_observed, at), nu)
+    return total(kernels)
+
+
+@subroutine
+def _objective(nu: float, of_kernels: float, sums: np.ndarray, with_prior: bool) -> float:
+    """Return one state's weighted log-likelihood, given its sum of kernels at `nu`."""
+    value = of_kernels + (_log_gamma_density(nu) if with_prior else 0.0)
+    for size in range(1, len(sums) - _N_PROBES + 1):
+        count = sums[_N_PROBES + size - 1]
+        if count > 0:
+            value += count * log_constant(size, nu)
     return value
 
 
+@subroutine
+def _step(
+    values: np.ndarray, sums: np.ndarray, with_prior: bool, length: float, trial: np.ndarray
+) -> bool:
+    """Take a Newton step in log ν. The usual EM step needs thousands to reach a large ν."""
+    nu = values[0]
+    here = _objective(nu, sums[0], sums, with_prior)
+    above = _objective(nu * math.exp(_PROBE), sums[1], sums, with_prior)
+    below = _objective(nu * math.exp(-_PROBE), sums[2], sums, with_prior)
+    slope, curvature = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
+    step = length * (slope / curvature if curvature > abs(slope) else math.copysign(1.0, slope))
+    trial[0] = min(max(nu * math.exp(step), _LOWER), _UPPER)
+    return trial[0] != nu and abs(step) >= _LEAST_STEP
+
+
+@subroutine
+def _gains(
+    cells: Cells,
+    distance: np.ndarray,
+    probs: np.ndarray,
+    values: np.ndarray,
+    trial: np.ndarray,
+    sums: np.ndarray,
+    with_prior: bool,
+) -> bool:
+    of_kernels = _sum_of_kernels(cells, distance, probs, trial[0])
+    before = _objective(values[0], sums[0], sums, with_prior)
+    return _objective(trial[0], of_kernels, sums, with_prior) > before
+
+
+_UPDATE = Update(lambda n_cells: _N_PROBES + n_cells, _add_up, _step, _log_prior, _gains)
 FAMILY = Family(
-    "t", (NU,), lambda nu: Mixture(nu=nu), log_kernel, log_constant, weight, update, log_prior
+    "t", (NU,), lambda nu: Mixture(StudentLaw(nu)), read, log_kernel, log_constant, weight, _UPDATE
 )

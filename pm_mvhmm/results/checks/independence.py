@@ -5,13 +5,12 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.resampling.scheme import clusters_of
 from pm_mvhmm.results.shocks.moves import MoveScores
 from pm_mvhmm.results.shocks.process import Changes, Shock
-from pm_mvhmm.results.shocks.sharing import group_sums, log_p_of_sharing, whitening
+from pm_mvhmm.results.shocks.sharing import log_p_of_sharing, over_pairs, whitening
 from pm_mvhmm.results.shocks.values import Residuals
 
 _NEGLIGIBLE: Final = 1e-3
@@ -23,7 +22,7 @@ _BY_DEFAULT: Final = (
 _Tests = list[tuple[float, str]]  # the log p-value of each, and its advice
 
 
-def check_independence(fitted: Evaluation, model: Model, cluster: str | None) -> Finding:
+def check_independence(fitted: Evaluation, cluster: str | None) -> Finding:
     """Test for shocks that all units share, and for a shock or a level that a `cluster` does."""
     clusters = clusters_of(fitted.panel, cluster)
     sizes = np.bincount(clusters[count_cells(fitted.y).any(axis=1)])
@@ -33,7 +32,7 @@ def check_independence(fitted: Evaluation, model: Model, cluster: str | None) ->
         raise ValueError(
             f"All units have the same {cluster!r}, so there are no clusters to compare."
         )
-    residuals, scores = Residuals.of(fitted, model.terms), MoveScores.of(fitted, model.terms)
+    residuals, scores = Residuals.of(fitted), MoveScores.of(fitted)
     # A cluster's faults come first, since the bootstrap allows for them only if it is told.
     tests = _of_clusters(residuals, scores, clusters, str(cluster)) if sizes.max() > 1 else []
     tests += _of_values(residuals, clusters) + _of_moves(scores, clusters)
@@ -101,9 +100,8 @@ def _log_p_of_levels(levels: np.ndarray, clusters: np.ndarray) -> float:
 
 def _shared_part(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> float:
     """Return the correlation of two units of one group, from (unit, ...) weighted `values`."""
-    squares = np.vdot(values, values)
-    products = (group_sums(values, groups) ** 2).sum() - squares
-    n_pairs = (group_sums(weights, groups) ** 2).sum() - (weights**2).sum()
+    squares, products = np.vdot(values, values), over_pairs(values, groups)
+    n_pairs = over_pairs(weights.astype(float), groups)
     return float(products / n_pairs * weights.sum() / squares) if n_pairs and squares else 0.0
 
 

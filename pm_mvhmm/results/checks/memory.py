@@ -7,8 +7,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.terms import Terms
+from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.checks.standardised import StateResiduals
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
@@ -38,43 +37,41 @@ class Autocorrelation(NamedTuple):
         """Say what it is, as a clause."""
         return f"residuals {counted(self.lag, 'time')} apart have a correlation of {self.value:.2f}"
 
-    def remedy(self, fitted: Evaluation, terms: Terms) -> str:
-        """Say what to do about it, in a model with these `terms` that was `fitted`."""
-        lags, n_times = terms.lags, fitted.y.shape[1]
+    def remedy(self, fitted: Evaluation) -> str:
+        """Say what to do about it, in the model that was `fitted`."""
+        lags, n_times = fitted.params.terms.reach, fitted.y.shape[1]
         n_more = max(self.lag - lags, 1)
-        if nickell_bias(fitted, terms, np.arange(len(fitted.y)), abs(self.value)):
+        if nickell_bias(fitted, np.arange(len(fitted.y)), abs(self.value)):
             return "A lag would be biased beside covariates that fit each unit's level, so add none"
         # What a lag could explain is set against the share of the panel that it would cost.
         if abs(self.value) < min(n_more / n_times, STRONG_MEMORY):
             return f"More lags are not worth {n_more} of the {n_times} scored times, so add none"
-        return f"Try lags={lags + 1}" + f", or up to lags={lags + n_more}" * (n_more > 1)
+        further = f", or up to lags={lags + n_more}" if n_more > 1 else ""
+        return f"Try lags={lags + 1}{further}"
 
 
-def check_memory(fitted: Evaluation, states: Iterable[StateResiduals], model: Model) -> Finding:
+def check_memory(fitted: Evaluation, states: Iterable[StateResiduals]) -> Finding:
     """Test the first few autocorrelations, and name the clearest."""
-    if not (found := autocorrelations(fitted, states, model)):
+    if not (found := autocorrelations(fitted, states)):
         return Finding.not_applicable(f"no unit is scored twice within {_MOST_LAGS + 1} times")
     clearest = max(found, key=lambda each: each.statistic)
-    advice = f"{clearest.remedy(fitted, model.terms)}: {clearest.describe()}."
+    advice = f"{clearest.remedy(fitted)}: {clearest.describe()}."
     if len(fitted.y) > 1:
         advice += " The intervals of the bootstrap by units allow for that."
     return Finding.of(clearest.statistic, advice)
 
 
-def autocorrelations(
-    fitted: Evaluation, states: Iterable[StateResiduals], model: Model
-) -> list[Autocorrelation]:
+def autocorrelations(fitted: Evaluation, states: Iterable[StateResiduals]) -> list[Autocorrelation]:
     """Measure each of the first few lags at which there are pairs of residuals."""
     y, n_cells = fitted.y, count_cells(fitted.y)
     residuals = np.zeros((n_cells.size, *y.shape[2:]))
     for state in states:
         residuals[state.occasions] += state.weights[:, None, None] * state.white
     residuals = _without_common_shock(residuals.reshape(*n_cells.shape, -1), n_cells > 0)
-    sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted, model)
-    n_coefficients = model._replace(terms=model.terms._replace(slope_dims=())).n_of_mean(
-        *y.shape[2:]
-    )
-    doubt, found = _DOUBT_WITH_LAGS if model.terms.lags else _DOUBT, []
+    sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted)
+    model, past = fitted.params.model, fitted.params.terms.past
+    n_coefficients = model.n_free([MEAN, *(past.parameters if past else ())], *y.shape[2:])
+    doubt, found = _DOUBT_WITH_LAGS if past else _DOUBT, []
     for lag in range(1, len(hat)):
         products = np.vecdot(residuals[:, lag:], residuals[:, :-lag])
         if not products.any():
@@ -105,12 +102,12 @@ def _without_common_shock(residuals: np.ndarray, is_scored: np.ndarray) -> np.nd
     return residuals - is_scored[..., None] * sums / np.maximum(is_scored.sum(axis=0), 1)[:, None]
 
 
-def _hat_diagonals(fitted: Evaluation, model: Model) -> list[np.ndarray]:
+def _hat_diagonals(fitted: Evaluation) -> list[np.ndarray]:
     """Return the covariates' hat matrix at each lag from 0, as (unit, time − lag)."""
     n_units, n_times = fitted.y.shape[:2]
     hat = [np.zeros((n_units, n_times - lag)) for lag in range(min(_MOST_LAGS + 1, n_times))]
-    if model.terms.slope_dims:
-        projection = Projection.of_mean(fitted, model.terms, fitted.smooth()[1])
+    if fitted.params.terms.exogenous:
+        projection = Projection.of_mean(fitted, fitted.smooth()[1])
         for units, rows in projection.by_occasion():
             for lag, diagonal in enumerate(hat):
                 diagonal[units] = (rows[:, lag:] * rows[:, : n_times - lag]) @ projection.per_cell

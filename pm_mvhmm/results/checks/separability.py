@@ -10,7 +10,6 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.results.checks.finding import Finding, chi_squared_log_p, standard_errors
 from pm_mvhmm.results.checks.standardised import StateResiduals, inverse_root, squares, with_squares
 from pm_mvhmm.results.evaluation import Evaluation
@@ -24,9 +23,7 @@ _N_SWEEPS: Final = 10
 _SINGULAR: Final = 1e-12  # the ratio of a scatter's least eigenvalue to its largest
 
 
-def check_separability(
-    fitted: Evaluation, states: Iterable[StateResiduals], model: Model
-) -> Finding:
+def check_separability(fitted: Evaluation, states: Iterable[StateResiduals]) -> Finding:
     """Test all the states that have enough matrices."""
     n_rows, n_cols = fitted.y.shape[2:]
     if 1 in (n_rows, n_cols):
@@ -36,7 +33,7 @@ def check_separability(
     require_memory(2 * 8.0 * (n_rows * n_cols) ** 2, "The covariances of all pairs of cells")
     df = _n_pairs(n_rows * n_cols) - _n_pairs(n_rows) - _n_pairs(n_cols) + 1
     # The matrices' worth of values that a state's mean, and its two covariances, use up.
-    n_used = model.n_of_mean(n_rows, n_cols) / (model.n_states * n_rows * n_cols)
+    n_used = 1 + fitted.params.model.n_slopes(n_rows, n_cols) / fitted.params["mean"].size
     n_used += n_rows / n_cols + n_cols / n_rows
     rng, ratios = np.random.default_rng(0), []  # The same fit always gets the same verdict.
     for state in states:

@@ -51,7 +51,7 @@ def by_state(model: Evaluation, filtered: np.ndarray) -> Iterator[StateResiduals
     """Yield each state's residuals, given the (unit, time, state) `filtered` probabilities."""
     values, is_observed = model.y.to_numpy(), count_cells(model.y) > 0
     require_memory((5 + model.params.n_states) * values.nbytes, "Checking this fit")
-    n_terms = 1 + sum(map(len, model.regressors.of_mean))
+    n_terms = 1 + model.regressors.n_series
     for k in range(model.params.n_states):
         occasions = np.flatnonzero(is_observed & (filtered[..., k] > _NEGLIGIBLE))
         if not len(occasions):
@@ -101,13 +101,10 @@ def _whiten(errors: np.ndarray, params: Parameters) -> np.ndarray:
 def _as_normal(state: StateResiduals) -> np.ndarray:
     """Give each residual the length that is as rare for a normal as its own is for its family."""
     parts, n_cells = components_of(state.params), state.n_observed[:, None]
-    if parts.nu is None and (parts.inflation == 1).all():
+    if not parts.law.precision and (parts.inflation == 1).all():
         return state.white
     distance = squares(state.white)[:, None] / parts.inflation
-    if parts.nu is None:
-        beyond = special.chdtrc(n_cells, distance)
-    else:
-        beyond = special.fdtrc(n_cells, parts.nu, distance / n_cells)
+    beyond = parts.law.distance_tail(distance, n_cells)
     normal = special.chdtri(n_cells[:, 0], np.minimum(beyond @ parts.share, 1))
     # Where the probability underflows, only the widest component counts.
     return with_squares(state.white, np.where(np.isinf(normal), distance.min(axis=1), normal))

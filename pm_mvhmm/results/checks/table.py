@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.results.checks.independence import check_independence
 from pm_mvhmm.results.checks.memory import check_memory
 from pm_mvhmm.results.checks.separability import check_separability
@@ -13,16 +12,16 @@ from pm_mvhmm.results.checks.transitions import check_transitions
 from pm_mvhmm.results.evaluation import Evaluation
 
 
-def check_table(fitted: Evaluation, model: Model, cluster: str | None) -> pd.DataFrame:
-    """Check `model` at its estimate, on the panel that it was `fitted` to."""
+def check_table(fitted: Evaluation, cluster: str | None) -> pd.DataFrame:
+    """Check a model at its estimate, on the panel that it was `fitted` to."""
     log_filtered = fitted.log_filter()[0]
     states = list(by_state(fitted, np.exp(log_filtered)))
     findings = {
-        "memory": check_memory(fitted, states, model),
-        "tails": check_tails(fitted, states, model),
-        "separability": check_separability(fitted, states, model),
+        "memory": check_memory(fitted, states),
+        "tails": check_tails(fitted, states),
+        "separability": check_separability(fitted, states),
         "constant_transitions": check_transitions(fitted, log_filtered),
-        "independence": check_independence(fitted, model, cluster),
+        "independence": check_independence(fitted, cluster),
     }
     rows = [(each.statistic, each.passed, each.advice) for each in findings.values()]
     index = pd.Index(list(findings), name="check")

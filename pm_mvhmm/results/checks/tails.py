@@ -10,7 +10,7 @@ from typing import Final
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.checks.standardised import StateResiduals, squares
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
@@ -20,11 +20,11 @@ _FAR: Final = 0.01  # the probability of a distance that the advice counts
 _LEAST_LEFT: Final = 0.05  # of its variance, for a residual to count
 
 
-def check_tails(fitted: Evaluation, states: Iterable[StateResiduals], model: Model) -> Finding:
+def check_tails(fitted: Evaluation, states: Iterable[StateResiduals]) -> Finding:
     """Test for tails that are heavier than the fitted family's."""
     n_cells = count_cells(fitted.y)
     terms, n_far, n_matrices = np.zeros(n_cells.size), 0.0, np.count_nonzero(n_cells)
-    left = _variance_left(fitted, model).reshape(n_cells.size, -1)
+    left = _variance_left(fitted).reshape(n_cells.size, -1)
     for state in states:
         own, sizes = left[state.occasions, state.number], state.n_observed
         distance = squares(state.white) * np.average(own, weights=state.weights) / own
@@ -33,7 +33,9 @@ def check_tails(fitted: Evaluation, states: Iterable[StateResiduals], model: Mod
         n_far += weights @ (special.chdtrc(sizes, distance) < _FAR)
     # Under the model a term's variance is at most 1. More than that is itself from heavy tails.
     z = terms.sum() / np.sqrt(np.minimum(terms @ terms, n_matrices)) if terms.any() else 0.0
-    other = "contaminated" if fitted.params.family.name == "t" else "t"
+    other = next(
+        (name for name in EMISSIONS[1:] if name != fitted.params.family.name), EMISSIONS[-1]
+    )
     return Finding.of(
         standard_errors(special.log_ndtr(-z)),
         f'Try emission="{other}": the residuals are more uneven in size than this family allows. '
@@ -42,14 +44,14 @@ def check_tails(fitted: Evaluation, states: Iterable[StateResiduals], model: Mod
     )
 
 
-def _variance_left(fitted: Evaluation, model: Model) -> np.ndarray:
+def _variance_left(fitted: Evaluation) -> np.ndarray:
     """Return the share of its variance that a residual keeps, (unit, time, state).
 
     It is small where a slope rests on few occasions. Such uneven sizes would pass for heavy tails.
     """
-    left = np.ones((*fitted.y.shape[:2], model.n_states))
-    if model.terms.slope_dims:
-        projection = Projection.of_mean(fitted, model.terms, fitted.smooth()[1])
+    left = np.ones((*fitted.y.shape[:2], fitted.params.n_states))
+    if fitted.params.terms.exogenous:
+        projection = Projection.of_mean(fitted, fitted.smooth()[1])
         for units in batches(len(left), projection.floats_per_unit):
             left[units] -= projection.rows(units) ** 2 @ projection.per_cell
     return np.maximum(left, _LEAST_LEFT)

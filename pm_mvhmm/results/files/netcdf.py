@@ -17,7 +17,7 @@ import numpy as np
 from pm_mvhmm.results.labelling import Variables
 
 FORMAT: Final = "pm_mvhmm"
-FORMAT_VERSION: Final = 4  # the latest
+FORMAT_VERSION: Final = 5  # the latest
 
 _HDF5_SIGNATURE: Final = b"\x89HDF\r\n\x1a\n"
 # How a file system says that it does not offer an operation.
@@ -37,9 +37,7 @@ def texts(array: np.ndarray) -> list[str]:
     return [row.tobytes().rstrip(b"\0").decode() for row in array]
 
 
-def write(
-    path: str | os.PathLike[str], variables: Variables, version: int, attrs: Mapping[str, Any]
-) -> None:
+def write(path: str | os.PathLike[str], variables: Variables, attrs: Mapping[str, Any]) -> None:
     """Write a file. Whatever was at `path` stays until the new file is whole and on disk."""
     import h5netcdf
 
@@ -48,7 +46,7 @@ def write(
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         checksum = _checksum({name: array for name, (_, array) in variables.items()})
-        file.attrs.update(format=FORMAT, format_version=version, checksum=checksum, **attrs)
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, checksum=checksum, **attrs)
         file.dimensions = {
             dim: size
             for dims, array in variables.values()

@@ -14,41 +14,27 @@ import xarray as xr
 
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
 from pm_mvhmm.model.declarations import Parameter
-from pm_mvhmm.model.families import FAMILIES
-from pm_mvhmm.model.parameters import (
-    DECLARED,
-    OF_TERMS,
-    Model,
-    Parameters,
-    declared_with,
-    parameters_of,
-    with_twins,
-)
+from pm_mvhmm.model.design import Design
+from pm_mvhmm.model.families import FAMILY_PARAMETERS
+from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.terms import CELL, Terms
+from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.model.zeros import Zeros, zeros_in
-from pm_mvhmm.panel.centres import CENTRES
-from pm_mvhmm.panel.chain_covariates import ChainDesign
-from pm_mvhmm.panel.covariates import Column
-from pm_mvhmm.panel.design import Design
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COL, COVARIATE, LAG, PANEL_DIMS, ROW, STATE_DIMS
-from pm_mvhmm.results.files import label_codec, netcdf
+from pm_mvhmm.panel.centres import centre_name
+from pm_mvhmm.panel.dims import PANEL_DIMS, STATE_DIMS
+from pm_mvhmm.results.files import label_codec, migration, netcdf
 from pm_mvhmm.results.labelling import Variables
 from pm_mvhmm.support.versions import VERSION
 
 _MODEL: Final = "model"
 # The first dim of a saved parameter, by its number of state dims.
 _END_TO_END: Final = {1: "model_state", 2: "model_state_pair"}
-_TEXT_COLUMNS: Final = ("structure", "emission", "status", "reason", "lag_form")
-_NUMBER_COLUMNS: Final = {
-    "n_states": np.int64,
-    "log_likelihood": np.float64,
-    "entropy": np.float64,
-    "n_iter": np.int64,
-    "n_starts": np.int64,
-    "n_starts_at_best": np.int64,
-    "lags": np.int64,
-}
+# What is saved of each model, besides the `choices` of its terms.
+_COLUMNS: Final = (
+    *("n_states", "structure", "emission", "status", "reason", "log_likelihood", "entropy"),
+    *("n_iter", "n_starts", "n_starts_at_best"),
+)
 
 
 class Saved(NamedTuple):
@@ -62,31 +48,27 @@ class Saved(NamedTuple):
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
     """Write `saved` to a netCDF file."""
-    design, settings = saved.settings.design, _encode_settings(saved.settings)
-    panel = label_codec.encode_labels(saved.y)
-    description = {"criterion": saved.criterion, "settings": settings, "panel": panel}
-    terms = saved.estimates[0].model.terms
-    if terms.has_logits:
-        description["chain"] = {each.dim: (each.columns, each.centre) for each in design.chain}
-        description["chain"]["transition_dims"] = terms.transition_dims
-    if design.columns or design.lags:
-        description["design"] = {
-            "columns": design.columns,
-            "slope_dims": terms.slope_dims,
-            **design.attrs(),
-        }
+    design = saved.settings.design
+    description = {
+        "criterion": saved.criterion,
+        "settings": _encode_settings(saved.settings),
+        "panel": label_codec.encode_labels(saved.y),
+        "terms": {term.name: term.saved() for term in design.terms},
+        "scoring": design.attrs(),
+    }
     if _may_hold_zeros(first := saved.estimates[0], saved.settings):
         description["zeros"] = {name: mask.tolist() for name, mask in first.zeros.items()}
     text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
     variables = {
         "y": (PANEL_DIMS, saved.y.to_numpy()),
         **_readable_labels(saved.y),
-        **_model_columns(saved.estimates, design.lags > 0),
+        **_model_columns(saved.estimates, design),
         **_model_arrays(saved.estimates, saved.y, design),
+        **{centre_name(term.dim): (term.centre_dims, term.centre) for term in design.terms},
         "description": (("description_chars",), text),
     }
     kind = "Fit" if saved.criterion is None else "Selection"
-    netcdf.write(path, variables, netcdf.FORMAT_VERSION, {"kind": kind, "package_version": VERSION})
+    netcdf.write(path, variables, {"kind": kind, "package_version": VERSION})
 
 
 def restore(path: str | os.PathLike[str]) -> Saved:
@@ -94,14 +76,16 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     arrays = netcdf.read(path)
     description = json.loads(arrays["description"].tobytes())
     y = label_codec.decode_labels(description["panel"], arrays["y"])
-    found = description.get("design", {})
-    centres: dict[str, Any] = {name: arrays[name] for name in CENTRES if name in arrays}
-    design = Design(tuple(Column(*each) for each in found.get("columns", ())), **centres)
-    terms = Terms(slope_dims=tuple(map(tuple, found.get("slope_dims", ()))))
-    if "chain" in description:
-        design, terms = _with_chain(design, terms, description["chain"])
-    settings = replace(_decode_settings(description["settings"]), design=design.with_attrs(found))
-    estimates = _estimates(arrays, terms)
+    if "terms" not in description:
+        migration.upgrade(description, arrays)
+    kinds = {kind.name: kind for kind in KINDS}
+    terms = Terms(
+        kinds[name].restored(saved, arrays[centre_name(kinds[name].dim)])
+        for name, saved in description["terms"].items()
+    )
+    design = Design.of(terms).with_attrs(description["scoring"])
+    settings = replace(_decode_settings(description["settings"]), design=design)
+    estimates = _estimates(arrays, terms, y.shape[2:])
     if _may_hold_zeros(first := estimates[0], settings):
         estimates = [replace(first, zeros=_zeros(description, first))]
     return Saved(y, estimates, settings, description["criterion"])
@@ -117,15 +101,6 @@ def _zeros(description: dict[str, Any], estimate: Estimate) -> Zeros:
         return {name: np.array(mask) for name, mask in description["zeros"].items()}
     assert estimate.params is not None
     return zeros_in(estimate.params)  # Before version 4, a file does not say which were given.
-
-
-def _with_chain(design: Design, terms: Terms, found: dict[str, Any]) -> tuple[Design, Terms]:
-    chain = tuple(
-        ChainDesign(dim, tuple(Column(*each) for each in found[dim][0]), tuple(found[dim][1]))
-        for dim in CHAIN_DIMS
-    )
-    dims, n_initial = tuple(map(tuple, found["transition_dims"])), len(chain[0].columns)
-    return design._replace(chain=chain), terms._replace(transition_dims=dims, n_initial=n_initial)
 
 
 def _encode_settings(settings: Settings) -> dict[str, Any]:
@@ -168,17 +143,18 @@ def _readable_labels(y: xr.DataArray) -> Variables:
     return variables
 
 
-def _model_columns(estimates: Sequence[Estimate], with_lags: bool) -> Variables:
-    rows = [
-        vars(each) | each.model.arguments(True) | {"n_iter": len(each.trace)} for each in estimates
-    ]
-    variables: dict[str, Any] = {
-        name: ((_MODEL,), np.array([row[name] for row in rows], dtype=dtype))
-        for name, dtype in _NUMBER_COLUMNS.items()
-        if with_lags or name != "lags"
-    }
-    for name in _TEXT_COLUMNS if with_lags else _TEXT_COLUMNS[:-1]:
-        variables |= _text_variable(name, _MODEL, [row[name] for row in rows])
+def _model_columns(estimates: Sequence[Estimate], design: Design) -> Variables:
+    rows = []
+    for each in estimates:
+        found = vars(each) | each.model.arguments | {"n_iter": len(each.trace)}
+        rows.append({name: found[name] for name in _COLUMNS} | design.choices_of(each.model.terms))
+    variables: dict[str, Any] = {}
+    for name, first in rows[0].items():
+        values = [row[name] for row in rows]
+        if isinstance(first, str):
+            variables |= _text_variable(name, _MODEL, values)
+        else:
+            variables[name] = (_MODEL,), np.array(values)
     return variables
 
 
@@ -193,53 +169,61 @@ def _states_first(dims: tuple[str, ...]) -> np.ndarray:
 
 def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray, design: Design) -> Variables:
     """Lay the models' arrays end to end. What a model lacks is NaN."""
-    sizes = with_twins({ROW: y.shape[2], COL: y.shape[3]})
-    sizes |= {COVARIATE: len(design.columns), LAG: design.lags}
-    sizes |= {each.dim: len(each.columns) for each in design.chain}
-    centres = ((name, dim) for name, dim in CENTRES.items() if sizes[dim])
-    variables: dict[str, Any] = {
-        name: ((dim, ROW, COL), getattr(design, name)) for name, dim in centres
-    }
-    used = {p for each in estimates for p in parameters_of(each.model.terms)}
-    for name, parameter in DECLARED.items():
-        if parameter in OF_TERMS and parameter not in used:
-            continue
+    sizes = estimates[0].model._replace(terms=design.terms).sizes(*y.shape[2:])
+    parameters = _parameters_of([each.model for each in estimates])
+    parameters |= {name: each.declaration for name, each in FAMILY_PARAMETERS.items()}
+    variables: dict[str, Any] = {}
+    for name, parameter in parameters.items():
         n_dims, axes = _n_state_dims(parameter.dims), _states_first(parameter.dims)
         others = [parameter.dims[axis] for axis in axes[n_dims:]]
         shape = [sizes[dim] for dim in others]
         blocks = [np.full((each.model.n_states**n_dims, *shape), np.nan) for each in estimates]
         for block, each in zip(blocks, estimates, strict=True):
             if each.params and name in each.params:
-                own = _of_model(block, parameter, each.model)
+                own = _of_model(block, parameter, each.model, y.shape[2:])
                 own[:] = each.params[name].transpose(axes).reshape(own.shape)
         variables[name] = ((_END_TO_END[n_dims], *others), np.concatenate(blocks))
     variables["trace"] = (("model_iteration",), np.concatenate([each.trace for each in estimates]))
     return variables
 
 
-def _of_model(block: np.ndarray, parameter: Parameter, model: Model) -> np.ndarray:
-    """Leave out the lags that only other models have."""
-    return block[:, : model.terms.lags] if LAG in parameter.dims else block
+def _parameters_of(models: list[Model]) -> dict[str, Parameter]:
+    return {parameter.name: parameter for model in models for parameter in model.parameters}
 
 
-def _estimates(arrays: dict[str, np.ndarray], terms: Terms) -> list[Estimate]:
-    columns = {name: arrays[name].tolist() for name in _NUMBER_COLUMNS if name in arrays}
-    columns |= {name: netcdf.texts(arrays[name]) for name in _TEXT_COLUMNS if name in arrays}
+def _of_model(
+    block: np.ndarray, parameter: Parameter, model: Model, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Leave out the regressors that only other models have."""
+    sizes = model.sizes(*shape)
+    return block[:, *(slice(sizes[dim]) for dim in parameter.dims if dim not in STATE_DIMS)]
+
+
+def _estimates(
+    arrays: dict[str, np.ndarray], largest: Terms, shape: tuple[int, ...]
+) -> list[Estimate]:
+    columns = {
+        name: netcdf.texts(arrays[name]) if arrays[name].ndim > 1 else arrays[name].tolist()
+        for name in (*_COLUMNS, *(name for term in largest for name in term.choices))
+    }
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for row in rows:
+        terms = Terms.of(term.variant(row) for term in largest)
+        row["model"] = Model(row["n_states"], row["structure"], row["emission"], terms)
     lengths = {"trace": arrays["n_iter"]}
-    for name in DECLARED.keys() & arrays.keys():  # A file lacks what later releases have added.
-        lengths[name] = arrays["n_states"] ** _n_state_dims(DECLARED[name].dims)
-    columns |= {name: np.split(arrays[name], n.cumsum()[:-1]) for name, n in lengths.items()}
-    rows = zip(*columns.values(), strict=True)
-    return [_estimate(dict(zip(columns, row, strict=True)), terms) for row in rows]
+    for name, parameter in _parameters_of([row["model"] for row in rows]).items():
+        lengths[name] = arrays["n_states"] ** _n_state_dims(parameter.dims)
+    for name, own in lengths.items():
+        for row, block in zip(rows, np.split(arrays[name], own.cumsum()[:-1]), strict=True):
+            row[name] = block
+    return [_estimate(row, shape) for row in rows]
 
 
-def _estimate(row: dict[str, Any], terms: Terms) -> Estimate:
-    terms = terms.with_lags(row.get("lags", 0), row.get("lag_form", CELL))
-    model, params = Model(row["n_states"], row["structure"], row["emission"], terms), Parameters()
-    for parameter in declared_with(FAMILIES[model.emission], terms):
-        own = _of_model(row[parameter.name], parameter, model)
-        by_state = (model.n_states,) * _n_state_dims(parameter.dims)
-        own = own.reshape(by_state + own.shape[1:])
-        params[parameter.name] = own.transpose(_states_first(parameter.dims).argsort()).copy()
-    row |= {"model": model, "params": None if row["status"] == FAILED else params, "zeros": {}}
+def _estimate(row: dict[str, Any], shape: tuple[int, ...]) -> Estimate:
+    model, values = row["model"], {}
+    for parameter in model.parameters:
+        own = _of_model(row[parameter.name], parameter, model, shape)
+        own = own.reshape((model.n_states,) * _n_state_dims(parameter.dims) + own.shape[1:])
+        values[parameter.name] = own.transpose(_states_first(parameter.dims).argsort()).copy()
+    row |= {"params": None if row["status"] == FAILED else Parameters(model, values), "zeros": {}}
     return Estimate(**{field.name: row[field.name] for field in fields(Estimate)})

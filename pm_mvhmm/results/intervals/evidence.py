@@ -7,14 +7,13 @@ from typing import Final
 
 import numpy as np
 
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.terms import slope_numbers
+from pm_mvhmm.model.term import MeanTerm, slope_numbers
 from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.leverage import Leverage, leverage
 from pm_mvhmm.results.intervals.nickell import nickell_bias
 from pm_mvhmm.results.intervals.support import Support
 from pm_mvhmm.results.projection import Projection
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, Scheme, ShockSize, clusters_of
 from pm_mvhmm.results.shocks.sharing import group_sums
 
@@ -24,17 +23,17 @@ _MOSTLY: Final = 0.5
 class Evidence:
     """That of `fit`, under the `scheme` of its draws."""
 
-    def __init__(self, fit: FitRecord, scheme: Scheme) -> None:
-        self._scheme, self._terms = scheme, fit._estimate.model.terms
-        self._model, self._clusters = fit._applied_to(fit._y), clusters_of(fit._y, scheme.cluster)
+    def __init__(self, fit: Fitted, scheme: Scheme) -> None:
+        self._scheme, self._terms = scheme, fit.model.terms
+        self._model, self._clusters = fit.evaluate(), clusters_of(fit.y, scheme.cluster)
 
     @cached_property
     def lag_bias(self) -> str:
         """Why the lags have no honest interval, if they have none."""
-        if not (self._terms.lags and self._terms.slope_dims):
+        if not ((past := self._terms.past) and self._terms.exogenous):
             return ""
-        root = regression.largest_roots(self._model.params).max()
-        if not (bias := nickell_bias(self._model, self._terms, self._clusters, root)):
+        root = past.largest_roots(self._model.params).max()
+        if not (bias := nickell_bias(self._model, self._clusters, root)):
             return ""
         return (
             "Covariates such as indicators fit each unit's level from a short series, which biases "
@@ -54,7 +53,7 @@ class Evidence:
 
         A cluster that is drawn twice fits its own slopes just as closely both times.
         """
-        if self._scheme.kind == PARAMETRIC or not self._terms.slope_dims:
+        if self._scheme.kind == PARAMETRIC or not self._terms.exogenous:
             return 1.0
         n_own = sum(each.n_own * len(cells) for cells, each in self._of_cells)
         n_values = int(self._model.y.count())
@@ -71,7 +70,7 @@ class Evidence:
     def of_means(self, sd: np.ndarray) -> Support:
         """Return that of the states' means, whose draws have this `sd`, both (state, row, col)."""
         support, shock = self._by_cell.at(slice(None), 0), self._scheme.value_shock
-        if self._scheme.kind != PARAMETRIC and self._terms.slope_dims:
+        if self._scheme.kind != PARAMETRIC and self._terms.exogenous:
             support = self._for_an_average_cluster(support)
         if not shock.ratio:
             return support
@@ -80,10 +79,12 @@ class Evidence:
         whole = np.maximum(np.hypot(sd, support.unseen_sd), of_shock)
         return support._replace(of_shock=(of_shock / np.where(whole > 0, whole, 1)) ** 2)
 
-    def of_slopes(self) -> Support:
-        """Return that of the slopes of the mean's covariates, (state, covariate, row, col)."""
-        own = self._by_cell.at(slice(None), slice(1, None))
-        numbers = slope_numbers(self._terms.slope_dims, self._model.params["mean"].shape)
+    def of_slopes(self, term: MeanTerm) -> Support:
+        """Return that of the slopes of an exogenous term, (state, regressor, row, col)."""
+        exogenous = self._terms.exogenous
+        first = 1 + sum(each.size for each in exogenous[: exogenous.index(term)])
+        own = self._by_cell.at(slice(None), slice(first, first + term.size))
+        numbers = slope_numbers(term.slope_dims, self._model.params["mean"].shape)
         # A shared slope rests on at least as much as the best of its cells.
         order = np.argsort(-own.df, axis=None, kind="stable")
         best = order[np.unique(numbers.flat[order], return_index=True)[1]]
@@ -102,10 +103,11 @@ class Evidence:
     def _of_cells(self) -> list[tuple[list[tuple[int, ...]], Leverage]]:
         """The cells that have the same gaps and covariates, and the leverage in their means."""
         is_missing, alike = self._model.y.isnull().to_numpy(), defaultdict(list)
-        is_by_cell = any(x.shape[2:] != (1, 1) for x in self._model.regressors.covariates)
+        series = self._model.regressors.series(self._terms.exogenous)
+        is_by_cell = any(x.shape[2:] != (1, 1) for x in series)
         for cell in np.ndindex(is_missing.shape[2:]):
             alike[cell if is_by_cell else is_missing[:, :, *cell].tobytes()].append(cell)
-        given = self._model, self._terms, self._probs
+        given = self._model, self._probs
         return [
             (cells, leverage(Projection.of_mean(*given, cells[0]), self._clusters))
             for cells in alike.values()
@@ -128,7 +130,7 @@ class Evidence:
     def _support(self, found: Leverage, shock: ShockSize) -> Support:
         if self._scheme.kind != PARAMETRIC:
             return Support.of(found, shock)
-        spare = np.maximum(found.n_occasions - found.n_fitted - self._terms.lags, 0)
+        spare = np.maximum(found.n_occasions - found.n_fitted - self._terms.reach, 0)
         seen = spare / np.maximum(found.n_occasions, 1)
         return Support(seen, np.broadcast_to(spare, found.df.shape)).in_full()
 
@@ -153,7 +155,10 @@ class Evidence:
         spreads = []
         for state in range(params.n_states):
             states = np.full((1, 1), state)
-            effect = regression.covariates_effect(params, states, self._model.regressors.covariates)
+            effect = sum(
+                term.effect_in(params, states, self._model.regressors.of_term(term))
+                for term in self._terms.exogenous
+            )
             parts = group_sums((weights * effect).sum(axis=1), self._clusters) / weights.sum()
             spreads.append(np.linalg.norm(parts, axis=0))
         return np.array(spreads)

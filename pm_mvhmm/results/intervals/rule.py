@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.eigen import correlations, volumes
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
-from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.panel.dims import COVARIATE
+from pm_mvhmm.model.term import ChainTerm, MeanTerm, PastTerm, Terms
 from pm_mvhmm.results.draws import matched_draws, posterior_group
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals import ends
 from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
 from pm_mvhmm.results.intervals.ends import CORRELATION, LINEAR, LOGARITHM, PROBABILITY, Interval
 from pm_mvhmm.results.intervals.evidence import Evidence
 from pm_mvhmm.results.intervals.support import Support
 from pm_mvhmm.results.matching import stacked
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show_some, warn
 
@@ -46,11 +45,11 @@ class Intervals:
     """
 
     def __init__(
-        self, fit: FitRecord, draws: Any, level: float, y: xr.DataArray | None = None
+        self, fit: Fitted, draws: Any, level: float, y: xr.DataArray | None = None
     ) -> None:
         self.level, self.has_draws, self._fit = level, draws is not None, fit
-        self.models = [fit._arrays, *(matched_draws(fit, draws, y) if self.has_draws else [])]
-        self.values = _in_one_form(stacked(self.models))
+        self.models = [fit.params, *(matched_draws(fit, draws, y) if self.has_draws else [])]
+        self.values = _in_one_form(stacked(self.models), fit.model.terms)
         self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
         self._evidence, self._chain = Evidence(fit, self._scheme), ChainEvidence(fit, self._scheme)
         if self.has_draws:
@@ -61,16 +60,17 @@ class Intervals:
         values = self.values[parameter.name]
         if not self._scheme.kind:
             return self._plain(values)
-        for slope, name in logit.ACTS_ON.items():
-            if parameter.name == name:
-                return self._of_probabilities(values, name, *self._chain.of_probabilities(slope))
-            if parameter is slope:
-                return ends.refitted_interval(values, self.level, self._chain.of_slopes(slope))
+        if parameter in chain.PARAMETERS:
+            evidence = self._chain.of_probabilities(parameter.name)
+            return self._of_probabilities(values, parameter.name, *evidence)
         if parameter is MEAN:
             support = self._evidence.of_means(ends.sd_of(values[1:]))
             return ends.refitted_interval(values, self.level, support)
-        if parameter in regression.PARAMETERS:
-            return self._of_slopes(parameter, values)
+        term = self._fit.model.terms.owner_of(parameter.name)
+        if isinstance(term, ChainTerm):
+            return ends.refitted_interval(values, self.level, self._chain.of_slopes(term))
+        if isinstance(term, MeanTerm):
+            return self._of_slopes(term, values)
         return self._of_family(parameter, values)
 
     def of_covariance(self, values: np.ndarray, has_volume: bool) -> Interval:
@@ -154,18 +154,20 @@ class Intervals:
         are_alike = np.allclose(values, values[:, :1], _ROUNDING, _ROUNDING * abs(values).max())
         return self._evidence.of_states(are_alike).with_axes(values.ndim - 2)
 
-    def _of_slopes(self, parameter: Parameter, values: np.ndarray) -> Interval:
-        is_lag = COVARIATE not in parameter.dims
-        support = self._of_states(values) if is_lag else self._evidence.of_slopes()
+    def _of_slopes(self, term: MeanTerm, values: np.ndarray) -> Interval:
+        is_past = isinstance(term, PastTerm)
+        support = self._of_states(values) if is_past else self._evidence.of_slopes(term)
         # A lag is too low in a short series, and passes that on to any slope. Its error is skewed
         # one way and its standard error the other, so neither tail of the refits is the right one.
-        shift = -ends.bias_of(values) if self._fit.lags else 0.0
-        return ends.refitted_interval(values, self.level, support, LINEAR, shift, is_lag)
+        shift = -ends.bias_of(values) if self._fit.model.terms.past else 0.0
+        return ends.refitted_interval(values, self.level, support, LINEAR, shift, is_past)
 
     def _of_family(self, parameter: Parameter, values: np.ndarray) -> Interval:
-        found = ends.refitted_interval(values, self.level, self._of_states(values), LOGARITHM)
+        least, most = FAMILY_PARAMETERS[parameter.name].bounds
+        scale = LOGARITHM if least >= 0 else LINEAR
+        found = ends.refitted_interval(values, self.level, self._of_states(values), scale)
         # Refits pile up at a bound, and moving their quantiles would take an end away from it.
-        plain, (least, most) = self._plain(values), FAMILY_PARAMETERS[parameter.name].bounds
+        plain = self._plain(values)
         return found._replace(
             lower=np.maximum(np.minimum(found.lower, plain.lower), least),
             upper=np.minimum(np.maximum(found.upper, plain.upper), most),
@@ -180,7 +182,7 @@ class Intervals:
         found = ends.refitted_interval(values, self.level, support, PROBABILITY)
         found, is_fixed = (
             ends.with_rare_outcomes(found, self.level, chances),
-            self._fit._is_fixed(name),
+            self._fit.is_fixed(name),
         )
         fixed = Interval(values[0], np.zeros(()), values[0], values[0])
         return Interval(*(np.where(is_fixed, *pair) for pair in zip(fixed, found, strict=True)))
@@ -190,9 +192,11 @@ def _pairs(values: np.ndarray) -> np.ndarray:
     return values[..., None] + values[..., None, :]
 
 
-def _in_one_form(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _in_one_form(values: dict[str, np.ndarray], terms: Terms) -> dict[str, np.ndarray]:
     """Split each Kronecker product as a fit does. A model of the user's may do so otherwise."""
     volume = volumes(values["col_cov"][1:])[..., None, None]
     values["row_cov"][1:] *= volume
     values["col_cov"][1:] /= volume
-    return values | regression.normalised_lags(values)
+    for term in terms.of_mean:
+        values |= term.normalised(values)
+    return values

@@ -9,14 +9,11 @@ import pandas as pd
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, parse_structure
 from pm_mvhmm.model.declarations import Parameter
-from pm_mvhmm.model.logit import part as logit
-from pm_mvhmm.model.parameters import coords_of, declared_with
-from pm_mvhmm.model.regression.part import entry_numbers
 from pm_mvhmm.panel.alignment import label_texts
 from pm_mvhmm.panel.dims import STATE
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.ends import Interval
 from pm_mvhmm.results.intervals.rule import Intervals
-from pm_mvhmm.results.record import FitRecord
 
 _LEFT_OUT = -1
 
@@ -43,12 +40,12 @@ class _Block(NamedTuple):
         return len(line) > 1 and bool((line == self.numbers[at]).all())
 
 
-def estimates_table(fit: FitRecord, draws: Any, level: float) -> pd.DataFrame:
+def estimates_table(fit: Fitted, draws: Any, level: float) -> pd.DataFrame:
     """Summarise the `draws` of `fit`."""
     intervals = Intervals(fit, draws, level)
     if len(intervals.models) < 3:
         raise ValueError("A standard error takes several draws, but `draws` has one.")
-    coords = coords_of(fit._y, fit._estimate.model, fit._settings.design)
+    coords = fit.model.coords(fit.y)
     labels = {dim: label_texts(pd.Index(x, tupleize_cols=False)) for dim, x in coords.items()}
     blocks = list(_blocks(fit, intervals))
     entries = [entry for block in blocks for entry in block.entries(labels)]
@@ -64,22 +61,22 @@ def _quoted(label: str) -> str:
     return repr(label) if {*label} & {*",'\""} else label
 
 
-def _blocks(fit: FitRecord, intervals: Intervals) -> Iterator[_Block]:
-    model, shape = fit._estimate.model, (fit.n_states, fit._y.shape[2], fit._y.shape[3])
+def _blocks(fit: Fitted, intervals: Intervals) -> Iterator[_Block]:
+    model, shape = fit.model, (fit.model.n_states, fit.y.shape[2], fit.y.shape[3])
     structure = parse_structure(model.structure).simplest_equivalent(*shape)
     sides = dict(zip(("row_cov", "col_cov"), structure.sides(*shape), strict=True))
-    for parameter in declared_with(fit._arrays.family, model.terms):
+    for parameter in model.parameters:
         name, dims = parameter.name, parameter.dims
         if not model.n_free([parameter], *shape[1:]):
             continue
         if name in sides:
             yield from _covariance_blocks(parameter, intervals, sides[name])
             continue
-        numbers = entry_numbers(name, model.terms, fit._arrays[name].shape)
-        if parameter in logit.PARAMETERS:
-            numbers[~logit.free_slopes(parameter, model.terms, fit._arrays)] = _LEFT_OUT
-        elif name in fit._estimate.zeros:
-            numbers[fit._is_fixed(name)] = _LEFT_OUT
+        numbers = np.arange(fit.params[name].size).reshape(fit.params[name].shape)
+        if term := model.terms.owner_of(name):
+            numbers = term.entry_numbers(name, fit.params)
+        elif name in fit.estimate.zeros:
+            numbers[fit.is_fixed(name)] = _LEFT_OUT
         yield _Block(name, dims, intervals.of_parameter(parameter), numbers)
 
 

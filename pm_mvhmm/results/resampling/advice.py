@@ -9,8 +9,8 @@ import numpy as np
 from pm_mvhmm.ecm.estimate import DEGENERATE, MAX_ITER
 from pm_mvhmm.panel.dims import UNIT
 from pm_mvhmm.results.evaluation import count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.evidence import Evidence
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.replicate import Replicate
 from pm_mvhmm.support.messages import counted, show_some, warn
 
@@ -19,16 +19,16 @@ _MANY: Final = 0.025  # of the replicates: enough to fill one tail of a 95% inte
 _MOST_REASONS: Final = 3
 
 
-def warn_about_fit(fit: FitRecord) -> None:
+def warn_about_fit(fit: Fitted) -> None:
     """Say if the estimate is not one that its refits would scatter around."""
-    if fit.status == DEGENERATE:
+    if fit.estimate.status == DEGENERATE:
         warn("The fit is degenerate, so its intervals mean little. Its `reason` says what to try.")
-    elif fit.status == MAX_ITER:
+    elif fit.estimate.status == MAX_ITER:
         warn(
             "The fit did not converge, so its intervals may be misplaced. "
             "Continue it with init=fit.params."
         )
-    if fit.n_states > 1 and not count_cells(fit._scored[0])[:, 1:].any():
+    if fit.model.n_states > 1 and not count_cells(fit.scored)[:, 1:].any():
         warn(
             "No unit is scored after the first time, so the panel says nothing of `transition`. "
             "Its draws all repeat one value, and its intervals run from 0 to 1."

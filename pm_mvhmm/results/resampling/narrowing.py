@@ -9,15 +9,11 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.model.declarations import Parameter
-from pm_mvhmm.model.logit import part as logit
+from pm_mvhmm.model.chain import occasions_read
+from pm_mvhmm.model.design import NO_VALUES, Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.chain_covariates import NO_VALUES, ChainDesign
+from pm_mvhmm.model.term import Term, Terms
 from pm_mvhmm.panel.covariates import any_within
-from pm_mvhmm.panel.design import Design, Regressors
-from pm_mvhmm.panel.dims import CHAIN_DIMS, COVARIATE
 
 _RIDGE: Final = 1e-12  # It carries a Cholesky factor past a column that follows from the others.
 _LOST: Final = 1e-6  # of the variance that the earlier columns leave unexplained in the whole panel
@@ -47,8 +43,6 @@ class Columns:
 
     def relation(self, counts: np.ndarray) -> Relation:
         """Find what is lost in a resample that has each unit so many times."""
-        if not len(none := self.order):
-            return Relation(none, none, np.empty((0, 0)), np.empty((1, 1, 0)))
         averages, scatter = self._moments(counts)
         is_lost = self._unexplained(scatter) < _LOST * self.unexplained
         kept, lost = np.flatnonzero(~is_lost), np.flatnonzero(is_lost)
@@ -72,99 +66,87 @@ class Columns:
         return root.diagonal()[self.order.argsort()] ** 2
 
 
-def columns_of(is_scored: np.ndarray, regressors: Regressors, terms: Terms) -> list[Columns]:
-    """Return those of the mean, of the first state and of the moves; none without covariates."""
-    if not (terms.slope_dims or terms.has_logits):
-        return []
-    of_mean = np.zeros((1, 1, 1, 1, 0))
-    if regressors.covariates:
-        of_mean = np.stack(np.broadcast_arrays(*regressors.covariates), axis=-1)
-    is_used = any_within(is_scored, (0, 0, *of_mean.shape[2:4]))
-    found = [Columns(of_mean, is_used, terms.slope_dims)]
-    of_chain = ([()] * terms.n_initial, terms.transition_dims)
-    for dim, values, dims in zip(CHAIN_DIMS, regressors.of_chain, of_chain, strict=True):
-        found.append(Columns(values[:, :, None, None], ChainDesign(dim).needed(is_scored), dims))
+def columns_of(is_scored: np.ndarray, regressors: Regressors, terms: Terms) -> dict[Term, Columns]:
+    """Return those of each term that reads covariates."""
+    found: dict[Term, Columns] = {}
+    for term in terms.exogenous:
+        values = np.stack(np.broadcast_arrays(*regressors.of_term(term)), axis=-1)
+        is_used = any_within(is_scored, (0, 0, *values.shape[2:4]))
+        found[term] = Columns(values, is_used, term.slope_dims)
+    for each in terms.of_chain:
+        values = regressors.of_term(each)[:, :, None, None]
+        found[each] = Columns(values, occasions_read(each.target, is_scored), each.slope_dims)
     return found
 
 
 class Narrowing(NamedTuple):
     """A model without the columns that one resample has lost."""
 
-    mean: Relation
-    first_state: Relation
-    moves: Relation
+    relations: dict[Term, Relation]  # of the terms that have lost some
 
     @classmethod
-    def of(cls, columns: list[Columns], counts: np.ndarray) -> "Narrowing | None":
+    def of(cls, columns: dict[Term, Columns], counts: np.ndarray) -> "Narrowing | None":
         """Return that of a resample with these (unit,) `counts`, or None if nothing is lost."""
-        relations = [each.relation(counts) for each in columns]
-        return cls(*relations) if any(len(each.lost) for each in relations) else None
-
-    def terms(self, terms: Terms) -> Terms:
-        """Return the terms that are left."""
-        return terms._replace(
-            slope_dims=_some(terms.slope_dims, self.mean),
-            n_initial=len(self.first_state.kept),
-            transition_dims=_some(terms.transition_dims, self.moves),
-        )
+        relations = {term: each.relation(counts) for term, each in columns.items()}
+        relations = {term: each for term, each in relations.items() if len(each.lost)}
+        return cls(relations) if relations else None
 
     def regressors(self, regressors: Regressors) -> Regressors:
-        """Return their regressors."""
-        pairs = zip(regressors.of_chain, (self.first_state, self.moves), strict=True)
-        of_chain = (x[..., own.kept] if len(own.kept) else NO_VALUES for x, own in pairs)
-        return Regressors(_some(regressors.covariates, self.mean), regressors.lagged, *of_chain)
-
-    def design(self, design: Design) -> Design:
-        """Return `design` with the names of the chain's columns that are left, for messages."""
-        pairs = zip(design.chain, (self.first_state, self.moves), strict=True)
-        return design._replace(
-            chain=tuple(each._replace(columns=_some(each.columns, own)) for each, own in pairs)
-        )
+        """Return the regressors that are left."""
+        for term, (kept, *_) in self.relations.items():
+            values = regressors.of_term(term)
+            if term.target == "mean":
+                values = tuple(values[at] for at in kept)
+            else:
+                values = values[..., kept] if len(kept) else NO_VALUES
+            regressors = regressors.with_term(term, values)
+        return regressors
 
     def params(self, estimate: Parameters) -> Parameters:
         """Return the parameters that give the resample the same model as `estimate` does."""
-        params = Parameters(estimate)
-        for slope, relation in self._slopes(estimate):
-            whole = _by_column(estimate[slope.name], slope)
+        values, terms = dict(estimate), estimate.terms
+        for term, relation in self.relations.items():
+            whole = _slopes_by_column(estimate, term)
             lost = whole[relation.lost]
-            params |= _with_constants(params, slope, lost, relation)
-            kept = whole[relation.kept] + np.tensordot(relation.factors, lost, 1)
-            params[slope.name] = _by_column(kept, slope)
-        return Parameters({name: values for name, values in params.items() if values.size})
+            values[term.target] = _with_constants(values, term, lost, relation)
+            values |= _as_parameter(
+                whole[relation.kept] + np.tensordot(relation.factors, lost, 1), term
+            )
+            terms = terms.replacing(
+                term, term.keeping(relation.kept) if len(relation.kept) else None
+            )
+        model = estimate.model._replace(terms=terms)
+        return Parameters(model, {each.name: values[each.name] for each in model.parameters})
 
     def widened(self, refit: Parameters, estimate: Parameters) -> Parameters:
         """Invert `params`, for a `refit` whose states are numbered as in `estimate`."""
-        params = Parameters(refit)
-        for slope, relation in self._slopes(estimate):
-            whole = _by_column(estimate[slope.name], slope).copy()
+        values = dict(refit)
+        for term, relation in self.relations.items():
+            whole = _slopes_by_column(estimate, term).copy()
             lost = whole[relation.lost]
-            params |= _with_constants(params, slope, -lost, relation)
+            values[term.target] = _with_constants(values, term, -lost, relation)
             if len(relation.kept):
-                kept = _by_column(refit[slope.name], slope)
+                kept = _slopes_by_column(refit, term)
                 whole[relation.kept] = kept - np.tensordot(relation.factors, lost, 1)
-            params[slope.name] = _by_column(whole, slope)
-        return params
-
-    def _slopes(self, estimate: Parameters) -> list[tuple[Parameter, Relation]]:
-        of_mean = [each for each in regression.PARAMETERS if COVARIATE in each.dims]
-        pairs = zip((*of_mean, *logit.PARAMETERS), self, strict=True)
-        return [(slope, relation) for slope, relation in pairs if slope.name in estimate]
+            values |= _as_parameter(whole, term)
+        return estimate.updated(values)
 
 
-def _by_column(values: np.ndarray, slope: Parameter) -> np.ndarray:
-    """Put the axis of the columns first, or back in its place."""
-    return values if slope in logit.PARAMETERS else values.swapaxes(0, 1)
+def _slopes_by_column(params: Parameters, term: Term) -> np.ndarray:
+    """Return the slopes of `term`, with the axis of its columns first."""
+    (slope,) = term.parameters
+    return params[slope.name].swapaxes(0, slope.dims.index(term.dim))
+
+
+def _as_parameter(by_column: np.ndarray, term: Term) -> dict[str, np.ndarray]:
+    """Invert `_slopes_by_column`."""
+    (slope,) = term.parameters
+    return {slope.name: by_column.swapaxes(0, slope.dims.index(term.dim))}
 
 
 def _with_constants(
-    params: Parameters, slope: Parameter, lost: np.ndarray, relation: Relation
-) -> dict[str, np.ndarray]:
-    """Return the constants of one regression, with what the `lost` slopes add to them."""
-    if slope in logit.PARAMETERS:
-        probs = logit.probs_at(params | {slope.name: lost}, slope, relation.constants[0, 0])
-        return {logit.ACTS_ON[slope]: probs}
-    return {"mean": params["mean"] + np.einsum("...c,ck...->k...", relation.constants, lost)}
-
-
-def _some(columns: Sequence, relation: Relation) -> tuple:
-    return tuple(columns[at] for at in relation.kept)
+    params: dict[str, np.ndarray], term: Term, lost: np.ndarray, relation: Relation
+) -> np.ndarray:
+    """Return the target of `term`, with what the `lost` slopes add to it."""
+    shift = np.moveaxis(relation.constants, -1, 0)
+    return term.keeping(relation.lost).shifted(params | _as_parameter(lost, term), shift)

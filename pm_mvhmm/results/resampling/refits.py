@@ -11,12 +11,11 @@ from pm_mvhmm.ecm.estimate import MAX_ITER
 from pm_mvhmm.ecm.execution.progress import progress_bar
 from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.ecm.execution.workers import open_workers
-from pm_mvhmm.model.parameters import declared_with
 from pm_mvhmm.panel.dims import DRAW_DIMS
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.evidence import Evidence
 from pm_mvhmm.results.matching import matched, some_regressors, stacked
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling import advice
 from pm_mvhmm.results.resampling.replicate import Original, Replicate, replicate
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme, clusters_of
@@ -32,7 +31,7 @@ _COPIES: Final = 4  # of the draws, that exist at once while they are matched an
 
 
 def bootstrap_groups(
-    fit: FitRecord,
+    fit: Fitted,
     n_draws: int,
     kind: str,
     cluster: str | None,
@@ -41,10 +40,10 @@ def bootstrap_groups(
 ) -> dict[str, xr.Dataset]:
     """Return the `posterior` and `sample_stats` of a bootstrap, without labels."""
     seed = as_seed(np.random.default_rng() if random_seed is None else random_seed)
-    original = Original.of(fit, kind, clusters_of(fit._y, cluster), seed or 0)
-    n_floats = _COPIES * sum(x.size for x in original.params.values()) + len(fit._y)
+    original = Original.of(fit, kind, clusters_of(fit.y, cluster), seed or 0)
+    n_floats = _COPIES * sum(x.size for x in original.params.values()) + len(fit.y)
     require_memory(8.0 * n_draws * n_floats, f"A bootstrap of {n_draws:,} draws", "Ask for fewer.")
-    require_room(original.scored, original.regressors, [original.model], resources)
+    require_room(original.scored, original.regressors, [original.params.model], resources)
     evaluation = Evaluation(original.scored, original.params, original.regressors)
     advice.warn_about_fit(fit)
     scheme, of_moves = Scheme(kind, cluster), None
@@ -83,18 +82,17 @@ def bootstrap_groups(
         "failures": advice.describe_failures(replicates),
     }
     coords = dict(zip(DRAW_DIMS, ([0], np.arange(len(kept))), strict=True))
-    declared = declared_with(original.params.family, original.params.terms)
     draws = stacked(found)
-    posterior = {p.name: ((*DRAW_DIMS, *p.dims), draws[p.name][None]) for p in declared}
+    posterior = {p.name: ((*DRAW_DIMS, *p.dims), draws[p.name][None]) for p in fit.model.parameters}
     return {
         "posterior": xr.Dataset(posterior, coords, attrs),
         "sample_stats": xr.Dataset({n: (DRAW_DIMS, [x]) for n, x in stats.items()}, coords),
     }
 
 
-def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
+def default_draws(fit: Fitted, random_seed: Any) -> xr.Dataset:
     """Return the posterior of a bootstrap by units, unless there is only one."""
-    kind = UNITS if count_cells(fit._scored[0]).any(axis=1).sum() > 1 else PARAMETRIC
+    kind = UNITS if count_cells(fit.scored).any(axis=1).sum() > 1 else PARAMETRIC
     Evidence(fit, Scheme(kind)).require_unbiased_lags()  # before the wait
     if kind == PARAMETRIC:
         warn(
@@ -107,20 +105,22 @@ def default_draws(fit: FitRecord, random_seed: Any) -> xr.Dataset:
 
 def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveShock | None]:
     """Give `original` any common shock to the values, and find any to the moves."""
-    terms, clusters = original.model.terms, original.clusters
-    if common := find_value_shock(model, terms, clusters):
+    clusters = original.clusters
+    if common := find_value_shock(model, clusters):
         original = original._replace(value_shock=common)
         # Where the states overlap, that would also pass for moves, and so be counted twice.
         given = np.arange(len(clusters)), model.y.to_numpy(), model.regressors, model.params
         values, regressors = common.added(-common.shock.found, *given)
         model = Evaluation(model.y.copy(data=values), model.params, regressors)
-    return original, find_move_shock(model, terms, clusters)
+    return original, find_move_shock(model, clusters)
 
 
 def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
     found: dict[int, Replicate] = {}
     with progress_bar(resources.progressbar, "replicates") as progress:
-        compile_parts(original.problem(original.scored, original.regressors), [original.model])
+        compile_parts(
+            original.problem(original.scored, original.regressors), [original.params.model]
+        )
         with (
             open_workers(original, resources) as workers,
             closing(workers.perform(replicate, dict(enumerate(range(n_draws))))) as arrivals,

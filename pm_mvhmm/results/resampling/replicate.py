@@ -13,15 +13,16 @@ from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import FAILED, SEPARATED, Settings
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.refit import refit, to_convergence
-from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.design import Regressors
+from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import scale_prior
 from pm_mvhmm.model.simulation import redraw
+from pm_mvhmm.model.term import Term
 from pm_mvhmm.model.zeros import Zeros
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.matching import matched, some_regressors
-from pm_mvhmm.results.record import FitRecord
 from pm_mvhmm.results.resampling.narrowing import Columns, Narrowing, columns_of
 from pm_mvhmm.results.resampling.scheme import UNITS
 from pm_mvhmm.results.shocks.values import ValueShock
@@ -35,49 +36,39 @@ class Original(NamedTuple):
     values: np.ndarray  # (unit, time, row, col) with the times that are conditioned on
     scored: xr.DataArray  # with labels only for its rows and columns
     regressors: Regressors
-    model: Model
     params: Parameters
     zeros: Zeros  # as in `Estimate`
     settings: Settings  # of the refits, with the bootstrap's seed
     interrupt: np.ndarray  # (1,) set it to end all runs
     # The rest serve the kind that resamples units.
     clusters: np.ndarray  # (unit,) numbered from 0
-    columns: list[Columns]
+    columns: dict[Term, Columns]
     value_shock: ValueShock | None = None
 
     @classmethod
-    def of(cls, fit: FitRecord, kind: str, clusters: np.ndarray, seed: int) -> "Original":
+    def of(cls, fit: Fitted, kind: str, clusters: np.ndarray, seed: int) -> "Original":
         """Gather it from `fit`. Every replicate keeps that one's centres and its prior."""
-        (scored, regressors), settings = fit._scored, to_convergence(fit._settings)
-        units, model = np.flatnonzero(count_cells(scored).any(axis=1)), fit._estimate.model
+        scored, regressors, settings = fit.scored, fit.regressors, to_convergence(fit.settings)
+        units = np.flatnonzero(count_cells(scored).any(axis=1))
         labels = {dim: (dim, list(map(str, scored.get_index(dim)))) for dim in (ROW, COL)}
         prior = settings.prior and scale_prior(settings.prior, scored)
         values, regressors = scored.to_numpy()[units], regressors.of_units(units)
         return cls(
             kind,
-            fit._y.to_numpy()[units],
+            fit.y.to_numpy()[units],
             xr.DataArray(values, labels, PANEL_DIMS),
             regressors,
-            model,
-            fit._arrays,
-            fit._estimate.zeros,
+            fit.params,
+            fit.estimate.zeros,
             replace(settings, prior=prior, random_seed=seed),
             np.zeros(1, np.bool_),
             np.unique(clusters[units], return_inverse=True)[1],
-            columns_of(~np.isnan(values), regressors, model.terms),
+            columns_of(~np.isnan(values), regressors, fit.model.terms),
         )
 
     def rng(self, number: int, *purpose: int) -> np.random.Generator:
         """Return the random numbers of one replicate."""
         return np.random.default_rng([self.settings.random_seed or 0, number, *purpose])
-
-    def narrowed(self, narrowing: Narrowing) -> "Original":
-        """Return it with the model, the start and the settings of a resample that lacks columns."""
-        return self._replace(
-            model=self.model._replace(terms=narrowing.terms(self.model.terms)),
-            params=narrowing.params(self.params),
-            settings=replace(self.settings, design=narrowing.design(self.settings.design)),
-        )
 
     def panel(self, values: np.ndarray) -> xr.DataArray:
         """Label a replicate's `values`. With clusters, it may have another number of units."""
@@ -88,7 +79,7 @@ class Original(NamedTuple):
 
     def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
-        problem = prepare(y, self.settings.prior, None, regressors, [self.model])
+        problem = prepare(y, self.settings.prior, None, regressors, [self.params.model])
         return replace(problem, interrupt=self.interrupt)
 
 
@@ -109,7 +100,8 @@ def replicate(original: Original, number: int) -> Replicate:
     values, regressors, counts = _resample(original, rng)
     if (narrowing := Narrowing.of(original.columns, counts)) is None:
         return _refitted(original, values, regressors)
-    narrowed, regressors = original.narrowed(narrowing), narrowing.regressors(regressors)
+    narrowed = original._replace(params=narrowing.params(original.params))
+    regressors = narrowing.regressors(regressors)
     found = _refitted(narrowed, values, regressors)
     if found.params is None:
         return found
@@ -120,18 +112,16 @@ def replicate(original: Original, number: int) -> Replicate:
 
 
 def _refitted(original: Original, values: np.ndarray, regressors: Regressors) -> Replicate:
-    y, model = original.panel(values), original.model
+    y = original.panel(values)
     try:
         _require_every_cell(y)
         problem = original.problem(y, regressors)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
-    run = refit(problem, model, original.params, original.zeros, original.settings)
+    run = refit(problem, original.params, original.zeros, original.settings)
     if not (run.is_sound or run.status == SEPARATED):
         return Replicate(run.status, run.reason)
-    params = vectors.to_parameters(
-        problem, vectors.view(problem, run.vector, model.n_states), model
-    )
+    params = vectors.to_parameters(problem, run.vector, original.params.model)
     return Replicate(run.status, run.reason, params, len(run.trace))
 
 
@@ -152,9 +142,10 @@ def _resample(
 
 def _simulated(original: Original, rng: np.random.Generator) -> Replicate:
     is_scored = ~np.isnan(original.scored.to_numpy())
-    given = original.settings.design, original.values, is_scored, original.regressors
     try:
-        values, regressors = redraw(original.params, *given, rng)
+        values, regressors = redraw(
+            original.params, original.values, is_scored, original.regressors, rng
+        )
     except ValueError as overflow:  # of explosive lags
         return Replicate(FAILED, str(overflow))
     return _refitted(original, values, regressors)

@@ -8,9 +8,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.model.logit import part as logit
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.terms import Terms
+from pm_mvhmm.model.term import block_diagonal
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.move_scores import move_scores
 from pm_mvhmm.results.projection import Projection
@@ -32,9 +31,9 @@ class MoveShock(NamedTuple):
         change = self.basis @ np.tensordot(self.response, self.shock.draw(rng))
         odds = params["transition"] * np.exp(change[0] - change[0].max(axis=1, keepdims=True))
         moved = {"transition": odds / odds.sum(axis=1, keepdims=True)}
-        if (name := logit.TRANSITION_SLOPE.name) in params:
-            moved[name] = params[name] + change[1:]
-        return Parameters(params | moved)
+        if term := params.terms.of_moves:
+            moved[term.slope.name] = params[term.slope.name] + change[1:]
+        return params.updated(moved)
 
 
 class MoveScores(NamedTuple):
@@ -47,7 +46,7 @@ class MoveScores(NamedTuple):
     columns: np.ndarray  # (unit or 1, step or 1, 1 + column)
 
     @classmethod
-    def of(cls, model: Evaluation, terms: Terms) -> "MoveScores | None":
+    def of(cls, model: Evaluation) -> "MoveScores | None":
         """Find them in the panel of `model`, unless it has too few moves to show a shock."""
         (n_units, n_times), n_states = model.y.shape[:2], model.params.n_states
         if n_states == 1 or n_times < 3:
@@ -63,20 +62,24 @@ class MoveScores(NamedTuple):
         # A move tells less than if the states were seen, by as much as its scores are smaller.
         information = variances[..., is_common].sum(axis=0)
         information *= squares[is_common] / information.sum(axis=0)
-        projection = Projection.of_moves(model, terms, model.smooth()[1])
+        projection = Projection.of_moves(model, model.smooth()[1])
         scores = scores[..., is_common]
         changes = Changes.of(scores, information, projection.time_patterns())
         return cls(changes, scores.sum(axis=1), is_common, variances, projection.columns)
 
 
-def find_move_shock(model: Evaluation, terms: Terms, clusters: np.ndarray) -> MoveShock | None:
+def find_move_shock(model: Evaluation, clusters: np.ndarray) -> MoveShock | None:
     """Return the shock that the (unit,) `clusters` share, or None if none shows."""
-    scores, n_states = MoveScores.of(model, terms), model.params.n_states
+    scores, n_states = MoveScores.of(model), model.params.n_states
     if not (scores and (shock := Shock.of(scores.changes, clusters))):
         return None
-    is_shared = logit.shared_columns(logit.TRANSITION_SLOPE, terms)
-    basis = logit.contrasts([False, *is_shared], n_states, n_states)
-    response = _response(scores.columns, scores.variances, basis[:, ~np.eye(n_states, dtype=bool)])
+    is_move = ~np.eye(n_states, dtype=bool)
+    blocks = [np.eye(n_states**2)[:, is_move.ravel()]]  # Each move has log-odds of its own.
+    if term := model.params.terms.of_moves:
+        blocks.append(term.basis(n_states).reshape(term.size * n_states**2, -1))
+    basis = block_diagonal(blocks)
+    basis = basis.reshape(-1, n_states, n_states, basis.shape[1])
+    response = _response(scores.columns, scores.variances, basis[:, is_move])
     return MoveShock(shock, response[..., scores.is_common], basis)
 
 

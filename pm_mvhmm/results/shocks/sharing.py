@@ -40,12 +40,12 @@ def log_p_of_sharing(series: np.ndarray, n_dims: int, groups: np.ndarray | None 
     series = series.reshape(len(series), -1)
     lengths, everyone = np.linalg.norm(series, axis=1), np.zeros(len(series), int)
     within = everyone if groups is None else groups
-    if not (pairs := _over_pairs(lengths**2, within)) > 0:
+    if not (pairs := over_pairs(lengths**2, within)) > 0:
         return 0.0
-    cosine = _over_pairs(series, everyone) / _over_pairs(lengths, everyone)
-    excess = _over_pairs(series, within)
+    cosine = over_pairs(series, everyone) / over_pairs(lengths, everyone)
+    excess = over_pairs(series, within)
     if groups is not None:
-        excess -= cosine * _over_pairs(lengths, groups)
+        excess -= cosine * over_pairs(lengths, groups)
     # The sums' squares, over those of their terms, are nearly a chi-squared over its degrees.
     total = lengths @ lengths
     df = total**2 / pairs / max(_variance_of_cosines(series[lengths > 0]), 1 / n_dims)
@@ -53,7 +53,7 @@ def log_p_of_sharing(series: np.ndarray, n_dims: int, groups: np.ndarray | None 
     return float(chi_squared_log_tails(np.array(value), np.array(df))[1])
 
 
-def _over_pairs(values: np.ndarray, groups: np.ndarray) -> float:
+def over_pairs(values: np.ndarray, groups: np.ndarray) -> float:
     """Add up the products of the (unit, ...) `values` of any two different units of one group."""
     sums = group_sums(values, groups)
     is_alone = np.bincount(groups) == 1  # Left out, so that no rounding error passes for a pair.

@@ -1,14 +1,13 @@
 """A shock to the matrices of all units. The states may share it, or each have its own."""
 
+from dataclasses import replace
 from typing import Final, NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.model.logit.part import block_diagonal
+from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression.part import with_lags
-from pm_mvhmm.model.terms import Terms
-from pm_mvhmm.panel.design import Design, Regressors
+from pm_mvhmm.model.term import block_diagonal
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.projection import Projection
@@ -30,7 +29,7 @@ class Residuals(NamedTuple):
     patterns: np.ndarray  # as in `Changes`
 
     @classmethod
-    def of(cls, model: Evaluation, terms: Terms) -> "Residuals":
+    def of(cls, model: Evaluation) -> "Residuals":
         """Find them in the panel of `model`."""
         y, params, smoothed = model.y.to_numpy(), model.params, model.smooth()[1]
         scales = np.sqrt(components.cell_variances(params))
@@ -53,7 +52,7 @@ class Residuals(NamedTuple):
             of_errors = np.einsum("nk,nkc->kc", weights, probs[place])
             response += of_errors[..., None] * np.eye(scales.shape[1])
         response /= np.maximum(probs.sum(axis=(0, 1)), 1)[..., None]
-        patterns = Projection.of_mean(model, terms, smoothed).time_patterns()
+        patterns = Projection.of_mean(model, smoothed).time_patterns()
         return cls(values, probs, scales, response, patterns)
 
     @property
@@ -114,29 +113,30 @@ class ValueShock(NamedTuple):
         regressors: Regressors,
         params: Parameters,
     ) -> tuple[np.ndarray, Regressors]:
-        """Add a (time, variable) `history` to the `scored` cells of some `units`, and their lags.
+        """Add a (time, variable) `history` to the `scored` cells of some `units`, and their past.
 
-        It passes on through the lags of each occasion's most probable state.
+        It passes on through the autoregression of each occasion's most probable state.
         """
         probs = self.probs[units].swapaxes(0, 1)
         by_time = probs @ history.reshape(len(probs), params.n_states, -1)
         by_time = by_time.reshape(*probs.shape[:2], *scored.shape[2:])
-        if not (n_lags := params.terms.lags):
+        if not (past := params.terms.past):
             return scored + by_time.swapaxes(0, 1), regressors
         # A cell that is not scored is conditioned on, so it stays as it was.
         held = np.where(np.isnan(scored), 0, np.nan).swapaxes(0, 1)
-        before = np.zeros((len(scored), len(regressors.lagged), *scored.shape[2:]))
+        past = replace(past, centre=np.zeros(past.centre.shape))  # Changes have no centres.
+        before = np.zeros((len(scored), *past.centre.shape))
         steps = zip(probs.argmax(axis=2), by_time, strict=True)
-        passed_on = with_lags(params, before[0, :n_lags], before[:, :n_lags], steps, held)
-        change = np.stack(list(passed_on), axis=1)
-        design = Design(lags=before.shape[1], lag_centre=before[0])
-        lagged = map(np.add, regressors.lagged, design.lags_of(np.hstack([before, change])))
-        return scored + change, regressors._replace(lagged=tuple(lagged))
+        change = np.stack(list(past.run_forward(params, before, steps, held)), axis=1)
+        earlier = map(
+            np.add, regressors.of_term(past), past.values(np.hstack([before, change]), scored)
+        )
+        return scored + change, regressors.with_term(past, tuple(earlier))
 
 
-def find_value_shock(model: Evaluation, terms: Terms, clusters: np.ndarray) -> ValueShock | None:
+def find_value_shock(model: Evaluation, clusters: np.ndarray) -> ValueShock | None:
     """Return the shock that the (unit,) `clusters` share, or None if none shows."""
-    residuals = Residuals.of(model, terms)
+    residuals = Residuals.of(model)
     if (shock := Shock.of(residuals.changes(), clusters)) is None:
         return None
     to_cells = np.linalg.pinv(residuals.response).mT * residuals.scales[:, None]

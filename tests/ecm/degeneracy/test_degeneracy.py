@@ -11,7 +11,7 @@ from benchmarks.dirty_data import UNITS, dirty_panel, standard_deviations
 from pm_mvhmm.ecm import loop, vectors
 from pm_mvhmm.ecm.problem import prepare
 from pm_mvhmm.ecm.run import diagnose
-from pm_mvhmm.model.parameters import Model, align_parameters
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.panel.checks import as_panel
 from tests.models import EMISSIONS, hide, random_panel, random_params
 
@@ -223,7 +223,7 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
     y = hide(y, missing)
     fit = mv.fit(y, 2, "EII-II", random_seed=0)
     problem = prepare(y, None)
-    vector = vectors.from_parameters(problem, align_parameters(fit.params, y), "normal")
+    vector = vectors.from_parameters(problem, fit._fitted.params)
     at = diagnose(problem, Model(2, "EII-II", "normal"), vector)
     spread = at.spread
 

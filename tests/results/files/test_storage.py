@@ -180,7 +180,7 @@ def test_xarray_alone_can_read_a_file(path):
     xr.testing.assert_equal(dataset["y"], fit.y)
     assert_array_equal(dataset["mean"], fit.params["mean"])
     assert dataset["structure"].item() == "VVV-VV"
-    assert dataset.attrs["format_version"] == 4
+    assert dataset.attrs["format_version"] == 5
 
 
 @pytest.mark.parametrize("step", ["fsync", "replace"])
@@ -324,8 +324,8 @@ def test_one_wrong_bit_in_a_number_is_noticed(path):
 def test_a_newer_file_asks_for_an_upgrade(path):
     true_fit().save(path)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 5
-    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
+        file.attrs["format_version"] = 6
+    with pytest.raises(ValueError, match=r"format version 6.*Upgrade"):
         load(path)
 
 

@@ -2,24 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, SEPARATED, Criteria, Estimate, Settings
+from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, SEPARATED, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import parse_structure
-from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import Prior, as_matched
-from pm_mvhmm.model.zeros import mark_as_estimated
 from pm_mvhmm.panel.alignment import with_own_labels
-from pm_mvhmm.panel.design import Regressors
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.decomposition import decompose
 from pm_mvhmm.results.display import Summary, describe_data, state_table
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
 
@@ -63,18 +59,6 @@ class Result(ABC):
         """The seed that repeats this result, or None if nothing was random."""
         return self._settings.random_seed
 
-    @cached_property
-    def _scored(self) -> tuple[xr.DataArray, Regressors]:
-        return self._settings.design.apply(self._y)
-
-    @cached_property
-    def _n_occasions(self) -> int:
-        return int(np.count_nonzero(count_cells(self._scored[0])))
-
-    @property
-    def _method(self) -> str:
-        return "maximum likelihood" if self._settings.prior is None else "posterior mode"
-
     @abstractmethod
     def _summary(self) -> Summary: ...
 
@@ -85,19 +69,12 @@ class Result(ABC):
         return self._summary().as_html()
 
 
-class FitRecord(Result):
+class FitProperties(Result):
     """One model's estimate, read-only."""
 
     def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
-        if estimate.params is None:
-            n_states, structure, emission, _ = estimate.model
-            raise ValueError(
-                f"The {emission} {structure} model with n_states={n_states} could not be fitted. "
-                f"{estimate.reason}"
-            )
         super().__init__(y, settings)
-        self._estimate = estimate
-        self._arrays: Parameters = estimate.params
+        self._fitted, self._estimate = Fitted(self._y, estimate, self._settings), estimate
 
     @property
     def params(self) -> xr.Dataset:
@@ -118,13 +95,7 @@ class FitRecord(Result):
         `transition_covariate_centre` and `initial_covariate_centre`. If any of these slopes is
         no estimate, `reason` is repeated in the attribute ``"warning"``.
         """
-        rows, cols = (self._y.get_index(dim).to_flat_index() for dim in (ROW, COL))
-        params = self._arrays.to_dataset(rows, cols, self._settings.design)
-        if not self._estimate.zeros:
-            mark_as_estimated(params)
-        if self.reason and self._estimate.model.terms.has_logits:
-            params.attrs["warning"] = self.reason
-        return with_own_labels(params.copy(deep=True))
+        return self._fitted.labelled_params()
 
     @property
     def n_states(self) -> int:
@@ -144,31 +115,27 @@ class FitRecord(Result):
     @property
     def lags(self) -> int:
         """The number of earlier matrices in the mean."""
-        return self._estimate.model.terms.lags
+        return self._argument("lags", 0)
 
     @property
     def lag_form(self) -> str:
         """How they enter: ``"cell"`` or ``"matrix"``. It is ``"cell"`` without lags."""
-        return self._estimate.model.terms.lag_form
+        return self._argument("lag_form", "cell")
 
     @property
     def covariates(self) -> dict[str, list[str]]:
         """Each covariate in the mean, and the dims that its slope varies over."""
-        pairs = zip(
-            self._settings.design.columns, self._estimate.model.terms.slope_dims, strict=False
-        )
-        return {column.name: list(dims) for column, dims in pairs}
+        return self._argument("covariates", {})
 
     @property
     def transition_covariates(self) -> dict[str, list[str]]:
         """Each covariate of the moves, and the dims that its effect varies over."""
-        columns, terms = self._settings.design.moves.columns, self._estimate.model.terms
-        return {c.name: list(dims) for c, dims in zip(columns, terms.transition_dims, strict=True)}
+        return self._argument("transition_covariates", {})
 
     @property
     def initial_covariates(self) -> list[str]:
         """The covariates of the first state."""
-        return self._settings.design.first_states.names
+        return self._argument("initial_covariates", [])
 
     @property
     def log_likelihood(self) -> float:
@@ -178,22 +145,22 @@ class FitRecord(Result):
     @property
     def n_parameters(self) -> int:
         """The number of free parameters."""
-        return self._estimate.n_parameters(*self._y.shape[2:])
+        return self._fitted.n_parameters
 
     @property
     def bic(self) -> float:
         """−2 log L + m log n, for n occasions with a scored cell; +inf if degenerate."""
-        return self._criteria.bic
+        return self._fitted.criteria.bic
 
     @property
     def aic(self) -> float:
         """−2 log L + 2m; +inf if degenerate."""
-        return self._criteria.aic
+        return self._fitted.criteria.aic
 
     @property
     def icl(self) -> float:
         """BIC plus twice the entropy of the hidden paths given the data; +inf if degenerate."""
-        return self._criteria.icl
+        return self._fitted.criteria.icl
 
     @property
     def trace(self) -> np.ndarray:
@@ -235,7 +202,7 @@ class FitRecord(Result):
         A reducible chain has many stationary distributions: this is the one `initial` leads to.
         With covariates, the chain is the average over the fitted panel's own units and moves.
         """
-        shares = chain.long_run_distribution(**self._average_chain)
+        shares = chain.long_run_distribution(**self._fitted.average_chain)
         return labelled_array(self._y, "stationary", (STATE,), shares)
 
     def dwell_times(self) -> xr.DataArray:
@@ -243,7 +210,7 @@ class FitRecord(Result):
 
         With covariates, the chain is the average over the fitted panel's own moves.
         """
-        times = chain.dwell_times(self._average_chain["transition"])
+        times = chain.dwell_times(self._fitted.average_chain["transition"])
         return labelled_array(self._y, "dwell_time", (STATE,), times)
 
     def decomposition(self) -> xr.Dataset:
@@ -258,36 +225,11 @@ class FitRecord(Result):
             I, the axes are the rows or columns themselves. Otherwise the longest comes first,
             judged over all the states if they share their axes.
         """
-        return decompose(self._y, self._arrays, parse_structure(self.structure))
+        return decompose(self._y, self._fitted.params, parse_structure(self.structure))
 
-    def _applied_to(self, panel: xr.DataArray) -> Evaluation:
-        """Evaluate the fit on its own panel, or on one that has been put in the same form."""
-        scored, regressors = (
-            self._scored if panel is self._y else self._settings.design.apply(panel)
-        )
-        return Evaluation(scored, self._arrays, regressors, panel)
-
-    @cached_property
-    def _occupancy(self) -> chain.Occupancy:
-        return chain.Occupancy.of(self._applied_to(self._y))
-
-    @cached_property
-    def _average_chain(self) -> dict[str, np.ndarray]:
-        """`initial` and `transition`, averaged over the panel's own units and moves."""
-        return {
-            "initial": self._occupancy.initial(self._arrays),
-            "transition": self._occupancy.transition(self._arrays),
-        }
-
-    def _is_fixed(self, name: str) -> np.ndarray:
-        """Mark the entries of `initial` or `transition` that are not estimated, but 0 or 1."""
-        is_allowed = ~self._estimate.zeros.get(name, np.zeros(self._arrays[name].shape, bool))
-        return ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)
-
-    def _attrs(self) -> dict[str, Any]:
-        names = ("log_likelihood", "n_parameters", "bic", "aic", "icl", "status")
-        values = {name: getattr(self, name) for name in names}
-        return {**self._estimate.model.arguments(self.lags > 0), "method": self._method, **values}
+    def _argument(self, name: str, default: Any) -> Any:
+        """Return an argument of `fit` that asks for one of its terms."""
+        return self._estimate.model.terms.arguments.get(name, default)
 
     def _summary(self) -> Summary:
         iterations = counted(self.n_iter, "iteration")
@@ -299,21 +241,15 @@ class FitRecord(Result):
         outcome = outcomes.get(self.status, f"Degenerate: {self.reason}")
         if self.status in outcomes and self.n_starts > 1:
             outcome += f"; {self.n_starts_at_best:,} of {self.n_starts:,} starts reached this fit"
+        fitted = self._fitted
         lines = [
-            *describe_data(self._y, self._scored[0], self._settings.design),
+            *describe_data(self._y, fitted.scored, fitted.design),
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
             f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
             outcome,
-            *[self.reason] * bool(self.reason and self.status in outcomes),
         ]
-        model = f"{counted(self.n_states, 'state')}, {self.structure}, {self.emission}"
-        model += f", {self._estimate.model.terms.lags_in_words()}" if self.lags else ""
-        return Summary(
-            f"Fit: {model}, by {self._method}",
-            lines,
-            state_table(Parameters(self._arrays | self._average_chain)),
-        )
-
-    @property
-    def _criteria(self) -> Criteria:
-        return self._estimate.criteria(self.n_parameters, self._n_occasions)
+        if self.reason and self.status in outcomes:
+            lines.append(self.reason)
+        parts = [counted(self.n_states, "state"), self.structure, self.emission]
+        title = f"Fit: {', '.join(parts + fitted.model.terms.words)}, by {self._settings.method}"
+        return Summary(title, lines, state_table(fitted.params.updated(fitted.average_chain)))

@@ -11,12 +11,15 @@ from pm_mvhmm.model.chain import probs_ahead
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
 from pm_mvhmm.results import components
+from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import batches
+from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.forecast.outlook import Outlook
+from pm_mvhmm.results.forecast.paths import look_ahead
+from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, mixture_quantiles
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.outlook import Outlook
-from pm_mvhmm.results.quantiles import Scalars, mixture_moments, mixture_quantiles
-from pm_mvhmm.results.regression_forecast import look_ahead
 from pm_mvhmm.support.memory import require_memory
+from pm_mvhmm.support.messages import warn
 
 QUANTILE: Final = "quantile"
 
@@ -26,13 +29,22 @@ _FLOATS_A_QUANTILE: Final = 200
 
 
 def forecast(
-    outlook: Outlook, draws: Sequence[Parameters], quantiles: Any, random_seed: Any
+    fit: Fitted,
+    steps: int,
+    y: xr.DataArray,
+    quantiles: Any,
+    posterior: Any,
+    covariates: Any,
+    random_seed: Any,
 ) -> xr.Dataset:
-    """Forecast past the end of a history, giving each of the `draws` an equal weight."""
-    levels, y, steps = _as_levels(quantiles), outlook.y, outlook.steps
+    """Forecast past the end of the history `y`, giving each draw of a `posterior` equal weight."""
+    draws = [fit.params] if posterior is None else matched_draws(fit, posterior, y)
+    outlook = Outlook.of(fit, y, steps, covariates)
+    _warn_if_explosive(fit.params)
+    levels = _as_levels(quantiles)
     floats_a_step = draws[0].n_states + (2 + len(levels)) * y[0, 0].size
     _require_memory(float(len(y)) * steps * floats_a_step, steps)
-    if draws[0].terms.has_regression:
+    if fit.model.terms.of_mean:
         state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
     else:
         state_probs, summaries = _shared_mixtures(outlook, draws, levels)
@@ -45,6 +57,17 @@ def forecast(
         "quantiles": ((QUANTILE, *dims), summaries[2:]),
     }
     return labelled(y, variables, step=np.arange(1, steps + 1), quantile=levels)
+
+
+def _warn_if_explosive(params: Parameters) -> None:
+    """Say that a forecast may grow without bound, if a state's lags have a root above 1."""
+    if (past := params.terms.past) and (roots := past.largest_roots(params)).max() > 1:
+        warn(
+            f"The lags of state {roots.argmax()} are explosive: their largest root is "
+            f"{roots.max():.4g}. A series grows without bound while it stays in that state, so do "
+            "not trust a forecast of many steps. Fit differences, or a trend as a covariate, after "
+            "taking logarithms if the series grows by a steady percentage."
+        )
 
 
 def _require_memory(n_floats: float, steps: int) -> None:
@@ -84,11 +107,12 @@ def _as_levels(quantiles: Any) -> np.ndarray:
 
 def _components(draws: Sequence[Parameters]) -> tuple[components.Components, list[Scalars]]:
     """Return the components of all the draws' states, whole and cell by cell."""
-    pool = Parameters({name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]})
+    model = draws[0].model._replace(n_states=len(draws) * draws[0].n_states)
+    pool = Parameters(model, {n: np.concatenate([draw[n] for draw in draws]) for n in draws[0]})
     parts = components.components_of(pool)
     centres = pool["mean"].reshape(pool.n_states, -1)[parts.state].T.copy()
     scales = components.cell_scales(parts, pool).T.copy()
-    return parts, [Scalars(*pair, parts.nu) for pair in zip(centres, scales, strict=True)]
+    return parts, [Scalars(*pair, parts.law) for pair in zip(centres, scales, strict=True)]
 
 
 def _weights(

@@ -1,4 +1,4 @@
-"""The moments and quantiles of many mixtures of normal or t components.
+"""The moments and quantiles of many mixtures of one cell.
 
 Without regressors, the mixtures differ only in their weights. A posterior forecast has tens of
 thousands of components, too many to evaluate for each unit at each step of a root search. So the
@@ -13,12 +13,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pm_mvhmm.results.components import (
-    standard_cdf,
-    standard_density,
-    standard_quantile,
-    standard_variance,
-)
+from pm_mvhmm.model.families.family import Law
 from pm_mvhmm.results.evaluation import batches
 
 _DEGREE: Final = 16  # even, so that the middle of an interval is a node
@@ -31,17 +26,17 @@ _MAX_STEPS: Final = 60  # Bisection alone would need no more.
 
 
 class Scalars(NamedTuple):
-    """Normal or t distributions of one cell. Each array is (component,)."""
+    """Distributions of one cell. Each array is (component,)."""
 
     centre: np.ndarray  # or (mixture, component), where each mixture has its own
     scale: np.ndarray
-    nu: np.ndarray | None
+    law: Law
 
 
 def mixture_moments(weights: np.ndarray, parts: Scalars) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation of mixtures with (mixture, component) `weights`."""
     mean, centres = np.vecdot(weights, parts.centre), np.broadcast_to(parts.centre, weights.shape)
-    variances = parts.scale**2 * standard_variance(parts.nu)
+    variances = parts.scale**2 * parts.law.variance
     heavy = np.isinf(variances)
     variance = weights @ np.where(heavy, 0, variances)
     variance[weights[:, heavy].any(axis=1)] = np.inf
@@ -56,10 +51,10 @@ def separate_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) 
 
     def excess(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = (x[..., None] - parts.centre) / parts.scale
-        density = np.vecdot(weights, standard_density(z, parts.nu) / parts.scale)
-        return np.vecdot(weights, standard_cdf(z, parts.nu)) - levels[:, None], density
+        density = np.vecdot(weights, parts.law.density(z) / parts.scale)
+        return np.vecdot(weights, parts.law.cdf(z)) - levels[:, None], density
 
-    ends = parts.centre + parts.scale * standard_quantile(levels[:, None, None], parts.nu)
+    ends = parts.centre + parts.scale * parts.law.quantile(levels[:, None, None])
     return _newton(excess, ends.min(axis=2), ends.max(axis=2), _tolerance(levels[:, None]))
 
 
@@ -80,7 +75,7 @@ def mixture_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -
         level, mixture = levels[targets // len(weights)], targets % len(weights)
         # Subtracting first keeps the nodes exact where the data are far from zero.
         z = (middle - parts.centre + half * _NODES[:, None]) / parts.scale
-        excess = _mix(standard_cdf(z, parts.nu), weights, mixture) - level
+        excess = _mix(parts.law.cdf(z), weights, mixture) - level
         tolerance = _tolerance(level)
         matched = abs(_TO_COEFFICIENTS[-3:] @ excess).max(axis=0) <= tolerance
         roots = _solve(excess[:, matched], tolerance[matched])
@@ -94,8 +89,8 @@ def mixture_quantiles(weights: np.ndarray, parts: Scalars, levels: np.ndarray) -
 
 def _bounds(parts: Scalars, levels: np.ndarray) -> tuple[float, float]:
     """Bound the quantiles of any mixture by the least and the greatest of its components'."""
-    low = parts.centre + parts.scale * standard_quantile(levels.min(), parts.nu)
-    high = parts.centre + parts.scale * standard_quantile(levels.max(), parts.nu)
+    low = parts.centre + parts.scale * parts.law.quantile(levels.min())
+    high = parts.centre + parts.scale * parts.law.quantile(levels.max())
     return max(low.min(), -_FARTHEST), min(high.max(), _FARTHEST)
 
 

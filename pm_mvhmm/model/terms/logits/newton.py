@@ -1,24 +1,22 @@
 """The kernels of a weighted multinomial logit: its probabilities, and one step of Newton's method.
 
-The data are *patterns* of covariates, each a unit, a time or an occasion. ECM's objective is
-linear in the expected moves, so the update needs only their sums, and each pattern's weight in
-each row. It keeps no matrix for a pattern.
+ECM's objective is linear in the expected moves, so its derivatives need only their sums, and each
+pattern's weight in each row. No matrix is kept for a pattern.
 
-`coefficients` are (row, state, term): the log-probability at the average covariates, and then the
-slopes.
+`coefficients` are (row, state, regressor): the log-probability at the average covariates, and then
+the slopes.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.compiled.elementary import exp, log
-from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, maximum, splat, store, total, where
-from pm_mvhmm.compiled.linking import Array2, Array3, Indices
 from pm_mvhmm.compiled.matrices import back_substitute, eliminate, padded
 from pm_mvhmm.model import chain
+from pm_mvhmm.model.chain import Distribution, OutcomeSums
 
 #: No step takes a log-probability at the average covariates lower, or a float could not hold it.
 LEAST_INTERCEPT = -650.0
@@ -30,16 +28,6 @@ _REGULAR = 1e-11  # added to the diagonal of Newton's equations, as a share of i
 _HELD = 1e20  # the weight of an equation that holds an intercept at its bound
 _MAX_HALVINGS = 20
 _LIFTED = 1e-3  # where the prior starts a probability of 0
-
-
-class Logit(NamedTuple):
-    """The logit of the first state, or of the moves, with the sums that an E-step leaves it."""
-
-    covariates: Array2  # (term, pattern) ones, and then the standardised columns, 0 in the padding
-    is_shared: Indices  # (term,) whether the rows share its slopes
-    ridge: float  # the prior's precision
-    weights: Array2  # (row, pattern) the expected number of draws
-    sums: Array3  # (term, row, state) of the covariates, over the expected outcomes
 
 
 @subroutine
@@ -56,7 +44,7 @@ def coefficients_of(probs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 @subroutine
 def write_probs(
-    logit: Logit, coefficients: np.ndarray, j: int, at: int, probs: np.ndarray, place: int
+    logit: Distribution, coefficients: np.ndarray, j: int, at: int, probs: np.ndarray, place: int
 ) -> float:
     """Write row j's probabilities for the patterns from `at` on, to (row, state, place) `probs`.
 
@@ -66,7 +54,7 @@ def write_probs(
     for k in range(n_states):
         log_odds = splat(coefficients[j, k, 0])
         for a in range(1, n_terms):
-            log_odds += coefficients[j, k, a] * load(logit.covariates, (a, at))
+            log_odds += coefficients[j, k, a] * load(logit.regressors, (a, at))
         store(probs, (j, k, place), log_odds)
         peak = maximum(peak, log_odds)
     for k in range(n_states):
@@ -81,57 +69,34 @@ def write_probs(
 
 
 @subroutine
-def expected_log_prob(logit: Logit, coefficients: np.ndarray, first: int, stop: int) -> float:
-    """Return the expected log-probability of the outcomes in some rows."""
-    probs, value = np.empty((*coefficients.shape[:2], WIDTH)), 0.0
-    for j in range(first, stop):
-        value += _linear_part(logit, coefficients, j)
-        for at in range(0, logit.weights.shape[1], WIDTH):
-            value -= write_probs(logit, coefficients, j, at, probs, 0)
+def expected_log_prob(
+    logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int
+) -> float:
+    """Add up the expected log-probability of the outcomes in row j."""
+    probs, value = np.empty((*coefficients.shape[:2], WIDTH)), _linear_part(sums, coefficients, j)
+    for at in range(0, logit.weights.shape[1], WIDTH):
+        value -= write_probs(logit, coefficients, j, at, probs, 0)
     return value
 
 
 @subroutine
-def _linear_part(logit: Logit, coefficients: np.ndarray, j: int) -> float:
+def _linear_part(sums: OutcomeSums, coefficients: np.ndarray, j: int) -> float:
     value = 0.0
     for k in range(coefficients.shape[1]):
         for a in range(coefficients.shape[2]):
-            value += logit.sums[a, j, k] * coefficients[j, k, a] if logit.sums[a, j, k] else 0.0
+            if sums.outcomes[a, j, k]:  # An outcome that never occurs may have a logarithm of −∞.
+                value += sums.outcomes[a, j, k] * coefficients[j, k, a]
     return value
 
 
 @subroutine
-def _ridge(logit: Logit, a: int, j: int, k: int, m: int) -> float:
-    """Return the prior's precision on the difference between two states' slopes, in row j."""
-    n_rows, n_states = logit.sums.shape[1:]
-    if logit.is_shared[a]:
-        return 2 * logit.ridge / (n_rows * n_states)
-    return logit.ridge if j == k or j == m else 0.0  # noqa: SIM109 (A tuple is slow to compile.)
-
-
-@subroutine
-def log_prior(logit: Logit, coefficients: np.ndarray, first: int, stop: int) -> float:
-    """Return the log prior density of the slopes in some rows, up to a constant."""
-    value = 0.0
-    for j in range(first, stop):
-        for k in range(coefficients.shape[1]):
-            for m in range(k):
-                for a in range(1, coefficients.shape[2]):
-                    difference = coefficients[j, k, a] - coefficients[j, m, a]
-                    value -= _ridge(logit, a, j, k, m) * difference * difference / 2
-    return value
-
-
-@kernel
-def derivatives(
-    logit: Logit, coefficients: np.ndarray, j: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return row j's objective, its (state, term) gradient, and its information, twice as long."""
-    (n_rows, n_states, n_terms), x = coefficients.shape, logit.covariates
+def add_up(logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int) -> None:
+    """Write row j's `log_prob`, `gradient` and `information`."""
+    (n_rows, n_states, n_terms), x = coefficients.shape, logit.regressors
     probs, fitted = np.empty((n_rows, n_states, WIDTH)), np.zeros((n_states, n_terms, WIDTH))
     # Summed over pairs of states, the information has no differences that could cancel.
     pairs = np.zeros((n_states, n_states, n_terms, n_terms, WIDTH))
-    value = _linear_part(logit, coefficients, j) + log_prior(logit, coefficients, j, j + 1)
+    value = _linear_part(sums, coefficients, j)
     for at in range(0, x.shape[1], WIDTH):
         value -= write_probs(logit, coefficients, j, at, probs, 0)
         for k in range(n_states):
@@ -145,46 +110,93 @@ def derivatives(
                         entry = (k, m, a, b, 0)
                         store(pairs, entry, load(pairs, entry) + product * load(probs, (j, m, 0)))
 
-    gradient = np.zeros((n_states, n_terms))
-    information = np.zeros((n_states, n_terms, n_states, n_terms))
+    sums.log_prob[j], information = value, sums.information[j]
+    for u in range(len(information)):
+        for v in range(len(information)):
+            information[u, v] = 0.0
     for k in range(n_states):
         for a in range(n_terms):
-            gradient[k, a] += logit.sums[a, j, k] - total(load(fitted, (k, a, 0)))
+            sums.gradient[j, k, a] = sums.outcomes[a, j, k] - total(load(fitted, (k, a, 0)))
             for m in range(k):
                 for b in range(n_terms):
                     amount = total(load(pairs, (k, m, a, b, 0) if b <= a else (k, m, b, a, 0)))
-                    if a == b > 0:
-                        ridge = _ridge(logit, a, j, k, m)
-                        pull = ridge * (coefficients[j, k, a] - coefficients[j, m, a])
-                        gradient[k, a] -= pull
-                        gradient[m, a] += pull
-                        amount += ridge
-                    information[k, a, k, b] += amount
-                    information[m, a, m, b] += amount
-                    information[k, a, m, b] = information[m, a, k, b] = -amount
-    return value, gradient, information
+                    _add_contrast(information, k * n_terms, m * n_terms, a, b, amount)
 
 
 @subroutine
-def update(logit: Logit, probs: np.ndarray, slopes: np.ndarray, prior: chain.PseudoCounts) -> None:
+def _add_contrast(matrix: np.ndarray, one: int, other: int, a: int, b: int, amount: float) -> None:
+    """Add information on the difference of two states, whose coefficients start at these places."""
+    matrix[one + a, one + b] += amount
+    matrix[other + a, other + b] += amount
+    matrix[one + a, other + b] -= amount
+    matrix[other + a, one + b] -= amount
+
+
+@subroutine
+def _ridge(logit: Distribution, coefficients: np.ndarray, a: int, j: int, k: int, m: int) -> float:
+    """Return the prior's precision on the difference between two states' slopes, in row j."""
+    if logit.is_shared[a]:
+        return 2 * logit.ridge / (coefficients.shape[0] * coefficients.shape[1])
+    return logit.ridge if j == k or j == m else 0.0  # noqa: SIM109 (A tuple is slow to compile.)
+
+
+@subroutine
+def log_prior(logit: Distribution, coefficients: np.ndarray, j: int) -> float:
+    """Return the log prior density of the slopes in row j, up to a constant."""
+    value = 0.0
+    for k in range(coefficients.shape[1]):
+        for m in range(k):
+            for a in range(1, coefficients.shape[2]):
+                difference = coefficients[j, k, a] - coefficients[j, m, a]
+                value -= _ridge(logit, coefficients, a, j, k, m) * difference * difference / 2
+    return value
+
+
+@subroutine
+def _add_prior_on_slopes(
+    logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int
+) -> None:
+    n_terms = coefficients.shape[2]
+    sums.log_prob[j] += log_prior(logit, coefficients, j)
+    for k in range(coefficients.shape[1]):
+        for m in range(k):
+            for a in range(1, n_terms):
+                ridge = _ridge(logit, coefficients, a, j, k, m)
+                pull = ridge * (coefficients[j, k, a] - coefficients[j, m, a])
+                sums.gradient[j, k, a] -= pull
+                sums.gradient[j, m, a] += pull
+                _add_contrast(sums.information[j], k * n_terms, m * n_terms, a, a, ridge)
+
+
+@subroutine
+def update(
+    logit: Distribution,
+    sums: OutcomeSums,
+    probs: np.ndarray,
+    slopes: np.ndarray,
+    prior: chain.PseudoCounts,
+) -> None:
     """Raise the objective in the (row, state) `probs` and the (column, row, state) `slopes`."""
     (n_rows, n_states), is_joint = probs.shape, False
     for j in range(n_rows):
         for k in range(n_states):
             # The Dirichlet prior is worth some outcomes at the average, which the padding has.
             extra = prior.each + (prior.staying if j == k else 0.0)
-            logit.sums[0, j, k] += extra
+            sums.outcomes[0, j, k] += extra
             logit.weights[j, -1] += extra
             if not len(slopes):
-                probs[j, k] = logit.sums[0, j, k]
+                probs[j, k] = sums.outcomes[0, j, k]
             elif extra > 0 and probs[j, k] == 0:
                 probs[j, k] = _LIFTED
     if len(slopes):
         coefficients = coefficients_of(probs, slopes)
+        for j in range(n_rows):
+            add_up(logit, sums, coefficients, j)
+            _add_prior_on_slopes(logit, sums, coefficients, j)
         for a in range(len(logit.is_shared)):
             is_joint |= logit.is_shared[a] > 0
         for first in range(1 if is_joint else n_rows):
-            _newton_step(logit, coefficients, first, n_rows if is_joint else first + 1)
+            _checked_step(logit, sums, coefficients, first, n_rows if is_joint else first + 1)
         _write_back(coefficients, probs, slopes)
     for j in range(n_rows):
         chain.normalise(probs[j], 0.0 if len(slopes) else chain.LEAST_PROBABILITY)
@@ -211,34 +223,22 @@ def _likeliest(coefficients: np.ndarray, j: int) -> int:
 
 
 @subroutine
-def _newton_step(logit: Logit, coefficients: np.ndarray, first: int, stop: int) -> None:
-    """Take one step in some rows, and halve it until it gains."""
-    unknown, size = _number_unknowns(logit, coefficients, first, stop)
-    # The last row and column gather what belongs to the coefficients that stay as they are.
-    matrix, gradient = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    reach, room, before = np.zeros(size + 1), np.empty(size + 1), 0.0
+def _checked_step(
+    logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, first: int, stop: int
+) -> None:
+    """Take Newton's step in some rows, and halve it until a further round of sums shows a gain."""
+    unknown, size = _number_unknowns(logit.is_shared, coefficients, first, stop)
+    step, promised = _newton_step(sums, coefficients, unknown, size, first, stop)
+    trial, length, before = np.empty(coefficients.shape), 1.0, 0.0
     for j in range(first, stop):
-        value, own_gradient, information = derivatives(logit, coefficients, j)
-        before += value
-        for k in range(unknown.shape[1]):
-            for a in range(unknown.shape[2]):
-                u, now = unknown[j, k, a], coefficients[j, k, a]
-                gradient[u] += own_gradient[k, a]
-                reach[u] = max(reach[u], _REACH + abs(now))
-                room[u] = max(now - LEAST_INTERCEPT, 0.0) if a == 0 else math.inf
-                for m in range(unknown.shape[1]):
-                    for b in range(unknown.shape[2]):
-                        matrix[u, unknown[j, m, b]] += information[k, a, m, b]
-    step, promised = _solve(matrix, gradient, reach, room), 0.0
-    for u in range(size):
-        promised += step[u] * gradient[u]
-
-    trial, length = np.empty(coefficients.shape), 1.0
+        before += sums.log_prob[j]
     for _ in range(_MAX_HALVINGS):
         if not length * promised > _ROUNDING * abs(before):
             return
         _move(trial, coefficients, unknown, step, length, first, stop)
-        after = expected_log_prob(logit, trial, first, stop) + log_prior(logit, trial, first, stop)
+        after = 0.0
+        for j in range(first, stop):
+            after += expected_log_prob(logit, sums, trial, j) + log_prior(logit, trial, j)
         if after >= before:
             _move(coefficients, coefficients, unknown, step, length, first, stop)
             return
@@ -246,8 +246,38 @@ def _newton_step(logit: Logit, coefficients: np.ndarray, first: int, stop: int) 
 
 
 @subroutine
+def _newton_step(
+    sums: OutcomeSums,
+    coefficients: np.ndarray,
+    unknown: np.ndarray,
+    size: int,
+    first: int,
+    stop: int,
+) -> tuple[np.ndarray, float]:
+    """Return the step in each unknown of some rows, and the gain that the gradient promises."""
+    # The last row and column gather what belongs to the coefficients that stay as they are.
+    matrix, gradient = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    reach, room, (_, n_states, n_terms) = np.zeros(size + 1), np.empty(size + 1), unknown.shape
+    for j in range(first, stop):
+        for k in range(n_states):
+            for a in range(n_terms):
+                u, now = unknown[j, k, a], coefficients[j, k, a]
+                gradient[u] += sums.gradient[j, k, a]
+                reach[u] = max(reach[u], _REACH + abs(now))
+                room[u] = max(now - LEAST_INTERCEPT, 0.0) if a == 0 else math.inf
+                information = sums.information[j, k * n_terms + a]
+                for m in range(n_states):
+                    for b in range(n_terms):
+                        matrix[u, unknown[j, m, b]] += information[m * n_terms + b]
+    step, promised = _solve(matrix, gradient, reach, room), 0.0
+    for u in range(size):
+        promised += step[u] * gradient[u]
+    return step, promised
+
+
+@subroutine
 def _number_unknowns(
-    logit: Logit, coefficients: np.ndarray, first: int, stop: int
+    is_shared: np.ndarray, coefficients: np.ndarray, first: int, stop: int
 ) -> tuple[np.ndarray, int]:
     """Return a number from 0 for each free coefficient of some rows, and the next for the rest."""
     unknown, size = np.empty(coefficients.shape, np.int64), 0
@@ -257,10 +287,10 @@ def _number_unknowns(
                 if a == 0:  # A probability of 0 holds, as it does without covariates.
                     is_free = k != _likeliest(coefficients, j) and coefficients[j, k, 0] > -math.inf
                 else:
-                    is_free = k != j and (j == first or not logit.is_shared[a])
+                    is_free = k != j and (j == first or not is_shared[a])
                 unknown[j, k, a] = size if is_free else -1
                 size += is_free
-                if j > first and logit.is_shared[a]:
+                if j > first and is_shared[a]:
                     unknown[j, k, a] = unknown[first, k, a]
     for j in range(first, stop):
         for k in range(unknown.shape[1]):

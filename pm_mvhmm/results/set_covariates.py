@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.panel.chain_covariates import ChainDesign
+from pm_mvhmm.model.term import ChainTerm, Terms, names_in
 from pm_mvhmm.panel.covariates import (
     any_within,
     column_values,
@@ -15,13 +15,12 @@ from pm_mvhmm.panel.covariates import (
     first_place,
     is_missing,
 )
-from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.panel.given_covariates import attach_covariates, named_arrays
 from pm_mvhmm.support.messages import show, show_some, suggest
 
 
-def set_columns(y: xr.DataArray, design: Design, at: Any) -> dict[int, np.ndarray]:
+def set_columns(y: xr.DataArray, terms: Terms, at: Any) -> dict[int, np.ndarray]:
     """Return the columns of the moves that `at` sets, by their positions among all.
 
     Each is (unit or 1, time or 1) over the scored panel `y`, and is not centred. It is NaN only
@@ -36,18 +35,17 @@ def set_columns(y: xr.DataArray, design: Design, at: Any) -> dict[int, np.ndarra
         )
     columns: dict[int, np.ndarray] = {}
     for name, value in at.items():
-        _require_transition_covariate(name, design)
-        columns |= _columns_at(y, design.moves, name, value)
+        columns |= _columns_at(y, _term_that_reads(name, terms), name, value)
     return columns
 
 
-def _require_transition_covariate(name: Any, design: Design) -> None:
-    known = design.moves.names
-    if name in known:
-        return
+def _term_that_reads(name: Any, terms: Terms) -> ChainTerm:
+    known = terms.of_moves.names if terms.of_moves else []
+    if terms.of_moves and name in known:
+        return terms.of_moves
     has = f"Its transition covariates are {show_some(known, 12)}." if known else "It has none."
-    parts = {"the mean": design.names, "the first state": design.first_states.names}
-    if acts_on := [part for part, names in parts.items() if name in names]:
+    parts = {"the mean": terms.of_mean, "the first state": Terms.of([terms.of_first_state])}
+    if acts_on := [part for part, own in parts.items() if name in names_in(own)]:
         raise ValueError(
             f"`at` sets {name!r}, which is a covariate of {' and '.join(acts_on)} only, so it does "
             "not change the moves. To let it, name it in `transition_covariates` and fit again."
@@ -58,9 +56,7 @@ def _require_transition_covariate(name: Any, design: Design) -> None:
     )
 
 
-def _columns_at(
-    y: xr.DataArray, moves: ChainDesign, name: str, value: Any
-) -> dict[int, np.ndarray]:
+def _columns_at(y: xr.DataArray, moves: ChainTerm, name: str, value: Any) -> dict[int, np.ndarray]:
     """Return the columns of one covariate, with this `value`."""
     labels = {dim: y.get_index(dim) for dim in (UNIT, TIME)}
     given = named_arrays({name: value}, [name], labels)[name]

@@ -2,11 +2,11 @@
 
 The moments are of the vector v = (e, z), a matrix's residuals and then its regressors, about
 their weighted averages. So the constant is solved for together with the slopes. The mean is
-linear in the cellwise slopes and all the A given the C, and likewise with A and C exchanged. The
-matrix form takes those two steps in turn, and the cell form needs only the first.
+linear in the cellwise slopes and all the A given the C, and likewise with A and C exchanged. A
+model with *bilinear* regressors, A X C′, takes those two steps in turn. Any other needs only one.
 
-A state's *coefficients* are its cellwise slopes, (term, cell), with covariates before lags; then
-any A, (lag, row, row); then any C, (lag, col, col).
+A state's *coefficients* are its cellwise slopes, (regressor, cell); then any A, (X, row, row); then
+any C, (X, col, col).
 """
 
 from typing import Final, NamedTuple
@@ -29,18 +29,18 @@ _DAMPING: Final = 1e-12
 class Regression(NamedTuple):
     """One model's regressors and slopes, as the kernels take them."""
 
-    n_series: int  # of regressors: the covariates, and then each lag's cells
+    n_series: int  # of the regressors. Those of each X, one for a cell, come last.
     series: Indices  # (cellwise slope,) the series that it multiplies
     unknown: Indices  # (cellwise slope,) its number: from 0 if a state's own, else from −1 down
     ridge: Array1  # (coefficient,) the prior's precision, spread over a shared slope's copies
     n_own: int  # distinct cellwise slopes of each state
     n_shared: int  # and of all states together
-    matrix_lags: int
+    n_bilinear: int
     n_rows: int
     n_cols: int
 
 
-class _Side(NamedTuple):
+class _Factor(NamedTuple):
     """Where the A, or the C, are among the coefficients, and their rows among the cells."""
 
     first: int
@@ -49,19 +49,19 @@ class _Side(NamedTuple):
 
 
 @inlined
-def _sides(model: Regression) -> tuple[_Side, _Side]:
-    rows = _Side(len(model.series), model.n_rows, model.n_cols)
-    return rows, _Side(rows.first + model.matrix_lags * rows.size**2, model.n_cols, 1)
+def _sides(model: Regression) -> tuple[_Factor, _Factor]:
+    rows = _Factor(len(model.series), model.n_rows, model.n_cols)
+    return rows, _Factor(rows.first + model.n_bilinear * rows.size**2, model.n_cols, 1)
 
 
 @inlined
-def _entry(side: _Side, lag: int, i: int, j: int) -> int:
-    return side.first + (lag * side.size + i) * side.size + j
+def _entry(side: _Factor, x: int, i: int, j: int) -> int:
+    return side.first + (x * side.size + i) * side.size + j
 
 
 @inlined
-def _lag_series(model: Regression, lag: int) -> int:
-    return model.n_series - (model.matrix_lags - lag) * model.n_rows * model.n_cols
+def _first_series(model: Regression, x: int) -> int:
+    return model.n_series - (model.n_bilinear - x) * model.n_rows * model.n_cols
 
 
 @subroutine
@@ -71,19 +71,19 @@ def _add_slopes(model: Regression, own: np.ndarray, sign: float, out: np.ndarray
     for first in range(0, len(model.series), n_cells):
         for cell in range(n_cells):
             out[cell, at + model.series[first + cell]] += sign * own[first + cell]
-    for lag in range(model.matrix_lags):
+    for x in range(model.n_bilinear):
         for p in range(rows.size):
             for q in range(rows.size):
-                a = sign * own[_entry(rows, lag, p, q)]
-                first = at + _lag_series(model, lag) + q * cols.size
+                a = sign * own[_entry(rows, x, p, q)]
+                first = at + _first_series(model, x) + q * cols.size
                 for r in range(cols.size):
                     for s in range(cols.size):
-                        out[p * cols.size + r, first + s] += a * own[_entry(cols, lag, r, s)]
+                        out[p * cols.size + r, first + s] += a * own[_entry(cols, x, r, s)]
 
 
 @linked
 def write_slopes(model: Regression, coefficients: Array2, means: Means) -> None:
-    """Write each cell's slopes to `means`. In the matrix form it has one for every lagged cell."""
+    """Write each cell's slopes to `means`. With an X, it has one for every cell of that."""
     n_states, n_cells, n_terms = means.slopes.shape
     by_series = np.zeros((n_states, n_cells, model.n_series))
     for k in range(n_states):
@@ -96,16 +96,16 @@ def write_slopes(model: Regression, coefficients: Array2, means: Means) -> None:
 
 
 @subroutine
-def _ridge(model: Regression, own: np.ndarray, side: _Side, other: _Side) -> np.ndarray:
+def _ridge(model: Regression, own: np.ndarray, side: _Factor, other: _Factor) -> np.ndarray:
     """Return the prior's precision on the cellwise slopes, and on one side given the other."""
     ridge = np.zeros(len(own))
     for i in range(len(model.series)):
         ridge[i] = model.ridge[i]
-    for lag in range(model.matrix_lags):
+    for x in range(model.n_bilinear):
         norm = 0.0
-        for i in range(_entry(other, lag, 0, 0), _entry(other, lag + 1, 0, 0)):
+        for i in range(_entry(other, x, 0, 0), _entry(other, x + 1, 0, 0)):
             norm += model.ridge[i] * own[i] * own[i]
-        for i in range(_entry(side, lag, 0, 0), _entry(side, lag + 1, 0, 0)):
+        for i in range(_entry(side, x, 0, 0), _entry(side, x + 1, 0, 0)):
             ridge[i] = model.ridge[i] * norm
     return ridge
 
@@ -142,7 +142,7 @@ def update(
                 moments[k, a, a] += _DAMPING * (second[k, a, a] + weight[k] * average[k, a] ** 2)
 
     work, accurate = padded(3, size), True
-    for step in range(2 if model.matrix_lags else 1):
+    for step in range(2 if model.n_bilinear else 1):
         _least_squares(model, step == 0, coefficients, before, moments, factors, work)
     for k in range(n_states):
         _write_change(model, before[k], coefficients[k], work[0])
@@ -202,20 +202,20 @@ def _least_squares(
     """Update the cellwise slopes and one side. `moments` are those at the coefficients `before`."""
     (rows, cols), n_cells = _sides(model), model.n_rows * model.n_cols
     side, other = (rows, cols) if is_rows else (cols, rows)
-    n_own = model.n_own + model.matrix_lags * side.size**2
+    n_own = model.n_own + model.n_bilinear * side.size**2
     size, n_states = n_own + model.n_shared, len(coefficients)
     unknown, products = _unknowns(model, side, other, size)
     systems, precision = padded(n_states, size + 1), padded(1, n_cells)[0]
     for k in range(n_states):
         own, system = coefficients[k], systems[k]
         _write_change(model, before[k], own, work[0])
-        for lag in range(model.matrix_lags):  # Each lagged matrix takes in the other side.
+        for x in range(model.n_bilinear):  # Each X takes in the other side.
             for j in range(side.size):
-                first = n_cells + _lag_series(model, lag) + j * side.stride
+                first = n_cells + _first_series(model, x) + j * side.stride
                 for r in range(other.size):
                     for s in range(other.size):
                         place = first + r * other.stride, first + s * other.stride
-                        work[0][place] = own[_entry(other, lag, r, s)]
+                        work[0][place] = own[_entry(other, x, r, s)]
         _transform(work, moments[k], len(moments[k]))
         _write_precision(factors.row_precision[k], factors.col_precision[k], precision)
         _add_normal_equations(products, precision, work[2], system)
@@ -239,7 +239,7 @@ def _least_squares(
 
 @subroutine
 def _unknowns(
-    model: Regression, side: _Side, other: _Side, size: int
+    model: Regression, side: _Factor, other: _Factor, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each coefficient's unknown, or −1, and a row for each product of one and a series.
 
@@ -247,20 +247,20 @@ def _unknowns(
     """
     n_cells, count = side.size * other.size, len(model.series)
     unknown = np.full(len(model.ridge), -1)
-    products = np.empty((count + model.matrix_lags * side.size * n_cells, 3), np.uintp)
+    products = np.empty((count + model.n_bilinear * side.size * n_cells, 3), np.uintp)
     for i in range(count):
         unknown[i] = model.unknown[i] + size * (model.unknown[i] < 0)
         products[i, 0], products[i, 1] = unknown[i], i % n_cells
         products[i, 2] = n_cells + model.series[i]
-    for lag in range(model.matrix_lags):
+    for x in range(model.n_bilinear):
         for i in range(side.size):
             for j in range(side.size):
-                at = _entry(side, lag, i, j)
+                at = _entry(side, x, i, j)
                 unknown[at] = model.n_own + at - side.first
                 for r in range(other.size):
                     row, offset, count = products[count], r * other.stride, count + 1
                     row[0], row[1] = unknown[at], i * side.stride + offset
-                    row[2] = n_cells + _lag_series(model, lag) + j * side.stride + offset
+                    row[2] = n_cells + _first_series(model, x) + j * side.stride + offset
     return unknown, products
 
 

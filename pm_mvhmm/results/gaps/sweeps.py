@@ -14,15 +14,15 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pm_mvhmm.model.covariance.eigen import correlations
+from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments, positive_variances
-from pm_mvhmm.model.regression.part import lag_matrices
+from pm_mvhmm.model.term import Terms, names_in
 from pm_mvhmm.panel.covariates import covariate_values, is_missing
-from pm_mvhmm.panel.design import Design
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.gap_start import N_PARTICLES, draw_start
-from pm_mvhmm.results.gap_sweep import Candidates, Conditional, Gaps, sweep
+from pm_mvhmm.results.gaps.gibbs import Candidates, Conditional, Gaps, sweep
+from pm_mvhmm.results.gaps.start import N_PARTICLES, draw_start
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show_some, warn
 
@@ -61,15 +61,16 @@ class Sweep(NamedTuple):
 
 def floats_for(y: xr.DataArray, params: Parameters) -> int:
     """Return about how many floats `sweeps` needs for each unit."""
-    window = (params.terms.lags + 1) * y[0, 0].size
-    by_state = window + 4 + params.n_states * params.terms.has_logits
+    window = (params.terms.reach + 1) * y[0, 0].size
+    by_state = window + 4 + (params.n_states if params.terms.of_chain else 0)
     return 4 * y.shape[1] * params.n_states * by_state + 2 * window**2
 
 
-def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarray) -> None:
+def warn_of_missing_covariates(y: xr.DataArray, terms: Terms, units: np.ndarray) -> None:
     """Say that a covariate is missing in any of the marked `units`, whose gaps are to be filled."""
-    later = y[units, design.lags :]
-    if names := [name for name in design.names if is_missing(covariate_values(later, name)).any()]:
+    later = y[units, terms.reach :]
+    names = [n for n in names_in(terms.of_mean) if is_missing(covariate_values(later, n)).any()]
+    if names:
         warn(
             f"Where {show_some(names)} is missing, it is taken at its average to fill in the "
             "missing cells. Their standard deviations do not allow for that. Fill in the "
@@ -77,10 +78,10 @@ def warn_of_missing_covariates(y: xr.DataArray, design: Design, units: np.ndarra
         )
 
 
-def warn_of_average_chain(y: xr.DataArray, design: Design) -> None:
+def warn_of_average_chain(y: xr.DataArray, terms: Terms) -> None:
     """Say that the chain lacks a covariate somewhere on its way through all of `y`."""
-    for each in design.chain:
-        if each.columns and (missing := each.describe_missing(y[:, design.lags :])):
+    for term in terms.of_chain:
+        if missing := term.describe_missing(y[:, terms.reach :]):
             warn(
                 f"The covariate {missing}, where the likelihood does not need it but this result "
                 "does. The chain takes it at its average there. Fill it in to use other values."
@@ -90,12 +91,12 @@ def warn_of_average_chain(y: xr.DataArray, design: Design) -> None:
 def sweeps(
     y: xr.DataArray,
     params: Parameters,
-    design: Design,
     first: FirstMatrices,
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[Sweep]:
-    """Yield `count` sweeps over the panel `y`. Its `design` conditions on just the model's lags."""
+    """Yield `count` sweeps over the panel `y`, for a model with a `PastTerm`."""
+    design = Design.of(params.terms, needs_chain=False)
     scored, regressors = design.apply(y)
     partial, gaps = Evaluation(scored, params, regressors), _gaps(y, params, design, first)
     proposal, size = _Proposal(partial), len(first.precision)
@@ -121,7 +122,7 @@ def _stratified(count: int, shape: tuple[int, ...], rng: np.random.Generator) ->
 
 
 def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatrices) -> Gaps:
-    n_units, n_times, n_cells, n_lags = *y.shape[:2], first.mean.size, design.lags
+    n_units, n_times, n_cells, n_lags = *y.shape[:2], first.mean.size, design.reach
     missing = np.isnan(y.to_numpy())
     counts = missing.sum(axis=(2, 3)).cumsum()
     start = sliding_window_view(np.append(0, counts), n_times + 1)[::n_times].copy()
@@ -139,7 +140,8 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
     # Each state's whitened residual, as a function of the window, whose earliest matrix is first.
     sides = (np.linalg.inv(np.linalg.cholesky(params[name])) for name in ("row_cov", "col_cov"))
     whiteners = np.array(list(map(np.kron, *sides)))
-    lags = lag_matrices(params)[:, :, ::-1].reshape(params.n_states, n_cells, -1)
+    assert params.terms.past is not None
+    lags = params.terms.past.matrices(params)[:, :, ::-1].reshape(params.n_states, n_cells, -1)
     slopes = np.concatenate([-whiteners @ lags, whiteners], axis=2)
     white = residuals.swapaxes(0, 1) @ whiteners.mT
     linear = np.concatenate([np.vecdot(white, white)[..., None], white @ slopes], axis=2)
@@ -153,7 +155,7 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
 
 
 class _Proposal:
-    """Each occasion's candidates: a family's normal components, or two draws of a t's scale.
+    """Each occasion's candidates: a family's normal components, or two draws of a random scale.
 
     A scale is drawn given the scored cells, and weighted for that. So an occasion without a gap
     in its window has its exact density, whatever is drawn.
@@ -161,13 +163,13 @@ class _Proposal:
 
     def __init__(self, partial: Evaluation) -> None:
         params, parts = partial.params, components.components_of(partial.params)
-        if parts.nu is not None:  # The one that an occasion holds stays, so it needs a rival.
-            parts = components.Components(*(np.tile(np.asarray(field), 2) for field in parts))
+        if parts.law.precision:  # The one that an occasion holds stays, so it needs a rival.
+            parts = parts.take(np.tile(np.arange(len(parts.state)), 2))
         distance = np.concatenate([found.distance for _, found in partial.densities()])
         self.distance = distance.reshape(*partial.y.shape[:2], -1)[..., parts.state]
         n_scored, (n_rows, n_cols) = count_cells(partial.y)[..., None], partial.y.shape[2:]
         self.n_others, self.state = n_rows * n_cols - n_scored, parts.state
-        self.factor, self.nu = components.spread_given(parts, self.distance, n_scored)
+        self.factor, self.law = components.spread_given(parts, self.distance, n_scored)
         of_rows, of_cols = (np.linalg.slogdet(params[n]).logabsdet for n in ("row_cov", "col_cov"))
         self.log_weight = components.log_joint(parts, self.distance, n_scored)
         self.log_weight -= (n_cols * of_rows + n_rows * of_cols)[parts.state] / 2
@@ -176,7 +178,7 @@ class _Proposal:
 
     def draw(self, rng: np.random.Generator) -> Candidates:
         """Return fresh candidates."""
-        scale = 1.0 if self.nu is None else rng.chisquare(self.nu) / self.nu
+        scale = self.law.draw_precisions(self.distance.shape, rng)
         precision = np.broadcast_to(scale / self.factor, self.distance.shape).copy()
         log_weight = self.log_weight + (self.n_others * np.log(precision)) / 2
         log_weight += precision * self.distance / 2
@@ -184,7 +186,7 @@ class _Proposal:
 
     def redraw(self, old: Candidates, chosen: np.ndarray, rng: np.random.Generator) -> Candidates:
         """Return fresh candidates, but for those that are `chosen`."""
-        if self.nu is None:
+        if not self.law.precision:
             return old
         new, is_held = self.draw(rng), chosen[..., None] == np.arange(len(self.state))
         np.copyto(new.precision, old.precision, where=is_held)

@@ -14,8 +14,8 @@ from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.matrices import padded
 from pm_mvhmm.markov.logspace import log_sum_exp
 from pm_mvhmm.markov.paths import pick
-from pm_mvhmm.results import gap_sweep
-from pm_mvhmm.results.gap_sweep import Candidates, Gaps
+from pm_mvhmm.results.gaps import gibbs
+from pm_mvhmm.results.gaps.gibbs import Candidates, Gaps
 
 N_PARTICLES = 24
 
@@ -31,24 +31,24 @@ def draw_start(gaps: Gaps, options: Candidates, uniforms: np.ndarray) -> np.ndar
     origins, extended = np.zeros((n_occasions, most), np.int64), np.empty((n_options, most))
     for unit in range(n_units):
         start, count, log_weights[0] = gaps.start[unit], 1, 0.0
-        gap_sweep.begin(pasts[0], gaps, unit)
+        gibbs.begin(pasts[0], gaps, unit)
         for t in range(n_occasions):
             n_past, size = start[t + gaps.n_lags] - start[t], start[t + gaps.n_lags + 1] - start[t]
             for i in range(count):
-                gap_sweep.copy(work, pasts[i], n_past)
-                before = log_weights[i] - gap_sweep.log_integral(work, n_past)
+                gibbs.copy(work, pasts[i], n_past)
+                before = log_weights[i] - gibbs.log_integral(work, n_past)
                 last = origins[t - 1, i] // most if t else 0
                 for c in range(n_options):
-                    gap_sweep.copy(work, pasts[i], size)
-                    extended[c, i] = before + gap_sweep.log_density(work, gaps, options, unit, t, c)
-                    extended[c, i] += gap_sweep.log_move(options, unit, t, last, c)
+                    gibbs.copy(work, pasts[i], size)
+                    extended[c, i] = before + gibbs.log_density(work, gaps, options, unit, t, c)
+                    extended[c, i] += gibbs.log_move(options, unit, t, last, c)
             if start[t + gaps.n_lags + 1] == start[t + 1]:
                 count = _merge(extended, count, uniforms[unit, t], origins[t], log_weights)
             else:
                 count = _thin(extended, count, uniforms[unit, t], origins[t], log_weights)
             for i in range(count):
                 c, parent = divmod(origins[t, i], most)
-                gap_sweep.advance(later[i], pasts[parent], work, gaps, options, unit, t, c)
+                gibbs.advance(later[i], pasts[parent], work, gaps, options, unit, t, c)
             pasts, later = later, pasts
         particle = pick(log_weights[:count], uniforms[unit, -1])
         for t in range(n_occasions - 1, -1, -1):

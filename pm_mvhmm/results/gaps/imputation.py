@@ -7,32 +7,34 @@ import xarray as xr
 
 from pm_mvhmm.emissions.missing import conditional_variances
 from pm_mvhmm.model.density import Densities
+from pm_mvhmm.model.design import NO_REGRESSORS, Design
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.panel.design import Design
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results import components, gaps
+from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, batches
+from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.forecast.outlook import Outlook
+from pm_mvhmm.results.forecast.paths import from_last_time
+from pm_mvhmm.results.gaps import sweeps as gaps
 from pm_mvhmm.results.labelling import labelled
-from pm_mvhmm.results.outlook import Outlook
-from pm_mvhmm.results.regression_forecast import from_last_time
 from pm_mvhmm.support.memory import require_memory
 
 _BATCH_FLOATS = 2**24
 
 
-def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parameters) -> xr.Dataset:
+def impute(fit: Fitted, y: xr.DataArray) -> xr.Dataset:
     """Return the `mean` and `sd` of every cell of `y`, and which were `missing`."""
     require_memory(3 * y.nbytes, "Imputing this panel")
-    design.require_chain(y)
-    design = params.terms.narrowed(design)
-    gaps.warn_of_average_chain(y, design)
-    missing = np.isnan(y.to_numpy(), order="C")
-    gaps.warn_of_missing_covariates(y, design, missing.any(axis=(1, 2, 3)))
-    if design.lags:
-        mean, sd = _through_lags(y, params, design, gaps.FirstMatrices.like(fitted, design.lags))
+    fit.design.require_chain(y)
+    params, terms, missing = fit.params, fit.model.terms, np.isnan(y.to_numpy(), order="C")
+    gaps.warn_of_average_chain(y, terms)
+    gaps.warn_of_missing_covariates(y, terms, missing.any(axis=(1, 2, 3)))
+    if terms.past:
+        mean, sd = _through_the_past(y, params, gaps.FirstMatrices.like(fit.y, terms.reach))
     else:
-        scored, regressors = design.apply(y)
-        regressors = regressors._replace(covariates=design.covariates_of(y))
+        scored, regressors = Design.of(terms, needs_chain=False).apply(y)
+        for term in terms.of_mean:  # A missing cell needs them too.
+            regressors = regressors.with_term(term, term.future_values(y))
         mean, sd = impute_exactly(Evaluation(scored, params, regressors))
         np.copyto(mean, y, where=~missing)  # An observed cell may have been left out.
         sd[~missing] = 0
@@ -40,18 +42,18 @@ def impute(y: xr.DataArray, fitted: xr.DataArray, design: Design, params: Parame
     return labelled(y, {name: (PANEL_DIMS, array) for name, array in variables.items()})
 
 
-def _through_lags(
-    y: xr.DataArray, params: Parameters, design: Design, first: gaps.FirstMatrices
+def _through_the_past(
+    y: xr.DataArray, params: Parameters, first: gaps.FirstMatrices
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)
     rng = np.random.default_rng(0)  # The same fit always gives the same answer.
-    outlook = Outlook.without_steps(y, design, first)
+    outlook = Outlook(y, params.terms, first, NO_REGRESSORS, steps=0)
     is_exact = params.n_states == 1 and not params.family.names  # There is only one path.
     by_unit = np.zeros(len(y), int) if is_exact else outlook.n_blank
     for n_blank in np.unique(by_unit).tolist():
         units, end = np.flatnonzero(by_unit == n_blank), y.shape[1] - n_blank
         own = outlook.of_units(units).rewound(n_blank)
-        mean[units, :end], sd[units, :end] = _within_series(own.y, params, design, first, rng)
+        mean[units, :end], sd[units, :end] = _within_series(own.y, params, first, rng)
         if n_blank:  # Nothing follows these times, so they are a forecast.
             ahead = from_last_time(own, [params], np.empty(0), rng)[1]
             mean[units, end:], sd[units, end:] = ahead.reshape(*ahead.shape[:3], *y.shape[2:])
@@ -61,7 +63,6 @@ def _through_lags(
 def _within_series(
     y: xr.DataArray,
     params: Parameters,
-    design: Design,
     first: gaps.FirstMatrices,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +70,7 @@ def _within_series(
     incomplete = np.flatnonzero(np.isnan(mean).any(axis=(1, 2, 3)))
     for batch in batches(len(incomplete), gaps.floats_for(y, params), _BATCH_FLOATS):
         units = incomplete[batch]
-        sweeps = gaps.sweeps(y[units], params, design, first, gaps.N_SWEEPS, rng)
+        sweeps = gaps.sweeps(y[units], params, first, gaps.N_SWEEPS, rng)
         departure, square = reduce(np.add, (each.cells.moments for each in sweeps)) / gaps.N_SWEEPS
         unit, time, row, col = np.nonzero(np.isnan(mean[units]))
         mean[units[unit], time, row, col] = first.mean[row, col] + departure
@@ -85,8 +86,8 @@ def impute_exactly(model: Evaluation) -> tuple[np.ndarray, np.ndarray]:
     for occasions, found in model.densities(missing.any(axis=(2, 3))):
         given = (parts, found.distance[:, parts.state], found.n_observed)
         weights = probs[occasions][:, parts.state] * components.shares_given(*given)
-        factor, nu = components.spread_given(*given)
-        factor = np.where(weights > 0, factor * components.standard_variance(nu), 0)
+        factor, law = components.spread_given(*given)
+        factor = np.where(weights > 0, factor * law.variance, 0)
 
         at, cell = np.nonzero(missing.reshape(len(probs), -1)[occasions])
         by_state = _in_each_state(model, occasions[at], cell, found)

@@ -1,4 +1,4 @@
-"""Forecasts from a mean with lags or covariates, which differs from unit to unit.
+"""Forecasts from a mean with regressors, which differs from unit to unit.
 
 With one set of parameters, a step whose regressors are all known is an exact mixture over the
 states. Any other step is summarised from simulated paths.
@@ -14,11 +14,11 @@ import numpy as np
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.regression import part as regression
-from pm_mvhmm.results import components, gaps
+from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import batches
-from pm_mvhmm.results.outlook import Outlook
-from pm_mvhmm.results.quantiles import Scalars, mixture_moments, separate_quantiles
+from pm_mvhmm.results.forecast.outlook import Outlook
+from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, separate_quantiles
+from pm_mvhmm.results.gaps import sweeps as gaps
 
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
 _MOST_DRAWS: Final = 512
@@ -33,7 +33,7 @@ def look_ahead(
     These are the mean, the standard deviation, and then the quantiles at `levels`.
     """
     draws, rng = draws[:: math.ceil(len(draws) / _MOST_DRAWS)], np.random.default_rng(random_seed)
-    gaps.warn_of_missing_covariates(outlook.y, outlook.design, outlook.has_gap)
+    gaps.warn_of_missing_covariates(outlook.y, outlook.terms, outlook.has_gap)
     occasions, n_cells = (len(outlook.y), outlook.steps), outlook.y[0, 0].size
     probs = np.empty((*occasions, draws[0].n_states))
     summaries = np.empty((2 + len(levels), *occasions, n_cells))
@@ -57,10 +57,12 @@ def from_last_time(
     probs = np.empty((*occasions, draws[0].n_states))
     summaries = np.empty((2 + len(levels), *occasions, n_cells))
     for has_gap in (False, True):
-        n_exact = 0 if has_gap or draws[1:] else 1 if outlook.design.lags else outlook.steps
-        floats = 4 * n_cells * probs.shape[2] + has_gap * gaps.floats_for(outlook.y, draws[0])
+        n_exact = 0 if has_gap else _n_exact(outlook, len(draws))
+        floats = 4 * n_cells * probs.shape[2]
+        if has_gap:
+            floats += gaps.floats_for(outlook.y, draws[0])
         if n_exact < outlook.steps:
-            floats += _N_PAIRS * (4 * (outlook.design.lags + 2) * n_cells + outlook.steps)
+            floats += _N_PAIRS * (4 * (outlook.terms.reach + 2) * n_cells + outlook.steps)
         # Small batches stay in the cache, but every draw has to be evaluated again for each.
         budget = _BATCH_FLOATS * min(len(draws), 16)
         units = np.flatnonzero(outlook.has_gap == has_gap)
@@ -68,6 +70,13 @@ def from_last_time(
             found = _of_batch(outlook.of_units(batch), draws, levels, n_skipped, n_exact, rng)
             probs[batch], summaries[:, batch] = found
     return probs, summaries
+
+
+def _n_exact(outlook: Outlook, n_draws: int) -> int:
+    """Count the steps after a complete past that need no simulation."""
+    if n_draws > 1:
+        return 0
+    return 1 if outlook.terms.past else outlook.steps
 
 
 def _of_batch(
@@ -101,12 +110,12 @@ def _exact(
 ) -> np.ndarray:
     """Return the (summary, unit, cell) summaries of the mixture over the states."""
     parts, means = components.components_of(params), outlook.levels(params, step)
-    if outlook.design.lags:
-        means = means + regression.effect(params, None, outlook.recent - outlook.design.lag_centre)
+    if past := outlook.terms.past:
+        means = means + past.effect(params, outlook.recent - past.centre)
     weights, summaries = probs[:, parts.state] * parts.share, []
     centres = means.reshape(*means.shape[:2], -1)[:, parts.state]
     for cell, scale in enumerate(components.cell_scales(parts, params).T):
-        scalars = Scalars(centres[..., cell], scale, parts.nu)
+        scalars = Scalars(centres[..., cell], scale, parts.law)
         quantiles = separate_quantiles(weights, scalars, levels)
         summaries.append([*mixture_moments(weights, scalars), *quantiles])
     return np.stack(summaries, axis=-1)
@@ -123,7 +132,7 @@ def _origins(
         return outlook.next_state_probs(params)[:, None], outlook.recent[:, None]
     n_sweeps, recent = min(n_paths, gaps.N_SWEEPS), outlook.recent[:, ::-1]
     is_missing, probs, drawn = np.isnan(recent).reshape(len(recent), 1, -1), [], []
-    sweeps = gaps.sweeps(outlook.y, params, outlook.design, outlook.first, n_sweeps, rng)
+    sweeps = gaps.sweeps(outlook.y, params, outlook.first, n_sweeps, rng)
     move = outlook.first_move(params)
     for state, found in sweeps:
         roots = np.linalg.cholesky(found.last_cov + ~is_missing * np.eye(is_missing.shape[2]))
@@ -165,10 +174,10 @@ def _paths(
 
     by_step = np.moveaxis(paths, -1, 0)
     steps = ((np.broadcast_to(s, shape), innovations(i, s)) for i, s in enumerate(by_step))
-    if not outlook.design.lags:
+    if not (past := outlook.terms.past):
         return (values for _, values in steps)
     recent = np.broadcast_to(recent, shape + recent.shape[2:])
-    return regression.with_lags(params, outlook.design.lag_centre, recent, steps)
+    return past.run_forward(params, recent, steps)
 
 
 def _summarise(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,0 +1,149 @@
+"""The E-step: each state's probabilities, and the sums over the panel that the M-step reads.
+
+Every sum adds up over blocks of units. The probabilities come first, and apart, since they give the
+likelihood, which decides whether the sums are wanted at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
+from pm_mvhmm.compiled.matrices import whiten
+from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
+from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
+from pm_mvhmm.emissions import scatter
+from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.missing import Conditionals, measure
+from pm_mvhmm.emissions.moments import (
+    Moments,
+    WeightedResiduals,
+    add_conditional_moments,
+    weighted_moments,
+)
+from pm_mvhmm.markov.counts import expected_counts
+from pm_mvhmm.model import chain, regression
+from pm_mvhmm.model.covariance.eigen import compose
+from pm_mvhmm.model.families import kernels as families
+
+
+class Smoothed(NamedTuple):
+    """What `smooth` finds, besides its `Tables`."""
+
+    log_likelihood: float
+    conditionals: Conditionals
+    factors: Factors
+
+
+class Sums(NamedTuple):
+    """All that the M-step knows of a panel. Those of two sets of units add up to those of both."""
+
+    log_likelihood: float
+    chain: chain.ChainSums
+    family: np.ndarray  # (state, sum)
+    moments: Moments  # of the residuals and the regressors, with what missing cells hide
+
+
+@subroutine
+def smooth(
+    spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
+) -> Smoothed:
+    """Write the `tables` at `params`, and the chain's expected outcomes."""
+    (cells, lengths, n_times, _), log_density, probs = spec.panel, tables.log_density, tables.probs
+    if params.coefficients.size:
+        regression.write_slopes(spec.regression, params.coefficients, spec.means)
+    measured = measure(cells, spec.means, factors, tables.distance)
+    families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
+    sums, address = tables.chain_sums, spec.chain_kernels.smooth
+    if address:
+        log_likelihood = chain.smooth_with_terms(
+            address, spec.chain, chain_of(params), log_density, lengths, n_times, probs, sums
+        )
+    else:
+        counts = sums.initial.outcomes[0, 0], sums.transition.outcomes[0]
+        log_likelihood = expected_counts(
+            log_density, lengths, n_times, params.initial, params.transition, probs, counts
+        )
+    return Smoothed(log_likelihood, measured.conditionals, factors)
+
+
+@subroutine
+def residuals(spec: Specification, found: Smoothed, tables: Tables) -> WeightedResiduals:
+    """Return what the sums are taken of. Its weights take the place of the log-densities."""
+    cells, weights = spec.panel.cells, tables.log_density
+    return WeightedResiduals(cells, spec.means, found.conditionals, tables.probs, weights)
+
+
+@subroutine
+def add_up(spec: Specification, params: EigenParameters, found: Smoothed, tables: Tables) -> Sums:
+    """Sum the moments about the means of `params`, and return them with the sums so far."""
+    data = residuals(spec, found, tables)
+    families.write_weights(spec.family.weights, params.family, data, tables.distance)
+    moments = weighted_moments(data, True)
+    if moments.second.size and len(data.cells.missing.cell):
+        add_conditional_moments(data, moments.second)
+    return Sums(found.log_likelihood, tables.chain_sums, tables.family_sums, moments)
+
+
+@subroutine
+def add_up_scatter(
+    data: WeightedResiduals,
+    extra: np.ndarray,
+    other: tuple[np.ndarray, np.ndarray],
+    is_rows: bool,
+    sums: np.ndarray,
+) -> None:
+    """Add one side's scatter to `sums`, given the shapes and axes of the `other` side.
+
+    This is a further round of sums, for large matrices, which have no second moments. `extra` has
+    the (state, matrix, cell) residuals that the mean's prior adds to the `data`.
+    """
+    shape, axes = other
+    whitener = compose(shape, axes, False)
+    for k in range(len(whitener)):
+        whiten(whitener[k], whitener.shape[1])
+    scatter.add_scatter_of_residuals(data, extra, whitener, is_rows, sums)
+    if len(data.cells.missing.cell):
+        scatter.add_conditional_covariances(data, compose(shape, axes, True), is_rows, sums)
+
+
+@kernel
+def expect(spec: Specification, params: EigenParameters, tables: Tables) -> Sums:
+    """Take the whole E-step at `params`. ECM's loop takes the same steps, one at a time."""
+    factors, _ = checked_factors(params.covariance, spec.panel.least_variance)
+    found = smooth(spec, params, factors, tables)
+    if spec.chain_kernels.add_up:
+        chain.add_up_terms(
+            spec.chain_kernels.add_up, spec.chain, chain_of(params), True, tables.chain_sums
+        )
+    if spec.family.add_up:
+        data = residuals(spec, found, tables)
+        families.add_up(
+            spec.family.add_up, params.family, data, tables.distance, tables.family_sums
+        )
+    return add_up(spec, params, found, tables)
+
+
+@subroutine
+def path_entropy(
+    spec: Specification, params: EigenParameters, found: Smoothed, tables: Tables
+) -> float:
+    """Return the entropy of the paths given the data: log p(y) − E log p(y, paths)."""
+    (of_initial, of_moves), entropy, emitted = tables.chain_sums, found.log_likelihood, splat(0.0)
+    address = spec.chain_kernels.add_up
+    if address:
+        chain.add_up_terms(address, spec.chain, chain_of(params), False, tables.chain_sums)
+        entropy -= of_initial.log_prob[0]
+    for k in range(len(params.initial)):
+        if address:
+            entropy -= of_moves.log_prob[k]
+        else:
+            entropy -= chain.x_log_y(of_initial.outcomes[0, 0, k], params.initial[k])
+            for j in range(len(params.initial)):
+                entropy -= chain.x_log_y(of_moves.outcomes[0, k, j], params.transition[k, j])
+        for at in range(0, tables.probs.shape[1], WIDTH):
+            prob = load(tables.probs, (k, at))
+            emitted += where(prob, prob * load(tables.log_density, (k, at)), 0.0)
+    entropy -= total(emitted)
+    return entropy if entropy > 0 else 0.0  # Certain paths leave only rounding error.

@@ -1,0 +1,287 @@
+"""A multinomial logit for the first state, and one for each move.
+
+A table of slopes is (column, row, state). Adding a number to a whole row changes nothing, so row j
+is reported against state j: a move against staying, and the first state against state 0.
+
+The rows may share a column's slopes, γ: each move then has γ[next_state] − γ[state].
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Final, Self
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import helmert
+from scipy.special import softmax
+
+from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels, occasions_read
+from pm_mvhmm.model.declarations import Parameter, Sizes
+from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.term import Arrays, ChainTerm, Series, block_diagonal, dims_among, last_times
+from pm_mvhmm.model.terms.logits import steps
+from pm_mvhmm.model.terms.logits.values import by_occasion, warn_of_extremes
+from pm_mvhmm.panel.covariates import (
+    ROUNDING,
+    Column,
+    any_within,
+    as_names,
+    column_values,
+    find_columns,
+    first_place,
+    in_a_relation,
+    places_in,
+    refuse_collinear,
+    require_squarable,
+)
+from pm_mvhmm.panel.dims import NEXT_STATE, STATE
+from pm_mvhmm.support.messages import warn
+
+#: The dims of an effect on every move, and of one on entering each state.
+EVERY_MOVE: Final = (STATE, NEXT_STATE)
+ENTERING: Final = (NEXT_STATE,)
+
+INITIAL_SLOPE: Final = Parameter(
+    "initial_slope", ("initial_covariate", STATE), rebased=lambda slopes: slopes - slopes[..., :1]
+)
+TRANSITION_SLOPE: Final = Parameter(
+    "transition_slope",
+    ("transition_covariate", STATE, NEXT_STATE),
+    rebased=lambda slopes: slopes - slopes.diagonal(axis1=-2, axis2=-1)[..., None],
+)
+
+
+@dataclass(frozen=True)
+class Logit(ChainTerm):
+    """What the two logits share."""
+
+    where_read: ClassVar[str]
+    if_missing: ClassVar[str]  # why a value is needed, and what to do
+
+    def fitted_to(self, y: xr.DataArray, scored: np.ndarray) -> Self:
+        """Find the levels and the averages, where the `scored` cells need them."""
+        if not (needed := occasions_read(self.target, scored)).any():
+            raise ValueError(
+                "No unit is scored after the first time, so there is no move for "
+                f"`{self.name}` to act on."
+            )
+        y = self._by_occasion(last_times(y, scored)[:, : needed.shape[1]], needed)
+        columns = tuple(c for n in self.names for c in find_columns(y, n, needed, self.where_read))
+        values = column_values(y, columns, needed)
+        for column, x in zip(columns, values, strict=True):
+            warn_of_extremes(y, column.name, x, needed)
+        centre = np.array([np.broadcast_to(x, needed.shape)[needed].mean() for x in values])
+        dims = dict(zip(self.names, self.slope_dims, strict=False))
+        return type(self)(columns, tuple(dims[each.name] for each in columns), centre)
+
+    def values(self, y: xr.DataArray, scored: np.ndarray) -> np.ndarray:
+        """Return the centred columns, which must be there up to each unit's last scored time."""
+        needed = occasions_read(self.target, scored)
+        return self._values(last_times(y, scored)[:, : needed.shape[1]], needed)
+
+    def future_values(self, y: xr.DataArray) -> np.ndarray:
+        """Return the centred columns at the steps that read them."""
+        y = y[:, :1] if self.target == INITIAL.name else y
+        return self._values(y, np.ones((*y.shape[:2], 1, 1), bool))
+
+    def _values(self, y: xr.DataArray, needed: np.ndarray) -> np.ndarray:
+        columns = column_values(self._by_occasion(y, needed), self.columns, needed)
+        values = np.stack(np.broadcast_arrays(*columns), axis=-1)[:, :, 0, 0]
+        values = np.nan_to_num(values - self.centre)
+        for axis in (0, 1):  # What the units or the times share is kept just once.
+            values = values if np.ptp(values, axis).any() else values.take([0], axis)
+        return values
+
+    def _by_occasion(self, y: xr.DataArray, needed: np.ndarray) -> xr.DataArray:
+        return by_occasion(y, self.names, needed, self.name, self.if_missing)
+
+    def describe_missing(self, y: xr.DataArray) -> str:
+        """Say where a chain that runs through all of `y` first lacks a value, if it does."""
+        y = y[:, :1] if self.target == INITIAL.name else y[:, 1:]
+        everywhere = np.ones((*y.shape[:2], 1, 1), bool)
+        y = self._by_occasion(y, ~everywhere)
+        for column, x in zip(self.columns, column_values(y, self.columns, everywhere), strict=True):
+            if (missing := np.isnan(x) & any_within(everywhere, x.shape)).any():
+                return f"{column.name!r} is missing{first_place(y, column.name, missing)}"
+        return ""
+
+    def spread(self, y: xr.DataArray, values: np.ndarray) -> np.ndarray:
+        """Return the (column, column) mean squares, where the scored panel `y` needs them."""
+        return np.tensordot(values * self._shares(y, values), values, ([0, 1], [0, 1]))
+
+    def _shares(self, y: xr.DataArray, values: np.ndarray) -> np.ndarray:
+        """Return the share of the needed occasions that each entry of `values` stands for."""
+        needed = occasions_read(self.target, y.notnull().to_numpy())[:, :, 0]
+        counts = needed.sum(tuple(np.flatnonzero(np.equal(values.shape[:2], 1))), keepdims=True)
+        return counts / counts.sum()
+
+    def require_estimable(self, y: xr.DataArray, values: np.ndarray, others: Series) -> None:
+        """Refuse columns that are constant or collinear."""
+        require_squarable(self.columns, values.T)
+        shares = self._shares(y, values)
+        values = values - values.reshape(-1, self.size)[shares.argmax()]  # A constant becomes 0.
+        covariance = self.spread(y, values - (shares * values).sum(axis=(0, 1)))
+        is_constant = np.sqrt(covariance.diagonal()) <= ROUNDING * abs(self.centre)
+        if is_constant.any():
+            raise ValueError(
+                f"The covariate {self.columns[is_constant.argmax()].name!r} of `{self.name}` is "
+                "constant, but for rounding error, so it has no slope. Leave it out."
+            )
+        refuse_collinear(self.columns, in_a_relation(covariance), f" of `{self.name}`")
+
+    @property
+    def is_shared(self) -> list[bool]:
+        """Whether the rows share each column's slopes. The first state has just one row."""
+        return [dims != EVERY_MOVE for dims in self.slope_dims]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The slopes."""
+
+        def n_free(sizes: Sizes) -> int:
+            n_rows = sum(1 if is_shared else sizes.n_states for is_shared in self.is_shared)
+            return n_rows * (sizes.n_states - 1)
+
+        return (self.declared[0]._replace(n_free=n_free),)
+
+    def entry_numbers(self, name: str, params: Arrays) -> np.ndarray:
+        """Give a number to the slopes that are neither fixed nor follow from the others."""
+        is_possible = np.atleast_2d(params[self.target] > 0)
+        rows, states = np.indices(is_possible.shape)
+        is_free = [(rows != states) & (rows == 0 if s else is_possible) for s in self.is_shared]
+        numbers = np.where(np.ravel(is_free), np.arange(params[name].size), -1)
+        return numbers.reshape(params[name].shape)
+
+    def probs(self, params: Arrays, values: np.ndarray) -> np.ndarray:
+        """Return its target at centred (..., column) `values`, after those axes."""
+        slopes = params[self.declared[0].name]
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(params[self.target]) + np.tensordot(values, slopes, 1)
+        return softmax(log_odds, axis=-1)
+
+    def nearest(self, given: Arrays, sizes: Sequence[int]) -> dict[str, np.ndarray]:
+        """Return the slopes that are given, or else zeros."""
+        name, dims = self.slope.name, self.slope.dims
+        return {name: given.get(name, np.zeros((self.size, *[sizes[0]] * (len(dims) - 1))))}
+
+    def carried_over(self, params: Arrays, other: Self | None) -> dict[str, np.ndarray]:
+        """Give the `other` term's further columns slopes of 0, and move to its centres."""
+        places = places_in(other.columns if other else (), self.columns, self.name)
+        assert other is not None
+        name, probs = self.slope.name, self.probs(params, other.centre[places] - self.centre)
+        slopes = np.zeros((other.size, *probs.shape))
+        if ((probs == 0) & (params[self.target] > 0)).any():
+            warn(
+                f"At this panel's average covariates, the `{self.target}` of `init` has "
+                f"probabilities too small for a float. So its `{name}` starts at 0 instead."
+            )
+            return {name: slopes}
+        slopes[places] = params[name]
+        return {self.target: probs, name: slopes}
+
+    def basis(self, n_states: int) -> np.ndarray:
+        """Return a basis of the free slopes, (column, row, state, free slope).
+
+        The prior is standard normal in it, but for a scale. Then every slope has the same variance,
+        and no state's number matters, although each row is reported against one of them.
+        """
+        n_rows = 1 if self.target == INITIAL.name else n_states
+        basis = block_diagonal([_contrasts(each, n_rows, n_states) for each in self.is_shared])
+        return basis.reshape(self.size, n_rows, n_states, -1)
+
+    def canonical(self, params: Arrays) -> np.ndarray:
+        """Return the smallest slopes, so shared, nearest to those given where a move is possible.
+
+        A move that is not possible has no slope of its own, so that becomes 0.
+        """
+        is_possible = np.atleast_2d(params[self.target] > 0)
+        slopes = self.slope.rebased(params[self.slope.name])
+        by_row, (rows, states) = slopes.reshape(-1, *is_possible.shape), np.nonzero(is_possible)
+        found = np.zeros(by_row.shape)
+        for column, is_shared in enumerate(self.is_shared):
+            basis = _contrasts(is_shared, *is_possible.shape).reshape(*is_possible.shape, -1)
+            both = np.dstack([basis, by_row[column]])
+            within = both[rows, states] - both.mean(axis=1, where=is_possible[..., None])[rows]
+            found[column] = basis @ np.linalg.lstsq(within[:, :-1], within[:, -1], 1e-8)[0]
+        return found.reshape(slopes.shape)
+
+    def prior_sd(self, prior: Prior) -> float:
+        """Return that of a slope, for each standard deviation of its column."""
+        return prior.log_odds_scale
+
+    @classmethod
+    def kernels(cls) -> ChainKernels:
+        """Compile what ECM runs for a chain with logits."""
+        return steps.compile_kernels()
+
+
+@dataclass(frozen=True)
+class InitialLogit(Logit):
+    """The first state, at the covariates of the first scored time."""
+
+    name = "initial_covariates"
+    target = INITIAL.name
+    dim = INITIAL_SLOPE.dims[0]
+    declared = (INITIAL_SLOPE,)
+    where_read = "at every unit's first scored time"
+    if_missing = "the unit's first state needs it. Fill it in, or leave the unit out"
+
+    @classmethod
+    def asked_for(cls, arguments: Mapping[str, Any]) -> list[Self | None]:
+        """Check `initial_covariates`, a list of names."""
+        given = arguments[cls.name]
+        if isinstance(given, Mapping) and not hasattr(given, "coords"):
+            raise TypeError(f"`{cls.name}` must be a list of names, with no dims, not a dict.")
+        names = as_names(given, cls.name, takes_dims=False)
+        return [cls(tuple(map(Column, names)), ((STATE,),) * len(names)) if names else None]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The names of the covariates."""
+        return {self.name: self.names}
+
+
+@dataclass(frozen=True)
+class TransitionLogit(Logit):
+    """The moves. That into a time takes that time's covariates."""
+
+    name = "transition_covariates"
+    target = TRANSITION.name
+    dim = TRANSITION_SLOPE.dims[0]
+    declared = (TRANSITION_SLOPE,)
+    where_read = "at every move"
+    if_missing = (
+        "the move into that time needs it. The chain steps through missing matrices too, so every "
+        "time after the first needs it, up to the unit's last. Fill it in, or leave the unit out"
+    )
+
+    @classmethod
+    def asked_for(cls, arguments: Mapping[str, Any]) -> list[Self | None]:
+        """Check `transition_covariates`: a list of names, or a dict from each to its dims."""
+        given = arguments[cls.name]
+        names, slope_dims = as_names(given, cls.name, takes_dims=True), []
+        for name in names:
+            dims = dims_among(given[name], EVERY_MOVE) if isinstance(given, Mapping) else EVERY_MOVE
+            if dims not in (EVERY_MOVE, ENTERING):
+                raise ValueError(
+                    f"The transition covariate {name!r} takes {list(EVERY_MOVE)}, for an effect on "
+                    f"every move, or {list(ENTERING)}, for one on entering each state, not "
+                    f"{given[name]!r}."
+                )
+            slope_dims.append(dims)
+        return [cls(tuple(map(Column, names)), tuple(slope_dims)) if names else None]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The dims of each covariate's effect."""
+        pairs = zip(self.columns, self.slope_dims, strict=True)
+        return {self.name: {column.name: list(dims) for column, dims in pairs}}
+
+
+def _contrasts(is_shared: bool, n_rows: int, n_states: int) -> np.ndarray:
+    """Return a basis of one column's free slopes, (row × state, free slope)."""
+    rows = np.arange(n_rows)
+    if not is_shared:
+        return np.eye(n_rows * n_states)[:, (rows[:, None] != np.arange(n_states)).ravel()]
+    entering = helmert(n_states).T / np.sqrt(2)
+    return (entering - entering[rows, None]).reshape(n_rows * n_states, -1)

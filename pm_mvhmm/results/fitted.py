@@ -1,0 +1,106 @@
+"""The one record of a fitted model, which `Fit`, the plots and the samplers all read."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pm_mvhmm.ecm.estimate import Criteria, Estimate, Settings
+from pm_mvhmm.model.design import Regressors, warn_of_cells_left_out
+from pm_mvhmm.model.zeros import mark_as_estimated
+from pm_mvhmm.panel.alignment import with_own_labels
+from pm_mvhmm.panel.checks import align_matrices
+from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.panel.new_data import refuse_fills, require_labels, with_fitted_order
+from pm_mvhmm.results.chain import Occupancy
+from pm_mvhmm.results.evaluation import Evaluation, count_matrices
+
+
+class Fitted:
+    """An estimate, with the panel `y` and the settings behind it. None of it is a copy."""
+
+    def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
+        if estimate.params is None:
+            n_states, structure, emission, _ = estimate.model
+            raise ValueError(
+                f"The {emission} {structure} model with n_states={n_states} could not be fitted. "
+                f"{estimate.reason}"
+            )
+        self.y, self.estimate, self.settings = y, estimate, settings
+        self.params, self.model, self.design = estimate.params, estimate.model, settings.design
+
+    @property
+    def scored(self) -> xr.DataArray:
+        """The times of `y` that are scored, with NaN in any cell that is not."""
+        return self._applied[0]
+
+    @property
+    def regressors(self) -> Regressors:
+        """Those of the scored panel."""
+        return self._applied[1]
+
+    @cached_property
+    def _applied(self) -> tuple[xr.DataArray, Regressors]:
+        return self.design.apply(self.y)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self.estimate.n_parameters(*self.y.shape[2:])
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        """BIC, AIC and ICL."""
+        return self.estimate.criteria(self.n_parameters, count_matrices(self.scored))
+
+    def labelled_params(self) -> xr.Dataset:
+        """Return a copy of the parameters, with the panel's labels."""
+        params = self.params.to_dataset(*(self.y.get_index(d).to_flat_index() for d in (ROW, COL)))
+        if not self.estimate.zeros:
+            mark_as_estimated(params)
+        if self.estimate.reason and self.model.terms.of_chain:
+            params.attrs["warning"] = self.estimate.reason
+        return with_own_labels(params.copy(deep=True))
+
+    def panel(self, y: Any, may_have_fills: bool = False) -> xr.DataArray:
+        """Check a user's `y`, and put it in the form of the fitted panel, which None stands for."""
+        if y is None:
+            return self.y
+        rows, cols = self.y.get_index(ROW), self.y.get_index(COL)
+        panel = align_matrices(with_fitted_order(y, self.y), rows, cols)
+        require_labels(y, self.y, self.design.terms.names)
+        if not may_have_fills:
+            refuse_fills(panel, self.y, self.design.terms.names)
+        return panel
+
+    def evaluate(self, y: Any = None, may_have_fills: bool = False) -> Evaluation:
+        """Apply the model to a user's `y`, and say which of its cells cannot be scored."""
+        panel = self.panel(y, may_have_fills)
+        model = self.applied_to(panel)
+        if y is not None:
+            warn_of_cells_left_out(panel, model.y)
+        return model
+
+    def applied_to(self, panel: xr.DataArray) -> Evaluation:
+        """Do the same in silence, for a `panel` that is already in the form of the fitted one."""
+        scored, regressors = self._applied if panel is self.y else self.design.apply(panel)
+        return Evaluation(scored, self.params, regressors, panel)
+
+    @cached_property
+    def occupancy(self) -> Occupancy:
+        """Where the panel's own units start and move."""
+        return Occupancy.of(self.evaluate())
+
+    @cached_property
+    def average_chain(self) -> dict[str, np.ndarray]:
+        """`initial` and `transition`, averaged over those."""
+        return {
+            "initial": self.occupancy.initial(self.params),
+            "transition": self.occupancy.transition(self.params),
+        }
+
+    def is_fixed(self, name: str) -> np.ndarray:
+        """Mark the entries of `initial` or `transition` that are not estimated, but 0 or 1."""
+        is_allowed = ~self.estimate.zeros.get(name, np.zeros(self.params[name].shape, bool))
+        return ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)

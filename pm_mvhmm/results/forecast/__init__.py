@@ -1,0 +1,1 @@
+"""Forecasts: exact mixtures where the regressors are known, and simulated paths elsewhere."""
