@@ -68,8 +68,8 @@ def align(array: _Labelled, wanted: Mapping[str, pd.Index | None], name: str) ->
     for dim, labels in wanted.items():
         positions: Any = match_labels(labels, labels_of(array, dim), dim, name)
         if positions is not None:
-            dims: list[str] = [twin for twin, first in TWIN_DIMS.items() if first == dim]
-            dims = [dim, *(twin for twin in dims if array.sizes.get(twin) == len(positions))]
+            twins: list[str] = [twin for twin, first in TWIN_DIMS.items() if first == dim]
+            dims = [dim, *(twin for twin in twins if array.sizes.get(twin) == len(positions))]
             array = array.isel(dict.fromkeys(dims, positions))
     return array
 
@@ -142,4 +142,5 @@ def _first_positions(wanted: pd.Index, found: pd.Index) -> np.ndarray:
     # As objects, since an index of intervals would also find the numbers that lie within them.
     wanted, found = (labels.to_flat_index().astype(object) for labels in (wanted, found))
     firsts = np.flatnonzero(~found.duplicated())
-    return np.append(firsts, -1)[found[firsts].get_indexer(wanted)]
+    among_firsts = found[firsts].get_indexer(wanted)
+    return np.append(firsts, -1)[among_firsts]  # A label that is not found picks the −1.

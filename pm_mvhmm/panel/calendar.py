@@ -66,7 +66,8 @@ def fill_steps(steps: np.ndarray, label: _Labeller) -> pd.Index:
     present, all_steps = label(steps), complete_steps(steps)
     if all_steps is None:
         warn(_uneven_message(present, np.diff(steps)))
-    if all_steps is None or len(all_steps) == len(steps):
+        return present
+    if len(all_steps) == len(steps):
         return present
     complete = label(all_steps)
     skipped = map(plain_text, complete[~complete.isin(present)])
@@ -121,10 +122,10 @@ def _count_steps(times: pd.Index, other_zone: pd.DatetimeIndex | None) -> _Steps
         clocks = [times] if other_zone is None else [times, other_zone]
         counts = [_count_dates(dates) for dates in map(_dates_of, clocks) if dates is not None]
         if counts:  # Monday in one zone can be Sunday in another, so take the one with fewer gaps.
-            return _with_time_of_day(
-                times, *min(counts, key=lambda count: _calendar_length(count[0]))
-            )
-    if times.dtype.kind in "iuf" and (packed := _count_packed(times.to_numpy())):
+            steps, label = min(counts, key=_calendar_length)
+            return _with_time_of_day(times, steps, label)
+    packed = _count_packed(times.to_numpy()) if times.dtype.kind in "iuf" else None
+    if packed:
         return packed
     if times.dtype.kind == "f":
         return _count_fractions(times.to_numpy())
@@ -154,7 +155,8 @@ def _count_packed(times: np.ndarray) -> _Steps | None:
     return None
 
 
-def _calendar_length(steps: np.ndarray) -> float:
+def _calendar_length(counted: _Steps) -> float:
+    steps, _ = counted
     return (steps[-1] - steps[0]) / np.diff(steps).min()
 
 
@@ -164,7 +166,8 @@ def _dates_of(times: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
     # Differences wrap at 24 hours, so 23:00 among midnights counts as the next day's midnight.
     drift = (clock - clock[0] + _DAY / 2) % _DAY - _DAY / 2
     dates = (times + (drift.max() - drift)).normalize()
-    return dates if np.ptp(drift) <= _CLOCK_CHANGE and (np.diff(dates.asi8) > 0).all() else None
+    are_distinct = (np.diff(dates.asi8) > 0).all()
+    return dates if np.ptp(drift) <= _CLOCK_CHANGE and are_distinct else None
 
 
 def _with_time_of_day(times: pd.DatetimeIndex, steps: np.ndarray, date: _Labeller) -> _Steps:
@@ -181,7 +184,8 @@ def _count_dates(dates: pd.DatetimeIndex) -> _Steps:
     def as_index(days: np.ndarray) -> pd.Index:
         return pd.DatetimeIndex(days.astype(dates.dtype))
 
-    if rules := [rule for rule in _monthly_rules(dates) if (rule(months) == days).all()]:
+    rules = [rule for rule in _monthly_rules(dates) if (rule(months) == days).all()]
+    if rules:
         return months, lambda n: as_index(rules[0](n))
     if np.is_busday(days).all() and np.diff(days.view(np.int64)).min() == 1:
         return np.busday_count(days[0], days), lambda n: as_index(np.busday_offset(days[0], n))
@@ -201,12 +205,12 @@ def _stata_week_starts(steps: np.ndarray) -> np.ndarray:
 def _monthly_rules(dates: pd.DatetimeIndex) -> list[Callable[[np.ndarray], np.ndarray]]:
     """List the rules that monthly `dates` might follow. Each maps months to a day in each."""
     day = 31 if dates.is_month_end.all() else dates.day.max()
-    week, weekday = (dates[0].day - 1) // 7, [i == dates[0].weekday() for i in range(7)]
+    week = (dates[0].day - 1) // 7
+    weekday = [i == dates[0].weekday() for i in range(7)]
 
     def nth_day(months: np.ndarray, n: int) -> np.ndarray:
-        first, beyond = (
-            (months + i).astype("datetime64[M]").astype("datetime64[D]") for i in (0, 1)
-        )
+        first = months.astype("datetime64[M]").astype("datetime64[D]")
+        beyond = (months + 1).astype("datetime64[M]").astype("datetime64[D]")
         return np.minimum(first + np.timedelta64(n, "D"), beyond) - np.timedelta64(1, "D")
 
     return [

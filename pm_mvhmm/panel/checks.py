@@ -59,27 +59,29 @@ def align_matrices(y: Any, rows: pd.Index, cols: pd.Index) -> xr.DataArray:
     for dim, known in ((ROW, rows), (COL, cols)):
         own = labels_of(y, dim)
         positions = match_labels(own, known, dim, "the model")
-        if positions is None and panel.sizes[dim] != len(known):
-            raise ValueError(
-                f"The model is for {len(rows)}×{len(cols)} matrices, but y has shape "
-                f"{panel.shape}. Its axes must be {_EXPECTED}."
-            )
         if positions is None:
+            if panel.sizes[dim] != len(known):
+                raise ValueError(
+                    f"The model is for {len(rows)}×{len(cols)} matrices, but y has shape "
+                    f"{panel.shape}. Its axes must be {_EXPECTED}."
+                )
             if is_default(panel.get_index(dim)) and not is_default(known):
                 panel = panel.assign_coords({dim: known.to_flat_index().rename(dim)})
-        elif len(absent := known.delete(positions)):
+            continue
+        absent = known.delete(positions)
+        if len(absent):
             raise ValueError(
                 f"y lacks the {dim} labels {show_some(absent)}. The model's are "
                 f"{show_some(known, limit=12)}. To treat them as missing, add them with "
                 f"y.reindex({dim}=...)."
             )
-        elif (np.diff(positions) < 0).any():
+        if (np.diff(positions) < 0).any():
             panel = panel.isel({dim: positions.argsort()})
     return panel
 
 
 def as_fittable_panel(y: Any) -> xr.DataArray:
-    """Do as `as_panel`, and check that each cell is observed, and has no fill value.
+    """Return `as_panel(y)`, once each cell is known to be observed and to have no fill value.
 
     Rows or columns without labels get none, so that a start or a prior is matched by position.
     """
@@ -177,6 +179,8 @@ def _from_labelled(y: xr.DataArray) -> xr.DataArray:
 def _require_panel_dims(dims: tuple[Hashable, ...]) -> None:
     absent = [dim for dim in PANEL_DIMS if dim not in dims]
     extra = [dim for dim in dims if dim not in PANEL_DIMS]
+    if not absent and len(dims) == len(PANEL_DIMS):
+        return
     if len(absent) == len(extra):
         remedy = f"Rename them, as in y.rename({dict(zip(extra, absent, strict=True))})."
     elif not extra:
@@ -185,8 +189,7 @@ def _require_panel_dims(dims: tuple[Hashable, ...]) -> None:
         remedy = f"Choose one level of {show_some(extra)} with y.sel or y.isel."
     else:
         remedy = "Use y.rename, with y.expand_dims to add a dimension or y.sel to drop one."
-    if absent or extra or len(dims) != len(PANEL_DIMS):
-        raise ValueError(f"y must have the dims {_EXPECTED}, but it has {dims}. {remedy}")
+    raise ValueError(f"y must have the dims {_EXPECTED}, but it has {dims}. {remedy}")
 
 
 def _as_float(values: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ def _is_even(times: pd.Index) -> bool:
 
 
 def _axis_of(times: pd.Index, name: str) -> Axis:
-    places, fields = np.arange(len(times)), _as_periods(times) or times.tolist()
+    fields = _as_periods(times) or times.tolist()
     texts = list(map(plain_text, fields))
     if "" in texts:
         raise ValueError(f"The time at position {texts.index('')} of {name} has no label.")
@@ -76,7 +76,7 @@ def _axis_of(times: pd.Index, name: str) -> Axis:
     if not (is_readable or getattr(times.dtype, "ordered", False)):
         return _in_own_order(times, texts, name)
     try:
-        axis = order_times(fields, places, times.dtype, lambda at: f"position {at}")
+        axis = order_times(fields, np.arange(len(times)), times.dtype, lambda at: f"position {at}")
     except ValueError as error:
         cause = _ADVICE_ON_TABLES.sub("", str(error)).removesuffix(".")
         raise ValueError(f"The times of {name} cannot be ordered. {cause}. {_REMEDY}") from error
@@ -85,7 +85,8 @@ def _axis_of(times: pd.Index, name: str) -> Axis:
             f"The times of {name} ({show_some(times, 13)}) start again from {times.min()}, as "
             f"months do in a fiscal year, so their order is unknown. {_REMEDY}"
         )
-    if (twice := pd.Index(axis.positions).duplicated(keep=False)).any():
+    twice = pd.Index(axis.positions).duplicated(keep=False)
+    if twice.any():
         raise ValueError(f"The labels {show_some(times[twice])} of {name} repeat a time.")
     return axis
 
@@ -111,7 +112,8 @@ def _in_own_order(times: pd.Index, texts: list[str], name: str) -> Axis:
     """Order labels that name no time. Words keep their order, unless it is only the alphabet's."""
     if all(isinstance(label, str) for label in times):
         are_letters = all(len(text) == 1 for text in texts)  # Those do follow the alphabet.
-        if texts in (sorted(texts), sorted(texts, key=str.casefold)) and not are_letters:
+        is_alphabetical = texts == sorted(texts) or texts == sorted(texts, key=str.casefold)
+        if is_alphabetical and not are_letters:
             raise ValueError(
                 f"The times of {name} ({show_some(times, 4)}) cannot be read as times, and are in "
                 f"alphabetical order, which may not be their own. {_REMEDY}"

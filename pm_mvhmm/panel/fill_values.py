@@ -27,7 +27,7 @@ _LEAST_GAP_IN_COUNTS: Final = 20
 
 
 def refuse_fill_values(y: xr.DataArray, known: xr.DataArray | None = None) -> None:
-    """Check each cell of the panel `y`, beside the values of any that is `known` to be sound."""
+    """Refuse a fill value in any cell of `y`, judged beside any panel `known` to be sound."""
     values = y.to_numpy()
 
     def is_suspect(value: float) -> bool:
@@ -41,7 +41,10 @@ def refuse_fill_values(y: xr.DataArray, known: xr.DataArray | None = None) -> No
                 continue
             own = np.append(own, sound)
         fills, others = _far_values(own, is_suspect)
-        if fills and len(occasions := np.argwhere(np.isin(values[:, :, p, r], fills))):
+        if not fills:
+            continue
+        occasions = np.argwhere(np.isin(values[:, :, p, r], fills))
+        if len(occasions):
             listed = " or ".join(f"{value:.15g}" for value in fills)
             place = name_place(y, [*occasions[0], p, r])
             raise ValueError(
@@ -58,13 +61,16 @@ def fill_codes(covariate: np.ndarray, sound: np.ndarray) -> list[float]:
     Any other far value may be real, as a dose of 0 is.
     """
     codes = np.setdiff1d(covariate[np.isin(covariate, _NINES)], sound).tolist()
-    return _far_values(np.append(covariate, sound), codes.__contains__)[0] if codes else []
+    if not codes:
+        return []
+    fills, _ = _far_values(np.append(covariate, sound), lambda value: value in codes)
+    return fills
 
 
 def _far_values(
     values: np.ndarray, is_suspect: Callable[[float], bool]
 ) -> tuple[list[float], np.ndarray]:
-    """Return the fewest suspect values that are far from all the others, and those, in order."""
+    """Return the fewest suspect values that are far from the rest, and the rest, each sorted."""
     ordered = np.sort(values[~np.isnan(values)])
     # Where each distinct value starts, and where the last one ends.
     edges = np.flatnonzero(np.diff(ordered, prepend=-np.inf, append=np.inf))

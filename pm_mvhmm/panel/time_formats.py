@@ -148,7 +148,9 @@ def _ambiguous_date(match: re.Match[str]) -> AmbiguousDate:
 
 def _span(match: re.Match[str]) -> tuple[int, int]:
     start, end = _year(match), int(match["end"])
-    return start, end if len(match["end"]) == 4 else start + (end - start) % 100
+    if len(match["end"]) < 4:
+        end = start + (end - start) % 100
+    return start, end
 
 
 def _numbered(match: re.Match[str]) -> tuple[str, int]:
@@ -213,7 +215,8 @@ def rewrite_numeric_times(texts: list[str]) -> list[str]:
         if matches := _match_all(pattern, texts):
             return [match.expand(template) for match in matches]
     parts = _match_all(_PART_OF_YEAR, texts)
-    if letter := _PART_LETTERS.get(max((int(match[2]) for match in parts), default=0)):
+    largest_part = max((int(match[2]) for match in parts), default=0)
+    if letter := _PART_LETTERS.get(largest_part):
         return [f"{match[1]}{letter}{match[2]}" for match in parts]
     weeks = [(int(match[1]), int(match[2])) for match in _match_all(_STATA_WEEK, texts)]
     if weeks and any(n_iso_weeks(year) == 53 for year in range(min(weeks)[0], max(weeks)[0])):
@@ -234,7 +237,8 @@ def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]]:
     """Return the match of each text, or nothing if any fails."""
     matches = []
     for text in texts:
-        if not (match := re.fullmatch(pattern, text)):
+        match = re.fullmatch(pattern, text)
+        if not match:
             return []
         matches.append(match)
     return matches

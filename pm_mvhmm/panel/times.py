@@ -44,8 +44,8 @@ def order_times(
     `place` says where a field is, for errors.
     """
     is_native = all(isinstance(field, pd.Period | pd.Timedelta) for field in fields)
-    if is_native and (native := pd.Index(fields)).dtype != object:
-        return _calendar_axis(native, codes)
+    if is_native and pd.Index(fields).dtype != object:
+        return _calendar_axis(pd.Index(fields), codes)
 
     texts = list(map(plain_text, fields))
     times = _read_all(texts)
@@ -72,7 +72,8 @@ def order_times(
         return _text_axis(kind, values, texts, codes)
     if kind is Kind.DATE:
         return _date_axis(values, codes)
-    if kind is Kind.NUMBER and (dates := serial_dates(pd.Index(values))) is not None:
+    dates = serial_dates(pd.Index(values)) if kind is Kind.NUMBER else None
+    if dates is not None:
         return _date_axis(list(dates), codes)
     return _calendar_axis(pd.Index(values), codes)
 
@@ -99,7 +100,7 @@ def _has_own_order(categories: pd.Index, fields: list[Any], times: list[Time | N
     if not _are_of_one_kind(times):
         return True
     ranks = categories.get_indexer(fields)
-    ranked = [time for i in np.argsort(ranks) if (time := times[i])]
+    ranked = list(filter(None, (times[i] for i in np.argsort(ranks))))
     if ranked[0].kind is not Kind.NUMBERED:
         return False
     values = [time.value for time in ranked]
@@ -132,7 +133,8 @@ def _century_break(years: list[int]) -> tuple[int, int] | None:
     if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99:
         return None
     gaps = np.diff(distinct)
-    widest, turn = gaps.argmax(), 100 + distinct[0] - distinct[-1]
+    widest = gaps.argmax()
+    turn = 100 + distinct[0] - distinct[-1]  # the gap across the end of a century
     others = np.delete(gaps, widest)
     if turn > 10 or gaps[widest] <= 10 or gaps[widest] < 3 * others.max(initial=turn):
         return None
@@ -166,13 +168,13 @@ def _common_kind(texts: list[str], times: list[Time | None], place: Callable[[in
 def _settle_day_and_month(
     dates: list[Any], texts: list[str], dayfirst: bool | None
 ) -> list[pd.Timestamp]:
-    def read(first: bool) -> list[Any]:
-        return [
-            (d.day_first if first else d.month_first) if isinstance(d, AmbiguousDate) else d
-            for d in dates
-        ]
+    def read(date: Any, first: bool) -> pd.Timestamp | None:
+        if not isinstance(date, AmbiguousDate):
+            return date
+        return date.day_first if first else date.month_first
 
-    readings = {first: read(first) for first in ([True, False] if dayfirst is None else [dayfirst])}
+    orders = [True, False] if dayfirst is None else [dayfirst]
+    readings: dict[bool, list[Any]] = {first: [read(d, first) for d in dates] for first in orders}
     possible = [reading for reading in readings.values() if None not in reading]
     if not possible:
         clashes = " and ".join(
@@ -209,14 +211,12 @@ def _categorical_axis(categories: pd.Index, fields: list[Any], codes: np.ndarray
 
 def _text_axis(kind: Kind, values: list[Any], texts: list[str], codes: np.ndarray) -> Axis:
     """Order half-years, spans or numbered labels. They stay text, as pandas has no such types."""
-    write: Callable[[int], str]
     if kind is Kind.HALF:
-        steps, write = values, lambda step: f"{step // 2}-S{step % 2 + 1}"
+        steps = values
     elif kind is Kind.NUMBERED:
-        steps, write = [n for _, n in values], lambda step: f"{values[0][0]}{step}"
+        steps = [number for _, number in values]
     else:
-        steps, length = [start for start, _ in values], min(end - start for start, end in values)
-        write = lambda step: f"{step}-{step + length}"  # noqa: E731
+        steps = [start for start, _ in values]
     text_of: dict[int, str] = {}
     for step, text in sorted(zip(steps, texts, strict=True)):
         if text_of.setdefault(step, text) != text:
@@ -225,7 +225,20 @@ def _text_axis(kind: Kind, values: list[Any], texts: list[str], codes: np.ndarra
             )
 
     def label(all_steps: np.ndarray) -> pd.Index:
-        return pd.Index([text_of.get(step) or write(step) for step in all_steps])
+        return pd.Index(
+            [text_of.get(step) or _skipped_text(kind, values, step) for step in all_steps]
+        )
 
     labels = fill_steps(np.array(list(text_of)), label)
     return Axis(labels, labels.get_indexer(texts)[codes])
+
+
+def _skipped_text(kind: Kind, values: list[Any], step: int) -> str:
+    """Write a half-year, numbered label or span that is not among the `values`, in their form."""
+    if kind is Kind.HALF:
+        return f"{step // 2}-S{step % 2 + 1}"
+    if kind is Kind.NUMBERED:
+        prefix, _ = values[0]
+        return f"{prefix}{step}"
+    length = min(end - start for start, end in values)
+    return f"{step}-{step + length}"

@@ -46,8 +46,11 @@ def decompress(content: bytes) -> bytes:
     with refusing_damage(), opener(source) as stream:
         while expanded.write(stream.read(_CHUNK)):
             size = expanded.tell()
-            share = source.tell() / len(content) if size >= _SAMPLE else 1
-            require_room(size / share, "The file", "about" if size >= _SAMPLE else "at least", size)
+            if size < _SAMPLE:
+                require_room(size, "The file", "at least", held=size)
+            else:
+                share = source.tell() / len(content)
+                require_room(size / share, "The file", "about", held=size)
     return expanded.getvalue()
 
 

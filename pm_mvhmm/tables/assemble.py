@@ -75,7 +75,8 @@ def _reject_repeats(records: pd.DataFrame, roles: ColumnRoles, places: np.ndarra
     if roles.covariates:
         # Show first the repeats whose covariates disagree, since removing either loses something.
         levels = records.iloc[:, roles.covariates].groupby(places).nunique(dropna=False)
-        repeated = repeated[np.argsort(levels.max(axis=1).loc[repeated] == 1, kind="stable")]
+        agree = levels.max(axis=1).loc[repeated] == 1
+        repeated = repeated[np.argsort(agree, kind="stable")]
     groups = [np.flatnonzero(places == place) for place in repeated[:3]]
     columns = [roles.labels[r] for r in (UNIT, *TIME_PARTS, ROW, COL) if r in roles.labels]
     headings = ", ".join(records.columns[i] or f"column {i + 1}" for i in columns)
@@ -94,11 +95,11 @@ def _remedy(repeats: pd.DataFrame, roles: ColumnRoles) -> str:
     """Suggest a remedy, naming any unused columns that tell the repeated records apart."""
     used = {*roles.labels.values(), *roles.values}
     unused = [i for i in range(repeats.shape[1]) if i not in (*used, *roles.covariates)]
-    differing = [
-        f"{heading!r} ({show_some(levels, limit=4)})"
-        for heading, column in repeats.iloc[:, [*roles.covariates, *unused]].items()
-        if heading and len(levels := sorted(set(map(plain_text, column)))) > 1
-    ]
+    differing = []
+    for heading, column in repeats.iloc[:, [*roles.covariates, *unused]].items():
+        levels = sorted(set(map(plain_text, column)))
+        if heading and len(levels) > 1:
+            differing.append(f"{heading!r} ({show_some(levels, limit=4)})")
     if not differing and repeats.index.get_level_values(0).has_duplicates:
         return f"They are on one line, under the same heading. {NAME_THE_ROWS}"
     if not differing:

@@ -19,11 +19,13 @@ def carry_labels_down(fields: pd.DataFrame, roles: ColumnRoles, end: int) -> pd.
     if not any(rows[:end].any() for rows in blank.values()):
         return fields
     # Groups nearly always nest from left to right. What stands on the right may be a flag.
-    if sources := dict(_sources(fields, blank, end)):
+    sources = dict(_sources(fields, blank, end))
+    if sources:
         doubtful = [i for i in sources if i in roles.filters]
     else:
         from_right = {i: blank[i] for i in sorted(roles.labels.values(), reverse=True)}
-        doubtful = list(sources := dict(_sources(fields, from_right, end)))
+        sources = dict(_sources(fields, from_right, end))
+        doubtful = list(sources)
     if doubtful:
         trial = _fill(fields, sources)[:end]
         refused = [i for i in doubtful if not _forms_groups(trial, i, columns, roles)]
@@ -32,17 +34,19 @@ def carry_labels_down(fields: pd.DataFrame, roles: ColumnRoles, end: int) -> pd.
         return fields
 
     filled, rows = _fill(fields, sources), np.arange(len(fields))
-    moved = np.array(list(sources.values())) != rows
+    source_rows = np.array(list(sources.values()))
+    moved = source_rows != rows
     lines = moved.any(axis=0)
     warn(
         f"Labels in column {show_some(fields.columns[i] or i for i in sources)} are given only on "
         f"their first line. They were carried down, first to {locate(fields, lines.argmax())} "
         f"({lines.sum():,} such in all)."
     )
-    starts_group = np.isin(rows, np.array(list(sources.values()))[moved])
-    return filled[
-        ~(starts_group & rows_lacking(filled, columns) & blank_rows(fields, roles.values))
-    ]
+    starts_group = np.isin(rows, source_rows[moved])
+    only_names_group = (
+        starts_group & rows_lacking(filled, columns) & blank_rows(fields, roles.values)
+    )
+    return filled[~only_names_group]
 
 
 def _sources(

@@ -56,8 +56,10 @@ def _titled(column: pd.Series, name: str) -> pd.Series:
 
 def _is_numeric(column: pd.Series, style: NumberFormat) -> bool:
     """Take a column that has numbers for numeric, unless words clearly outnumber them."""
-    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "biuf":
-        return column.dtype.kind in "iuf"
+    if column.dtype.kind in "iuf":
+        return True
+    if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
     codes, fields = distinct_fields(column)
     declared = set(map(plain_text, style.na_values))
     texts = enumerate(map(plain_text, fields[:_FIELDS_JUDGED]))
@@ -66,7 +68,9 @@ def _is_numeric(column: pd.Series, style: NumberFormat) -> bool:
     if not numbers:
         return False
     counts = np.bincount(codes)
-    if 2 * len(numbers) >= len(given) or 2 * counts[numbers].sum() >= counts[list(given)].sum():
+    has_half_the_fields = 2 * len(numbers) >= len(given)
+    has_half_the_records = 2 * counts[numbers].sum() >= counts[list(given)].sum()
+    if has_half_the_fields or has_half_the_records:
         return True
     place = locate(column, np.argmax(codes == numbers[0]))
     warn(
@@ -77,7 +81,8 @@ def _is_numeric(column: pd.Series, style: NumberFormat) -> bool:
 
 
 def _finite(numbers: np.ndarray, column: pd.Series) -> pd.Series:
-    if (infinite := np.isinf(numbers)).any():
+    infinite = np.isinf(numbers)
+    if infinite.any():
         raise ValueError(
             f"The {column.name} is infinite at {locate(column, infinite.argmax())} "
             f"({infinite.sum():,} such in all). Correct it, or if that means missing, pass "

@@ -100,7 +100,8 @@ def _read_body(
         lengths[is_whole] += sum(pc.count_substring(c, "\n").to_numpy() for c in columns.columns)
         lengths[~is_whole] = [text.count("\n") + 1 for text in skipped.values()]
     starts = np.cumsum(lengths) - lengths
-    _reject_open_quotes(body, starts[lengths > 1], lengths[lengths > 1], n_above, separator, width)
+    is_long = lengths > 1
+    _reject_open_quotes(body, starts[is_long], lengths[is_long], n_above, separator, width)
 
     lines = pd.Index(starts + n_above + 1, name="line")
     fields = columns.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
@@ -207,4 +208,5 @@ def _has_row_numbers(header: Sequence[str], rows: Sequence[_Row]) -> bool:
     """Recognise R's `write.table`, which numbers the records and gives that field no heading."""
     rows = [row for row in rows if row]
     is_numbered = all(len(row) == len(header) + 1 and row[0].isdigit() and row[-1] for row in rows)
-    return is_numbered and len({row[0] for row in rows}) == len(rows) > 1
+    are_distinct = len({row[0] for row in rows}) == len(rows)
+    return len(rows) > 1 and is_numbered and are_distinct

@@ -41,7 +41,7 @@ def from_frame(frame: pd.DataFrame, names: ColumnNames) -> Table:
     levels = [name for name in frame.index.names if plain_text(name) not in ("", *headings)]
     if levels:
         frame = frame.reset_index(levels).rename(columns=plain_text)
-    rows = [[""] * len(levels) + row for row in rows if names.header]
+    rows = [[""] * len(levels) + row for row in rows] if names.header else []
     return Table(frame.set_axis(pd.RangeIndex(len(frame), name="position")), rows)
 
 

@@ -103,9 +103,10 @@ def _check_span(
     columns = sorted([i, *span])
     below = _subheadings(table.fields, records, roles, columns)
     if below or not table.merged.isdisjoint(columns[1:]):
+        count = _IN_WORDS.get(len(columns), len(columns))
+        listed = f" ({show_some(below)})" if below else ""
         raise ValueError(
-            f"The heading {heading!r} spans {_IN_WORDS.get(len(columns), len(columns))} columns"
-            f"{f' ({show_some(below)})' if below else ''}, and only one would be read. "
+            f"The heading {heading!r} spans {count} columns{listed}, and only one would be read. "
             f"{NAME_THE_ROWS} To read that one alone, pass its position, as in value={i}."
         )
     if right := [j + 1 for j in span if j > i]:
@@ -120,15 +121,14 @@ def _neighbours(records: pd.DataFrame, i: int, unused: list[int], labels: list[i
     heading = re.escape(records.columns[i])
     continues = re.compile(rf"{_NO_HEADING.pattern}|{heading}(\.|_duplicated_)\d+")
 
-    def run(step: int) -> list[int]:
-        sides = range(i + step, -1 if step < 0 else records.shape[1], step)
-        return list(
-            takewhile(lambda j: j in unused and continues.fullmatch(records.columns[j]), sides)
-        )
+    def is_in_span(j: int) -> bool:
+        return j in unused and bool(continues.fullmatch(records.columns[j]))
 
+    right = list(takewhile(is_in_span, range(i + 1, records.shape[1])))
+    left = list(takewhile(is_in_span, reversed(range(i))))
     # Those on the left belong to the heading before them, unless that is of labels.
-    left = run(-1)
-    return run(1) + (left if i - len(left) - 1 in (-1, *labels) else [])
+    before = i - len(left) - 1
+    return right + left if before < 0 or before in labels else right
 
 
 def _subheadings(

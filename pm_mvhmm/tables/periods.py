@@ -50,15 +50,17 @@ def join_time_parts(parts: Sequence[pd.Series], observed: np.ndarray) -> pd.Seri
     letter, periods = _read_periods(period, "M" if day else "")
     days = [_whole_numbers(column, range(1, 32), "a day of a month.") for column in day]
     codes, index = pd.MultiIndex.from_arrays([years, periods, *days]).factorize(sort=True)
-    times, has_value = list(index), np.isin(np.arange(len(index)), codes[observed])
+    times = list(index)
+    has_value = np.isin(np.arange(len(index)), codes[observed])
     if day:
         label_of = _date_labels(times)
-        numbers = [t[2] if t in label_of or not has_value[i] else None for i, t in enumerate(times)]
-        _require_within(range(1, 32), numbers, codes, day[0], "a day of its month.")
+        exists = np.array([time in label_of for time in times], dtype=bool)
+        _refuse((has_value & ~exists)[codes], day[0], "a day of its month.")
     elif letter == "W":
         label_of = _week_labels(times, list(index[has_value]))
     elif letter:
-        label_of = {(y, n): f"{y}-{letter}{n:0{2 if letter == 'M' else 1}}" for y, n in times}
+        n_digits = 2 if letter == "M" else 1
+        label_of = {(y, n): f"{y}-{letter}{n:0{n_digits}}" for y, n in times}
     else:
         _warn_of_no_calendar(f"Column {period.name!r} does not say if it counts months or the like")
         calendar = product(_without_gaps(years), _without_gaps(periods))
@@ -77,7 +79,10 @@ def _date_labels(times: list[_Parts]) -> dict[_Parts, str]:
 
 
 def _week_labels(times: list[_Parts], with_values: list[_Parts]) -> dict[_Parts, str]:
-    """Label ISO weeks or, if another has values, 52 weeks a year and each week 0 or 53 that has."""
+    """Label the times that are ISO weeks.
+
+    If any other week has values, a year has 52 weeks instead, and each week 0 or 53 with values.
+    """
     odd = [time for time in with_values if not _is_iso_week(*time)]
     if not odd:
         return {time: "{}-W{:02}".format(*time) for time in times if _is_iso_week(*time)}
@@ -116,10 +121,11 @@ def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
     codes, fields = distinct_labels(column)
     texts = [split_footnote(plain_text(field))[0].casefold() for field in fields]
     texts = [re.sub(r"[.,]0*$", "", text) for text in texts]
-    if 2 * sum(_number_in(text) is not None for text in texts) < len(texts):
+    numbers = list(map(_number_in, texts))
+    are_mostly_words = 2 * numbers.count(None) > len(texts)
+    if are_mostly_words:
         letter, numbers = "M", _month_numbers(texts)
     else:
-        numbers = list(map(_number_in, texts))
         letters = {_letter_of(text) for text in texts} - {""}
         if len(letters) > 1:
             raise ValueError(
@@ -129,15 +135,18 @@ def _read_periods(column: pd.Series, letter: str) -> tuple[str, np.ndarray]:
         largest = max(number or 0 for number in numbers)
         letter = letter or "".join(letters) or _letter_of(str(column.name).casefold())
         letter = letter or _BY_LARGEST.get(largest, "")
-    allowed = range(letter not in ("W", ""), _PER_YEAR.get(letter, 366) + 1)
+    first = 0 if letter in ("W", "") else 1
+    allowed = range(first, _PER_YEAR.get(letter, 366) + 1)
     wanted = "a period. Write them like 3, Q3, W03 or March, and leave out totals with where=."
     return letter, _require_within(allowed, numbers, codes, column, wanted)
 
 
 def _letter_of(text: str) -> str:
     words = _WORD.findall(text)
-    found = (k for k, pattern in _WORDS.items() for word in words if re.fullmatch(pattern, word))
-    return next(found, "")
+    for letter, pattern in _WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return letter
+    return ""
 
 
 def _number_in(text: str) -> int | None:
@@ -186,9 +195,13 @@ def _require_within(
     allowed: range, numbers: list[int | None], codes: np.ndarray, column: pd.Series, wanted: str
 ) -> np.ndarray:
     """Give each record the number of its distinct field, or refuse one that is not allowed."""
-    is_wrong = np.array([number not in allowed for number in numbers])[codes]
+    is_wrong = np.array([number not in allowed for number in numbers])
+    _refuse(is_wrong[codes], column, wanted)
+    return np.array(numbers)[codes]
+
+
+def _refuse(is_wrong: np.ndarray, column: pd.Series, wanted: str) -> None:
     if is_wrong.any():
         first = is_wrong.argmax()
         text, place = plain_text(column.iloc[first]), locate(column, first)
         raise ValueError(f"{text!r} ({place}) in {column.name!r} is not {wanted}")
-    return np.array(numbers)[codes]

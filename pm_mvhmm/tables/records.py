@@ -60,7 +60,9 @@ def select_records(
 
 def _without_captions(fields: pd.DataFrame, roles: ColumnRoles, names: ColumnNames) -> pd.DataFrame:
     """Drop any row of units, and a first row that only heads the columns given by position."""
-    is_caption = blank_rows(fields, roles.labels.values()) & bool(roles.labels)
+    if not roles.labels:
+        return fields
+    is_caption = blank_rows(fields, roles.labels.values())
     rows = fields.iloc[is_caption, roles.values].to_numpy()
     is_caption[is_caption] = [not any(may_be_value(plain_text(x)) for x in row) for row in rows]
     if roles.levels and names.label_positions and len(fields) > 1:
@@ -72,11 +74,9 @@ def _without_captions(fields: pd.DataFrame, roles: ColumnRoles, names: ColumnNam
 
 def _reject_empty_values(fields: pd.DataFrame, roles: ColumnRoles) -> None:
     """Refuse a table that has lines, but nothing in any column of values."""
-    if (
-        not blank_rows(fields[:100], roles.values).all()
-        or not blank_rows(fields, roles.values).all()
-    ):
-        return
+    for rows in (fields[:100], fields):  # The first few nearly always settle it.
+        if not blank_rows(rows, roles.values).all():
+            return
     filled = [i for i in range(fields.shape[1]) if not blank_rows(fields, [i]).all()]
     if filled:
         empty = [i for i in (*roles.labels.values(), *roles.values) if i not in filled]
@@ -118,7 +118,9 @@ def _drop_annotations(fields: pd.DataFrame, roles: ColumnRoles) -> pd.DataFrame:
         end += 1
     if start >= end:
         raise ValueError("The table has a header but no records.")
-    if totals := [row for row in (*range(start), *range(end, len(fields))) if rows.has_number(row)]:
+    dropped = [*range(start), *range(end, len(fields))]
+    totals = [row for row in dropped if rows.has_number(row)]
+    if totals:
         places = " and ".join(locate(fields, row) for row in totals)
         warn(
             f"The numbers at {places} were taken for a total, and left out. If they are a "
@@ -156,7 +158,8 @@ def _reject_ragged_lines(table: Table, records: pd.DataFrame, roles: ColumnRoles
     is_ragged = records.index.isin(list(table.ragged))
     # A split number pushes its decimals into the next field. Digits there prove nothing if that
     # field is a number too, and every line ends in a separator.
-    numbers = [*(roles.values[-1:] if roles.levels else roles.values), *roles.covariates]
+    values = roles.values[-1:] if roles.levels else roles.values
+    numbers = [*values, *roles.covariates]
     suspects = [max(numbers)] if is_ragged.all() else numbers
     for position in np.flatnonzero(is_ragged):
         fields = table.ragged[records.index[position]]
@@ -205,19 +208,22 @@ class _EdgeRows:
         """Recognise a total, or a row with no number that lacks the labels of a record."""
         labels = self._labels(row)
         if self.has_number(row):
-            words = labels if any(labels) or not labels else map(plain_text, self.fields.iloc[row])
-            return not all(labels) and any(map(_TOTAL.match, words)) and not self._is_record(row)
+            if all(labels):
+                return False
+            words = labels if any(labels) else map(plain_text, self.fields.iloc[row])
+            return any(map(_TOTAL.match, words)) and not self._is_record(row)
         if not labels or labels[0] in self._recurring_first_labels:
             return False
+        if not all(labels):
+            return True
         time = self.roles.labels.get(TIME)
-        return not all(labels) or (time is not None and not read_time(self._text(row, time)))
+        return time is not None and not read_time(self._text(row, time))
 
     def start_of_closing_rows(self) -> int:
         """Find the totals and notes at the end, whose labels no row above them has."""
         end = len(self.fields)
         while end and self.is_annotation(end - 1):
-            own = {i: {self._text(end - 1, i)} for i in self.roles.labels.values()}
-            own = {i: texts for i, texts in own.items() if texts != {""}}
+            own = {i: {text} for i, text in self._given_labels(end - 1).items()}
             if own and end > 1 and rows_holding(self.fields[: end - 1], own).any():
                 break
             end -= 1
@@ -242,14 +248,13 @@ class _EdgeRows:
     def _recurring_first_labels(self) -> set[str]:
         """The first labels that several fully labelled rows share, and that so are not notes."""
         columns = self.roles.labels.values()
-        counts = self.fields.iloc[:, min(columns)][
-            ~rows_lacking(self.fields, columns)
-        ].value_counts()
+        is_labelled = ~rows_lacking(self.fields, columns)
+        counts = self.fields.iloc[:, min(columns)][is_labelled].value_counts()
         return set(map(plain_text, counts.index[counts > 1]))
 
     def _is_record(self, row: int) -> bool:
         """Recognise a row that only lacks a label, where ``Total`` is a level like any other."""
-        texts = {i: text for i in self.roles.labels.values() if (text := self._text(row, i))}
+        texts = self._given_labels(row)
         totals = {i: {text} for i, text in texts.items() if _TOTAL.match(text)}
         if not totals or len(totals) == len(texts):
             return False
@@ -262,6 +267,10 @@ class _EdgeRows:
 
     def _labels(self, row: int) -> list[str]:
         return [self._text(row, i) for i in sorted(self.roles.labels.values())]
+
+    def _given_labels(self, row: int) -> dict[int, str]:
+        texts = {i: self._text(row, i) for i in self.roles.labels.values()}
+        return {i: text for i, text in texts.items() if text}
 
     def _values(self, row: int) -> list[str]:
         return [self._text(row, i) for i in self.roles.values]
@@ -289,9 +298,9 @@ def _without_unmarked_notes(
         return fields, pd.Index([])
 
     is_note, is_odd = np.zeros((2, len(fields)), dtype=bool)
+    rows = np.flatnonzero(at_edge)
     for i in labels:
         usual = list(map(plain_text, fields.iloc[~at_edge, i].unique()))
-        rows = np.flatnonzero(at_edge)
         texts = list(map(plain_text, fields.iloc[rows, i]))
         is_note[rows] |= _read_like_notes(texts, usual)
         is_odd[rows] |= _stand_out(texts, usual)
@@ -330,7 +339,7 @@ def _stand_out(texts: list[str], usual: list[str]) -> np.ndarray:
 
 
 def _is_prose(text: str) -> bool:
-    """Unlike a name, a sentence has words in lower case besides the likes of "of" and "and"."""
+    """Tell a sentence from a name: it has lower-case words longer than "of" and "and"."""
     return any(word.islower() for word in re.findall(r"\b[^\W\d]{4,}", text))
 
 

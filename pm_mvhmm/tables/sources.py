@@ -119,7 +119,8 @@ def _open_zip(content: bytes, names: ColumnNames, options: FileOptions, inner: b
     if inner or "mimetype" in members:
         raise ValueError("The file is an .ods workbook or a zip in a zip. Save it as .xlsx or CSV.")
     sheets, faults = [], {}
-    for member in [member for member in members if member == options.sheet] or members:
+    chosen = [member for member in members if member == options.sheet]
+    for member in chosen or members:
         try:
             found = _open_sheets(archives.extract(archive, member), names, options, in_zip=True)
         except ValueError as error:

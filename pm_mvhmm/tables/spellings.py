@@ -44,7 +44,9 @@ def spelling_groups(labels: Iterable[str]) -> list[list[str]]:
     known, groups = set(keys.values()), defaultdict(list)
     for label, key in keys.items():
         bare, mark = split_footnote(label)
-        groups[spelling_key(bare) if mark and spelling_key(bare) in known else key].append(label)
+        if mark and spelling_key(bare) in known:
+            key = spelling_key(bare)
+        groups[key].append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -108,7 +110,8 @@ def _join_groups(
     if not joined:
         return records
     usual, variant, first = joined[0]
-    more = f" Likewise for {show_some(x for _, x, _ in joined[1:])}." if joined[1:] else ""
+    further = [spelling for _, spelling, _ in joined[1:]]
+    more = f" Likewise for {show_some(further)}." if further else ""
     warn(
         f"Column {column.name!r} has both {usual!r} and {variant!r} ({locate(records, first)}), "
         f"which look like one label typed in two ways. Both were read as {usual!r}.{more}"

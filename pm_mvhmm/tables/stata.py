@@ -70,7 +70,8 @@ def open_stata(
                     column = _as_covariate(_LabelledNumbers(column, codes, na_values))
             fields.isetitem(i, column)
         # The columns of a wide table are all one variable.
-        for variable in [values] if roles.levels else [[i] for i in values]:
+        variables = [values] if roles.levels else [[i] for i in values]
+        for variable in variables:
             labelled = [labelled_values[i] for i in variable if i in labelled_values]
             _require_quantities(labelled, fields.iloc[:, variable].count().sum())
         return replace(table, fields=fields, time_codes=time_codes)
@@ -106,7 +107,10 @@ def _in_encoding(column: pd.Series, encoding: str) -> pd.Series:
 
 def _require_latin_1(column: pd.Series) -> None:
     for field in column.unique():
-        if isinstance(field, str) and _NOT_LATIN_1.search(stored := field.encode("latin-1")):
+        if not isinstance(field, str):
+            continue
+        stored = field.encode("latin-1")
+        if _NOT_LATIN_1.search(stored):
             raise ValueError(
                 f"{stored!r}, in column {column.name!r}, is not Latin-1 text, and a file from "
                 f"Stata 13 or earlier does not say what else it is. {NAME_THE_ENCODING}"

@@ -83,7 +83,7 @@ def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
     """Check the two arguments, and return the decimal mark that they imply, if any."""
     if decimal not in (None, *_DECIMAL_MARKS):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if thousands is not None and str(thousands).translate(_TO_ASCII) not in (*".,", *" '"):
+    if thousands is not None and str(thousands).translate(_TO_ASCII) not in (".", ",", " ", "'"):
         raise ValueError(
             f"thousands must be ',', '.', a space or an apostrophe, not {thousands!r}."
         )
@@ -105,12 +105,12 @@ def is_number(text: str) -> bool:
 
 
 def resembles_number(text: str) -> bool:
-    """Also accept a faulty number such as 5%, which must be refused and not taken for words."""
+    """Recognise a number, or a faulty one such as 5%, which is not to be taken for words."""
     return is_number(text.strip(_SYMBOLS))
 
 
 def may_be_value(text: str) -> bool:
-    """Also accept what only starts like a number, and the dash that some offices write for 0."""
+    """Recognise what starts like a number, and the dash that some offices write for 0."""
     return bool(re.match(r"[-–−+(]?[.,]?\d|[-–]$", text.lstrip(_SYMBOLS)))
 
 
@@ -125,7 +125,8 @@ def _split_flag(text: str) -> tuple[str, str]:
     number, footnote = split_footnote(text)
     if footnote and not _POWER_OF_TEN.fullmatch(text):
         return number, footnote
-    if len(text) < _LONGEST_VALUE and (interval := _INTERVAL.fullmatch(text)):
+    interval = _INTERVAL.fullmatch(text) if len(text) < _LONGEST_VALUE else None
+    if interval:
         return interval[1], _HAD_INTERVAL
     flagged = _FLAGGED.fullmatch(text)
     return (flagged[1], flagged[2]) if flagged else (text, "")
@@ -167,7 +168,7 @@ def _read_with_each_mark(column: pd.Series, style: NumberFormat) -> _Readings:
         return dict.fromkeys(marks, column.to_numpy(dtype=np.float64, na_value=np.nan))
     texts = _texts_of(column)
     readings = {mark: _parse_numbers(texts, mark) for mark in marks}
-    is_left = np.isnan(list(readings.values())).all(axis=0)
+    is_left = _has_no_reading(readings)
     if declared := [mark.strip() for mark in style.na_values if isinstance(mark, str)]:
         is_left |= np.asarray(pc.is_in(texts, pa.array(declared, texts.type)))
     if is_left.any():
@@ -192,11 +193,14 @@ def _read_remaining(column: pd.Series, style: NumberFormat) -> _Readings:
     for i, field in enumerate(fields):
         if _is_stored_number(field):
             stored[i] = field
-        elif (text := plain_text(field)) not in declared and not is_missing_mark(text):
+            continue
+        text = plain_text(field)
+        if text not in declared and not is_missing_mark(text):
             digits[i], flags[i] = _split_flag(text)
 
     readings = {mark: _parse_numbers(digits, mark) for mark in style.decimal or _DECIMAL_MARKS}
-    is_unread = (np.isnan(list(readings.values())).all(axis=0) & list(map(bool, digits)))[codes]
+    has_text = np.array([text != "" for text in digits])
+    is_unread = (has_text & _has_no_reading(readings))[codes]
     if is_unread.any():
         first = int(is_unread.argmax())
         convention = f" with the decimal mark {style.decimal!r}" if style.decimal else ""
@@ -209,6 +213,10 @@ def _read_remaining(column: pd.Series, style: NumberFormat) -> _Readings:
     return {mark: np.fmax(numbers, stored)[codes] for mark, numbers in readings.items()}
 
 
+def _has_no_reading(readings: _Readings) -> np.ndarray:
+    return np.isnan(list(readings.values())).all(axis=0)
+
+
 def _needed_marks(readings: _Readings) -> frozenset[str]:
     """Return the decimal marks that some value cannot be read without."""
     is_read = {mark: ~np.isnan(values) for mark, values in readings.items()}
@@ -219,7 +227,7 @@ def _needed_marks(readings: _Readings) -> frozenset[str]:
 def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFormat) -> np.ndarray:
     """Decide what values such as 1,234 mean, from the values that can be read only one way."""
     point, comma = readings["."], readings[","]
-    is_doubtful = (point < comma) | (point > comma)
+    is_doubtful = (point < comma) | (point > comma)  # Unlike !=, this is false for NaN.
     if not is_doubtful.any():
         return np.fmax(point, comma)
     needed = _needed_marks(readings) or style.shown
@@ -235,7 +243,8 @@ def _choose_decimal_mark(readings: _Readings, column: pd.Series, style: NumberFo
     )
     # A value such as 1.234 may be a count if others are whole numbers, such as 987. It is more
     # likely a decimal if the file is comma-separated.
-    is_like_counts, is_like_decimals = (point == comma).any(), style.separator == ","
+    is_like_counts = (point == comma).any()
+    is_like_decimals = style.separator == ","
     is_continental = style.separator == ";" or (is_like_counts and not is_like_decimals)
     if has_comma.any() or needed or is_continental:
         raise ValueError(doubt)

@@ -28,12 +28,15 @@ def list_variables(value: Any) -> Variables:
     names = as_names(value, "value")
     if not names:
         raise ValueError("value= is empty. Name at least one column.")
+    if not isinstance(value, Mapping):
+        return Variables(names, [])
     name_at: dict[tuple[Any, ...], Any] = {}
-    for name, pair in value.items() if isinstance(value, Mapping) else ():
+    for name, pair in value.items():
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2
         if not is_pair or not all(pd.api.types.is_scalar(x) and plain_text(x) for x in pair):
             raise TypeError(f"value= must give {name!r} a (row, col) pair of labels, not {pair!r}.")
-        if (first := name_at.setdefault(tuple(pair), name)) != name:
+        first = name_at.setdefault(tuple(pair), name)
+        if first != name:
             raise ValueError(
                 f"value= puts both {first!r} and {name!r} at ({show_some(pair)}). "
                 "Each needs a cell of its own."

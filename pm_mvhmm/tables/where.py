@@ -59,8 +59,10 @@ def _find_level(level: Any, texts: list[str], name: str) -> list[int]:
     if not found:  # The file may have had this spelling, before it was joined with another.
         alike = [i for i, text in enumerate(texts) if spelling_key(text) == spelling_key(wanted)]
         found = alike if len({texts[i] for i in alike}) == 1 else []
-    if not found and (time := read_time(wanted)) and time.kind is not Kind.NUMBERED:
-        found = [i for i, text in enumerate(texts) if _is_same_time(read_time(text), time)]
+    if not found:
+        time = read_time(wanted)
+        if time and time.kind is not Kind.NUMBERED:
+            found = [i for i, text in enumerate(texts) if _is_same_time(read_time(text), time)]
     if not found:
         levels = sorted(set(texts))
         raise ValueError(

@@ -25,15 +25,18 @@ def columns_under_header(
     rows = table.header_rows[: len(names.header)]
     paths = _spread_headings(rows, free)
     counts = Counter(cell for path in paths.values() for cell in enumerate(path) if cell[1])
-    first = max(labels) if labels and max(labels) < max(free, default=0) else -1
+    # Values follow the labels, unless nothing does.
+    last_label = max(labels, default=-1)
+    if last_label >= max(free, default=0):
+        last_label = -1
 
     def holds_values(i: int) -> bool:
         column, path = table.fields.iloc[:, i], paths[i]
         shares_label = any(counts[cell] > 1 for cell in enumerate(path))
         if any_field(column, may_be_value):
-            return shares_label or (all(path) and i > first)
+            return shares_label or (all(path) and i > last_label)
         is_missing = not any_field(column, is_word)
-        return is_missing and all(path) and (shares_label or i > first)
+        return is_missing and all(path) and (shares_label or i > last_label)
 
     for i in labels:
         cells = [row[i] for row in rows]
@@ -76,7 +79,8 @@ def stack(
 
     Each row of the header becomes a column, and `level_roles` says which of them label dims.
     """
-    (n_records, width), n_values = fields.shape, len(roles.values)
+    n_records, width = fields.shape
+    n_values = len(roles.values)
     kept = sorted(set(range(width)).difference(roles.values))
     stacked = fields.iloc[np.repeat(np.arange(n_records), n_values), kept]
     headings = fields.columns[roles.values]
@@ -91,11 +95,12 @@ def stack(
     values = fields.iloc[:, roles.values].to_numpy().ravel()
     stacked.insert(stacked.shape[1], VALUE, values, allow_duplicates=True)
 
-    moved = [*kept, *range(width, width + len(added) + 1)].index
+    # Where each column of `stacked` was, if the header's rows and the values followed the fields.
+    former = [*kept, *range(width, width + len(added) + 1)]
     labels = roles.labels | {r: width + list(added).index(n) for r, n in level_roles.items()}
     return stacked, ColumnRoles(
-        {role: moved(i) for role, i in labels.items()},
+        {role: former.index(i) for role, i in labels.items()},
         [stacked.shape[1] - 1],
-        list(map(moved, roles.covariates)),
-        filters=list(map(moved, roles.filters)),
+        [former.index(i) for i in roles.covariates],
+        filters=[former.index(i) for i in roles.filters],
     )

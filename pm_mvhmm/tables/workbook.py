@@ -42,7 +42,8 @@ def open_workbook(content: bytes, archive: zipfile.ZipFile, names: ColumnNames) 
     computed = cache(partial(_load, content, computed=True))  # Only a formula needs it.
 
     def read(title: str, header: Header) -> Table:
-        headings, body = header.headings(names), _rows_of(written[title], computed)[header.end :]
+        headings = header.headings(names)
+        body = _rows_of(written[title], computed)[header.end :]
         at = pd.RangeIndex(len(body), name=f"sheet {title!r}, row") + header.end + 1
         ranges = written[title].merged_cells.ranges
         spans = [s for s in ranges if s.min_row <= header.end <= s.max_row]
@@ -127,7 +128,8 @@ def _text_of(value: str | list[Any]) -> str:
     from openpyxl.utils.escape import unescape
 
     text = ""
-    for run in [value] if isinstance(value, str) else value:
+    runs = [value] if isinstance(value, str) else value
+    for run in runs:
         text += run if isinstance(run, str) else _as_shown(run.text, run.font.vertAlign, text)
     return unescape(text).replace("\r\n", "\n")
 
