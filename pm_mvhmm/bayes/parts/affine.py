@@ -38,6 +38,8 @@ class AffineTransform(Transform):
         left: np.ndarray | None = None,
         numbers: np.ndarray | None = None,
     ) -> None:
+        if numbers is None:
+            numbers = np.arange(centre.size).reshape(centre.shape)
         self.centre, self.left, self.right = centre, left, right
         self.log_det, self.numbers = log_det, numbers
         self.ndim_supp = centre.ndim - np.ndim(log_det)
@@ -45,21 +47,19 @@ class AffineTransform(Transform):
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the parameter at these coordinates."""
         if self.left is not None:
-            value = pt.matmul(self.left, value)
-        steps = value @ self.right
-        if self.numbers is not None:
-            steps = steps[self.numbers]
-        return as_float(self.centre + steps.reshape(self.centre.shape))
+            steps = pt.matmul(self.left, value) @ self.right
+        else:
+            steps = (value @ self.right)[..., self.numbers]
+        return as_float(self.centre + steps)
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the coordinates of this parameter."""
         steps = pt.as_tensor(value) - self.centre
-        if self.numbers is not None:
-            steps = steps.ravel()[first_copies(self.numbers)]
-        elif self.left is not None:
+        if self.left is not None:
             steps = pt.matmul(np.linalg.inv(self.left), steps)
         else:
-            steps = steps.ravel()
+            firsts = np.unravel_index(first_copies(self.numbers), self.centre.shape)
+            steps = steps[..., *firsts]
         return as_float(steps @ _right_inverse(self.right))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
