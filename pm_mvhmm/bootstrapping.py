@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from pm_mvhmm.ecm.execution.resources import Resources
+from pm_mvhmm.ecm.execution.workers import Resources
 from pm_mvhmm.results.export import completed_groups
 from pm_mvhmm.results.fit import Fit, record_of
 from pm_mvhmm.results.resampling.refits import DEFAULT_DRAWS, bootstrap_groups

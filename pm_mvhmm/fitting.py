@@ -22,7 +22,7 @@ from pm_mvhmm.ecm.estimate import (
     Criteria,
     Settings,
 )
-from pm_mvhmm.ecm.execution.resources import Resources
+from pm_mvhmm.ecm.execution.workers import Resources
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
 from pm_mvhmm.model.datasets import as_start
 from pm_mvhmm.model.design import Regressors, specify

@@ -20,12 +20,14 @@ from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
 from pm_mvhmm.bayes.inputs import (
+    align_arguments,
+    align_with_data,
     as_observed,
     as_parameters,
+    is_panel,
     number_of_times,
     require_matching_shapes,
 )
-from pm_mvhmm.bayes.labelled_inputs import align_arguments, align_with_data, is_panel
 from pm_mvhmm.bayes.ops.determinants import determinants
 from pm_mvhmm.bayes.ops.likelihood import Likelihood, suits
 from pm_mvhmm.model.chain import INITIAL, TRANSITION

@@ -42,7 +42,8 @@ def log_emissions(
         constant = by_size[n_observed[..., 0]]
     else:
         constant = law.log_constant(n_observed, pt)
-    return (_log_mixture(shares, kernels) if kernels[1:] else kernels[0]) + constant - log_det / 2
+    kernel = _log_mixture(shares, kernels) if len(kernels) > 1 else kernels[0]
+    return kernel + constant - log_det / 2
 
 
 def _log_mixture(shares: Any, kernels: list[TensorVariable]) -> TensorVariable:

@@ -7,9 +7,17 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.batching import batch_shape, expand, lengths, merge, merge_or_share
+from pm_mvhmm.bayes.batching import (
+    batch_shape,
+    expand,
+    lengths,
+    merge,
+    merge_or_share,
+    require_equal,
+    with_axes,
+    with_steps_for,
+)
 from pm_mvhmm.bayes.ops.markov import ForwardBackward
-from pm_mvhmm.bayes.shapes import require_equal, with_axes, with_steps_for
 
 
 def forward_logp(

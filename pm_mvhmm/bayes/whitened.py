@@ -14,8 +14,12 @@ import xarray as xr
 from pm_mvhmm.bayes.ops.likelihood import Point
 from pm_mvhmm.bayes.ops.posterior import LogPosterior, as_constants, log_posterior, parameters_at
 from pm_mvhmm.bayes.parts.chain import simplex_transforms
-from pm_mvhmm.bayes.parts.covariance import covariance_transforms, entry_units, log_prior_weights
-from pm_mvhmm.bayes.parts.covariance_transform import CovarianceTransform
+from pm_mvhmm.bayes.parts.covariance import (
+    CovarianceTransform,
+    covariance_transforms,
+    entry_units,
+    log_prior_weights,
+)
 from pm_mvhmm.bayes.parts.mean import mean_transform
 from pm_mvhmm.bayes.parts.variables import as_float
 from pm_mvhmm.bayes.reference import ReferencePoint

@@ -54,7 +54,7 @@ def draw_overview(selection: mv.Selection, source: str, units: dict[str, Any]) -
     """Put the ranking, the means, the transitions and the units' paths on one figure."""
     fit = selection.best
     figure = plt.figure(figsize=(13.5, 8.2), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
-    lags = f" and lags = {fit.lags}" * ("lags" in selection.table)
+    lags = f" and lags = {fit.lags}" if "lags" in selection.table else ""
     title = f"{source}: BIC chooses {fit.structure} with K = {fit.n_states}{lags}"
     figure.suptitle(title, fontsize="x-large", parse_math=False)
     halves, spacing = figure.add_gridspec(2, 1), {"wspace": 0.06}

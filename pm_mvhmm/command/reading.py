@@ -66,7 +66,8 @@ class LevelFilter:
         left_out = [level for level, is_kept in self.is_kept.items() if not is_kept]
         n_levels = len(self.is_kept)
         kept = f"Kept {n_levels - len(left_out):,} of {counted(n_levels, 'level')}"
-        return f"{kept} of {self.column!r}" + f", without {show_some(left_out, 4)}" * bool(left_out)
+        without = f", without {show_some(left_out, 4)}" if left_out else ""
+        return f"{kept} of {self.column!r}{without}"
 
 
 def level_filters(where: Conditions, exclude: Conditions) -> list[LevelFilter]:

@@ -51,7 +51,7 @@ def describe_ranking(selection: mv.Selection) -> str:
 def describe_parameters(fit: mv.Fit) -> list[str]:
     """Tabulate the means, any slopes, the covariances and the transitions."""
     params = fit.params
-    centred = ", with lags and covariates at their averages" * bool(fit.lags or fit.covariates)
+    centred = ", with lags and covariates at their averages" if fit.lags or fit.covariates else ""
     sections = [f"Means{centred}\n{by_state(params['mean'])}"]
     for dim, title in (("lag", "lag "), ("covariate", "")):
         for slopes in (each for each in params.data_vars.values() if dim in each.dims):
@@ -154,7 +154,8 @@ def _listed(ends: pd.DataFrame) -> str:
 
 
 def _first_few(names: list[str], limit: int) -> str:
-    return ", ".join(names[:limit]) + f" and {len(names) - limit} more" * (len(names) > limit)
+    shown = ", ".join(names[:limit])
+    return f"{shown} and {len(names) - limit} more" if len(names) > limit else shown
 
 
 def describe_checks(fit: mv.Fit) -> str:

@@ -3,18 +3,22 @@
 Numba vectorises a loop only when it can rule out aliasing, and then goes through memory at every
 step. `Lanes` stay in registers, and LLVM splits them to suit the processor. They support
 ``+ - * /`` with each other and with numbers, and ``<``, which gives 1.0 or 0.0 in each lane.
-The functions here work inside kernels only, and check no bounds.
+The functions here work inside kernels only, and check no bounds. `exp` and `log` are accurate to a
+few units in the last place; Numba's own are scalar.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, Final, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pm_mvhmm.compiled.arrays import entry_address, index_values
+from pm_mvhmm.compiled.jit import inlined
 
 WIDTH: Final = 16
 
@@ -25,6 +29,14 @@ _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _POSITIONS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
+
+_LOG_2 = math.log(2)
+# log 2 in two parts, the first short enough that its product with an exponent is exact.
+_LOG_2_HEAD = 0.693359375
+_LOG_2_TAIL = -2.1219444005469058e-4
+_ROUNDER = 1.5 * 2.0**52
+_EXP_SERIES = np.array([1 / math.factorial(n) for n in reversed(range(13))])
+_ATANH_SERIES = np.array([1 / (2 * n + 1) for n in reversed(range(10))])
 
 
 class _LanesType(types.Type):
@@ -173,3 +185,26 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(value, _address(context, builder, signature, args), align=8)
 
     return (types.void(array, index, lanes), generate) if _is_float_table(array, index) else None
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """Return eˣ, for x from −700 to 700."""
+    n = (x * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
+    rest = (x - n * _LOG_2_HEAD) - n * _LOG_2_TAIL
+    series, square = splat(_EXP_SERIES[0]), rest * rest
+    for i in range(1, len(_EXP_SERIES), 2):  # Two terms at a time, so that fewer steps must wait.
+        series = series * square + (_EXP_SERIES[i] * rest + _EXP_SERIES[i + 1])
+    return series * power_of_two(n)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """Return log x, for x from 1e-300 to 1e300."""
+    n = floor_log2(x * math.sqrt(2))
+    near_one = x * power_of_two(0.0 - n)
+    ratio = (near_one - 1.0) / (near_one + 1.0)
+    series = splat(_ATANH_SERIES[0])
+    for i in range(1, len(_ATANH_SERIES)):
+        series = series * (ratio * ratio) + _ATANH_SERIES[i]
+    return n * _LOG_2 + 2.0 * ratio * series

@@ -15,9 +15,8 @@ from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
 from pm_mvhmm.ecm.execution.progress import progress_bar
-from pm_mvhmm.ecm.execution.resources import Resources
 from pm_mvhmm.ecm.execution.rounds import Rounds
-from pm_mvhmm.ecm.execution.workers import open_workers
+from pm_mvhmm.ecm.execution.workers import Resources, open_workers
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.regressors import n_coefficients
 from pm_mvhmm.ecm.run import diagnose, link_parts

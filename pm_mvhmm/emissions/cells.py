@@ -73,7 +73,8 @@ def pack_cells(matrices: np.ndarray, length: int) -> Cells:
     chunk = (_CHUNK_FLOATS // (len(values) * WIDTH) + 1) * WIDTH
     chunk = chunk if chunk < _LONGEST_CHUNK else _LONGEST_CHUNK
     zeros = np.zeros(n_occasions // chunk + 2, np.int64)
-    missing = Missing(zeros[:0], zeros[:0], zeros[:0], zeros[:0], zeros, zeros[:1], zeros[:1])
+    none, only_an_end = zeros[:0], zeros[:1]
+    missing = Missing(none, none, none, none, zeros, only_an_end, only_an_end)
     if n_missing:
         missing = index_missing(flat, n_observed, n_missing, chunk)
     return Cells(values, n_observed, n_occasions, n_rows, n_cols, chunk, missing)
@@ -87,9 +88,10 @@ def index_missing(matrices: Array2, n_observed: Array1, n_missing: int, chunk: i
     bounds = np.zeros(n_occasions + 1, np.int64)  # the missing cells, by occasion
     chunk_start, at = np.zeros(n_occasions // chunk + 2, np.int64), 0
     for n in range(n_occasions):
-        for c in range(n_cells if 0 < n_observed[n] < n_cells else 0):
-            if math.isnan(matrices[n, c]):
-                occasion[at], cell[at], at = n, c, at + 1
+        if 0 < n_observed[n] < n_cells:
+            for c in range(n_cells):
+                if math.isnan(matrices[n, c]):
+                    occasion[at], cell[at], at = n, c, at + 1
         bounds[n + 1] = chunk_start[n // chunk + 1] = at
 
     latest, earlier = _hash_patterns(cell, bounds)

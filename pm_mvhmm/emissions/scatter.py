@@ -146,7 +146,9 @@ def add_conditional_covariances(
             count = 0.0
             for i in range(missing.pattern_start[pattern], missing.pattern_start[pattern + 1]):
                 count += data.probs[k, missing.incomplete[i]]
-            for a in range(size if count else 0):
+            if not count:
+                continue
+            for a in range(size):
                 for b in range(size):
                     term = cov[k, first + a * size + b] * precision[k, other[a], other[b]]
                     scatter[k, own[a], own[b]] += count * term

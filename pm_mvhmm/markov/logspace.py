@@ -92,7 +92,9 @@ def smooth_unit(
             ahead[k] = log_emission[t, k] - log_evidence[t] + log_future[k]
             if t == 0 and length > 0:
                 d_initial[k] = _saturating_exp(ahead[k])
-        for j in range(n_states if t > 0 else 0):
+        if t == 0:
+            break
+        for j in range(n_states):
             for k in range(n_states):
                 terms[k] = log_transition[step, j, k] + ahead[k]
                 if t < length:

@@ -13,9 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pm_mvhmm.compiled.elementary import exp, log
 from pm_mvhmm.compiled.jit import inlined, subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, splat, store, where
+from pm_mvhmm.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    exp,
+    lane_numbers,
+    load,
+    log,
+    maximum,
+    splat,
+    store,
+    where,
+)
 from pm_mvhmm.markov.layout import table_length
 from pm_mvhmm.markov.logspace import smooth_unit
 
@@ -103,8 +113,9 @@ def _forward(
         evidence = splat(0.0)
         for k in range(n_states):
             predicted = load(initial, (k, 0)) if t == 0 else splat(0.0)
-            for j in range(n_states if t > 0 else 0):
-                predicted += load(current, (j, 0)) * load(transition, (j, k, step))
+            if t > 0:
+                for j in range(n_states):
+                    predicted += load(current, (j, 0)) * load(transition, (j, k, step))
             weight = predicted * load(emission, (k, at))
             weight = where(weight < _NEGLIGIBLE, 0.0, weight)
             store(joint, (k, 0), weight)
@@ -138,7 +149,9 @@ def _backward(
             store(amplification, 0, load(amplification, 0) + gain)
             # Idle lanes must add nothing to a derivative, since their places may be a later step's.
             store(ahead, (k, 0), where(lane_numbers() < width, gain * load(emission, (k, at)), 0.0))
-        for j in range(n_states if t > 0 else 0):
+        if t == 0:
+            break
+        for j in range(n_states):
             before = where(counted, load(probs, (j, start + at - width)), 0.0)
             beta = splat(0.0)
             for k in range(n_states):

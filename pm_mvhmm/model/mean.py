@@ -51,16 +51,16 @@ def update(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> bool:
             to_prior[a] = prior.centre[a] - mean[k, a]
         for a in range(n_entries):
             shift[a] = (shift[a] + prior.weight * to_prior[a]) / total_weight
-        for a in range(n_entries if second.size else 0):
+        for a in range(n_cells):
+            mean[k, a] += shift[a]
+        if not second.size:
+            continue
+        for a in range(n_entries):
             for b in range(a + 1):
                 second[k, a, b] += prior.weight * to_prior[a] * to_prior[b]
                 second[k, a, b] -= total_weight * shift[a] * shift[b]
         for a in range(n_cells):
-            mean[k, a] += shift[a]
-            if (
-                second.size
-                and total_weight * shift[a] ** 2 > LARGEST_CANCELLATION * second[k, a, a]
-            ):
+            if total_weight * shift[a] ** 2 > LARGEST_CANCELLATION * second[k, a, a]:
                 accurate = False
     return accurate
 
@@ -69,7 +69,9 @@ def update(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> bool:
 def prior_residuals(mean: np.ndarray, prior: PseudoCounts) -> np.ndarray:
     """Return the residuals that the prior treats as data, (state, matrix, cell): one, or none."""
     residuals = np.empty((len(mean), 1 if prior.weight else 0, mean.shape[1]))
-    for k in range(len(mean) if prior.weight else 0):
+    if not prior.weight:
+        return residuals
+    for k in range(len(mean)):
         for cell in range(mean.shape[1]):
             residuals[k, 0, cell] = math.sqrt(prior.weight) * (prior.centre[cell] - mean[k, cell])
     return residuals

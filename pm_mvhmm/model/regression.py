@@ -225,8 +225,9 @@ def _least_squares(
                 system[unknown[i], unknown[i]] += ridge[i]
                 system[unknown[i], size] -= ridge[i] * own[i]
         eliminate(system, 0, n_own)
-        for i in range(n_own, size if k else 0):  # The first state gathers the shared equations.
-            add_row(systems[0], i, 1.0, system, i, i)
+        if k > 0:  # The first state gathers the shared equations.
+            for i in range(n_own, size):
+                add_row(systems[0], i, 1.0, system, i, i)
 
     eliminate(systems[0], n_own, size)
     changes = np.empty(size)

@@ -169,7 +169,7 @@ def _from_pandas(name: str, values: pd.Series | pd.DataFrame, labels: Labels) ->
     dims = [_dim_of(name, level, labels) for level in levels]
     if len(set(dims)) < len(dims):
         raise ValueError(f"The covariate {name!r} has two indexes of {dims}. Name each one's dim.")
-    filled = values.reindex(pd.MultiIndex.from_product(levels)) if levels[1:] else values
+    filled = values.reindex(pd.MultiIndex.from_product(levels)) if len(levels) > 1 else values
     coords = {
         dim: (dim, level.rename(dim))
         for dim, level in zip(dims, levels, strict=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pm_mvhmm.plots.inputs import Transform, value_label
 from pm_mvhmm.plots.series import choose_series, draw_series
 from pm_mvhmm.plots.subplots import AxesLike, Layout
-from pm_mvhmm.plots.transforms import Transform, value_label
 from pm_mvhmm.results import Fit
 
 

@@ -1,6 +1,7 @@
-"""Check what the plots are given: a fit, a panel, a choice of labels and a probability."""
+"""Check what the plots are given: a fit, a panel, labels, a probability and a transform."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from pm_mvhmm.results.intervals.ends import Interval, tails_of
 from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.support.arguments import probability
 from pm_mvhmm.support.messages import show, show_some, suggest
+
+Transform: TypeAlias = Callable[[np.ndarray], Any] | None
+
+_ROUNDING: Final = 1e-6  # as a share of the largest value. It accepts float32.
 
 
 def require_fit(fit: Any) -> Fitted:
@@ -50,10 +55,10 @@ def intervals_of(fit: Fit, posterior: Any, prob: Any, y: xr.DataArray | None = N
 def side_names(panel: xr.DataArray, cells: dict[str, list[int]] | None = None) -> list[list[str]]:
     """Name the rows and the columns, or those at `cells`. A side that is only "0" has no name."""
     sides = {dim: as_text(panel.get_index(dim)) for dim in (ROW, COL)}
-    return [
-        [""] if names == ["0"] else names if cells is None else [names[at] for at in cells[dim]]
-        for dim, names in sides.items()
-    ]
+    sides = {dim: [""] if names == ["0"] else names for dim, names in sides.items()}
+    if cells is None:
+        return list(sides.values())
+    return [[names[at] for at in cells[dim]] for dim, names in sides.items()]
 
 
 def cell_positions(panel: xr.DataArray, rows: Any, cols: Any) -> dict[str, list[int]]:
@@ -106,3 +111,56 @@ def with_bounds(intervals: Intervals, found: Interval, name: str) -> np.ndarray:
 def interval_name(prob: float) -> str:
     """Name an interval, such as "90% interval"."""
     return f"{100 * prob:g}% interval"
+
+
+def value_label(label: Any, default: str) -> str:
+    """Return the text of the value axis."""
+    if not (label is None or isinstance(label, str)):
+        raise TypeError(f"`label` must be text, such as 'Per cent', not {label!r}.")
+    return default if label is None else label
+
+
+def transformed(transform: Transform, values: np.ndarray) -> np.ndarray:
+    """Apply `transform` to the `values` that are not missing.
+
+    It must be monotone, since only then are quantiles still quantiles afterwards. A decreasing one
+    swaps the ends of an interval.
+    """
+    if transform is None:
+        return values
+    is_seen = ~np.isnan(values)
+    before = values[is_seen]
+    after = _applied(transform, before)
+    if (is_bad := ~np.isfinite(after)).any():
+        raise ValueError(
+            f"`transform` gives {after[is_bad][0]} at {before[is_bad][0]:g}. It takes values on "
+            "the scale that was fitted, so for a panel of logarithms it is np.exp."
+        )
+    steps, slack = np.diff(after[before.argsort()]), _ROUNDING * abs(after).max(initial=0)
+    if (steps > slack).any() and (steps < -slack).any():
+        raise ValueError(
+            f"`transform` both rises and falls between {before.min():g} and {before.max():g}. It "
+            "must be monotone, or medians and intervals would lose their meaning."
+        )
+    result = np.full(values.shape, np.nan)
+    result[is_seen] = after
+    return result
+
+
+def _applied(transform: Any, values: np.ndarray) -> np.ndarray:
+    if not callable(transform):
+        raise TypeError(f"`transform` must be a function, such as np.exp, not {transform!r}.")
+    try:
+        with np.errstate(all="ignore"):  # The caller reports what is not finite.
+            result = np.ma.asarray(transform(values.copy()))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "`transform` must take a NumPy array and work on each element, as np.exp does. On one "
+            f"of shape {values.shape} it raised: {error}"
+        ) from error
+    if result.shape != values.shape or result.dtype.kind not in "fiu":
+        raise ValueError(
+            f"`transform` must return a real number for each value, but for the shape "
+            f"{values.shape} it returned {result.dtype} of shape {result.shape}."
+        )
+    return np.ma.filled(result.astype(float), np.nan)

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.colors import to_rgba
 
 from pm_mvhmm.panel.dims import TIME, UNIT
-from pm_mvhmm.plots.cell_text import number_states
 from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NEUTRAL, NO_DATA, area_keys, colours_of
+from pm_mvhmm.plots.heatmap import number_states
 from pm_mvhmm.plots.inputs import label_positions, scored_states
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
 from pm_mvhmm.plots.text import as_text

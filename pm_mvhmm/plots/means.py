@@ -7,15 +7,17 @@ import numpy as np
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.inputs import (
+    Transform,
     cell_positions,
     intervals_of,
     require_fit,
     side_names,
+    transformed,
+    value_label,
     with_bounds,
 )
 from pm_mvhmm.plots.profiles import along_longer_side, draw_profiles
 from pm_mvhmm.plots.subplots import AxesLike, Layout
-from pm_mvhmm.plots.transforms import Transform, transformed, value_label
 from pm_mvhmm.results import Fit
 
 

@@ -12,6 +12,7 @@ from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.panel.given_covariates import of_units
 from pm_mvhmm.plots.colours import NEUTRAL, marker_keys, scatter_states, text_colour
 from pm_mvhmm.plots.inputs import (
+    Transform,
     cell_positions,
     evaluated,
     interval_ends,
@@ -19,11 +20,11 @@ from pm_mvhmm.plots.inputs import (
     label_positions,
     require_fit,
     side_names,
+    transformed,
 )
 from pm_mvhmm.plots.subplots import Layout, require_few_subplots
 from pm_mvhmm.plots.text import POINTS_PER_INCH, as_text
 from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crowded
-from pm_mvhmm.plots.transforms import Transform, transformed
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.forecast import mixtures
 from pm_mvhmm.support.arguments import whole_number

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from pm_mvhmm.panel.dims import TIME, UNIT
-from pm_mvhmm.plots.cell_text import number_states, runs_of
 from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NEUTRAL, NO_DATA, area_keys, state_colours
-from pm_mvhmm.plots.heatmap import draw_heatmap
+from pm_mvhmm.plots.heatmap import draw_heatmap, number_states, runs_of
 from pm_mvhmm.plots.inputs import scored_states
 from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.text import as_text, text_inches

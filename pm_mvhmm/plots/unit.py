@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import blended_transform_factory
 
-from pm_mvhmm.plots.cell_text import number_states, runs_of
 from pm_mvhmm.plots.colours import state_colours
-from pm_mvhmm.plots.inputs import interval_ends, require_fit
+from pm_mvhmm.plots.heatmap import number_states, runs_of
+from pm_mvhmm.plots.inputs import Transform, interval_ends, require_fit, value_label
 from pm_mvhmm.plots.series import Series, choose_series, draw_series, label_times
 from pm_mvhmm.plots.subplots import AxesLike, Layout, inches_from
-from pm_mvhmm.plots.transforms import Transform, value_label
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.draws import matched_draws
 from pm_mvhmm.results.evaluation import Evaluation

@@ -13,7 +13,7 @@ import numpy as np
 from pm_mvhmm.panel.covariates import Column
 from pm_mvhmm.results.evaluation import seen_moves
 from pm_mvhmm.results.fitted import Fitted
-from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
+from pm_mvhmm.results.intervals.evidence import ChainEvidence
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show, show_some, warn
 
@@ -160,7 +160,8 @@ def _warn_of_levels(evidence: _Bearing, levels: dict[str, np.ndarray]) -> None:
     level = min(rare, key=lambda each: counts[each].min())
     is_rare = counts[level] < _FEW
     found = counts[level][:1] if evidence.is_shared else counts[level][is_rare]
-    others = f" ({len(rare) - 1} more of the levels in `at` are rare too)" if rare[1:] else ""
+    n_others = len(rare) - 1
+    others = f" ({n_others} more of the levels in `at` are rare too)" if n_others else ""
     would_sharing_help = evidence.leaving[levels[level]].sum() >= _FEW
     remedy = evidence.sharing if would_sharing_help else "fit a panel with more occasions at it"
     warn(

@@ -12,7 +12,7 @@ from scipy import stats
 import pm_mvhmm as mv
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE
 from pm_mvhmm.bayes.parts.chain import SimplexTransform
-from pm_mvhmm.bayes.parts.covariance_transform import CovarianceTransform
+from pm_mvhmm.bayes.parts.covariance import CovarianceTransform
 from pm_mvhmm.bayes.parts.logit import log_odds_transform
 from pm_mvhmm.bayes.parts.mean import mean_transform
 from pm_mvhmm.bayes.parts.regression import slope_transform

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pm_mvhmm.compiled import elementary
+from pm_mvhmm.compiled import lanes
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, maximum, store, total, where
 
 
@@ -10,8 +10,8 @@ from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, maximum, store, t
 def exp_and_log(exponents, positives):
     result = np.empty((2, len(exponents)))
     for at in range(0, len(exponents), WIDTH):
-        store(result, (0, at), elementary.exp(load(exponents, at)))
-        store(result, (1, at), elementary.log(load(positives, at)))
+        store(result, (0, at), lanes.exp(load(exponents, at)))
+        store(result, (1, at), lanes.log(load(positives, at)))
     return result
 
 

@@ -14,8 +14,7 @@ from benchmarks.simulated import Scenario
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.shocks.moves import find_move_shock
-from pm_mvhmm.results.shocks.process import Changes, Shock, _moments
-from pm_mvhmm.results.shocks.sharing import log_p_of_sharing
+from pm_mvhmm.results.shocks.process import Changes, Shock, _moments, log_p_of_sharing
 from pm_mvhmm.results.shocks.values import Residuals, ValueShock, find_value_shock
 from tests.models import EMISSIONS, hide, random_params, with_regression
 from tests.resampling.test_bootstrap import bootstrap

@@ -8,7 +8,7 @@ import pytest
 
 import pm_mvhmm as mv
 from benchmarks.simulated import Scenario
-from pm_mvhmm.ecm import refit
+from pm_mvhmm.ecm.search import warm_start
 from tests.advice.following import warned
 from tests.models import random_panel, random_params
 from tests.resampling.test_bootstrap import bootstrap
@@ -120,7 +120,7 @@ def test_a_fit_that_did_not_converge_is_named():
 
 
 def test_refits_that_do_not_converge_do_with_a_larger_limit(monkeypatch):
-    monkeypatch.setattr(refit, "DEFAULT_MAX_ITER", 1)
+    monkeypatch.setattr(warm_start, "DEFAULT_MAX_ITER", 1)
     y = Scenario(40, distance=2.0).draw(0)
     start = mv.fit(y, 2, random_seed=0).params
     with warned("replicates did not converge.*larger `max_iter`"):

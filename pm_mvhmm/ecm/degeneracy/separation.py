@@ -17,7 +17,7 @@ from pm_mvhmm.ecm.run import Run, Runner, run_ecm
 from pm_mvhmm.model.chain import INITIAL, Distribution, OutcomeSums
 from pm_mvhmm.model.term import ChainTerm, block_diagonal
 from pm_mvhmm.model.terms.logits.newton import LEAST_INTERCEPT
-from pm_mvhmm.model.terms.logits.values import typical_change
+from pm_mvhmm.model.terms.logits.term import typical_change
 from pm_mvhmm.model.zeros import Zeros, renumbered
 from pm_mvhmm.panel.covariates import names_of
 from pm_mvhmm.support.messages import sentence, show_some
@@ -218,7 +218,8 @@ def _name_outcomes(table: _Table, marked: np.ndarray) -> str:
         names = [f"the move{plural} from state {j} to state {k}" for j, k in moves[:1]]
         names += [f"{j} to {k}" for j, k in moves[1:]]
         names += [f"staying in state {j}" for j, k in places if j == k]
-    return " and ".join([", ".join(names[:-1]), names[-1]] if names[1:] else names)
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _advice(faults: list[_Fault]) -> str:

@@ -4,7 +4,9 @@ A problem is large and a task is small. So a task carries only a handle, and the
 each worker once, however many tasks the worker then performs.
 """
 
+import os
 import pickle
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Generator, Iterator
@@ -17,14 +19,53 @@ from queue import Empty, SimpleQueue
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Protocol
 
+import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pm_mvhmm.ecm.execution.resources import Resources, is_dask_client
+from pm_mvhmm.support.arguments import whole_number
 
 # Sending a task to another process costs as much as a small one does, so they go in batches.
 _BATCHES_PER_ROUND = 128
 _POLL_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait.
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where the work is done, and how it is shown and kept. None of it changes the result."""
+
+    n_threads: int
+    executor: Any = None
+    progressbar: bool = False
+    checkpoint: Path | None = None
+
+    @classmethod
+    def of(
+        cls,
+        n_jobs: int | None = None,
+        executor: Any = None,
+        progressbar: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "Resources":
+        """Check the user's arguments."""
+        if not (executor is None or isinstance(executor, Executor) or is_dask_client(executor)):
+            raise TypeError(
+                "`executor` must be a concurrent.futures.Executor or a distributed.Client, "
+                f"not {executor!r}."
+            )
+        path = None if checkpoint is None else Path(checkpoint).expanduser()
+        return cls(_n_threads(n_jobs), executor, progressbar, path)
+
+
+def is_dask_client(executor: Any) -> bool:
+    """Whether `executor` is a `distributed.Client`, without importing Dask to find out."""
+    return isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ()))
+
+
+def _n_threads(n_jobs: int | None) -> int:
+    if n_jobs is not None and n_jobs != -1:
+        return whole_number(n_jobs, "n_jobs")
+    return joblib.cpu_count()  # Unlike os.cpu_count, it keeps to a container's quota.
 
 
 class Shared(Protocol):

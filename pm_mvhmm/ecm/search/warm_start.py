@@ -1,18 +1,24 @@
-"""ECM from the user's own parameters.
+"""ECM from given parameters: a user's own, or the estimate behind a bootstrap's replicate.
 
 These are often an earlier fit's, and maximum likelihood leaves some on a bound: a first state or a
 transition that never occurred, or a heavy-tailed state without outliers. ECM seldom leaves such a
 bound, whatever the new data say. So a start that lies on one is also run from inside it.
 """
 
+from dataclasses import replace
+
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.estimate import Settings
+from pm_mvhmm.ecm.estimate import DEFAULT_MAX_ITER, DEFAULT_TOL, Settings
 from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import Run, run_ecm
+from pm_mvhmm.ecm.search.final_estimates import judged
+from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.ecm.search.plan import SHORTFALL, Performer, SearchState
 from pm_mvhmm.ecm.search.split_merge import off_the_bounds
 from pm_mvhmm.ecm.search.tasks import Task
 from pm_mvhmm.model.parameters import Model, Parameters
+from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.support.messages import warn
 
 _WORTH_A_WARNING = 2.0  # Allowing a transition that never occurs can gain less by chance.
@@ -46,3 +52,28 @@ def run_from(
             "zeros are not meant, replace them by 1e-12, or fit without `init`."
         )
     return {model: given}
+
+
+def to_convergence(settings: Settings) -> Settings:
+    """Tighten a loose stopping rule. A refit that stops early stays too near its start."""
+    tol = min(settings.tol or DEFAULT_TOL, DEFAULT_TOL)
+    return replace(settings, tol=tol, max_iter=max(settings.max_iter, DEFAULT_MAX_ITER))
+
+
+def refit(
+    problem: Problem,
+    estimate: Parameters,
+    zeros: Zeros,
+    settings: Settings,
+) -> Run:
+    """Fit the model of `estimate` anew, from just inside any bound but its fixed `zeros`."""
+    model = simplest(estimate.model, problem.shape)
+    start = vectors.from_parameters(problem, estimate)
+    if (inside := off_the_bounds(problem, model, start)) is not None:
+        start, params = inside, vectors.view(problem, inside, model)
+        for name, is_fixed in zeros.items():
+            probs = getattr(params, name)
+            probs[is_fixed] = 0
+            probs /= probs.sum(axis=-1, keepdims=True)
+    run = run_ecm(problem, model, start, settings.tol, settings.max_iter)
+    return judged(problem, run, zeros, True) if run.is_sound else run

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pm_mvhmm.compiled.elementary import exp, log
 from pm_mvhmm.compiled.jit import inlined, subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, maximum, splat, total, where
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, exp, load, log, maximum, splat, total, where
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model.declarations import Constraint
 from pm_mvhmm.model.families.family import Family, FamilyParameter, Mixture, Update

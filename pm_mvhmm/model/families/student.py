@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.compiled.elementary import log
 from pm_mvhmm.compiled.jit import inlined, subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, splat, total
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, load, log, splat, total
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model.declarations import Constraint
 from pm_mvhmm.model.families.family import (

@@ -9,8 +9,7 @@ from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.resampling.scheme import clusters_of
 from pm_mvhmm.results.shocks.moves import MoveScores
-from pm_mvhmm.results.shocks.process import Changes, Shock
-from pm_mvhmm.results.shocks.sharing import log_p_of_sharing, over_pairs, whitening
+from pm_mvhmm.results.shocks.process import Changes, Shock, log_p_of_sharing, over_pairs, whitening
 from pm_mvhmm.results.shocks.values import Residuals
 
 _NEGLIGIBLE: Final = 1e-3

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.results.chain import move_scores
 from pm_mvhmm.results.checks.finding import Finding, chi_squared_log_p, standard_errors
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.move_scores import move_scores
 from pm_mvhmm.support.messages import show
 
 _LEAST_MOVES: Final = 5.0  # of one kind, for a test of its drift

@@ -21,8 +21,14 @@ from pm_mvhmm.model.term import Terms, names_in
 from pm_mvhmm.panel.covariates import covariate_values, is_missing
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.gaps.gibbs import Candidates, Conditional, Gaps, sweep
-from pm_mvhmm.results.gaps.start import N_PARTICLES, draw_start
+from pm_mvhmm.results.gaps.gibbs import (
+    N_PARTICLES,
+    Candidates,
+    Conditional,
+    Gaps,
+    draw_start,
+    sweep,
+)
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show_some, warn
 

@@ -10,7 +10,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 from scipy import special
 
-from pm_mvhmm.results.intervals.support import Support
+from pm_mvhmm.results.intervals.leverage import Support
 
 _NEARLY_ALL: Final = 0.9  # of the variance. With more seen, the draws' own spread is the error.
 _RARE: Final = 10.0  # expected times that an outcome occurs, or fails to

@@ -19,10 +19,9 @@ from pm_mvhmm.model.term import ChainTerm, MeanTerm, PastTerm, Terms
 from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals import ends
-from pm_mvhmm.results.intervals.chain_evidence import ChainEvidence
 from pm_mvhmm.results.intervals.ends import CORRELATION, LINEAR, LOGARITHM, PROBABILITY, Interval
-from pm_mvhmm.results.intervals.evidence import Evidence
-from pm_mvhmm.results.intervals.support import Support
+from pm_mvhmm.results.intervals.evidence import ChainEvidence, Evidence
+from pm_mvhmm.results.intervals.leverage import Support
 from pm_mvhmm.results.matching import stacked
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show_some, warn

@@ -12,7 +12,7 @@ import xarray as xr
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import FAILED, SEPARATED, Settings
 from pm_mvhmm.ecm.problem import Problem, prepare
-from pm_mvhmm.ecm.refit import refit, to_convergence
+from pm_mvhmm.ecm.search.warm_start import refit, to_convergence
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import scale_prior

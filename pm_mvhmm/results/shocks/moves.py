@@ -10,8 +10,8 @@ import numpy as np
 
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.term import block_diagonal
+from pm_mvhmm.results.chain import move_scores
 from pm_mvhmm.results.evaluation import Evaluation
-from pm_mvhmm.results.move_scores import move_scores
 from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.results.shocks.process import Changes, Shock
 from pm_mvhmm.support.memory import require_memory

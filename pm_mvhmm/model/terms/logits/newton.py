@@ -11,9 +11,8 @@ import math
 
 import numpy as np
 
-from pm_mvhmm.compiled.elementary import exp, log
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, load, maximum, splat, store, total, where
+from pm_mvhmm.compiled.lanes import WIDTH, exp, load, log, maximum, splat, store, total, where
 from pm_mvhmm.compiled.matrices import back_substitute, eliminate, padded
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.chain import Distribution, OutcomeSums
