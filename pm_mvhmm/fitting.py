@@ -45,6 +45,7 @@ def fit(
     emission: str = "normal",
     lags: int = 0,
     lag_form: str = "cell",
+    lag_dims: Any = ("state", "row", "col"),
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
@@ -73,6 +74,9 @@ def fit(
     lag_form : {"cell", "matrix"}
         ``"cell"`` regresses each cell on its own past. ``"matrix"`` adds A X C′ for each earlier
         matrix X, so that the rows act on each other, and the columns too.
+    lag_dims : list of str
+        The dims that a lag's slope varies over, in the cell form. With ``["row", "col"]`` the
+        states share it, with ``["state"]`` the cells do, and with ``[]`` there is just one.
     covariates : list of str, or dict, optional
         Coordinates of `y`, on any of its dims, each with a slope by state, row and column. A dict
         gives the dims that each one's slope varies over, as in ``{"poverty": ["row", "col"]}``.
@@ -130,6 +134,7 @@ def fit(
         y,
         lags=lags,
         lag_form=lag_form,
+        lag_dims=lag_dims,
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,
@@ -168,6 +173,7 @@ def select(
     emission: str | Iterable[str] = "normal",
     lags: int | Iterable[int] = 0,
     lag_form: str | Iterable[str] = "cell",
+    lag_dims: Any = ("state", "row", "col"),
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
@@ -197,7 +203,7 @@ def select(
     lags : int or iterable of int
     lag_form : str or iterable of str
         One or more of each, as for `fit`. Every model is scored on the cells that all can score.
-    covariates, transition_covariates, initial_covariates
+    lag_dims, covariates, transition_covariates, initial_covariates
         As for `fit`. Every model has them.
     prior, search, tol, max_iter, n_jobs, random_seed
         As for `fit`. The result is the same for any number of workers.
@@ -238,6 +244,7 @@ def select(
         _several,
         lags=lags,
         lag_form=lag_form,
+        lag_dims=lag_dims,
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,

@@ -118,7 +118,7 @@ def with_logits(params, seed=0, transition_covariates=(), initial_covariates=())
     return params
 
 
-def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=()):
+def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=(), lag_dims=SLOPE_DIMS):
     """Add stable lags, and slopes for some `random_covariates`, as `fit` takes those arguments."""
     rng, shape = np.random.default_rng([seed, 4]), params["mean"].shape
     dims = covariates if isinstance(covariates, dict) else dict.fromkeys(covariates, SLOPE_DIMS)
@@ -128,7 +128,9 @@ def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=()):
         params = params.assign(slope=(("state", "covariate", "row", "col"), np.stack(slopes, 1)))
         params = params.assign_coords(column_labels("covariate", columns))
     if lags and lag_form == "cell":
-        slopes = rng.uniform(0.2, 0.7, (shape[0], lags, *shape[1:])) / lags
+        own = [params.sizes[dim] if dim in lag_dims else 1 for dim in SLOPE_DIMS]
+        slopes = rng.uniform(0.2, 0.7, (own[0], lags, *own[1:])) / lags
+        slopes = np.broadcast_to(slopes, (shape[0], lags, *shape[1:])).copy()
         params = params.assign(lag_slope=(("state", "lag", "row", "col"), slopes))
     elif lags:
         rows, cols = (np.eye(n) + rng.normal(0, 0.3 / n, (shape[0], lags, n, n)) for n in shape[1:])

@@ -61,7 +61,7 @@ def truth_with(**variables):
     return truth
 
 
-TERMS = ("lags", "lag_form", "covariates")
+TERMS = ("lags", "lag_form", "lag_dims", "covariates")
 CHAIN_TERMS = ("transition_covariates", "initial_covariates")
 NORMAL = truth_with()
 T = truth_with(nu=[4.0, 7.0])
@@ -98,6 +98,9 @@ CASES = [
     case("cell-t-missing-prior", (3, 2), 0.1, T, "EVE-EE", emission="t", prior=PRIOR, **CELL),
     case("matrix-cn-missing", (2, 2), 0.05, MIXED, "VEV-EE", emission="contaminated", **MATRIX),
     case("matrix-lags-prior", (2, 3), 0, NORMAL, "VVI-VE", prior=PRIOR, lags=2, lag_form="matrix"),
+    case("lags-by-cell", (2, 3), 0.1, T, "VEV-EE", emission="t", lag_dims=["row", "col"], **CELL),
+    case("lags-by-state", (2, 2), 0, NORMAL, "VVV-VV", prior=PRIOR, lags=2, lag_dims=["state"]),
+    case("one-lag-moves", (2, 2), 0.1, NORMAL, "EEI-VE", lags=1, lag_dims=[], **ENTERING),
     case("vector-prior", (3, 1), 0, NORMAL, "VVV-VV", prior=PRIOR, **MATRIX),
     case("moves", (2, 2), 0, NORMAL, "VVV-VV", n_states=3, **MOVES),
     case("entering-prior", (2, 2), 0.2, NORMAL, "VEI-EE", n_states=3, prior=PRIOR, **ENTERING),
@@ -121,6 +124,7 @@ def every_structure(name, terms):
 
 REGRESSIONS = [
     *every_structure("cell", CELL),
+    *every_structure("shared", CELL | {"lag_dims": ["col"]}),
     *every_structure("matrix", MATRIX),
     *every_structure("moves", MOVES),
     *every_structure("entering", ENTERING | CELL),

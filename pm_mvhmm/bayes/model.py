@@ -41,6 +41,7 @@ def build_model(
     emission: str = "normal",
     lags: int = 0,
     lag_form: str = "cell",
+    lag_dims: Any = ("state", "row", "col"),
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
@@ -58,7 +59,7 @@ def build_model(
         One of the 98 `STRUCTURES`.
     emission : {"normal", "t", "contaminated"}
         The distribution of a matrix given its state.
-    lags, lag_form, covariates
+    lags, lag_form, lag_dims, covariates
         As for `fit`. The observed variable then holds the scored cells. Predictive draws of it are
         each one step ahead, given the panel's own past.
     transition_covariates, initial_covariates
@@ -93,6 +94,7 @@ def build_model(
         y,
         lags=lags,
         lag_form=lag_form,
+        lag_dims=lag_dims,
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,

@@ -123,6 +123,11 @@ class FitProperties(Result):
         return self._argument("lag_form", "cell")
 
     @property
+    def lag_dims(self) -> list[str]:
+        """The dims that a lag's slope varies over: all three, unless cell lags share it."""
+        return self._argument("lag_dims", [STATE, ROW, COL])
+
+    @property
     def covariates(self) -> dict[str, list[str]]:
         """Each covariate in the mean, and the dims that its slope varies over."""
         return self._argument("covariates", {})

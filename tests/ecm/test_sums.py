@@ -2,11 +2,11 @@
 
 from itertools import product
 
-import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from pm_mvhmm.compiled.jit import kernel
 from pm_mvhmm.ecm import expectation, vectors
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.problem import Standardised
@@ -30,6 +30,7 @@ OF_MEAN = {
     "constant": {},
     "covariates": {"covariates": {"income": ["row"], "share": ["state", "col"], "region": []}},
     "cell lags": {"lags": 2},
+    "shared lags": {"lags": 1, "lag_dims": ["row"]},
     "matrix lags": {"lags": 1, "lag_form": "matrix", "covariates": ["income"]},
 }
 OF_CHAIN = {
@@ -38,7 +39,7 @@ OF_CHAIN = {
     "by time": {"transition_covariates": {"cycle": ["next_state"]}},
 }
 DEFAULTS = dict.fromkeys(["covariates", "transition_covariates", "initial_covariates"])
-DEFAULTS |= {"lags": 0, "lag_form": "cell"}
+DEFAULTS |= {"lags": 0, "lag_form": "cell", "lag_dims": ["state", "row", "col"]}
 N_UNITS = 37  # Neither half fills its last vector of lanes.
 
 
@@ -76,7 +77,7 @@ def test_the_sums_of_two_halves_are_those_of_the_whole(emission, mean, chain):
         assert_allclose(one + other, total, rtol=1e-10, atol=1e-10)
 
 
-@numba.njit
+@kernel
 def scatters(spec, params, tables):
     cov = params.covariance
     factors, _ = checked_factors(cov, spec.panel.least_variance)

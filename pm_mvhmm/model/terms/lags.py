@@ -21,6 +21,7 @@ from pm_mvhmm.model.term import (
     PastTerm,
     Series,
     averages,
+    dims_among,
     earlier_matrices,
     slope_numbers,
 )
@@ -52,13 +53,25 @@ class Lags(PastTerm):
     form: ClassVar[str]
 
     count: int = 0
+    # Those that a slope varies over in the cell form. The matrix form keeps them for its `variant`.
+    cell_dims: tuple[str, ...] = SLOPE_DIMS
 
     @classmethod
     def asked_for(cls, arguments: Mapping[str, Any]) -> list[Any]:
         """Combine each number of lags with each form."""
         counts = sorted({whole_number(each, "lags", least=0) for each in arguments["lags"]})
         forms = sorted({one_of(each, "lag_form", (*_FORMS,)) for each in arguments["lag_form"]})
-        return list(dict.fromkeys(Lags.of(count, form) for form in forms for count in counts))
+        if (dims := dims_among(arguments["lag_dims"], SLOPE_DIMS)) is None:
+            raise ValueError(
+                f"`lag_dims` may have any of {list(SLOPE_DIMS)}, or none, as [], but not "
+                f"{arguments['lag_dims']!r}."
+            )
+        if dims != SLOPE_DIMS and CELL not in forms:
+            raise ValueError(
+                "`lag_dims` shares the slopes of lag_form='cell'. In the matrix form, each state "
+                "has its own lags. Leave out one of the two arguments."
+            )
+        return list(dict.fromkeys(Lags.of(n, form, dims) for form in forms for n in counts))
 
     @classmethod
     def chosen(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,16 +85,16 @@ class Lags(PastTerm):
         return found if form is None or count == 0 else found | {"lag_form": form}
 
     @staticmethod
-    def of(count: int, form: str) -> Any:
+    def of(count: int, form: str, cell_dims: tuple[str, ...] = SLOPE_DIMS) -> Any:
         """Return so many lags in this form, without centres, or None for none."""
         if not count:
             return None
-        slope_dims = (SLOPE_DIMS,) * count if form == CELL else ()
-        return _FORMS[form](slope_dims=slope_dims, count=count)
+        slope_dims = (cell_dims,) * count if form == CELL else ()
+        return _FORMS[form](slope_dims=slope_dims, count=count, cell_dims=cell_dims)
 
     def variant(self, choices: Mapping[str, Any]) -> Any:
         """Return the first so many lags, in either form."""
-        other = Lags.of(choices["lags"], choices["lag_form"])
+        other = Lags.of(choices["lags"], choices["lag_form"], self.cell_dims)
         return other and replace(other, centre=self.centre[: other.count])
 
     def fitted_to(self, y: xr.DataArray, scored: np.ndarray) -> Any:
@@ -92,7 +105,8 @@ class Lags(PastTerm):
     @property
     def arguments(self) -> dict[str, Any]:
         """The arguments of `fit` that ask for it."""
-        return {"lags": self.count, "lag_form": self.form}
+        dims = self.cell_dims if self.form == CELL else SLOPE_DIMS
+        return {"lags": self.count, "lag_form": self.form, "lag_dims": list(dims)}
 
     @property
     def size(self) -> int:
@@ -153,9 +167,14 @@ class Lags(PastTerm):
 
     @classmethod
     def words_for(cls, choices: Mapping[str, Any]) -> str:
-        """Describe the lags, as in ``"2 matrix lags"``."""
-        count = choices["lags"]
-        return counted(count, f"{choices['lag_form']} lag") if count else "no lags"
+        """Describe the lags, as in ``"2 matrix lags"`` or ``"1 cell lag shared by states"``."""
+        if not choices["lags"]:
+            return "no lags"
+        words = counted(choices["lags"], f"{choices['lag_form']} lag")
+        sharing = [
+            f"{dim}s" for dim in SLOPE_DIMS if dim not in choices.get("lag_dims", SLOPE_DIMS)
+        ]
+        return f"{words} shared by {' and '.join(sharing)}" if sharing else words
 
     def state_facts(self, params: Arrays) -> dict[str, np.ndarray]:
         """Return each state's largest root."""
@@ -193,12 +212,13 @@ class Lags(PastTerm):
 
     def saved(self) -> dict[str, Any]:
         """Return what a file keeps of it."""
-        return self.arguments
+        return self.arguments | {"lag_dims": self.cell_dims}
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any], centre: np.ndarray) -> Any:
         """Invert `saved`."""
-        return replace(Lags.of(saved["lags"], saved["lag_form"]), centre=centre)
+        dims = tuple(saved.get("lag_dims", SLOPE_DIMS))
+        return replace(Lags.of(saved["lags"], saved["lag_form"], dims), centre=centre)
 
     def _padded(self, given: np.ndarray, without_effect: np.ndarray) -> np.ndarray:
         """Return a (state, lag, ...) parameter of other lags, cut or extended to these."""
