@@ -10,12 +10,10 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
-from pm_mvhmm.compiled.matrices import whiten
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
-from pm_mvhmm.emissions import scatter
 from pm_mvhmm.emissions.distance import Factors
-from pm_mvhmm.emissions.missing import Conditionals, measure
+from pm_mvhmm.emissions.missing import measure
 from pm_mvhmm.emissions.moments import (
     Moments,
     WeightedResiduals,
@@ -24,15 +22,15 @@ from pm_mvhmm.emissions.moments import (
 )
 from pm_mvhmm.markov.counts import expected_counts
 from pm_mvhmm.model import chain, regression
-from pm_mvhmm.model.covariance.eigen import compose
 from pm_mvhmm.model.families import kernels as families
+from pm_mvhmm.model.families.kernels import CompiledFamily
 
 
 class Smoothed(NamedTuple):
     """What `smooth` finds, besides its `Tables`."""
 
     log_likelihood: float
-    conditionals: Conditionals
+    data: WeightedResiduals  # Its weights will take the place of the log-densities.
     factors: Factors
 
 
@@ -65,47 +63,19 @@ def smooth(
         log_likelihood = expected_counts(
             log_density, lengths, n_times, params.initial, params.transition, probs, counts
         )
-    return Smoothed(log_likelihood, measured.conditionals, factors)
+    data = WeightedResiduals(cells, spec.means, measured.conditionals, probs, log_density)
+    return Smoothed(log_likelihood, data, factors)
 
 
 @subroutine
-def residuals(spec: Specification, found: Smoothed, tables: Tables) -> WeightedResiduals:
-    """Return what the sums are taken of. Its weights take the place of the log-densities."""
-    cells, weights = spec.panel.cells, tables.log_density
-    return WeightedResiduals(cells, spec.means, found.conditionals, tables.probs, weights)
-
-
-@subroutine
-def add_up(spec: Specification, params: EigenParameters, found: Smoothed, tables: Tables) -> Sums:
-    """Sum the moments about the means of `params`, and return them with the sums so far."""
-    data = residuals(spec, found, tables)
-    families.write_weights(spec.family.weights, params.family, data, tables.distance)
+def add_up(family: CompiledFamily, values: np.ndarray, found: Smoothed, tables: Tables) -> Sums:
+    """Sum the moments, weighted at the family's `values`, and return them with the other sums."""
+    data = found.data
+    families.write_weights(family.weights, values, data, tables.distance)
     moments = weighted_moments(data, True)
     if moments.second.size and len(data.cells.missing.cell):
         add_conditional_moments(data, moments.second)
     return Sums(found.log_likelihood, tables.chain_sums, tables.family_sums, moments)
-
-
-@subroutine
-def add_up_scatter(
-    data: WeightedResiduals,
-    extra: np.ndarray,
-    other: tuple[np.ndarray, np.ndarray],
-    is_rows: bool,
-    sums: np.ndarray,
-) -> None:
-    """Add one side's scatter to `sums`, given the shapes and axes of the `other` side.
-
-    This is a further round of sums, for large matrices, which have no second moments. `extra` has
-    the (state, matrix, cell) residuals that the mean's prior adds to the `data`.
-    """
-    shape, axes = other
-    whitener = compose(shape, axes, False)
-    for k in range(len(whitener)):
-        whiten(whitener[k], whitener.shape[1])
-    scatter.add_scatter_of_residuals(data, extra, whitener, is_rows, sums)
-    if len(data.cells.missing.cell):
-        scatter.add_conditional_covariances(data, compose(shape, axes, True), is_rows, sums)
 
 
 @kernel
@@ -118,11 +88,10 @@ def expect(spec: Specification, params: EigenParameters, tables: Tables) -> Sums
             spec.chain_kernels.add_up, spec.chain, chain_of(params), True, tables.chain_sums
         )
     if spec.family.add_up:
-        data = residuals(spec, found, tables)
         families.add_up(
-            spec.family.add_up, params.family, data, tables.distance, tables.family_sums
+            spec.family.add_up, params.family, found.data, tables.distance, tables.family_sums
         )
-    return add_up(spec, params, found, tables)
+    return add_up(spec.family, params.family, found, tables)
 
 
 @subroutine

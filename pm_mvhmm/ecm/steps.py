@@ -12,7 +12,7 @@ from pm_mvhmm.ecm import expectation
 from pm_mvhmm.ecm.expectation import Smoothed
 from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
-from pm_mvhmm.emissions.scatter import add_scatter_of_moments
+from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
 from pm_mvhmm.model import chain, mean, regression
 from pm_mvhmm.model.covariance import eigen
 from pm_mvhmm.model.covariance import part as covariance
@@ -27,11 +27,7 @@ def maximise(
     spec: Specification, found: Smoothed, tables: Tables, params: EigenParameters
 ) -> np.ndarray:
     """Update `params`, at which the panel was smoothed. Return each state's number of matrices."""
-    data, prior, slopes = (
-        expectation.residuals(spec, found, tables),
-        spec.prior,
-        params.coefficients,
-    )
+    data, prior, slopes = found.data, spec.prior, params.coefficients
     if spec.chain_kernels.update:
         chain.update_with_terms(
             spec.chain_kernels.update, spec.chain, chain_of(params), prior.chain, tables.chain_sums
@@ -48,7 +44,8 @@ def maximise(
 
     n_rounds = 0
     while True:
-        moments, n_rounds = expectation.add_up(spec, params, found, tables).moments, n_rounds + 1
+        moments = expectation.add_up(family, values, found, tables).moments
+        n_rounds += 1
         is_accurate = mean.update(params.mean, moments, prior.mean)
         if slopes.size:
             is_accurate &= regression.update(
@@ -65,13 +62,14 @@ def maximise(
     for k in range(len(n_cells)):
         n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
     for is_rows in (True, False):  # Σ given Ψ, and then Ψ given Σ
-        (_, axes), other = (rows, cols) if is_rows else (cols, rows)
+        (_, axes), (other_shape, other_axes) = (rows, cols) if is_rows else (cols, rows)
         scatter = np.zeros(axes.shape)
         if moments.second.size:  # These already include `extra`.
-            precision = eigen.compose(other[0], other[1], True)
+            precision = eigen.compose(other_shape, other_axes, True)
             add_scatter_of_moments(moments.second, precision, is_rows, scatter)
         else:
-            expectation.add_up_scatter(data, extra, other, is_rows, scatter)
+            other = eigen.compose(other_shape, other_axes, False)
+            add_up_scatter(data, extra, other, is_rows, scatter)
         update_side(cov, spec.structure, is_rows, scatter, n_cells, prior.covariance)
     return moments.size
 

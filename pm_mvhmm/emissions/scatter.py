@@ -12,6 +12,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, store, total, where
 from pm_mvhmm.compiled.linking import Array3, link, linked
+from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import link_to_measure, locate_pattern
@@ -30,7 +31,7 @@ def link_for(cells: Cells) -> None:
         if is_large:
             link(add_conditional_covariances)
     if is_large:
-        link(add_scatter_of_residuals)
+        link(add_scatter_of_residuals, add_up_scatter)
 
 
 @subroutine
@@ -152,3 +153,20 @@ def add_conditional_covariances(
                 for b in range(size):
                     term = cov[k, first + a * size + b] * precision[k, other[a], other[b]]
                     scatter[k, own[a], own[b]] += count * term
+
+
+@linked
+def add_up_scatter(
+    data: WeightedResiduals, extra: Array3, other: Array3, is_rows: bool, scatter: Array3
+) -> None:
+    """Add all of one side's scatter, given the `other` side's covariances, which are overwritten.
+
+    This is a further round of sums, for large matrices, which have no second moments.
+    """
+    precision = np.empty(other.shape)
+    for k in range(len(other)):
+        whiten(other[k], other.shape[1])
+        precision_from(other[k], other.shape[1], precision[k])
+    add_scatter_of_residuals(data, extra, other, is_rows, scatter)
+    if len(data.cells.missing.cell):
+        add_conditional_covariances(data, precision, is_rows, scatter)

@@ -11,6 +11,8 @@ from pm_mvhmm.ecm import expectation, vectors
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.problem import Standardised
 from pm_mvhmm.ecm.run import Runner
+from pm_mvhmm.emissions.scatter import add_up_scatter
+from pm_mvhmm.model.covariance.eigen import covariances
 from pm_mvhmm.model.datasets import as_start
 from pm_mvhmm.model.design import specify
 from pm_mvhmm.model.parameters import Model
@@ -82,11 +84,12 @@ def scatters(spec, params, tables):
     cov = params.covariance
     factors, _ = checked_factors(cov, spec.panel.least_variance)
     found = expectation.smooth(spec, params, factors, tables)
-    expectation.add_up(spec, params, found, tables)
-    data, no_prior = expectation.residuals(spec, found, tables), np.empty((3, 0, 0))
+    expectation.add_up(spec.family, params.family, found, tables)
+    data, no_prior = found.data, np.empty((3, 0, 0))
     rows, cols = np.zeros(cov.row_axes.shape), np.zeros(cov.col_axes.shape)
-    expectation.add_up_scatter(data, no_prior, (cov.col_shape, cov.col_axes), True, rows)
-    expectation.add_up_scatter(data, no_prior, (cov.row_shape, cov.row_axes), False, cols)
+    row_cov, col_cov = covariances(cov)
+    add_up_scatter(data, no_prior, col_cov, True, rows)
+    add_up_scatter(data, no_prior, row_cov, False, cols)
     return rows, cols
 
 
