@@ -118,15 +118,8 @@ def _model_of(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | N
     model = model_in(without_namesakes(posterior))
     if not model.terms or any(centre_name(term.dim) in posterior.coords for term in model.terms):
         return with_centres_in(posterior, model)
-    asked = Terms(replace(term, columns=_behind(term.columns, y)) for term in model.terms)
-    is_found = all(
-        bool(a.columns) == bool(b.columns) for a, b in zip(asked, model.terms, strict=True)
-    )
-    terms = fitted_to(y, [asked])[0] if is_found else Terms()
-    scored = Design.of(terms).apply(y)[0].to_numpy()
-    sampled = np.asarray(observed, float)
-    is_sampled = sampled.shape == scored.shape and np.allclose(scored, sampled, 1e-6, 0, True)
-    if not (is_sampled and [t.labels for t in terms] == [t.labels for t in model.terms]):
+    terms = _found_again(model.terms, y)
+    if terms is None or not _is_sampled(Design.of(terms).apply(y)[0], observed):
         raise ValueError(
             "The posterior has slopes or lags, but not the centres of their regressors, which "
             "pm.sample does not keep. Pass all that it returned, and as `y` the panel that was "
@@ -136,7 +129,23 @@ def _model_of(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | N
     return model._replace(terms=terms)
 
 
-def _behind(columns: tuple[Column, ...], y: xr.DataArray) -> tuple[Column, ...]:
-    """Return a column for each coordinate of `y` that some of the labelled `columns` come from."""
-    names = (n for each in columns for n in y.coords if f"{each.label}=".startswith(f"{n}="))
-    return tuple(map(Column, dict.fromkeys(map(str, names))))
+def _is_sampled(scored: xr.DataArray, observed: xr.DataArray | None) -> bool:
+    sampled = np.asarray(observed, float)
+    return sampled.shape == scored.shape and np.allclose(scored, sampled, 1e-6, 0, equal_nan=True)
+
+
+def _found_again(labelled: Terms, y: xr.DataArray) -> Terms | None:
+    """Return terms with these labels and the centres of `y`, or None if `y` has other labels."""
+    asked = []
+    for term in labelled:
+        names = [str(name) for column in term.columns for name in y.coords if _is_of(column, name)]
+        if term.columns and not names:
+            return None
+        asked.append(replace(term, columns=tuple(map(Column, dict.fromkeys(names)))))
+    (terms,) = fitted_to(y, [Terms(asked)])
+    return terms if [t.labels for t in terms] == [t.labels for t in labelled] else None
+
+
+def _is_of(column: Column, name: Any) -> bool:
+    """Whether a label is a coordinate's name, or that and a level, as in ``region=south``."""
+    return column.label == name or column.label.startswith(f"{name}=")

@@ -99,3 +99,13 @@ def back_substitute(system: np.ndarray, first: int, stop: int, solution: np.ndar
         for j in range(i + 1, len(solution)):
             rest -= system[i, j] * solution[j]
         solution[i] = rest / system[i, i] if system[i, i] else 0.0
+
+
+@subroutine
+def diagonals_of(matrices: np.ndarray) -> np.ndarray:
+    """Return the diagonal of each matrix in a stack."""
+    diagonals = np.empty((len(matrices), matrices.shape[1]))
+    for k in range(len(matrices)):
+        for i in range(matrices.shape[1]):
+            diagonals[k, i] = matrices[k, i, i]
+    return diagonals

@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.model.term import NO_TERMS, Series, Term, Terms, earlier_matrices, names_in
+from pm_mvhmm.model.term import (
+    NO_TERMS,
+    SLOPE_DIMS,
+    Series,
+    Term,
+    Terms,
+    earlier_matrices,
+    names_in,
+)
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.panel.covariates import covariate_values, is_missing, refuse_fill_codes
 from pm_mvhmm.panel.dims import COL, ROW
@@ -172,8 +180,12 @@ def specify(y: xr.DataArray, several: Any = None, **arguments: Any) -> Specified
         _require_distinct_labels(term)
     scored, regressors = design.apply(y)
     for term in design.terms:
-        others = regressors.series(each for each in design.terms.of_mean if each is not term)
-        term.require_estimable(scored, regressors.of_term(term), others)
+        others = [each for each in design.terms.of_mean if each is not term]
+        # In A X C′, too, each cell has a slope on its own entry of X.
+        dims = tuple(
+            d for each in others for d in each.slope_dims + (SLOPE_DIMS,) * each.n_bilinear
+        )
+        term.require_estimable(scored, regressors.of_term(term), regressors.series(others), dims)
     warn_of_cells_left_out(y, scored)
     return Specified(terms, design, scored, regressors)
 

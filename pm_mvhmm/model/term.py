@@ -47,6 +47,7 @@ class Term(ABC):
 
     columns: tuple[Column, ...] = ()  # of the panel's coordinates, if it reads any
     slope_dims: SlopeDims = ()  # that each regressor's slope varies over
+    # Terms that differ only in this are equal, so a cache that is keyed by one must not return one.
     centre: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
 
     # From a user's arguments to a term
@@ -103,9 +104,9 @@ class Term(ABC):
         return self.values(y, np.ones(y.shape, bool))
 
     def require_estimable(  # noqa: B027 (Not every term can be refused.)
-        self, y: xr.DataArray, values: Any, others: Series
+        self, y: xr.DataArray, values: Any, others: Series, other_dims: SlopeDims
     ) -> None:
-        """Refuse what the scored panel `y` cannot measure, beside the mean's `others` by cell."""
+        """Refuse what the scored panel `y` cannot measure, beside the mean's other regressors."""
 
     def doubts(self, y: xr.DataArray, values: Any, state_probs: np.ndarray) -> str:
         """Say which of its maximum-likelihood estimates are arbitrary, if any are."""
@@ -170,6 +171,11 @@ class Term(ABC):
         """Describe the `choices`, as in ``"2 matrix lags"``."""
         return ""
 
+    @property
+    def summary_lines(self) -> list[str]:
+        """What it adds to the printout of a fit or a selection."""
+        return [f"{self.name.replace('_', ' ').capitalize()}: {', '.join(self.names)}"]
+
     def state_facts(self, params: Arrays) -> dict[str, np.ndarray]:
         """Return any (state,) columns that it adds to the printout of a fit."""
         return {}
@@ -187,7 +193,7 @@ class Term(ABC):
     def in_dataset(cls, params: xr.Dataset) -> Self | None:
         """Return the term whose parameters these are, without its centres or any sharing."""
         (slope,) = cls.declared
-        if slope.name not in params:
+        if slope.name not in params or params.sizes.get(cls.dim) == 0:
             return None
         columns = columns_in(params, cls.dim)
         own_dims = tuple(dim for dim in slope.dims if dim != cls.dim)
@@ -450,7 +456,8 @@ class Terms(tuple[Term, ...]):
     def smaller(self) -> list["Terms"]:
         """List those nested in these: with a smaller term, with a constant chain, and with none."""
         fewer = [self.replacing(term, other) for term in self for other in term.smaller()]
-        return list(dict.fromkeys([self, *fewer, Terms(self.of_mean), NO_TERMS]))[1:]
+        nested = dict.fromkeys([*fewer, Terms(self.of_mean), NO_TERMS])
+        return [terms for terms in nested if terms != self]
 
     @classmethod
     def of(cls, terms: Iterable[Term | None]) -> "Terms":

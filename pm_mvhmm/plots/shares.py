@@ -14,9 +14,9 @@ from pm_mvhmm.plots.subplots import AxesLike, Layout, one_axes, require_few_subp
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis, turn_if_crowded
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import thinned
 from pm_mvhmm.results.shares import Shares
 
-_MOST_DRAWS: Final = 1000
 _ACROSS: Final = 4
 _BAND: Final = 0.18  # its opacity
 _MARKERS_PER_INCH: Final = 6
@@ -70,7 +70,7 @@ def plot_shares(
     keys: list[Any] = marker_keys(fit.n_states)
     if posterior is not None:
         draws = intervals.models[1:]
-        drawn = shares.drawn(draws[:: math.ceil(len(draws) / _MOST_DRAWS)])
+        drawn = shares.drawn(thinned(draws))
         layers = np.concatenate([layers, intervals.of_counts(drawn)])
         keys.append(Patch(facecolor=NEUTRAL, label=interval_name(prob)))
     shares.warn_if_empty()

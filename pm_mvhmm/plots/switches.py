@@ -1,6 +1,5 @@
 """How many units change state at each time."""
 
-import math
 from typing import Any, Final
 
 import numpy as np
@@ -16,9 +15,9 @@ from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.chain import count_switches, draw_switches
+from pm_mvhmm.results.draws import thinned
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
-_MOST_DRAWS: Final = 1000
 
 
 def plot_switches(
@@ -64,7 +63,7 @@ def plot_switches(
     switches = count_switches(model)
     if posterior is not None:
         draws = intervals.models[1:]
-        counts = draw_switches(model, draws[:: math.ceil(len(draws) / _MOST_DRAWS)], random_seed)
+        counts = draw_switches(model, thinned(draws), random_seed)
         bounds = intervals.of_counts(counts)
 
     x = np.arange(switches.sizes[TIME])

@@ -40,8 +40,7 @@ def describe_data(y: xr.DataArray, scored: xr.DataArray, design: Design) -> list
     """Give the size of a panel, its covariates, and what of it is missing or is not scored."""
     lines, unscored = [_describe_panel(y)], []
     for term in design.terms:
-        if term.names:
-            lines.append(f"{term.name.replace('_', ' ').capitalize()}: {', '.join(term.names)}")
+        lines += term.summary_lines
     if n_first := y.shape[1] - scored.shape[1]:
         unscored.append("the first time" if n_first == 1 else f"the first {n_first} times")
     if left_out := describe_left_out(y, scored):

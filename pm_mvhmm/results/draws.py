@@ -156,7 +156,7 @@ def evaluate_draws(
     varying = {name: values for name, values in found.items() if values is not None}
     averages = {n: posterior[n].mean(_extra_dims(posterior[n]), skipna=False) for n in varying}
     labels = {dim: posterior.get_index(dim) for dim in (ROW, COL)}
-    draws = _draws_of(posterior_group(posterior.assign(averages)), model, labels)
+    draws = _draws_of(posterior_group(without_namesakes(posterior).assign(averages)), model, labels)
     if are_matched and not varying:
         yield from (Evaluation(y, draw, regressors) for draw in draws)
         return
@@ -220,3 +220,8 @@ def with_draw_dims(values: np.ndarray, like: xr.DataArray, posterior: Any) -> xr
     values = values.reshape(*sizes.values(), *like.shape)
     result = xr.DataArray(values, dims=(*sizes, *like.dims), name=like.name)
     return result.assign_coords(own).assign_coords(of_draws.coords)
+
+
+def thinned(draws: Sequence[Parameters], most: int = 1000) -> Sequence[Parameters]:
+    """Return at most so many of the `draws`, evenly spaced."""
+    return draws[:: math.ceil(len(draws) / most)]

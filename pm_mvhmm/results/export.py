@@ -35,6 +35,7 @@ def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> An
         "inference_library_version": VERSION,
         **fit.model.arguments,
         **Design.of(fit.model.terms).choices_of(fit.model.terms),
+        **_description_of_terms(fit),
         "method": fit.settings.method,
         "log_likelihood": float(fit.estimate.log_likelihood),
         "n_parameters": fit.n_parameters,
@@ -44,6 +45,11 @@ def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> An
     root = xr.Dataset(attrs=attrs | (more_attrs or {}))
     groups = _with_panel(groups | (more_groups or {}), fit)
     return arviz_container(xr.DataTree.from_dict({"/": root, **groups}))
+
+
+def _description_of_terms(fit: Fitted) -> dict[str, str]:
+    """Return the terms' arguments as JSON, since netCDF has no type for a dict or an empty list."""
+    return {"terms": json.dumps(fit.model.terms.arguments)} if fit.model.terms else {}
 
 
 def completed_groups(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:

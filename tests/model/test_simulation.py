@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import pm_mvhmm as mv
-from tests.models import EMISSIONS, random_params
+from tests.models import EMISSIONS, random_params, with_logits, with_regression
 
 
 def test_the_states_follow_the_chain():
@@ -53,3 +53,13 @@ def test_invalid_parameters_are_named(name, factor, message):
     params = random_params()
     with pytest.raises(ValueError, match=message):
         mv.simulate(params.assign({name: factor * params[name]}), 3, 4)
+
+
+@pytest.mark.parametrize("dim", ["covariate", "lag", "initial_covariate", "transition_covariate"])
+def test_a_term_without_regressors_has_no_effect(dim):
+    options = {"lag": {"lags": 1}}.get(dim, {f"{dim}s": ["income"]})
+    add = with_regression if dim in ("covariate", "lag") else with_logits
+    params = random_params()
+    emptied = add(params, **options).isel({dim: []})
+    drawn = (mv.simulate(each, 4, 5, random_seed=0)["y"] for each in (emptied, params))
+    np.testing.assert_array_equal(*drawn)

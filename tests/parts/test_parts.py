@@ -78,10 +78,11 @@ def test_only_its_own_files_and_a_few_registering_lines_import_a_part(name):
 def test_without_a_part_every_test_that_does_not_use_it_passes(name, tmp_path):
     copy = without(name, tmp_path)
     assert python_in(copy, "-c", IMPORT_ALL).startswith(str(copy))
-    options = ["-p", "tests.parts.without", "--ignore", "tests/parts", "-q", "--tb=short"]
+    options = ["-p", "tests.parts.without", "--ignore", "tests/parts", "-q", "--tb=short", "-rsf"]
     options += ["--numprocesses", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
-    summary = python_in(copy, "-m", "pytest", *options, PART_REMOVED=name).splitlines()[-1]
-    print(summary)
+    report = python_in(copy, "-m", "pytest", *options, PART_REMOVED=name)
+    print(report)
+    summary = report.splitlines()[-1]
     passed, skipped = (
         int(re.search(rf"(\d+) {word}", summary)[1]) for word in ("passed", "skipped")
     )

@@ -15,6 +15,7 @@ from pm_mvhmm.model.datasets import model_in
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.matching import relabel
 from tests.models import random_params, simulate_with_covariates, with_regression
+from tests.results.known import fit_at
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
 
 COVARIATES = {"income": ["row"], "region": ["state", "col"]}
@@ -147,3 +148,11 @@ def test_states_that_differ_only_in_their_slopes_are_told_apart():
 def test_the_distribution_itself_says_that_it_takes_no_slopes():
     with pytest.raises(TypeError, match="takes no `slope`"):
         mv.MatrixNormalHMM.dist(**TRUTH, n_times=3)
+
+
+def test_slopes_that_a_varying_mean_already_holds_are_not_added_again():
+    params = with_regression(random_params(), covariates=["income"])
+    y = simulate_with_covariates(params, 6, 5, 0)["y"]
+    mean = params["mean"] + (params["slope"] * y["income"]).sum("covariate")
+    draws = params.assign(mean=mean.reset_coords(drop=True)).expand_dims(chain=1, draw=1)
+    assert_allclose(mv.posterior_state_probs(draws, y), fit_at(params, y).state_probs())

@@ -1,5 +1,7 @@
 """`lag_dims`: lags whose slopes the states or the cells share."""
 
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -46,7 +48,8 @@ def test_one_state_matches_least_squares(y, dims, structure):
 
 def test_a_shared_slope_is_one_number_in_the_fit_its_draws_and_its_table(fit):
     assert fit.lag_dims == ["row"]
-    assert "1 cell lag shared by states and cols" in repr(fit)
+    assert "Cell lags are shared by: states, columns" in repr(fit)
+    assert json.loads(fit.to_arviz().attrs["terms"])["lag_dims"] == ["row"]
     draws = mv.bootstrap(fit, 20, progressbar=False, **OPTIONS)
     for slopes in (fit.params["lag_slope"], draws.posterior["lag_slope"]):
         assert_allclose(slopes.std(["state", "col"]), 0, atol=1e-12)
@@ -76,6 +79,7 @@ def test_a_selection_shares_its_cell_lags_and_is_saved_so(y, tmp_path):
     selection = mv.select(y, 1, "EII-II", progressbar=False, **lags, **OPTIONS)
     selection.save(tmp_path / "selection.nc")
     loaded = mv.load(tmp_path / "selection.nc")
+    assert "shared by: states, rows, columns" in repr(loaded)
     assert loaded.table.equals(selection.table)
     counts = loaded.table.set_index(["lag_form", "lags"])["n_parameters"].sort_index()
     assert counts.tolist() == [7, 8, 9, 19, 31]
@@ -97,6 +101,28 @@ def test_a_selection_shares_its_cell_lags_and_is_saved_so(y, tmp_path):
 def test_dims_that_cannot_be_used_are_refused(y, options, message):
     with pytest.raises(ValueError, match=message):
         mv.fit(y, 1, lags=1, **options)
+
+
+def test_a_covariate_may_repeat_one_cells_past_if_other_cells_share_its_slope(y):
+    y = y.assign_coords(lead=y[:, :, 0, 0].shift(time=1).variable)
+    with pytest.raises(ValueError, match="'lead' and the lags are collinear"):
+        mv.fit(y, 1, lags=1, covariates=["lead"])
+    assert mv.fit(y, 1, lags=1, lag_dims=[], covariates=["lead"], **OPTIONS).status == "converged"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_nickells_bias_counts_against_the_smaller_error_of_a_shared_slope():
+    params = random_params(n_states=1, n_rows=3, n_cols=4)
+    params = with_regression(params, lags=1).assign(lag_slope=lambda p: 0 * p["lag_slope"] + 0.3)
+    y = mv.simulate(params, 10, 80, random_seed=0)["y"]
+    y = y.assign_coords(own=("unit", list("abcdefghij")))
+    own, shared = (
+        mv.fit(y, 1, lags=1, lag_dims=dims, covariates=["own"], **OPTIONS)
+        for dims in (["row", "col"], [])
+    )
+    assert len(own.summary(mv.bootstrap(own, 5, progressbar=False, **OPTIONS)))
+    with pytest.raises(ValueError, match="Nickell"):
+        shared.summary()
 
 
 def test_the_sample_of_version_5_opens():

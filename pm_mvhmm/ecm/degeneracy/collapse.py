@@ -6,6 +6,7 @@ from typing import Final
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.matrices import diagonals_of
 from pm_mvhmm.emissions.distance import Factors, factorise
 from pm_mvhmm.model.covariance.eigen import Eigen, covariances
 
@@ -19,7 +20,7 @@ LEAST_VARIANCE_RATIO: Final = 1e-8
 def checked_factors(eigen: Eigen, least_variance: np.ndarray) -> tuple[Factors, bool]:
     """Factor the covariances, and say whether all of them are sound."""
     row_cov, col_cov = covariances(eigen)
-    row_variance, col_variance = _diagonals(row_cov), _diagonals(col_cov)
+    row_variance, col_variance = diagonals_of(row_cov), diagonals_of(col_cov)
     factors = factorise(row_cov, col_cov)
     sound = (
         _is_regular(row_variance, factors.row_precision)
@@ -27,15 +28,6 @@ def checked_factors(eigen: Eigen, least_variance: np.ndarray) -> tuple[Factors, 
         and _has_spread(row_variance, col_variance, least_variance)
     )
     return factors, sound
-
-
-@subroutine
-def _diagonals(matrices: np.ndarray) -> np.ndarray:
-    diagonals = np.empty((len(matrices), matrices.shape[1]))
-    for k in range(len(matrices)):
-        for i in range(matrices.shape[1]):
-            diagonals[k, i] = matrices[k, i, i]
-    return diagonals
 
 
 @subroutine

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.matrices import diagonals_of
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.covariance.part import PseudoCounts, ShapePrior, centre_along, inverse_trace
 from pm_mvhmm.model.covariance.rotations import in_axes, rotate
@@ -98,7 +99,7 @@ def update_orientation(
             for i in range(size):
                 for j in range(size):
                     axes[k, i, j] = 1.0 if i == j else 0.0
-        return _diagonals(scatter)
+        return diagonals_of(scatter)
 
     # A start from another structure may have no last Γ. It gets the pooled eigenvectors.
     jointly = letter == EQUAL and shape_letter == VARYING and _has_common_axes(side)
@@ -117,7 +118,7 @@ def update_orientation(
         rotate(rotated[k : k + group], weights[k : k + group], axes[k], sweeps)
     if letter == EQUAL:
         _share_first_axes(axes)
-    return _diagonals(rotated)
+    return diagonals_of(rotated)
 
 
 @subroutine
@@ -126,15 +127,6 @@ def _share_first_axes(axes: np.ndarray) -> None:
         for i in range(axes.shape[1]):
             for j in range(axes.shape[1]):
                 axes[k, i, j] = axes[0, i, j]
-
-
-@subroutine
-def _diagonals(stack: np.ndarray) -> np.ndarray:
-    diagonals = np.empty((len(stack), stack.shape[1]))
-    for k in range(len(stack)):
-        for i in range(stack.shape[1]):
-            diagonals[k, i] = stack[k, i, i]
-    return diagonals
 
 
 @subroutine

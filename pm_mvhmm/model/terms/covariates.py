@@ -14,6 +14,7 @@ from pm_mvhmm.model.term import (
     Arrays,
     MeanTerm,
     Series,
+    SlopeDims,
     averages,
     centred,
     dims_among,
@@ -120,11 +121,12 @@ class Covariates(MeanTerm):
             sd[column] = prior.slope_scale * np.sqrt(own) / np.sqrt(of_x)
         return {SLOPE.name: sd}
 
-    def require_estimable(self, y: xr.DataArray, values: Series, others: Series) -> None:
+    def require_estimable(
+        self, y: xr.DataArray, values: Series, others: Series, other_dims: SlopeDims
+    ) -> None:
         """Refuse a covariate that is constant, or collinear, over the scored cells of `y`."""
         require_squarable(self.columns, values)
-        slope_dims = self.slope_dims + (SLOPE_DIMS,) * len(others)
-        numbers = slope_numbers(slope_dims, (1, *y.shape[2:]))[0]
+        numbers = slope_numbers(self.slope_dims + other_dims, (1, *y.shape[2:]))[0]
         require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates")
         products = np.zeros((numbers.max() + 1,) * 2)
         for cell in np.ndindex(y.shape[2:]):

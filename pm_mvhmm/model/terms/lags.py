@@ -95,7 +95,7 @@ class Lags(PastTerm):
     def variant(self, choices: Mapping[str, Any]) -> Any:
         """Return the first so many lags, in either form."""
         other = Lags.of(choices["lags"], choices["lag_form"], self.cell_dims)
-        return other and replace(other, centre=self.centre[: other.count])
+        return None if other is None else replace(other, centre=self.centre[: other.count])
 
     def fitted_to(self, y: xr.DataArray, scored: np.ndarray) -> Any:
         """Centre each lag on its average."""
@@ -133,8 +133,9 @@ class Lags(PastTerm):
 
     def alternatives(self, shape: tuple[int, int]) -> list[tuple[Any, bool]]:
         """Return the other form. For one row or column, the cell form is a diagonal matrix form."""
-        other = self.variant({"lags": self.count, "lag_form": CELL if self.needs_whole else MATRIX})
-        return [(other, self.needs_whole and 1 in shape)]
+        is_matrix = self.form == MATRIX
+        other = self.variant({"lags": self.count, "lag_form": CELL if is_matrix else MATRIX})
+        return [(other, is_matrix and 1 in shape)]
 
     def largest_roots(self, params: Arrays) -> np.ndarray:
         """Return the factor by which a departure from each state's level grows in a step."""
@@ -167,14 +168,16 @@ class Lags(PastTerm):
 
     @classmethod
     def words_for(cls, choices: Mapping[str, Any]) -> str:
-        """Describe the lags, as in ``"2 matrix lags"`` or ``"1 cell lag shared by states"``."""
-        if not choices["lags"]:
-            return "no lags"
-        words = counted(choices["lags"], f"{choices['lag_form']} lag")
-        sharing = [
-            f"{dim}s" for dim in SLOPE_DIMS if dim not in choices.get("lag_dims", SLOPE_DIMS)
-        ]
-        return f"{words} shared by {' and '.join(sharing)}" if sharing else words
+        """Describe the lags, as in ``"2 matrix lags"``."""
+        count = choices["lags"]
+        return counted(count, f"{choices['lag_form']} lag") if count else "no lags"
+
+    @property
+    def summary_lines(self) -> list[str]:
+        """What any cell lags are shared by."""
+        nouns = {STATE: "states", ROW: "rows", COL: "columns"}
+        sharing = [noun for dim, noun in nouns.items() if dim not in self.cell_dims]
+        return [f"Cell lags are shared by: {', '.join(sharing)}"] if sharing else []
 
     def state_facts(self, params: Arrays) -> dict[str, np.ndarray]:
         """Return each state's largest root."""

@@ -15,6 +15,7 @@ from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results import components
+from pm_mvhmm.results.draws import thinned
 from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.forecast.outlook import Outlook
 from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, separate_quantiles
@@ -32,7 +33,7 @@ def look_ahead(
 
     These are the mean, the standard deviation, and then the quantiles at `levels`.
     """
-    draws, rng = draws[:: math.ceil(len(draws) / _MOST_DRAWS)], np.random.default_rng(random_seed)
+    draws, rng = thinned(draws, _MOST_DRAWS), np.random.default_rng(random_seed)
     gaps.warn_of_missing_covariates(outlook.y, outlook.terms, outlook.has_gap)
     occasions, n_cells = (len(outlook.y), outlook.steps), outlook.y[0, 0].size
     probs = np.empty((*occasions, draws[0].n_states))

@@ -18,7 +18,15 @@ from scipy.special import softmax
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels, occasions_read
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.term import Arrays, ChainTerm, Series, block_diagonal, dims_among, last_times
+from pm_mvhmm.model.term import (
+    Arrays,
+    ChainTerm,
+    Series,
+    SlopeDims,
+    block_diagonal,
+    dims_among,
+    last_times,
+)
 from pm_mvhmm.model.terms.logits import steps
 from pm_mvhmm.panel.covariates import (
     ROUNDING,
@@ -118,7 +126,9 @@ class Logit(ChainTerm):
         counts = needed.sum(tuple(np.flatnonzero(np.equal(values.shape[:2], 1))), keepdims=True)
         return counts / counts.sum()
 
-    def require_estimable(self, y: xr.DataArray, values: np.ndarray, others: Series) -> None:
+    def require_estimable(
+        self, y: xr.DataArray, values: np.ndarray, others: Series, other_dims: SlopeDims
+    ) -> None:
         """Refuse columns that are constant or collinear."""
         require_squarable(self.columns, values.T)
         shares = self._shares(y, values)
