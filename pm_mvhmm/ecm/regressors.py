@@ -15,7 +15,8 @@ from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import Regression
-from pm_mvhmm.model.term import SLOPE_DIMS, Terms, slope_dims_in, slope_numbers
+from pm_mvhmm.model.slopes import SLOPE_DIMS, slope_numbers
+from pm_mvhmm.model.term import Terms, slope_dims_in
 from pm_mvhmm.panel.dims import STATE
 
 

@@ -4,7 +4,6 @@ A term is a frozen value, and a model holds its terms in one `Terms`. Other code
 and never asks which term it has. The terms themselves are in `model/terms/`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,13 +15,10 @@ import xarray as xr
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.slopes import SlopeDims, centred, earlier_matrices, slope_numbers
 from pm_mvhmm.panel.centres import centre_in, centre_name
 from pm_mvhmm.panel.covariates import Column, column_coords, columns_in, names_of
-from pm_mvhmm.panel.dims import COL, ROW, STATE
-
-#: The dims that a slope in the mean may vary over.
-SLOPE_DIMS: Final = (STATE, ROW, COL)
-SlopeDims = tuple[tuple[str, ...], ...]  # those of each of several regressors
+from pm_mvhmm.panel.dims import COL, ROW
 
 Arrays = Mapping[str, np.ndarray]  # parameters, by name
 Series = tuple[np.ndarray, ...]  # a mean's regressors. Each broadcasts to (unit, time, row, col).
@@ -477,62 +473,3 @@ def names_in(terms: Iterable[Term]) -> list[str]:
 def slope_dims_in(terms: Iterable[Term]) -> SlopeDims:
     """Join the `slope_dims` of some terms."""
     return tuple(dims for term in terms for dims in term.slope_dims)
-
-
-def slope_numbers(slope_dims: SlopeDims, sizes: Sequence[int]) -> np.ndarray:
-    """Give each distinct slope a number, as (state, regressor, row, col) at these `sizes`."""
-    numbers, count = np.empty((sizes[0], len(slope_dims), *sizes[1:]), np.int64), 0
-    for regressor, dims in enumerate(slope_dims):
-        own = [size if dim in dims else 1 for dim, size in zip(SLOPE_DIMS, sizes, strict=True)]
-        numbers[:, regressor] = count + np.arange(math.prod(own)).reshape(own)
-        count += math.prod(own)
-    return numbers
-
-
-def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """Join matrices corner to corner."""
-    # SciPy's version loads the JAX that ArviZ imports lazily, which fails on two threads at once.
-    shape = [sum(block.shape[axis] for block in blocks) for axis in (0, 1)]
-    joined, row, col = np.zeros(shape), 0, 0
-    for block in blocks:
-        joined[row : row + block.shape[0], col : col + block.shape[1]] = block
-        row, col = row + block.shape[0], col + block.shape[1]
-    return joined
-
-
-def dims_among(dims: Any, allowed: tuple[str, ...]) -> tuple[str, ...] | None:
-    """Return a user's `dims` in the order of those `allowed`, or None if there is any other."""
-    listed = list(dims) if isinstance(dims, list | tuple | set | frozenset) else [dims]
-    if not all(isinstance(dim, str) and dim in allowed for dim in listed):
-        return None
-    return tuple(dim for dim in allowed if dim in listed)
-
-
-def last_times(y: xr.DataArray, scored: np.ndarray) -> xr.DataArray:
-    """Return the times of `y` that the mask `scored` covers."""
-    return y[:, y.shape[1] - scored.shape[1] :]
-
-
-def earlier_matrices(values: np.ndarray, n_times: int, reach: int) -> list[np.ndarray]:
-    """Return a panel's `values` one time before each of its last `n_times`, then two, and so on."""
-    ends = (values.shape[1] - back for back in range(1, reach + 1))
-    return [values[:, end - n_times : end] for end in ends]
-
-
-def averages(series: Iterable[np.ndarray], scored: np.ndarray) -> np.ndarray:
-    """Average each regressor where it serves a scored cell, (regressor, row, col)."""
-    found = []
-    for values in series:
-        shared_axes = tuple(axis for axis in (2, 3) if values.shape[axis] == 1)
-        used = scored.any(axis=shared_axes, keepdims=True)
-        average = np.broadcast_to(values, used.shape).mean(axis=(0, 1), where=used)
-        found.append(np.broadcast_to(average, scored.shape[2:]))
-    return np.array(found)
-
-
-def centred(values: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Take a (row, col) `centre` off a regressor, and put 0 where that is missing."""
-    # A covariate that the rows or the columns share is still kept just once.
-    for axis in (0, 1):
-        centre = centre if np.ptp(centre, axis).any() else centre.take([0], axis)
-    return np.nan_to_num(values - centre)

@@ -15,7 +15,8 @@ from pm_mvhmm.ecm.estimate import CONVERGED, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, run_ecm
 from pm_mvhmm.model.chain import INITIAL, Distribution, OutcomeSums
-from pm_mvhmm.model.term import ChainTerm, block_diagonal
+from pm_mvhmm.model.slopes import block_diagonal
+from pm_mvhmm.model.term import ChainTerm
 from pm_mvhmm.model.terms.logits.newton import LEAST_INTERCEPT
 from pm_mvhmm.model.terms.logits.term import typical_change
 from pm_mvhmm.model.zeros import Zeros, renumbered

@@ -9,11 +9,8 @@ import xarray as xr
 
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances
-from pm_mvhmm.model.term import (
+from pm_mvhmm.model.slopes import (
     SLOPE_DIMS,
-    Arrays,
-    MeanTerm,
-    Series,
     SlopeDims,
     averages,
     centred,
@@ -21,6 +18,7 @@ from pm_mvhmm.model.term import (
     last_times,
     slope_numbers,
 )
+from pm_mvhmm.model.term import Arrays, MeanTerm, Series
 from pm_mvhmm.panel.covariates import (
     ROUNDING,
     Column,

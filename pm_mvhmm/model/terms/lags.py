@@ -14,17 +14,8 @@ import xarray as xr
 
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior, cell_moments, positive_variances, relative_variances
-from pm_mvhmm.model.term import (
-    SLOPE_DIMS,
-    Arrays,
-    Choice,
-    PastTerm,
-    Series,
-    averages,
-    dims_among,
-    earlier_matrices,
-    slope_numbers,
-)
+from pm_mvhmm.model.slopes import SLOPE_DIMS, averages, dims_among, earlier_matrices, slope_numbers
+from pm_mvhmm.model.term import Arrays, Choice, PastTerm, Series
 from pm_mvhmm.panel.alignment import find_labels, labels_of
 from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
 from pm_mvhmm.support.arguments import one_of, whole_number

@@ -8,7 +8,8 @@ from typing import Any, Final
 import numpy as np
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
-from pm_mvhmm.model.term import ChainTerm, MeanTerm, slope_numbers
+from pm_mvhmm.model.slopes import slope_numbers
+from pm_mvhmm.model.term import ChainTerm, MeanTerm
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.leverage import Leverage, Support, leverage

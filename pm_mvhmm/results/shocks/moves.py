@@ -9,7 +9,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import block_diagonal
+from pm_mvhmm.model.slopes import block_diagonal
 from pm_mvhmm.results.chain import move_scores
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.projection import Projection

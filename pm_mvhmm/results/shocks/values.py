@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import block_diagonal
+from pm_mvhmm.model.slopes import block_diagonal
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.projection import Projection

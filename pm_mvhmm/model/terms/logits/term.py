@@ -18,15 +18,8 @@ from scipy.special import softmax
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels, occasions_read
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.term import (
-    Arrays,
-    ChainTerm,
-    Series,
-    SlopeDims,
-    block_diagonal,
-    dims_among,
-    last_times,
-)
+from pm_mvhmm.model.slopes import SlopeDims, block_diagonal, dims_among, last_times
+from pm_mvhmm.model.term import Arrays, ChainTerm, Series
 from pm_mvhmm.model.terms.logits import steps
 from pm_mvhmm.panel.covariates import (
     ROUNDING,
