@@ -78,7 +78,16 @@ def test_only_its_own_files_and_a_few_registering_lines_import_a_part(name):
 def test_without_a_part_every_test_that_does_not_use_it_passes(name, tmp_path):
     copy = without(name, tmp_path)
     assert python_in(copy, "-c", IMPORT_ALL).startswith(str(copy))
-    options = ["-p", "tests.parts.without", "--ignore", "tests/parts", "-q", "--tb=short", "-rsf"]
+    options = [
+        "-p",
+        "tests.parts.without",
+        "--ignore",
+        "tests/parts",
+        "-q",
+        "--tb=short",
+        "-rsf",
+        "--disable-warnings",
+    ]
     options += ["--numprocesses", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
     report = python_in(copy, "-m", "pytest", *options, PART_REMOVED=name)
     print(report)

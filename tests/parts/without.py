@@ -13,9 +13,10 @@ from functools import wraps
 import numpy as np
 import pytest
 
-import pm_mvhmm.bayes
 import pm_mvhmm.plots  # noqa: F401 (Every importer of a guarded function must be loaded.)
+from pm_mvhmm.bayes import MatrixNormalHMM
 from pm_mvhmm.model import datasets, design
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.results.files import netcdf
 from pm_mvhmm.support import arguments
 from tests.parts.removable import PARTS
@@ -60,6 +61,27 @@ guard(design.specify, before=is_asked_for)
 guard(datasets.in_standard_order, after=lambda params: any(n in params for n in PART.variables))
 guard(arguments.one_of, before=is_the_emission)
 guard(netcdf.read, after=is_saved)
+dist, family = inspect.getattr_static(MatrixNormalHMM, "dist").__func__, Model.family.fget
+
+
+@wraps(dist)
+def guarded_dist(*args, **kwargs):
+    skip_if(any(kwargs.get(name) is not None for name in PART.variables))
+    return dist(*args, **kwargs)
+
+
+def guarded_family(model):
+    skip_if(model.emission == PART.emission)
+    return family(model)
+
+
+MatrixNormalHMM.dist, Model.family = classmethod(guarded_dist), property(guarded_family)
+
+
+def source_of(function):
+    """Return a test's source, with any script that it takes from a constant."""
+    constants = (function.__globals__.get(name) for name in function.__code__.co_names)
+    return inspect.getsource(function) + "".join(x for x in constants if isinstance(x, str))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -76,6 +98,6 @@ def pytest_make_collect_report(collector):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
-    if report.failed and re.search(PART.words, item.name + inspect.getsource(item.function)):
+    if report.failed and re.search(PART.words, item.name + source_of(item.function)):
         report.outcome, report.longrepr = "skipped", (str(item.path), 0, f"it names {NAME}")
     return report

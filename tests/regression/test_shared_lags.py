@@ -59,11 +59,11 @@ def test_a_shared_slope_is_one_number_in_the_fit_its_draws_and_its_table(fit):
 
 @pytest.mark.usefixtures("without_compiling")
 def test_a_posterior_shares_it_too(fit):
-    idata = mv.sample(fit, **SHORT)
-    slopes = idata.posterior["lag_slope"]
-    assert_allclose(slopes.std(["state", "col"]), 0, atol=1e-12)
-    assert (slopes.std(["chain", "draw"]) > 0).all()
-    assert_allclose(mv.posterior_state_probs(idata), fit.state_probs(), atol=0.3)
+    idata = mv.sample(fit, **SHORT, random_seed=0)
+    assert_allclose(idata.posterior["lag_slope"].std(["state", "col"]), 0, atol=1e-12)
+    last = fit.params.assign({name: idata.posterior[name].variable[0, -1] for name in fit.params})
+    assert not np.allclose(last["lag_slope"], fit.params["lag_slope"])
+    assert_allclose(idata.log_likelihood["y"][0, -1], scipy_log_likelihood(fit.y, last))
 
 
 def test_a_start_with_slopes_of_its_own_reaches_the_same_fit(y, fit):
