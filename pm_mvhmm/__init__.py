@@ -13,13 +13,17 @@ from pm_mvhmm.model.covariance.structures import STRUCTURES
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.simulation import simulate
 from pm_mvhmm.results import Fit, Selection, load
+from pm_mvhmm.results.relabelling import relabel
 from pm_mvhmm.support.versions import VERSION
 from pm_mvhmm.tables import read_panel
 
 if TYPE_CHECKING:
     from pm_mvhmm.bayes import (
         MatrixNormalHMM,
+        add_hmm,
+        add_parameters,
         build_model,
+        coords,
         forward_logp,
         forward_logp_scan,
         posterior_state_probs,
@@ -49,8 +53,11 @@ __all__ = [
     "MatrixNormalHMM",
     "Prior",
     "Selection",
+    "add_hmm",
+    "add_parameters",
     "bootstrap",
     "build_model",
+    "coords",
     "fit",
     "forward_logp",
     "forward_logp_scan",
@@ -70,6 +77,7 @@ __all__ = [
     "plot_unit",
     "posterior_state_probs",
     "read_panel",
+    "relabel",
     "sample",
     "sample_states",
     "select",

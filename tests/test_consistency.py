@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.bayes.sampling import model_at
+from tests.bayes.graphs import assert_same_posterior
 from tests.models import (
     EMISSIONS,
     hide,
@@ -214,6 +214,12 @@ def centred_like(reference, params):
     return params.assign(mean=params["mean"].copy(data=mean)).assign_coords(reference.coords)
 
 
+def model_of(fit):
+    with pm.Model(coords=mv.coords(fit)) as model:
+        mv.add_hmm(fit)
+    return model
+
+
 def assert_never_falls(trace):
     assert len(trace) > 1
     assert np.diff(trace).min() >= -ROUNDING * abs(trace[-1])
@@ -284,7 +290,7 @@ def test_the_objective_never_falls_from_a_poor_start(each, fit):
         values = [scipy_log_likelihood(fit.y, params).sum() for params in points]
         assert_allclose(last.trace[[0, -1]], values[1:], rtol=1e-10)
     else:
-        model = mv.build_model(fit.y, **each.options)
+        model = model_of(fit)
         logp = remove_value_transforms(model).compile_logp()
         values = [logp({v.name: p[v.name].to_numpy() for v in model.free_RVs}) for p in points]
         assert_allclose(last.trace[-1] - last.trace[0], values[2] - values[1], atol=1e-6)
@@ -349,9 +355,14 @@ def test_pymc_has_the_same_density(fit):
         law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
         assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
         return
-    model = remove_value_transforms(model_at(fit._fitted))
+    model = remove_value_transforms(model_of(fit))
     point = {variable.name: fit.params[variable.name].to_numpy() for variable in model.free_RVs}
     assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], fit.score(), rtol=1e-10)
+
+
+def test_the_compiled_posterior_is_the_graphs(fit):
+    """It is made of ECM's own objective, so this also ties that to the density of the graph."""
+    assert_same_posterior(fit)
 
 
 @pytest.mark.parametrize("regression", REGRESSIONS, ids=lambda case: case.name)

@@ -22,7 +22,7 @@ def sampling():
     from pm_mvhmm.bayes.ops.base import KernelOp
     from pm_mvhmm.compiled.linking import float_arrays, link
 
-    ndims = {"LogPosterior": [1, 1], "Likelihood": [4, 1, 2, 3, 3, 3, 1]}
+    ndims = {"LogDensity": [1, 1, 1]}
     ndims |= {"Distances": [4, 5, 4, 4], "DistanceGradients": [4, 5, 4, 4, 3, 3]}
     for op in KernelOp.__subclasses__():
         if op.__name__ in ndims:

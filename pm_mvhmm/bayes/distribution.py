@@ -11,11 +11,10 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pm_mvhmm.bayes.batching import batch_shape, expand, is_shared, lengths, require_within
+from pm_mvhmm.bayes.batching import batch_shape, expand, lengths, require_within
 from pm_mvhmm.bayes.draws import draw_series
 from pm_mvhmm.bayes.emission import log_emissions
 from pm_mvhmm.bayes.forward import forward_logp
@@ -29,7 +28,6 @@ from pm_mvhmm.bayes.inputs import (
     require_matching_shapes,
 )
 from pm_mvhmm.bayes.ops.determinants import determinants
-from pm_mvhmm.bayes.ops.likelihood import Likelihood, suits
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.families import EMISSIONS, FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
@@ -169,7 +167,7 @@ class MatrixNormalHMM(Continuous):
         for slopes, name in ((p, k.target) for k in KINDS for p in k.declared if p.name in kwargs):
             axes = "by unit" if name == "initial" else f"with time_varying={name!r}"
             raise TypeError(
-                f"MatrixNormalHMM takes no `{slopes.name}`. Use `build_model`, or add the "
+                f"MatrixNormalHMM takes no `{slopes.name}`. Use `add_hmm`, or add the "
                 f"regression to `{name}` yourself, {axes}."
             )
         values = (initial, transition, mean, row_cov, col_cov)
@@ -187,12 +185,8 @@ class MatrixNormalHMM(Continuous):
         initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
         mean = require_matching_shapes(value, mean)
         family, values = _family(position, stacked, mean)
-        params = initial, transition, mean, row_cov, col_cov
-        if not values and (shared := _shared_by_a_known_panel(value, params)):
-            logp = Likelihood()(value, *shared, np.empty(0))[0]
-        else:
-            table = log_emissions(value, mean, row_cov, col_cov, family, values)
-            logp = forward_logp(table, initial, transition, time_varying=True)
+        table = log_emissions(value, mean, row_cov, col_cov, family, values)
+        logp = forward_logp(table, initial, transition, time_varying=True)
         logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
         declared = (INITIAL, TRANSITION, *(each.declaration for each in family.parameters))
         for parameter, given in zip(declared, (initial, transition, *values), strict=True):
@@ -210,20 +204,6 @@ class MatrixNormalHMM(Continuous):
         likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
         centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
         return expand(centre, lengths(rv)[:-2], 2)
-
-
-def _shared_by_a_known_panel(value: Any, params: Any) -> list[TensorVariable]:
-    """Return `initial` to `col_cov` without their leading axes, if `Likelihood` can take them."""
-    is_known = isinstance(value, Constant) and value.data.ndim == 4 and value.data.size
-    if not (is_known and suits(value.data)):
-        return []
-    shared = []
-    for name, given, n_axes in zip(DECLARED, params, MatrixNormalHMMRV.ndims_params, strict=False):
-        core = len(DECLARED[name].dims)
-        if given.ndim > n_axes + 1 or not is_shared(given, core):
-            return []
-        shared.append(given.dimshuffle(*range(given.ndim - core, given.ndim)))
-    return shared
 
 
 def _family(

@@ -22,7 +22,8 @@ def log_emissions(
     (..., state, size, size), and the `values` of each family parameter (..., state, its own dims).
     """
     distance, log_det = distances(y, mean, row_cov, col_cov)
-    n_observed = (~pt.isnan(y)).sum(axis=(-2, -1))[..., None]
+    # PyTensor 2 fails to fuse a sum of integers with a function of floats.
+    n_observed = (~pt.isnan(y)).sum(axis=(-2, -1), dtype="float64")[..., None]
     values = [x.astype("float64") for x in values]
     axes = [1 + len(parameter.dims) for parameter in family.parameters]
     law, shares, inflations = family.mixture(

@@ -12,10 +12,12 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.hmc.nuts import NUTS
 from pytensor.compile.mode import get_mode
 from pytensor.link.jax import JAXLinker
+from pytensor.link.numba import NumbaLinker
 
 from pm_mvhmm.fitting import fit
 from pm_mvhmm.support.messages import suggest
 
+_IS_PYMC_5 = pm.__version__.startswith("5.")
 _TARGET_ACCEPT = 0.9
 _MISSPELT = 0.88  # the likeness to a known name at which another is taken for a slip
 
@@ -48,12 +50,11 @@ def sampling_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 def _refuse_unusable(arguments: dict[str, Any], options: dict[str, Any], sampler: Any) -> None:
     """Refuse what PyMC would ignore, or would only stumble on once it has compiled the model."""
-    for name in ("step", "model"):
-        if arguments.get(name) is not None:
-            raise TypeError(
-                f"`sample` takes no `{name}`, since it makes its own model and samples it by NUTS. "
-                f"Use `build_model`, and give `{name}` to pm.sample."
-            )
+    if arguments.get("step") is not None:
+        raise TypeError(
+            "`sample` takes no `step`, since it samples by NUTS. Give `step` to pm.sample, with a "
+            "model from `build_model` or `add_hmm`, and then `relabel` the draws."
+        )
     is_pymc = sampler == "pymc" or (sampler is None and not _leaves_it_to_nutpie(arguments))
     known = [*_PYMC_OPTIONS, *_ARGUMENTS]
     for name in (name for name in options if name not in (*known, _TREE_DEPTHS.get(sampler))):
@@ -88,6 +89,34 @@ def ignore_the_variables(arguments: dict[str, Any]) -> bool:
     )
 
 
+def without_jitter(arguments: dict[str, Any], is_discrete: bool) -> dict[str, Any]:
+    """Tell the sampler of these `sampling_arguments` to start just where the model says.
+
+    PyMC 5 has no way to tell nutpie. A model that `is_discrete` in part is never jittered.
+    """
+    sampler = arguments.get("nuts_sampler", _PARAMETERS["nuts_sampler"].default)
+    if sampler is None:
+        sampler = "nutpie" if _leaves_it_to_nutpie(arguments) and not is_discrete else "pymc"
+        if not isinstance(_linker(arguments), NumbaLinker | JAXLinker):
+            sampler = "pymc"
+    if sampler == "pymc":
+        return {"init": "adapt_diag"} | arguments
+    if sampler != "nutpie":
+        place = "nuts_sampler_kwargs" if _IS_PYMC_5 else "nuts"
+        return arguments | {place: {"jitter": False} | arguments[place]}
+    if _IS_PYMC_5:
+        return arguments
+    compiling: dict[str, Any] = {"jitter_rvs": set()} | (arguments.get("compile_kwargs") or {})
+    return arguments | {"compile_kwargs": compiling}
+
+
+def _linker(arguments: dict[str, Any]) -> Any:
+    """Return that of the backend which these arguments choose in PyMC 6."""
+    mode = (arguments.get("compile_kwargs") or {}).get("mode")
+    backend = arguments.get("backend")
+    return get_mode("CVM" if backend == "c" else backend or mode).linker
+
+
 def _pop_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """Take out of `arguments` what ``pm.sample`` only passes on, and gather it in one dict."""
     options: dict[str, Any] = {}
@@ -113,7 +142,7 @@ def _with_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[st
 
     PyMC 6 reads them all from `nuts`. PyMC 5 has a place for each sampler, and ignores the others.
     """
-    if not pm.__version__.startswith("5."):
+    if not _IS_PYMC_5:
         return arguments | {"nuts": options}
     arguments, options = dict(arguments), dict(options)
     sampler, backend = arguments.get("nuts_sampler", "pymc"), arguments.pop("backend", None)

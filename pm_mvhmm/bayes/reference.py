@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
 from pm_mvhmm.model.covariance.part import shape_centre
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
-from pm_mvhmm.model.priors import Prior, ScaledPrior, cell_moments
+from pm_mvhmm.model.priors import Prior, ScaledPrior, cell_moments, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
 from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.matching import matched, some_regressors
+from pm_mvhmm.support.messages import warn
 
 # On a model of `build_model`, jitter starts the chains up to about this many posterior standard
 # deviations from the mode: far enough apart for R-hat to be a test.
@@ -24,10 +28,34 @@ _COUNT_WITHOUT_A_FIT = 0.1
 
 
 class ReferencePoint(NamedTuple):
-    """Parameters inside their ranges. They have no effect on the posterior."""
+    """A posterior, with parameters inside their ranges. Those have no effect on it."""
 
-    params: Parameters
+    at: Evaluation  # of the parameters, on the scored panel
+    prior: ScaledPrior
     counts: np.ndarray  # (state,) the matrices that each is taken to hold, which set the scales
+
+    @property
+    def params(self) -> Parameters:
+        """The parameters."""
+        return self.at.params
+
+
+def reference_of(fit: Fitted, prior: Prior | None) -> ReferencePoint:
+    """Return the point at the mode of `fit`, under `prior`, or else its own or the default."""
+    y, regressors, mode = fit.scored, fit.regressors, fit.params
+    chosen = (fit.settings.prior or Prior()) if prior is None else prior
+    scaled = scale_prior(chosen, y)
+    # Climb from a fit to another objective, whose states may even have collapsed.
+    if chosen != fit.settings.prior:
+        if fit.estimate.status == DEGENERATE:
+            warn(
+                "The fit is degenerate, so the posterior under a prior may lie far from it. "
+                f"{fit.estimate.reason}"
+            )
+        found = find_mode(y, regressors, fit.model, scaled, init=mode) or mode
+        # A user's priors refer to the fit's numbers, and ECM sorts the states afresh.
+        (mode,), _ = matched([found], mode, some_regressors(fit.evaluate()))
+    return _reference_at(Evaluation(y, mode, regressors), scaled)
 
 
 def find_reference(
@@ -36,16 +64,17 @@ def find_reference(
     """Return the point at ECM's mode under the scaled `prior`, or else at the prior's centre."""
     varies = cell_moments(y.to_numpy())[1].any()  # ECM refuses a constant panel.
     if varies and (mode := find_mode(y, regressors, model, prior)):
-        params, counts = reference_at(Evaluation(y, mode, regressors), prior)
-        return ReferencePoint(params, counts / _SPREAD**2)
-    return _centre_of_prior(prior, model)
+        found = _reference_at(Evaluation(y, mode, regressors), prior)
+        return found._replace(counts=found.counts / _SPREAD**2)
+    centre = Evaluation(y, _centre_of_prior(prior, model), regressors)
+    return ReferencePoint(centre, prior, np.full(model.n_states, _COUNT_WITHOUT_A_FIT))
 
 
-def reference_at(mode: Evaluation, prior: Prior) -> ReferencePoint:
-    """Return the point at a fit under `prior`."""
+def _reference_at(mode: Evaluation, prior: ScaledPrior) -> ReferencePoint:
     observed = mode.y.notnull().mean(PANEL_DIMS[2:]).to_numpy()
     counts = np.einsum("utk,ut->k", mode.smooth()[1], observed)
-    return ReferencePoint(_inside_ranges(mode.params, prior, len(observed), counts), counts)
+    inside = _inside_ranges(mode.params, prior, len(observed), counts)
+    return ReferencePoint(Evaluation(mode.y, inside, mode.regressors), prior, counts)
 
 
 def _inside_ranges(
@@ -66,7 +95,7 @@ def _inside_ranges(
     return inside
 
 
-def _centre_of_prior(prior: ScaledPrior, model: Model) -> ReferencePoint:
+def _centre_of_prior(prior: ScaledPrior, model: Model) -> Parameters:
     (n_rows, n_cols), (n_states, code, _, terms) = prior.mean.shape, model
     sizes = n_states, n_rows, n_cols
     rows, cols = parse_structure(code).simplest_equivalent(*sizes).sides(*sizes)
@@ -83,4 +112,4 @@ def _centre_of_prior(prior: ScaledPrior, model: Model) -> ReferencePoint:
         centre |= term.nearest({}, sizes)
     given = {p.name: p.prior_centre for p in model.family.parameters if p.prior_centre is not None}
     centre |= model.family.filled(given, sizes)
-    return ReferencePoint(Parameters(model, centre), np.full(n_states, _COUNT_WITHOUT_A_FIT))
+    return Parameters(model, centre)

@@ -33,11 +33,11 @@ def posterior_state_probs(idata: Any, y: Any = None) -> xr.DataArray:
     idata : DataTree or InferenceData
         What `sample` or `bootstrap` returns, or ``pm.sample`` with variables that have the names
         and dims of ``Fit.params``. `initial`, `transition` and `mean` may also have the dim
-        ``"unit"``, and the last two a dim of times. The states of all draws are matched to
-        each other. With `y`, the posterior group alone will do.
+        ``"unit"``, and the last two a dim of times. Any offset of `add_hmm` is used. The states of
+        all draws are matched to each other. With `y`, the posterior group alone will do.
     y : DataArray or array_like, shape (unit, time, row, col), optional
-        By default, ``idata.observed_data["y"]``. With lags or covariates, a posterior from
-        ``pm.sample`` needs the panel that `build_model` was given.
+        By default, ``idata.observed_data["y"]``. With lags or covariates, draws from
+        ``pm.sample`` need it, since they keep only the scored cells.
 
     Returns
     -------
@@ -94,7 +94,8 @@ def _posterior_and_panel(
             f"The posterior needs `mean`, with the dims {MEAN.dims}. In a model of "
             "your own, give each parameter the name and the dims that it has in `Fit.params`."
         )
-    observed = (arviz_groups(idata) if is_whole else {}).get("observed_data", xr.Dataset()).get("y")
+    groups = arviz_groups(idata) if is_whole else {}
+    observed = groups.get("observed_data", xr.Dataset()).get("y")
     if (y := observed if given is None else given) is None:
         raise ValueError("`idata` has no observed variable called 'y', so pass the panel as `y`.")
     # Once checked, a panel is numbered from 0 where it has no labels. Those are not to be matched.
@@ -104,6 +105,12 @@ def _posterior_and_panel(
     rows, cols = posterior.get_index(ROW), posterior.get_index(COL)
     panel = align_matrices(with_fitted_order(y, observed), rows, cols)
     model = _model_of(posterior, panel, observed)
+    # PyMC's own group, which names its library, has just the scored cells.
+    if given is None and model.terms and "inference_library" in groups["observed_data"].attrs:
+        raise ValueError(
+            "These draws keep only the scored cells of their panel, without its lags and "
+            "covariates. Pass the whole panel as `y`."
+        )
     design = Design.of(model.terms).with_attrs(posterior.attrs)
     scored, regressors = design.apply(panel)
     if given is not None:
@@ -117,14 +124,16 @@ def _model_of(posterior: xr.Dataset, y: xr.DataArray, observed: xr.DataArray | N
     """Return the model that a posterior carries. Any centres that it lacks are found in `y`."""
     model = model_in(without_namesakes(posterior))
     if not model.terms or any(centre_name(term.dim) in posterior.coords for term in model.terms):
+        # PyMC keeps only the columns' labels, which are not names where they have a level.
+        if any(name not in y.coords for name in model.terms.names):
+            model = model._replace(terms=_found_again(model.terms, y) or model.terms)
         return with_centres_in(posterior, model)
     terms = _found_again(model.terms, y)
     if terms is None or not _is_sampled(Design.of(terms).apply(y)[0], observed):
         raise ValueError(
-            "The posterior has slopes or lags, but not the centres of their regressors, which "
-            "pm.sample does not keep. Pass all that it returned, and as `y` the panel that was "
-            "given to `build_model`. Or copy the centres from a fit of that panel, with "
-            "posterior.assign_coords(fit.params.coords)."
+            "The posterior has slopes or lags, but not the centres of their regressors. Pass all "
+            "that pm.sample returned, and as `y` the panel that was sampled. Or copy the centres "
+            "from a fit of that panel, with posterior.assign_coords(fit.params.coords)."
         )
     return model._replace(terms=terms)
 

@@ -40,6 +40,12 @@ def subarray(context: Any, builder: Any, array: Any, indices: list[Any], kind: A
     return builder.insert_value(view, data, DATA)
 
 
+def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """Return an array of the memory at `data`, which something else must keep alive."""
+    array = _header(context, builder, kind, shape)
+    return builder.insert_value(array, builder.bitcast(data, array.type.elements[DATA]), DATA)
+
+
 def _header(context: Any, builder: Any, kind: Any, shape: list[Any]) -> Any:
     """Return an array of this `shape` that has no memory yet."""
     itemsize = cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))

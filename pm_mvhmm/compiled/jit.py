@@ -29,7 +29,7 @@ _SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
 _SOURCES["model"] = [*_SOURCES["markov"], *_SOURCES["emissions"], "model/**/*.py"]
 _SOURCES["ecm"] = [*_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
 _SOURCES["results"] = [*_SOURCES["markov"], "results/gaps/*.py"]
-_SOURCES["bayes"] = [*_SOURCES["model"], "bayes/ops/*.py"]
+_SOURCES["bayes"] = [*_SOURCES["ecm"], "bayes/ops/*.py"]
 
 
 @cache

@@ -91,12 +91,14 @@ def _signature(function: Callable[..., Any]) -> Any:
     return result(*arguments)
 
 
-def _annotated_types(owner: Any) -> list[Any]:
-    def numba_type(hint: Any) -> Any:
-        if hasattr(hint, "_fields"):
-            return types.BaseTuple.from_types(_annotated_types(hint), hint)
-        return _SCALARS.get(hint) or hint.__metadata__[0]
+def numba_type(hint: Any) -> Any:
+    """Return the type that an annotation stands for."""
+    if hasattr(hint, "_fields"):
+        return types.BaseTuple.from_types(_annotated_types(hint), hint)
+    return _SCALARS.get(hint) or hint.__metadata__[0]
 
+
+def _annotated_types(owner: Any) -> list[Any]:
     return [numba_type(hint) for hint in get_type_hints(owner, include_extras=True).values()]
 
 

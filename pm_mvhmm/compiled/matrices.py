@@ -109,3 +109,31 @@ def diagonals_of(matrices: np.ndarray) -> np.ndarray:
         for i in range(matrices.shape[1]):
             diagonals[k, i] = matrices[k, i, i]
     return diagonals
+
+
+@subroutine
+def scatter_to_gradient(
+    matrix: np.ndarray, whitener: np.ndarray, count: float, scale: float
+) -> None:
+    """Replace the scatter Y of n vectors by `scale` W′(n I − W Y W′)W, which loses few digits."""
+    inner, transposed = np.zeros(matrix.shape), whitener.T.copy()
+    add_product(-1.0, whitener, matrix.ravel(), transposed, inner)
+    for i in range(len(matrix)):
+        inner[i, i] += count
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
+    add_product(scale, transposed, inner.ravel(), whitener, matrix)
+
+
+@subroutine
+def add_product(
+    scale: float, left: np.ndarray, flat: np.ndarray, right: np.ndarray, product: np.ndarray
+) -> None:
+    """Add `scale` × `left` E `right` to `product`, for the matrix E whose entries are `flat`."""
+    for q in range(len(left)):
+        for r in range(len(right)):
+            entry = 0.0
+            for s in range(len(right)):
+                entry += flat[q * len(right) + s] * right[s, r]
+            for p in range(len(left)):
+                product[p, r] += scale * left[p, q] * entry

@@ -11,7 +11,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
-from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
+from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
 from pm_mvhmm.emissions.missing import measure
 from pm_mvhmm.emissions.moments import (
@@ -45,7 +45,7 @@ class Sums(NamedTuple):
 
 @subroutine
 def smooth(
-    spec: Specification, params: EigenParameters, factors: Factors, tables: Tables
+    spec: Specification, params: AnyParameters, factors: Factors, tables: Tables
 ) -> Smoothed:
     """Write the `tables` at `params`, and the chain's expected outcomes."""
     (cells, lengths, n_times, _), log_density, probs = spec.panel, tables.log_density, tables.probs

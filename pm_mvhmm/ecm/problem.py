@@ -128,6 +128,13 @@ class Problem:
         """Whether to search more finely: runs are quick, and one unit can change the optimum."""
         return self.panel.cells.values.size <= _SMALL_PANEL
 
+    @cached_property
+    def units(self) -> dict[str, np.ndarray]:
+        """Of each parameter that has any: in the data's units, what ECM sees as 1."""
+        scales = self.scales
+        common = {"mean": scales.cells, "row_cov": scales.row_cov, "col_cov": scales.col_cov}
+        return common | self.standardisation.units
+
     def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
         """Return what `pack_regression` does for `model`."""
         if (key := (model.terms, model.n_states)) not in self._regressions:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.linking import link
+from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.ecm import expectation, loop, vectors
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.degeneracy.rules import (
@@ -17,7 +18,7 @@ from pm_mvhmm.ecm.degeneracy.rules import (
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.regressors import CONSTANT_CHAIN, share
-from pm_mvhmm.ecm.workspace import Specification, Tables
+from pm_mvhmm.ecm.workspace import Kernels, Specification, tables_in
 from pm_mvhmm.emissions.distance import Means, subtract_terms
 from pm_mvhmm.emissions.scatter import link_for
 from pm_mvhmm.model import regression
@@ -91,24 +92,32 @@ def link_parts(problem: Problem, model: Model) -> None:
         term.kernels()
 
 
+def kernels_of(model: Model, with_gradient: bool = False) -> Kernels:
+    """Compile those of the family, and of any terms that can change the chain."""
+    of_chain = model.terms.of_chain if model.terms and model.n_states > 1 else []
+    chain = of_chain[0].kernels(with_gradient) if of_chain else ChainKernels()
+    return Kernels(compile_family(model.family, with_gradient), chain)
+
+
 def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
 
-def _specification(problem: Problem, model: Model, mean: np.ndarray) -> Specification:
+def specification(problem: Problem, model: Model, mean: np.ndarray) -> Specification:
+    """Return what the kernels take for `model`, whose (state, cell) means will be in `mean`."""
     structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
     by_term = np.empty((model.n_states, *series.shape))
     means = Means(mean[..., None], by_term, series.ravel(), problem.regressors[: packed.n_series])
-    chain, kernels, prior = CONSTANT_CHAIN, ChainKernels(), problem.prior
-    if model.terms and model.n_states > 1 and (of_chain := model.terms.of_chain):
+    (family, kernels), chain, prior = kernels_of(model), CONSTANT_CHAIN, problem.prior
+    if kernels.smooth:
         chain = problem.chain.for_run(model, problem.standardisation.prior_sd)
-        kernels = of_chain[0].kernels()
     if prior.active:
         sides = structure.sides(model.n_states, *problem.shape)
         prior = prior._replace(covariance=prior.covariance.for_sides(*sides))
-    family, bounds = compile_family(model.family), model.family.bounds(problem.shape)
+    bounds = model.family.bounds(problem.shape)
+    n_sums = model.family.update.n_sums(math.prod(problem.shape))
     return Specification(
-        problem.panel, structure, family, bounds, prior, packed, means, chain, kernels
+        problem.panel, structure, family, bounds, n_sums, prior, packed, means, chain, kernels
     )
 
 
@@ -119,9 +128,11 @@ class Runner:
         link_parts(problem, model)
         self.problem, self.model = problem, model
         self._params = vectors.empty(problem, model)
-        self._spec = _specification(problem, model, self._params.mean)
-        n_sums = model.family.update.n_sums(len(problem.panel.cells.values))
-        self._tables = Tables.zeros(self._spec, model.n_states, n_sums)
+        self._spec = specification(problem, model, self._params.mean)
+        room = aligned(3 * model.n_states, len(problem.panel.cells.n_observed))
+        room.fill(0)
+        room = room.reshape(3, model.n_states, -1)
+        self._tables = tables_in(room, self._spec.chain, self._spec.n_family_sums)
 
     def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
         """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""

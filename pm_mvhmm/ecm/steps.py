@@ -10,7 +10,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.ecm import expectation
 from pm_mvhmm.ecm.expectation import Smoothed
-from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables, chain_of
+from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
 from pm_mvhmm.model import chain, mean, regression
@@ -75,12 +75,12 @@ def maximise(
 
 
 @subroutine
-def log_prior(spec: Specification, params: EigenParameters, factors: Factors) -> float:
+def log_prior(spec: Specification, params: AnyParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
     value = (
         chain.log_prior(params.initial, params.transition, spec.prior.chain)
         + mean.log_prior(params.mean, factors, spec.prior.mean)
-        + covariance.log_prior(params.covariance, spec.structure, spec.prior.covariance)
+        + covariance.log_prior(factors, spec.structure, spec.prior.covariance)
     )
     if spec.family.log_prior:
         value += families.log_prior(spec.family.log_prior, params.family)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.regressors import blocks_of, n_coefficients
-from pm_mvhmm.ecm.workspace import EigenParameters
+from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
 from pm_mvhmm.model.declarations import take_states
@@ -132,16 +132,16 @@ def converted(problem: Problem, source: np.ndarray, old: Model, new: Model) -> n
         params.family[:] = new.family.packed(
             new.family.nearest_normal, (new.n_states, *problem.shape)
         )
-    _write_terms(problem, params, new, _of_terms(problem, given, old))
+    _write_terms(problem, params, new, of_terms(problem, given, old))
     return params.vector
 
 
-def slopes_of(params: EigenParameters, term: ChainTerm) -> np.ndarray:
+def slopes_of(params: AnyParameters, term: ChainTerm) -> np.ndarray:
     """Return a view of the (column, row, state) slopes of a term of the chain."""
     return params.slopes_of_initial if term.target == INITIAL.name else params.slopes_of_transition
 
 
-def _of_terms(problem: Problem, params: EigenParameters, model: Model) -> dict[str, np.ndarray]:
+def of_terms(problem: Problem, params: AnyParameters, model: Model) -> dict[str, np.ndarray]:
     """Return views of the parameters of the terms, with their declared dims."""
     blocks = blocks_of(params.coefficients, model, problem.shape)
     for term in model.terms.of_chain:
@@ -156,7 +156,7 @@ def _write_terms(
     """Give each term the values nearest to those `given`, which may be of other terms."""
     if not model.terms:
         return
-    blocks = _of_terms(problem, params, model)
+    blocks = of_terms(problem, params, model)
     for term in model.terms:
         for name, values in term.nearest(given, (model.n_states, *problem.shape)).items():
             blocks[name][:] = values
@@ -173,7 +173,7 @@ def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Paramet
         "row_cov": problem.scales.row_cov * row_cov,
         "col_cov": problem.scales.col_cov * col_cov,
     }
-    values |= {name: x * units[name] for name, x in _of_terms(problem, params, model).items()}
+    values |= {name: x * units[name] for name, x in of_terms(problem, params, model).items()}
     for term in model.terms.of_mean:
         values |= term.normalised(values)
     values |= model.family.unpacked(params.family, problem.shape)
@@ -196,6 +196,6 @@ def from_parameters(problem: Problem, given: Parameters) -> np.ndarray:
     )
     params.family[:] = given.family.packed(given, given["mean"].shape)
     values = given | {term.slope.name: term.canonical(given) for term in given.terms.of_chain}
-    for name, block in _of_terms(problem, params, given.model).items():
+    for name, block in of_terms(problem, params, given.model).items():
         block[:] = values[name] / problem.standardisation.units[name]
     return params.vector

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.matrices import aligned
+from pm_mvhmm.compiled.linking import Array1, Array2, Indices
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means
 from pm_mvhmm.model import chain, mean
@@ -20,9 +20,9 @@ class PackedPanel(NamedTuple):
     """A standardised panel, its occasions in the order of `markov.layout`."""
 
     cells: Cells
-    lengths: np.ndarray  # (unit,) times up to the last observation
+    lengths: Indices  # (unit,) times up to the last observation
     n_times: int
-    least_variance: np.ndarray  # (cell,) under this, a variance is rounding error
+    least_variance: Array1  # (cell,) under this, a variance is rounding error
 
 
 class PackedPrior(NamedTuple):
@@ -40,12 +40,20 @@ class Specification(NamedTuple):
     panel: PackedPanel
     structure: Structure
     family: CompiledFamily
-    bounds: np.ndarray  # (2, value) of the family's
+    bounds: Array2  # (2, value) of the family's
+    n_family_sums: int
     prior: PackedPrior
     regression: Regression
     means: Means  # Its table is a view of the run's own constant means.
     chain: chain.ChainData
     chain_kernels: chain.ChainKernels
+
+
+class Kernels(NamedTuple):
+    """The parts of a `Specification` that hold in one process only."""
+
+    family: CompiledFamily
+    chain: chain.ChainKernels
 
 
 class EigenParameters(NamedTuple):
@@ -63,8 +71,26 @@ class EigenParameters(NamedTuple):
     slopes_of_transition: np.ndarray  # (column, state, next_state)
 
 
+class Point(NamedTuple):
+    """The same with whole covariances, as a sampler has them; or a gradient with respect to it."""
+
+    initial: np.ndarray
+    transition: np.ndarray
+    mean: np.ndarray
+    row_cov: np.ndarray  # (state, row, row)
+    col_cov: np.ndarray  # (state, col, col), of determinant 1
+    family: np.ndarray
+    coefficients: np.ndarray
+    slopes_of_initial: np.ndarray
+    slopes_of_transition: np.ndarray
+
+
+#: What serves where the covariances come apart, as `Factors`, or are not needed.
+AnyParameters = EigenParameters | Point
+
+
 @subroutine
-def chain_of(params: EigenParameters) -> chain.Chain:
+def chain_of(params: AnyParameters) -> chain.Chain:
     """Return the parameters of the chain."""
     return chain.Chain(
         params.initial, params.transition, params.slopes_of_initial, params.slopes_of_transition
@@ -80,13 +106,13 @@ class Tables(NamedTuple):
     chain_sums: chain.ChainSums
     family_sums: np.ndarray  # (state, sum)
 
-    @classmethod
-    def zeros(cls, spec: Specification, n_states: int, n_family_sums: int) -> "Tables":
-        """Return the tables of a run."""
-        tables = aligned(3 * n_states, len(spec.panel.cells.n_observed)).reshape(3, n_states, -1)
-        tables.fill(0)
-        of_chain = chain.ChainSums(
-            chain.OutcomeSums.zeros(len(spec.chain.initial.is_shared), 1, n_states),
-            chain.OutcomeSums.zeros(len(spec.chain.transition.is_shared), n_states, n_states),
-        )
-        return cls(tables[0], tables[1], tables[2], of_chain, np.zeros((n_states, n_family_sums)))
+
+@subroutine
+def tables_in(room: np.ndarray, data: chain.ChainData, n_family_sums: int) -> Tables:
+    """Return the tables of a run, the first three in `room`, which is zeros."""
+    n_states = room.shape[1]
+    of_chain = chain.ChainSums(
+        chain.room_for_sums(len(data.initial.is_shared), 1, n_states),
+        chain.room_for_sums(len(data.transition.is_shared), n_states, n_states),
+    )
+    return Tables(room[0], room[1], room[2], of_chain, np.zeros((n_states, n_family_sums)))

@@ -8,7 +8,7 @@ from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
 
 
 @subroutine
-def chain_in_lanes(initial: np.ndarray, transition: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _chain_in_lanes(initial: np.ndarray, transition: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Repeat one chain in every lane, as a `Block` takes it."""
     n_states = len(initial)
     by_state, by_move = np.empty((n_states, WIDTH)), np.empty((n_states, n_states, WIDTH))
@@ -35,7 +35,7 @@ def expected_counts(
     (unit,), is each unit's number of times up to its last observation.
     """
     n_units, n_states = len(lengths), len(initial)
-    lane_initial, lane_transition = chain_in_lanes(initial, transition)
+    lane_initial, lane_transition = _chain_in_lanes(initial, transition)
     lane_lengths, log_likelihood = np.zeros(WIDTH), 0.0
     initial_counts, transition_counts = counts
     for j in range(n_states):

@@ -79,14 +79,13 @@ class OutcomeSums(NamedTuple):
     gradient: Array3  # (row, state, regressor) of that
     information: Array3  # (row, state × regressor, state × regressor)
 
-    @classmethod
-    def zeros(cls, n_regressors: int, n_rows: int, n_states: int) -> "OutcomeSums":
-        """Return room for them."""
-        size = n_states * n_regressors
-        by_row = (), (n_states, n_regressors), (size, size)
-        return cls(
-            np.zeros((n_regressors, n_rows, n_states)), *(np.zeros((n_rows, *s)) for s in by_row)
-        )
+
+@subroutine
+def room_for_sums(n_regressors: int, n_rows: int, n_states: int) -> OutcomeSums:
+    """Return sums of 0."""
+    outcomes, size = np.zeros((n_regressors, n_rows, n_states)), n_states * n_regressors
+    gradient = np.zeros((n_rows, n_states, n_regressors))
+    return OutcomeSums(outcomes, np.zeros(n_rows), gradient, np.zeros((n_rows, size, size)))
 
 
 class ChainSums(NamedTuple):
@@ -112,6 +111,7 @@ class ChainKernels(NamedTuple):
     add_up: int = 0
     update: int = 0
     log_prior: int = 0
+    gradient: int = 0  # only for a sampler
 
 
 # What those kernels take. ECM calls each by its address, and then these arguments.
@@ -149,6 +149,12 @@ def log_prior_of_terms(data: ChainData, chain: Chain) -> float:
     raise NotImplementedError
 
 
+@call_by_address
+def write_gradient_with_terms(data: ChainData, chain: Chain, sums: ChainSums, of: Chain) -> None:
+    """Write to `of` the gradient for the log-probabilities, and with their prior, the slopes."""
+    raise NotImplementedError
+
+
 def occasions_read(target: str, scored: np.ndarray) -> np.ndarray:
     """Mark where the likelihood of the `scored` cells reads `initial`, or `transition`.
 
@@ -175,11 +181,31 @@ def update(
 ) -> None:
     """Set `initial` and `transition` from the expected counts."""
     for j in range(len(initial)):
-        initial[j] = sums.initial.outcomes[0, 0, j] + prior.each
+        initial[j] = 0.0
         for k in range(len(initial)):
-            staying = prior.staying if j == k else 0.0
-            transition[j, k] = sums.transition.outcomes[0, j, k] + prior.each + staying
+            transition[j, k] = 0.0
+    add_counts(initial, transition, sums)
+    add_prior(initial, transition, prior)
     restore_constraints(initial, transition, LEAST_PROBABILITY)
+
+
+@subroutine
+def add_counts(initial: np.ndarray, transition: np.ndarray, sums: ChainSums) -> None:
+    """Add the expected counts, which are also the gradient for the log-probabilities."""
+    for j in range(len(initial)):
+        initial[j] += sums.initial.outcomes[0, 0, j]
+        for k in range(len(initial)):
+            transition[j, k] += sums.transition.outcomes[0, j, k]
+
+
+@subroutine
+def add_prior(initial: np.ndarray, transition: np.ndarray, prior: PseudoCounts) -> None:
+    """Add the prior's counts to those."""
+    for j in range(len(initial)):
+        initial[j] += prior.each
+        for k in range(len(initial)):
+            transition[j, k] += prior.each
+        transition[j, j] += prior.staying
 
 
 @subroutine

@@ -39,30 +39,39 @@ class PseudoCounts(NamedTuple):
 def update(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> bool:
     """Move each (state, cell) `mean` to its weighted average, from the `moments` about it.
 
-    The prior's matrices join the moments, with any regressors at 0. The first moments then become
-    averages, and the second are taken about those. Returns whether they are still accurate.
+    The prior's matrices join the moments. The first moments then become averages, and the second
+    are taken about those. Returns whether they are still accurate.
     """
+    add_prior(mean, moments, prior)
     _, weight, first, second = moments
-    (n_states, n_cells), n_entries = mean.shape, first.shape[1]
-    to_prior, accurate = np.zeros(n_entries), True
+    (n_states, n_cells), n_entries, accurate = mean.shape, first.shape[1], True
     for k in range(n_states):
         total_weight, shift = weight[k] + prior.weight, first[k]
-        for a in range(n_cells):
-            to_prior[a] = prior.centre[a] - mean[k, a]
         for a in range(n_entries):
-            shift[a] = (shift[a] + prior.weight * to_prior[a]) / total_weight
+            shift[a] /= total_weight
         for a in range(n_cells):
             mean[k, a] += shift[a]
         if not second.size:
             continue
         for a in range(n_entries):
             for b in range(a + 1):
-                second[k, a, b] += prior.weight * to_prior[a] * to_prior[b]
                 second[k, a, b] -= total_weight * shift[a] * shift[b]
         for a in range(n_cells):
             if total_weight * shift[a] ** 2 > LARGEST_CANCELLATION * second[k, a, a]:
                 accurate = False
     return accurate
+
+
+@subroutine
+def add_prior(mean: np.ndarray, moments: Moments, prior: PseudoCounts) -> None:
+    """Add the prior's matrices, whose regressors are 0, to the first and second `moments`."""
+    for k in range(len(mean)):
+        for a in range(mean.shape[1]):
+            pull = prior.weight * (prior.centre[a] - mean[k, a])
+            moments.first[k, a] += pull
+            if moments.second.size:
+                for b in range(a + 1):
+                    moments.second[k, a, b] += pull * (prior.centre[b] - mean[k, b])
 
 
 @subroutine

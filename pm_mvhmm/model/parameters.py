@@ -27,6 +27,12 @@ _OF_FAMILIES: Final = tuple(each.declaration for each in FAMILY_PARAMETERS.value
 #: Every parameter that a model can have, by name. Only a model can count those of its terms.
 DECLARED: Final = {p.name: p for p in (*_COMMON, *_OF_TERMS, *_OF_FAMILIES)}
 
+#: The parameters that may vary in a user's model. Each then has a first axis of units, or of 1.
+#: `transition` has a second of steps, and `mean` one of times.
+VARYING: Final = ("initial", "transition", "mean")
+#: An offset is (unit, time, row, col), of which any may be 1.
+OFFSET: Final = "offset"
+
 
 def with_twins(by_dim: dict[str, Any]) -> dict[str, Any]:
     """Add the second dim of each square parameter, with the size or labels of its first."""
@@ -90,14 +96,24 @@ class Model(NamedTuple):
 
 
 class Parameters(dict[str, np.ndarray]):
-    """The parameters of a `model` by name, as ``float64`` arrays with their declared dims."""
+    """The parameters of a `model` by name, as ``float64`` arrays with their declared dims.
 
-    def __init__(self, model: Model, values: Mapping[str, np.ndarray]) -> None:
+    A draw from a user's model may also hold what is `varying` over one panel. That is any of
+    `VARYING`, which then takes the place of its average, and an `OFFSET` to every state's mean.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        values: Mapping[str, np.ndarray],
+        varying: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
         super().__init__(values)
         self.model, self.family, self.terms = model, model.family, model.terms
+        self.varying = dict(varying or {})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model, dict(self))
+        return type(self), (self.model, dict(self), self.varying)
 
     @property
     def n_states(self) -> int:
@@ -106,12 +122,34 @@ class Parameters(dict[str, np.ndarray]):
 
     def updated(self, values: Mapping[str, np.ndarray]) -> "Parameters":
         """Return them with some other `values`."""
-        return Parameters(self.model, {**self, **values})
+        return Parameters(self.model, {**self, **values}, self.varying)
+
+    def of_units(self, units: np.ndarray | slice) -> "Parameters":
+        """Return them for some units of their panel."""
+        if not self.varying:
+            return self
+        own = {name: x[units] if len(x) > 1 else x for name, x in self.varying.items()}
+        return Parameters(self.model, self, own)
+
+    def means_at(self, units: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the (occasion or 1, state, row, col) means with any offset, but without terms."""
+
+        def at_occasions(values: np.ndarray) -> np.ndarray:
+            n_units, n_times = values.shape[:2]
+            return values[units if n_units > 1 else [0], times if n_times > 1 else [0]]
+
+        means = at_occasions(self.varying["mean"]) if "mean" in self.varying else self["mean"][None]
+        if OFFSET in self.varying:
+            return means + at_occasions(self.varying[OFFSET])[:, None]
+        return means
 
     def reordered(self, order: np.ndarray) -> "Parameters":
         """Return those of the states in `order`, with state ``order[k]`` renumbered as k."""
-        values = {name: DECLARED[name].reordered(x, order) for name, x in self.items()}
-        return Parameters(self.model._replace(n_states=len(order)), values)
+        values, varying = (
+            {n: x if n == OFFSET else DECLARED[n].reordered(x, order) for n, x in each.items()}
+            for each in (self, self.varying)
+        )
+        return Parameters(self.model._replace(n_states=len(order)), values, varying)
 
     def initial_probs(self, regressors: np.ndarray) -> np.ndarray:
         """Return (unit or 1, state) probabilities, at (unit or 1, 1, column) `regressors`."""
@@ -137,6 +175,9 @@ class Parameters(dict[str, np.ndarray]):
         return xr.Dataset(variables, coords | self.terms.coords())
 
     def _probs(self, target: str, regressors: np.ndarray) -> np.ndarray:
-        if term := self.terms.of_distribution(target):
-            return term.probs(self, regressors)
-        return self[target].reshape((1,) * (regressors.ndim - 1) + self[target].shape)
+        if (probs := self.varying.get(target)) is None:
+            probs = self[target].reshape((1,) * (regressors.ndim - 1) + self[target].shape)
+        elif probs.ndim - self[target].ndim == regressors.ndim:  # These are those of one step.
+            probs = probs[:, 0]
+        term = self.terms.of_distribution(target)
+        return term.probs(self | {target: probs}, regressors) if term else probs

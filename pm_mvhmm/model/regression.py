@@ -1,4 +1,4 @@
-"""ECM's update of the slopes: generalised least squares, from each state's weighted moments.
+"""The slopes' update by generalised least squares, and their gradient, from weighted moments.
 
 The moments are of the vector v = (e, z), a matrix's residuals and then its regressors, about
 their weighted averages. So the constant is solved for together with the slopes. The mean is
@@ -118,6 +118,39 @@ def log_prior(model: Regression, coefficients: Array2) -> float:
         ridge = _ridge(model, coefficients[k], rows, cols)
         for i in range(len(ridge)):
             value -= ridge[i] * coefficients[k, i] ** 2 / 2
+    return value
+
+
+@linked
+def write_gradient(
+    model: Regression, coefficients: Array2, sums: Moments, factors: Factors, gradient: Array2
+) -> None:
+    """Write that of the objective, from the `sums` as the E-step leaves them."""
+    (rows, cols), n_cells = _sides(model), model.n_rows * model.n_cols
+    precision = np.empty((n_cells, n_cells))
+    for k in range(len(coefficients)):
+        own, of, by_series = coefficients[k], gradient[k], sums.second[k][n_cells:]
+        _write_precision(factors.row_precision[k], factors.col_precision[k], precision)
+        of_rows, of_cols = _ridge(model, own, rows, cols), _ridge(model, own, cols, rows)
+        for i in range(len(own)):
+            of[i] = -own[i] * (of_rows[i] if i < cols.first else of_cols[i])
+        for i in range(len(model.series)):
+            of[i] += _dot(precision[i % n_cells], by_series[model.series[i]])
+        for x in range(model.n_bilinear):
+            for a in range(n_cells):
+                for b in range(n_cells):
+                    of_product = _dot(precision[a], by_series[_first_series(model, x) + b])
+                    (p, r), (q, s) = divmod(a, cols.size), divmod(b, cols.size)
+                    in_a, in_c = _entry(rows, x, p, q), _entry(cols, x, r, s)
+                    of[in_a] += of_product * own[in_c]
+                    of[in_c] += of_product * own[in_a]
+
+
+@subroutine
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    value = 0.0
+    for i in range(len(left)):
+        value += left[i] * right[i]
     return value
 
 

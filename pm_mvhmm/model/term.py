@@ -14,6 +14,7 @@ import xarray as xr
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels
 from pm_mvhmm.model.declarations import Parameter
+from pm_mvhmm.model.families.family import NUMPY
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.slopes import SlopeDims, centred, earlier_matrices, slope_numbers
 from pm_mvhmm.panel.centres import centre_in, centre_name
@@ -22,6 +23,8 @@ from pm_mvhmm.panel.dims import COL, ROW
 
 Arrays = Mapping[str, np.ndarray]  # parameters, by name
 Series = tuple[np.ndarray, ...]  # a mean's regressors. Each broadcasts to (unit, time, row, col).
+
+_ROUNDING: Final = 1e-5  # relative. It accepts float32.
 
 
 class Choice(NamedTuple):
@@ -127,6 +130,15 @@ class Term(ABC):
     @abstractmethod
     def entry_numbers(self, name: str, params: Arrays) -> np.ndarray:
         """Give each entry of a parameter a number, which its copies share, or −1 if not free."""
+
+    @abstractmethod
+    def is_obeyed_by(self, params: Arrays) -> bool:
+        """Whether `params` share their slopes as it does."""
+
+    def unshared(self) -> Self:
+        """Return it with slopes that vary over all their dims."""
+        dims = tuple(dim for dim in self.parameters[0].dims if dim != self.dim)
+        return replace(self, slope_dims=(dims,) * len(self.slope_dims))
 
     @abstractmethod
     def nearest(self, given: Arrays, sizes: Sequence[int]) -> dict[str, np.ndarray]:
@@ -259,6 +271,13 @@ class MeanTerm(Term):
         """Give each entry of a parameter a number, which its copies share."""
         return slope_numbers(self.slope_dims, params["mean"].shape)
 
+    def is_obeyed_by(self, params: Arrays) -> bool:
+        """Whether the copies of each slope in `params` are equal."""
+        name = self.parameters[0].name
+        slopes, numbers = params[name].ravel(), self.entry_numbers(name, params).ravel()
+        firsts = np.unique(numbers, return_index=True)[1]
+        return np.allclose(slopes, slopes[firsts][numbers], _ROUNDING, 0)
+
     def normalised(self, params: Arrays) -> dict[str, np.ndarray]:
         """Return any parameters that have many equal forms in the one that is reported."""
         return {}
@@ -333,8 +352,11 @@ class ChainTerm(Term):
         """Whether the rows share each column's slopes."""
 
     @abstractmethod
-    def probs(self, params: Arrays, values: np.ndarray) -> np.ndarray:
-        """Return its target at centred (..., column) `values`, after those axes."""
+    def probs(self, params: Mapping[str, Any], values: Any, ops: Any = NUMPY) -> Any:
+        """Return its target at centred (..., column) `values`, after those axes.
+
+        The target in `params` broadcasts against those. `ops` may be `pytensor.tensor`.
+        """
 
     def shifted(self, params: Arrays, shift: np.ndarray) -> np.ndarray:
         """Return its target at regressors that are `shift` from their centres."""
@@ -352,6 +374,11 @@ class ChainTerm(Term):
     def canonical(self, params: Arrays) -> np.ndarray:
         """Return the smallest slopes, shared as it shares them, nearest to those in `params`."""
 
+    def is_obeyed_by(self, params: Arrays) -> bool:
+        """Whether the slopes in `params` are `canonical`, but for their references."""
+        slopes = self.slope.rebased(params[self.slope.name])
+        return np.allclose(self.canonical(params), slopes, 0, _ROUNDING * abs(slopes).max())
+
     @abstractmethod
     def spread(self, y: xr.DataArray, values: np.ndarray) -> np.ndarray:
         """Return the (column, column) mean squares, where the scored panel `y` needs them."""
@@ -362,8 +389,8 @@ class ChainTerm(Term):
 
     @classmethod
     @abstractmethod
-    def kernels(cls) -> ChainKernels:
-        """Compile what ECM runs for a chain with such terms."""
+    def kernels(cls, with_gradient: bool = False) -> ChainKernels:
+        """Compile what ECM runs for a chain with such terms, and perhaps what a sampler does."""
 
 
 class Terms(tuple[Term, ...]):

@@ -21,6 +21,7 @@ def plot_forecast(
     history: int = 40,
     posterior: Any = None,
     covariates: Any = None,
+    offset: Any = None,
     prob: float = 0.9,
     transform: Transform = None,
     label: str | None = None,
@@ -49,6 +50,8 @@ def plot_forecast(
         Draws for this fit, as from `bootstrap` or `sample`. Adds the parameters' uncertainty.
     covariates : xarray.Dataset or dict, optional
         Their future values, as for `Fit.forecast`.
+    offset : float, array_like or DataArray, optional
+        Its future, as for `Fit.forecast`.
     prob : float
         The probability of the central interval.
     transform : callable, optional
@@ -66,7 +69,7 @@ def plot_forecast(
     """
     layout, label = Layout(ax, width), value_label(label, "")
     series = choose_series(fit, y, unit, rows, cols, history)
-    series = series.with_forecast(fit, steps, prob, posterior, covariates).in_units(transform)
-    axes, keys = draw_series(layout, fit, series, prob)
+    series = series.with_forecast(fit, steps, prob, posterior, covariates, offset)
+    axes, keys = draw_series(layout, fit, series.in_units(transform), prob, posterior)
     layout.finish(keys, label)
     return axes

@@ -26,7 +26,10 @@ from pm_mvhmm.plots.subplots import Layout, require_few_subplots
 from pm_mvhmm.plots.text import POINTS_PER_INCH, as_text
 from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crowded
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.averages import average_of
+from pm_mvhmm.results.draws import are_refits, matched_draws
 from pm_mvhmm.results.forecast import mixtures
+from pm_mvhmm.results.forecast.offset import labelled_offset
 from pm_mvhmm.support.arguments import whole_number
 
 _MARGIN: Final = 0.6  # inches, for the labels on the left of a subplot
@@ -55,14 +58,16 @@ class Series(NamedTuple):
         return times + [f"+{step + 1}" for step in range(len(self.probs_ahead))]
 
     def with_forecast(
-        self, fit: Fit, steps: int, prob: float, posterior: Any, covariates: Any
+        self, fit: Fit, steps: int, prob: float, posterior: Any, covariates: Any, offset: Any
     ) -> "Series":
         """Return the same with `steps` to come."""
         (low, high), steps = interval_ends(prob), whole_number(steps, "steps")
         fitted = require_fit(fit)
         future = of_units(covariates, self.panel, fitted.model.terms.names, steps, self.place)
+        # By label, it then serves this one unit too.
+        offset = None if offset is None else labelled_offset(offset, self.panel, steps)
         forecast = mixtures.forecast(
-            fitted, steps, self.whole, [low, 0.5, high], posterior, future, 0
+            fitted, steps, self.whole, [low, 0.5, high], posterior, future, offset, 0
         )
         ahead = forecast["quantiles"].isel(self.cells).to_numpy()[:, 0]
         return self._replace(ahead=ahead, probs_ahead=forecast["state_probs"].to_numpy()[0])
@@ -90,11 +95,14 @@ def choose_series(fit: Fit, y: Any, unit: Any, rows: Any, cols: Any, history: An
 
 
 def draw_series(
-    layout: Layout, fit: Fit, series: Series, prob: float
+    layout: Layout, fit: Fit, series: Series, prob: float, posterior: Any
 ) -> tuple[np.ndarray, list[Any]]:
     """Draw each cell in a subplot. Return those, (row, col), and the legend's entries."""
     n_times, *shape = series.past.shape
-    decoded = require_fit(fit).applied_to(series.whole).best_paths()[0]
+    model = (fitted := require_fit(fit)).applied_to(series.whole)
+    if posterior is not None and not are_refits(posterior):
+        model = model.at(average_of(matched_draws(fitted, posterior, model.y)))
+    decoded = model.best_paths()[0]
     states = np.concatenate([np.full(n_times, -1), decoded])[-n_times:]
     axes, ticks = _subplots(layout, *shape), series.ticks
     size = np.clip(0.55 * layout.each * POINTS_PER_INCH / len(ticks), 2, 4.5)

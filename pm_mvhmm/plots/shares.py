@@ -61,12 +61,12 @@ def plot_shares(
     Axes, or with `by` an ndarray of Axes of shape (group,)
     """
     model = evaluated(fit, y)
-    intervals = intervals_of(fit, posterior, prob, model.panel)
+    intervals = intervals_of(fit, posterior, prob, model.y)
     layout, shares = Layout(one_axes(ax) if by is None else ax, width), Shares(model, by)
     require_few_subplots(len(shares.groups), "Merge groups, or pass a `y` with only some of them.")
     if not shares.n_units.any():
         raise ValueError("The panel has no scored cell, so there are no shares to plot.")
-    layers = shares.expected()[None]
+    layers = shares.expected(intervals.behind_the_point)[None]
     keys: list[Any] = marker_keys(fit.n_states)
     if posterior is not None:
         draws = intervals.models[1:]

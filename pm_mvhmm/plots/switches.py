@@ -14,8 +14,8 @@ from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.chain import count_switches, draw_switches
 from pm_mvhmm.results.draws import thinned
+from pm_mvhmm.results.switches import count_switches, draw_switches
 
 _MOST_BARS: Final = 200  # More would be thinner than a pixel, and slow to draw.
 
@@ -57,10 +57,10 @@ def plot_switches(
     Axes
     """
     model, bounds = evaluated(fit, y), None
-    layout, intervals = Layout(one_axes(ax), width), intervals_of(fit, posterior, prob, model.panel)
+    layout, intervals = Layout(one_axes(ax), width), intervals_of(fit, posterior, prob, model.y)
     if model.y.sizes[TIME] < 2:
         raise ValueError("The panel has only one time to score, so there are no switches to plot.")
-    switches = count_switches(model)
+    switches = count_switches(model, intervals.behind_the_point)
     if posterior is not None:
         draws = intervals.models[1:]
         counts = draw_switches(model, thinned(draws), random_seed)

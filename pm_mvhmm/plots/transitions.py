@@ -20,6 +20,7 @@ from pm_mvhmm.plots.subplots import Layout, one_axes
 from pm_mvhmm.plots.tick_labels import label_axis
 from pm_mvhmm.plots.transition_effects import plot_effect
 from pm_mvhmm.results import Fit
+from pm_mvhmm.results.draws import are_refits
 from pm_mvhmm.support.messages import warn
 
 _STRIP: Final = 0.03  # the width of the states' colours along the edges, as a share of the matrix
@@ -63,7 +64,7 @@ def plot_transitions(
     Axes, or with a `covariate` a numpy.ndarray of Axes, shape (state,)
     """
     fitted = require_fit(fit)
-    if fit.status == SEPARATED:
+    if fit.status == SEPARATED and (posterior is None or are_refits(posterior)):
         warn(f"This plot shows values that are not estimates. {fit.reason}")
     if covariate is not None:
         return plot_effect(Layout(ax, width), fit, covariate, posterior, prob)

@@ -12,8 +12,7 @@ from pm_mvhmm.plots.inputs import Transform, interval_ends, require_fit, value_l
 from pm_mvhmm.plots.series import Series, choose_series, draw_series, label_times
 from pm_mvhmm.plots.subplots import AxesLike, Layout, inches_from
 from pm_mvhmm.results import Fit
-from pm_mvhmm.results.draws import matched_draws
-from pm_mvhmm.results.evaluation import Evaluation
+from pm_mvhmm.results.averages import average, draws_on
 from pm_mvhmm.support.arguments import whole_number
 
 _STRIP: Final = 0.45  # its height in inches
@@ -31,6 +30,7 @@ def plot_unit(
     history: int | None = None,
     posterior: Any = None,
     covariates: Any = None,
+    offset: Any = None,
     prob: float = 0.9,
     transform: Transform = None,
     label: str | None = None,
@@ -61,6 +61,8 @@ def plot_unit(
         include the parameters' uncertainty.
     covariates : xarray.Dataset or dict, optional
         Their future values, as for `Fit.forecast`.
+    offset : float, array_like or DataArray, optional
+        Its future, as for `Fit.forecast`.
     prob : float
         The probability of the forecast's central interval.
     transform : callable, optional
@@ -81,11 +83,11 @@ def plot_unit(
     series = choose_series(fit, y, unit, rows, cols, history)
     interval_ends(prob)  # It is checked even where no forecast uses it.
     if whole_number(steps, "steps", least=0):
-        series = series.with_forecast(fit, steps, prob, posterior, covariates)
-    elif covariates is not None:
-        raise ValueError("`covariates` are the future values for a forecast, so pass `steps` too.")
+        series = series.with_forecast(fit, steps, prob, posterior, covariates, offset)
+    elif covariates is not None or offset is not None:
+        raise ValueError("`covariates` and `offset` are for a forecast, so pass `steps` too.")
     probs = np.concatenate([_past_probs(fit, series, posterior), series.probs_ahead])
-    axes, keys = draw_series(layout, fit, series.in_units(transform), prob)
+    axes, keys = draw_series(layout, fit, series.in_units(transform), prob, posterior)
     for at, subplot in enumerate(layout.lowest()):
         strip = _strip_below(layout, subplot)
         _draw_probs(strip, probs, len(series.past))
@@ -99,9 +101,8 @@ def _past_probs(fit: Fit, series: Series, posterior: Any) -> np.ndarray:
     """Return the smoothed (time, state) probabilities, and 0 where lags condition on a time."""
     fitted = require_fit(fit)
     model, n_times = fitted.applied_to(series.whole), len(series.past)
-    draws = [model.params] if posterior is None else matched_draws(fitted, posterior, model.y)
-    total = sum(Evaluation(model.y, d, model.regressors).state_probs("smoothed")[0] for d in draws)
-    return np.pad(np.divide(total, len(draws)), [(n_times, 0), (0, 0)])[-n_times:]
+    probs = average(lambda each: each.smooth()[1][0], model, draws_on(fitted, model, posterior))
+    return np.pad(probs, [(n_times, 0), (0, 0)])[-n_times:]
 
 
 def _strip_below(layout: Layout, ax: Axes) -> Axes:

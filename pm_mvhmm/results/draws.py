@@ -1,7 +1,7 @@
 """Each draw of a posterior: its parameters as plain arrays, and its evaluation on a panel."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -12,62 +12,112 @@ from pm_mvhmm.model.datasets import in_standard_order
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
-from pm_mvhmm.model.parameters import DECLARED, Model, Parameters
+from pm_mvhmm.model.parameters import DECLARED, OFFSET, VARYING, Model, Parameters
+from pm_mvhmm.model.term import Term
 from pm_mvhmm.model.terms import KINDS
-from pm_mvhmm.panel.alignment import align, with_own_labels
+from pm_mvhmm.panel.alignment import align, is_default, labels_of
 from pm_mvhmm.panel.centres import centre_name, centres_as_coords
-from pm_mvhmm.panel.dims import COL, DRAW_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import COL, DRAW_DIMS, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
-from pm_mvhmm.results.matching import matched, orders_among, some_regressors
+from pm_mvhmm.results.matching import best_orders, orders_among, some_regressors
 from pm_mvhmm.results.origin import require_origin
+from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show_some
 
 #: The dims that draws may lie along, in order. The last is that of az.extract.
 ALL_DRAW_DIMS: Final = (*DRAW_DIMS, "sample")
+_ANY_TIME: Final = "any time"
+_RECORDS: Final = "hmm_variables"
+
+
+def recorded_name(name: str) -> str:
+    """Name the variable that holds the offset, or a parameter whose own name was taken."""
+    return f"hmm_{name}"
+
+
+def records_attrs(posterior: xr.Dataset) -> dict[str, str]:
+    """Return the attribute that names such variables, so that none is left out in silence."""
+    names = [name for name in map(recorded_name, (OFFSET, *DECLARED)) if name in posterior]
+    return {_RECORDS: " ".join(names)} if names else {}
 
 
 def matched_draws(fit: Fitted, idata: Any, y: xr.DataArray | None = None) -> list[Parameters]:
     """Return each draw that a user gives `fit`, checked to be its own, with the states matched.
 
-    `y` is a panel that was matched to the fit, and that may have labels where that has none.
+    With a scored panel `y`, they hold what varies over that. It was matched to the fit, and may
+    have labels where that has none.
     """
     group = posterior_group(idata)
+    stacks = stacks_in(group, fit, y)
+    draws = _each_draw(fit.model, stacks, {} if y is None else _varying(group, y, fit))
+    require_origin(fit, idata, group, draws[0])
+    return list(map(Parameters.reordered, draws, orders_for(fit, group, stacks)))
+
+
+def stacks_in(group: xr.Dataset, fit: Fitted, y: xr.DataArray | None = None) -> dict[str, Any]:
+    """Return each parameter as (draw, ...), averaged over any units, in the order of `y`."""
     labels = {
         d: fit.y.get_index(d).to_flat_index() if y is None else y.get_index(d) for d in (ROW, COL)
     }
-    draws = _draws_of(group, fit.model, labels)
-    require_origin(fit, idata, group, draws[0])
-    return matched(draws, fit.params, some_regressors(fit.evaluate()))[0]
+    by_unit = [name for name in VARYING if name in group and UNIT in group[name].dims]
+    averaged = group.assign({name: group[name].mean(UNIT, skipna=False) for name in by_unit})
+    return _stacks(averaged, fit.model, labels)
 
 
-def _draws_of(group: xr.Dataset, model: Model, labels: dict[str, pd.Index]) -> list[Parameters]:
-    """Return each draw of `model`, checked, with its rows and columns in the order of `labels`."""
+def orders_for(fit: Fitted, group: xr.Dataset, stacks: dict[str, np.ndarray]) -> np.ndarray:
+    """List the state of each draw that matches each of the fit's, (draw, state)."""
+    if (name := recorded_name(OFFSET)) in group:  # The fit's means hold the offset's average.
+        average = group[name].mean({UNIT, TIME} & {*group[name].dims})
+        offset = _on_axes(average, group, fit.y, [ROW, COL], "the offset")
+        stacks = stacks | {"mean": stacks["mean"] + offset[:, None]}
+    return best_orders(stacks, fit.params, some_regressors(fit.evaluate()))
+
+
+def _stacks(group: xr.Dataset, model: Model, labels: dict[str, pd.Index]) -> dict[str, np.ndarray]:
+    """Return each parameter of `model`, checked, with its rows and columns in this order."""
     _require_variables_of(model, group)
-    sizes = {dim: group.sizes[dim] for dim in ALL_DRAW_DIMS if dim in group.dims}
+    sizes = draw_sizes(group)
     if not sizes or 0 in sizes.values():
         raise ValueError("The posterior has no draws along the dims 'chain' and 'draw'.")
     lengths = model.sizes(len(labels[ROW]), len(labels[COL]))
     labels = labels | {term.dim: pd.Index(term.labels) for term in model.terms if term.columns}
-    _require_same_centres(group, model, labels)
+    require_same_centres(group, model, labels, "posterior")
     stacks = {p.name: _stack(group[p.name], p, lengths, sizes, labels) for p in model.parameters}
     for name, values in stacks.items():
         DECLARED[name].check(values, sizes)  # All draws at once: one by one would be slow.
-    draws = zip(*stacks.values(), strict=True)
-    return [Parameters(model, dict(zip(stacks, draw, strict=True))) for draw in draws]
+    return stacks
+
+
+def _each_draw(
+    model: Model, stacks: dict[str, np.ndarray], varying: dict[str, np.ndarray]
+) -> list[Parameters]:
+    return [
+        Parameters(
+            model, *({name: x[at] for name, x in each.items()} for each in (stacks, varying))
+        )
+        for at in range(len(stacks["mean"]))
+    ]
+
+
+def draw_sizes(group: xr.Dataset) -> dict[str, int]:
+    """Return the length of each dim that the draws lie along."""
+    return {dim: group.sizes[dim] for dim in ALL_DRAW_DIMS if dim in group.dims}
 
 
 def without_namesakes(posterior: xr.Dataset) -> xr.Dataset:
     """Drop the variables that have the name of a term's parameter, but do not act as that does."""
 
-    def acts(parameter: Parameter, target: str) -> bool:
-        # What already varies by unit or time has its regressors' effects in it.
-        if target in posterior and {UNIT, TIME}.intersection(posterior[target].dims):
+    def acts(parameter: Parameter, kind: type[Term]) -> bool:
+        target = kind.target
+        # What varies by unit or time has its regressors' effects in it, unless it is `add_hmm`'s.
+        varies = target in posterior and {UNIT, TIME}.intersection(posterior[target].dims)
+        if varies and (TIME in varies or centre_name(kind.dim) not in posterior.coords):
             return False
         return {*parameter.dims} - {STATE} <= {*posterior[parameter.name].dims}
 
-    named = ((p, kind.target) for kind in KINDS for p in kind.declared if p.name in posterior)
-    return posterior.drop_vars([p.name for p, target in named if not acts(p, target)])
+    named = ((p, kind) for kind in KINDS for p in kind.declared if p.name in posterior)
+    return posterior.drop_vars([p.name for p, kind in named if not acts(p, kind)])
 
 
 def _require_variables_of(model: Model, posterior: xr.Dataset) -> None:
@@ -90,15 +140,18 @@ def _require_variables_of(model: Model, posterior: xr.Dataset) -> None:
             )
 
 
-def _require_same_centres(posterior: xr.Dataset, model: Model, labels: dict[str, pd.Index]) -> None:
+def require_same_centres(
+    posterior: xr.Dataset, model: Model, labels: dict[str, pd.Index], owner: str
+) -> None:
+    """Check any centres that `posterior` carries. An error calls it by the name of its `owner`."""
     for term in model.terms:
         if (name := centre_name(term.dim)) not in posterior.coords:
             continue
         theirs = align(posterior[name], labels, f"`{name}`").transpose(*term.centre_dims)
         if theirs.shape != term.centre.shape or not np.allclose(theirs, term.centre, 1e-6, 0):
             raise ValueError(
-                f"The posterior's `{name}` is not this fit's, so its values for an average unit "
-                "have another meaning. Use the fit that was sampled."
+                f"The {owner}'s `{name}` is not this fit's, so its values for an average unit "
+                "have another meaning. Use the fit that it was made from."
             )
 
 
@@ -112,7 +165,18 @@ def posterior_group(posterior: Any) -> xr.Dataset:
             "The draws must be what `bootstrap`, `sample` or `pm.sample` returns, with a posterior "
             f"group, but this {type(posterior).__name__} has none."
         )
-    return in_standard_order(centres_as_coords(group))
+    if lost := [name for name in group.attrs.get(_RECORDS, "").split() if name not in group]:
+        raise ValueError(
+            f"The posterior lacks {show_some(lost)}, which its model used. Keep that among its "
+            "variables."
+        )
+    in_use = {name: recorded_name(name) for name in DECLARED if recorded_name(name) in group}
+    group = centres_as_coords(group).assign({name: group[own] for name, own in in_use.items()})
+    # A model of `add_hmm` has the centres among its data.
+    data = getattr(posterior, "constant_data", xr.Dataset())
+    names = (centre_name(kind.dim) for kind in KINDS if kind.dim in group.dims)
+    centres = {name: data[name] for name in names if name in data and name not in group.coords}
+    return in_standard_order(group.assign_coords(centres))
 
 
 def _stack(
@@ -151,19 +215,16 @@ def evaluate_draws(
 
     Parameters may vary by unit and time. Draws that `are_matched` already are taken as they stand.
     """
-    posterior = posterior.transpose(*DRAW_DIMS, ...)
-    found = {name: _varying(posterior, name, y) for name in ("initial", "transition", "mean")}
-    varying = {name: values for name, values in found.items() if values is not None}
-    averages = {n: posterior[n].mean(_extra_dims(posterior[n]), skipna=False) for n in varying}
+    varying = _varying(posterior, y)
+    names = [name for name in varying if name != OFFSET]
+    averages = {n: posterior[n].mean(_extra_dims(posterior[n]), skipna=False) for n in names}
     labels = {dim: posterior.get_index(dim) for dim in (ROW, COL)}
-    draws = _draws_of(posterior_group(without_namesakes(posterior).assign(averages)), model, labels)
-    if are_matched and not varying:
-        yield from (Evaluation(y, draw, regressors) for draw in draws)
-        return
-    orders = orders_among(draws, some_regressors(Evaluation(y, draws[0], regressors)))
-    for at, draw, order in zip(np.ndindex(draw_shape(posterior)), draws, orders, strict=True):
-        own = {name: DECLARED[name].reordered(x[at], order) for name, x in varying.items()}
-        yield Evaluation(y, draw.reordered(order), regressors, **own)
+    stacks = _stacks(without_namesakes(posterior).assign(averages), model, labels)
+    draws = _each_draw(model, stacks, varying)
+    if not are_matched:
+        orders = orders_among(draws, some_regressors(Evaluation(y, draws[0], regressors)))
+        draws = list(map(Parameters.reordered, draws, orders))
+    return (Evaluation(y, draw, regressors) for draw in draws)
 
 
 def draw_shape(posterior: xr.Dataset) -> tuple[int, ...]:
@@ -175,53 +236,63 @@ def _extra_dims(draws: xr.DataArray) -> list[Any]:
     core = DECLARED[str(draws.name)].dims
     if not set(core) <= set(draws.dims):
         return []
-    return [dim for dim in draws.dims if dim not in (*DRAW_DIMS, *core)]
+    return [dim for dim in draws.dims if dim not in (*ALL_DRAW_DIMS, *core)]
 
 
-def _varying(posterior: xr.Dataset, name: str, y: xr.DataArray) -> np.ndarray | None:
-    """Return a varying parameter: (chain, draw), and then the axes that `Evaluation` takes."""
-    if name not in posterior or not (extra := _extra_dims(posterior[name])):
-        return None
-    draws, (n_units, n_times) = posterior[name], y.shape[:2]
-    labelled_dims = (UNIT, TIME) if name == "mean" else (UNIT,)
-    draws = align(draws, {dim: y.get_index(dim) for dim in labelled_dims}, f"`{name}`")
-    times = [dim for dim in extra if dim != UNIT]
-    wanted = {"initial": [], "transition": [n_times - 1], "mean": [n_times]}[name]
-    fits_times = [draws.sizes[dim] for dim in times] in ([], wanted)
-    if not fits_times or draws.sizes.get(UNIT, n_units) != n_units:
-        raise ValueError(
-            f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {n_units} "
-            f"units and {n_times} times. A dim of units must be called {UNIT!r}: any other is "
-            "taken for times, of which `transition` has one fewer."
+def _varying(group: xr.Dataset, y: xr.DataArray, fit: Fitted | None = None) -> dict[str, Any]:
+    """Return what varies over the scored panel `y`: (draw,), and then the axes of `Parameters`."""
+    if fit and not is_default(fit.y.get_index(TIME)):
+        numbered = pd.RangeIndex(fit.design.reach, fit.design.reach + y.shape[1])
+        y = y.drop_vars(TIME) if y.get_index(TIME).equals(numbered) else y  # It had no labels.
+    found = {}
+    if (name := recorded_name(OFFSET)) in group:
+        found[OFFSET] = _on_axes(group[name], group, y, PANEL_DIMS, "the offset")
+    for name in (name for name in VARYING if name in group):
+        draws, own = group[name], DECLARED[name].dims
+        if not (extra := _extra_dims(draws)):
+            continue
+        times = [dim for dim in extra if dim != UNIT]
+        wanted = {"initial": [], "transition": [y.shape[1] - 1], "mean": [y.shape[1]]}[name]
+        if times == [TIME] and name == "mean":
+            draws = align(draws, {TIME: labels_of(y, TIME)}, "`mean`")
+        if [draws.sizes[dim] for dim in times] not in ([], wanted):
+            raise ValueError(
+                f"`{name}` has the sizes {dict(draws.sizes)}, which do not fit a panel of {len(y)} "
+                f"units and {y.shape[1]} times. A dim of units must be called {UNIT!r}: any other "
+                "is taken for times, of which `transition` has one fewer."
+            )
+        draws = draws.drop_vars(times, errors="ignore").rename(dict.fromkeys(times, _ANY_TIME))
+        found[name] = _on_axes(
+            draws, group, y, (UNIT, *[_ANY_TIME] * len(wanted), *own), f"`{name}`"
         )
-    dims = (*DRAW_DIMS, UNIT, *(times or [TIME] * len(wanted)), *DECLARED[name].dims)
-    return draws.variable.set_dims(dims).to_numpy()
+    return found
 
 
-def for_each_draw(
-    compute: Callable[[Parameters], np.ndarray], draws: Sequence[Parameters], shape: tuple[int, ...]
+def _on_axes(
+    draws: xr.DataArray, group: xr.Dataset, y: xr.DataArray, dims: Sequence[str], name: str
 ) -> np.ndarray:
-    """Return what `compute` gives for each draw, broadcast to (draw, *shape)."""
-    values = np.empty((len(draws), *shape))
-    for at, draw in enumerate(draws):
-        values[at] = compute(draw)
-    return values
+    """Return `draws` as (draw, *dims), matched to the panel `y`. A dim that they lack is 1."""
+    shared = [dim for dim in PANEL_DIMS if dim in draws.dims]
+    draws, sizes = align(draws, {dim: labels_of(y, dim) for dim in shared}, name), draw_sizes(group)
+    if dim := next((dim for dim in shared if draws.sizes[dim] != y.sizes[dim]), None):
+        raise ValueError(
+            f"The draws have {name} for {draws.sizes[dim]} along {dim!r}, but the panel has "
+            f"{y.sizes[dim]}. Give the panel the labels that the draws have."
+        )
+    values = draws.variable.set_dims(sizes | {dim: draws.sizes.get(dim, 1) for dim in dims})
+    return np.asarray(values, float).reshape(math.prod(sizes.values()), *values.shape[len(sizes) :])
 
 
-def with_draw_dims(values: np.ndarray, like: xr.DataArray, posterior: Any) -> xr.DataArray:
-    """Label (draw, ...) `values`, each of which is `like` one result, with the draws' own dims."""
-    group = posterior_group(posterior)
-    sizes = {dim: group.sizes[dim] for dim in ALL_DRAW_DIMS if dim in group.dims}
-    other_dims = [dim for dim in group.dims if dim not in sizes]
-    of_draws = with_own_labels(group.drop_dims(other_dims).coords.to_dataset())
-    # A scalar coordinate is left over from a selection, such as of one chain.
-    of_draws = of_draws.drop_vars([name for name, x in of_draws.coords.items() if not x.ndim])
-    own = like.drop_vars([*sizes, *of_draws.coords], errors="ignore").coords
-    values = values.reshape(*sizes.values(), *like.shape)
-    result = xr.DataArray(values, dims=(*sizes, *like.dims), name=like.name)
-    return result.assign_coords(own).assign_coords(of_draws.coords)
+def are_refits(posterior: Any) -> bool:
+    """Whether these are a bootstrap's draws, which lie about the fit's own estimate."""
+    return bool(Scheme.from_attrs(posterior_group(posterior).attrs).kind)
 
 
-def thinned(draws: Sequence[Parameters], most: int = 1000) -> Sequence[Parameters]:
+def of_units(draws: Sequence[Parameters], units: np.ndarray | slice) -> list[Parameters]:
+    """Return the `draws` for some units of their panel."""
+    return [draw.of_units(units) for draw in draws]
+
+
+def thinned(draws: Any, most: int = 1000) -> Any:
     """Return at most so many of the `draws`, evenly spaced."""
     return draws[:: math.ceil(len(draws) / most)]

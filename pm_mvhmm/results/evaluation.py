@@ -44,13 +44,7 @@ def seen_moves(y: xr.DataArray) -> np.ndarray:
 class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 
-    With `regressors`, `y` holds the scored cells, and `panel` all that was observed. The keywords
-    replace a parameter by values that vary, with the axes of `mean` and of `chain_of`.
-
-    Attributes
-    ----------
-    mean : ndarray of shape (unit or 1, time or 1, state, row, col)
-        Without the regressors' terms, which `mean_at` adds.
+    With `regressors`, `y` holds the scored cells, and `panel` all that was observed.
     """
 
     def __init__(
@@ -59,12 +53,13 @@ class Evaluation:
         params: Parameters,
         regressors: Regressors = NO_REGRESSORS,
         panel: xr.DataArray | None = None,
-        /,
-        **varying: np.ndarray,
     ) -> None:
-        self.y, self.params, self.regressors, self._varying = y, params, regressors, varying
+        self.y, self.params, self.regressors = y, params, regressors
         self.panel = y if panel is None else panel
-        self.mean = np.array(varying.get("mean", params["mean"][None, None]), float, order="C")
+
+    def at(self, params: Parameters) -> "Evaluation":
+        """Return that of other parameters on the same panel."""
+        return Evaluation(self.y, params, self.regressors, self.panel)
 
     def cell_counts(self) -> dict[str, np.ndarray]:
         """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
@@ -75,30 +70,24 @@ class Evaluation:
 
     def chain_of(self, units: slice | np.ndarray = slice(None)) -> list[np.ndarray]:
         """Return `initial` and `transition` for some units, as `markov` takes them."""
-        of_first, of_moves = self.regressors.initial, self.regressors.by_step
-        chain = {
-            "initial": self.params.initial_probs(for_units(of_first, units)),
-            "transition": self.params.transition_probs(for_units(of_moves, units)),
-        }
-        chain |= {n: for_units(x, units) for n, x in self._varying.items() if n in chain}
-        return [np.array(values, float, order="C") for values in chain.values()]
+        params, regressors = self.params.of_units(units), self.regressors
+        initial = params.initial_probs(for_units(regressors.initial, units))
+        transition = params.transition_probs(for_units(regressors.by_step, units))
+        return [np.array(values, float, order="C") for values in (initial, transition)]
 
     def chains(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Yield batches of units with their chains, which are too large to hold for all at once."""
         n_states = self.params.n_states
-        n_steps = self._varying.get("transition", self.regressors.by_step).shape[1]
+        n_steps = self.params.varying.get("transition", self.regressors.by_step).shape[1]
         for units in batches(len(self.y), n_states * (self.y.shape[1] + n_steps * n_states)):
             yield units, self.chain_of(units)
 
     def mean_at(self, occasions: np.ndarray) -> np.ndarray:
         """Return (occasion or 1, state, row, col) means. Occasions count unit by unit."""
-        if (terms := self.params.terms).of_mean:
-            regressors = self.regressors.at(self.y.shape, occasions)
-            return self.mean[0] + terms.effect(self.params, regressors)
-        if self.mean.shape[:2] == (1, 1):
-            return self.mean[0]
-        by_occasion = np.broadcast_to(self.mean, (*self.y.shape[:2], *self.mean.shape[2:]))
-        return by_occasion[np.divmod(occasions, self.y.shape[1])]
+        means = self.params.means_at(*np.divmod(occasions, self.y.shape[1]))
+        if not (terms := self.params.terms).of_mean:
+            return means
+        return means + terms.effect(self.params, self.regressors.at(self.y.shape, occasions))
 
     def densities(self, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Densities]]:
         """Yield batches of occasions and their densities: all, or those of a (unit, time) mask."""

@@ -12,7 +12,7 @@ from pm_mvhmm.panel.alignment import label_texts, with_own_labels
 from pm_mvhmm.panel.centres import centres_as_attribute
 from pm_mvhmm.panel.covariates import with_plain_covariates
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
-from pm_mvhmm.results.draws import draw_shape, evaluate_draws
+from pm_mvhmm.results.draws import draw_shape, evaluate_draws, records_attrs
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled
@@ -52,31 +52,53 @@ def _description_of_terms(fit: Fitted) -> dict[str, str]:
     return {"terms": json.dumps(fit.model.terms.arguments)} if fit.model.terms else {}
 
 
-def completed_groups(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
-    """Add to the draws in `groups` their likelihood, the panel, and the labels."""
-    posterior, y = groups["posterior"], xr.DataArray(fit.scored.to_numpy(), dims=PANEL_DIMS)
+def completed_groups(
+    groups: dict[str, xr.Dataset], fit: Fitted, has_its_panel: bool = True
+) -> dict[str, xr.Dataset]:
+    """Add to the draws in `groups` the labels, and the fit's panel with any likelihood they lack.
+
+    A user's model may have observed another panel, which then stays as PyMC recorded it.
+    """
+    posterior = groups["posterior"]
+    if "log_likelihood" not in groups:
+        groups = groups | {"log_likelihood": _log_likelihood(posterior, fit)}
+    attrs = origin_attrs(fit) | records_attrs(posterior)
+    posterior = posterior.assign_coords(fit.model.terms.coords()).assign_attrs(attrs)
+    labels = fit.model.coords(with_own_labels(fit.scored))
+    labels = {d: own for d, own in labels.items() if has_its_panel or d not in (UNIT, TIME)}
+    groups = {
+        name: group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims})
+        for name, group in (groups | {"posterior": posterior}).items()
+        if group.data_vars
+    }
+    return _with_panel(groups, fit) if has_its_panel else _finished(groups, fit)
+
+
+def _log_likelihood(posterior: xr.Dataset, fit: Fitted) -> xr.Dataset:
+    y = xr.DataArray(fit.scored.to_numpy(), dims=PANEL_DIMS)
     models = evaluate_draws(posterior, fit.model, y, fit.regressors, are_matched=True)
     by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
-    posterior = posterior.assign_coords(fit.model.terms.coords()).assign_attrs(origin_attrs(fit))
-    log_likelihood = xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
-    groups = groups | {"posterior": posterior, "log_likelihood": log_likelihood}
-    labels = fit.model.coords(with_own_labels(fit.y))
-    groups = {
-        name: group.assign_coords({d: (d, labels[d]) for d in labels if d in group.dims})
-        for name, group in groups.items()
-        if group.data_vars and name != "observed_data"
-    }
-    return _with_panel(groups, fit)
+    return xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
 
 
 def _with_panel(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
-    """Add the panel, tell the posterior which of its cells were scored, and make all storable."""
+    """Put the whole panel beside whatever else was observed."""
     y = with_plain_covariates(fit.y, fit.design.terms.names)
     observed = labelled(y, {"y": (PANEL_DIMS, fit.y.values.copy())})
+    others = groups.get("observed_data", xr.Dataset()).drop_vars("y", errors="ignore")
+    if others.data_vars:
+        others = others[list(others.data_vars)]
+        if fit.design.reach:  # They lack the times that are conditioned on.
+            others = others.rename({TIME: "scored_time"} if TIME in others.dims else {})
+        observed = observed.assign(others.data_vars)
+    return _finished(groups | {"observed_data": observed}, fit)
+
+
+def _finished(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:
+    """Tell the posterior which cells were scored, and make all storable."""
     posterior = centres_as_attribute(storable(groups["posterior"])).assign_attrs(fit.design.attrs())
-    groups = groups | {"posterior": posterior, "observed_data": observed}
-    return {name: storable(group) for name, group in groups.items()}
+    return {name: storable(group) for name, group in (groups | {"posterior": posterior}).items()}
 
 
 def storable(group: xr.Dataset) -> xr.Dataset:
@@ -84,7 +106,7 @@ def storable(group: xr.Dataset) -> xr.Dataset:
     coords = {}
     for name, coord in group.coords.variables.items():
         labels = coord.to_numpy()
-        if not (isinstance(coord.dtype, np.dtype) and coord.dtype.kind in _STORABLE_KINDS):
+        if not _is_storable(coord):
             own = group.get_index(name) if name in group.dims else labels.ravel()
             labels = _storable_labels(own.tolist())
         # A slash would start a subgroup.
@@ -94,6 +116,19 @@ def storable(group: xr.Dataset) -> xr.Dataset:
             _storable_attrs(coord.attrs),
         )
     return xr.Dataset(group.data_vars.variables, coords, _storable_attrs(group.attrs))
+
+
+def storable_coords(coords: dict[str, Any]) -> dict[str, pd.Index]:
+    """Do the same for the labels of some dims."""
+    return {
+        dim: pd.Index(own if _is_storable(own) else _storable_labels(list(own)))
+        for dim, own in coords.items()
+    }
+
+
+def _is_storable(labels: Any) -> bool:
+    dtype = getattr(labels, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in _STORABLE_KINDS
 
 
 def _storable_labels(labels: list[Any]) -> np.ndarray:

@@ -13,8 +13,9 @@ from pm_mvhmm.model.design import Design, warn_of_cells_left_out
 from pm_mvhmm.model.term import Terms
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.results import export
-from pm_mvhmm.results.chain import count_switches
+from pm_mvhmm.results.averages import average, draws_on, log_average
 from pm_mvhmm.results.checks.table import check_table
+from pm_mvhmm.results.draws import are_refits
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fitted import Fitted
@@ -28,6 +29,7 @@ from pm_mvhmm.results.properties import FitProperties
 from pm_mvhmm.results.resampling.refits import default_draws
 from pm_mvhmm.results.residuals import pseudo_residuals
 from pm_mvhmm.results.shares import state_shares
+from pm_mvhmm.results.switches import count_switches
 from pm_mvhmm.support.arguments import one_of, probability, whole_number
 from pm_mvhmm.support.messages import warn
 
@@ -51,12 +53,19 @@ class Fit(FitProperties):
     A fit cannot be changed: all that it returns is a copy.
     """
 
-    def score(self, y: Any = None) -> xr.DataArray:
-        """Return the log-likelihood of each unit's observed cells, (unit,)."""
-        model = self._fitted.evaluate(y)
-        return labelled_array(model.y, "log_likelihood", (UNIT,), model.smooth()[0])
+    def score(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
+        """Return the log-likelihood of each unit's observed cells, (unit,).
 
-    def state_probs(self, y: Any = None, kind: str = "smoothed") -> xr.DataArray:
+        With the draws of a `posterior`, it is the log of the likelihood's average over them.
+        """
+        model = self._fitted.evaluate(y)
+        draws = draws_on(self._fitted, model, posterior)
+        scores = log_average(lambda each: each.smooth()[0], model, draws)
+        return labelled_array(model.y, "log_likelihood", (UNIT,), scores)
+
+    def state_probs(
+        self, y: Any = None, kind: str = "smoothed", *, posterior: Any = None
+    ) -> xr.DataArray:
         """Return the probability of each state, (unit, time, state).
 
         Parameters
@@ -64,9 +73,13 @@ class Fit(FitProperties):
         y : DataArray or array_like, optional
         kind : {"smoothed", "filtered", "predicted"}
             What is given: the unit's whole series, its series up to that time, or before it.
+        posterior : InferenceData or DataTree, optional
+            What `sample` or `bootstrap` returns for this fit. The result averages its draws.
         """
         kind, model = one_of(kind, "kind", _KINDS), self._fitted.evaluate(y)
-        return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), model.state_probs(kind))
+        draws = draws_on(self._fitted, model, posterior)
+        probs = average(lambda each: each.state_probs(kind), model, draws)
+        return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), probs)
 
     def decode(self, y: Any = None) -> xr.DataArray:
         """Return each unit's most probable path of states, (unit, time), by Viterbi's algorithm.
@@ -153,6 +166,7 @@ class Fit(FitProperties):
         quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
         posterior: Any = None,
         covariates: Any = None,
+        offset: Any = None,
         random_seed: Any = 0,
     ) -> xr.Dataset:
         """Forecast the states and the cells after the panel's last time.
@@ -179,6 +193,11 @@ class Fit(FitProperties):
             any of `unit`, `row` and `col`. One without `step` holds at every step. A covariate that
             does not change with time keeps its values in `y`, unless it is given here. Those of a
             step drive the move into it. Labelled values are matched by label.
+        offset : float, array_like or DataArray, optional
+            What is added to every state's mean in the steps ahead. Draws of a model whose offset
+            changes with time need it. Any other offset keeps its values, unless it is given here.
+            An array has a value for each step, or broadcasts against (unit, step, row, col). A
+            DataArray has any of those dims, and may have the draws' too.
         random_seed : int or numpy.random.Generator
             For the simulated paths.
 
@@ -189,7 +208,9 @@ class Fit(FitProperties):
             `quantiles` (quantile, unit, step, row, col). Steps count from 1.
         """
         steps, panel = whole_number(steps, "steps"), self._fitted.panel(y)
-        result = forecast(self._fitted, steps, panel, quantiles, posterior, covariates, random_seed)
+        result = forecast(
+            self._fitted, steps, panel, quantiles, posterior, covariates, offset, random_seed
+        )
         terms = self._fitted.model.terms
         if y is not None and terms.exogenous and panel.shape[1] > terms.reach:
             # Cells that lack only their past are used here, unlike in the likelihood.
@@ -197,17 +218,22 @@ class Fit(FitProperties):
             warn_of_cells_left_out(later, Design.of(Terms(terms.exogenous)).apply(later)[0])
         return result
 
-    def predictive_score(self, y: Any = None) -> xr.DataArray:
+    def predictive_score(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
         """Return the one-step-ahead log score, log p(y at t | y before t), (unit, time).
 
         Higher is better. It is NaN where nothing was observed, and sums over time to `score`.
         To score held-out times, pass the whole series and select them from the result:
         ``fit.predictive_score(y).sel(time=held_out).mean()``.
+
+        With the draws of a `posterior`, each is the log of that density's average over them. Those
+        need not sum to `score`.
         """
         model = self._fitted.evaluate(y)
         if isinstance(y, xr.DataArray) and {UNIT, TIME} <= set(y.coords):
             self._warn_of_lost_history(y)
-        scores = np.where(count_cells(model.y) > 0, model.log_filter()[1], np.nan)
+        draws = draws_on(self._fitted, model, posterior)
+        scores = log_average(lambda each: each.log_filter()[1], model, draws)
+        scores = np.where(count_cells(model.y) > 0, scores, np.nan)
         return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
     def residuals(self, y: Any = None) -> xr.Dataset:
@@ -222,10 +248,12 @@ class Fit(FitProperties):
         """
         return pseudo_residuals(self._fitted.evaluate(y))
 
-    def impute(self, y: Any = None) -> xr.Dataset:
+    def impute(self, y: Any = None, *, posterior: Any = None) -> xr.Dataset:
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
 
-        This assumes that cells are missing at random, and takes the parameters as known.
+        This assumes that cells are missing at random. It takes the parameters as known, or mixes
+        over the draws of a `posterior`: with lags, over up to 100 that are evenly spaced.
+
         With lags, it averages over paths of states that are drawn from a fixed seed. It covers
         the times that are conditioned on too, taking those to be like any others of the fitted
         panel. A missing covariate is taken at its average, with a warning, unless it is one of the
@@ -237,7 +265,7 @@ class Fit(FitProperties):
             The conditional `mean` and `sd`, and the mask `missing`, each (unit, time, row, col).
             An observed cell keeps its value, with an `sd` of 0.
         """
-        return impute(self._fitted, self._fitted.panel(y))
+        return impute(self._fitted, self._fitted.panel(y), posterior)
 
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
         """Flag the matrices that are atypical of their decoded state.
@@ -301,10 +329,12 @@ class Fit(FitProperties):
         Returns
         -------
         pandas.DataFrame
-            The `estimate` of `params`, its standard error `se`, and the ends `lower` and `upper`.
-            From a posterior these are the draws' standard deviation and quantiles. From a bootstrap
-            they allow for the bias of variances and lags, for few units, clusters or times, and for
-            rare moves. They are NaN, with a warning, for what rests on too few units.
+            The `estimate`, its standard error `se`, and the ends `lower` and `upper`. From a
+            posterior these are the draws' mean, standard deviation and quantiles, and a parameter
+            by unit is averaged over the units. From a bootstrap the estimate is that of `params`.
+            The rest then allow for the bias of variances and lags, for few units, clusters or
+            times, and for rare moves. They are NaN, with a warning, for what rests on too few
+            units.
 
             Rows are named as in ``"mean[0, F, 15-24]"``, without the
             dims that a parameter is shared over. Fixed entries are left out, and so is the lower
@@ -318,7 +348,8 @@ class Fit(FitProperties):
             If the lags are biased by covariates that fit each unit's level, as indicators do.
         """
         level = probability(level, "level")
-        if self.reason and self.status != DEGENERATE:
+        shows_the_fit = draws is None or are_refits(draws)
+        if self.reason and self.status != DEGENERATE and shows_the_fit:
             warn(f"Some slopes in this table are no estimates. {self.reason}")
         draws = default_draws(self._fitted, random_seed) if draws is None else draws
         return estimates_table(self._fitted, draws, level)

@@ -10,12 +10,10 @@ from typing import Any, Final
 
 import numpy as np
 import scipy  # It loads its slow `optimize` on first use, which a fit never gets to.
-import xarray as xr
 
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.density import densities
-from pm_mvhmm.model.parameters import DECLARED, Parameters
-from pm_mvhmm.panel.dims import DRAW_DIMS, STATE_DIMS
+from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
 _N_COMPARED: Final = 32  # occasions
@@ -90,21 +88,10 @@ def _best_orders(costs: np.ndarray) -> np.ndarray:
     return np.array([scipy.optimize.linear_sum_assignment(each.T)[1] for each in costs])
 
 
-def relabel(
-    posterior: xr.Dataset, reference: Parameters, regressors: Sequence[Any] = ({},)
-) -> xr.Dataset:
-    """Permute the states of each draw to match those of `reference`."""
-    ordered = {n: posterior[n].transpose(*DRAW_DIMS, *DECLARED[n].dims) for n in reference}
-    draws = {name: np.concatenate(values.to_numpy()) for name, values in ordered.items()}
-    orders = _best_orders(_divergences(draws, reference, regressors))
-    orders = orders.reshape(ordered["initial"].shape)
-
-    def permuted(name: str) -> xr.Variable:
-        variable = posterior.variables[name]
-        dims, declared = variable.dims, DECLARED[name]
-        for dim in STATE_DIMS.intersection(dims):
-            variable = variable.isel({dim: xr.Variable((*DRAW_DIMS, dim), orders)})
-        variable = variable.transpose(..., *declared.dims)
-        return variable.copy(data=declared.rebased(variable.to_numpy())).transpose(*dims)
-
-    return posterior.assign({name: permuted(name) for name in reference})
+def best_orders(
+    draws: Mapping[str, np.ndarray], reference: Parameters, regressors: Sequence[Any]
+) -> np.ndarray:
+    """List the state of each of (draw, ...) `draws` that matches each state of `reference`."""
+    if reference.n_states == 1:
+        return np.zeros((len(draws["mean"]), 1), int)
+    return _best_orders(_divergences(draws, reference, regressors))

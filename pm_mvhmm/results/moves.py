@@ -19,7 +19,8 @@ from pm_mvhmm.panel.covariates import (
 )
 from pm_mvhmm.panel.dims import NEXT_STATE, STATE, TIME, UNIT
 from pm_mvhmm.panel.given_covariates import attach_covariates, named_arrays
-from pm_mvhmm.results.draws import for_each_draw, matched_draws, posterior_group, with_draw_dims
+from pm_mvhmm.results.averages import draws_on, for_each_draw, with_draw_dims
+from pm_mvhmm.results.draws import posterior_group
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled_array
@@ -38,7 +39,7 @@ def moves_by_occasion(fit: Fitted, model: Evaluation, at: Any, posterior: Any) -
     """
     y, terms = model.y, fit.model.terms
     columns = set_columns(y, terms, at)
-    draws = [model.params] if posterior is None else matched_draws(fit, posterior, model.panel)
+    draws = draws_on(fit, model, posterior)
     shape = (*y.shape[:2], fit.model.n_states, fit.model.n_states)
     _require_room(shape, len(draws))
     covariates = _with_columns(model.regressors.transition, columns, terms.of_moves)

@@ -1,6 +1,7 @@
 """Which fit some draws came from. Another's would put its intervals round this one's estimate."""
 
 import json
+from collections.abc import Mapping
 from typing import Any, Final
 
 import numpy as np
@@ -98,14 +99,26 @@ def _difference_in_content(fit: Fitted, idata: Any, posterior: xr.Dataset, draw:
     if posterior.data_vars.keys() != draw.keys():
         return ""  # A model of the user's has variables of its own, and any covariances.
     sizes = draw["mean"].shape
-    found, own = (_structure_of(each).simplest_equivalent(*sizes) for each in (draw, fit.params))
+    found, own = (structure_of(each).simplest_equivalent(*sizes) for each in (draw, fit.params))
     allowed = parse_structure(fit.model.structure)
     if own.is_nested_in(found) and found.is_nested_in(allowed):
         return ""
     return f"the structure {found.code}, and not {fit.model.structure}"
 
 
-def _structure_of(params: Parameters) -> Structure:
+def has_panel_of(fit: Fitted, observed: xr.DataArray | None) -> bool:
+    """Whether a model `observed` just the scored cells of `fit`, in the same order."""
+    if observed is None or observed.shape != fit.scored.shape:
+        return False
+    for dim in (dim for dim in PANEL_DIMS if dim in observed.indexes):
+        positions = find_labels(fit.scored.get_index(dim), observed.get_index(dim))
+        if (positions != np.arange(len(positions))).any():
+            return False
+    return np.allclose(observed, fit.scored, _ROUNDING, 0, equal_nan=True)
+
+
+def structure_of(params: Mapping[str, np.ndarray]) -> Structure:
+    """Return the simplest structure that the covariances of `params` obey."""
     return Structure(*letters_of(params["row_cov"]), *letters_of(params["col_cov"])[1:])
 
 

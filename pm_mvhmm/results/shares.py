@@ -11,7 +11,8 @@ import xarray as xr
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.groups import occasion_groups
-from pm_mvhmm.results.draws import ALL_DRAW_DIMS, for_each_draw, matched_draws, with_draw_dims
+from pm_mvhmm.results.averages import average, for_each_draw, with_draw_dims
+from pm_mvhmm.results.draws import ALL_DRAW_DIMS, matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled_array
@@ -29,9 +30,9 @@ def state_shares(fit: Fitted, model: Evaluation, by: Any, posterior: Any) -> xr.
     """Return the shares in `model`, which is `fit` on some panel, for any draws of `posterior`."""
     shares = Shares(model, by)
     if posterior is None:
-        result = shares.labelled(shares.expected())
+        result = shares.labelled(shares.expected([model.params]))
     else:
-        drawn = shares.drawn(matched_draws(fit, posterior, model.panel))
+        drawn = shares.drawn(matched_draws(fit, posterior, model.y))
         result = with_draw_dims(drawn, shares.labelled(drawn[0]), posterior)
     shares.warn_if_empty()
     return result
@@ -61,9 +62,10 @@ class Shares:
         self._places = (codes * n_times + np.arange(n_times))[self._is_scored]
         self.n_units = self._added_up(None)
 
-    def expected(self) -> np.ndarray:
-        """Return the averages of the smoothed probabilities, (group, time, state)."""
-        return self._averaged(self._model.smooth()[1][self._is_scored])
+    def expected(self, draws: Sequence[Parameters]) -> np.ndarray:
+        """Average the smoothed probabilities, also over the `draws`, to (group, time, state)."""
+        probs = average(lambda each: each.smooth()[1], self._model, draws)
+        return self._averaged(probs[self._is_scored])
 
     def drawn(self, draws: Sequence[Parameters]) -> np.ndarray:
         """Return the shares in one path a unit, given each draw, (draw, group, time, state)."""
@@ -76,7 +78,7 @@ class Shares:
         states = np.arange(model.params.n_states)
 
         def in_one_path(draw: Parameters) -> np.ndarray:
-            paths = Evaluation(model.y, draw, model.regressors).sample_paths(rng)
+            paths = model.at(draw).sample_paths(rng)
             return self._averaged(paths[self._is_scored][:, None] == states)
 
         return for_each_draw(in_one_path, draws, self._shape)

@@ -200,7 +200,7 @@ def test_sampling_a_degenerate_fit_repeats_its_remedy():
     y = with_fill(two_states(n_units=10, n_times=6), share=0.3)
     with warned("is degenerate"):
         found = fit(y, 3, "VII-II")
-    with warned("the posterior under `Prior.*make it NaN"):
+    with warned("the posterior under a prior.*make it NaN"):
         mv.sample(found, random_seed=0, **SHORT | {"draws": 2, "tune": 2})
 
 

@@ -4,10 +4,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
 
 import pm_mvhmm as mv
+from pm_mvhmm.bayes.compiled import COORDINATES, CompiledPosterior
+from pm_mvhmm.bayes.reference import reference_of
+from pm_mvhmm.bayes.sampling import model_at
 from tests.models import random_params
 
 #: Runs the kernels from Python, and compiles nothing else.
@@ -73,6 +77,35 @@ def assert_matches_finite_differences(function, values, step=1e-6, rtol=1e-5):
             assert_allclose(
                 (gradients[name] * direction).sum(), expected, rtol, rounding, err_msg=name
             )
+
+
+def compiled_posterior(fit):
+    return CompiledPosterior(reference_of(fit._fitted, None))
+
+
+def assert_same_posterior(fit):
+    """Check the compiled posterior's density, gradient and parameters against the graph's."""
+    posterior, model = compiled_posterior(fit), model_at(fit._fitted)
+    whitener = posterior.whitener if posterior.whitener.size else np.eye(posterior.size)
+    logp, names = model.logp(), list(fit.params)
+    outputs = [logp, *pt.grad(logp, model.value_vars)]
+    outputs += model.replace_rvs_by_values([model[name] for name in names])
+    function = pytensor.function(model.value_vars, outputs, mode=PYTHON)
+    start = list(model.initial_point().values())
+    shapes, origin = [value.shape for value in start], np.concatenate(start, axis=None)
+    points, offsets = np.random.default_rng(0).normal(size=(3, posterior.size)), []
+    draws = xr.Dataset({COORDINATES: (("chain", "draw", "i"), points[None])})
+    parameters = posterior.parameters(draws)
+    for draw, point in enumerate(points):
+        parts = np.split(origin + whitener @ point, np.cumsum([x.size for x in start])[:-1])
+        expected, *others = function(*map(np.reshape, parts, shapes))
+        gradient, values = np.concatenate(others[: len(shapes)], axis=None), others[len(shapes) :]
+        found, slopes = posterior(point)
+        assert_allclose(slopes, whitener @ gradient, rtol=0, atol=1e-8)
+        offsets.append(found - expected)
+        for name, value in zip(names, values, strict=True):
+            assert_allclose(parameters[name][0, draw], value, atol=1e-12)
+    assert np.ptp(offsets) < 1e-7
 
 
 def hard_cases():

@@ -86,8 +86,8 @@ def test_options_that_cannot_be_followed_are_refused(fit, options, error, messag
     ("options", "message"),
     [
         ({"step": "any"}, "takes no `step`"),
-        ({"model": pm.Model()}, "takes no `model`"),
-        ({"prior": mv.Prior()}, "takes no `prior`. Give it to `fit`"),
+        ({"model": "mine"}, "`model` must be a pymc.Model"),
+        ({"lags": 1}, "takes no `lags`. Give it to `fit`"),
         ({"target_acept": 0.99}, "no option `target_acept`. Did you mean 'target_accept'"),
         ({"target_acept": 0.99, "init": "adapt_diag"}, "no option `target_acept`"),
         ({"nuts": {"depth": 3}, "nuts_sampler": "pymc"}, "no option `depth`"),

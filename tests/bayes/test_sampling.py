@@ -16,7 +16,6 @@ from pm_mvhmm.bayes.sampling import model_at
 from pm_mvhmm.model.datasets import read_parameters
 from pm_mvhmm.model.families.student import NU
 from pm_mvhmm.model.zeros import mark_as_estimated
-from pm_mvhmm.results.matching import relabel
 from pm_mvhmm.support.versions import arviz_groups
 from tests.models import hide, random_panel, random_params, reference_panel
 from tests.oracles import scipy_log_likelihood
@@ -140,10 +139,12 @@ def test_chains_with_swapped_labels_are_aligned_on_whole_matrices():
 @pytest.mark.parametrize("spread", [0, 2])
 def test_relabelling_undoes_any_permutation_of_every_parameter(spread):
     params = random_params(n_states=4, emission="contaminated", spread=spread)
-    arrays, rng = read_parameters(params), np.random.default_rng(0)
+    y = mv.simulate(params, 100, 10, random_seed=0)["y"]
+    fit = mv.fit(y, 4, emission="contaminated", prior=mv.Prior(), init=params)
+    params, arrays, rng = fit.params, read_parameters(fit.params), np.random.default_rng(0)
     labels = params.get_index("row"), params.get_index("col")
     draws = [arrays.reordered(rng.permutation(4)).to_dataset(*labels) for _ in range(12)]
-    aligned = relabel(xr.concat(draws, "draw").expand_dims("chain"), arrays)
+    aligned = mv.relabel(xr.concat(draws, "draw").expand_dims("chain"), fit)
     for name in params:
         assert_array_equal(aligned[name][0], np.stack([params[name]] * 12))
 

@@ -1,7 +1,6 @@
-"""Where models start: those of `build_model` and `sample`, and the manual's own."""
+"""Where models start: those of `build_model` and `sample`."""
 
 import warnings
-from copy import deepcopy
 
 import numpy as np
 import pymc as pm
@@ -10,13 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.optimization import freeze_dims_and_data
-from scipy.special import expit
 
 import pm_mvhmm as mv
 from examples import covariates
 from pm_mvhmm.bayes.sampling import model_at
 from tests.models import random_panel
-from tests.test_docs import PAGES
 
 pytestmark = pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 
@@ -97,40 +94,6 @@ def test_the_start_survives_pymc_copying_the_model(source):
         (start,) = values_at(copy, [copy.initial_point()], list(fit.params))
         for name, values in fit.params.items():
             assert_allclose(start[name], values, rtol=1e-9, err_msg=name)
-
-
-@pytest.mark.parametrize(
-    "convert",
-    [lambda y: y, expit, lambda y: 1e9 + 1e6 * expit(y)],
-    ids=["logits", "rates", "large"],
-)
-def test_the_recipe_of_the_manual_starts_every_chain_at_the_fit(convert, monkeypatch):
-    y, sample, starts = convert(mv.load_example()), pm.sample, []
-    step = pm.NUTS.step
-
-    def record(self, point):
-        if self.iter_count == 0:
-            starts.append((pm.modelcontext(None), deepcopy(point)))
-        return step(self, point)
-
-    short = {"chains": 3, "cores": 1, "tune": 10, "draws": 10, "max_treedepth": 3}
-    short |= {"early_max_treedepth": 3, "quiet": True, "compute_convergence_checks": False}
-    monkeypatch.setattr(mv, "load_example", lambda: y)
-    monkeypatch.setattr(pm.NUTS, "step", record)
-    monkeypatch.setattr(pm, "sample", lambda **given: sample(**given | short))
-    with pytensor.config.change_flags(cxx=""):
-        exec(PAGES["own-model"][0], page := {})
-
-    params = page["fit"].params
-    sd = np.sqrt(params["row_cov"].to_numpy()[0, 0, 0])
-    (model, _, _), points = zip(*starts, strict=True)
-    for start in values_at(model, points, ["mean", "sd", "transition"]):
-        assert_allclose(start["mean"], params["mean"], rtol=0, atol=1e-6 * sd)
-        assert_allclose(start["sd"], sd)
-        assert_allclose(start["transition"], params["transition"])
-    means = page["idata"].posterior["mean"]
-    assert abs(means - params["mean"]).max() < sd
-    assert (means.std(["chain", "draw"]) > sd / 100).all()
 
 
 def test_the_example_with_covariates_is_the_same_model_in_any_units():

@@ -1,7 +1,5 @@
 """Each transform's inverse, gradient and Jacobian, against finite differences."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -9,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import pm_mvhmm as mv
 from pm_mvhmm.bayes.ops.covariances import WINDING_VARIANCE
 from pm_mvhmm.bayes.parts.chain import SimplexTransform
 from pm_mvhmm.bayes.parts.covariance import CovarianceTransform
@@ -48,10 +45,9 @@ def log_volume_element(features, x):
 def test_the_transforms_of_probabilities_and_means():
     params = arrays_of(n_states=3)
     counts = np.array([3.0, 8.0, 0.0])
-    reference = SimpleNamespace(params=params, counts=counts)
     for transform, shape, n_free in [
         (SimplexTransform(params["transition"], counts), (3, 2), 2),
-        (mean_transform(mv.Prior(mean_weight=1), reference), (3, 2, 3), 3),
+        (mean_transform(params, counts + 1), (3, 2, 3), 3),
     ]:
         value, log_jacobian, round_trip = compiled(transform, shape)
         x = np.random.default_rng(0).normal(size=np.prod(shape))

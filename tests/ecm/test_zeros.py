@@ -60,7 +60,9 @@ def test_nor_are_their_slopes(y, truth):
 def test_a_prior_does_not_drop_them_in_silence(y, truth):
     with pytest.raises(ValueError, match=r"`init` has zeros.*a prior allows every move"):
         mv.fit(y, 3, init=truth, prior=mv.Prior())
-    with pytest.raises(ValueError, match=r"holds zeros.*a posterior allows every move"):
+    with pytest.raises(
+        ValueError, match=r"holds zeros.*a posterior allows every first state and move"
+    ):
         mv.sample(mv.fit(y, 3, init=truth))
     freed = truth.assign(transition=truth["transition"].clip(1e-12))
     assert mv.fit(y, 3, init=freed, prior=mv.Prior()).params["transition"].min() > 1e-3

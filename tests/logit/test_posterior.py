@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
 from pm_mvhmm.model.datasets import read_parameters
-from pm_mvhmm.results.matching import relabel
 from tests.logit.known import KINDS, panel, truth
 from tests.oracles import scipy_log_likelihood
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
@@ -92,7 +91,7 @@ def test_a_sample_has_all_that_is_needed_to_use_it(y, model, mode):
 def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
     idata = pm.sample(model=model, random_seed=0, **SHORT)
     assert abs(mv.posterior_state_probs(idata, y) - mode.state_probs()).mean() < 0.03
-    with pytest.raises(ValueError, match="not the centres"):
+    with pytest.raises(ValueError, match="keep only the scored cells"):
         mv.posterior_state_probs(idata)
 
 
@@ -100,7 +99,7 @@ def test_relabelled_draws_keep_their_references(mode):
     arrays = read_parameters(mode.params)
     swapped = arrays.reordered(np.array([2, 0, 1]))
     draws = xr.Dataset({name: (mode.params[name].dims, x) for name, x in swapped.items()})
-    aligned = relabel(draws.expand_dims(chain=1, draw=1), arrays)
+    aligned = mv.relabel(draws.expand_dims(chain=1, draw=1), mode)
     for name, values in arrays.items():
         assert_allclose(aligned[name][0, 0], values, atol=1e-15)
 

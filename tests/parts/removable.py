@@ -17,9 +17,9 @@ PARTS = {
         ["model/terms/lags.py", "bayes/parts/lags.py"],
         {
             "model/terms/__init__.py": ["from pm_mvhmm.model.terms.lags import Lags", "    Lags,"],
-            "bayes/model.py": [
-                "from pm_mvhmm.bayes.parts.lags import add_lags",
-                '    "lags": add_lags,',
+            "bayes/parameters.py": [
+                "from pm_mvhmm.bayes.parts.lags import lag_recipes",
+                '    "lags": lag_recipes,',
             ],
         },
         ["lags"],
@@ -43,10 +43,10 @@ PARTS = {
                 "from pm_mvhmm.ecm.degeneracy.separation import judge_separation",
                 "    judge_separation,",
             ],
-            "bayes/model.py": [
-                "from pm_mvhmm.bayes.parts.logit import add_logit",
-                '    "initial_covariates": add_logit,',
-                '    "transition_covariates": add_logit,',
+            "bayes/parameters.py": [
+                "from pm_mvhmm.bayes.parts.logit import logit_recipes",
+                '    "initial_covariates": logit_recipes,',
+                '    "transition_covariates": logit_recipes,',
             ],
             "plots/transitions.py": [
                 "from pm_mvhmm.plots.transition_effects import plot_effect",

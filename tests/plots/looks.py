@@ -72,6 +72,10 @@ def heading_of(axes):
     return figure_of(axes).get_suptitle()
 
 
+def mean_of(draws):
+    return draws.mean(["chain", "draw"]).to_numpy()
+
+
 def bounds_of(draws, prob=0.9):
     return draws.quantile([0.5 - prob / 2, 0.5 + prob / 2], ("chain", "draw")).to_numpy()
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
 from tests.plots.looks import ends_of, faults, legend_of
-from tests.results.known import true_fit
+from tests.results.known import fit_at, true_fit
 
 
 def grouped(fit):
@@ -17,7 +17,9 @@ def grouped(fit):
 def test_lines_and_bands_are_the_shares_of_each_group(fit, posterior):
     y = grouped(fit)
     axes = mv.plot_shares(fit, y, by="state", posterior=posterior, prob=0.8)
-    shares, drawn = (fit.state_shares(y, by="state", posterior=p) for p in (None, posterior))
+    drawn, group = fit.state_shares(y, by="state", posterior=posterior), posterior["posterior"]
+    each = (group.to_dataset().isel(chain=c, draw=d) for c, d in np.ndindex(drawn.shape[:2]))
+    shares = np.mean([fit_at(draw, fit.y).state_shares(y, by="state") for draw in each], axis=0)
     levels = [(1 - 0.8) / 2, (1 + 0.8) / 2]
     bounds = drawn.quantile(levels, ("chain", "draw"), method="inverted_cdf").to_numpy()
     assert [ax.get_title() for ax in axes] == ["state = Iowa", "state = Ohio"]

@@ -8,7 +8,15 @@ from numpy.testing import assert_allclose
 import pm_mvhmm as mv
 from tests.logit.known import known_fit
 from tests.models import random_params, simulate_with_covariates, with_regression
-from tests.plots.looks import bounds_of, ends_of, faults, legend_of, scattered_posterior, ticks_of
+from tests.plots.looks import (
+    bounds_of,
+    ends_of,
+    faults,
+    legend_of,
+    mean_of,
+    scattered_posterior,
+    ticks_of,
+)
 from tests.results.known import fit_at, with_labels
 
 SHARING = {"income": ["state", "row", "col"], "share": ["col"], "cycle": []}
@@ -46,7 +54,9 @@ def test_each_distinct_slope_is_shown_once_with_its_interval(fitted):
     assert [ax.get_title() for ax in axes] == list(places)
     for ax, (name, place) in zip(axes, places.values(), strict=True):
         *lines, zero = ax.lines
-        assert_allclose([line.get_ydata() for line in lines], fit.params[name].sel(place))
+        assert_allclose(
+            [line.get_ydata() for line in lines], mean_of(draws.posterior[name].sel(place))
+        )
         expected = bounds_of(draws.posterior[name].sel(place), 0.8)
         assert_allclose(np.stack(list(map(ends_of, ax.collections)), axis=1), expected)
         assert list(zero.get_ydata()) == [0, 0]
@@ -81,7 +91,7 @@ def test_the_matrix_form_whatever_the_scale_of_its_draws():
     assert [ax.get_xlabel() for ax in axes] == ["From row"] * 2 + ["From column"] * 3
     for name, own in (("row_lag", axes[:2]), ("col_lag", axes[2:])):
         for to, ax in enumerate(own):
-            assert_allclose(ax.lines[1].get_ydata(), fit.params[name][1, 0, to])
+            assert_allclose(ax.lines[1].get_ydata(), mean_of(draws[name])[1, 0, to])
             assert_allclose(ends_of(ax.collections[1]), bounds_of(draws[name])[:, 1, 0, to])
 
 

@@ -10,7 +10,15 @@ from scipy import stats
 from scipy.special import expit
 
 import pm_mvhmm as mv
-from tests.plots.looks import bounds_of, ends_of, faults, figure_of, plot, scattered_posterior
+from tests.plots.looks import (
+    bounds_of,
+    ends_of,
+    faults,
+    figure_of,
+    mean_of,
+    plot,
+    scattered_posterior,
+)
 from tests.results.known import fit_at, scalar_params, series
 
 WITH_VALUES = ("means", "forecast", "unit")
@@ -24,8 +32,9 @@ def test_means_have_the_quantiles_of_the_transformed_draws(fit, sign):
     posterior = scattered_posterior(fit, 42)  # The bounds are then draws, not between two.
     axes = mv.plot_means(fit, posterior=posterior, prob=21 / 41, transform=per_cent)
     bounds = bounds_of(per_cent(posterior["posterior"]["mean"]), 21 / 41)
+    centre = mean_of(posterior["posterior"]["mean"])
     for row, k in np.ndindex(2, 3):
-        assert_allclose(axes[row].lines[k].get_ydata(), per_cent(fit.params["mean"][k, row]))
+        assert_allclose(axes[row].lines[k].get_ydata(), per_cent(centre[k, row]))
         assert_allclose(ends_of(axes[row].collections[k]), bounds[:, k, row])
     assert axes[0].get_ylabel() == "Median"
 

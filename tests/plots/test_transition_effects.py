@@ -32,11 +32,12 @@ def test_curves_leave_the_other_covariates_at_their_own_values():
     x, moved = axes[0].lines[0].get_xdata(), fit.y["income"][:, 1:]
     assert_allclose(x[[0, -1]], [moved.min(), moved.max()])
     drawn = np.array([[line.get_ydata()[30] for line in ax.lines] for ax in axes])
-    assert_allclose(drawn, averaged(fit, fit.state_probs(), income=x[30]))
 
     draws = posterior["posterior"].to_dataset()
     each = (draws.isel(chain=c, draw=d) for c, d in np.ndindex(2, 20))
-    probs = [averaged(fit_at(draw, fit.y), fit.state_probs(), income=x[30])[1, 2] for draw in each]
+    probs = [averaged(fit_at(draw, fit.y), fit.state_probs(), income=x[30]) for draw in each]
+    assert_allclose(drawn, np.mean(probs, axis=0))
+    probs = np.array(probs)[:, 1, 2]
     band = axes[1].collections[2].get_paths()[0].vertices
     assert_allclose(np.unique(band[band[:, 0] == x[30], 1]), np.quantile(probs, [0.25, 0.75]))
     assert list(legend_of(axes)) == ["To state 0", "To state 1", "To state 2", "50% interval"]

@@ -9,7 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pm_mvhmm as mv
-from tests.plots.looks import bounds_of, colour_at, ends_of, heading_of, legend_of, ticks_of
+from tests.plots.looks import (
+    bounds_of,
+    colour_at,
+    ends_of,
+    heading_of,
+    legend_of,
+    mean_of,
+    ticks_of,
+)
 from tests.results.known import fit_at, scalar_params, series, true_fit
 
 COLOURS = colormaps["viridis"]([0.76, 0.38, 0.0])
@@ -50,7 +58,7 @@ def test_means_and_their_intervals(fit, posterior):
     assert axes[0].get_ylim() == axes[1].get_ylim()
     assert "80% interval" in legend_of(axes)
     for (row, ax), k in product(enumerate(axes), range(3)):
-        assert_array_equal(ax.lines[k].get_ydata(), fit.params["mean"][k, row])
+        assert_allclose(ax.lines[k].get_ydata(), mean_of(posterior["posterior"]["mean"])[k, row])
         assert_array_equal(ax.lines[k].get_color(), COLOURS[k])
         assert_allclose(ends_of(ax.collections[k]), bounds[:, k, row])
 
@@ -71,10 +79,10 @@ def test_means_run_along_the_longer_side():
 def test_transitions_run_from_rows_to_columns(fit, posterior):
     ax = mv.plot_transitions(fit, posterior=posterior)
     values, (low, high) = (
-        fit.params["transition"].values,
+        mean_of(posterior["posterior"]["transition"]),
         bounds_of(posterior["posterior"]["transition"]),
     )
-    assert_array_equal(ax.images[0].get_array(), values)
+    assert_allclose(ax.images[0].get_array(), values)
     assert (ax.get_ylabel(), ax.get_xlabel()) == ("From state", "To state")
     texts = {text.get_position()[::-1]: text.get_text() for text in ax.texts}
     assert texts == {
@@ -96,7 +104,7 @@ def test_covariances_and_intervals_on_the_fits_scale(fit, posterior):
     for panels, name in zip(axes, scaled, strict=True):
         assert len({ax.images[0].get_clim() for ax in panels}) == 1
         for k, ax in enumerate(panels):
-            assert_allclose(ax.images[0].get_array(), fit.params[name][k])
+            assert_allclose(ax.images[0].get_array(), mean_of(scaled[name])[k])
             assert_allclose(ax.collections[0].get_array(), bounds_of(scaled[name])[:, k].ravel())
             assert_array_equal(ax.spines["top"].get_edgecolor(), COLOURS[k])
 

@@ -107,7 +107,7 @@ def test_a_posterior_widens_the_forecast_by_its_spread():
     assert_allclose(mixed["sd"], np.hypot(plain["sd"], 3), rtol=0.05)
 
     with pytest.raises(ValueError, match="`lag_centre` is not this fit's"):
-        fit.forecast(1, posterior=draws.assign_coords(lag_centre=draws["lag_centre"] + 1))
+        fit.score(posterior=draws.assign_coords(lag_centre=draws["lag_centre"] + 1))
     with pytest.raises(ValueError, match="has 'slope', which this fit's mean lacks"):
         split(lags=1)[0].forecast(1, posterior=draws)
 

@@ -13,7 +13,7 @@ from scipy import stats
 import pm_mvhmm as mv
 from pm_mvhmm.model.datasets import model_in
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.results.matching import relabel
+from pm_mvhmm.results.matching import best_orders
 from tests.models import random_params, simulate_with_covariates, with_regression
 from tests.results.known import fit_at
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
@@ -127,9 +127,13 @@ def test_a_sample_has_all_that_is_needed_to_use_it(y, model, mode):
 def test_the_draws_of_pm_sample_need_their_panel(y, model, mode):
     idata = pm.sample(model=model, random_seed=0, **SHORT)
     assert abs(mv.posterior_state_probs(idata, y) - mode.state_probs()).mean() < 0.02
-    for panel in (None, y[:10]):
-        with pytest.raises(ValueError, match="not the centres"):
-            mv.posterior_state_probs(idata, panel)
+    assert_allclose(
+        mv.posterior_state_probs(idata, y[:10]), mv.posterior_state_probs(idata, y)[:10]
+    )
+    with pytest.raises(ValueError, match="keep only the scored cells"):
+        mv.posterior_state_probs(idata)
+    with pytest.raises(ValueError, match="not the centres"):
+        mv.posterior_state_probs(idata.posterior, y)
     draw = xr.Dataset(idata.posterior.data_vars).isel(chain=0, draw=0)
     with pytest.raises(ValueError, match="lack `covariate_centre`"):
         mv.simulate(draw, 30, 8, covariates=y.coords)
@@ -140,9 +144,8 @@ def test_states_that_differ_only_in_their_slopes_are_told_apart():
     params = with_regression(random_params().isel(state=[0, 0], next_state=[0, 0]), lags=1)
     params = params.drop_vars(["state", "next_state"])
     arrays = Parameters(model_in(params), {name: x.to_numpy() for name, x in params.items()})
-    swapped = params.isel(state=[1, 0]).expand_dims(chain=1, draw=1)
-    aligned = relabel(swapped, arrays, [{"lags": np.ones((1, 1, 2, 3))}])
-    assert_allclose(aligned["lag_slope"][0, 0], params["lag_slope"])
+    swapped = {name: x[None] for name, x in arrays.reordered(np.array([1, 0])).items()}
+    assert best_orders(swapped, arrays, [{"lags": np.ones((1, 1, 2, 3))}]).tolist() == [[1, 0]]
 
 
 def test_the_distribution_itself_says_that_it_takes_no_slopes():

@@ -122,8 +122,9 @@ def test_an_interval_that_excludes_its_estimate_says_why():
     assert np.sqrt(lower * upper) == pytest.approx(estimate * 3 / 2, rel=0.06)
 
     posterior = xr.Dataset(bootstrap(plain_fit()).posterior.data_vars)
+    long_tailed = posterior["mean"] + 1e3 * (posterior["draw"] == 0)
     with warned("outside its interval for 'mean.* and 9 more.*the posterior's"):
-        plain_fit().summary(posterior.assign(mean=posterior["mean"] + 0.5))
+        plain_fit().summary(posterior.assign(mean=long_tailed), level=0.8)
 
 
 def test_the_plots_show_the_intervals_of_the_table():

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 from pm_mvhmm.model.datasets import read_parameters
-from pm_mvhmm.results.chain import count_switches
+from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.gaps.imputation import impute_exactly
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.residuals import pseudo_residuals
+from pm_mvhmm.results.switches import count_switches
 from tests.models import random_panel, random_params
 from tests.oracles import scipy_log_densities
 
@@ -21,6 +22,10 @@ MODEL = {"n_states": 3, "emission": "contaminated", "spread": 0.5}
 PARAMS = random_params(**MODEL)
 ARRAYS = read_parameters(PARAMS)
 LENGTHS = [5, 4, 3, 1]
+
+
+def varying(**values):
+    return Parameters(ARRAYS.model, ARRAYS, values)
 
 
 @pytest.fixture
@@ -33,7 +38,7 @@ def y():
 def test_a_varying_chain_matches_enumeration(y, n_chains):
     rng = np.random.default_rng(0)
     initial, transition = (rng.dirichlet([1] * 3, n) for n in (n_chains, (n_chains, 4, 3)))
-    model = Evaluation(y, ARRAYS, initial=initial, transition=transition)
+    model = Evaluation(y, varying(initial=initial, transition=transition))
     paths, switches = np.array(list(product(range(3), repeat=5))), np.zeros(4)
     for unit, (table, length) in enumerate(
         zip(scipy_log_densities(y, PARAMS), LENGTHS, strict=True)
@@ -62,7 +67,7 @@ def test_moving_the_data_with_the_means_changes_nothing(y, sizes):
     shift = np.random.default_rng(0).normal(size=(*sizes, 2, 3))
     plain, moved = (
         Evaluation(y, ARRAYS),
-        Evaluation(y + shift, ARRAYS, mean=ARRAYS["mean"] + shift[:, :, None]),
+        Evaluation(y + shift, varying(mean=ARRAYS["mean"] + shift[:, :, None])),
     )
     assert_allclose(moved.log_emission, scipy_log_densities(y, PARAMS), atol=1e-12)
     xr.testing.assert_allclose(pseudo_residuals(moved), pseudo_residuals(plain))

@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, ClassVar
@@ -19,6 +19,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.compiled.linking import call_by_name, float_arrays, link
+from pm_mvhmm.compiled.records import vector_by_name
 
 Shape = tuple[Any, ...]  # of whole numbers, None where unknown, or symbolic lengths
 
@@ -32,7 +33,7 @@ class KernelOp(Op):
     must check any shapes that a user can change. It must not write to its arguments.
     """
 
-    __props__ = ()
+    __props__: tuple[str, ...] = ()
     run: ClassVar[Callable[..., tuple[np.ndarray, ...]]]
     #: The `linked` functions that `run` may call. All are compiled, since the data can change.
     linked: ClassVar[tuple[Callable[..., Any], ...]] = ()
@@ -41,6 +42,10 @@ class KernelOp(Op):
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the shapes of the outputs. By default there is one, like the first input."""
         return [shapes[0]]
+
+    def local_inputs(self) -> dict[str, np.ndarray]:
+        """Return by name any further vectors that `run` takes, which hold in this process only."""
+        return {}
 
     def make_node(self, *inputs: Any) -> Apply:
         """Apply the Op. Lower precisions are widened."""
@@ -54,10 +59,14 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         """Compute the outputs."""
-        arrays = [np.ascontiguousarray(array, np.float64) for array in inputs]
+        arrays = [np.ascontiguousarray(array, np.float64) for array in inputs] + self._local
         run = _entry_point(type(self), *[array.ndim for array in arrays])
         for cell, result in zip(output_storage, run(*arrays), strict=True):
             cell[0] = result
+
+    @cached_property
+    def _local(self) -> list[np.ndarray]:
+        return list(self.local_inputs().values())
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Refuse: an Op that does not override this one is itself a gradient."""
@@ -68,7 +77,8 @@ class KernelOp(Op):
         return self.pullback(inputs, outputs, cotangents)
 
     def __getstate__(self) -> tuple[dict[str, Any], bool]:
-        return vars(self), _JAX_VERSIONS in sys.modules
+        attributes = {name: x for name, x in vars(self).items() if name != "_local"}
+        return attributes, _JAX_VERSIONS in sys.modules
 
     def __setstate__(self, state: tuple[dict[str, Any], bool]) -> None:
         # A worker process links the compiled function that it is sent without rewriting it again.
@@ -108,14 +118,16 @@ def _numba_function(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., 
     symbol = f"pm_mvhmm.{type(op).__name__}"
     ndims = [[tensor.type.ndim for tensor in side] for side in (node.inputs, node.outputs)]
     link(*op.linked)
-    call = call_by_name(op.run, symbol, ndims[0])
+    local = {f"{symbol}.{name}": vector for name, vector in op.local_inputs().items()}
+    scope = {f"local{i}": vector_by_name(*each) for i, each in enumerate(local.items())}
     names = [f"x{i}" for i in range(len(node.inputs))]
-    result = f"call({', '.join(f'np.ascontiguousarray({name})' for name in names)})"
-    if len(node.outputs) == 1:
-        result += "[0]"
+    arguments = [f"np.ascontiguousarray({name})" for name in names] + [f"{n}()" for n in scope]
+    result = f"call({', '.join(arguments)}){'[0]' if len(node.outputs) == 1 else ''}"
     source = f"def kernel_op({', '.join(names)}): return {result}"
-    function = compile_numba_function_src(source, "kernel_op", globals() | {"call": call})
-    return numba_njit(function), hashlib.sha256(f"{symbol}{ndims}{source}".encode()).hexdigest()
+    scope["call"] = call_by_name(op.run, symbol, ndims[0] + [1] * len(local))
+    function = compile_numba_function_src(source, "kernel_op", globals() | scope)
+    key = f"{symbol}{ndims}{source}{[(name, len(x)) for name, x in local.items()]}"
+    return numba_njit(function), hashlib.sha256(key.encode()).hexdigest()
 
 
 class _LoadJaxVersions(GraphRewriter):

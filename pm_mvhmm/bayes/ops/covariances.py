@@ -23,6 +23,7 @@ from pytensor.gradient import grad_undefined
 
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3
 
 WINDING_VARIANCE = math.pi**2
 
@@ -30,12 +31,12 @@ WINDING_VARIANCE = math.pi**2
 class Constants(NamedTuple):
     """The inputs of `Covariances` after the coordinates."""
 
-    centre: np.ndarray
-    basis: np.ndarray
-    slopes: np.ndarray  # of the log-Jacobian, in the first coordinates
-    frame: np.ndarray
-    scale: np.ndarray
-    rotated: np.ndarray  # (1,) whether M is
+    centre: Array2
+    basis: Array3
+    slopes: Array1  # of the log-Jacobian, in the first coordinates
+    frame: Array3
+    scale: Array3
+    rotated: Array1  # (1,) whether M is
 
 
 @subroutine

@@ -29,7 +29,7 @@ def symmetrised(cov: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def determinants_of(cov: np.ndarray) -> tuple[np.ndarray, ...]:
+def _determinants(cov: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return log|C| and log tr(C⁻¹) for a stack of covariances, and then their derivatives."""
     whitener, size = symmetrised(cov), cov.shape[1]
     log_det, log_trace = np.empty(len(cov)), np.empty(len(cov))
@@ -51,9 +51,9 @@ def determinants_of(cov: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 class Determinants(KernelOp):
-    """`determinants_of`. log|C| is NaN unless C is symmetric and positive definite."""
+    """Its first output, log|C|, is NaN unless C is symmetric and positive definite."""
 
-    run = staticmethod(determinants_of)
+    run = staticmethod(_determinants)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         """Return the four shapes."""

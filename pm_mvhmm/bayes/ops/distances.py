@@ -13,6 +13,7 @@ from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.bayes.ops.determinants import symmetrised
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.compiled.matrices import add_product, scatter_to_gradient
 from pm_mvhmm.emissions import moments, scatter
 from pm_mvhmm.emissions.cells import Cells, index_missing, pack_cells
 from pm_mvhmm.emissions.distance import (
@@ -142,34 +143,6 @@ def _add_mean_gradient(data: Any, factors: Any, gradient: np.ndarray, counts: np
             for at in range(chunk_residuals(cells, start, mean, given.mean, k, residuals)):
                 n = start + at
                 add_product(-2 * weights[k, n], rows, residuals[:, at], cols, gradient[n, k])
-
-
-@subroutine
-def scatter_to_gradient(
-    matrix: np.ndarray, whitener: np.ndarray, count: float, scale: float
-) -> None:
-    """Replace the scatter Y of n vectors by `scale` W′(n I − W Y W′)W, which loses few digits."""
-    inner, transposed = np.zeros(matrix.shape), whitener.T.copy()
-    add_product(-1.0, whitener, matrix.ravel(), transposed, inner)
-    for i in range(len(matrix)):
-        inner[i, i] += count
-        for j in range(len(matrix)):
-            matrix[i, j] = 0.0
-    add_product(scale, transposed, inner.ravel(), whitener, matrix)
-
-
-@subroutine
-def add_product(
-    scale: float, left: np.ndarray, flat: np.ndarray, right: np.ndarray, product: np.ndarray
-) -> None:
-    """Add `scale` × `left` E `right` to `product`, for the matrix E whose entries are `flat`."""
-    for q in range(len(left)):
-        for r in range(len(right)):
-            entry = 0.0
-            for s in range(len(right)):
-                entry += flat[q * len(right) + s] * right[s, r]
-            for p in range(len(left)):
-                product[p, r] += scale * left[p, q] * entry
 
 
 class Distances(KernelOp):

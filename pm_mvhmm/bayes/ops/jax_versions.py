@@ -24,7 +24,6 @@ from pm_mvhmm.bayes.ops.covariances import (
 )
 from pm_mvhmm.bayes.ops.determinants import Determinants
 from pm_mvhmm.bayes.ops.distances import DistanceGradients, Distances
-from pm_mvhmm.bayes.ops.likelihood import Likelihood
 from pm_mvhmm.bayes.ops.markov import ForwardBackward, RandomPaths
 from pm_mvhmm.model.declarations import LARGEST_ASYMMETRY
 
@@ -198,25 +197,6 @@ def _distance_gradients(constants: list[Any], y: Array, *rest: Array) -> tuple[A
     return pull_back((of_distance, of_log_det))
 
 
-def _likelihood(constants: list[Any], y: Array, *rest: Array) -> tuple[Array, ...]:
-    """Mirror `Likelihood`, by the Ops that it stands for."""
-    matrices = y.reshape(1, -1, *y.shape[2:])
-    known = None if constants[0] is None else constants[0].reshape(matrices.shape)
-    constant = (~jnp.isnan(matrices)).sum(axis=(2, 3))[..., None] * math.log(2 * math.pi)
-
-    def by_unit(initial: Array, transition: Array, mean: Array, *covariances: Array) -> Array:
-        sides = (side[None] for side in covariances)
-        table = -(sum(_distances([known], matrices, mean[None, None], *sides)) + constant) / 2
-        by_time = table.reshape(*y.shape[:2], -1)
-        return _forward_backward(by_time, initial[None], transition[None, None])[0]
-
-    *point, weights = rest
-    if not len(weights):
-        return by_unit(*point), *map(jnp.zeros_like, point)
-    log_likelihood, pull_back = jax.vjp(by_unit, *point)
-    return log_likelihood, *pull_back(weights)
-
-
 _PLAIN: dict[type[Op], Callable[..., Any]] = {
     ForwardBackward: _forward_backward,
     RandomPaths: _random_paths,
@@ -228,7 +208,6 @@ _WITH_CONSTANTS: dict[type[Op], Callable[..., Any]] = {
     CovarianceGradient: _covariance_gradient,
     Distances: _distances,
     DistanceGradients: _distance_gradients,
-    Likelihood: _likelihood,
 }
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.parts.variables import as_float
+from pm_mvhmm.bayes.layout import Layout
+from pm_mvhmm.bayes.parts.variables import CompiledTransform, as_float
 
 
-class AffineTransform(Transform):
+class AffineTransform(CompiledTransform):
     """A parameter as `centre` plus the steps ``left @ coordinates @ right``.
 
     Parameters
@@ -26,8 +26,6 @@ class AffineTransform(Transform):
     numbers : ndarray of int, optional
         Without `left`, the step that each entry takes. By default, each has its own.
     """
-
-    name = "standardised"
 
     def __init__(
         self,
@@ -65,6 +63,13 @@ class AffineTransform(Transform):
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-Jacobian, which is constant."""
         return as_float(self.log_det)
+
+    def lay_out(self, layout: Layout, name: str) -> None:
+        """Add the same steps to `layout`."""
+        if self.left is not None:
+            layout.add_means(self.left, self.right)
+        else:
+            layout.add_linear(name, self.centre, self.right[:, self.numbers.ravel()])
 
 
 def first_copies(numbers: np.ndarray) -> np.ndarray:

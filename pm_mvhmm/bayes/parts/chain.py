@@ -1,45 +1,38 @@
 """The Markov chain in PyMC."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from pm_mvhmm.bayes.parts.variables import add_constant, add_variable, as_float
+from pm_mvhmm.bayes.layout import Layout
+from pm_mvhmm.bayes.parts.variables import CompiledTransform, Free, Recipe, as_float
 from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.chain import concentrations
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.slopes import block_diagonal
 
 
-def add_chain(prior: Prior, reference: ReferencePoint, n_units: int) -> dict[str, Any]:
-    """Add `initial` and `transition` to the model in context."""
-    transforms, variables = simplex_transforms(reference, n_units), {}
-    for name, a in concentrations(prior, len(reference.counts)).items():
+def chain_recipes(reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return those of `initial` and `transition`."""
+    by_state, n_units = reference.counts, len(reference.at.y)
+    counts = {"initial": np.minimum(n_units, by_state.sum()), "transition": by_state}
+    recipes: dict[str, Recipe] = {}
+    for name, a in concentrations(reference.prior, len(by_state)).items():
         if len(a) == 1:
-            variables[name] = add_constant(name, np.ones(a.shape))
+            recipes[name] = np.ones(a.shape)
             continue
-        dirichlet = pm.Dirichlet.dist(a.astype(pytensor.config.floatX), shape=a.shape)
-        variables[name] = add_variable(name, dirichlet, reference.params[name], transforms[name])
-    return variables
+        dirichlet = partial(pm.Dirichlet.dist, a.astype(pytensor.config.floatX), shape=a.shape)
+        recipes[name] = Free(dirichlet, SimplexTransform(reference.params[name], counts[name]))
+    return recipes
 
 
-def simplex_transforms(reference: ReferencePoint, n_units: int) -> dict[str, "SimplexTransform"]:
-    """Return the transforms of `initial` and `transition`."""
-    counts = {
-        "initial": np.minimum(n_units, reference.counts.sum()),
-        "transition": reference.counts,
-    }
-    return {name: SimplexTransform(reference.params[name], counts[name]) for name in counts}
-
-
-class SimplexTransform(Transform):
+class SimplexTransform(CompiledTransform):
     """Probabilities by their log-ratios. PyMC's own transform takes much longer to compile."""
 
-    name = "standardised"
     ndim_supp = 1
 
     def __init__(self, probs: np.ndarray, counts: np.ndarray) -> None:
@@ -65,3 +58,8 @@ class SimplexTransform(Transform):
         """Return the log-Jacobian of each row."""
         constant = np.log(self.basis.sum(axis=-1)).sum(axis=-1)
         return as_float(pt.log(self.backward(value)).sum(axis=-1) + constant)
+
+    def lay_out(self, layout: Layout, name: str) -> None:
+        """Add the steps in the log-probabilities, of which the kernels take the softmax."""
+        by_row = self.basis.reshape(-1, *self.basis.shape[-2:])
+        layout.add_linear(name, self.centre, block_diagonal(list(by_row)))

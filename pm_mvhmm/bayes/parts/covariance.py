@@ -4,13 +4,13 @@ The prior's values are `row_cov` and `col_cov` themselves. So a posterior needs 
 relabelled, or to be passed back to a model for predictive draws.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag, helmert
@@ -18,67 +18,42 @@ from scipy.optimize import linear_sum_assignment
 
 from pm_mvhmm.bayes.batching import expand
 from pm_mvhmm.bayes.draws import draw
+from pm_mvhmm.bayes.layout import Layout
 from pm_mvhmm.bayes.ops.covariances import Constants, Covariances, entries_of
 from pm_mvhmm.bayes.ops.determinants import determinants
 from pm_mvhmm.bayes.parts.variables import (
+    CompiledTransform,
+    Free,
     PriorRV,
-    add_constant,
-    add_variable,
+    Recipe,
     as_float,
     as_log_density,
 )
 from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.covariance.eigen import own_axes, shared_axes, unit_volume, volumes
 from pm_mvhmm.model.covariance.part import shape_centre, shape_concentration
-from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, Side, Structure
-from pm_mvhmm.model.priors import ScaledPrior
+from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, Side, parse_structure
 
 _SMALLEST_GAP = 1e-8  # Tied variances, as in a sphere, would have an infinite coordinate.
 
 
-def add_covariances(
-    structure: Structure, prior: ScaledPrior, reference: ReferencePoint
-) -> dict[str, Any]:
-    """Add `row_cov` and `col_cov` to the model in context."""
-    variables, transforms = {}, covariance_transforms(structure, reference)
-    by_side = prior.row_variances, prior.col_variances
-    for (name, transform), variances in zip(transforms.items(), by_side, strict=True):
-        side = transform.side
+def covariance_recipes(reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return those of `row_cov` and `col_cov`."""
+    params, prior, sizes = reference.params, reference.prior, reference.params["mean"].shape
+    rows, cols = parse_structure(params.model.structure).simplest_equivalent(*sizes).sides(*sizes)
+
+    def recipe(side: Side, variances: np.ndarray, start: np.ndarray, n_vectors: int) -> Recipe:
         if side.n_parameters == 0:
-            variables[name] = add_constant(name, np.tile(np.eye(side.size), (side.n_states, 1, 1)))
-            continue
-        start, alpha = reference.params[name], shape_concentration(prior, side.size)
-        structured = CovariancePrior.dist(
-            side, alpha, prior.volume_shape, prior.volume_scale, entry_units(variances, side)
-        )
-        variables[name] = add_variable(name, structured, start, transform)
-    return variables
+            return np.tile(np.eye(side.size), (side.n_states, 1, 1))
+        sd, alpha = np.sqrt(shape_centre(variances, side)), shape_concentration(prior, side.size)
+        of_volume = prior.volume_shape, prior.volume_scale
+        structured = partial(CovariancePrior.dist, side, alpha, *of_volume, np.outer(sd, sd))
+        return Free(structured, CovarianceTransform(side, start, n_vectors * reference.counts))
 
-
-def covariance_transforms(
-    structure: Structure, reference: ReferencePoint
-) -> dict[str, "CovarianceTransform"]:
-    """Return the transforms of `row_cov` and `col_cov`."""
-    sizes = reference.params["mean"].shape
-    rows, cols = structure.simplest_equivalent(*sizes).sides(*sizes)
     return {
-        name: CovarianceTransform(side, reference.params[name], other.size * reference.counts)
-        for name, side, other in (("row_cov", rows, cols), ("col_cov", cols, rows))
+        "row_cov": recipe(rows, prior.row_variances, params["row_cov"], cols.size),
+        "col_cov": recipe(cols, prior.col_variances, params["col_cov"], rows.size),
     }
-
-
-def entry_units(variances: np.ndarray, side: Side) -> np.ndarray:
-    """Return the (size, size) units of a covariance's entries, in which S is the identity."""
-    sd = np.sqrt(shape_centre(variances, side))
-    return np.outer(sd, sd)
-
-
-def log_prior_weights(side: Side, alpha: Any, volume_shape: Any, volume_scale: Any) -> list[Any]:
-    """Return the weights of log λ, 1/λ and log tr(S C⁻¹) in a state's share of the log prior."""
-    volumes = side.copies(side.volume) / side.n_states
-    shapes = side.copies(side.shape) / side.n_states
-    of_trace = -shapes * alpha * side.size
-    return [of_trace - volumes * (volume_shape + 1), -volumes * volume_scale, of_trace]
 
 
 class CovariancePriorRV(PriorRV):
@@ -124,7 +99,7 @@ class CovariancePrior(Continuous):
         units: np.ndarray,
         **kwargs: Any,
     ) -> Any:
-        """Return the variable without adding it to a model."""
+        """Return the variable without adding it to a model. In its `units`, S is the identity."""
         numbers = map(np.float64, (alpha, volume_shape, volume_scale))
         return super().dist([np.array(side), *numbers, units], **kwargs)
 
@@ -135,11 +110,10 @@ class CovariancePrior(Continuous):
         side = _side(letters)
         log_det, log_inverse_trace = determinants(value / units)
         log_volume = log_det / side.size
-        of_log_volume, of_inverse, of_trace = log_prior_weights(
-            side, alpha, volume_shape, volume_scale
-        )
-        of_volume = of_log_volume * log_volume + of_inverse * pt.exp(-log_volume)
-        return as_log_density((of_volume + of_trace * log_inverse_trace).sum(axis=-1))
+        n_volumes, n_shapes = side.copies(side.volume), side.copies(side.shape)
+        of_volume = (volume_shape + 1) * log_volume + volume_scale * pt.exp(-log_volume)
+        of_shape = alpha * side.size * (log_volume + log_inverse_trace)
+        return as_log_density(-(n_volumes * of_volume + n_shapes * of_shape).mean(axis=-1))
 
 
 def _side(letters: Any) -> Side:
@@ -171,7 +145,7 @@ def _draw_shapes(side: Side, alpha: Any, batch: Any, rng: Any) -> tuple[Any, Ten
     return rng, axes @ diagonal @ axes.mT
 
 
-class CovarianceTransform(Transform):
+class CovarianceTransform(CompiledTransform):
     """The covariances of a `Side` from one vector of coordinates, as `ops.covariances` describes.
 
     Where the states turn one shape, its variances are kept in order. Otherwise chains would stray
@@ -185,7 +159,6 @@ class CovarianceTransform(Transform):
         The number of vectors that inform each covariance.
     """
 
-    name = "standardised"
     ndim_supp = 3
 
     def __init__(self, side: Side, reference: np.ndarray, counts: np.ndarray) -> None:
@@ -220,6 +193,10 @@ class CovarianceTransform(Transform):
         if self.side.is_ordered:
             total -= (self.is_gap * pt.softplus(-(value + self.offset))).sum()
         return as_float(total)
+
+    def lay_out(self, layout: Layout, name: str) -> None:
+        """Add the same covariances to `layout`."""
+        layout.add_covariances(name, self.constants(), self.is_gap, self.offset)
 
     def constants(self) -> Constants:
         """Return the inputs of `Covariances` after the coordinates."""

@@ -1,39 +1,37 @@
 """Lags in the matrix form in PyMC. Those in the cell form are slopes like any other."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy.linalg import block_diag, null_space
 
 from pm_mvhmm.bayes.draws import draw
-from pm_mvhmm.bayes.parts.regression import add_normal, add_slopes, information_on, prior_sd
-from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.bayes.layout import Layout
+from pm_mvhmm.bayes.parts.regression import information_on, normal_recipe, prior_sd, slope_recipes
+from pm_mvhmm.bayes.parts.variables import CompiledTransform, Free, PriorRV, Recipe, as_float
+from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.terms.lags import COL_LAG, ROW_LAG, Lags
-from pm_mvhmm.results.evaluation import Evaluation
 
 
-def add_lags(
-    term: Lags, params: dict[str, Any], prior: Prior, start: Evaluation, counts: np.ndarray
-) -> dict[str, Any]:
-    """Add the lags to the model in context, at the reference point `start`."""
+def lag_recipes(term: Lags, reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return those of the lags. In the matrix form, the prior of A is given C."""
     if not term.n_bilinear:
-        return add_slopes(term, params, prior, start, counts)
-    value, sd = start.params[COL_LAG.name], prior_sd(term, COL_LAG.name, prior, start)
-    if value.shape[-1] == 1:
-        cols = add_constant(COL_LAG.name, value)
-    else:
-        information, n_rows = information_on(term, COL_LAG.name, start, counts), start.y.shape[2]
-        transform = SphereTransform(value, information, sd, n_rows)
-        cols = add_variable(COL_LAG.name, ColumnLagPrior.dist(sd, n_rows), value, transform)
-    rows = add_normal(term, ROW_LAG.name, prior, start, counts, _norm(cols, sd))  # A is given C.
-    return {ROW_LAG.name: rows, COL_LAG.name: cols}
+        return slope_recipes(term, reference)
+    cols: Recipe = (start := reference.params[COL_LAG.name])
+    sd, n_rows = prior_sd(term, COL_LAG.name, reference), reference.at.y.shape[2]
+    if start.shape[-1] > 1:
+        information = information_on(term, COL_LAG.name, reference)
+        transform = SphereTransform(start, information, sd, n_rows)
+        cols = Free(partial(ColumnLagPrior.dist, sd, n_rows), transform)
+    normal, steps, _ = normal_recipe(term, ROW_LAG.name, reference)
+    rows = Free(lambda given: normal(_norm(given, sd)), steps, (COL_LAG.name,))
+    return {COL_LAG.name: cols, ROW_LAG.name: rows}
 
 
 def _norm(cols: Any, sd: np.ndarray) -> TensorVariable:
@@ -78,14 +76,13 @@ def _on_the_sphere(cols: Any, size: int) -> TensorVariable:
     return math.sqrt(size) * cols / _norm(cols, np.ones(()))
 
 
-class SphereTransform(Transform):
+class SphereTransform(CompiledTransform):
     """Each C, by the point where its direction meets a plane through the reference's.
 
     The plane covers half the sphere, and so fixes the sign. It is the one in which a step is
     uncorrelated with a change in the scale of A.
     """
 
-    name = "standardised"
     ndim_supp = 4
 
     def __init__(
@@ -118,6 +115,11 @@ class SphereTransform(Transform):
         plain, scaled = (pt.log(_norm(point, sd)) for sd in (np.ones(()), self.sd))
         by_matrix = self.n_rows**2 * (scaled - plain) - self.centre[0, 0].size * scaled
         return as_float(by_matrix.sum(axis=(-4, -3, -2, -1)))
+
+    def lay_out(self, layout: Layout, name: str) -> None:
+        """Add the same steps in the plane to `layout`, and then the way to the sphere."""
+        layout.add_linear(name, self.centre, self.basis)
+        layout.normalise(name, self.sd)
 
     def _in_plane(self, value: Any) -> TensorVariable:
         places = np.arange(self.centre.size).reshape(self.centre.shape)

@@ -5,6 +5,7 @@ Its transform has one coordinate for each free slope.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,37 +16,26 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.parts.affine import AffineTransform
-from pm_mvhmm.bayes.parts.variables import PriorRV, add_constant, add_variable, as_float
+from pm_mvhmm.bayes.parts.variables import Free, PriorRV, Recipe, as_float
+from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.chain import INITIAL
-from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.terms.logits.term import Logit
-from pm_mvhmm.results.evaluation import Evaluation
 
 
-def add_logit(
-    term: Logit, params: dict[str, Any], prior: Prior, start: Evaluation, counts: np.ndarray
-) -> dict[str, Any]:
-    """Add a logit's slopes, and return its target at the covariates, as `Evaluation` has it."""
-    is_initial, name = term.target == INITIAL.name, term.slope.name
+def logit_recipes(term: Logit, reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return that of a logit's slopes."""
+    (start, prior, counts), name = reference, term.slope.name
     value, probs = start.params[name], np.atleast_2d(start.params[term.target])
     if len(counts) == 1:
-        slopes = add_constant(name, value)
-    else:
-        spread = term.spread(start.y, start.regressors.of_term(term))
-        basis = (term.basis(len(counts)).T * term.prior_sd(prior) / np.sqrt(spread.diagonal())).T
-        sizes = np.minimum([len(start.y)], counts.sum()) if is_initial else counts
-        information = _information(basis, spread, probs, sizes)
-        basis = basis.reshape(*value.shape, -1)
-        law = (InitialSlopePrior if is_initial else TransitionSlopePrior).dist(basis)
-        slopes = add_variable(name, law, value, log_odds_transform(value, basis, information))
-    covariates = start.regressors.initial[:, 0] if is_initial else start.regressors.by_step
-    return {term.target: _probs_at(params[term.target], slopes, covariates)}
-
-
-def _probs_at(probs: TensorVariable, slopes: TensorVariable, x: np.ndarray) -> TensorVariable:
-    shape = (*x.shape[:-1], *probs.type.shape)
-    effects = as_float(x.reshape(-1, x.shape[-1])) @ slopes.reshape((x.shape[-1], -1))
-    return pt.special.softmax(pt.log(probs) + effects.reshape(shape), axis=-1)
+        return {name: value}
+    spread = term.spread(start.y, start.regressors.of_term(term))
+    basis = (term.basis(len(counts)).T * term.prior_sd(prior) / np.sqrt(spread.diagonal())).T
+    is_initial = term.target == INITIAL.name
+    sizes = np.minimum([len(start.y)], counts.sum()) if is_initial else counts
+    information = _information(basis, spread, probs, sizes)
+    basis = basis.reshape(*value.shape, -1)
+    law = partial((InitialSlopePrior if is_initial else TransitionSlopePrior).dist, basis)
+    return {name: Free(law, log_odds_transform(value, basis, information))}
 
 
 def _information(

@@ -1,6 +1,8 @@
 """The means in PyMC."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +15,22 @@ from pm_mvhmm.bayes.batching import batch_shape, lengths
 from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.emission import distances
 from pm_mvhmm.bayes.parts.affine import AffineTransform
-from pm_mvhmm.bayes.parts.variables import PriorRV, add_variable, as_float, as_log_density
+from pm_mvhmm.bayes.parts.variables import Free, PriorRV, Recipe, as_float, as_log_density
 from pm_mvhmm.bayes.reference import ReferencePoint
-from pm_mvhmm.model.priors import Prior
 
 
-def add_mean(prior: Prior, reference: ReferencePoint, row_cov: Any, col_cov: Any) -> dict[str, Any]:
-    """Add `mean` to the model in context, given the variables of the covariances."""
-    start, centre = reference.params["mean"], np.array(prior.mean)
-    normal = MeanPrior.dist(centre, row_cov, col_cov, prior.mean_weight, shape=start.shape)
-    return {"mean": add_variable("mean", normal, start, mean_transform(prior, reference))}
+def mean_recipes(reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return that of `mean`, whose prior is given the covariances."""
+    start, prior = reference.params, reference.prior
+    normal = partial(
+        MeanPrior.dist, np.array(prior.mean), weight=prior.mean_weight, shape=start["mean"].shape
+    )
+    transform = mean_transform(start, reference.counts + prior.mean_weight)
+    return {"mean": Free(normal, transform, ("row_cov", "col_cov"))}
 
 
-def mean_transform(prior: Prior, reference: ReferencePoint) -> AffineTransform:
+def mean_transform(start: Mapping[str, np.ndarray], counts: np.ndarray) -> AffineTransform:
     """Return the transform of `mean`, whose coordinates are (state, row, col) too."""
-    start, counts = reference.params, reference.counts + prior.mean_weight
     left = np.linalg.cholesky(start["row_cov"] / counts[:, None, None])
     right = np.linalg.cholesky(start["col_cov"]).mT
     _, n_rows, n_cols = start["mean"].shape

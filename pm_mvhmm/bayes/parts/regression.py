@@ -15,46 +15,36 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.draws import draw
 from pm_mvhmm.bayes.parts.affine import AffineTransform, first_copies
-from pm_mvhmm.bayes.parts.variables import PriorRV, add_variable, as_float
-from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.bayes.parts.variables import Free, PriorRV, Recipe, as_float
+from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.term import MeanTerm
-from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
+from pm_mvhmm.results.evaluation import batches, count_cells
 
 
-def add_slopes(
-    term: MeanTerm, params: dict[str, Any], prior: Prior, start: Evaluation, counts: np.ndarray
-) -> dict[str, Any]:
-    """Add the slopes of a term that enters cell by cell, at the reference point `start`."""
+def slope_recipes(term: MeanTerm, reference: ReferencePoint) -> dict[str, Recipe]:
+    """Return that of the slopes of a term that enters cell by cell."""
     (name,) = (parameter.name for parameter in term.parameters)
-    return {name: add_normal(term, name, prior, start, counts)}
+    return {name: normal_recipe(term, name, reference)}
 
 
-def add_normal(
-    term: MeanTerm, name: str, prior: Prior, start: Evaluation, counts: np.ndarray, divisor: Any = 1
-) -> TensorVariable:
-    """Add one parameter of `term`, whose prior has its standard deviations over `divisor`."""
-    value, sd = start.params[name], prior_sd(term, name, prior, start)
-    numbers = term.entry_numbers(name, start.params)
-    transform = slope_transform(value, information_on(term, name, start, counts), sd, numbers)
-    return add_variable(name, SlopePrior.dist(sd / divisor, numbers), value, transform)
+def normal_recipe(term: MeanTerm, name: str, reference: ReferencePoint) -> Free:
+    """Return that of one parameter of `term`. Its `prior` may take a divisor of its spread."""
+    sd, numbers = prior_sd(term, name, reference), term.entry_numbers(name, reference.params)
+    information = information_on(term, name, reference)
+    transform = slope_transform(reference.params[name], information, sd, numbers)
+    return Free(lambda divisor=1: SlopePrior.dist(sd / divisor, numbers), transform)
 
 
-def prior_sd(term: MeanTerm, name: str, prior: Prior, start: Evaluation) -> np.ndarray:
+def prior_sd(term: MeanTerm, name: str, reference: ReferencePoint) -> np.ndarray:
     """Return the prior's standard deviation of each entry of one parameter of `term`."""
-    sd = term.prior_sd(prior, start.y, start.regressors.of_term(term))[name]
+    start = reference.at
+    sd = term.prior_sd(reference.prior, start.y, start.regressors.of_term(term))[name]
     return np.broadcast_to(sd, start.params[name].shape).copy()
 
 
-def mean_by_occasion(params: dict[str, Any], start: Evaluation) -> TensorVariable:
-    """Return the (unit, time, state, row, col) means, from the model's variables."""
-    shape = start.y.shape
-    regressors = start.regressors.at(shape, np.arange(shape[0] * shape[1]))
-    effect = start.params.terms.effect(params, {n: as_float(x) for n, x in regressors.items()})
-    return (params["mean"] + effect).reshape((*shape[:2], *start.params["mean"].shape))
-
-
-def information_on(term: MeanTerm, name: str, start: Evaluation, counts: np.ndarray) -> np.ndarray:
+def information_on(term: MeanTerm, name: str, reference: ReferencePoint) -> np.ndarray:
     """Return each state's information about a parameter's entries, were all else known."""
+    start, counts = reference.at, reference.counts
     params, shape, size = start.params, start.y.shape, start.params[name][0].size
     weights = start.smooth()[1] * (count_cells(start.y) > 0)[..., None]
     weights *= counts / np.maximum(weights.sum(axis=(0, 1)), 1e-300)

@@ -4,8 +4,9 @@ The start is the distribution's support point. An `initval` would be simpler, bu
 one is refused by ``pm.observe``, ``pm.do`` and, in PyMC 5, nutpie's JAX backend.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,6 +20,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pm_mvhmm.bayes.batching import expand, lengths
+from pm_mvhmm.bayes.layout import Layout
 from pm_mvhmm.model.parameters import DECLARED
 
 
@@ -74,20 +76,39 @@ class Started(Distribution):
         return expand(start, lengths(rv)[: rv.ndim - start.ndim], start.ndim)
 
 
-def add_variable(
-    name: str, prior: TensorVariable, start: np.ndarray, transform: Transform
-) -> TensorVariable:
+class CompiledTransform(Transform):
+    """A transform that the compiled posterior can take too."""
+
+    name = "standardised"
+
+    @abstractmethod
+    def lay_out(self, layout: Layout, name: str) -> None:
+        """Add the same to `layout`, for the parameter `name`."""
+
+
+class Free(NamedTuple):
+    """How a parameter is sampled."""
+
+    prior: Callable[..., TensorVariable]  # a ``.dist`` call, from the variables that it `needs`
+    transform: CompiledTransform
+    needs: tuple[str, ...] = ()
+
+
+#: That, or else the value of a parameter that is fixed.
+Recipe = Free | np.ndarray
+
+
+def add_variable(name: str, prior: Any, start: np.ndarray, transform: Transform) -> TensorVariable:
     """Add a free parameter to the model in context. `prior` comes from a ``.dist`` call."""
     variable = StartedRV.rv_op(prior, pt.constant(start.astype(prior.dtype)))
     dims = DECLARED[name].dims
     return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=transform)
 
 
-def add_constant(name: str, value: np.ndarray) -> TensorVariable:
-    """Record a parameter that is fixed, so that every posterior has the same names."""
+def add_record(name: str, value: Any, dims: tuple[str, ...]) -> TensorVariable:
+    """Keep any `value` in the draws of the model in context."""
     # Predictive sampling makes each variable of a posterior an input, which a constant cannot be.
-    tensor = pt.tensor_copy(pt.constant(value.astype(pytensor.config.floatX)))
-    return pm.Deterministic(name, tensor, dims=DECLARED[name].dims)
+    return pm.Deterministic(name, pt.tensor_copy(as_float(value)), dims=dims)
 
 
 def as_float(value: Any) -> TensorVariable:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.linking import Array1
-from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.emissions.distance import Factors
 from pm_mvhmm.model.covariance.structures import VARYING, Side, Structure
 from pm_mvhmm.model.declarations import IS_COVARIANCE, Parameter, Sizes
 from pm_mvhmm.model.priors import Prior, ScaledPrior
@@ -79,38 +79,53 @@ def shape_concentration(prior: Prior, size: int) -> float:
 
 
 @subroutine
-def log_prior(eigen: Eigen, structure: Structure, prior: PseudoCounts) -> float:
-    """Return the log prior density, up to a constant. What the states share counts once."""
+def log_prior(factors: Factors, structure: Structure, prior: PseudoCounts) -> float:
+    """Return the log prior density, up to a constant. Ψ must have a determinant of 1."""
     value = 0.0
-    for k in range(len(eigen.volume)):
-        if k == 0 or structure.volume == VARYING:
-            volume = eigen.volume[k]
-            value -= (prior.volume_cells * math.log(volume) + prior.volume_squares / volume) / 2
-        if k == 0 or structure.row_shape == VARYING:
-            trace = inverse_trace(prior.rows, eigen.row_shape[k], eigen.row_axes[k])
-            value -= prior.rows.weight / 2 * math.log(trace)
-        if k == 0 or structure.col_shape == VARYING:
-            trace = inverse_trace(prior.cols, eigen.col_shape[k], eigen.col_axes[k])
-            value -= prior.cols.weight / 2 * math.log(trace)
+    for k in range(len(factors.log_det)):
+        for is_rows in (True, False):
+            cells, squares, weight, trace, volume = _share(factors, structure, prior, is_rows, k)
+            value -= (cells * math.log(volume) + squares / volume) / 2
+            value -= weight * math.log(volume * trace) / 2
     return value
 
 
 @subroutine
-def inverse_trace(prior: ShapePrior, shape: np.ndarray, axes: np.ndarray) -> float:
-    """Return tr(S C⁻¹), for one state's shape and axes."""
-    trace = 0.0
-    for i in range(len(shape)):
-        trace += centre_along(prior, axes, i) / shape[i]
-    return trace
+def add_prior(
+    factors: Factors,
+    structure: Structure,
+    prior: PseudoCounts,
+    is_rows: bool,
+    k: int,
+    scatter: np.ndarray,
+) -> float:
+    """Add to one `scatter` the vectors whose gradient is that of `log_prior`, and count them."""
+    cells, squares, weight, trace, volume = _share(factors, structure, prior, is_rows, k)
+    centre = prior.rows.centre if is_rows else prior.cols.centre
+    for i in range(len(centre)):
+        scatter[i, i] += weight * centre[i] / trace
+    return (cells - squares / volume + weight) / len(centre)
 
 
 @subroutine
-def centre_along(prior: ShapePrior, axes: np.ndarray, i: int) -> float:
-    """Return the variance that S has along one state's axis i."""
-    variance = 0.0
-    for a in range(len(axes)):
-        variance += prior.centre[a] * axes[a, i] * axes[a, i]
-    return variance
+def _share(
+    factors: Factors, structure: Structure, prior: PseudoCounts, is_rows: bool, k: int
+) -> tuple[float, float, float, float, float]:
+    """Return the pseudo-counts of one side in state k, its tr(S Σ⁻¹), and its volume.
+
+    What the states share counts once, in the first.
+    """
+    shape, precision = prior.cols, factors.col_precision[k]
+    letter, cells, squares, volume = structure.col_shape, 0.0, 0.0, 1.0
+    if is_rows:
+        volume = math.exp(factors.log_det[k] / (len(precision) * len(prior.rows.centre)))
+        shape, precision, letter = prior.rows, factors.row_precision[k], structure.row_shape
+        if k == 0 or structure.volume == VARYING:
+            cells, squares = prior.volume_cells, prior.volume_squares
+    trace = 0.0
+    for i in range(len(precision)):
+        trace += shape.centre[i] * precision[i, i]
+    return cells, squares, shape.weight if k == 0 or letter == VARYING else 0.0, trace, volume
 
 
 def draw_residuals(

@@ -11,7 +11,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.matrices import diagonals_of
 from pm_mvhmm.model.covariance.eigen import Eigen
-from pm_mvhmm.model.covariance.part import PseudoCounts, ShapePrior, centre_along, inverse_trace
+from pm_mvhmm.model.covariance.part import PseudoCounts, ShapePrior
 from pm_mvhmm.model.covariance.rotations import in_axes, rotate
 from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING, Structure
 
@@ -61,7 +61,7 @@ def _add_prior(
         return pulls
     weight = prior.weight if letter == VARYING else prior.weight / len(volume)
     for k in range(len(volume)):
-        pulls[k] = volume[k] * weight / inverse_trace(prior, shape[k], axes[k])
+        pulls[k] = volume[k] * weight / _inverse_trace(prior, shape[k], axes[k])
         for i in range(shape.shape[1]):
             scatter[k, i, i] += pulls[k] * prior.centre[i]
     return pulls
@@ -76,7 +76,7 @@ def _remove_prior(
         return
     for k in range(len(spread)):
         for i in range(spread.shape[1]):
-            spread[k, i] -= pulls[k] * centre_along(prior, axes[k], i)
+            spread[k, i] -= pulls[k] * _centre_along(prior, axes[k], i)
 
 
 @subroutine
@@ -181,3 +181,21 @@ def update_volume(
                 squares += spread[k, i] / shape[k, i]
         for k in range(first, first + group):
             volume[k] = squares / count
+
+
+@subroutine
+def _inverse_trace(prior: ShapePrior, shape: np.ndarray, axes: np.ndarray) -> float:
+    """Return tr(S C⁻¹), for one state's shape and axes."""
+    trace = 0.0
+    for i in range(len(shape)):
+        trace += _centre_along(prior, axes, i) / shape[i]
+    return trace
+
+
+@subroutine
+def _centre_along(prior: ShapePrior, axes: np.ndarray, i: int) -> float:
+    """Return the variance that S has along one state's axis i."""
+    variance = 0.0
+    for a in range(len(axes)):
+        variance += prior.centre[a] * axes[a, i] * axes[a, i]
+    return variance

@@ -113,16 +113,33 @@ def _step(
     values: np.ndarray, sums: np.ndarray, with_prior: bool, length: float, trial: np.ndarray
 ) -> bool:
     """Take an EM step in α and η."""
-    matrices, atypical, squares, atypical_cells = sums[0], sums[1], sums[2], sums[3]
-    (a, b), (shape, scale) = _BETA, _INVERSE_GAMMA
-    prior = 1.0 if with_prior else 0.0
-    trial[0] = 1 - (atypical + prior * (b - 1)) / (matrices + prior * (a + b - 2))
-    trial[1] = (squares + prior * 2 * scale) / (atypical_cells + prior * 2 * (shape + 1))
+    matrices, atypical, squares, atypical_cells = _with_prior(sums, 1.0 if with_prior else 0.0)
+    trial[0], trial[1] = 1 - atypical / matrices, squares / atypical_cells
     return True
 
 
+@subroutine
+def _gradient(values: np.ndarray, sums: np.ndarray, gradient: np.ndarray) -> None:
+    alpha, eta = _read(values)
+    matrices, atypical, squares, atypical_cells = _with_prior(sums, 1.0)
+    gradient[0] = (matrices - atypical) / alpha - atypical / (1 - alpha)
+    gradient[1] = (squares / eta - atypical_cells) / (2 * eta)
+
+
+@subroutine
+def _with_prior(sums: np.ndarray, prior: float) -> tuple[float, float, float, float]:
+    """Return the four sums, and `prior` times what the prior is worth."""
+    (a, b), (shape, scale) = _BETA, _INVERSE_GAMMA
+    return (
+        sums[0] + prior * (a + b - 2),
+        sums[1] + prior * (b - 1),
+        sums[2] + prior * 2 * scale,
+        sums[3] + prior * 2 * (shape + 1),
+    )
+
+
 _PARAMETERS = (TYPICAL_PROB, INFLATION)
-_UPDATE = Update(lambda n_cells: 4, _add_up, _step, _log_prior)
+_UPDATE = Update(lambda n_cells: 4, _add_up, _step, _log_prior, _gradient)
 FAMILY = Family(
     "contaminated", _PARAMETERS, mixture, _read, log_kernel, log_constant, weight, _UPDATE
 )

@@ -17,8 +17,10 @@ from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.model.declarations import Constraint, Parameter
 from pm_mvhmm.panel.dims import COL, ROW, STATE, TWIN_DIMS
 
-#: The functions that a law's density may use. `pytensor.tensor` has the same.
-NUMPY: Final = SimpleNamespace(log=np.log, log1p=np.log1p, gammaln=special.gammaln)
+#: The functions that a part may use where it also serves `pytensor.tensor`, which has the same.
+NUMPY: Final = SimpleNamespace(
+    log=np.log, log1p=np.log1p, tensordot=np.tensordot, gammaln=special.gammaln, special=special
+)
 
 #: Probabilities below this are about to underflow.
 SMALLEST_ACCURATE: Final = 1e-290
@@ -169,6 +171,11 @@ def _flat(values: np.ndarray) -> float:
     return 0.0
 
 
+@subroutine
+def _level(values: np.ndarray, sums: np.ndarray, gradient: np.ndarray) -> None:
+    return
+
+
 class Update(NamedTuple):
     """How ECM estimates a family's parameters. The functions are compiled, and see one state.
 
@@ -181,12 +188,14 @@ class Update(NamedTuple):
     # The M-step: from values, sums, whether there is a prior and a step's length, write new values.
     step: Callable[[np.ndarray, np.ndarray, bool, float, np.ndarray], bool]  # False if it has none
     log_prior: Callable[[np.ndarray], float]
+    # For a sampler: from values and sums, write the gradient of the log-posterior.
+    gradient: Callable[[np.ndarray, np.ndarray, np.ndarray], None]
     # Whether a step gains, by a further round of sums. It is halved until it does.
     gains: Callable[..., bool] = _always
 
 
 #: That of a family in which nothing is estimated.
-NO_UPDATE: Final = Update(lambda n_cells: 0, _add_nothing, _stay, _flat)
+NO_UPDATE: Final = Update(lambda n_cells: 0, _add_nothing, _stay, _flat, _level)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,21 +22,24 @@ _MAX_HALVINGS = 6
 
 
 class CompiledFamily(NamedTuple):
-    """The addresses of a family's kernels in this process. With `NO_UPDATE`, three are 0."""
+    """The addresses of a family's kernels in this process. With `NO_UPDATE`, most are 0."""
 
     log_densities: int
     weights: int
     add_up: int = 0
     update: int = 0
     log_prior: int = 0
+    gradient: int = 0  # only for a sampler
 
 
 @cache
-def compile_family(family: Family) -> CompiledFamily:
+def compile_family(family: Family, with_gradient: bool = False) -> CompiledFamily:
     """Compile the kernels of a family, or load them from the cache."""
     definitions: list[Callable[[Family], Any]] = [_log_densities_of, _weights_of]
     if family.update is not NO_UPDATE:
         definitions += [_add_up_of, _update_of, _log_prior_of]
+        if with_gradient:
+            definitions.append(_gradient_of)
     return CompiledFamily(*(address_of(_kernel(define, family)) for define in definitions))
 
 
@@ -135,6 +138,17 @@ def _log_prior_of(family: Family) -> Any:
     return log_prior
 
 
+def _gradient_of(family: Family) -> Any:
+    of_state = family.update.gradient
+
+    def write_gradient(values: Array2, sums: Array2, gradient: Array2) -> None:
+        """Write the gradient of the log-posterior."""
+        for k in range(len(values)):
+            of_state(values[k], sums[k], gradient[k])
+
+    return write_gradient
+
+
 @cache
 def _kernel(define: Callable[[Family], Any], family: Family) -> Any:
     function = define(family)
@@ -149,6 +163,4 @@ write_weights = call_by_address(_weights_of(NORMAL))
 add_up = call_by_address(_add_up_of(NORMAL))
 update = call_by_address(_update_of(NORMAL))
 log_prior = call_by_address(_log_prior_of(NORMAL))
-
-#: For a kernel that serves this family alone, and so needs no address.
-write_normal_log_densities = _kernel(_log_densities_of, NORMAL)
+write_gradient = call_by_address(_gradient_of(NORMAL))

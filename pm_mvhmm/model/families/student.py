@@ -36,9 +36,10 @@ NU = FamilyParameter(
     nearest_normal=_UPPER,
 )
 
-_PROBE = 1e-3  # the step in log ν of the finite differences
 _LEAST_STEP = 1e-7
-_N_PROBES = 3  # The sums are the kernel at ν, above it and below it, and then counts by size.
+# The sums are the kernel and its first two derivatives in log ν, and then the counts by size.
+_FIRST_COUNT = 3
+_LEAST_FOR_SERIES = 20.0  # From here on, the series of ψ and ψ′ are exact to rounding.
 
 
 @dataclass(frozen=True)
@@ -138,13 +139,22 @@ def _log_gamma_density(nu: float) -> float:
 def _add_up(
     cells: Cells, distance: np.ndarray, probs: np.ndarray, values: np.ndarray, sums: np.ndarray
 ) -> None:
-    sums[0] += _sum_of_kernels(cells, distance, probs, values[0])
-    sums[1] += _sum_of_kernels(cells, distance, probs, values[0] * math.exp(_PROBE))
-    sums[2] += _sum_of_kernels(cells, distance, probs, values[0] * math.exp(-_PROBE))
+    nu, kernels = values[0], splat(0.0)
+    slopes = curvatures = splat(0.0)
+    for at in range(0, len(probs), WIDTH):
+        delta, prob = load(distance, at), load(probs, at)
+        half, share = 0.5 * (nu + load(cells.n_observed, at)), delta / (nu + delta)
+        logs = log(1.0 + delta * (1 / nu))
+        kernels -= prob * (half * logs)
+        slopes += prob * (half * share - (nu / 2) * logs)
+        curvatures += prob * (nu * share - (nu / 2) * logs - half * share * (1.0 - share))
+    sums[0] += total(kernels)
+    sums[1] += total(slopes)
+    sums[2] += total(curvatures)
     for occasion in range(cells.n_occasions):
         size = int(cells.n_observed[occasion])
         if size > 0:
-            sums[_N_PROBES + size - 1] += probs[occasion]
+            sums[_FIRST_COUNT + size - 1] += probs[occasion]
 
 
 @subroutine
@@ -159,11 +169,44 @@ def _sum_of_kernels(cells: Cells, distance: np.ndarray, probs: np.ndarray, nu: f
 def _objective(nu: float, of_kernels: float, sums: np.ndarray, with_prior: bool) -> float:
     """Return one state's weighted log-likelihood, given its sum of kernels at `nu`."""
     value = of_kernels + (_log_gamma_density(nu) if with_prior else 0.0)
-    for size in range(1, len(sums) - _N_PROBES + 1):
-        count = sums[_N_PROBES + size - 1]
+    for size in range(1, len(sums) - _FIRST_COUNT + 1):
+        count = sums[_FIRST_COUNT + size - 1]
         if count > 0:
             value += count * log_constant(size, nu)
     return value
+
+
+@subroutine
+def _derivatives(nu: float, sums: np.ndarray, with_prior: bool) -> tuple[float, float]:
+    """Return the first two derivatives of `_objective` in log ν."""
+    first, second, (digamma, trigamma) = sums[1], sums[2], _polygammas(nu / 2)
+    if with_prior:
+        first, second = first + _SHAPE - 1 - _RATE * nu, second - _RATE * nu
+    for size in range(1, len(sums) - _FIRST_COUNT + 1):
+        count = sums[_FIRST_COUNT + size - 1]
+        if count > 0:
+            own_digamma, own_trigamma = _polygammas((nu + size) / 2)
+            of_gammas = nu / 2 * (own_digamma - digamma)
+            first += count * (of_gammas - size / 2)
+            second += count * (of_gammas + nu * nu / 4 * (own_trigamma - trigamma))
+    return first, second
+
+
+@subroutine
+def _polygammas(x: float) -> tuple[float, float]:
+    """Return ψ(x) and ψ′(x), the first two derivatives of log Γ."""
+    digamma = trigamma = 0.0
+    while x < _LEAST_FOR_SERIES:
+        digamma, trigamma, x = digamma - 1 / x, trigamma + 1 / (x * x), x + 1
+    s = 1 / (x * x)
+    digamma += math.log(x) - 0.5 / x - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
+    trigamma += (1 + 0.5 / x + s * (1 / 6 - s * (1 / 30 - s * (1 / 42 - s / 30)))) / x
+    return digamma, trigamma
+
+
+@subroutine
+def _gradient(values: np.ndarray, sums: np.ndarray, gradient: np.ndarray) -> None:
+    gradient[0] = _derivatives(values[0], sums, True)[0] / values[0]
 
 
 @subroutine
@@ -171,12 +214,8 @@ def _step(
     values: np.ndarray, sums: np.ndarray, with_prior: bool, length: float, trial: np.ndarray
 ) -> bool:
     """Take a Newton step in log ν. The usual EM step needs thousands to reach a large ν."""
-    nu = values[0]
-    here = _objective(nu, sums[0], sums, with_prior)
-    above = _objective(nu * math.exp(_PROBE), sums[1], sums, with_prior)
-    below = _objective(nu * math.exp(-_PROBE), sums[2], sums, with_prior)
-    slope, curvature = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
-    step = length * (slope / curvature if curvature > abs(slope) else math.copysign(1.0, slope))
+    nu, (slope, second) = values[0], _derivatives(values[0], sums, with_prior)
+    step = length * (slope / -second if -second > abs(slope) else math.copysign(1.0, slope))
     trial[0] = min(max(nu * math.exp(step), _LOWER), _UPPER)
     return trial[0] != nu and abs(step) >= _LEAST_STEP
 
@@ -196,7 +235,9 @@ def _gains(
     return _objective(trial[0], of_kernels, sums, with_prior) > before
 
 
-_UPDATE = Update(lambda n_cells: _N_PROBES + n_cells, _add_up, _step, _log_prior, _gains)
+_UPDATE = Update(
+    lambda n_cells: _FIRST_COUNT + n_cells, _add_up, _step, _log_prior, _gradient, _gains
+)
 FAMILY = Family(
     "t", (NU,), lambda nu: Mixture(StudentLaw(nu)), read, log_kernel, log_constant, weight, _UPDATE
 )

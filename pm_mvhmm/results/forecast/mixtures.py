@@ -8,14 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.chain import probs_ahead
-from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.parameters import OFFSET, Parameters
 from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
 from pm_mvhmm.results import components
-from pm_mvhmm.results.draws import matched_draws
+from pm_mvhmm.results.averages import average_of
+from pm_mvhmm.results.draws import are_refits, matched_draws, of_units, thinned
 from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.forecast.offset import future_offsets, with_future
 from pm_mvhmm.results.forecast.outlook import Outlook
-from pm_mvhmm.results.forecast.paths import look_ahead
+from pm_mvhmm.results.forecast.paths import MOST_DRAWS, look_ahead
 from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, mixture_quantiles
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.support.memory import require_memory
@@ -35,19 +37,32 @@ def forecast(
     quantiles: Any,
     posterior: Any,
     covariates: Any,
+    offset: Any,
     random_seed: Any,
 ) -> xr.Dataset:
     """Forecast past the end of the history `y`, giving each draw of a `posterior` equal weight."""
-    draws = [fit.params] if posterior is None else matched_draws(fit, posterior, y)
     outlook = Outlook.of(fit, y, steps, covariates)
-    _warn_if_explosive(fit.params)
+    scored = outlook.y[:, fit.model.terms.reach :]
+    draws = [fit.params] if posterior is None else matched_draws(fit, posterior, scored)
+    future = future_offsets(offset, posterior, draws, y, steps)
+    if fit.model.terms.past:
+        _warn_if_explosive(
+            fit.params if posterior is None or are_refits(posterior) else average_of(draws)
+        )
     levels = _as_levels(quantiles)
     floats_a_step = draws[0].n_states + (2 + len(levels)) * y[0, 0].size
     _require_memory(float(len(y)) * steps * floats_a_step, steps)
-    if fit.model.terms.of_mean:
+    if fit.model.terms.of_mean or len(future) > 1 or "mean" in draws[0].varying:
+        if OFFSET in draws[0].varying or future.any():
+            draws = with_future(
+                thinned(draws, MOST_DRAWS), thinned(future, MOST_DRAWS), scored.shape[1], steps
+            )
         state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
     else:
         state_probs, summaries = _shared_mixtures(outlook, draws, levels)
+        shift = np.broadcast_to(future[0], (*future.shape[1:3], *y.shape[2:]))
+        is_location = np.arange(len(summaries)) != 1  # All but the standard deviation move.
+        summaries[is_location] += shift.reshape(*shift.shape[:2], -1)
 
     dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, len(y), steps, *y.shape[2:])
     variables = {
@@ -84,7 +99,9 @@ def _shared_mixtures(
     state_probs = np.empty((len(y), steps, draws[0].n_states))
     summaries = np.empty((2 + len(levels), len(y), steps, len(cells)))
     for units in batches(len(y), floats_a_unit, _BATCH_FLOATS):
-        state_probs[units], weights = _weights(outlook.of_units(units), draws, parts)
+        state_probs[units], weights = _weights(
+            outlook.of_units(units), of_units(draws, units), parts
+        )
         for cell, scalars in enumerate(cells):
             rows = [
                 *mixture_moments(weights, scalars),

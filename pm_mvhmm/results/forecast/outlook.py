@@ -125,7 +125,8 @@ class Outlook:
         """Return each state's mean at a step, but for the past, (unit, state, row, col)."""
         shape, units = (len(self.y), self.steps, *self.y.shape[2:]), np.arange(len(self.y))
         regressors = self.future.at(shape, units * self.steps + step)
-        means = params["mean"] + self.terms.effect(params, regressors)
+        times = np.full(len(units), self.y.shape[1] - self.terms.reach + step)
+        means = params.means_at(units, times) + self.terms.effect(params, regressors)
         return np.broadcast_to(means, (len(units), *params["mean"].shape))
 
     @cached_property

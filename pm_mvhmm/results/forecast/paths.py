@@ -15,14 +15,15 @@ from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results import components
-from pm_mvhmm.results.draws import thinned
+from pm_mvhmm.results.draws import of_units, thinned
 from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.forecast.outlook import Outlook
 from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, separate_quantiles
 from pm_mvhmm.results.gaps import sweeps as gaps
 
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
-_MOST_DRAWS: Final = 512
+#: The most draws of a posterior that are simulated from.
+MOST_DRAWS: Final = 512
 _BATCH_FLOATS: Final = 2**21
 
 
@@ -33,7 +34,7 @@ def look_ahead(
 
     These are the mean, the standard deviation, and then the quantiles at `levels`.
     """
-    draws, rng = thinned(draws, _MOST_DRAWS), np.random.default_rng(random_seed)
+    draws, rng = thinned(draws, MOST_DRAWS), np.random.default_rng(random_seed)
     gaps.warn_of_missing_covariates(outlook.y, outlook.terms, outlook.has_gap)
     occasions, n_cells = (len(outlook.y), outlook.steps), outlook.y[0, 0].size
     probs = np.empty((*occasions, draws[0].n_states))
@@ -42,7 +43,8 @@ def look_ahead(
     for n_blank in np.unique(outlook.n_blank).tolist():
         units = np.flatnonzero(outlook.n_blank == n_blank)
         own = outlook.of_units(units).rewound(n_blank)
-        probs[units], summaries[:, units] = from_last_time(own, draws, levels, rng, n_blank)
+        found = from_last_time(own, of_units(draws, units), levels, rng, n_blank)
+        probs[units], summaries[:, units] = found
     return probs, summaries
 
 
@@ -68,7 +70,8 @@ def from_last_time(
         budget = _BATCH_FLOATS * min(len(draws), 16)
         units = np.flatnonzero(outlook.has_gap == has_gap)
         for batch in (units[each] for each in batches(len(units), floats, budget)):
-            found = _of_batch(outlook.of_units(batch), draws, levels, n_skipped, n_exact, rng)
+            own = outlook.of_units(batch), of_units(draws, batch)
+            found = _of_batch(*own, levels, n_skipped, n_exact, rng)
             probs[batch], summaries[:, batch] = found
     return probs, summaries
 

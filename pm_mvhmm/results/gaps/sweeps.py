@@ -5,6 +5,7 @@ that past. Here the model runs through the gaps instead. The states are drawn by
 and given them the missing cells are normal, and are handled exactly.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from typing import Final, NamedTuple
@@ -63,6 +64,11 @@ class Sweep(NamedTuple):
 
     last_state: np.ndarray  # (unit,)
     cells: Conditional
+
+
+def sweeps_for_each(n_draws: int) -> int:
+    """Share `N_SWEEPS` among the draws of a posterior, in whole chains."""
+    return _KEPT * math.ceil(N_SWEEPS / _KEPT / n_draws)
 
 
 def floats_for(y: xr.DataArray, params: Parameters) -> int:

@@ -1,7 +1,7 @@
 """The one rule by which the table and the plots turn a fit's draws into intervals.
 
-A posterior's intervals are its quantiles. A bootstrap's allow for the bias of variances and of
-lags, for few units, clusters or times, and for moves that are rare.
+A posterior's point is its mean, and its intervals are its quantiles. A bootstrap's allow for the
+bias of variances and of lags, for few units, clusters or times, and for moves that are rare.
 """
 
 from collections.abc import Sequence
@@ -11,11 +11,13 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model import chain
-from pm_mvhmm.model.covariance.eigen import correlations, volumes
+from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
 from pm_mvhmm.model.mean import MEAN
-from pm_mvhmm.model.term import ChainTerm, MeanTerm, PastTerm, Terms
+from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.model.term import ChainTerm, MeanTerm, PastTerm
+from pm_mvhmm.results.averages import in_one_form
 from pm_mvhmm.results.draws import matched_draws, posterior_group
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals import ends
@@ -39,6 +41,8 @@ class Intervals:
     ----------
     models : list of Parameters
         The estimate, and then each draw, with its states matched.
+    is_posterior : bool
+        Whether the draws are a posterior's. The estimate is then not used.
     values : dict of ndarray
         Each parameter of those, (1 + draw, ...).
     """
@@ -48,11 +52,19 @@ class Intervals:
     ) -> None:
         self.level, self.has_draws, self._fit = level, draws is not None, fit
         self.models = [fit.params, *(matched_draws(fit, draws, y) if self.has_draws else [])]
-        self.values = _in_one_form(stacked(self.models), fit.model.terms)
+        self.values = in_one_form(stacked(self.models), fit.model.terms)
+        for name, estimate in fit.params.items():  # It is in that form, but for rounding.
+            self.values[name][0] = estimate
         self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
         self._evidence, self._chain = Evidence(fit, self._scheme), ChainEvidence(fit, self._scheme)
+        self.is_posterior = self.has_draws and not self._scheme.kind
         if self.has_draws:
             self._evidence.require_unbiased_lags()
+
+    @property
+    def behind_the_point(self) -> list[Parameters]:
+        """The models whose average is the point that is shown: a posterior's draws, or the fit."""
+        return self.models[1:] if self.is_posterior else self.models[:1]
 
     def of_parameter(self, parameter: Parameter) -> Interval:
         """Return those of any parameter but a covariance."""
@@ -140,13 +152,16 @@ class Intervals:
                 "The estimate is biased, as variances and lags are where the series are short, and "
                 "the interval corrects for that."
                 if self._scheme.kind
-                else "The estimate is the fit's, and the interval is the posterior's, which a "
-                "prior or a skew can move away from it."
+                else "The estimate is the posterior's mean, which a long tail or a second mode can "
+                "move beyond its quantiles."
             )
             warn(f"The estimate lies outside its interval for {some(is_outside)}. {cause}")
 
     def _plain(self, values: np.ndarray) -> Interval:
-        return ends.plain_interval(values if self.has_draws else values[[0, 0]], self.level)
+        if not self.has_draws:
+            return ends.plain_interval(values[[0, 0]], self.level)
+        found = ends.plain_interval(values, self.level)
+        return found._replace(estimate=values[1:].mean(axis=0)) if self.is_posterior else found
 
     def _of_states(self, values: np.ndarray) -> Support:
         """Return the support of (1 + draw, state, ...) `values`, which the states may share."""
@@ -189,13 +204,3 @@ class Intervals:
 
 def _pairs(values: np.ndarray) -> np.ndarray:
     return values[..., None] + values[..., None, :]
-
-
-def _in_one_form(values: dict[str, np.ndarray], terms: Terms) -> dict[str, np.ndarray]:
-    """Split each Kronecker product as a fit does. A model of the user's may do so otherwise."""
-    volume = volumes(values["col_cov"][1:])[..., None, None]
-    values["row_cov"][1:] *= volume
-    values["col_cov"][1:] /= volume
-    for term in terms.of_mean:
-        values |= term.normalised(values)
-    return values

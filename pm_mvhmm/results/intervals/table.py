@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.model.covariance.eigen import volumes
-from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, parse_structure
+from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, Structure, parse_structure
 from pm_mvhmm.model.declarations import Parameter
+from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.term import Terms
 from pm_mvhmm.panel.alignment import label_texts
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.ends import Interval
 from pm_mvhmm.results.intervals.rule import Intervals
+from pm_mvhmm.results.origin import structure_of
 
 _LEFT_OUT = -1
 
@@ -62,9 +65,11 @@ def _quoted(label: str) -> str:
 
 
 def _blocks(fit: Fitted, intervals: Intervals) -> Iterator[_Block]:
-    model, shape = fit.model, (fit.model.n_states, fit.y.shape[2], fit.y.shape[3])
+    model = _widened(fit.model, intervals.values) if intervals.is_posterior else fit.model
+    shape = (fit.model.n_states, fit.y.shape[2], fit.y.shape[3])
     structure = parse_structure(model.structure).simplest_equivalent(*shape)
     sides = dict(zip(("row_cov", "col_cov"), structure.sides(*shape), strict=True))
+    params = intervals.models[-1] if intervals.is_posterior else fit.params
     for parameter in model.parameters:
         name, dims = parameter.name, parameter.dims
         if not model.n_free([parameter], *shape[1:]):
@@ -74,10 +79,18 @@ def _blocks(fit: Fitted, intervals: Intervals) -> Iterator[_Block]:
             continue
         numbers = np.arange(fit.params[name].size).reshape(fit.params[name].shape)
         if term := model.terms.owner_of(name):
-            numbers = term.entry_numbers(name, fit.params)
-        elif name in fit.estimate.zeros:
+            numbers = term.entry_numbers(name, params)
+        elif name in fit.estimate.zeros and not intervals.is_posterior:
             numbers[fit.is_fixed(name)] = _LEFT_OUT
         yield _Block(name, dims, intervals.of_parameter(parameter), numbers)
+
+
+def _widened(model: Model, values: dict[str, np.ndarray]) -> Model:
+    """Return `model` without any sharing that its draws lack, as those of a user's model may."""
+    draw = {name: x[-1] for name, x in values.items()}
+    structure = Structure(*map(max, parse_structure(model.structure), structure_of(draw)))
+    terms = Terms(term if term.is_obeyed_by(draw) else term.unshared() for term in model.terms)
+    return model._replace(structure=structure.code, terms=terms)
 
 
 def _covariance_blocks(parameter: Parameter, intervals: Intervals, side: Side) -> Iterator[_Block]:

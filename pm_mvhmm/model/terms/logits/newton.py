@@ -89,8 +89,10 @@ def _linear_part(sums: OutcomeSums, coefficients: np.ndarray, j: int) -> float:
 
 
 @subroutine
-def add_up(logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int) -> None:
-    """Write row j's `log_prob`, `gradient` and `information`."""
+def add_up(
+    logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int, with_information: bool
+) -> None:
+    """Write row j's `log_prob` and `gradient`, and perhaps its `information`."""
     (n_rows, n_states, n_terms), x = coefficients.shape, logit.regressors
     probs, fitted = np.empty((n_rows, n_states, WIDTH)), np.zeros((n_states, n_terms, WIDTH))
     # Summed over pairs of states, the information has no differences that could cancel.
@@ -103,6 +105,8 @@ def add_up(logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: 
             for a in range(n_terms):
                 weighted = count * load(x, (a, at))
                 store(fitted, (k, a, 0), load(fitted, (k, a, 0)) + weighted)
+                if not with_information:
+                    continue
                 for b in range(a + 1):
                     product = weighted * load(x, (b, at))
                     for m in range(k):
@@ -152,9 +156,10 @@ def log_prior(logit: Distribution, coefficients: np.ndarray, j: int) -> float:
 
 
 @subroutine
-def _add_prior_on_slopes(
+def add_prior_on_slopes(
     logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, j: int
 ) -> None:
+    """Add their prior to what `add_up` wrote."""
     n_terms = coefficients.shape[2]
     sums.log_prob[j] += log_prior(logit, coefficients, j)
     for k in range(coefficients.shape[1]):
@@ -190,8 +195,8 @@ def update(
     if len(slopes):
         coefficients = coefficients_of(probs, slopes)
         for j in range(n_rows):
-            add_up(logit, sums, coefficients, j)
-            _add_prior_on_slopes(logit, sums, coefficients, j)
+            add_up(logit, sums, coefficients, j, True)
+            add_prior_on_slopes(logit, sums, coefficients, j)
         for a in range(len(logit.is_shared)):
             is_joint |= logit.is_shared[a] > 0
         for first in range(1 if is_joint else n_rows):

@@ -25,9 +25,10 @@ from pm_mvhmm.model.terms.logits import newton
 
 
 @cache
-def compile_kernels() -> ChainKernels:
-    """Compile the four functions below, which `model.chain` describes."""
-    return ChainKernels(*map(address_of, _KERNELS))
+def compile_kernels(with_gradient: bool) -> ChainKernels:
+    """Compile the functions below, which `model.chain` describes."""
+    kernels = ChainKernels(*map(address_of, _KERNELS))
+    return kernels._replace(gradient=address_of(_GRADIENT)) if with_gradient else kernels
 
 
 def _smooth(
@@ -86,6 +87,14 @@ def _log_prior(logits: ChainData, chain: Chain) -> float:
     return value
 
 
+def _gradient(logits: ChainData, chain: Chain, sums: ChainSums, of: Chain) -> None:
+    (first_states, moves), of_initial = _coefficients(chain), of.initial.reshape(1, -1)
+    _write_gradient(logits.initial, sums.initial, first_states, of_initial, of.slopes_of_initial)
+    of_slopes = of.slopes_of_transition
+    _write_gradient(logits.transition, sums.transition, moves, of.transition, of_slopes)
+
+
+_GRADIENT = kernel(_gradient, for_python=False)
 _KERNELS = [kernel(each, for_python=False) for each in (_smooth, _add_up, _update, _log_prior)]
 
 
@@ -101,9 +110,26 @@ def _add_up_rows(
 ) -> None:
     for j in range(len(coefficients)):
         if with_derivatives:
-            newton.add_up(own, sums, coefficients, j)
+            newton.add_up(own, sums, coefficients, j, True)
         else:
             sums.log_prob[j] = newton.expected_log_prob(own, sums, coefficients, j)
+
+
+@subroutine
+def _write_gradient(
+    own: Distribution,
+    sums: OutcomeSums,
+    coefficients: np.ndarray,
+    of_logs: np.ndarray,
+    of_slopes: np.ndarray,
+) -> None:
+    for j in range(len(coefficients)):
+        newton.add_up(own, sums, coefficients, j, False)
+        newton.add_prior_on_slopes(own, sums, coefficients, j)
+        for k in range(of_logs.shape[1]):
+            of_logs[j, k] = sums.gradient[j, k, 0]
+            for column in range(len(of_slopes)):
+                of_slopes[column, j, k] = sums.gradient[j, k, 1 + column]
 
 
 @subroutine

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, Final, Self
 import numpy as np
 import xarray as xr
 from scipy.linalg import helmert
-from scipy.special import softmax
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels, occasions_read
 from pm_mvhmm.model.declarations import Parameter, Sizes
+from pm_mvhmm.model.families.family import NUMPY
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.slopes import SlopeDims, block_diagonal, dims_among, last_times
 from pm_mvhmm.model.term import Arrays, ChainTerm, Series
@@ -158,12 +158,12 @@ class Logit(ChainTerm):
         numbers = np.where(np.ravel(is_free), np.arange(params[name].size), -1)
         return numbers.reshape(params[name].shape)
 
-    def probs(self, params: Arrays, values: np.ndarray) -> np.ndarray:
+    def probs(self, params: Mapping[str, Any], values: Any, ops: Any = NUMPY) -> Any:
         """Return its target at centred (..., column) `values`, after those axes."""
         slopes = params[self.declared[0].name]
         with np.errstate(divide="ignore"):
-            log_odds = np.log(params[self.target]) + np.tensordot(values, slopes, 1)
-        return softmax(log_odds, axis=-1)
+            log_odds = ops.log(params[self.target]) + ops.tensordot(values, slopes, 1)
+        return ops.special.softmax(log_odds, axis=-1)
 
     def nearest(self, given: Arrays, sizes: Sequence[int]) -> dict[str, np.ndarray]:
         """Return the slopes that are given, or else zeros."""
@@ -216,9 +216,9 @@ class Logit(ChainTerm):
         return prior.log_odds_scale
 
     @classmethod
-    def kernels(cls) -> ChainKernels:
-        """Compile what ECM runs for a chain with logits."""
-        return steps.compile_kernels()
+    def kernels(cls, with_gradient: bool = False) -> ChainKernels:
+        """Compile what ECM runs for a chain with logits, and perhaps what a sampler does."""
+        return steps.compile_kernels(with_gradient)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,141 @@
+"""The gradient of ECM's objective, from the sums of one E-step.
+
+At the point where they were taken, the sums give the gradient of the likelihood itself, by Fisher's
+identity. Each part adds its prior to them, as it does for its update.
+"""
+
+import math
+
+import numpy as np
+
+from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.linking import link
+from pm_mvhmm.compiled.matrices import add_product, scatter_to_gradient
+from pm_mvhmm.ecm import expectation, steps
+from pm_mvhmm.ecm.problem import Problem
+from pm_mvhmm.ecm.run import kernels_of, link_parts
+from pm_mvhmm.ecm.workspace import Kernels, Point, Specification, Tables, chain_of, tables_in
+from pm_mvhmm.emissions.distance import Factors, Means, factorise
+from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
+from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
+from pm_mvhmm.model import chain, mean, regression
+from pm_mvhmm.model.covariance import part as covariance
+from pm_mvhmm.model.families import kernels as families
+from pm_mvhmm.model.parameters import Model
+
+
+def gradient_kernels(problem: Problem, model: Model) -> Kernels:
+    """Compile all that `objective_and_gradient` calls for `model`."""
+    link_parts(problem, model)
+    if model.terms.of_mean:
+        link(regression.write_gradient)
+    return kernels_of(model, with_gradient=True)
+
+
+@subroutine
+def objective_and_gradient(shared: Specification, kernels: Kernels, at: Point, of: Point) -> float:
+    """Return the objective `at` a point, or −∞, and write its gradient to the zeros of `of`.
+
+    For `initial` and `transition`, that is with respect to their logarithms, less any multiple of
+    the probabilities. Threads may use one `shared` specification at once.
+    """
+    spec, n_states = _with_own_room(shared, kernels, at), len(at.initial)
+    room = np.zeros((3, n_states, len(spec.panel.cells.n_observed)))
+    tables = tables_in(room, spec.chain, spec.n_family_sums)
+    factors = factorise(_lower_triangles(at.row_cov), _lower_triangles(at.col_cov))
+    found = expectation.smooth(spec, at, factors, tables)
+    objective = found.log_likelihood + steps.log_prior(spec, at, factors)
+    if not math.isfinite(objective):
+        return -math.inf
+
+    _write_chain_gradient(spec, at, tables, of)
+    family = spec.family
+    if family.gradient:
+        families.add_up(family.add_up, at.family, found.data, tables.distance, tables.family_sums)
+        families.write_gradient(family.gradient, at.family, tables.family_sums, of.family)
+    moments = expectation.add_up(family, at.family, found, tables).moments
+    mean.add_prior(at.mean, moments, spec.prior.mean)
+    for k in range(n_states):
+        of_mean = of.mean[k].reshape((at.row_cov.shape[1], at.col_cov.shape[1]))
+        add_product(
+            1.0, factors.row_precision[k], moments.first[k], factors.col_precision[k], of_mean
+        )
+    if at.coefficients.size:
+        regression.write_gradient(
+            spec.regression, at.coefficients, moments, factors, of.coefficients
+        )
+    _write_covariance_gradient(spec, at, found.data, moments, factors, of)
+    return objective
+
+
+@subroutine
+def _lower_triangles(cov: np.ndarray) -> np.ndarray:
+    """Return a copy with zeros above the diagonal, which its whitener then has too."""
+    lower = np.zeros(cov.shape)
+    for k in range(len(cov)):
+        for i in range(cov.shape[1]):
+            for j in range(i + 1):
+                lower[k, i, j] = cov[k, i, j]
+    return lower
+
+
+@subroutine
+def _with_own_room(shared: Specification, kernels: Kernels, at: Point) -> Specification:
+    """Return the `shared` specification, with new arrays for all that an E-step writes there."""
+    means, (by_unit, by_time, initial, moves) = shared.means, shared.chain
+    (n_states, n_cells), n_terms = at.mean.shape, means.slopes.shape[2]
+    table, slopes = at.mean.reshape((n_states, n_cells, 1)), np.empty((n_states, n_cells, n_terms))
+    return Specification(
+        shared.panel,
+        shared.structure,
+        kernels.family,
+        shared.bounds,
+        shared.n_family_sums,
+        shared.prior,
+        shared.regression,
+        Means(table, slopes, means.series, means.regressors),
+        chain.ChainData(by_unit, by_time, _with_own_weights(initial), _with_own_weights(moves)),
+        kernels.chain,
+    )
+
+
+@subroutine
+def _with_own_weights(shared: chain.Distribution) -> chain.Distribution:
+    regressors, is_shared, ridge, weights = shared
+    return chain.Distribution(regressors, is_shared, ridge, np.empty(weights.shape))
+
+
+@subroutine
+def _write_chain_gradient(spec: Specification, at: Point, tables: Tables, of: Point) -> None:
+    address, sums = spec.chain_kernels.gradient, tables.chain_sums
+    if address:
+        chain.write_gradient_with_terms(address, spec.chain, chain_of(at), sums, chain_of(of))
+    else:
+        chain.add_counts(of.initial, of.transition, sums)
+    chain.add_prior(of.initial, of.transition, spec.prior.chain)
+
+
+@subroutine
+def _write_covariance_gradient(
+    spec: Specification,
+    at: Point,
+    data: WeightedResiduals,
+    moments: Moments,
+    factors: Factors,
+    of: Point,
+) -> None:
+    extra = mean.prior_residuals(at.mean, spec.prior.mean)
+    for is_rows in (True, False):
+        scatter, other = (of.row_cov, at.col_cov) if is_rows else (of.col_cov, at.row_cov)
+        if moments.second.size:  # These already include `extra`.
+            precision = factors.col_precision if is_rows else factors.row_precision
+            add_scatter_of_moments(moments.second, precision, is_rows, scatter)
+        else:
+            add_up_scatter(data, extra, other.copy(), is_rows, scatter)
+        whitener = factors.row_whitener if is_rows else factors.col_whitener
+        for k in range(len(scatter)):
+            count = (moments.size[k] + extra.shape[1]) * other.shape[1]
+            count += covariance.add_prior(
+                factors, spec.structure, spec.prior.covariance, is_rows, k, scatter[k]
+            )
+            scatter_to_gradient(scatter[k], whitener[k], count, -0.5)
