@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,12 @@ from benchmarks import peers
 from benchmarks.iteration import iteration_seconds
 
 Figures = dict[str, float]
+
+SAMPLED: dict[str, dict[str, Any]] = {
+    "plain": {"n_states": 7},
+    "t": {"n_states": 3, "emission": "t", "lags": 1, "covariates": ["x"]},
+    "chain": {"n_states": 3, "transition_covariates": ["x"], "initial_covariates": ["x"]},
+}
 
 
 def _common_iteration() -> float:
@@ -37,16 +44,21 @@ def gradient() -> Figures:
     return {"iterations": seconds / _common_iteration(), "ms": 1e3 * seconds}
 
 
-def kernels() -> Figures:
+def _fit_to_sample(model: str) -> mv.Fit:
+    y = peers.italy_like()
+    y = y.assign_coords(x=(y.dims[:2], np.random.default_rng(0).normal(size=y.shape[:2])))
+    return mv.fit(y, structure="VEV-EE", random_seed=0, **SAMPLED[model])
+
+
+def kernels(model: str) -> Figures:
     """Compile the kernels that `sample` needs."""
-    fit = mv.fit(peers.italy_like()[:20], 2, "VEV-EE", random_seed=0)
-    mv.sample(fit, draws=5, tune=5, chains=1, nuts_sampler="pymc", quiet=True)
+    mv.sample(_fit_to_sample(model), draws=5, tune=5, chains=1, nuts_sampler="pymc", quiet=True)
     return {}
 
 
-def sample(sampler: str, structure: str = "VEV-EE") -> Figures:
+def sample(sampler: str, model: str) -> Figures:
     """Time the whole call, with PyMC's import, and count its least effective sample size."""
-    fit = mv.fit(peers.italy_like(), 7, structure, random_seed=0)
+    fit = _fit_to_sample(model)
     start = time.perf_counter()
     drawn = mv.sample(fit, chains=4, cores=2, nuts_sampler=sampler, random_seed=0, quiet=True)
     seconds = time.perf_counter() - start

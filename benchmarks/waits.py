@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,9 +48,9 @@ def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
     for suffix, python in (("", sys.executable), (" on PyMC 5", pymc5)):
         if python:
             rows[f"gradient{suffix}"] = Row(("gradient",), python=python)
-            for sampler in ("nutpie", "pymc"):
-                rows[f"sample by {sampler}{suffix}"] = Row(
-                    ("sample", sampler), python=python, empty_cache="pytensor"
+            for model, sampler in product(("plain", "t", "chain"), ("nutpie", "pymc")):
+                rows[f"sample {model} by {sampler}{suffix}"] = Row(
+                    ("sample", sampler, model), python=python, empty_cache="pytensor"
                 )
     rows |= {name: Row((name,)) for name in ("grid", "large", "missing", "iteration")}
     if regions:
@@ -72,10 +73,10 @@ def _measure(row: Row, folder: Path) -> dict[str, float]:
             "NUMBA_CACHE_DIR": str(caches["numba"]),
             "PYTENSOR_FLAGS": f"base_compiledir={caches['pytensor']}",
         }
-        if row.empty_cache == "pytensor":  # Compile our kernels, on a model that shares no graph.
+        if row.empty_cache == "pytensor":  # Compile our kernels, with another cache for PyTensor.
             flags = environment["PYTENSOR_FLAGS"]
             environment["PYTENSOR_FLAGS"] = f"base_compiledir={folder / 'pytensor'}"
-            run("-m", "benchmarks.probes", "kernels")
+            run("-m", "benchmarks.probes", "kernels", row.probe[-1])
             environment["PYTENSOR_FLAGS"] = flags
         if row.probe:
             return json.loads(run("-m", "benchmarks.probes", *row.probe).splitlines()[-1])
