@@ -4,6 +4,7 @@ import math
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
@@ -23,7 +24,8 @@ def log_emissions(
     """
     distance, log_det = distances(y, mean, row_cov, col_cov)
     # PyTensor 2 fails to fuse a sum of integers with a function of floats.
-    n_observed = (~pt.isnan(y)).sum(axis=(-2, -1), dtype="float64")[..., None]
+    is_observed = pt.switch(pt.isnan(y), np.float64(0), np.float64(1))
+    n_observed = is_observed.sum(axis=(-2, -1)).astype("int64")[..., None]
     values = [x.astype("float64") for x in values]
     axes = [1 + len(parameter.dims) for parameter in family.parameters]
     law, shares, inflations = family.mixture(
