@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pm_mvhmm.bootstrapping import bootstrap
 from pm_mvhmm.example import load_example
 from pm_mvhmm.fitting import fit, select
+from pm_mvhmm.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
 from pm_mvhmm.model.covariance.structures import STRUCTURES
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.simulation import simulate
@@ -50,6 +51,7 @@ __version__ = VERSION
 __all__ = [
     "STRUCTURES",
     "Fit",
+    "LikelihoodRatioTest",
     "MatrixNormalHMM",
     "Prior",
     "Selection",
@@ -61,6 +63,7 @@ __all__ = [
     "fit",
     "forward_logp",
     "forward_logp_scan",
+    "likelihood_ratio_test",
     "load",
     "load_example",
     "plot_covariances",

@@ -49,6 +49,11 @@ def fit(
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
+    allowed_moves: Any = None,
+    known_states: str | None = None,
+    chain_start: str = "panel",
+    weights: str | None = None,
+    weight_kind: str = "sampling",
     prior: Prior | None = None,
     search: str = "thorough",
     init: xr.Dataset | None = None,
@@ -90,6 +95,19 @@ def fit(
     initial_covariates : list of str, optional
         Coordinates of `y` that act on the log-odds of the first state, read at the first scored
         time.
+    allowed_moves : array_like of bool, shape (state, next_state), or {"adjacent", "forward"}
+        The moves that can occur. ``"adjacent"`` allows one step up or down, ``"forward"`` any step
+        to a higher number, and both allow staying. By default, all.
+    known_states : str, optional
+        A coordinate of `y`, by unit, time or both, that holds a state's number, or NaN. The
+        likelihood is then the joint one of the values and those states.
+    chain_start : {"panel", "entry", "stationary"}
+        Every unit's chain starts from `initial` at the panel's first scored time, or at the unit's
+        own. ``"stationary"`` makes `initial` the stationary distribution of `transition`.
+    weights : str, optional
+        A coordinate by unit, which multiplies each one's log-likelihood.
+    weight_kind : {"sampling", "frequency"}
+        Sampling weights are scaled to average 1. Frequency weights count repeated units.
     prior : Prior, optional
         Find the posterior mode under this prior. By default, maximum likelihood.
     search : {"thorough", "paper"}
@@ -130,16 +148,23 @@ def fit(
     settings = _settings(prior, search, tol, max_iter, random_seed)
     resources, y = Resources.of(n_jobs), as_fittable_panel(y)
     start, zeros = None, {}
-    (terms,), design, scored, regressors = specify(
+    (terms,), design, scored, regressors, constraints, _ = specify(
         y,
+        [n_states],
         lags=lags,
         lag_form=lag_form,
         lag_dims=lag_dims,
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,
+        allowed_moves=allowed_moves,
+        known_states=known_states,
+        chain_start=chain_start,
+        weights=weights,
+        weight_kind=weight_kind,
     )
-    model, settings = Model(n_states, structure, emission, terms), replace(settings, design=design)
+    model = Model(n_states, structure, emission, terms, constraints)
+    settings = replace(settings, design=design)
     if init is not None:
         start = as_start(init, y, model)
         zeros = {} if is_as_estimated(init) else zeros_in(start)
@@ -148,6 +173,11 @@ def fit(
                 "`init` has zeros in `transition`, but a prior allows every move. To keep the "
                 "zeros, fit without `prior`. To free them, pass "
                 "init.assign(transition=init['transition'].clip(1e-12))."
+            )
+        if zeros and (constraints.is_stationary or constraints.pinned):
+            raise ValueError(
+                "`init` has zeros in `transition`. With known states or a stationary start, forbid "
+                "those moves with `allowed_moves`, or free them by replacing the zeros with 1e-12."
             )
         settings, resources = replace(settings, search="init", random_seed=None), Resources(1)
     found = estimate_models(
@@ -177,6 +207,11 @@ def select(
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
+    allowed_moves: Any = None,
+    known_states: str | None = None,
+    chain_start: str = "panel",
+    weights: str | None = None,
+    weight_kind: str = "sampling",
     prior: Prior | None = None,
     search: str = "thorough",
     criterion: str = "bic",
@@ -205,6 +240,8 @@ def select(
         One or more of each, as for `fit`. Every model is scored on the cells that all can score.
     lag_dims, covariates, transition_covariates, initial_covariates
         As for `fit`. Every model has them.
+    allowed_moves, known_states, chain_start, weights, weight_kind
+        Likewise. For several numbers of states, `allowed_moves` must be a word.
     prior, search, tol, max_iter, n_jobs, random_seed
         As for `fit`. The result is the same for any number of workers.
     criterion : {"bic", "aic", "icl"}
@@ -241,6 +278,7 @@ def select(
     y = as_fittable_panel(y)
     asked = specify(
         y,
+        sizes,
         _several,
         lags=lags,
         lag_form=lag_form,
@@ -248,9 +286,14 @@ def select(
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,
+        allowed_moves=allowed_moves,
+        known_states=known_states,
+        chain_start=chain_start,
+        weights=weights,
+        weight_kind=weight_kind,
     )
     grid = product(asked.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
-    models = [Model(k, code, family, terms) for terms, family, k, code in grid]
+    models = [Model(k, code, family, terms, asked.constraints) for terms, family, k, code in grid]
     data, settings = (asked.scored, asked.regressors), replace(settings, design=asked.design)
     estimates, settings = estimate_models(*data, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)

@@ -124,3 +124,40 @@ def _spherical_log_density(white, state):
 def scipy_log_likelihood(y, params):
     """Return the log-likelihood of each unit."""
     return plain_forward(scipy_log_densities(y, params), *plain_chain(y, params))
+
+
+def stationary(transition):
+    """Return the left eigenvector of 1."""
+    values, vectors = np.linalg.eig(np.transpose(transition))
+    vector = vectors[:, values.real.argmax()].real
+    return vector / vector.sum()
+
+
+def plain_models(y, params, known_states=None, chain_start="panel", **_):
+    """Yield each unit's table, `initial` and `transition`, over the times of its own chain."""
+    table, n_lags = scipy_log_densities(y, params), params.sizes.get("lag", 0)
+    entries = table.any(axis=2).argmax(axis=1) * (chain_start == "entry")
+    if known_states:
+        known = plain_covariate(y, known_states)[:, n_lags:, 0, :1]
+        table[(known >= 0) & (known != np.arange(table.shape[2]))] = -np.inf
+    chains = {entry: plain_chain(y[:, entry:], params) for entry in set(entries)}
+    for unit, entry in enumerate(entries):
+        yield table[unit, entry:], *(each[unit] for each in chains[entry])
+
+
+def plain_weights(y, weights=None, weight_kind="sampling", **_):
+    """Return what multiplies each unit's log-likelihood."""
+    values = y[weights].to_numpy() if weights else np.ones(len(y))
+    return values / values.mean() if weight_kind == "sampling" else values
+
+
+def told_log_likelihood(y, params, **options):
+    """Return the total log-likelihood, under any constraints among the `options` of `fit`."""
+    models, scores = list(plain_models(y, params, **options)), np.empty(len(y))
+    lengths = np.array([len(table) for table, *_ in models])
+    for length in set(lengths):
+        units = np.flatnonzero(lengths == length)
+        scores[units] = plain_forward(
+            *map(np.array, zip(*(models[at] for at in units), strict=True))
+        )
+    return scores @ plain_weights(y, **options)

@@ -28,10 +28,11 @@ from tests.models import (
 )
 from tests.oracles import (
     enumerate_paths,
-    plain_chain,
     plain_means,
-    scipy_log_densities,
-    scipy_log_likelihood,
+    plain_models,
+    plain_weights,
+    stationary,
+    told_log_likelihood,
 )
 from tests.short_chains import without_compiling  # noqa: F401 (a fixture)
 
@@ -56,6 +57,14 @@ def truth_with(**variables):
         params = structured_params(case, seed)
         for add, names in ((with_regression, TERMS), (with_logits, CHAIN_TERMS)):
             params = add(params, seed, **{n: case.options[n] for n in names if n in case.options})
+        if word := case.options.get("allowed_moves"):
+            steps = params["next_state"] - params["state"]
+            moves = params["transition"].where(
+                steps >= 0 if word == "forward" else abs(steps) < 2, 0
+            )
+            params["transition"] = moves / moves.sum("next_state")
+        if case.options.get("chain_start") == "stationary":
+            params["initial"][:] = stationary(params["transition"].to_numpy())
         return params.assign(added)
 
     return truth
@@ -76,6 +85,9 @@ ENTERING = {
     "transition_covariates": {"income": ["next_state"], "region": ["state", "next_state"]},
     "initial_covariates": ["region"],
 }
+
+TOLD = {"known_states": "known", "weights": "weight", "weight_kind": "frequency"}
+STATIONARY = {"chain_start": "stationary", "allowed_moves": "adjacent"}
 
 CASES = [
     case("normal", (3, 4), 0, NORMAL, "VVI-EE", n_states=3),
@@ -109,6 +121,10 @@ CASES = [
     case("moves-by-time", (2, 1), 0.2, NORMAL, "EEI-II", transition_covariates=["cycle"]),
     case("moves-by-unit", (1, 2), 0, NORMAL, "VII-VV", transition_covariates=["region"]),
     case("first-state", (2, 1), 0, NORMAL, "VVI-II", initial_covariates=["income"]),
+    case("forward", (2, 2), 0.1, NORMAL, "VEI-II", n_states=3, allowed_moves="forward", **ENTERING),
+    case("known-t", (2, 2), 0.3, T, "EEI-VI", emission="t", known_states="known", weights="weight"),
+    case("entry", (2, 1), 0, NORMAL, "VVI-II", chain_start="entry", lags=1, **MOVES, **TOLD),
+    case("stationary-prior", (2, 1), 0.1, NORMAL, "VII-II", 3, prior=PRIOR, **STATIONARY, **TOLD),
 ]
 
 
@@ -128,9 +144,12 @@ REGRESSIONS = [
     *every_structure("matrix", MATRIX),
     *every_structure("moves", MOVES),
     *every_structure("entering", ENTERING | CELL),
+    *every_structure("told", TOLD | {"allowed_moves": "forward", "chain_start": "entry"}),
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* observed cells are left out", "ignore:.* known states come before"
+)
 
 SEED = 0
 N_TIMES = 5  # few enough to list every path
@@ -175,13 +194,24 @@ def unit_covs(rng, n_states, size, shape, orientation):
 def draw_panel(case, n_units, n_times, seed):
     """Return a panel with `n_times` after those that any lags condition on."""
     n_times += case.options.get("lags", 0)
-    y = simulate_with_covariates(case.truth(case, SEED), n_units, n_times, seed)["y"]
-    return hide(y, case.missing, seed)
+    drawn = simulate_with_covariates(case.truth(case, SEED), n_units, n_times, seed)
+    y, rng = hide(drawn["y"], case.missing, seed), np.random.default_rng([seed, 6])
+    if "known_states" in case.options:
+        y["known"] = hide(drawn["state"], 0.8, seed + 1).variable
+    if "weights" in case.options:  # They vary so little that Wilks's theorem still holds.
+        y["weight"] = "unit", rng.uniform(0.8, 1.2, n_units)
+    if case.options.get("chain_start") == "entry":  # Every other unit comes two times late.
+        whole = y.to_dataset(name="y").reset_coords(
+            [n for n in ("income", "known") if n in y.coords]
+        )
+        whole = whole.where(y["unit"] % 2 == 0, whole.shift(time=2)).transpose(*y.dims)
+        y = whole.set_coords([name for name in whole if name != "y"])["y"]
+    return y
 
 
-def enumerated_scores(y, params):
+def enumerated_scores(y, params, options):
     """Return each unit's log-likelihood, as a sum over all its paths of SciPy's densities."""
-    units = zip(scipy_log_densities(y, params), *plain_chain(y, params), strict=True)
+    units = plain_models(y, params, **options)
     return np.array([logsumexp(enumerate_paths(*unit)[1]) for unit in units])
 
 
@@ -265,11 +295,13 @@ def test_the_cases_cover_every_part():
     assert {kind[1:] for kind in kinds} == set(product([False, True], repeat=2))
 
 
-def test_the_log_likelihood_is_the_sum_over_all_paths(fit, new_panel):
-    expected = enumerated_scores(fit.y, fit.params)
-    assert_allclose(fit.log_likelihood, expected.sum(), rtol=1e-10)
+def test_the_log_likelihood_is_the_sum_over_all_paths(each, fit, new_panel):
+    expected = enumerated_scores(fit.y, fit.params, each.options)
+    assert_allclose(fit.log_likelihood, expected @ plain_weights(fit.y, **each.options), 1e-10)
     assert_allclose(fit.score(), expected, rtol=1e-10)
-    assert_allclose(fit.score(new_panel), enumerated_scores(new_panel, fit.params), rtol=1e-10)
+    assert_allclose(
+        fit.score(new_panel), enumerated_scores(new_panel, fit.params, each.options), rtol=1e-10
+    )
 
 
 def test_the_objective_never_falls_on_the_way_to_convergence(fit):
@@ -287,7 +319,7 @@ def test_the_objective_never_falls_from_a_poor_start(each, fit):
     # The trace must be of the right function. A log-posterior is known only up to a constant.
     points = start, first.params, last.params
     if fit.prior is None:
-        values = [scipy_log_likelihood(fit.y, params).sum() for params in points]
+        values = [told_log_likelihood(fit.y, params, **each.options) for params in points]
         assert_allclose(last.trace[[0, -1]], values[1:], rtol=1e-10)
     else:
         model = model_of(fit)
@@ -302,10 +334,10 @@ def test_the_true_parameters_are_recovered(each, fit):
     truth = centred_like(fit.params, each.truth(each, SEED))
     assert set(fit.params) == set(truth)
     estimate = in_order_of(truth, fit.params)
-    peak = scipy_log_likelihood(fit.y, estimate).sum()
+    peak = told_log_likelihood(fit.y, estimate, **each.options)
 
     def deviance(params):
-        return 2 * (peak - scipy_log_likelihood(fit.y, params).sum())
+        return 2 * (peak - told_log_likelihood(fit.y, params, **each.options))
 
     # By Wilks's theorem. Too small a deviance means that the fit stopped short of the maximum.
     law = stats.chi2(fit.n_parameters)
@@ -346,18 +378,19 @@ def test_a_saved_fit_gives_the_same_answers(fit, new_panel, tmp_path):
         "reason",
     ):
         assert getattr(loaded, name) == getattr(fit, name), name
-    for name in (*TERMS, *CHAIN_TERMS):
+    for name in (*TERMS, *CHAIN_TERMS, *TOLD, *STATIONARY):
         assert getattr(loaded, name) == getattr(fit, name), name
 
 
-def test_pymc_has_the_same_density(fit):
-    if not (fit.lags or any("slope" in name for name in fit.params)):
+def test_pymc_has_the_same_density(each, fit):
+    if not each.options.keys() & {*TERMS, *CHAIN_TERMS, *TOLD, *STATIONARY}:
         law = mv.MatrixNormalHMM.dist(**fit.params, n_times=N_TIMES)
         assert_allclose(pm.logp(law, fit.y.to_numpy()).eval(), fit.score(), rtol=1e-10)
         return
     model = remove_value_transforms(model_of(fit))
     point = {variable.name: fit.params[variable.name].to_numpy() for variable in model.free_RVs}
-    assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], fit.score(), rtol=1e-10)
+    expected = fit.score() * plain_weights(fit.y, **each.options)
+    assert_allclose(model.compile_logp([model["y"]], sum=False)(point)[0], expected, rtol=1e-10)
 
 
 def test_the_compiled_posterior_is_the_graphs(fit):
@@ -372,4 +405,6 @@ def test_every_structure_climbs_with_lags_and_covariates(regression):
     y, start = draw_panel(regression, 20, N_TIMES, SEED), regression.truth(regression, SEED + 1)
     fit = mv.fit(y, **regression.options, init=start, tol=0, max_iter=10)
     assert_never_falls(fit.trace)
-    assert_allclose(fit.log_likelihood, scipy_log_likelihood(y, fit.params).sum(), rtol=1e-10)
+    assert_allclose(
+        fit.log_likelihood, told_log_likelihood(y, fit.params, **regression.options), rtol=1e-10
+    )

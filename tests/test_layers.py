@@ -21,7 +21,7 @@ LAYERS = [
     {"model", "tables"},
     {"ecm"},
     {"results"},
-    {"fitting", "bootstrapping", "example"},
+    {"fitting", "bootstrapping", "likelihood_ratio", "example"},
     {"bayes"},
     {"plots"},
     {"__init__"},

@@ -21,6 +21,7 @@ from pm_mvhmm.compiled.records import flattened
 from pm_mvhmm.ecm.problem import prepare
 from pm_mvhmm.ecm.run import specification
 from pm_mvhmm.ecm.search.grid import simplest
+from pm_mvhmm.model.constraints import stationary_of
 from pm_mvhmm.model.parameters import DECLARED
 from pm_mvhmm.panel.dims import DRAW_DIMS
 
@@ -45,7 +46,7 @@ class CompiledPosterior:
 
     def __init__(self, reference: ReferencePoint) -> None:
         at, model = reference.at, reference.params.model
-        self._names = [parameter.name for parameter in model.parameters]
+        self._model = model
         problem = prepare(at.y, reference.prior, None, at.regressors, [model])
         self._layout = layout = Layout(problem, at.params)
         for name, recipe in recipes(reference).items():
@@ -83,10 +84,10 @@ class CompiledPosterior:
         values = np.empty((*coordinates.shape[:2], len(self._layout.shifts)))
         for at in np.ndindex(values.shape[:2]):
             values[at] = self._layout.shifts + values_of(coordinates[at], self._constants)
-        variables = {
-            name: ((*DRAW_DIMS, *DECLARED[name].dims), values[..., self._layout.places[name]])
-            for name in self._names
-        }
+        found = {p.name: values[..., self._layout.places[p.name]] for p in self._model.parameters}
+        if self._model.constraints.is_stationary:
+            found["initial"] = stationary_of(found["transition"])
+        variables = {name: ((*DRAW_DIMS, *DECLARED[name].dims), x) for name, x in found.items()}
         return xr.Dataset(variables, {dim: draws[dim] for dim in DRAW_DIMS}, draws.attrs)
 
     def _hessian(self) -> Any:

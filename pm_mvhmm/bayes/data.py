@@ -20,8 +20,10 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pm_mvhmm.bayes.batching import lengths
 from pm_mvhmm.model.chain import INITIAL
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.term import ChainTerm, MeanTerm, PastTerm, Term
+from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.alignment import label_texts
 from pm_mvhmm.panel.centres import centre_name
 from pm_mvhmm.panel.covariates import column_values
@@ -30,6 +32,7 @@ from pm_mvhmm.support.messages import show_some
 
 #: The dim of all of a panel's times, where the first are not scored.
 PANEL_TIME: Final = "panel_time"
+AT_ENTRY, KNOWN_STATES, WEIGHTS = "starts_at_entry", "known_states", "weights"
 
 
 def add_labels(labels: Mapping[str, Any]) -> None:
@@ -79,9 +82,14 @@ class PanelData:
     ----------
     scored : TensorVariable of shape (unit, time, row, col)
         The scored times, with NaN in any cell that is not scored.
+    has_begun : TensorVariable of shape (unit, time), or None
+        Where a chain starts at its unit's entry, whether it has.
+    known : TensorVariable of shape (unit, time), or None
+        The states that are known since then, or NaN.
+    weights : TensorVariable of shape (unit,), or None
     """
 
-    def __init__(self, y: xr.DataArray, design: Design) -> None:
+    def __init__(self, y: xr.DataArray, design: Design, constraints: Constraints) -> None:
         self._y, self._reach = y, design.reach
         self._columns: dict[str, TensorVariable] = {}
         if design.reach:
@@ -95,6 +103,31 @@ class PanelData:
         if lacking:
             missing = np.array(np.nan, self.scored.dtype)
             self.scored = pt.switch(reduce(pt.or_, lacking), missing, self.scored)
+        self._is_seen = (~pt.isnan(self.scored)).any(axis=(2, 3))
+        self.has_begun: Any = None
+        self.known: Any = None
+        self.weights: Any = None
+        self._add_marks(constraints)
+
+    def _add_marks(self, constraints: Constraints) -> None:
+        y = self._y
+        if marks.AT_ENTRY in y.coords:
+            require_unused(AT_ENTRY)
+            pm.Data(AT_ENTRY, 1.0)  # It tells the draws of `pm.sample` from those without entries.
+            self.has_begun = _so_far(self._is_seen)
+        if constraints.known_states is not None:
+            known = self._later(self._add(KNOWN_STATES, _known_states(y), (UNIT, TIME)))[:, :, 0, 0]
+            self.known = (
+                known if self.has_begun is None else pt.switch(self.has_begun, known, np.nan)
+            )
+        if constraints.weights is not None:
+            given = self._add(WEIGHTS, marks.weights_of(y) * constraints.weight_unit, (UNIT,))
+            self.weights = given[:, 0, 0, 0] / constraints.weight_unit
+
+    def from_entries(self, transition: Any) -> TensorVariable:
+        """Make (..., step or 1, state, next_state) moves stays, until each unit's entry."""
+        is_waiting = ~self.has_begun[:, :-1] & self.has_begun[:, -1, None]
+        return pt.switch(is_waiting[..., None, None], np.eye(lengths(transition)[-1]), transition)
 
     def of_mean(self, term: MeanTerm) -> TensorVariable:
         """Return the centred regressors of `term`, (occasion, regressor, row, col)."""
@@ -106,13 +139,21 @@ class PanelData:
     def of_chain(self, term: ChainTerm) -> Any:
         """Return its centred regressors: (unit or 1, column), or (unit or 1, step or 1, column)."""
         columns = pt.broadcast_arrays(*map(_by_occasion, self._columns_of(term)))
-        values, is_seen = pt.stack(columns, axis=-1), (~pt.isnan(self.scored)).any(axis=(2, 3))
-        is_needed = is_seen[:, ::-1].astype("int64").cumsum(axis=1)[:, ::-1, None] > 0
-        if term.target == INITIAL.name:
+        values, tells = pt.stack(columns, axis=-1), self._is_seen
+        if self.known is not None:
+            tells |= ~pt.isnan(self.known)
+        is_needed = _so_far(tells[:, ::-1])[:, ::-1, None]
+        if term.target == INITIAL.name and self.has_begun is not None:
+            is_entry = pt.eq(self.has_begun.astype("int64").cumsum(axis=1), 1)
+            values = pt.switch(is_entry[..., None], values, 0).sum(axis=1)
+            is_needed = is_needed[:, 0]
+        elif term.target == INITIAL.name:
             values, is_needed = values[:, 0], is_needed[:, 0]
         else:
             values = values if values.type.broadcastable[1] else values[:, 1:]
             is_needed = is_needed[:, 1:]
+            if self.has_begun is not None:
+                is_needed &= self.has_begun[:, :-1, None]
         complaint = f"The data of `{term.name}` lack a value before a unit's last scored time."
         is_complete = ~(pt.isnan(values) & is_needed).any()
         return CheckAndRaise(ValueError, complaint)(_centred(values, term), is_complete)
@@ -139,24 +180,40 @@ class PanelData:
         model, own = pm.modelcontext(None), [dim for dim in PANEL_DIMS if dim in dims]
         values = values.reshape([self._y.sizes[dim] for dim in own])
         shape = [None if dim in (UNIT, TIME) else self._y.sizes[dim] for dim in own]
-        require_unused(name := _data_name(label))
+        require_unused(name := data_name(label))
         kind = pt.TensorType(pytensor.config.floatX, shape)
         data = _DataWithGaps(kind, values.astype(kind.dtype), False, name=model.name_for(name))
         model.register_data_var(data, [PANEL_TIME if d == TIME and self._reach else d for d in own])
         return on_panel_axes(data, own)
 
 
-def _data_name(label: str) -> str:
+def _so_far(is_marked: Any) -> TensorVariable:
+    """Whether each unit has had a (unit, time) mark by then."""
+    return is_marked.astype("int64").cumsum(axis=1) > 0
+
+
+def _known_states(y: xr.DataArray) -> np.ndarray:
+    """Return those of the whole panel, (unit, time), with NaN for the rest."""
+    known = y[marks.KNOWN].to_numpy() if marks.KNOWN in y.coords else marks.UNKNOWN
+    return np.where(np.broadcast_to(known, y.shape[:2]) == marks.UNKNOWN, np.nan, known)
+
+
+def data_name(label: str) -> str:
+    """Name the variable that holds the panel, a covariate's column or a mark."""
     return f"{label}_data".replace("/", "_").replace(":", "_")  # PyMC reserves those.
 
 
-def has_data_of(model: pm.Model, y: xr.DataArray, design: Design) -> bool:
+def has_data_of(model: pm.Model, y: xr.DataArray, design: Design, constraints: Constraints) -> bool:
     """Whether all that `model` holds of a panel and its covariates is that of `y`."""
     columns = [column for term in design.terms for column in term.columns]
     found = column_values(y, columns, np.zeros(y.shape, bool))
     by_label = {"y": y.to_numpy(), **dict(zip((c.label for c in columns), found, strict=True))}
+    by_label |= {
+        KNOWN_STATES: _known_states(y),
+        WEIGHTS: marks.weights_of(y) * constraints.weight_unit,
+    }
     for label, values in by_label.items():
-        if isinstance(data := model.named_vars.get(_data_name(label)), _DataWithGaps):
+        if isinstance(data := model.named_vars.get(data_name(label)), _DataWithGaps):
             held = data.get_value(borrow=True)
             if not np.array_equal(held.ravel(), values.astype(held.dtype).ravel(), equal_nan=True):
                 return False

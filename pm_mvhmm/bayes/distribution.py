@@ -1,7 +1,7 @@
 """The matrix-normal hidden Markov model as a PyMC distribution."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +64,8 @@ class MatrixNormalHMMRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *inputs: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         """Build the variable from the parameters, the family and the number of times."""
-        *params, stacked, position, n_times = inputs = tuple(map(pt.as_tensor, inputs))
+        inputs = tuple(map(pt.as_tensor, inputs))
+        *params, stacked, position, n_times = inputs[: len(_Inputs._fields)]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         batch = batch_shape(*zip([*params, stacked], cls.ndims_params, strict=False))
         if rv_size_is_none(size):
@@ -178,32 +179,68 @@ class MatrixNormalHMM(Continuous):
         given = dict(zip(DECLARED, values, strict=False)) | given
         params = as_parameters(align_arguments(given, {}), time_varying)
         n_times = number_of_times(n_times, kwargs.get("shape"), params, time_varying)
-        return super().dist([*params, n_times], **kwargs)
+        return super().dist([*params, n_times, *kwargs.pop("of_units", ())], **kwargs)
 
     def logp(value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-likelihood of each series in `value`, (..., time, row, col)."""
-        initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
-        mean = require_matching_shapes(value, mean)
-        family, values = _family(position, stacked, mean)
-        table = log_emissions(value, mean, row_cov, col_cov, family, values)
-        logp = forward_logp(table, initial, transition, time_varying=True)
-        logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
-        declared = (INITIAL, TRANSITION, *(each.declaration for each in family.parameters))
-        for parameter, given in zip(declared, (initial, transition, *values), strict=True):
-            for rule, holds, _ in parameter.constraints:
-                logp = check_parameters(logp, holds(given), msg=f"{parameter.name} is {rule}")
-        for name, cov in (("row_cov", row_cov), ("col_cov", col_cov)):
-            rule = f"{name} is symmetric and positive definite"
-            logp = check_parameters(logp, ~pt.isnan(determinants(cov)[0]), msg=rule)
-        return logp
+        return _log_likelihood(value, inputs)
 
     def support_point(rv: Any, *inputs: Any) -> TensorVariable:
         """Return the mean of the likeliest first state, at every time."""
-        given = _Inputs(*inputs[-len(_Inputs._fields) :])  # Any `size` comes before them.
-        initial, mean = given.initial, given.mean
-        likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
-        centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
-        return expand(centre, lengths(rv)[:-2], 2)
+        return _likeliest_mean(rv, inputs)
+
+
+class InformedHMMRV(MatrixNormalHMMRV):
+    """The random variable of `InformedHMM`."""
+
+    extended_signature = MatrixNormalHMMRV.extended_signature.replace("->", ",(v),()->")
+
+
+class InformedHMM(MatrixNormalHMM):
+    """The same, given `of_units`: (..., time) known states or NaN, and (...) weights.
+
+    Those enter the log-density alone. A draw has states of its own.
+    """
+
+    rv_type = InformedHMMRV
+    rv_op = InformedHMMRV.rv_op
+
+    def logp(value: Any, *inputs: Any) -> TensorVariable:
+        """Return the weighted log-likelihood of each series and its known states."""
+        *others, known, weight = inputs
+        return weight * _log_likelihood(value, others, known)
+
+    def support_point(rv: Any, *inputs: Any) -> TensorVariable:
+        """Return the mean of the likeliest first state, at every time."""
+        return _likeliest_mean(rv, inputs[:-2])
+
+
+def _log_likelihood(value: Any, inputs: Sequence[Any], known: Any = None) -> TensorVariable:
+    initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
+    mean = require_matching_shapes(value, mean)
+    family, values = _family(position, stacked, mean)
+    table = log_emissions(value, mean, row_cov, col_cov, family, values)
+    if known is not None:
+        is_open = pt.isnan(known)[..., None] | pt.eq(known[..., None], pt.arange(lengths(mean)[-3]))
+        table = pt.switch(is_open, table, -np.inf)
+    logp = forward_logp(table, initial, transition, time_varying=True)
+    logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)
+    declared = (INITIAL, TRANSITION, *(each.declaration for each in family.parameters))
+    for parameter, given in zip(declared, (initial, transition, *values), strict=True):
+        for rule, holds, _ in parameter.constraints:
+            logp = check_parameters(logp, holds(given), msg=f"{parameter.name} is {rule}")
+    for name, cov in (("row_cov", row_cov), ("col_cov", col_cov)):
+        rule = f"{name} is symmetric and positive definite"
+        logp = check_parameters(logp, ~pt.isnan(determinants(cov)[0]), msg=rule)
+    return logp
+
+
+def _likeliest_mean(rv: Any, inputs: Sequence[Any]) -> TensorVariable:
+    given = _Inputs(*inputs[-len(_Inputs._fields) :])  # Any `size` comes before them.
+    initial, mean = given.initial, given.mean
+    likeliest = pt.eq(pt.arange(initial.shape[-1]), initial.argmax(axis=-1, keepdims=True))
+    centre = (likeliest[..., None, :, None, None] * mean).sum(axis=-3)
+    return expand(centre, lengths(rv)[:-2], 2)
 
 
 def _family(

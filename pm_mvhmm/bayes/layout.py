@@ -52,6 +52,10 @@ class Layout:
             self.units[self.places[name]] = problem.units.get(name, 1)
             self._origin[self.places[name]] = values
 
+        for name in ("initial", "transition"):  # The kernels take the softmax of these.
+            with np.errstate(divide="ignore"):
+                self._origin[self.places[name]] = np.log(start[name])
+
         self._linear: list[Any] = [np.empty((3, 0))]
         self._bounded: list[Any] = [np.empty((3, 0))]
         self._spheres = Spheres(np.empty(0), np.empty((0, 0)))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -10,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pm_mvhmm.bayes.batching import lengths
 from pm_mvhmm.bayes.data import PanelData, add_labels, require_unused
-from pm_mvhmm.bayes.distribution import MatrixNormalHMM
+from pm_mvhmm.bayes.distribution import InformedHMM, MatrixNormalHMM
 from pm_mvhmm.bayes.given import GivenOffset, GivenParameter, Labels
 from pm_mvhmm.bayes.parameters import with_parameters
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference, reference_of
@@ -109,6 +110,7 @@ def add_hmm(
     TensorVariable of shape (unit, time, row, col)
         The observed variable ``"y"``, which holds the scored cells. Its data are ``"y_data"``, and
         likewise ``"income_data"`` for a covariate, or ``"region=south_data"`` for a level of one.
+        Any known states and weights are ``"known_states_data"`` and ``"weights_data"``.
         They cover all the times, are not centred, and may be changed by ``pm.set_data``.
 
     Examples
@@ -142,6 +144,11 @@ def build_model(
     covariates: Any = None,
     transition_covariates: Any = None,
     initial_covariates: Any = None,
+    allowed_moves: Any = None,
+    known_states: str | None = None,
+    chain_start: str = "panel",
+    weights: str | None = None,
+    weight_kind: str = "sampling",
     prior: Prior | None = None,
 ) -> pm.Model:
     """Return the PyMC model whose posterior mode ``fit(..., prior=prior)`` finds.
@@ -161,6 +168,8 @@ def build_model(
         each one step ahead, given the panel's own past.
     transition_covariates, initial_covariates
         As for `fit`.
+    allowed_moves, known_states, chain_start, weights, weight_kind
+        Likewise. The last two make the log-likelihood of each unit a weighted one.
     prior : Prior, optional
         By default ``Prior()``, since a model needs a proper prior.
 
@@ -190,16 +199,22 @@ def build_model(
     y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
-    (terms,), design, scored, regressors = specify(
+    (terms,), design, scored, regressors, constraints, y = specify(
         y,
+        [n_states],
         lags=lags,
         lag_form=lag_form,
         lag_dims=lag_dims,
         covariates=covariates,
         transition_covariates=transition_covariates,
         initial_covariates=initial_covariates,
+        allowed_moves=allowed_moves,
+        known_states=known_states,
+        chain_start=chain_start,
+        weights=weights,
+        weight_kind=weight_kind,
     )
-    model = Model(n_states, parse_structure(structure).code, emission, terms)
+    model = Model(n_states, parse_structure(structure).code, emission, terms, constraints)
     prior = scale_prior(Prior() if prior is None else prior, scored)
     return model_around(find_reference(scored, regressors, model, prior), y, design)
 
@@ -232,7 +247,7 @@ def add_hmm_around(
         each.record()
     tensors = {name: each.tensor for name, each in known.items()}
     params = with_parameters(reference, reference.params, tensors)
-    return _add_observed(model, params, PanelData(y, design), shift)
+    return _add_observed(model, params, PanelData(y, design, model.constraints), shift)
 
 
 def _add_observed(
@@ -251,9 +266,16 @@ def _add_observed(
             probs = probs[..., None, :, :]
             varying.append(term.target)
         own[term.target] = term.probs(params | {term.target: probs}, data.of_chain(term), pt)
-    return MatrixNormalHMM(
-        "y", **own, time_varying=varying, observed=data.scored, shape=shape, dims=PANEL_DIMS
-    )
+    if data.has_begun is not None:
+        by_step = (
+            own["transition"] if "transition" in varying else own["transition"][..., None, :, :]
+        )
+        own["transition"], varying = data.from_entries(by_step), [*varying, "transition"]
+    own |= {"time_varying": varying, "observed": data.scored, "shape": shape, "dims": PANEL_DIMS}
+    if data.known is None and data.weights is None:
+        return MatrixNormalHMM("y", **own)
+    known = np.full(1, np.nan) if data.known is None else data.known
+    return InformedHMM("y", **own, of_units=(known, 1.0 if data.weights is None else data.weights))
 
 
 def _effect(terms: Terms, params: dict[str, Any], data: PanelData) -> Any:

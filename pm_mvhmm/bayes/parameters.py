@@ -10,9 +10,10 @@ from pm_mvhmm.bayes.parts.lags import lag_recipes
 from pm_mvhmm.bayes.parts.logit import logit_recipes
 from pm_mvhmm.bayes.parts.mean import mean_recipes
 from pm_mvhmm.bayes.parts.regression import slope_recipes
-from pm_mvhmm.bayes.parts.variables import Free, Recipe, add_record, add_variable
+from pm_mvhmm.bayes.parts.variables import Derived, Free, Recipe, add_record, add_variable
 from pm_mvhmm.bayes.reference import ReferencePoint
 from pm_mvhmm.model.parameters import DECLARED
+from pm_mvhmm.panel.dims import UNIT
 
 # What gives the recipes of each kind of term. Any other is a term of the mean with plain slopes.
 _OF_TERMS: dict[str, Callable[..., dict[str, Recipe]]] = {
@@ -41,13 +42,17 @@ def with_parameters(
     """
     by_name, variables = recipes(reference), dict(known)
     lacking = {name for name in names if name not in known}
-    lacking |= {n for name in lacking if isinstance(own := by_name[name], Free) for n in own.needs}
+    lacking |= {each for name in lacking for each in getattr(by_name[name], "needs", ())}
     for name, recipe in by_name.items():
         if name in known or name not in lacking:
             continue
         if isinstance(recipe, Free):
             prior = recipe.prior(*(variables[each] for each in recipe.needs))
             variables[name] = add_variable(name, prior, reference.params[name], recipe.transform)
+        elif isinstance(recipe, Derived):
+            value = recipe.function(*(variables[each] for each in recipe.needs))
+            dims = (UNIT, *DECLARED[name].dims)[-value.ndim :]  # It is by unit if those are.
+            variables[name] = add_record(name, value, dims)
         else:
             variables[name] = add_record(name, recipe, DECLARED[name].dims)
     return variables

@@ -14,6 +14,7 @@ from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior, ScaledPrior, cell_moments, scale_prior
 from pm_mvhmm.panel.dims import PANEL_DIMS
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.matching import matched, some_regressors
@@ -38,6 +39,11 @@ class ReferencePoint(NamedTuple):
     def params(self) -> Parameters:
         """The parameters."""
         return self.at.params
+
+    @property
+    def n_units(self) -> float:
+        """The weight of all the units."""
+        return float(weights_of(self.at.y).sum())
 
 
 def reference_of(fit: Fitted, prior: Prior | None) -> ReferencePoint:
@@ -72,13 +78,14 @@ def find_reference(
 
 def _reference_at(mode: Evaluation, prior: ScaledPrior) -> ReferencePoint:
     observed = mode.y.notnull().mean(PANEL_DIMS[2:]).to_numpy()
+    observed = observed * (weights := weights_of(mode.y))[:, None]
     counts = np.einsum("utk,ut->k", mode.smooth()[1], observed)
-    inside = _inside_ranges(mode.params, prior, len(observed), counts)
+    inside = _inside_ranges(mode.params, prior, weights.sum(), counts)
     return ReferencePoint(Evaluation(mode.y, inside, mode.regressors), prior, counts)
 
 
 def _inside_ranges(
-    params: Parameters, prior: Prior, n_units: int, counts: np.ndarray
+    params: Parameters, prior: Prior, n_units: float, counts: np.ndarray
 ) -> Parameters:
     """Move what may lie at the end of its range, where its coordinate would be infinite."""
     inside = params.updated({})
@@ -92,11 +99,17 @@ def _inside_ranges(
         inside[name] = probs / probs.sum(axis=-1, keepdims=True)
     for parameter in params.family.parameters:
         inside[parameter.name] = np.clip(params[parameter.name], *parameter.interior)
-    return inside
+    return _obeying(inside)
+
+
+def _obeying(params: Parameters) -> Parameters:
+    constraints = params.model.constraints
+    is_binding = constraints.allowed_moves or constraints.is_stationary
+    return params.updated(constraints.obeyed_by(params)) if is_binding else params
 
 
 def _centre_of_prior(prior: ScaledPrior, model: Model) -> Parameters:
-    (n_rows, n_cols), (n_states, code, _, terms) = prior.mean.shape, model
+    (n_rows, n_cols), (n_states, code, _, terms, _) = prior.mean.shape, model
     sizes = n_states, n_rows, n_cols
     rows, cols = parse_structure(code).simplest_equivalent(*sizes).sides(*sizes)
     volume = prior.volume_scale / prior.volume_shape
@@ -112,4 +125,4 @@ def _centre_of_prior(prior: ScaledPrior, model: Model) -> Parameters:
         centre |= term.nearest({}, sizes)
     given = {p.name: p.prior_centre for p in model.family.parameters if p.prior_centre is not None}
     centre |= model.family.filled(given, sizes)
-    return Parameters(model, centre)
+    return _obeying(Parameters(model, centre))

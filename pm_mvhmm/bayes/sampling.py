@@ -84,6 +84,11 @@ def sample(
     kept = _names_to_keep(kwargs.pop("var_names", None), names)
     check, with_prior = kwargs.pop("compute_convergence_checks", True), _pop_log_prior(kwargs)
     arguments, reference = sampling_arguments(kwargs), reference_of(fitted, prior)
+    if fitted.model.constraints.are_sampled:
+        warn(
+            "With sampling weights this is a pseudo-posterior, whose intervals are too narrow "
+            "where the weights vary much. Those of bootstrap(fit) allow for that."
+        )
     if model is None:
         too_narrow = "So the posterior is too narrow, unlike the intervals of bootstrap(fit)."
         warn_of_memory(fitted.scored, fitted.regressors, fitted.estimate, too_narrow)
@@ -101,7 +106,7 @@ def sample(
         _warn_if_asymmetric(model, drawn, groups["posterior"])
     is_of_fit = model is None or (
         has_panel_of(fitted, groups["observed_data"].get("y"))
-        and has_data_of(model, fitted.y, fitted.design)
+        and has_data_of(model, fitted.y, fitted.design, fitted.model.constraints)
     )
     groups = completed_groups(groups, fitted, is_of_fit)
     if check and _mix_poorly(groups, fitted, model, kwargs.get("quiet")) and is_of_fit:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.bayes.data import AT_ENTRY, KNOWN_STATES, data_name
+from pm_mvhmm.model.constraints import NO_CONSTRAINTS, Constraints
 from pm_mvhmm.model.datasets import model_in, with_centres_in
 from pm_mvhmm.model.design import Design, Regressors, fitted_to, warn_of_cells_left_out
 from pm_mvhmm.model.mean import MEAN
@@ -106,11 +108,23 @@ def _posterior_and_panel(
     panel = align_matrices(with_fitted_order(y, observed), rows, cols)
     model = _model_of(posterior, panel, observed)
     # PyMC's own group, which names its library, has just the scored cells.
-    if given is None and model.terms and "inference_library" in groups["observed_data"].attrs:
+    is_pymcs = "inference_library" in groups.get("observed_data", xr.Dataset()).attrs
+    if given is None and model.terms and is_pymcs:
         raise ValueError(
             "These draws keep only the scored cells of their panel, without its lags and "
             "covariates. Pass the whole panel as `y`."
         )
+    constraints = Constraints.from_attrs(posterior.attrs)
+    has_marks = {AT_ENTRY, data_name(KNOWN_STATES)} & {*groups.get("constant_data", ())}
+    if is_pymcs and has_marks and (given is None or constraints == NO_CONSTRAINTS):
+        raise ValueError(
+            "These draws do not keep their model's known states or entries. Pass "
+            "relabel(idata, fit), and the whole panel as `y`."
+        )
+    model, panel = (
+        model._replace(constraints=constraints),
+        constraints.marked(panel, model.n_states),
+    )
     design = Design.of(model.terms).with_attrs(posterior.attrs)
     scored, regressors = design.apply(panel)
     if given is not None:

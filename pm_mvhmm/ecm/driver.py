@@ -29,6 +29,7 @@ from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.term import Terms
 from pm_mvhmm.model.zeros import Zeros
+from pm_mvhmm.panel.marks import marks_of
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted
 
@@ -63,7 +64,7 @@ def estimate_models(
         problem = prepare(y, settings.prior, pilot_seed, regressors, models)
         if checkpoint:
             description = _description(y, models, settings, criterion)
-            checkpoint.begin(description | _digests(regressors, settings.design.terms))
+            checkpoint.begin(description | _digests(y, regressors, settings.design.terms))
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
@@ -156,12 +157,13 @@ def _prior(prior: Prior | None) -> dict[str, Any] | None:
     return {name: value for name, value in fields.items() if value != getattr(Prior, name)}
 
 
-def _digests(regressors: Regressors, terms: Terms) -> dict[str, Any]:
+def _digests(y: xr.DataArray, regressors: Regressors, terms: Terms) -> dict[str, Any]:
     """Return what else they depend on, under the names that a refusal gives them."""
     found = {
         "covariates": regressors.series(terms.exogenous),
         "first times": regressors.series(Terms.of([terms.past])),
         "covariates on the chain": [regressors.of_term(term) for term in terms.of_chain],
+        "weights or known states": [mark.to_numpy() for mark in marks_of(y).values()],
     }
     return {name: list(map(_digest, arrays)) for name, arrays in found.items() if arrays}
 

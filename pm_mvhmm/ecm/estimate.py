@@ -30,7 +30,7 @@ class Criteria(NamedTuple):
 
     @classmethod
     def of(
-        cls, log_likelihood: float, entropy: float, n_parameters: int, n_matrices: int
+        cls, log_likelihood: float, entropy: float, n_parameters: int, n_matrices: float
     ) -> "Criteria":
         """Work them out, from the entropy of the paths and the number of observed matrices."""
         bic = -2 * log_likelihood + n_parameters * math.log(n_matrices)
@@ -86,7 +86,7 @@ class Estimate:
             count -= is_zero.sum() * (1 + sum(is_own))
         return int(count)
 
-    def criteria(self, n_parameters: int, n_matrices: int) -> Criteria:
+    def criteria(self, n_parameters: int, n_matrices: float) -> Criteria:
         """Return the criteria: NaN if the fit failed, and +inf if it is degenerate."""
         if self.status == DEGENERATE:
             return Criteria(math.inf, math.inf, math.inf)

@@ -4,12 +4,13 @@ Every sum adds up over blocks of units. The probabilities come first, and apart,
 likelihood, which decides whether the sums are wanted at all.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total, where
+from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
@@ -48,23 +49,33 @@ def smooth(
     spec: Specification, params: AnyParameters, factors: Factors, tables: Tables
 ) -> Smoothed:
     """Write the `tables` at `params`, and the chain's expected outcomes."""
-    (cells, lengths, n_times, _), log_density, probs = spec.panel, tables.log_density, tables.probs
+    (cells, units, known, _), log_density, probs = spec.panel, tables.log_density, tables.probs
     if params.coefficients.size:
         regression.write_slopes(spec.regression, params.coefficients, spec.means)
     measured = measure(cells, spec.means, factors, tables.distance)
     families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
+    _rule_out_other_states(known, log_density)
     sums, address = tables.chain_sums, spec.chain_kernels.smooth
     if address:
         log_likelihood = chain.smooth_with_terms(
-            address, spec.chain, chain_of(params), log_density, lengths, n_times, probs, sums
+            address, spec.chain, chain_of(params), log_density, units, probs, sums
         )
     else:
         counts = sums.initial.outcomes[0, 0], sums.transition.outcomes[0]
         log_likelihood = expected_counts(
-            log_density, lengths, n_times, params.initial, params.transition, probs, counts
+            log_density, units, params.initial, params.transition, probs, counts
         )
     data = WeightedResiduals(cells, spec.means, measured.conditionals, probs, log_density)
     return Smoothed(log_likelihood, data, factors)
+
+
+@subroutine
+def _rule_out_other_states(known: np.ndarray, log_density: np.ndarray) -> None:
+    for k in range(len(log_density)):
+        for at in range(0, len(known), WIDTH):
+            state = load(known, at)
+            if_known = where(state - k, -math.inf, load(log_density, (k, at)))
+            store(log_density, (k, at), where(state < 0, load(log_density, (k, at)), if_known))
 
 
 @subroutine

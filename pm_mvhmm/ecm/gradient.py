@@ -18,6 +18,7 @@ from pm_mvhmm.ecm.workspace import Kernels, Point, Specification, Tables, chain_
 from pm_mvhmm.emissions.distance import Factors, Means, factorise
 from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
+from pm_mvhmm.markov.stationary import add_stationary_gradient, write_stationary
 from pm_mvhmm.model import chain, mean, regression
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.families import kernels as families
@@ -29,6 +30,8 @@ def gradient_kernels(problem: Problem, model: Model) -> Kernels:
     link_parts(problem, model)
     if model.terms.of_mean:
         link(regression.write_gradient)
+    if model.constraints.is_stationary:
+        link(add_stationary_gradient)
     return kernels_of(model, with_gradient=True)
 
 
@@ -40,6 +43,8 @@ def objective_and_gradient(shared: Specification, kernels: Kernels, at: Point, o
     the probabilities. Threads may use one `shared` specification at once.
     """
     spec, n_states = _with_own_room(shared, kernels, at), len(at.initial)
+    if spec.rules.is_stationary:
+        write_stationary(at.transition, spec.rules.transition.allowed, at.initial)
     room = np.zeros((3, n_states, len(spec.panel.cells.n_observed)))
     tables = tables_in(room, spec.chain, spec.n_family_sums)
     factors = factorise(_lower_triangles(at.row_cov), _lower_triangles(at.col_cov))
@@ -95,6 +100,7 @@ def _with_own_room(shared: Specification, kernels: Kernels, at: Point) -> Specif
         shared.regression,
         Means(table, slopes, means.series, means.regressors),
         chain.ChainData(by_unit, by_time, _with_own_weights(initial), _with_own_weights(moves)),
+        shared.rules,
         kernels.chain,
     )
 
@@ -112,7 +118,9 @@ def _write_chain_gradient(spec: Specification, at: Point, tables: Tables, of: Po
         chain.write_gradient_with_terms(address, spec.chain, chain_of(at), sums, chain_of(of))
     else:
         chain.add_counts(of.initial, of.transition, sums)
-    chain.add_prior(of.initial, of.transition, spec.prior.chain)
+    chain.add_prior(of.initial, of.transition, spec.rules)
+    if spec.rules.is_stationary:
+        add_stationary_gradient(at.transition, at.initial, of.initial, of.transition)
 
 
 @subroutine

@@ -43,6 +43,8 @@ def iterate(
     """
     vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
     accepted, update, earlier = np.empty(len(vector)), np.empty(len(vector)), np.empty(len(vector))
+    if spec.rules.are_binding:
+        steps.restore_chain(spec, params)
     _overwrite(accepted, vector)
     objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
     while True:

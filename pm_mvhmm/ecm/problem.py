@@ -24,7 +24,7 @@ from pm_mvhmm.ecm.regressors import (
 )
 from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
-from pm_mvhmm.markov.layout import table_length, table_positions
+from pm_mvhmm.markov.layout import Units, table_length, table_positions
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
@@ -39,6 +39,7 @@ from pm_mvhmm.model.priors import (
 )
 from pm_mvhmm.model.regression import Regression
 from pm_mvhmm.model.term import Terms, slope_dims_in
+from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.dims import COL, ROW
 
 # Within this ratio of variances, the raw values make starts that are as good.
@@ -135,6 +136,11 @@ class Problem:
         common = {"mean": scales.cells, "row_cov": scales.row_cov, "col_cov": scales.col_cov}
         return common | self.standardisation.units
 
+    def with_interrupt(self, interrupt: np.ndarray) -> "Problem":
+        """Return it, and any pilot, with another flag that ends their runs."""
+        pilot = self.pilot and self.pilot.with_interrupt(interrupt)
+        return replace(self, interrupt=interrupt, pilot=pilot)
+
     def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
         """Return what `pack_regression` does for `model`."""
         if (key := (model.terms, model.n_states)) not in self._regressions:
@@ -151,8 +157,22 @@ class Problem:
         return int(np.count_nonzero(self.panel.cells.n_observed))
 
     @cached_property
+    def weights(self) -> np.ndarray:
+        """The weight of each occasion's unit, (occasion,)."""
+        (_, by_unit, n_times), table = self.panel.units, np.zeros(len(self.panel.cells.n_observed))
+        table[table_positions(len(by_unit), n_times)] = by_unit[:, None]
+        return table
+
+    @cached_property
+    def size(self) -> float:
+        """The weight of those occasions."""
+        return float(self.weights.sum(where=self.panel.cells.n_observed > 0))
+
+    @cached_property
     def repeats_a_matrix(self) -> bool:
-        """Whether two occasions may hold the same matrix."""
+        """Whether two occasions may hold the same matrix, or one counts as two."""
+        if self.panel.units.weights.max() > 1:
+            return True
         cells, checksums = self.panel.cells, np.zeros(len(self.panel.cells.n_observed))
         for cell, values in enumerate(cells.values):
             checksums += math.sin(cell + 1) * values
@@ -191,8 +211,9 @@ class Problem:
         """What turns a log-likelihood, or an objective, into that of the user's panel."""
         cells, (overall, rows, cols, _) = self.panel.cells, self.scales
         # The logarithms of a whole matrix's relative units add up to 0.
-        of_missing = np.log(np.outer(rows, cols)).ravel()[cells.missing.cell].sum()
-        return float(of_missing - cells.n_observed.sum() * math.log(overall))
+        of_missing = np.log(np.outer(rows, cols)).ravel()[cells.missing.cell]
+        of_missing = (of_missing * self.weights[cells.missing.occasion]).sum()
+        return float(of_missing - (cells.n_observed * self.weights).sum() * math.log(overall))
 
 
 class Standardised(NamedTuple):
@@ -207,6 +228,8 @@ class Standardised(NamedTuple):
     scales: Scales
     variances: np.ndarray
     past: str
+    weights: np.ndarray  # (unit,)
+    known: np.ndarray | None  # (unit, time)
 
     @classmethod
     def of(
@@ -221,21 +244,36 @@ class Standardised(NamedTuple):
         of_terms = standardise(y, regressors, models, prior, scales.cells)
         past = next((model.terms.past.name for model in models if model.terms.past), "")
         variances = (variances / scales.cells**2).ravel()
-        return cls(values, *of_terms, counts, centre, scales, variances, past)
+        of_units = marks.weights_of(y), marks.known_of(y)
+        found = cls(values, *of_terms, counts, centre, scales, variances, past, *of_units)
+        return found.from_entries(entries) if (entries := marks.entries_of(y)).any() else found
 
-    def problem(self, windows: tuple[np.ndarray, np.ndarray] | None = None) -> Problem:
-        """Lay out all the series, or `windows`: (window, 1) units and (window, time) times."""
-        values, series, of_chain = self.values, self.series, self.of_chain
-        if windows is not None:
-            values, series = values[windows], series[windows]
-            of_chain = in_windows(of_chain, *windows)
+    def from_entries(self, entries: np.ndarray) -> "Standardised":
+        """Move each series back by its entry, so that ECM sees all the chains start at once."""
+        n_times = self.values.shape[1]
+        # The times before an entry are blank, and come round to the end.
+        times = (entries[:, None] + np.arange(n_times)) % n_times
+        return self.in_windows(np.arange(len(entries))[:, None], times)
+
+    def in_windows(self, units: np.ndarray, times: np.ndarray) -> "Standardised":
+        """Return the series at (window, 1) `units` and (window, time) `times`."""
+        return self._replace(
+            values=self.values[units, times],
+            series=self.series[units, times],
+            of_chain=in_windows(self.of_chain, units, times),
+            weights=self.weights[units[:, 0]],
+            known=None if self.known is None else self.known[units, times],
+        )
+
+    def problem(self) -> Problem:
+        """Lay it out."""
         least_variance = _ROUNDING_VARIANCE * np.where(self.variances > 0, self.variances, 1.0)
-        panel, table, kept = _pack(values, series, least_variance)
+        panel, table, kept = _pack(self, least_variance)
         return Problem(
             panel,
             table,
             self.standardisation,
-            ChainPatterns.of(of_chain, kept, panel.n_times),
+            ChainPatterns.of(self.of_chain, kept, panel.units.n_times),
             self.prior,
             self.centre,
             self.scales,
@@ -259,30 +297,35 @@ def prepare(
     # A few long series cost as much as `WIDTH` of them.
     if pilot_seed is None or max(n_units, WIDTH // 2) * n_times <= 2 * size:
         return problem
-    pilot = panel.problem(_some_windows(panel.values, size, np.random.default_rng(pilot_seed)))
-    return replace(problem, pilot=replace(pilot, interrupt=problem.interrupt))
+    windows = _some_windows(panel, size, np.random.default_rng(pilot_seed))
+    pilot = panel.in_windows(*windows).problem()
+    return replace(problem, pilot=pilot.with_interrupt(problem.interrupt))
 
 
 def _some_windows(
-    values: np.ndarray, n_matrices: int, rng: np.random.Generator
+    panel: Standardised, n_matrices: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cut the series into short ones, and index enough of those to hold about `n_matrices`."""
+    values = panel.values
     n_pieces = -(-values.shape[1] // _PILOT_TIMES)
     length = values.shape[1] // n_pieces
     units, pieces = np.divmod(rng.permutation(len(values) * n_pieces)[:, None], n_pieces)
     times = pieces * length + np.arange(length)
     counts = (~np.isnan(values).all(axis=(2, 3)))[units, times].sum(axis=1)
+    counts *= panel.weights[units[:, 0]] > 0
     chosen = slice(counts.cumsum().searchsorted(n_matrices) + 1)
     return units[chosen], times[chosen]
 
 
 def _pack(
-    values: np.ndarray, series: np.ndarray, least_variance: np.ndarray
+    panel: Standardised, least_variance: np.ndarray
 ) -> tuple[PackedPanel, np.ndarray, np.ndarray]:
-    """Return the panel, the table of its `series` of regressors, and the units that it keeps."""
+    """Return the panel, the table of its regressors, and the units that it keeps."""
+    values, series, known = panel.values, panel.series, panel.known
     seen = ~np.isnan(values).all(axis=(2, 3))
-    lengths = (seen * np.arange(1, seen.shape[1] + 1)).max(axis=1)
-    # Units and last times without any observation tell nothing.
+    tells = seen if known is None else seen | (known != marks.UNKNOWN)
+    lengths = (tells * np.arange(1, seen.shape[1] + 1)).max(axis=1) * (panel.weights > 0)
+    # Units without weight, and units and last times without any observation, tell nothing.
     units, n_times = np.flatnonzero(lengths), int(lengths.max())
     matrices = np.empty((len(units) * n_times, *values.shape[2:]))
     positions = table_positions(len(units), n_times)
@@ -291,8 +334,11 @@ def _pack(
     regressors = aligned(series.shape[2], len(cells.n_observed))
     regressors.fill(0)
     regressors.T[positions] = (series * seen[..., None])[units, :n_times]
-    panel = PackedPanel(cells, lengths[units].astype(np.int64), n_times, least_variance)
-    return panel, regressors, units
+    states = np.full(0 if known is None else len(cells.n_observed), float(marks.UNKNOWN))
+    if known is not None:
+        states[positions] = known[units, :n_times]
+    kept = Units(lengths[units].astype(np.int64), panel.weights[units], n_times)
+    return PackedPanel(cells, kept, states, least_variance), regressors, units
 
 
 def _pack_prior(

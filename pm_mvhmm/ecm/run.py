@@ -15,14 +15,15 @@ from pm_mvhmm.ecm.degeneracy.rules import (
     small_state_reason,
     variance_reason,
 )
-from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER
+from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.regressors import CONSTANT_CHAIN, share
 from pm_mvhmm.ecm.workspace import Kernels, Specification, tables_in
 from pm_mvhmm.emissions.distance import Means, subtract_terms
 from pm_mvhmm.emissions.scatter import link_for
+from pm_mvhmm.markov.stationary import update_stationary, write_stationary
 from pm_mvhmm.model import regression
-from pm_mvhmm.model.chain import ChainData, ChainKernels
+from pm_mvhmm.model.chain import ChainData, ChainKernels, Rules
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model
@@ -66,6 +67,11 @@ class Run(NamedTuple):
         """Whether the run may stand as a result."""
         return self.status in (CONVERGED, MAX_ITER)
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether it is sound, or was so until a slope was judged to be separated."""
+        return self.is_sound or self.status == SEPARATED
+
 
 def run_ecm(problem: Problem, model: Model, start: np.ndarray, tol: float, max_iter: int) -> Run:
     """Make a single run from the vector `start`."""
@@ -90,6 +96,8 @@ def link_parts(problem: Problem, model: Model) -> None:
         link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
     for term in model.terms.of_chain:
         term.kernels()
+    if model.constraints.is_stationary:
+        link(update_stationary, write_stationary)
 
 
 def kernels_of(model: Model, with_gradient: bool = False) -> Kernels:
@@ -116,8 +124,11 @@ def specification(problem: Problem, model: Model, mean: np.ndarray) -> Specifica
         prior = prior._replace(covariance=prior.covariance.for_sides(*sides))
     bounds = model.family.bounds(problem.shape)
     n_sums = model.family.update.n_sums(math.prod(problem.shape))
+    panel, rules = problem.panel, Rules.of(prior.chain, model.constraints, model.n_states)
+    if len(panel.known) and not model.constraints.pinned:
+        panel = panel._replace(known=panel.known[:0])
     return Specification(
-        problem.panel, structure, family, bounds, n_sums, prior, packed, means, chain, kernels
+        panel, structure, family, bounds, n_sums, prior, packed, means, chain, rules, kernels
     )
 
 
@@ -147,7 +158,7 @@ class Runner:
         params.vector[:] = start
         if params.coefficients.size:
             share(params.coefficients, model.terms, problem.shape)
-        stopping = loop.Stopping(tol * problem.n_matrices, n_iter, *target, problem.interrupt)
+        stopping = loop.Stopping(tol * problem.size, n_iter, *target, problem.interrupt)
         end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
             self._spec, stopping, self._tables, params
         )
@@ -155,7 +166,8 @@ class Runner:
         if status == DEGENERATE:
             reason = collapse_reason(sizes)
         elif len(trace):
-            reason = small_state_reason(problem, model, sizes) or fall_reason(problem, trace)
+            counts = self._effective_sizes() if model.constraints.are_sampled else sizes
+            reason = small_state_reason(problem, model, counts) or fall_reason(problem, trace)
         run = Run(model, status, "", objective, log_likelihood, entropy, vector, sizes, trace)
         return _degenerate_if(run, reason)
 
@@ -181,6 +193,14 @@ class Runner:
     def chain(self) -> ChainData:
         """The chain's regressors, with their weights in the last E-step."""
         return self._spec.chain
+
+    def _effective_sizes(self) -> np.ndarray:
+        """Return Kish's number of matrices in each state: a small weight hides none of them."""
+        weights = self.problem.weights * (self.problem.panel.cells.n_observed > 0)
+        sizes, squares = (
+            np.einsum("ko,o->k", self._tables.probs, x) for x in (weights > 0, weights)
+        )
+        return sizes**2 / np.where(squares > 0, squares, 1)
 
     def _diagnostics(self) -> Diagnostics:
         has_past = self.model.terms.reach > 0

@@ -30,10 +30,10 @@ def maximise(
     data, prior, slopes = found.data, spec.prior, params.coefficients
     if spec.chain_kernels.update:
         chain.update_with_terms(
-            spec.chain_kernels.update, spec.chain, chain_of(params), prior.chain, tables.chain_sums
+            spec.chain_kernels.update, spec.chain, chain_of(params), spec.rules, tables.chain_sums
         )
     else:
-        chain.update(params.initial, params.transition, tables.chain_sums, prior.chain)
+        chain.update(params.initial, params.transition, tables.chain_sums, spec.rules)
 
     # The family goes before the moments, whose weights then follow its new values.
     family, values, distance = spec.family, params.family, tables.distance
@@ -78,7 +78,7 @@ def maximise(
 def log_prior(spec: Specification, params: AnyParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
     value = (
-        chain.log_prior(params.initial, params.transition, spec.prior.chain)
+        chain.log_prior(params.initial, params.transition, spec.rules)
         + mean.log_prior(params.mean, factors, spec.prior.mean)
         + covariance.log_prior(factors, spec.structure, spec.prior.covariance)
     )
@@ -96,9 +96,15 @@ def log_prior(spec: Specification, params: AnyParameters, factors: Factors) -> f
 @subroutine
 def restore_constraints(spec: Specification, params: EigenParameters) -> None:
     """Make `params` valid again after a step with momentum."""
-    # A move that is all but impossible at the average regressors may be likely at others.
-    least = 0.0 if spec.chain_kernels.update else chain.LEAST_PROBABILITY
-    chain.restore_constraints(params.initial, params.transition, least)
+    restore_chain(spec, params)
     eigen.restore_constraints(params.covariance.row_shape, params.covariance.row_axes)
     eigen.restore_constraints(params.covariance.col_shape, params.covariance.col_axes)
     families.restore_constraints(params.family, spec.bounds)
+
+
+@subroutine
+def restore_chain(spec: Specification, params: EigenParameters) -> None:
+    """Do that for the chain alone."""
+    # A move that is all but impossible at the average regressors may be likely at others.
+    least = 0.0 if spec.chain_kernels.update else chain.LEAST_PROBABILITY
+    chain.restore_constraints(params.initial, params.transition, spec.rules, least)

@@ -13,6 +13,7 @@ from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
 from pm_mvhmm.model.declarations import take_states
+from pm_mvhmm.model.numbering import cheapest_order
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.term import ChainTerm
 from pm_mvhmm.panel.dims import NEXT_STATE, STATE
@@ -163,7 +164,7 @@ def _write_terms(
 
 
 def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Parameters:
-    """Return the parameters in the data's units, with the states in order of their grand mean."""
+    """Return the parameters in the data's units, with the states in their `final_order`."""
     params, units = view(problem, vector, model), problem.standardisation.units
     row_cov, col_cov = covariances(params.covariance)
     values = {
@@ -177,12 +178,20 @@ def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Paramet
     for term in model.terms.of_mean:
         values |= term.normalised(values)
     values |= model.family.unpacked(params.family, problem.shape)
-    return Parameters(model, values).reordered(final_order(problem, params))
+    if model.constraints.allowed_moves and (moves := model.terms.of_moves):
+        values[moves.slope.name] = moves.canonical(values)  # A forbidden move has no slope.
+    return Parameters(model, values).reordered(final_order(problem, vector, model))
 
 
-def final_order(problem: Problem, params: EigenParameters) -> np.ndarray:
-    """List the states in the order in which they are reported."""
-    return np.argsort(params.mean @ problem.scales.cells.ravel(), kind="stable")
+def final_order(problem: Problem, vector: np.ndarray, model: Model) -> np.ndarray:
+    """List the states by their grand means, as far as the constraints let them be renumbered."""
+    means = view(problem, vector, model).mean @ problem.scales.cells.ravel()
+    order = np.argsort(means, kind="stable")
+    if not model.constraints.orders_the_states:
+        return order
+    return cheapest_order(
+        np.subtract.outer(range(len(order)), order.argsort()) ** 2, model.constraints
+    )
 
 
 def from_parameters(problem: Problem, given: Parameters) -> np.ndarray:

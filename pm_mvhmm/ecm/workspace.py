@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.linking import Array1, Array2, Indices
+from pm_mvhmm.compiled.linking import Array1, Array2
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means
+from pm_mvhmm.markov.layout import Units
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.eigen import Eigen
@@ -20,8 +21,8 @@ class PackedPanel(NamedTuple):
     """A standardised panel, its occasions in the order of `markov.layout`."""
 
     cells: Cells
-    lengths: Indices  # (unit,) times up to the last observation
-    n_times: int
+    units: Units
+    known: Array1  # (occasion,) each one's state, or a negative number; empty if none is known
     least_variance: Array1  # (cell,) under this, a variance is rounding error
 
 
@@ -46,6 +47,7 @@ class Specification(NamedTuple):
     regression: Regression
     means: Means  # Its table is a view of the run's own constant means.
     chain: chain.ChainData
+    rules: chain.Rules
     chain_kernels: chain.ChainKernels
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, store, total, where
-from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
+from pm_mvhmm.markov.layout import Units
+from pm_mvhmm.markov.scaled import Block, gather_units, smooth_block
 
 
 @subroutine
@@ -22,8 +23,7 @@ def _chain_in_lanes(initial: np.ndarray, transition: np.ndarray) -> tuple[np.nda
 @subroutine
 def expected_counts(
     log_emission: np.ndarray,
-    lengths: np.ndarray,
-    n_times: int,
+    units: Units,
     initial: np.ndarray,
     transition: np.ndarray,
     smoothed: np.ndarray,
@@ -31,20 +31,19 @@ def expected_counts(
 ) -> float:
     """Return the log-likelihood, and write the expected `counts` of first states and of moves.
 
-    `log_emission` and `smoothed`, which is overwritten, are (state, occasion) tables. `lengths`,
-    (unit,), is each unit's number of times up to its last observation.
+    `log_emission` and `smoothed`, which is overwritten, are (state, occasion) tables.
     """
-    n_units, n_states = len(lengths), len(initial)
+    n_units, n_times, n_states = len(units.lengths), units.n_times, len(initial)
     lane_initial, lane_transition = _chain_in_lanes(initial, transition)
-    lane_lengths, log_likelihood = np.zeros(WIDTH), 0.0
+    lengths, weights, log_likelihood = np.zeros(WIDTH), np.zeros(WIDTH), 0.0
     initial_counts, transition_counts = counts
     for j in range(n_states):
         initial_counts[j] = 0.0
         for k in range(n_states):
             transition_counts[j, k] = 0.0
     for first in range(0, n_units, WIDTH):
-        start, width = first * n_times, block_lengths(lengths, first, lane_lengths)
-        block = Block(start, width, n_times, lane_lengths, lane_initial, lane_transition, 0)
+        start, width = first * n_times, gather_units(units, first, lengths, weights)
+        block = Block(start, width, n_times, lengths, weights, lane_initial, lane_transition, 0)
         by_unit, d_initial, d_transition = smooth_block(log_emission, block, smoothed)
         in_use = lane_numbers() < width
         log_likelihood += total(where(in_use, load(by_unit, 0), 0.0))

@@ -6,10 +6,21 @@ vector, while code that knows no time sees a flat run without breaks, even for o
 A *table* has this order on its last axis, and padding after it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH
+from pm_mvhmm.compiled.linking import Array1, Indices
+
+
+class Units(NamedTuple):
+    """Those of a table."""
+
+    lengths: Indices  # (unit,) the times up to the last that tells anything
+    weights: Array1  # (unit,) what multiplies each one's log-likelihood, and so all its sums
+    n_times: int
 
 
 @subroutine

@@ -26,7 +26,7 @@ from pm_mvhmm.compiled.lanes import (
     store,
     where,
 )
-from pm_mvhmm.markov.layout import table_length
+from pm_mvhmm.markov.layout import Units, table_length
 from pm_mvhmm.markov.logspace import smooth_unit
 
 _NEGLIGIBLE = 1e-150
@@ -42,17 +42,19 @@ class Block(NamedTuple):
     width: int  # its number of units
     n_times: int
     lengths: np.ndarray  # (lane,) later times add nothing to the derivatives; 0 in idle lanes
+    weights: np.ndarray  # (lane,) they multiply all the results
     initial: np.ndarray  # (state, lane)
     transition: np.ndarray  # (state, next_state, step and lane), padded as a table is
     stride: int  # from one step's lanes to the next's; 0 if a single step serves all times
 
 
 @subroutine
-def block_lengths(lengths: np.ndarray, first: int, by_lane: np.ndarray) -> int:
-    """Write the `lengths` of the block that begins with the unit `first`, and return its width."""
-    width = WIDTH if first + WIDTH < len(lengths) else len(lengths) - first
+def gather_units(units: Units, first: int, lengths: np.ndarray, weights: np.ndarray) -> int:
+    """Write the lanes of the block that begins with the unit `first`, and return its width."""
+    width = WIDTH if first + WIDTH < len(units.lengths) else len(units.lengths) - first
     for lane in range(WIDTH):
-        by_lane[lane] = lengths[first + lane] if lane < width else 0
+        lengths[lane] = units.lengths[first + lane] if lane < width else 0
+        weights[lane] = units.weights[first + lane] if lane < width else 1.0
     return width
 
 
@@ -69,12 +71,12 @@ def smooth_block(
     log_likelihood, inverse_evidence = _forward(emission, log_peak, block, smoothed)
     d_initial, d_transition, amplification = _backward(emission, inverse_evidence, block, smoothed)
     for lane in range(block.width):
-        if not (
-            amplification[lane] < _LARGEST_AMPLIFICATION and math.isfinite(log_likelihood[lane])
-        ):
+        largest = _LARGEST_AMPLIFICATION * block.weights[lane]
+        if not (amplification[lane] < largest and math.isfinite(log_likelihood[lane])):
             log_likelihood[lane] = _redo(
                 log_emission, block, lane, smoothed, d_initial, d_transition
             )
+        log_likelihood[lane] *= block.weights[lane]
     return log_likelihood, d_initial, d_transition
 
 
@@ -104,7 +106,7 @@ def _forward(
     emission: np.ndarray, log_peak: np.ndarray, block: Block, filtered: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write p(state t | y up to t) to `filtered`; return the log-likelihood and the scales."""
-    start, width, n_times, _, initial, transition, stride = block
+    start, width, n_times, _, _, initial, transition, stride = block
     n_states = len(emission)
     joint, current = np.empty((n_states, WIDTH)), np.empty((n_states, WIDTH))
     inverse_evidence, log_likelihood = np.empty(len(log_peak)), np.zeros(WIDTH)
@@ -135,7 +137,7 @@ def _backward(
     emission: np.ndarray, inverse_evidence: np.ndarray, block: Block, probs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn `probs` from filtered to smoothed; return the derivatives and the amplification."""
-    start, width, n_times, lengths, _, transition, stride = block
+    start, width, n_times, lengths, weights, _, transition, stride = block
     n_states = len(emission)
     future, ahead = np.empty((n_states, WIDTH)), np.empty((n_states, WIDTH))
     d_transition, amplification = np.zeros(transition.shape), np.zeros(WIDTH)
@@ -143,7 +145,7 @@ def _backward(
         at, step = t * width, (t - 1) * stride
         counted = t < load(lengths, 0)
         for k in range(n_states):
-            beta = load(future, (k, 0)) if t < n_times - 1 else splat(1.0)
+            beta = load(future, (k, 0)) if t < n_times - 1 else load(weights, 0)
             _store_first(probs, k, start + at, load(probs, (k, start + at)) * beta, width)
             gain = beta * load(inverse_evidence, at)
             store(amplification, 0, load(amplification, 0) + gain)
@@ -196,11 +198,12 @@ def _redo(
     log_likelihood, by_emission, by_initial, by_transition = smooth_unit(
         series, initial, transition, int(block.lengths[lane])
     )
+    weight = block.weights[lane]
     for k in range(n_states):
-        d_initial[k, lane] = by_initial[k]
+        d_initial[k, lane] = weight * by_initial[k]
         for t in range(block.n_times):
-            smoothed[k, block.start + t * block.width + lane] = by_emission[t, k]
+            smoothed[k, block.start + t * block.width + lane] = weight * by_emission[t, k]
         for step in range(n_steps):
             for j in range(n_states):
-                d_transition[j, k, step * block.stride + lane] = by_transition[step, j, k]
+                d_transition[j, k, step * block.stride + lane] = weight * by_transition[step, j, k]
     return log_likelihood

@@ -88,12 +88,13 @@ def _gather_block(
     width = WIDTH if first + WIDTH < n_units else n_units - first
     table = np.zeros((n_states, table_length(n_times * width)))
     lengths, lane_initial = np.zeros(WIDTH), np.zeros((n_states, WIDTH))
+    weights = np.zeros(WIDTH)
     stride = width if n_steps > 1 else 0
     lane_transition = np.zeros((n_states, n_states, table_length(n_steps * stride)))
     for lane in range(width):
         unit = first + lane
         own_initial, own_transition = of_unit(initial, unit), of_unit(transition, unit)
-        lengths[lane] = n_times
+        lengths[lane], weights[lane] = n_times, 1.0
         for j in range(n_states):
             lane_initial[j, lane] = own_initial[j]
             for t in range(n_times):
@@ -101,4 +102,4 @@ def _gather_block(
             for step in range(n_steps):
                 for k in range(n_states):
                     lane_transition[j, k, step * stride + lane] = own_transition[step, j, k]
-    return table, Block(0, width, n_times, lengths, lane_initial, lane_transition, stride)
+    return table, Block(0, width, n_times, lengths, weights, lane_initial, lane_transition, stride)

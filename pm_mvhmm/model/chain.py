@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Iterable
+from functools import cache
 from typing import Final, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices, call_by_address
+from pm_mvhmm.markov.layout import Units
+from pm_mvhmm.markov.stationary import update_stationary, write_stationary
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.declarations import Constraint, Parameter, is_distribution
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.panel.dims import NEXT_STATE, STATE
+from pm_mvhmm.panel.marks import span_of
 
 _MUST: Final = "must be non-negative and sum to 1, but is {value}, with a sum of {sum:.9g}."
 _RULE: Final = "a probability distribution"
@@ -19,13 +25,13 @@ INITIAL: Final = Parameter(
     "initial",
     (STATE,),
     (Constraint(_RULE, is_distribution, "`{name}` " + _MUST),),
-    lambda sizes: sizes.n_states - 1,
+    lambda sizes: 0 if sizes.constraints.is_stationary else sizes.n_states - 1,
 )
 TRANSITION: Final = Parameter(
     "transition",
     (STATE, NEXT_STATE),
     (Constraint(f"{_RULE} in each row", is_distribution, "Row {state} of `{name}` " + _MUST),),
-    lambda sizes: sizes.n_states * (sizes.n_states - 1),
+    lambda sizes: int(sizes.constraints.allowed(sizes.n_states).sum()) - sizes.n_states,
 )
 PARAMETERS: Final = (INITIAL, TRANSITION)
 
@@ -43,6 +49,32 @@ class PseudoCounts(NamedTuple):
     def of(cls, prior: Prior) -> "PseudoCounts":
         """Return the counts of `prior`."""
         return cls(prior.concentration - 1, prior.stickiness)
+
+
+class Outcomes(NamedTuple):
+    """Those of the first state, which has one row, or of the moves. Both are (row, state)."""
+
+    allowed: Array2  # 1 or 0
+    prior: Array2  # what it adds to their expected counts
+
+
+class Rules(NamedTuple):
+    """The prior and the constraints of the chain in a run of ECM."""
+
+    initial: Outcomes
+    transition: Outcomes
+    is_stationary: bool
+    are_binding: bool  # whether a start may break them
+
+    @classmethod
+    @cache
+    def of(cls, prior: PseudoCounts, constraints: Constraints, n_states: int) -> "Rules":
+        """Return those for so many states. Runs share them."""
+        allowed, ones = constraints.allowed(n_states).astype(float), np.ones((1, n_states))
+        is_stationary = constraints.is_stationary
+        initial = Outcomes(ones, ones * (0.0 if is_stationary else prior.each))
+        moves = Outcomes(allowed, allowed * (prior.each + prior.staying * np.eye(n_states)))
+        return cls(initial, moves, is_stationary, is_stationary or not allowed.all())
 
 
 class Distribution(NamedTuple):
@@ -122,8 +154,7 @@ def smooth_with_terms(
     data: ChainData,
     chain: Chain,
     log_emission: Array2,
-    lengths: Indices,
-    n_times: int,
+    units: Units,
     probs: Array2,
     sums: ChainSums,
 ) -> float:
@@ -138,7 +169,7 @@ def add_up_terms(data: ChainData, chain: Chain, with_derivatives: bool, sums: Ch
 
 
 @call_by_address
-def update_with_terms(data: ChainData, chain: Chain, prior: PseudoCounts, sums: ChainSums) -> None:
+def update_with_terms(data: ChainData, chain: Chain, rules: Rules, sums: ChainSums) -> None:
     """Add up the `sums`, step from them, and check the step with a further round of sums."""
     raise NotImplementedError
 
@@ -155,18 +186,26 @@ def write_gradient_with_terms(data: ChainData, chain: Chain, sums: ChainSums, of
     raise NotImplementedError
 
 
-def occasions_read(target: str, scored: np.ndarray) -> np.ndarray:
-    """Mark where the likelihood of the `scored` cells reads `initial`, or `transition`.
+def occasions_read(target: str, y: xr.DataArray, scored: np.ndarray | None = None) -> np.ndarray:
+    """Mark where the likelihood of `y`, or of its `scored` cells, reads `initial` or `transition`.
 
-    The chain steps through missing matrices, up to a unit's last scored time. The result is
-    (unit, 1, 1, 1) or (unit, time, 1, 1).
+    The chain steps through missing matrices, over each unit's `Span`. The result is (unit, time, 1,
+    1). For `initial`, it ends with the last time at which a chain starts.
     """
-    seen = scored.any(axis=(2, 3), keepdims=True)
-    so_far = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    first, stop = (each[:, None, None, None] for each in span_of(y, scored))
     if target == INITIAL.name:
-        return so_far[:, :1]
-    so_far[:, 0] = False
-    return so_far
+        return (np.arange(first.max() + 1)[:, None, None] == first) & (stop > 0)
+    times = np.arange((y if scored is None else scored).shape[1])[:, None, None]
+    return (first < times) & (times < stop)
+
+
+def held_until(entries: np.ndarray, transition: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+    """Make (unit or 1, step or 1, state, next_state) moves stays, at `steps` before the `entries`.
+
+    A chain that waits so has its first state's probabilities at its entry.
+    """
+    is_waiting = (steps < entries[:, None])[..., None, None]
+    return np.where(is_waiting, np.eye(transition.shape[-1]), transition)
 
 
 def concentrations(prior: Prior, n_states: int) -> dict[str, np.ndarray]:
@@ -176,17 +215,19 @@ def concentrations(prior: Prior, n_states: int) -> dict[str, np.ndarray]:
 
 
 @subroutine
-def update(
-    initial: np.ndarray, transition: np.ndarray, sums: ChainSums, prior: PseudoCounts
-) -> None:
+def update(initial: np.ndarray, transition: np.ndarray, sums: ChainSums, rules: Rules) -> None:
     """Set `initial` and `transition` from the expected counts."""
+    first, moves = np.zeros(initial.shape), np.zeros(transition.shape)
+    add_counts(first, moves, sums)
+    add_prior(first, moves, rules)
+    if rules.is_stationary:
+        update_stationary(transition, initial, moves, first)
+        return
     for j in range(len(initial)):
-        initial[j] = 0.0
+        initial[j] = first[j]
         for k in range(len(initial)):
-            transition[j, k] = 0.0
-    add_counts(initial, transition, sums)
-    add_prior(initial, transition, prior)
-    restore_constraints(initial, transition, LEAST_PROBABILITY)
+            transition[j, k] = moves[j, k]
+    restore_constraints(initial, transition, rules, LEAST_PROBABILITY)
 
 
 @subroutine
@@ -199,41 +240,46 @@ def add_counts(initial: np.ndarray, transition: np.ndarray, sums: ChainSums) -> 
 
 
 @subroutine
-def add_prior(initial: np.ndarray, transition: np.ndarray, prior: PseudoCounts) -> None:
+def add_prior(initial: np.ndarray, transition: np.ndarray, rules: Rules) -> None:
     """Add the prior's counts to those."""
     for j in range(len(initial)):
-        initial[j] += prior.each
+        initial[j] += rules.initial.prior[0, j]
         for k in range(len(initial)):
-            transition[j, k] += prior.each
-        transition[j, j] += prior.staying
+            transition[j, k] += rules.transition.prior[j, k]
 
 
 @subroutine
-def restore_constraints(initial: np.ndarray, transition: np.ndarray, least: float) -> None:
-    """Normalise `initial` and each row of `transition`."""
-    for row in range(len(initial) + 1):
-        normalise(transition[row] if row < len(initial) else initial, least)
+def restore_constraints(
+    initial: np.ndarray, transition: np.ndarray, rules: Rules, least: float
+) -> None:
+    """Normalise `initial` and each row of `transition`, and make them obey the `rules`."""
+    normalise(initial, rules.initial.allowed[0], least)
+    for j in range(len(initial)):
+        normalise(transition[j], rules.transition.allowed[j], least)
+    if rules.is_stationary:
+        write_stationary(transition, rules.transition.allowed, initial)
 
 
 @subroutine
-def normalise(probs: np.ndarray, least: float) -> None:
-    """Scale counts to sum to 1, with 0 for any under `least`. Without any, they become uniform."""
-    mass = 0.0
+def normalise(probs: np.ndarray, allowed: np.ndarray, least: float) -> None:
+    """Scale the `allowed` counts to sum to 1, with 0 for any under `least`, or else to be equal."""
+    mass = n_allowed = 0.0
     for k in range(len(probs)):
-        mass += probs[k]
+        mass += probs[k] * allowed[k]
+        n_allowed += allowed[k]
     for k in range(len(probs)):
-        prob = probs[k] / mass if mass > 0 else 1 / len(probs)
+        prob = allowed[k] * (probs[k] / mass if mass > 0 else 1 / n_allowed)
         probs[k] = prob if prob > least else 0.0
 
 
 @subroutine
-def log_prior(initial: np.ndarray, transition: np.ndarray, prior: PseudoCounts) -> float:
+def log_prior(initial: np.ndarray, transition: np.ndarray, rules: Rules) -> float:
     """Return the log prior density, up to a constant."""
     value = 0.0
     for j in range(len(initial)):
-        value += x_log_y(prior.each, initial[j])
+        value += x_log_y(rules.initial.prior[0, j], initial[j])
         for k in range(len(initial)):
-            value += x_log_y(prior.each + (prior.staying if j == k else 0.0), transition[j, k])
+            value += x_log_y(rules.transition.prior[j, k], transition[j, k])
     return value
 
 

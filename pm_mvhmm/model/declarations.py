@@ -5,6 +5,7 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.model.constraints import NO_CONSTRAINTS, Constraints
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.covariance.structures import Structure
 from pm_mvhmm.panel.dims import STATE_DIMS
@@ -21,6 +22,7 @@ class Sizes(NamedTuple):
     n_rows: int
     n_cols: int
     structure: Structure
+    constraints: Constraints = NO_CONSTRAINTS
 
 
 class Constraint(NamedTuple):

@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.slopes import SLOPE_DIMS, earlier_matrices
 from pm_mvhmm.model.term import NO_TERMS, Series, Term, Terms, names_in
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.panel.covariates import covariate_values, is_missing, refuse_fill_codes
 from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.panel.marks import without_the_weightless
 from pm_mvhmm.support.memory import require_memory
-from pm_mvhmm.support.messages import show, warn
+from pm_mvhmm.support.messages import name_place, show, warn
 
 #: The regressors of a chain that has none, (unit or 1, time or 1, column).
 NO_VALUES: Final = np.zeros((1, 1, 0))
@@ -96,10 +98,10 @@ class Design(NamedTuple):
         if not (self.terms or self.reach):
             return y, NO_REGRESSORS
         later, scored, regressors = y[:, self.reach :], self.scored_cells(y), NO_REGRESSORS
-        for term in self.terms:
-            is_needed = term.target == "mean" or self.needs_chain
-            values = term.values(y, scored if is_needed else np.zeros_like(scored))
-            regressors = regressors.with_term(term, values)
+        for term in self.terms.of_mean:
+            regressors = regressors.with_term(term, term.values(y, scored))
+        for each in self.terms.of_chain:
+            regressors = regressors.with_term(each, each.values(y, scored, self.needs_chain))
         return later.copy(deep=False, data=np.where(scored, later, np.nan)), regressors
 
     def scored_cells(self, y: xr.DataArray) -> np.ndarray:
@@ -156,10 +158,12 @@ class Specified(NamedTuple):
     design: Design
     scored: xr.DataArray
     regressors: Regressors
+    constraints: Constraints
+    panel: xr.DataArray  # the whole, with its marks
 
 
-def specify(y: xr.DataArray, several: Any = None, **arguments: Any) -> Specified:
-    """Check the terms' `arguments` against the panel `y`.
+def specify(y: xr.DataArray, sizes: list[int], several: Any = None, **arguments: Any) -> Specified:
+    """Check the `arguments` for terms and constraints, against `y` and these numbers of states.
 
     For a selection, `several` turns a value and its argument's name into a list of choices.
     """
@@ -167,9 +171,13 @@ def specify(y: xr.DataArray, several: Any = None, **arguments: Any) -> Specified
         arguments[name] = several(arguments[name], name) if several else [arguments[name]]
     asked = [Terms.of(each) for each in product(*(kind.asked_for(arguments) for kind in KINDS))]
     refuse_fill_codes(y, asked[-1].names)
+    constraints = Constraints.asked_for(y, sizes, arguments)
+    y = constraints.marked(y, max(sizes))
     terms = fitted_to(y, asked)
     design = Design.of(terms[-1])
+    _require_weight_everywhere(y, asked[-1], terms[-1])
     for term in design.terms:
+        term.require_compatible(constraints, max(sizes))
         _require_distinct_labels(term)
     scored, regressors = design.apply(y)
     for term in design.terms:
@@ -180,7 +188,8 @@ def specify(y: xr.DataArray, several: Any = None, **arguments: Any) -> Specified
         )
         term.require_estimable(scored, regressors.of_term(term), regressors.series(others), dims)
     warn_of_cells_left_out(y, scored)
-    return Specified(terms, design, scored, regressors)
+    constraints = constraints.fitted_to(y, scored, max(sizes))
+    return Specified(terms, design, scored, regressors, constraints, y)
 
 
 def fitted_to(y: xr.DataArray, asked: list[Terms]) -> list[Terms]:
@@ -214,6 +223,19 @@ def warn_of_cells_left_out(y: xr.DataArray, scored: xr.DataArray) -> None:
             f"{count} are left out for a missing lag or covariate. The likelihood is a partial "
             "one, of the rest: compare it only with others on the same cells."
         )
+
+
+def _require_weight_everywhere(y: xr.DataArray, asked: Terms, terms: Terms) -> None:
+    """Refuse a cell, or a level of a covariate, that only units of weight 0 have."""
+    if (counted := without_the_weightless(y)) is y:
+        return
+    remedy = "so it has no estimate. Leave those units out of the panel, or give one a weight."
+    if len(never := np.argwhere(counted.isnull().all(y.dims[:2]).to_numpy())):
+        place = name_place(y[0, 0], never[0])
+        raise ValueError(f"Only units of weight 0 have the cell at {place}, {remedy}")
+    for term, own in zip(terms, fitted_to(counted, [asked])[0], strict=True):
+        if lost := [column.name for column in term.columns if column not in own.columns]:
+            raise ValueError(f"Only units of weight 0 have a level of {lost[0]!r}, {remedy}")
 
 
 def _require_distinct_labels(term: Term) -> None:

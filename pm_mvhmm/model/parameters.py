@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.constraints import NO_CONSTRAINTS, Constraints
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.declarations import Parameter, Sizes
@@ -46,6 +47,7 @@ class Model(NamedTuple):
     structure: str
     emission: str
     terms: Terms = NO_TERMS
+    constraints: Constraints = NO_CONSTRAINTS
 
     @property
     def name(self) -> str:
@@ -57,6 +59,16 @@ class Model(NamedTuple):
     def family(self) -> Family:
         """Its emission family."""
         return FAMILIES[self.emission]
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """Its moves that are allowed, (state, next_state)."""
+        return self.constraints.allowed(self.n_states)
+
+    @property
+    def unordered(self) -> "Model":
+        """The same without the constraints that give its states' numbers a meaning."""
+        return self._replace(constraints=self.constraints.unordered)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -80,7 +92,9 @@ class Model(NamedTuple):
 
     def n_free(self, parameters: list[Parameter], n_rows: int, n_cols: int) -> int:
         """Count the free values of some of its `parameters`."""
-        sizes = Sizes(self.n_states, n_rows, n_cols, parse_structure(self.structure))
+        sizes = Sizes(
+            self.n_states, n_rows, n_cols, parse_structure(self.structure), self.constraints
+        )
         return sum(p.n_free(sizes) for p in parameters)
 
     def sizes(self, n_rows: int, n_cols: int) -> dict[str, int]:

@@ -8,14 +8,17 @@ from typing import Any, Final
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model.slopes import weighted_mean
 from pm_mvhmm.panel.alignment import align, is_default, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.covariates import WIDEST
 from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.support.messages import warn
 
 _VOLUME_SCALE_PER_VARIANCE: Final = 0.1
 # A cell's variance counts for at most this many times its noise's. Where states or units are far
 # apart, a prior on the scale of the whole panel would swamp the variances within them.
+_MOST_REPEATED = 2**22  # occasions
 _MOST_PER_NOISE: Final = 100
 _MEDIAN_CHANGE: Final = 0.954  # between two standard normal values
 _MEDIAN_SPACING: Final = 3.0  # of those, in standard deviations for each unit of probability
@@ -144,8 +147,8 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
         return prior
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` must be None or a Prior, such as Prior(), not {prior!r}.")
-    cell_means, cell_variances = cell_moments(y.to_numpy())
-    variances = np.minimum(cell_variances, _MOST_PER_NOISE * _noise_variances(y.to_numpy()))
+    cell_means, cell_variances = cell_moments(y.to_numpy(), weights_of(y))
+    variances = np.minimum(cell_variances, _MOST_PER_NOISE * _noise_variances(y))
     filled: dict[str, Any] = {
         "mean": cell_means if prior.mean is None else _mean_matrix(prior.mean, y)
     }
@@ -161,15 +164,18 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
     return ScaledPrior(**(vars(prior) | filled), row_variances=rows, col_variances=cols)
 
 
-def _noise_variances(values: np.ndarray) -> np.ndarray:
+def _noise_variances(y: xr.DataArray) -> np.ndarray:
     """Roughly measure each cell's variance within a state, (row, col); infinite if it is constant.
 
     Changes over time do not see the units' levels, and the spacing of sorted values does not see
     the distances between states. Each is scaled to give 1 for standard normal noise.
     """
-    variances = np.empty(values.shape[2:])
+    values, weights, variances = y.to_numpy(), weights_of(y), np.empty(y.shape[2:])
+    # The spacing has no weighted form, so units are repeated where that is possible.
+    is_whole = not (weights % 1).any() and weights.sum() * y.shape[1] <= _MOST_REPEATED
+    units = np.repeat(np.arange(len(y)), (weights if is_whole else weights > 0).astype(int))
     for p, r in np.ndindex(variances.shape):
-        series = values[:, :, p, r]
+        series = values[units, :, p, r]
         ordered = np.sort(series[~np.isnan(series)])
         step = max(len(ordered) // 10, 1)
         by_change = _positive_median(abs(np.diff(series))) / _MEDIAN_CHANGE
@@ -200,8 +206,10 @@ def as_matched(prior: Prior | None, y: xr.DataArray) -> Prior | None:
     return replace(prior, mean=without_labels(prior.mean, *bare))
 
 
-def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's mean and variance over the observed units and times, both (row, col)."""
+def cell_moments(
+    values: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's mean and variance, both (row, col), with any (unit,) `weights`."""
     # Measured from a value that occurs, a constant cell has a variance of exactly 0.
     origin = np.nanmax(values, axis=(0, 1))
     offsets = values - origin
@@ -211,7 +219,9 @@ def cell_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             f"A cell of the panel spans {extreme[0]:.3g}, so its variance is beyond what floating "
             "point can hold. Rescale the panel."
         )
-    return origin + np.nanmean(offsets, axis=(0, 1)), np.nanvar(offsets, axis=(0, 1))
+    by_unit = ~np.isnan(offsets), np.ones(len(values)) if weights is None else weights
+    offsets -= (mean := weighted_mean(offsets, *by_unit))
+    return origin + mean, weighted_mean(np.square(offsets, out=offsets), *by_unit)
 
 
 def positive_variances(cell_variances: np.ndarray) -> np.ndarray:

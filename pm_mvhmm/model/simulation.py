@@ -12,6 +12,7 @@ from pm_mvhmm.model.datasets import in_standard_order, read_parameters
 from pm_mvhmm.model.design import NO_REGRESSORS, Design, Regressors
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.term import PastTerm, names_in
+from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.alignment import Labels, align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.chronology import in_time_order
@@ -82,7 +83,7 @@ def simulate(
         regressors = regressors.with_term(term, values)
     for each in terms.exogenous:  # The first matrices, which are drawn too, have these.
         regressors = regressors.with_term(each, each.future_values(blank))
-    states = _draw_states(arrays, regressors, (n_units, n_times - reach), rng)
+    states = _draw_states(arrays, regressors, (n_units, n_times - reach), rng, np.zeros(1))
     states = np.pad(states, ((0, 0), (reach, 0)), "edge")
     y = _draw_matrices(arrays, states, regressors, rng)
     if start is not None:
@@ -123,16 +124,20 @@ def _given(
 def redraw(
     params: Parameters,
     values: np.ndarray,
-    is_scored: np.ndarray,
+    scored: xr.DataArray,
     regressors: Regressors,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, Regressors]:
-    """Draw the scored cells of a panel's `values` afresh, and return them with their regressors.
+) -> tuple[xr.DataArray, Regressors]:
+    """Draw the `scored` cells of a panel's `values` afresh, and return them with their regressors.
 
     All that the likelihood conditions on stays: the covariates, the gaps, the first times, and any
-    cell that is observed but not scored.
+    cell that is observed but not scored. Where a state was known, the one that is drawn is.
     """
-    states = _draw_states(params, regressors, is_scored.shape[:2], rng)
+    is_scored = ~np.isnan(scored.to_numpy())
+    states = _draw_states(params, regressors, scored.shape[:2], rng, marks.entries_of(scored))
+    if (known := marks.known_of(scored)) is not None:
+        known = np.where(known == marks.UNKNOWN, known, states)
+        scored = scored.assign_coords({marks.KNOWN: ((UNIT, TIME), known)})
     drawn = _draw_matrices(params, states, regressors, rng)
     if past := params.terms.past:
         # No scored cell depends on a missing one, so any number can stand in for that.
@@ -144,14 +149,20 @@ def redraw(
         _add_past(whole[:, n_first - past.size :], states, params, past, held)
         whole[np.isnan(values)] = np.nan
         drawn, regressors = later, regressors.with_term(past, past.values(whole, is_scored))
-    return np.where(is_scored, drawn, np.nan), regressors
+    return scored.copy(deep=False, data=np.where(is_scored, drawn, np.nan)), regressors
 
 
 def _draw_states(
-    params: Parameters, regressors: Regressors, shape: tuple[int, ...], rng: np.random.Generator
+    params: Parameters,
+    regressors: Regressors,
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+    entries: np.ndarray,
 ) -> np.ndarray:
-    first = params.initial_probs(regressors.initial)
-    return chain.draw_states(first, params.moves(regressors.by_step), shape, rng)
+    first, moves = params.initial_probs(regressors.initial), params.moves(regressors.by_step)
+    if entries.any():
+        moves = (chain.held_until(entries, x[:, None], t)[:, 0] for t, x in enumerate(moves))
+    return chain.draw_states(first, moves, shape, rng)
 
 
 def _draw_matrices(

@@ -54,13 +54,19 @@ def earlier_matrices(values: np.ndarray, n_times: int, reach: int) -> list[np.nd
     return [values[:, end - n_times : end] for end in ends]
 
 
-def averages(series: Iterable[np.ndarray], scored: np.ndarray) -> np.ndarray:
+def weighted_mean(values: np.ndarray, used: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Average (unit, time, row, col) `values` where they are `used`, by (unit,) `weights`."""
+    totals = np.broadcast_to(values, used.shape).sum(axis=1, where=used)
+    return np.tensordot(weights, totals, 1) / np.tensordot(weights, used.sum(axis=1), 1)
+
+
+def averages(series: Iterable[np.ndarray], scored: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Average each regressor where it serves a scored cell, (regressor, row, col)."""
     found = []
     for values in series:
         shared_axes = tuple(axis for axis in (2, 3) if values.shape[axis] == 1)
         used = scored.any(axis=shared_axes, keepdims=True)
-        average = np.broadcast_to(values, used.shape).mean(axis=(0, 1), where=used)
+        average = weighted_mean(values, used, weights)
         found.append(np.broadcast_to(average, scored.shape[2:]))
     return np.array(found)
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families.family import NUMPY
 from pm_mvhmm.model.priors import Prior
@@ -106,6 +107,9 @@ class Term(ABC):
         self, y: xr.DataArray, values: Any, others: Series, other_dims: SlopeDims
     ) -> None:
         """Refuse what the scored panel `y` cannot measure, beside the mean's other regressors."""
+
+    def require_compatible(self, constraints: Constraints, n_states: int) -> None:  # noqa: B027
+        """Refuse `constraints` under which it has no meaning."""
 
     def doubts(self, y: xr.DataArray, values: Any, state_probs: np.ndarray) -> str:
         """Say which of its maximum-likelihood estimates are arbitrary, if any are."""
@@ -363,8 +367,12 @@ class ChainTerm(Term):
         return self.probs(params, shift.ravel())
 
     @abstractmethod
-    def describe_missing(self, y: xr.DataArray) -> str:
-        """Say where a chain that runs through all of `y` first lacks a value, if it does."""
+    def values(self, y: xr.DataArray, scored: np.ndarray, is_strict: bool = True) -> np.ndarray:
+        """Return its centred columns. If it `is_strict`, they must be there where they are read."""
+
+    @abstractmethod
+    def describe_missing(self, y: xr.DataArray, entries: np.ndarray) -> str:
+        """Say where chains that run from their `entries` to the end of `y` first lack a value."""
 
     @abstractmethod
     def basis(self, n_states: int) -> np.ndarray:

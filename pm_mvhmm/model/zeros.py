@@ -1,13 +1,13 @@
 """Zeros in a chain: those that a user fixes, and those that a fit only estimated."""
 
 import zlib
-from collections.abc import Mapping
 from typing import Final
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model.chain import PARAMETERS
+from pm_mvhmm.model.parameters import Parameters
 
 #: Masks of the fixed zeros of `initial` and `transition`, by name; empty if there are none.
 Zeros = dict[str, np.ndarray]
@@ -15,11 +15,10 @@ Zeros = dict[str, np.ndarray]
 _ESTIMATED: Final = "estimated"  # an attribute of `transition`, which any edit makes out of date
 
 
-def zeros_in(params: Mapping[str, np.ndarray]) -> Zeros:
-    """Mark all the zeros of the chain, provided that `transition` has any."""
-    if params["transition"].all():
-        return {}
-    return {parameter.name: params[parameter.name] == 0 for parameter in PARAMETERS}
+def zeros_in(params: Parameters) -> Zeros:
+    """Mark the zeros of the chain, provided that `transition` has any where a move is allowed."""
+    is_zero = (params["transition"] == 0) & params.model.allowed
+    return {"initial": params["initial"] == 0, "transition": is_zero} if is_zero.any() else {}
 
 
 def renumbered(zeros: Zeros, order: np.ndarray) -> Zeros:

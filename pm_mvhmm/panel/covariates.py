@@ -253,7 +253,7 @@ def with_plain_covariates(y: xr.DataArray, names: Iterable[str]) -> xr.DataArray
 
 def _coordinate(y: xr.DataArray, name: str) -> xr.Variable:
     if name not in y.coords:
-        known = [other for other in y.coords if other not in PANEL_DIMS]
+        known = [other for other in y.coords if other not in PANEL_DIMS and str(other)[0] != "_"]
         has = f" It has the coordinates {show_some(known, 12)}." if known else ""
         raise ValueError(
             f"y has no covariate {name!r}.{has}{suggest(name, known)} Add one with "

@@ -94,7 +94,7 @@ def _values_of(fit: Fitted, covariate: Any) -> _Values:
         points = np.eye(len(levels))[:, 1:]
     else:
         centred = fit.regressors.transition[..., own[0], None, None]
-        is_read = occasions_read(term.target, fit.scored.notnull().to_numpy())
+        is_read = occasions_read(term.target, fit.scored)
         seen = np.unique(centred[any_within(is_read, centred.shape)])
         is_indicator = len(seen) == 2 and np.allclose(seen + centre, [0, 1])
         levels = ["0", "1"] if is_indicator else []

@@ -11,6 +11,7 @@ import numpy as np
 from pm_mvhmm.model.chain import TRANSITION, occasions_read
 from pm_mvhmm.model.design import NO_VALUES, for_units
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 
 _SQUARINGS: Final = 1100  # 2**1100 steps outlast the smallest probability that a float can hold.
@@ -23,25 +24,27 @@ class Occupancy(NamedTuple):
     """
 
     first: np.ndarray  # (unit or 1, 1, column) of the units that have a scored cell
+    weights: np.ndarray  # (unit or 1,) of those
     moves: np.ndarray  # (pattern, column) the distinct covariates of the moves
     shares: np.ndarray  # (pattern, state) the share of each state's moves that each one has
 
     @classmethod
     def of(cls, model: Evaluation) -> "Occupancy":
         """Find it in the panel of `model`."""
-        is_scored, regressors = model.y.notnull().to_numpy(), model.regressors
-        first = for_units(regressors.initial, is_scored.any(axis=(1, 2, 3)))
+        is_scored, regressors = count_cells(model.y).any(axis=1), model.regressors
+        first, weights = for_units(regressors.initial, is_scored), weights_of(model.y)
+        of_first = weights[is_scored] if len(first) > 1 else np.ones(1)
         if not regressors.transition.size:
-            return cls(first, NO_VALUES[0], np.ones((1, model.params.n_states)))
-        is_made = occasions_read(TRANSITION.name, is_scored)[:, 1:, 0, 0]
+            return cls(first, of_first, NO_VALUES[0], np.ones((1, model.params.n_states)))
+        is_made = occasions_read(TRANSITION.name, model.y)[:, 1:, 0, 0]
         by_move = np.broadcast_to(regressors.by_step, (*is_made.shape, regressors.by_step.shape[2]))
-        leaving = model.smooth()[1][:, :-1][is_made]
+        leaving = (model.smooth()[1] * weights[:, None, None])[:, :-1][is_made]
         leaving[:, ~leaving.any(axis=0)] = 1  # A state that nobody is in takes all moves alike.
-        return cls(first, *_pooled(by_move[is_made], leaving / leaving.sum(axis=0)))
+        return cls(first, of_first, *_pooled(by_move[is_made], leaving / leaving.sum(axis=0)))
 
     def initial(self, params: Parameters) -> np.ndarray:
         """Return the average probabilities of the first state, (state,)."""
-        return params.initial_probs(self.first).mean(axis=0)
+        return np.average(params.initial_probs(self.first), 0, self.weights)
 
     def transition(self, params: Parameters) -> np.ndarray:
         """Return the average probabilities of the moves, (state, next_state)."""
@@ -59,7 +62,7 @@ class Occupancy(NamedTuple):
         """Return the same moves, with some `columns` at their averages."""
         moves = self.moves.copy()
         moves[:, columns] = 0
-        return Occupancy(self.first, *_pooled(moves, self.shares))
+        return Occupancy(self.first, self.weights, *_pooled(moves, self.shares))
 
 
 def _pooled(moves: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

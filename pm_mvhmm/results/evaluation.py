@@ -8,9 +8,12 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm import markov
+from pm_mvhmm.model.chain import LEAST_PROBABILITY, held_until
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.density import Densities, densities
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel import marks
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
 
@@ -28,9 +31,11 @@ def count_cells(y: xr.DataArray) -> np.ndarray:
     return np.asarray(np.count_nonzero(~np.isnan(y.to_numpy()), axis=(2, 3)))
 
 
-def count_matrices(y: xr.DataArray) -> int:
-    """Return the number of occasions with an observed cell."""
-    return int(np.count_nonzero(count_cells(y)))
+def count_matrices(y: xr.DataArray, constraints: Constraints) -> float:
+    """Return the number of occasions with an observed cell, for BIC. Repeated units count so."""
+    weights = marks.weights_of(y)
+    counts = weights if constraints.are_repeats else weights > 0
+    return float(np.count_nonzero(count_cells(y), axis=1) @ counts)
 
 
 def seen_moves(y: xr.DataArray) -> np.ndarray:
@@ -61,6 +66,21 @@ class Evaluation:
         """Return that of other parameters on the same panel."""
         return Evaluation(self.y, params, self.regressors, self.panel)
 
+    @cached_property
+    def known(self) -> np.ndarray | None:
+        """The (unit, time) states that the panel tells, if it tells any."""
+        return marks.known_of(self.y)
+
+    @cached_property
+    def _entries(self) -> np.ndarray:
+        return marks.entries_of(self.y)
+
+    def with_known(self, logs: np.ndarray) -> np.ndarray:
+        """Put −∞ in a (unit, time, state) table, wherever another state is known."""
+        if self.known is None:
+            return logs
+        return np.where(marks.agrees_with(self.known, self.params.n_states), logs, -np.inf)
+
     def cell_counts(self) -> dict[str, np.ndarray]:
         """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
         counts = {"n_observed": count_cells(self.panel[:, -self.y.shape[1] :])}
@@ -73,12 +93,20 @@ class Evaluation:
         params, regressors = self.params.of_units(units), self.regressors
         initial = params.initial_probs(for_units(regressors.initial, units))
         transition = params.transition_probs(for_units(regressors.by_step, units))
+        if self.known is not None:
+            # ECM rounds smaller ones to 0, which a known state of another panel might contradict.
+            initial = np.maximum(initial, LEAST_PROBABILITY)
+            transition = np.maximum(transition, LEAST_PROBABILITY * params.model.allowed)
+        if self._entries.any():
+            steps = np.arange(self.y.shape[1] - 1)
+            transition = held_until(self._entries[units], transition, steps)
         return [np.array(values, float, order="C") for values in (initial, transition)]
 
     def chains(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Yield batches of units with their chains, which are too large to hold for all at once."""
         n_states = self.params.n_states
         n_steps = self.params.varying.get("transition", self.regressors.by_step).shape[1]
+        n_steps = self.y.shape[1] if self._entries.any() else n_steps
         for units in batches(len(self.y), n_states * (self.y.shape[1] + n_steps * n_states)):
             yield units, self.chain_of(units)
 
@@ -101,7 +129,7 @@ class Evaluation:
 
     @cached_property
     def log_emission(self) -> np.ndarray:
-        """The table of log p(observed cells | state), (unit, time, state)."""
+        """The table of log p(observed cells and any known state | state), (unit, time, state)."""
         shape = (*self.y.shape[:2], self.params.n_states)
         require_memory(3 * 8 * np.prod(shape, dtype=float), "Finding the states of this panel")
         table = np.empty(shape)
@@ -114,7 +142,11 @@ class Evaluation:
                 f"{state}: the values are far beyond the scale of the fitted data, or the state's "
                 "covariance is singular."
             )
-        return table
+        return self.with_known(table)
+
+    def weighted_scores(self) -> np.ndarray:
+        """Return each unit's term in the likelihood that is maximised, (unit,)."""
+        return marks.weights_of(self.y) * self.smooth()[0]
 
     def smooth(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood, (unit,), and p(state t | all y), (unit, time, state)."""
@@ -167,7 +199,7 @@ class Evaluation:
         short series with NaN would move its last states towards those that tend to persist.
         """
         table, chains = self.log_emission, self.chains()
-        lengths = self.y.shape[1] - (count_cells(self.y) > 0)[:, ::-1].argmax(axis=1)
+        lengths = self.y.shape[1] - marks.informative(self.y)[:, ::-1].argmax(axis=1)
         return np.concatenate([_best_paths(table[u], c, lengths[u]) for u, c in chains])
 
 

@@ -12,6 +12,7 @@ from pm_mvhmm.panel.alignment import label_texts, with_own_labels
 from pm_mvhmm.panel.centres import centres_as_attribute
 from pm_mvhmm.panel.covariates import with_plain_covariates
 from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.panel.marks import marks_of
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, records_attrs
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
@@ -25,7 +26,7 @@ _STORABLE_KINDS: Final = "biufmM"  # booleans, numbers, durations and dates with
 def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> Any:
     """Return a fit as one draw of one chain, in the container that the installed ArviZ takes."""
     params = fit.labelled_params().assign_attrs(origin_attrs(fit))
-    terms = {"y": ((*DRAW_DIMS, UNIT), fit.evaluate().smooth()[0][None, None])}
+    terms = {"y": ((*DRAW_DIMS, UNIT), fit.evaluate().weighted_scores()[None, None])}
     groups = {
         "posterior": params.expand_dims(chain=[0], draw=[0]).copy(deep=True),
         "log_likelihood": labelled(fit.y, terms, chain=[0], draw=[0]),
@@ -36,6 +37,7 @@ def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> An
         **fit.model.arguments,
         **Design.of(fit.model.terms).choices_of(fit.model.terms),
         **_description_of_terms(fit),
+        **fit.model.constraints.attrs(),
         "method": fit.settings.method,
         "log_likelihood": float(fit.estimate.log_likelihood),
         "n_parameters": fit.n_parameters,
@@ -75,9 +77,11 @@ def completed_groups(
 
 
 def _log_likelihood(posterior: xr.Dataset, fit: Fitted) -> xr.Dataset:
-    y = xr.DataArray(fit.scored.to_numpy(), dims=PANEL_DIMS)
+    y = xr.DataArray(fit.scored.to_numpy(), marks_of(fit.scored), PANEL_DIMS)
     models = evaluate_draws(posterior, fit.model, y, fit.regressors, are_matched=True)
-    by_unit = np.reshape([model.smooth()[0] for model in models], (*draw_shape(posterior), len(y)))
+    by_unit = np.reshape(
+        [model.weighted_scores() for model in models], (*draw_shape(posterior), len(y))
+    )
     draws = {dim: posterior[dim] for dim in DRAW_DIMS}
     return xr.Dataset({"y": ((*DRAW_DIMS, UNIT), by_unit)}, draws)
 

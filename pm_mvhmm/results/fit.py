@@ -12,11 +12,11 @@ from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.model.design import Design, warn_of_cells_left_out
 from pm_mvhmm.model.term import Terms
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
+from pm_mvhmm.panel.marks import informative, without_the_weightless
 from pm_mvhmm.results import export
 from pm_mvhmm.results.averages import average, draws_on, log_average
 from pm_mvhmm.results.checks.table import check_table
 from pm_mvhmm.results.draws import are_refits
-from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.forecast.mixtures import forecast
@@ -233,7 +233,7 @@ class Fit(FitProperties):
             self._warn_of_lost_history(y)
         draws = draws_on(self._fitted, model, posterior)
         scores = log_average(lambda each: each.log_filter()[1], model, draws)
-        scores = np.where(count_cells(model.y) > 0, scores, np.nan)
+        scores = np.where(informative(model.y), scores, np.nan)
         return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
     def residuals(self, y: Any = None) -> xr.Dataset:
@@ -309,7 +309,7 @@ class Fit(FitProperties):
         """
         if self.status == DEGENERATE:
             warn(f"The fit is degenerate, so its checks mean little. {self.reason}")
-        return check_table(self._fitted.evaluate(), cluster)
+        return check_table(self._fitted.applied_to(without_the_weightless(self._fitted.y)), cluster)
 
     def summary(
         self, draws: Any = None, *, level: float = 0.95, random_seed: Any = None

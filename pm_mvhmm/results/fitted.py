@@ -22,13 +22,16 @@ class Fitted:
 
     def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
         if estimate.params is None:
-            n_states, structure, emission, _ = estimate.model
+            n_states, structure, emission, *_ = estimate.model
             raise ValueError(
                 f"The {emission} {structure} model with n_states={n_states} could not be fitted. "
                 f"{estimate.reason}"
             )
-        self.y, self.estimate, self.settings = y, estimate, settings
         self.params, self.model, self.design = estimate.params, estimate.model, settings.design
+        self.y, self.estimate, self.settings = self._marked(y), estimate, settings
+
+    def _marked(self, y: xr.DataArray) -> xr.DataArray:
+        return self.model.constraints.marked(y, self.model.n_states)
 
     @property
     def scored(self) -> xr.DataArray:
@@ -52,7 +55,8 @@ class Fitted:
     @cached_property
     def criteria(self) -> Criteria:
         """BIC, AIC and ICL."""
-        return self.estimate.criteria(self.n_parameters, count_matrices(self.scored))
+        n_matrices = count_matrices(self.scored, self.model.constraints)
+        return self.estimate.criteria(self.n_parameters, n_matrices)
 
     def labelled_params(self) -> xr.Dataset:
         """Return a copy of the parameters, with the panel's labels."""
@@ -72,7 +76,7 @@ class Fitted:
         require_labels(y, self.y, self.design.terms.names)
         if not may_have_fills:
             refuse_fills(panel, self.y, self.design.terms.names)
-        return panel
+        return self._marked(panel)
 
     def evaluate(self, y: Any = None, may_have_fills: bool = False) -> Evaluation:
         """Apply the model to a user's `y`, and say which of its cells cannot be scored."""
@@ -103,4 +107,6 @@ class Fitted:
     def is_fixed(self, name: str) -> np.ndarray:
         """Mark the entries of `initial` or `transition` that are not estimated, but 0 or 1."""
         is_allowed = ~self.estimate.zeros.get(name, np.zeros(self.params[name].shape, bool))
+        if name == "transition":
+            is_allowed &= self.model.allowed
         return ~is_allowed | (is_allowed.sum(axis=-1, keepdims=True) == 1)

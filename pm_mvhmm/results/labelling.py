@@ -10,6 +10,7 @@ import xarray as xr
 from pm_mvhmm.panel.alignment import with_own_labels
 from pm_mvhmm.panel.covariates import without_categorical
 from pm_mvhmm.panel.dims import PANEL_DIMS, STATE
+from pm_mvhmm.panel.marks import MARKS
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -23,7 +24,7 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
     result = xr.Dataset(variables, other_coords)
     if STATE in result.dims:
         result = result.assign_coords({STATE: np.arange(result.sizes[STATE])})
-    taken = {*result.variables, *result.dims}.difference(PANEL_DIMS)
+    taken = {*result.variables, *result.dims, *MARKS}.difference(PANEL_DIMS)
     coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
     coords = with_own_labels(_without(coords, taken))
     plain = {

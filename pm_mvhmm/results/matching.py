@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
 import numpy as np
-import scipy  # It loads its slow `optimize` on first use, which a fit never gets to.
 
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.density import densities
+from pm_mvhmm.model.numbering import cheapest_order
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
@@ -55,9 +55,11 @@ def matched(
     if reference.n_states == 1:
         return list(draws), np.zeros((len(draws), 1), bool)
     costs = _divergences(stacked(draws), reference, regressors)
-    orders = _best_orders(costs)
+    orders = _best_orders(costs, reference)
     costs = np.take_along_axis(costs, orders[..., None], axis=1)
     others = costs.min(axis=2, where=~np.eye(reference.n_states, dtype=bool), initial=np.inf)
+    if reference.model.constraints.pinned:  # Those cannot be taken for any other.
+        others[:, reference.model.constraints.pinned] = np.inf
     is_unclear = costs.diagonal(axis1=1, axis2=2) > _CLEAR * others
     return list(map(Parameters.reordered, draws, orders)), is_unclear
 
@@ -68,12 +70,13 @@ def orders_among(draws: Sequence[Parameters], regressors: Sequence[Any]) -> np.n
     They get the numbers that most draws already have. A tie goes to those in order of their means.
     """
     stacks = stacked(draws)
-    orders = _best_orders(_divergences(stacks, draws[0], regressors))
+    orders = best_orders(stacks, draws[0], regressors)
     # One draw is a noisy guide, so match them again to their average.
     roughly = stacked(list(map(Parameters.reordered, draws, orders)))
     average = draws[0].updated({name: values.mean(axis=0) for name, values in roughly.items()})
-    average = average.reordered(average["mean"].sum(axis=(1, 2)).argsort())
-    orders = _best_orders(_divergences(stacks, average, regressors))
+    if not average.model.constraints.orders_the_states:
+        average = average.reordered(average["mean"].sum(axis=(1, 2)).argsort())
+    orders = best_orders(stacks, average, regressors)
     distinct, counts = np.unique(orders, axis=0, return_counts=True)
     return orders[:, distinct[counts.argmax()].argsort()]
 
@@ -83,9 +86,9 @@ def stacked(draws: Sequence[Parameters]) -> dict[str, np.ndarray]:
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
 
 
-def _best_orders(costs: np.ndarray) -> np.ndarray:
+def _best_orders(costs: np.ndarray, reference: Parameters) -> np.ndarray:
     """From `_divergences`, list the state of each draw that matches each state, (draw, state)."""
-    return np.array([scipy.optimize.linear_sum_assignment(each.T)[1] for each in costs])
+    return np.array([cheapest_order(each.T, reference.model.constraints) for each in costs])
 
 
 def best_orders(
@@ -94,4 +97,4 @@ def best_orders(
     """List the state of each of (draw, ...) `draws` that matches each state of `reference`."""
     if reference.n_states == 1:
         return np.zeros((len(draws["mean"]), 1), int)
-    return _best_orders(_divergences(draws, reference, regressors))
+    return _best_orders(_divergences(draws, reference, regressors), reference)

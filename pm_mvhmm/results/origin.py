@@ -23,8 +23,8 @@ _ROUNDING: Final = 1e-6
 
 
 def origin_attrs(fit: Fitted) -> dict[str, str]:
-    """Return the attribute by which a posterior names its `fit`."""
-    return {_ATTRIBUTE: json.dumps(_describe(fit))}
+    """Return the attributes by which a posterior names its `fit`, and keeps its constraints."""
+    return {_ATTRIBUTE: json.dumps(_describe(fit)), **fit.model.constraints.attrs()}
 
 
 def require_origin(fit: Fitted, idata: Any, posterior: xr.Dataset, draw: Parameters) -> None:
@@ -51,6 +51,7 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         "covariates": [column.label for term in model.terms for column in term.columns],
         "covariate_sizes": _sizes(fit),
         "method": fit.settings.method,
+        "constraints": "; ".join(model.constraints.summary_lines),
         "log_likelihood": float(fit.estimate.log_likelihood),
         "n_values": int(y.count()),
         "cell_means": means.ravel().tolist(),
@@ -75,7 +76,8 @@ def _difference(theirs: dict[str, Any], ours: dict[str, Any]) -> str:
             return "another panel"
         if not np.allclose(theirs[name], ours[name], 1e-12, slack):
             return "another panel, or other scored cells"
-    for name in ("model", "method", "covariates"):
+    theirs = {"constraints": ""} | theirs  # Earlier releases had none.
+    for name in ("model", "method", "covariates", "constraints"):
         if theirs[name] != ours[name]:
             return f"the {name} {theirs[name]!r}, and not {ours[name]!r}"
     if not np.allclose(theirs["covariate_sizes"], ours["covariate_sizes"], 10 * _ROUNDING, 0):

@@ -86,11 +86,11 @@ class Projection:
         return cls(probs[:, :-1] * is_shown[..., None], model.regressors.by_step, is_own)
 
     @classmethod
-    def of_first_states(cls, model: Evaluation) -> "Projection":
-        """Return that of the first state, which has one time and one row."""
-        is_scored = count_cells(model.y).any(axis=1)
+    def of_first_states(cls, model: Evaluation, weights: np.ndarray) -> "Projection":
+        """Return that of the first state, which has one time and one row, with unit `weights`."""
+        counts = weights * count_cells(model.y).any(axis=1)
         columns = model.regressors.initial
-        return cls(1.0 * is_scored[:, None, None], columns, [False] * columns.shape[2])
+        return cls(counts[:, None, None], columns, [False] * columns.shape[2])
 
     def rows(self, units: slice | np.ndarray) -> np.ndarray:
         """Return the orthonormal regressors of some units, (unit, time, state, coefficient)."""

@@ -143,8 +143,34 @@ class FitProperties(Result):
         return self._argument("initial_covariates", [])
 
     @property
+    def allowed_moves(self) -> str | np.ndarray | None:
+        """The word or the (state, next_state) mask that was given, or None if all are allowed."""
+        moves = self._estimate.model.constraints.allowed_moves
+        return np.array(moves) if isinstance(moves, tuple) else moves
+
+    @property
+    def known_states(self) -> str | None:
+        """The coordinate that holds the states that are known."""
+        return self._estimate.model.constraints.known_states
+
+    @property
+    def chain_start(self) -> str:
+        """``"panel"``, ``"entry"`` or ``"stationary"``."""
+        return self._estimate.model.constraints.chain_start
+
+    @property
+    def weights(self) -> str | None:
+        """The coordinate that holds the units' weights."""
+        return self._estimate.model.constraints.weights
+
+    @property
+    def weight_kind(self) -> str:
+        """``"sampling"`` or ``"frequency"``."""
+        return self._estimate.model.constraints.weight_kind
+
+    @property
     def log_likelihood(self) -> float:
-        """The log-likelihood of the scored cells at `params`, without any prior."""
+        """The log-likelihood of the scored cells at `params`, with any weights but no prior."""
         return float(self._estimate.log_likelihood)
 
     @property
@@ -249,6 +275,7 @@ class FitProperties(Result):
         fitted = self._fitted
         lines = [
             *describe_data(self._y, fitted.scored, fitted.design),
+            *fitted.model.constraints.summary_lines,
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
             f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
             outcome,

@@ -46,12 +46,16 @@ def relabel(idata: Any, fit: Fit) -> Any:
     if not hasattr(idata, "posterior"):
         own = idata.to_dataset() if isinstance(idata, xr.DataTree) else idata
         own = renumbered({"posterior": own}, fitted)["posterior"]
-        return own.assign_attrs(records_attrs(own)).copy(deep=True)
+        return _described(own, fitted).copy(deep=True)
     stacks_in(group, fitted)  # This sees any centres among the data.
     groups = renumbered(arviz_groups(idata), fitted)
-    groups["posterior"] = groups["posterior"].assign_attrs(records_attrs(groups["posterior"]))
+    groups["posterior"] = _described(groups["posterior"], fitted)
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=idata.attrs), **groups})
     return arviz_container(tree.copy(deep=True))
+
+
+def _described(posterior: xr.Dataset, fit: Fitted) -> xr.Dataset:
+    return posterior.assign_attrs(records_attrs(posterior) | fit.model.constraints.attrs())
 
 
 def renumbered(groups: dict[str, xr.Dataset], fit: Fitted) -> dict[str, xr.Dataset]:

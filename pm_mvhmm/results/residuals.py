@@ -28,7 +28,10 @@ def pseudo_residuals(model: Evaluation) -> xr.Dataset:
     require_memory(2 * y.nbytes, "The residuals of this panel")
     require_memory(4 * 8.0 * n_states * n_cells**2, "The covariances of all pairs of cells")
     cov = np.array(list(map(np.kron, params["row_cov"], params["col_cov"])))
-    log_probs = model.log_predicted(model.log_filter()[0]).reshape(-1, 1, n_states)
+    log_probs = model.log_predicted(model.log_filter()[0])
+    if model.known is not None:
+        log_probs = log_softmax(model.with_known(log_probs), axis=-1)
+    log_probs = log_probs.reshape(-1, 1, n_states)
 
     cells, occasions = y.to_numpy().reshape(-1, n_cells), np.flatnonzero(count_cells(y))
     by_pattern = occasions[np.lexsort(np.packbits(np.isnan(cells), axis=1)[occasions].T)]

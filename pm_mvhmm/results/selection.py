@@ -34,8 +34,11 @@ class Selection(Result):
     ) -> None:
         super().__init__(y, settings)
         self._criterion = one_of(criterion, "criterion", Criteria._fields)
-        self._scored = settings.design.apply(self._y)[0]
-        self._n_occasions = count_matrices(self._scored)
+        estimates = list(estimates)
+        self._constraints = estimates[0].model.constraints
+        marked = self._constraints.marked(self._y, max(each.model.n_states for each in estimates))
+        self._scored = settings.design.apply(marked)[0]
+        self._n_occasions = count_matrices(self._scored, self._constraints)
         ranked = sorted(((self._row(each), each) for each in estimates), key=self._rank)
         self._rows = [row for row, _ in ranked]
         self._estimates = tuple(estimate for _, estimate in ranked)
@@ -138,6 +141,7 @@ class Selection(Result):
         table = self.table
         counts = table["status"].value_counts(sort=False)
         lines = describe_data(self._y, self._scored, self._settings.design)
+        lines += self._constraints.summary_lines
         lines.append(", ".join(f"{n:,} {name}" for name, n in counts.items()))
         if self._estimates[0].status in _UNSOUND_RANK:
             lines.append(f"No model is sound. The first: {self._estimates[0].reason}")

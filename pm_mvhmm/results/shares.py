@@ -11,6 +11,7 @@ import xarray as xr
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.groups import occasion_groups
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.results.averages import average, for_each_draw, with_draw_dims
 from pm_mvhmm.results.draws import ALL_DRAW_DIMS, matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
@@ -61,6 +62,7 @@ class Shares:
         # The position of each scored occasion in a flattened (group, time) table.
         self._places = (codes * n_times + np.arange(n_times))[self._is_scored]
         self.n_units = self._added_up(None)
+        self._weights = weights_of(model.y)[self._is_scored.nonzero()[0]]
 
     def expected(self, draws: Sequence[Parameters]) -> np.ndarray:
         """Average the smoothed probabilities, also over the `draws`, to (group, time, state)."""
@@ -119,6 +121,6 @@ class Shares:
 
     def _averaged(self, values: np.ndarray) -> np.ndarray:
         """Average (scored occasion, state) `values` into (group, time, state)."""
-        totals = np.stack([self._added_up(own) for own in values.T], axis=-1)
-        n_units = self.n_units[..., None]
-        return np.divide(totals, n_units, out=np.full(self._shape, np.nan), where=n_units > 0)
+        totals = np.stack([self._added_up(own * self._weights) for own in values.T], axis=-1)
+        weight = self._added_up(self._weights)[..., None]
+        return np.divide(totals, weight, out=np.full(self._shape, np.nan), where=weight > 0)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import TIME
+from pm_mvhmm.panel.marks import WEIGHT, weights_of
 from pm_mvhmm.results.averages import average, average_of
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.labelling import labelled
@@ -22,7 +23,7 @@ def count_switches(model: Evaluation, draws: Sequence[Parameters] = ()) -> xr.Da
     centre = model.at(average_of(draws))
     variables = {
         "decoded": _switches_in(centre.best_paths(), counted),
-        "expected": average(_switch_probs, model, draws).sum(axis=0, where=counted),
+        "expected": (average(_switch_probs, model, draws) * counted).sum(axis=0, where=counted > 0),
         "n_units": counted.sum(axis=0),
     }
     return labelled(model.y[:, 1:], {name: ((TIME,), array) for name, array in variables.items()})
@@ -36,13 +37,14 @@ def draw_switches(model: Evaluation, draws: Iterable[Parameters], random_seed: A
 
 
 def _observed_steps(y: xr.DataArray) -> np.ndarray:
-    """Mark the steps with an observed cell at both ends, (unit, time − 1)."""
+    """Return what each step counts for, (unit, time − 1): 0 unless both ends have a cell."""
     observed = count_cells(y) > 0
-    return observed[:, 1:] & observed[:, :-1]
+    counted = observed[:, 1:] & observed[:, :-1]
+    return counted * weights_of(y)[:, None] if WEIGHT in y.coords else counted
 
 
 def _switches_in(paths: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    return (counted & (np.diff(paths) != 0)).sum(axis=0)
+    return (counted * (np.diff(paths) != 0)).sum(axis=0)
 
 
 def _switch_probs(model: Evaluation) -> np.ndarray:

@@ -28,7 +28,10 @@ def test_a_vectorised_op_may_be_the_first_graph():
 
 @pytest.mark.parametrize(
     ("sampler", "way"),
-    [("pymc", {"backend": "jax"}), ("nutpie", {"nuts_sampler_kwargs": {"backend": "jax"}})],
+    [
+        ("pymc", {"backend": "jax"}),
+        pytest.param("nutpie", {"nuts_sampler_kwargs": {"backend": "jax"}}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_sampler_runs_parallel_chains_on_jax(sampler, way):
     pytest.importorskip(sampler)

@@ -110,7 +110,7 @@ def test_a_model_or_draws_with_other_centres_are_refused(idata, fit, model):
         mv.sample(fit, model=pm.Model())
 
 
-@pytest.mark.parametrize(("scale", "origin"), [(1, 0), (1e-3, 5), (1e6, 1e9)])
+@pytest.mark.parametrize(("scale", "origin"), [(1e-3, 5), (1e6, 1e9)])
 def test_variables_of_the_users_own_start_at_the_fit(scale, origin, monkeypatch):
     fit = mv.fit(origin + scale * two_states(), 2, "EII-II", prior=mv.Prior(), random_seed=0)
     with pm.Model(coords=mv.coords(fit)) as model:

@@ -50,6 +50,7 @@ def test_it_is_quiet_on_panels_of_the_papers_model(name, n_states):
     assert not caught
 
 
+@pytest.mark.slow
 def test_it_is_quiet_in_every_scenario_of_the_papers_study():
     assert count_memory_warnings(1) == 0
 

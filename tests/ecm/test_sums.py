@@ -12,6 +12,7 @@ from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.problem import Standardised
 from pm_mvhmm.ecm.run import Runner
 from pm_mvhmm.emissions.scatter import add_up_scatter
+from pm_mvhmm.model.constraints import NO_CONSTRAINTS
 from pm_mvhmm.model.covariance.eigen import covariances
 from pm_mvhmm.model.datasets import as_start
 from pm_mvhmm.model.design import specify
@@ -42,6 +43,7 @@ OF_CHAIN = {
 }
 DEFAULTS = dict.fromkeys(["covariates", "transition_covariates", "initial_covariates"])
 DEFAULTS |= {"lags": 0, "lag_form": "cell", "lag_dims": ["state", "row", "col"]}
+DEFAULTS |= NO_CONSTRAINTS._asdict()
 N_UNITS = 37  # Neither half fills its last vector of lanes.
 
 
@@ -51,11 +53,14 @@ def runners(emission, of_mean, of_chain, shape=(2, 3)):
     params = with_logits(with_regression(params, **of_mean), **of_chain)
     y = hide(simulate_with_covariates(params, N_UNITS, 7, 1)["y"], 0.05)
     y[3, -2:] = y[20, 4] = np.nan
-    (terms,), _, scored, regressors = specify(y, **DEFAULTS | of_mean | of_chain)
+    (terms,), _, scored, regressors, *_ = specify(y, [3], **DEFAULTS | of_mean | of_chain)
     model = Model(3, "VVV-VV", emission, terms)
     panel, times = Standardised.of(scored, None, regressors, [model]), np.arange(scored.shape[1])
     halves = np.array_split(np.random.default_rng(0).permutation(N_UNITS), 2)
-    problems = [panel.problem(), *(panel.problem((half[:, None], times[None])) for half in halves)]
+    problems = [
+        panel.problem(),
+        *(panel.in_windows(half[:, None], times[None]).problem() for half in halves),
+    ]
     vector = vectors.from_parameters(problems[0], as_start(params, y, model))
     log_likelihood = scipy_log_likelihood(y, params).sum() - problems[0].log_jacobian
     return [Runner(problem, model) for problem in problems], vector, log_likelihood

@@ -105,7 +105,7 @@ def test_a_parametric_panel_keeps_all_that_the_likelihood_conditions_on(lag_form
     scored, regressors = fit._fitted.scored, fit._fitted.regressors
     is_scored = scored.notnull().values
     rng = np.random.default_rng(0)
-    drawn, lagged = redraw(fit._fitted.params, y.values, is_scored, regressors, rng)
+    drawn, lagged = redraw(fit._fitted.params, y.values, scored, regressors, rng)
 
     # Without noise, each scored cell is its mean given the new past.
     expected = y.values.copy()

@@ -128,7 +128,7 @@ def test_a_narrowed_model_is_the_same_model_and_widens_to_the_estimate(lacking):
     fit = mv.fit(y, 2, "EII-II", **terms, prior=mv.Prior(), random_seed=0)
     scored, regressors = fit._fitted.scored, fit._fitted.regressors
     counts = 1 * ~np.isin(region, lacking)
-    columns = columns_of(scored.notnull().values, regressors, fit._estimate.model.terms)
+    columns = columns_of(scored, regressors, fit._estimate.model.terms)
     narrowing, units = Narrowing.of(columns, counts), np.flatnonzero(counts)
     assert [len(each.lost) for each in narrowing.relations.values()] == [
         len(lacking) + (1 in lacking),

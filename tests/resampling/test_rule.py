@@ -11,7 +11,7 @@ import pm_mvhmm as mv
 from benchmarks.coverage import STUDIES, covered
 from benchmarks.simulated import Scenario
 from pm_mvhmm.panel.dims import PANEL_DIMS
-from pm_mvhmm.results.intervals.leverage import leverage
+from pm_mvhmm.results.intervals.leverage import Sample, leverage
 from pm_mvhmm.results.projection import Projection
 from tests.advice.following import warned
 from tests.plots.looks import ends_of
@@ -30,17 +30,19 @@ def _no_window():
 
 def test_leverage_gives_the_degrees_of_freedom_of_one_and_of_two_samples():
     is_second = 1.0 * (np.arange(12) < 6)[:, None, None]
-    found = leverage(Projection(np.ones((12, 5, 1)), is_second - 0.5, [False]), np.arange(12) // 2)
+    found = leverage(
+        Projection(np.ones((12, 5, 1)), is_second - 0.5, [False]), Sample.plain(np.arange(12) // 2)
+    )
     assert_allclose([found.seen[0], found.df[0]], [[2 / 3] * 2, [4, 4]], rtol=1e-6)
     assert_allclose(found.by_time, [[1, 0]], atol=1e-6)
-    alone = leverage(Projection(np.ones((8, 3, 1))), np.arange(8))
+    alone = leverage(Projection(np.ones((8, 3, 1))), Sample.plain(np.arange(8)))
     assert_allclose([alone.seen.item(), alone.df.item()], [7 / 8, 7], rtol=1e-6)
 
 
 def test_leverage_is_that_of_the_whole_hat_matrix():
     rng, clusters = np.random.default_rng(0), np.array([2, 0, 1, 2, 0, 2, 3])
     weights, x = rng.dirichlet([1, 1], (7, 4)), rng.normal(size=(7, 4, 2))
-    found = leverage(Projection(weights, x, [True, False]), clusters)
+    found = leverage(Projection(weights, x, [True, False]), Sample.plain(clusters))
     own = np.eye(2) * np.ones((7, 4, 1, 1))
     shared = np.broadcast_to(x[..., None, 1:], (7, 4, 2, 1))
     design = np.concatenate([own, own * x[..., None, :1], shared], -1) * np.sqrt(weights)[..., None]

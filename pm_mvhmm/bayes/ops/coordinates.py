@@ -152,13 +152,15 @@ def _to_probabilities(values: np.ndarray, n_states: int) -> float:
     """Take the softmax of `initial` and of each row of `transition`, which come first."""
     log_jacobian = 0.0
     for first in range(0, (n_states + 1) * n_states, n_states):
-        mass = 0.0
+        mass, n_allowed = 0.0, 0
         for i in range(first, first + n_states):
+            if values[i] > -math.inf:  # A forbidden move has no coordinate.
+                log_jacobian, n_allowed = log_jacobian + values[i], n_allowed + 1
             values[i] = math.exp(values[i])
             mass += values[i]
         for i in range(first, first + n_states):
             values[i] /= mass
-            log_jacobian += math.log(values[i])
+        log_jacobian -= n_allowed * math.log(mass)
     return log_jacobian
 
 
@@ -167,7 +169,7 @@ def _from_probabilities(values: np.ndarray, n_states: int, of: np.ndarray) -> No
     for first in range(0, (n_states + 1) * n_states, n_states):
         mass = 0.0
         for i in range(first, first + n_states):
-            of[i] += 1  # the Jacobian's
+            of[i] += values[i] > 0  # the Jacobian's
             mass += of[i]
         for i in range(first, first + n_states):
             of[i] -= mass * values[i]

@@ -26,16 +26,23 @@ def logit_recipes(term: Logit, reference: ReferencePoint) -> dict[str, Recipe]:
     """Return that of a logit's slopes."""
     (start, prior, counts), name = reference, term.slope.name
     value, probs = start.params[name], np.atleast_2d(start.params[term.target])
-    if len(counts) == 1:
+    is_initial, basis = term.target == INITIAL.name, term.basis(len(counts))
+    if not is_initial:
+        basis = basis[..., _is_of_a_move(basis, start.params.model.allowed)]
+    if not basis.size:
         return {name: value}
     spread = term.spread(start.y, start.regressors.of_term(term))
-    basis = (term.basis(len(counts)).T * term.prior_sd(prior) / np.sqrt(spread.diagonal())).T
-    is_initial = term.target == INITIAL.name
-    sizes = np.minimum([len(start.y)], counts.sum()) if is_initial else counts
+    basis = (basis.T * term.prior_sd(prior) / np.sqrt(spread.diagonal())).T
+    sizes = np.minimum([reference.n_units], counts.sum()) if is_initial else counts
     information = _information(basis, spread, probs, sizes)
     basis = basis.reshape(*value.shape, -1)
     law = partial((InitialSlopePrior if is_initial else TransitionSlopePrior).dist, basis)
     return {name: Free(law, log_odds_transform(value, basis, information))}
+
+
+def _is_of_a_move(basis: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Mark the free slopes that act on a move which is `allowed`, in a row that has a choice."""
+    return basis[:, allowed & (allowed.sum(axis=1, keepdims=True) > 1)].any(axis=(0, 1))
 
 
 def _information(

@@ -94,8 +94,15 @@ class Free(NamedTuple):
     needs: tuple[str, ...] = ()
 
 
-#: That, or else the value of a parameter that is fixed.
-Recipe = Free | np.ndarray
+class Derived(NamedTuple):
+    """How a parameter follows from others."""
+
+    function: Callable[..., TensorVariable]  # of the variables that it `needs`
+    needs: tuple[str, ...]
+
+
+#: One of those, or else the value of a parameter that is fixed.
+Recipe = Free | Derived | np.ndarray
 
 
 def add_variable(name: str, prior: Any, start: np.ndarray, transform: Transform) -> TensorVariable:

@@ -151,7 +151,7 @@ def fall_reason(problem: Problem, trace: np.ndarray) -> str:
     """Say that the objective fell, if it did. In exact arithmetic no step of ECM lowers it."""
     values = trace.tolist()  # Most runs are so short that a call to NumPy costs more.
     fall = max(map(operator.sub, values, values[1:]), default=0.0)
-    if fall <= _ROUNDING * problem.panel.cells.values.size:
+    if fall <= _ROUNDING * problem.panel.cells.values.size * problem.size / problem.n_matrices:
         return ""
     return f"The objective fell by {fall:.2g} in one iteration, so rounding error has taken over."
 
@@ -164,7 +164,9 @@ def collapse_reason(sizes: np.ndarray) -> str:
 
 
 def reason_infeasible(problem: Problem, model: Model) -> str:
-    """Say that the panel has too few matrices for `model`, if it has."""
+    """Say that the panel has too few matrices for `model`, or that its constraints rule it out."""
+    if reason := model.constraints.reason_against(model.n_states):
+        return reason
     n_states, (n_rows, n_cols) = model.n_states, problem.shape
     available = f"the panel has {problem.n_matrices:,}"
     if n_states > problem.n_matrices:

@@ -15,6 +15,7 @@ from pm_mvhmm.ecm.estimate import CONVERGED, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, run_ecm
 from pm_mvhmm.model.chain import INITIAL, Distribution, OutcomeSums
+from pm_mvhmm.model.constraints import connected
 from pm_mvhmm.model.slopes import block_diagonal
 from pm_mvhmm.model.term import ChainTerm
 from pm_mvhmm.model.terms.logits.newton import LEAST_INTERCEPT
@@ -66,7 +67,7 @@ class _Table(NamedTuple):
         """Record what `text` says of some columns, whose other (row, state) slopes are measured."""
         # Effects on entering are measured if the rows, between them, compare every two states.
         are_compared = is_measured.T @ is_measured
-        if not np.linalg.matrix_power(are_compared, len(are_compared)).all():
+        if not connected(are_compared).all():
             return _Fault(text, [])
         columns = zip(self.term.columns, is_involved, self.term.is_shared, strict=True)
         return _Fault(text, [c.name for c, is_in, shared in columns if is_in and not shared])
@@ -81,11 +82,12 @@ def judge_separation(problem: Problem, run: Run, zeros: Zeros, is_settled: bool)
     model = run.model
     if problem.prior.active or model.n_states == 1 or not model.terms.of_chain:
         return run
-    order = vectors.final_order(problem, vectors.view(problem, run.vector, model))
+    order = vectors.final_order(problem, run.vector, model)
     run = run._replace(vector=vectors.with_states(problem, run.vector, model, order).vector)
     run, tables = _with_exact_zeros(problem, run, _NEVER if is_settled else ())
     unbounded = [fault for table in tables for fault in _describe_unbounded(table)]
     fixed = renumbered(zeros, order)
+    fixed["transition"] = fixed.get("transition", np.False_) | ~model.allowed
     never = [fault for table in tables for fault in _describe_never(table, fixed)]
     if not unbounded + never:
         return run

@@ -113,8 +113,7 @@ def _as_reported(zeros: Zeros, problem: Problem, run: Run) -> Zeros:
     """Return the masks of the start of `run`, with the states as they are reported."""
     if not zeros:
         return {}
-    order = vectors.final_order(problem, vectors.view(problem, run.vector, run.model))
-    return renumbered(zeros, order)
+    return renumbered(zeros, vectors.final_order(problem, run.vector, run.model))
 
 
 def _estimate(

@@ -54,6 +54,8 @@ class Grid:
         for model in self.models:
             if model.terms:
                 self._join_other_terms(model, shape)
+            if model.constraints.orders_the_states and model.unordered in self.nested:
+                self.adjacent[model].append(model.unordered)
         #: For each model: its structure with one state fewer, and one more, where the grid has it.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
         self.more = {model: self._resized(model, +1, shape) for model in self.models}

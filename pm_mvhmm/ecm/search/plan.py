@@ -162,9 +162,13 @@ class _Sweeps:
             sizes = [(k, wanted.terms) for k in near]
             sizes += [(wanted.n_states, terms) for terms in wanted.terms.smaller()]
             for (k, terms), code in product(sizes, structures):
-                model = simplest(Model(k, code, wanted.emission, terms), self.problem.shape)
-                if not reason_infeasible(self.problem, model):
-                    yield model
+                model = wanted._replace(n_states=k, structure=code, terms=terms)
+                model = simplest(model, self.problem.shape)
+                yield from (
+                    each
+                    for each in (model, model.unordered)
+                    if not reason_infeasible(self.problem, each)
+                )
 
     def run(self, perform: Performer) -> None:
         tasks = [
@@ -236,6 +240,6 @@ class _Sweeps:
         if best is None:
             return math.inf
         n_parameters = model.n_parameters(*self.problem.shape)
-        run, n_matrices = best.run, self.problem.n_matrices
+        run, n_matrices = best.run, self.problem.size
         criteria = Criteria.of(run.log_likelihood, run.entropy, n_parameters, n_matrices)
         return getattr(criteria, self.criterion)

@@ -105,7 +105,7 @@ def off_the_bounds(problem: Problem, model: Model, start: np.ndarray) -> np.ndar
         is_near = parameter.is_nearly_normal(values[parameter.name])
         is_normal |= is_near.reshape(model.n_states, -1).all(axis=1)
     params.family[is_normal] = family.packed({}, (1, *problem.shape))
-    has_a_zero = min(params.initial.min(), params.transition.min()) < _ON_THE_BOUND
+    has_a_zero = min(params.initial.min(), params.transition[model.allowed].min()) < _ON_THE_BOUND
     return loosened(params) if has_a_zero or is_normal.any() else None
 
 

@@ -70,7 +70,7 @@ def _kinds(problem: Problem, model: Model, rng: np.random.Generator) -> list[_Ki
 
 
 def _one_state(model: Model) -> Model:
-    return model._replace(n_states=1, structure="EEE-EE")
+    return model.unordered._replace(n_states=1, structure="EEE-EE")
 
 
 def _pooled(problem: Problem, model: Model) -> Run:

@@ -11,6 +11,7 @@ import numpy as np
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, Target, run_ecm
+from pm_mvhmm.ecm.search.assignments import assignments
 from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_chain
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
@@ -18,6 +19,8 @@ from pm_mvhmm.model.parameters import Model
 #: Runs whose objectives differ by less have reached the same optimum.
 SAME_OPTIMUM = 0.1
 
+_ASSIGNMENTS = 6  # of one start, for each step of effort
+_MOST_ASSIGNED = 2  # starts of a group
 _CHAIN_RESTARTS = 12  # for each step of effort beyond 1
 
 
@@ -92,6 +95,7 @@ def perform(settings: Settings, round_number: int, problem: Problem, task: Task)
 def _best_short_run(problem: Problem, task: Task, rng: np.random.Generator) -> Outcome:
     kinds = (fresh_starts, clustered_starts)
     starts = [s for kind in kinds for s in kind(problem, task.model, task.n_fresh // 2, rng)]
+    starts += [each for group in _assigned(problem, task, [starts], rng) for each in group]
     return Outcome(_ranked_short_runs(Runner(problem, task.model), starts, 1)[0], len(starts), ())
 
 
@@ -100,7 +104,25 @@ def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list
     groups = [[start] for start in task.exact]
     for source in task.sources:
         groups.append(list(starts_from(problem, source, task.model, task.n_repeats, rng)))
-    return [*groups, list(fresh_starts(problem, task.model, task.n_fresh, rng))]
+    groups.append(list(fresh_starts(problem, task.model, task.n_fresh, rng)))
+    return groups + _assigned(problem, task, groups, rng)
+
+
+def _assigned(
+    problem: Problem, task: Task, groups: list[list[np.ndarray]], rng: np.random.Generator
+) -> list[list[np.ndarray]]:
+    """Return the best starts of each group under other numberings, if the constraints tell any."""
+    model = task.model
+    if not (model.constraints.orders_the_states and model.n_states > 1):
+        return []
+    free, count = Runner(problem, model.unordered), _ASSIGNMENTS * task.n_repeats
+    ranked = (_ranked_short_runs(free, group, task.patience.n_short) for group in groups)
+    return [
+        assignments(free, run, model, count, rng)
+        for runs in ranked
+        for run in runs[: min(task.n_repeats, _MOST_ASSIGNED)]
+        if run.is_sound
+    ]
 
 
 def _ranked_short_runs(runner: Runner, starts: list[np.ndarray], n_iter: int) -> list[Run]:

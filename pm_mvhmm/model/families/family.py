@@ -19,7 +19,12 @@ from pm_mvhmm.panel.dims import COL, ROW, STATE, TWIN_DIMS
 
 #: The functions that a part may use where it also serves `pytensor.tensor`, which has the same.
 NUMPY: Final = SimpleNamespace(
-    log=np.log, log1p=np.log1p, tensordot=np.tensordot, gammaln=special.gammaln, special=special
+    where=np.where,
+    log=np.log,
+    log1p=np.log1p,
+    tensordot=np.tensordot,
+    gammaln=special.gammaln,
+    special=special,
 )
 
 #: Probabilities below this are about to underflow.

@@ -17,6 +17,7 @@ from pm_mvhmm.model.slopes import (
     dims_among,
     last_times,
     slope_numbers,
+    weighted_mean,
 )
 from pm_mvhmm.model.term import Arrays, MeanTerm, Series
 from pm_mvhmm.panel.covariates import (
@@ -31,6 +32,7 @@ from pm_mvhmm.panel.covariates import (
     require_squarable,
 )
 from pm_mvhmm.panel.dims import COL, ROW, STATE
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show
 
@@ -67,7 +69,7 @@ class Covariates(MeanTerm):
         """Find the levels that the scored cells have, and centre each column on its average."""
         later, dims = last_times(y, scored), dict(zip(self.names, self.slope_dims, strict=False))
         columns = tuple(each for name in self.names for each in find_columns(later, name, scored))
-        centre = averages(column_values(later, columns, scored), scored)
+        centre = averages(column_values(later, columns, scored), scored, weights_of(y))
         return type(self)(columns, tuple(dims[each.name] for each in columns), centre)
 
     @property
@@ -112,7 +114,8 @@ class Covariates(MeanTerm):
 
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
         """Scale the prior to each cell and column, or to their averages where cells share it."""
-        variances, sd = positive_variances(cell_moments(y.to_numpy())[1]), _mean_squares(y, values)
+        variances = positive_variances(cell_moments(y.to_numpy(), weights_of(y))[1])
+        sd = _mean_squares(y, values)
         for column, dims in enumerate(self.slope_dims):
             shared = tuple(axis for axis, dim in enumerate((ROW, COL)) if dim not in dims)
             own, of_x = (x.mean(axis=shared, keepdims=True) for x in (variances, sd[column]))
@@ -127,9 +130,10 @@ class Covariates(MeanTerm):
         numbers = slope_numbers(self.slope_dims + other_dims, (1, *y.shape[2:]))[0]
         require_memory(8 * 4.0 * (numbers.max() + 1) ** 2, "Checking the covariates")
         products = np.zeros((numbers.max() + 1,) * 2)
+        counts = np.broadcast_to(weights_of(y)[:, None] > 0, y.shape[:2]).astype(float)
         for cell in np.ndindex(y.shape[2:]):
             own = numbers[:, *cell]
-            products[np.ix_(own, own)] += _scatter(y, values + others, cell, np.ones(y.shape[:2]))
+            products[np.ix_(own, own)] += _scatter(y, values + others, cell, counts)
         self._refuse_constants(y, numbers[: self.size], products.diagonal())
         involved = in_a_relation(products)[numbers].any(axis=(1, 2))
         with_others = " and the lags" if involved[self.size :].any() else ""
@@ -179,8 +183,7 @@ class Covariates(MeanTerm):
 def _mean_squares(y: xr.DataArray, values: Series) -> np.ndarray:
     """Return each column's over the scored cells of `y`, (covariate, row, col)."""
     scored = ~np.isnan(y.to_numpy())
-    squares = (np.broadcast_to(x * x, y.shape) for x in values)
-    return np.array([x.mean(axis=(0, 1), where=scored) for x in squares])
+    return np.array([weighted_mean(x * x, scored, weights_of(y)) for x in values])
 
 
 def _scatter(y: xr.DataArray, series: Series, cell: Any, weights: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from pm_mvhmm.model.slopes import SLOPE_DIMS, averages, dims_among, earlier_matr
 from pm_mvhmm.model.term import Arrays, Choice, PastTerm, Series
 from pm_mvhmm.panel.alignment import find_labels, labels_of
 from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import counted, show_some
 
@@ -91,7 +92,7 @@ class Lags(PastTerm):
     def fitted_to(self, y: xr.DataArray, scored: np.ndarray) -> Any:
         """Centre each lag on its average."""
         past = earlier_matrices(y.to_numpy(), scored.shape[1], self.count)
-        return replace(self, centre=averages(past, scored))
+        return replace(self, centre=averages(past, scored, weights_of(y)))
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -331,7 +332,7 @@ class MatrixLags(Lags):
 
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
         """Return a and c of the one prior on A ⊗ C, whose log-density is −½ ‖A/a‖² ‖C/c‖²."""
-        variances = positive_variances(cell_moments(y.to_numpy())[1])
+        variances = positive_variances(cell_moments(y.to_numpy(), weights_of(y))[1])
         row_sd, col_sd = map(np.sqrt, relative_variances(variances))
         return {
             ROW_LAG.name: prior.lag_scale * row_sd[:, None] / row_sd,

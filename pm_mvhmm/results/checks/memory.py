@@ -11,6 +11,7 @@ from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
 from pm_mvhmm.results.checks.standardised import StateResiduals
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.intervals.leverage import Sample
 from pm_mvhmm.results.intervals.nickell import nickell_bias
 from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.support.messages import counted
@@ -41,7 +42,7 @@ class Autocorrelation(NamedTuple):
         """Say what to do about it, in the model that was `fitted`."""
         lags, n_times = fitted.params.terms.reach, fitted.y.shape[1]
         n_more = max(self.lag - lags, 1)
-        if nickell_bias(fitted, np.arange(len(fitted.y)), abs(self.value)):
+        if nickell_bias(fitted, Sample.plain(np.arange(len(fitted.y))), abs(self.value)):
             return "A lag would be biased beside covariates that fit each unit's level, so add none"
         # What a lag could explain is set against the share of the panel that it would cost.
         if abs(self.value) < min(n_more / n_times, STRONG_MEMORY):

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
+from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
@@ -55,6 +56,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "panel": label_codec.encode_labels(saved.y),
         "terms": {term.name: term.saved() for term in design.terms},
         "scoring": design.attrs(),
+        **saved.estimates[0].model.constraints.attrs(),
     }
     if _may_hold_zeros(first := saved.estimates[0], saved.settings):
         description["zeros"] = {name: mask.tolist() for name, mask in first.zeros.items()}
@@ -85,7 +87,7 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     )
     design = Design.of(terms).with_attrs(description["scoring"])
     settings = replace(_decode_settings(description["settings"]), design=design)
-    estimates = _estimates(arrays, terms, y.shape[2:])
+    estimates = _estimates(arrays, terms, Constraints.from_attrs(description), y.shape[2:])
     if _may_hold_zeros(first := estimates[0], settings):
         estimates = [replace(first, zeros=_zeros(description, first))]
     return Saved(y, estimates, settings, description["criterion"])
@@ -200,7 +202,7 @@ def _of_model(
 
 
 def _estimates(
-    arrays: dict[str, np.ndarray], largest: Terms, shape: tuple[int, ...]
+    arrays: dict[str, np.ndarray], largest: Terms, constraints: Constraints, shape: tuple[int, ...]
 ) -> list[Estimate]:
     columns = {
         name: netcdf.texts(arrays[name]) if arrays[name].ndim > 1 else arrays[name].tolist()
@@ -209,7 +211,7 @@ def _estimates(
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     for row in rows:
         terms = Terms.of(term.variant(row) for term in largest)
-        row["model"] = Model(row["n_states"], row["structure"], row["emission"], terms)
+        row["model"] = Model(row["n_states"], row["structure"], row["emission"], terms, constraints)
     lengths = {"trace": arrays["n_iter"]}
     for name, parameter in _parameters_of([row["model"] for row in rows]).items():
         lengths[name] = arrays["n_states"] ** _n_state_dims(parameter.dims)

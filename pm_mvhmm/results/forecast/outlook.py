@@ -14,6 +14,7 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.term import Term, Terms, names_in
 from pm_mvhmm.panel.covariates import refuse_fill_codes
 from pm_mvhmm.panel.given_covariates import future_panel, require_complete
+from pm_mvhmm.panel.marks import KNOWN, informative
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.gaps.sweeps import FirstMatrices, warn_of_average_chain
@@ -70,6 +71,7 @@ class Outlook:
             parts = ((earlier, n_times), (later, self.steps))
             return np.hstack([np.broadcast_to(x, (n_units, n, *others)) for x, n in parts])
 
+        blank = blank.drop_vars(KNOWN, errors="ignore")  # So no covariate is needed there.
         for term in _to_start(self.terms, history):
             future = future.with_term(term, term.values(blank, nowhere))
         for term in _by_step(self.terms):
@@ -87,7 +89,7 @@ class Outlook:
         reach, counts = self.terms.reach, count_cells(self.y)
         if not reach:
             return np.zeros(len(counts), int)
-        is_blank = np.logical_and.accumulate(counts[:, ::-1] == 0, axis=1)
+        is_blank = np.logical_and.accumulate(~informative(self.y)[:, ::-1], axis=1)
         # Gaps in the first matrices can be filled only if a time follows them.
         starts_with_gap = (counts[:, :reach] < self.y[0, 0].size).any(axis=1)
         most = np.maximum(counts.shape[1] - reach - starts_with_gap, 0)

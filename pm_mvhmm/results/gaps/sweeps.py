@@ -14,12 +14,14 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pm_mvhmm.model.constraints import possible_states
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments, positive_variances
 from pm_mvhmm.model.term import Terms, names_in
 from pm_mvhmm.panel.covariates import covariate_values, is_missing
+from pm_mvhmm.panel.marks import entries_of
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.gaps.gibbs import (
@@ -92,8 +94,11 @@ def warn_of_missing_covariates(y: xr.DataArray, terms: Terms, units: np.ndarray)
 
 def warn_of_average_chain(y: xr.DataArray, terms: Terms) -> None:
     """Say that the chain lacks a covariate somewhere on its way through all of `y`."""
+    if not terms.of_chain or y.shape[1] <= terms.reach:
+        return
+    entries = entries_of(y, Design.of(terms).scored_cells(y))
     for term in terms.of_chain:
-        if missing := term.describe_missing(y[:, terms.reach :]):
+        if missing := term.describe_missing(y[:, terms.reach :], entries):
             warn(
                 f"The covariate {missing}, where the likelihood does not need it but this result "
                 "does. The chain takes it at its average there. Fill it in to use other values."
@@ -185,6 +190,10 @@ class _Proposal:
         of_rows, of_cols = (np.linalg.slogdet(params[n]).logabsdet for n in ("row_cov", "col_cov"))
         self.log_weight = components.log_joint(parts, self.distance, n_scored)
         self.log_weight -= (n_cols * of_rows + n_rows * of_cols)[parts.state] / 2
+        if partial.known is not None:  # Looking ahead keeps a particle out of any dead end.
+            may_stay = np.eye(params.n_states, dtype=bool) & entries_of(partial.y).any()
+            is_possible = possible_states(partial.known, params.model.allowed | may_stay)
+            self.log_weight = np.where(is_possible[..., parts.state], self.log_weight, -np.inf)
         with np.errstate(divide="ignore"):
             self.log_chain = [np.log(probs) for probs in partial.chain_of()]
 

@@ -12,10 +12,10 @@ from pm_mvhmm.model.slopes import slope_numbers
 from pm_mvhmm.model.term import ChainTerm, MeanTerm
 from pm_mvhmm.results.evaluation import count_cells
 from pm_mvhmm.results.fitted import Fitted
-from pm_mvhmm.results.intervals.leverage import Leverage, Support, leverage
+from pm_mvhmm.results.intervals.leverage import Leverage, Sample, Support, leverage
 from pm_mvhmm.results.intervals.nickell import nickell_bias
 from pm_mvhmm.results.projection import Projection
-from pm_mvhmm.results.resampling.scheme import PARAMETRIC, Scheme, ShockSize, clusters_of
+from pm_mvhmm.results.resampling.scheme import PARAMETRIC, Scheme, ShockSize
 from pm_mvhmm.results.shocks.process import group_sums
 
 _MOSTLY: Final = 0.5
@@ -29,7 +29,7 @@ class Evidence:
 
     def __init__(self, fit: Fitted, scheme: Scheme) -> None:
         self._scheme, self._terms = scheme, fit.model.terms
-        self._model, self._clusters = fit.evaluate(), clusters_of(fit.y, scheme.cluster)
+        self._model, self._sample = fit.evaluate(), Sample.of(fit, scheme.cluster)
 
     @cached_property
     def lag_bias(self) -> str:
@@ -37,7 +37,7 @@ class Evidence:
         if not ((past := self._terms.past) and self._terms.exogenous):
             return ""
         root = past.largest_roots(self._model.params).max()
-        if not (bias := nickell_bias(self._model, self._clusters, root)):
+        if not (bias := nickell_bias(self._model, self._sample, root)):
             return ""
         return (
             "Covariates such as indicators fit each unit's level from a short series, which biases "
@@ -60,7 +60,7 @@ class Evidence:
         if self._scheme.kind == PARAMETRIC or not self._terms.exogenous:
             return 1.0
         n_own = sum(each.n_own * len(cells) for cells, each in self._of_cells)
-        n_values = int(self._model.y.count())
+        n_values = count_cells(self._model.y).sum(axis=1) @ self._sample.copies
         return n_values / max(n_values - n_own, 1)
 
     def of_states(self, are_alike: bool) -> Support:
@@ -69,7 +69,7 @@ class Evidence:
         # These are second moments, so a shock counts by the square of its share of the variance.
         shock, n_units = self._scheme.value_shock, np.count_nonzero(weights.any(axis=(1, 2)))
         shock = shock._replace(ratio=shock.ratio**2 / n_units)
-        return self._support(leverage(Projection(weights), self._clusters), shock).at(..., 0)
+        return self._support(leverage(Projection(weights), self._sample), shock).at(..., 0)
 
     def of_means(self, sd: np.ndarray) -> Support:
         """Return that of the states' means, whose draws have this `sd`, both (state, row, col)."""
@@ -96,7 +96,7 @@ class Evidence:
 
     @cached_property
     def _probs(self) -> np.ndarray:
-        return self._model.smooth()[1]
+        return self._model.smooth()[1] * self._sample.weights[:, None, None]
 
     @cached_property
     def _occasions(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class Evidence:
             alike[cell if is_by_cell else is_missing[:, :, *cell].tobytes()].append(cell)
         given = self._model, self._probs
         return [
-            (cells, leverage(Projection.of_mean(*given, cells[0]), self._clusters))
+            (cells, leverage(Projection.of_mean(*given, cells[0]), self._sample))
             for cells in alike.values()
         ]
 
@@ -163,7 +163,9 @@ class Evidence:
                 term.effect_in(params, states, self._model.regressors.of_term(term))
                 for term in self._terms.exogenous
             )
-            parts = group_sums((weights * effect).sum(axis=1), self._clusters) / weights.sum()
+            parts = (
+                group_sums((weights * effect).sum(axis=1), self._sample.clusters) / weights.sum()
+            )
             spreads.append(np.linalg.norm(parts, axis=0))
         return np.array(spreads)
 
@@ -175,7 +177,7 @@ class ChainEvidence:
     """
 
     def __init__(self, fit: Fitted, scheme: Scheme) -> None:
-        self._fit, self._scheme = fit, scheme
+        self._fit, self._scheme, self._sample = fit, scheme, Sample.of(fit, scheme.cluster)
 
     def of_probabilities(self, target: str) -> tuple[Support, np.ndarray]:
         """Return that of each row at the average covariates, and its chances, both (row, 1)."""
@@ -208,15 +210,14 @@ class ChainEvidence:
 
     @cached_property
     def _projections(self) -> dict[str, Projection]:
-        model = self._fit.evaluate()
+        model, weights = self._fit.evaluate(), self._sample.weights
         return {
-            INITIAL.name: Projection.of_first_states(model),
-            TRANSITION.name: Projection.of_moves(model, model.smooth()[1]),
+            INITIAL.name: Projection.of_first_states(model, weights),
+            TRANSITION.name: Projection.of_moves(model, model.smooth()[1] * weights[:, None, None]),
         }
 
     def _support(self, target: str, contrasts: np.ndarray | None = None) -> Support:
-        clusters = clusters_of(self._fit.y, self._scheme.cluster)
-        found = leverage(self._projections[target], clusters, contrasts)
+        found = leverage(self._projections[target], self._sample, contrasts)
         if self._scheme.kind == PARAMETRIC:  # A logit has no variance to estimate.
             return Support(np.ones(found.df.shape), np.inf).in_full()
         is_of_moves = target == TRANSITION.name

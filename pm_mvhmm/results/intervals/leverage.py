@@ -10,11 +10,37 @@ from typing import Any, Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.results.evaluation import batches
+from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.projection import Projection
-from pm_mvhmm.results.resampling.scheme import ShockSize
+from pm_mvhmm.results.resampling.scheme import ShockSize, clusters_of
 
 _LEAST_DF: Final = 0.7  # Two clusters of much the same size have just under 1.
+
+
+class Sample(NamedTuple):
+    """How a fit's units count as evidence. All are (unit,)."""
+
+    clusters: np.ndarray
+    weights: np.ndarray  # as so many units of weight 1
+    copies: np.ndarray  # the number of clusters that its own stands for
+
+    @classmethod
+    def plain(cls, clusters: np.ndarray) -> "Sample":
+        """Return that of units which each count once."""
+        return cls(clusters, np.ones(len(clusters)), np.ones(len(clusters)))
+
+    @classmethod
+    def of(cls, fit: Fitted, cluster: str | None) -> "Sample":
+        """Return that of `fit`, with its units in the groups of any coordinate `cluster`."""
+        clusters, weights = clusters_of(fit.y, cluster), weights_of(fit.y)
+        if fit.model.constraints.are_repeats:
+            copies = np.maximum(weights, 1) if cluster is None else np.ones(len(weights))
+            return cls(clusters, weights, copies)
+        # A unit's part in a variance goes with its squared weight. The total is Kish's number.
+        squares = weights**2
+        return cls(clusters, squares * (weights.sum() / squares.sum()) ** 2, np.ones(len(weights)))
 
 
 class Leverage(NamedTuple):
@@ -31,9 +57,9 @@ class Leverage(NamedTuple):
 
 
 def leverage(
-    projection: Projection, clusters: np.ndarray, contrasts: np.ndarray | None = None
+    projection: Projection, sample: Sample, contrasts: np.ndarray | None = None
 ) -> Leverage:
-    """Measure it for (unit,) `clusters`.
+    """Measure it for a `projection` that has the weights of the `sample`.
 
     `contrasts` may stand for the coefficients, as (state, contrast, orthonormal regressor).
     """
@@ -47,15 +73,17 @@ def leverage(
     to_coefficients = contrasts.T / np.sqrt(np.where(variance > 0, variance, 1))
     seen, squares = np.zeros((2, len(variance)))
     n_own = n_lasting = 0.0
-    for members in _members(clusters, projection.floats_per_unit + size**2):
+    for members in _members(sample.clusters, projection.floats_per_unit + size**2):
+        copies = sample.copies[members[:, :1]]
         by_unit = projection.rows(members.ravel()).reshape(*members.shape, -1, size)
         rows = by_unit.reshape(len(members), -1, size)
         influence = rows @ to_coefficients
         parts = (influence**2).sum(axis=1)  # of the variance, that each cluster brings
-        seen += (parts - ((rows.mT @ influence) ** 2).sum(axis=1)).sum(axis=0)
-        squares += (parts**2).sum(axis=0)
+        seen += (parts - ((rows.mT @ influence) ** 2).sum(axis=1) / copies).sum(axis=0)
+        squares += (parts**2 / copies).sum(axis=0)
 
-        by_unit = by_unit * projection.per_cell**0.25  # Four such factors meet in each term.
+        # Four such factors meet in each term.
+        by_unit = by_unit * (projection.per_cell / copies[..., None, None]) ** 0.25
         rows, weights = by_unit.reshape(rows.shape), projection.weights[members]
         totals = weights.sum(axis=(2, 3), keepdims=True)
         levels = np.sqrt(weights / np.where(totals > 0, totals, 1)).reshape(*members.shape, 1, -1)

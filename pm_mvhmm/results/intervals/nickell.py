@@ -11,19 +11,19 @@ import numpy as np
 
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
-from pm_mvhmm.results.intervals.leverage import leverage
+from pm_mvhmm.results.intervals.leverage import Sample, leverage
 from pm_mvhmm.results.projection import Projection
 
 _HARMLESS: Final = 0.5  # standard errors, with which a 95% interval still covers 92% of the time
 _NEARLY_ONE: Final = 0.99
 
 
-def nickell_bias(model: Evaluation, clusters: np.ndarray, root: float) -> float:
+def nickell_bias(model: Evaluation, sample: Sample, root: float) -> float:
     """Return that of lags whose largest `root` this is, in standard errors; 0 if it is harmless."""
     if not model.params.terms.exogenous:
         return 0.0
-    projection = Projection.of_mean(model, model.smooth()[1])
-    n_levels = leverage(projection, clusters).n_lasting - 1  # Every model has a constant.
+    projection = Projection.of_mean(model, model.smooth()[1] * sample.weights[:, None, None])
+    n_levels = leverage(projection, sample).n_lasting - 1  # Every model has a constant.
     lengths, root = np.count_nonzero(count_cells(model.y), axis=1), min(root, _NEARLY_ONE)
     # Each level biases the lag by (1 + root) / n, and its standard error is √((1 − root²) / n).
     ratio = min((1 + root) / (1 - root), lengths.mean(where=lengths > 0))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pm_mvhmm.model import chain
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, Structure, parse_structure
 from pm_mvhmm.model.declarations import Parameter
@@ -19,6 +20,7 @@ from pm_mvhmm.results.intervals.rule import Intervals
 from pm_mvhmm.results.origin import structure_of
 
 _LEFT_OUT = -1
+_ROUNDING = 1e-6  # in a probability. It accepts float32.
 
 
 class _Block(NamedTuple):
@@ -80,8 +82,10 @@ def _blocks(fit: Fitted, intervals: Intervals) -> Iterator[_Block]:
         numbers = np.arange(fit.params[name].size).reshape(fit.params[name].shape)
         if term := model.terms.owner_of(name):
             numbers = term.entry_numbers(name, params)
-        elif name in fit.estimate.zeros and not intervals.is_posterior:
-            numbers[fit.is_fixed(name)] = _LEFT_OUT
+        elif parameter in chain.PARAMETERS and fit.model.n_states > 1:
+            # A model of the user's may have freed it.
+            is_constant = np.ptp(intervals.values[name], axis=0) < _ROUNDING
+            numbers[fit.is_fixed(name) & is_constant] = _LEFT_OUT
         yield _Block(name, dims, intervals.of_parameter(parameter), numbers)
 
 

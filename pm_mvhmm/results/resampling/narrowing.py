@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pm_mvhmm.model.chain import occasions_read
 from pm_mvhmm.model.design import NO_VALUES, Regressors
@@ -66,16 +67,17 @@ class Columns:
         return root.diagonal()[self.order.argsort()] ** 2
 
 
-def columns_of(is_scored: np.ndarray, regressors: Regressors, terms: Terms) -> dict[Term, Columns]:
-    """Return those of each term that reads covariates."""
+def columns_of(y: xr.DataArray, regressors: Regressors, terms: Terms) -> dict[Term, Columns]:
+    """Return those of each term that reads covariates, on the scored panel `y`."""
     found: dict[Term, Columns] = {}
+    is_scored = y.notnull().to_numpy()
     for term in terms.exogenous:
         values = np.stack(np.broadcast_arrays(*regressors.of_term(term)), axis=-1)
         is_used = any_within(is_scored, (0, 0, *values.shape[2:4]))
         found[term] = Columns(values, is_used, term.slope_dims)
     for each in terms.of_chain:
         values = regressors.of_term(each)[:, :, None, None]
-        found[each] = Columns(values, occasions_read(each.target, is_scored), each.slope_dims)
+        found[each] = Columns(values, occasions_read(each.target, y), each.slope_dims)
     return found
 
 

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import closing
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -18,13 +19,15 @@ from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.evidence import Evidence
 from pm_mvhmm.results.matching import matched, some_regressors, stacked
 from pm_mvhmm.results.resampling.replicate import Original, Replicate, replicate
-from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme, clusters_of
+from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme
 from pm_mvhmm.results.shocks.moves import MoveShock, find_move_shock
 from pm_mvhmm.results.shocks.values import find_value_shock
 from pm_mvhmm.support.arguments import as_seed
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import counted, show_some, warn
 from pm_mvhmm.support.versions import VERSION
+
+_Outcome = TypeVar("_Outcome")
 
 DEFAULT_DRAWS: Final = 1000
 _COPIES: Final = 4  # of the draws, that exist at once while they are matched and labelled
@@ -44,7 +47,7 @@ def bootstrap_groups(
 ) -> dict[str, xr.Dataset]:
     """Return the `posterior` and `sample_stats` of a bootstrap, without labels."""
     seed = as_seed(np.random.default_rng() if random_seed is None else random_seed)
-    original = Original.of(fit, kind, clusters_of(fit.y, cluster), seed or 0)
+    original = Original.of(fit, kind, cluster, seed or 0)
     n_floats = _COPIES * sum(x.size for x in original.params.values()) + len(fit.y)
     require_memory(8.0 * n_draws * n_floats, f"A bootstrap of {n_draws:,} draws", "Ask for fewer.")
     require_room(original.scored, original.regressors, [original.params.model], resources)
@@ -53,13 +56,13 @@ def bootstrap_groups(
     scheme, of_moves = Scheme(kind, cluster), None
     evidence = Evidence(fit, scheme)
     if kind == UNITS:
-        check_clusters(evidence, original.clusters.max() + 1, scheme.noun)
+        check_clusters(evidence, original.n_clusters, scheme.noun)
         original, of_moves = _with_shocks(original, evaluation)
         scheme = scheme.with_shocks(original.value_shock, of_moves)
     if bias := evidence.lag_bias:
         warn(bias)
 
-    replicates = _perform(original, n_draws, resources)
+    replicates = perform_replicates(replicate, original, n_draws, resources)
     report_failures(replicates)
     kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
     found = [each.params for each in kept.values() if each.params is not None]
@@ -119,15 +122,18 @@ def _with_shocks(original: Original, model: Evaluation) -> tuple[Original, MoveS
     return original, find_move_shock(model, clusters)
 
 
-def _perform(original: Original, n_draws: int, resources: Resources) -> list[Replicate]:
-    found: dict[int, Replicate] = {}
+def perform_replicates(
+    job: Callable[[Original, int], _Outcome], original: Original, n_draws: int, resources: Resources
+) -> list[_Outcome]:
+    """Do `job` for the number of each replicate, and show the progress."""
+    found: dict[int, _Outcome] = {}
     with progress_bar(resources.progressbar, "replicates") as progress:
         compile_parts(
             original.problem(original.scored, original.regressors), [original.params.model]
         )
         with (
             open_workers(original, resources) as workers,
-            closing(workers.perform(replicate, dict(enumerate(range(n_draws))))) as arrivals,
+            closing(workers.perform(job, dict(enumerate(range(n_draws))))) as arrivals,
         ):
             for number, outcome in arrivals:
                 found[number] = outcome

@@ -3,6 +3,7 @@
 It depends on the fit, the seed and its number alone, so replicates may run anywhere, in any order.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm import vectors
-from pm_mvhmm.ecm.estimate import FAILED, SEPARATED, Settings
+from pm_mvhmm.ecm.estimate import FAILED, Settings
 from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.search.warm_start import refit, to_convergence
 from pm_mvhmm.model.design import Regressors
@@ -19,13 +20,15 @@ from pm_mvhmm.model.priors import scale_prior
 from pm_mvhmm.model.simulation import redraw
 from pm_mvhmm.model.term import Term
 from pm_mvhmm.model.zeros import Zeros
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
-from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.panel import marks
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, UNIT
+from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.matching import matched, some_regressors
 from pm_mvhmm.results.resampling.narrowing import Columns, Narrowing, columns_of
-from pm_mvhmm.results.resampling.scheme import UNITS
+from pm_mvhmm.results.resampling.scheme import UNITS, clusters_of
 from pm_mvhmm.results.shocks.values import ValueShock
+from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import show
 
 
@@ -34,7 +37,7 @@ class Original(NamedTuple):
 
     kind: str
     values: np.ndarray  # (unit, time, row, col) with the times that are conditioned on
-    scored: xr.DataArray  # with labels only for its rows and columns
+    scored: xr.DataArray  # with labels only for its rows and columns, and its marks
     regressors: Regressors
     params: Parameters
     zeros: Zeros  # as in `Estimate`
@@ -43,44 +46,59 @@ class Original(NamedTuple):
     # The rest serve the kind that resamples units.
     clusters: np.ndarray  # (unit,) numbered from 0
     columns: dict[Term, Columns]
+    are_repeats: bool  # whether each of the units that a weight counts is drawn on its own
     value_shock: ValueShock | None = None
 
     @classmethod
-    def of(cls, fit: Fitted, kind: str, clusters: np.ndarray, seed: int) -> "Original":
+    def of(cls, fit: Fitted, kind: str, cluster: str | None, seed: int) -> "Original":
         """Gather it from `fit`. Every replicate keeps that one's centres and its prior."""
         scored, regressors, settings = fit.scored, fit.regressors, to_convergence(fit.settings)
-        units = np.flatnonzero(count_cells(scored).any(axis=1))
+        weights, are_repeats = marks.weights_of(scored), fit.model.constraints.are_repeats
+        copies = (marks.informative(scored).any(axis=1) & (weights > 0)).astype(int)
+        if are_repeats and kind != UNITS:  # Each of them is drawn on its own.
+            copies *= np.ceil(weights).astype(int)
+            require_memory(32.0 * copies.sum() * fit.y[0].size, "Simulating every repeated unit")
+            scored = scored.assign_coords({marks.WEIGHT: (UNIT, weights / np.maximum(copies, 1))})
+        units = np.repeat(np.arange(len(copies)), copies)
         labels = {dim: (dim, list(map(str, scored.get_index(dim)))) for dim in (ROW, COL)}
         prior = settings.prior and scale_prior(settings.prior, scored)
-        values, regressors = scored.to_numpy()[units], regressors.of_units(units)
+        kept = xr.DataArray(scored.to_numpy(), labels | marks.marks_of(scored), PANEL_DIMS)[units]
+        regressors = regressors.of_units(units)
         return cls(
             kind,
             fit.y.to_numpy()[units],
-            xr.DataArray(values, labels, PANEL_DIMS),
+            kept,
             regressors,
             fit.params,
             fit.estimate.zeros,
             replace(settings, prior=prior, random_seed=seed),
             np.zeros(1, np.bool_),
-            np.unique(clusters[units], return_inverse=True)[1],
-            columns_of(~np.isnan(values), regressors, fit.model.terms),
+            np.unique(clusters_of(fit.y, cluster)[units], return_inverse=True)[1],
+            columns_of(kept, regressors, fit.model.terms),
+            are_repeats and cluster is None,
+        )
+
+    @property
+    def n_clusters(self) -> int:
+        """The number that a resample draws."""
+        return (
+            math.ceil(marks.weights_of(self.scored).sum())
+            if self.are_repeats
+            else self.clusters.max() + 1
         )
 
     def rng(self, number: int, *purpose: int) -> np.random.Generator:
         """Return the random numbers of one replicate."""
         return np.random.default_rng([self.settings.random_seed or 0, number, *purpose])
 
-    def panel(self, values: np.ndarray) -> xr.DataArray:
-        """Label a replicate's `values`. With clusters, it may have another number of units."""
-        scored = self.scored
-        if len(values) != len(scored):
-            scored = scored[np.zeros(len(values), int)]
-        return scored.copy(deep=False, data=values)
+    def simulated(self, rng: np.random.Generator) -> tuple[xr.DataArray, Regressors]:
+        """Draw the scored cells afresh from the model."""
+        return redraw(self.params, self.values, self.scored, self.regressors, rng)
 
     def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
         problem = prepare(y, self.settings.prior, None, regressors, [self.params.model])
-        return replace(problem, interrupt=self.interrupt)
+        return problem.with_interrupt(self.interrupt)
 
 
 class Replicate(NamedTuple):
@@ -97,29 +115,28 @@ def replicate(original: Original, number: int) -> Replicate:
     rng = original.rng(number)
     if original.kind != UNITS:
         return _simulated(original, rng)
-    values, regressors, counts = _resample(original, rng)
+    y, regressors, counts = _resample(original, rng)
     if (narrowing := Narrowing.of(original.columns, counts)) is None:
-        return _refitted(original, values, regressors)
+        return _refitted(original, y, regressors)
     narrowed = original._replace(params=narrowing.params(original.params))
     regressors = narrowing.regressors(regressors)
-    found = _refitted(narrowed, values, regressors)
+    found = _refitted(narrowed, y, regressors)
     if found.params is None:
         return found
     # The slopes that were left out go back to their own states.
-    start = Evaluation(original.panel(values), narrowed.params, regressors)
+    start = Evaluation(y, narrowed.params, regressors)
     (params,), _ = matched([found.params], start.params, some_regressors(start))
     return found._replace(params=narrowing.widened(params, original.params))
 
 
-def _refitted(original: Original, values: np.ndarray, regressors: Regressors) -> Replicate:
-    y = original.panel(values)
+def _refitted(original: Original, y: xr.DataArray, regressors: Regressors) -> Replicate:
     try:
         _require_every_cell(y)
         problem = original.problem(y, regressors)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
     run = refit(problem, original.params, original.zeros, original.settings)
-    if not (run.is_sound or run.status == SEPARATED):
+    if not run.is_usable:
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(problem, run.vector, original.params.model)
     return Replicate(run.status, run.reason, params, len(run.trace))
@@ -127,28 +144,32 @@ def _refitted(original: Original, values: np.ndarray, regressors: Regressors) ->
 
 def _resample(
     original: Original, rng: np.random.Generator
-) -> tuple[np.ndarray, Regressors, np.ndarray]:
+) -> tuple[xr.DataArray, Regressors, np.ndarray]:
     """Draw whole clusters, with another history of common shocks, and count each unit's copies."""
-    n_clusters = original.clusters.max() + 1
-    counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
-    counts = counts[original.clusters]
-    units = np.repeat(np.arange(len(counts)), counts)
-    values, regressors = original.scored.to_numpy()[units], original.regressors.of_units(units)
+    y, n_clusters = original.scored, original.n_clusters
+    if original.are_repeats:
+        total = (weights := marks.weights_of(y)).sum()
+        counts = rng.multinomial(n_clusters, weights / total)
+        y = y.assign_coords({marks.WEIGHT: (UNIT, counts * (total / n_clusters))})
+        units = np.flatnonzero(counts)
+    else:
+        counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
+        counts = counts[original.clusters]
+        units = np.repeat(np.arange(len(counts)), counts)
+    y, regressors = y[units], original.regressors.of_units(units)
     if common := original.value_shock:
         change = common.shock.draw(rng) - common.shock.found
-        values, regressors = common.added(change, units, values, regressors, original.params)
-    return values, regressors, counts
+        values, regressors = common.added(change, units, y.to_numpy(), regressors, original.params)
+        y = y.copy(deep=False, data=values)
+    return y, regressors, counts
 
 
 def _simulated(original: Original, rng: np.random.Generator) -> Replicate:
-    is_scored = ~np.isnan(original.scored.to_numpy())
     try:
-        values, regressors = redraw(
-            original.params, original.values, is_scored, original.regressors, rng
-        )
+        y, regressors = original.simulated(rng)
     except ValueError as overflow:  # of explosive lags
         return Replicate(FAILED, str(overflow))
-    return _refitted(original, values, regressors)
+    return _refitted(original, y, regressors)
 
 
 def _require_every_cell(y: xr.DataArray) -> None:

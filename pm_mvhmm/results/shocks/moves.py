@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.model.constraints import stationary_of
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.slopes import block_diagonal
 from pm_mvhmm.results.chain import move_scores
@@ -33,6 +34,8 @@ class MoveShock(NamedTuple):
         moved = {"transition": odds / odds.sum(axis=1, keepdims=True)}
         if term := params.terms.of_moves:
             moved[term.slope.name] = params[term.slope.name] + change[1:]
+        if params.model.constraints.is_stationary:
+            moved["initial"] = stationary_of(moved["transition"])
         return params.updated(moved)
 
 

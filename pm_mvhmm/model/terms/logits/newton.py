@@ -178,14 +178,14 @@ def update(
     sums: OutcomeSums,
     probs: np.ndarray,
     slopes: np.ndarray,
-    prior: chain.PseudoCounts,
+    rules: chain.Outcomes,
 ) -> None:
     """Raise the objective in the (row, state) `probs` and the (column, row, state) `slopes`."""
     (n_rows, n_states), is_joint = probs.shape, False
     for j in range(n_rows):
         for k in range(n_states):
             # The Dirichlet prior is worth some outcomes at the average, which the padding has.
-            extra = prior.each + (prior.staying if j == k else 0.0)
+            extra = rules.prior[j, k]
             sums.outcomes[0, j, k] += extra
             logit.weights[j, -1] += extra
             if not len(slopes):
@@ -203,7 +203,7 @@ def update(
             _checked_step(logit, sums, coefficients, first, n_rows if is_joint else first + 1)
         _write_back(coefficients, probs, slopes)
     for j in range(n_rows):
-        chain.normalise(probs[j], 0.0 if len(slopes) else chain.LEAST_PROBABILITY)
+        chain.normalise(probs[j], rules.allowed[j], 0.0 if len(slopes) else chain.LEAST_PROBABILITY)
 
 
 @subroutine

@@ -9,9 +9,9 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, splat, store, total, where
-from pm_mvhmm.compiled.linking import Array2, Indices, address_of
-from pm_mvhmm.markov.layout import table_length
-from pm_mvhmm.markov.scaled import Block, block_lengths, smooth_block
+from pm_mvhmm.compiled.linking import Array2, address_of
+from pm_mvhmm.markov.layout import Units, table_length
+from pm_mvhmm.markov.scaled import Block, gather_units, smooth_block
 from pm_mvhmm.model.chain import (
     Chain,
     ChainData,
@@ -19,7 +19,7 @@ from pm_mvhmm.model.chain import (
     ChainSums,
     Distribution,
     OutcomeSums,
-    PseudoCounts,
+    Rules,
 )
 from pm_mvhmm.model.terms.logits import newton
 
@@ -35,27 +35,27 @@ def _smooth(
     logits: ChainData,
     chain: Chain,
     emission: Array2,
-    lengths: Indices,
-    n_times: int,
+    units: Units,
     probs: Array2,
     sums: ChainSums,
 ) -> float:
     (first_states, moves), n_states = _coefficients(chain), len(emission)
-    n_steps, widest = n_times - 1 if logits.by_time else 1, min(WIDTH, len(lengths))
-    initial, by_lane = np.empty((1, n_states, WIDTH)), np.empty(WIDTH)
+    n_units, n_times = len(units.lengths), units.n_times
+    n_steps, widest = n_times - 1 if logits.by_time else 1, min(WIDTH, n_units)
+    initial, lengths, weights = np.empty((1, n_states, WIDTH)), np.empty(WIDTH), np.empty(WIDTH)
     transition = np.zeros((n_states, n_states, table_length(n_steps * widest)))
     initial_sums = _cleared(logits.initial, sums.initial)
     transition_sums = _cleared(logits.transition, sums.transition)
     log_likelihood = 0.0
-    for first in range(0, len(lengths), WIDTH):
-        start, width = first * n_times, block_lengths(lengths, first, by_lane)
+    for first in range(0, n_units, WIDTH):
+        start, width = first * n_times, gather_units(units, first, lengths, weights)
         step_width = width if logits.by_unit else widest
         pattern, count = first * n_steps * logits.by_unit, n_steps * step_width
         _write_probs(logits.initial, first_states, first, width, initial)
         if logits.by_unit or first == 0:
             _write_probs(logits.transition, moves, pattern, count, transition)
         stride = step_width * logits.by_time
-        block = Block(start, width, n_times, by_lane, initial[0], transition, stride)
+        block = Block(start, width, n_times, lengths, weights, initial[0], transition, stride)
         by_unit, d_initial, d_transition = smooth_block(emission, block, probs)
         log_likelihood += total(where(lane_numbers() < width, load(by_unit, 0), 0.0))
         d_first = d_initial.reshape(initial.shape)
@@ -72,11 +72,11 @@ def _add_up(logits: ChainData, chain: Chain, with_derivatives: bool, sums: Chain
     _add_up_rows(logits.transition, sums.transition, moves, with_derivatives)
 
 
-def _update(logits: ChainData, chain: Chain, prior: PseudoCounts, sums: ChainSums) -> None:
-    initial, of_initial = chain.initial.reshape(1, -1), PseudoCounts(prior.each, 0.0)
-    newton.update(logits.initial, sums.initial, initial, chain.slopes_of_initial, of_initial)
+def _update(logits: ChainData, chain: Chain, rules: Rules, sums: ChainSums) -> None:
+    initial, slopes = chain.initial.reshape(1, -1), chain.slopes_of_initial
+    newton.update(logits.initial, sums.initial, initial, slopes, rules.initial)
     slopes = chain.slopes_of_transition
-    newton.update(logits.transition, sums.transition, chain.transition, slopes, prior)
+    newton.update(logits.transition, sums.transition, chain.transition, slopes, rules.transition)
 
 
 def _log_prior(logits: ChainData, chain: Chain) -> float:

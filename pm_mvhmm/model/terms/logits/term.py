@@ -15,10 +15,11 @@ import xarray as xr
 from scipy.linalg import helmert
 
 from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainKernels, occasions_read
+from pm_mvhmm.model.constraints import Constraints, connected
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.families.family import NUMPY
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.slopes import SlopeDims, block_diagonal, dims_among, last_times
+from pm_mvhmm.model.slopes import SlopeDims, averages, block_diagonal, dims_among, last_times
 from pm_mvhmm.model.term import Arrays, ChainTerm, Series
 from pm_mvhmm.model.terms.logits import steps
 from pm_mvhmm.panel.covariates import (
@@ -37,6 +38,7 @@ from pm_mvhmm.panel.covariates import (
     require_squarable,
 )
 from pm_mvhmm.panel.dims import COL, NEXT_STATE, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.support.messages import warn
 
 #: The dims of an effect on every move, and of one on entering each state.
@@ -61,10 +63,11 @@ class Logit(ChainTerm):
 
     where_read: ClassVar[str]
     if_missing: ClassVar[str]  # why a value is needed, and what to do
+    if_stationary: ClassVar[str]  # why it cannot be
 
     def fitted_to(self, y: xr.DataArray, scored: np.ndarray) -> Self:
         """Find the levels and the averages, where the `scored` cells need them."""
-        if not (needed := occasions_read(self.target, scored)).any():
+        if not (needed := occasions_read(self.target, y, scored)).any():
             raise ValueError(
                 "No unit is scored after the first time, so there is no move for "
                 f"`{self.name}` to act on."
@@ -74,24 +77,27 @@ class Logit(ChainTerm):
         values = column_values(y, columns, needed)
         for column, x in zip(columns, values, strict=True):
             warn_of_extremes(y, column.name, x, needed)
-        centre = np.array([np.broadcast_to(x, needed.shape)[needed].mean() for x in values])
+        centre = averages(values, needed, weights_of(y))[:, 0, 0]
         dims = dict(zip(self.names, self.slope_dims, strict=False))
         return type(self)(columns, tuple(dims[each.name] for each in columns), centre)
 
-    def values(self, y: xr.DataArray, scored: np.ndarray) -> np.ndarray:
-        """Return the centred columns, which must be there up to each unit's last scored time."""
-        needed = occasions_read(self.target, scored)
-        return self._values(last_times(y, scored)[:, : needed.shape[1]], needed)
+    def values(self, y: xr.DataArray, scored: np.ndarray, is_strict: bool = True) -> np.ndarray:
+        """Return the centred columns. If it `is_strict`, they must be there where they are read."""
+        is_read = occasions_read(self.target, y, scored)
+        return self._values(last_times(y, scored)[:, : is_read.shape[1]], is_read, is_strict)
 
     def future_values(self, y: xr.DataArray) -> np.ndarray:
         """Return the centred columns at the steps that read them."""
         y = y[:, :1] if self.target == INITIAL.name else y
         return self._values(y, np.ones((*y.shape[:2], 1, 1), bool))
 
-    def _values(self, y: xr.DataArray, needed: np.ndarray) -> np.ndarray:
+    def _values(self, y: xr.DataArray, is_read: np.ndarray, is_strict: bool = True) -> np.ndarray:
+        needed = is_read & is_strict
         columns = column_values(self._by_occasion(y, needed), self.columns, needed)
         values = np.stack(np.broadcast_arrays(*columns), axis=-1)[:, :, 0, 0]
         values = np.nan_to_num(values - self.centre)
+        if self.target == INITIAL.name and values.shape[1] > 1:
+            values = np.take_along_axis(values, is_read.argmax(axis=1), axis=1)
         for axis in (0, 1):  # What the units or the times share is kept just once.
             values = values if np.ptp(values, axis).any() else values.take([0], axis)
         return values
@@ -99,13 +105,13 @@ class Logit(ChainTerm):
     def _by_occasion(self, y: xr.DataArray, needed: np.ndarray) -> xr.DataArray:
         return by_occasion(y, self.names, needed, self.name, self.if_missing)
 
-    def describe_missing(self, y: xr.DataArray) -> str:
-        """Say where a chain that runs through all of `y` first lacks a value, if it does."""
-        y = y[:, :1] if self.target == INITIAL.name else y[:, 1:]
-        everywhere = np.ones((*y.shape[:2], 1, 1), bool)
-        y = self._by_occasion(y, ~everywhere)
-        for column, x in zip(self.columns, column_values(y, self.columns, everywhere), strict=True):
-            if (missing := np.isnan(x) & any_within(everywhere, x.shape)).any():
+    def describe_missing(self, y: xr.DataArray, entries: np.ndarray) -> str:
+        """Say where chains that run from their `entries` to the end of `y` first lack a value."""
+        since = (np.arange(y.shape[1]) - entries[:, None])[..., None, None]
+        is_read = since == 0 if self.target == INITIAL.name else since > 0
+        y = self._by_occasion(y, np.zeros_like(is_read))
+        for column, x in zip(self.columns, column_values(y, self.columns, is_read), strict=True):
+            if (missing := np.isnan(x) & any_within(is_read, x.shape)).any():
                 return f"{column.name!r} is missing{first_place(y, column.name, missing)}"
         return ""
 
@@ -115,7 +121,7 @@ class Logit(ChainTerm):
 
     def _shares(self, y: xr.DataArray, values: np.ndarray) -> np.ndarray:
         """Return the share of the needed occasions that each entry of `values` stands for."""
-        needed = occasions_read(self.target, y.notnull().to_numpy())[:, :, 0]
+        needed = occasions_read(self.target, y)[:, :, 0] * weights_of(y)[:, None, None]
         counts = needed.sum(tuple(np.flatnonzero(np.equal(values.shape[:2], 1))), keepdims=True)
         return counts / counts.sum()
 
@@ -135,6 +141,22 @@ class Logit(ChainTerm):
             )
         refuse_collinear(self.columns, in_a_relation(covariance), f" of `{self.name}`")
 
+    def require_compatible(self, constraints: Constraints, n_states: int) -> None:
+        """Refuse a stationary start, and log-odds against a stay that is forbidden."""
+        if constraints.is_stationary:
+            raise ValueError(
+                f"With chain_start='stationary', {self.if_stationary}. Leave out `{self.name}`, or "
+                "`chain_start`."
+            )
+        allowed = constraints.allowed(n_states)
+        lacks_reference = ~allowed.diagonal() & (allowed.sum(axis=1) > 1)
+        if lacks_reference.any() and not all(self.is_shared):
+            raise ValueError(
+                f"The slopes of `{self.name}` are log-odds against staying, which `allowed_moves` "
+                f"forbids in state {lacks_reference.argmax()}. Allow that, or give each covariate "
+                "one effect on entering each state, with the dims ['next_state']."
+            )
+
     @property
     def is_shared(self) -> list[bool]:
         """Whether the rows share each column's slopes. The first state has just one row."""
@@ -145,8 +167,13 @@ class Logit(ChainTerm):
         """The slopes."""
 
         def n_free(sizes: Sizes) -> int:
-            n_rows = sum(1 if is_shared else sizes.n_states for is_shared in self.is_shared)
-            return n_rows * (sizes.n_states - 1)
+            if self.target == INITIAL.name:
+                return self.size * (sizes.n_states - 1)
+            allowed = sizes.constraints.allowed(sizes.n_states)
+            # Effects on entering have a reference in each set of states that the rows compare.
+            n_shared = len(allowed) - len(np.unique(connected(allowed.T @ allowed), axis=0))
+            n_own = int(allowed.sum()) - len(allowed)
+            return sum(n_shared if is_shared else n_own for is_shared in self.is_shared)
 
         return (self.declared[0]._replace(n_free=n_free),)
 
@@ -161,8 +188,10 @@ class Logit(ChainTerm):
     def probs(self, params: Mapping[str, Any], values: Any, ops: Any = NUMPY) -> Any:
         """Return its target at centred (..., column) `values`, after those axes."""
         slopes = params[self.declared[0].name]
-        with np.errstate(divide="ignore"):
-            log_odds = ops.log(params[self.target]) + ops.tensordot(values, slopes, 1)
+        is_possible = params[self.target] > 0
+        # The logarithm of a 0 would make the gradient NaN.
+        logs = ops.log(ops.where(is_possible, params[self.target], 1))
+        log_odds = ops.where(is_possible, logs, -np.inf) + ops.tensordot(values, slopes, 1)
         return ops.special.softmax(log_odds, axis=-1)
 
     def nearest(self, given: Arrays, sizes: Sequence[int]) -> dict[str, np.ndarray]:
@@ -231,6 +260,7 @@ class InitialLogit(Logit):
     declared = (INITIAL_SLOPE,)
     where_read = "at every unit's first scored time"
     if_missing = "the unit's first state needs it. Fill it in, or leave the unit out"
+    if_stationary = "the moves alone decide the first state, so no covariate can"
 
     @classmethod
     def asked_for(cls, arguments: Mapping[str, Any]) -> list[Self | None]:
@@ -260,6 +290,7 @@ class TransitionLogit(Logit):
         "the move into that time needs it. The chain steps through missing matrices too, so every "
         "time after the first needs it, up to the unit's last. Fill it in, or leave the unit out"
     )
+    if_stationary = "the moves must not change, or they have no one such distribution"
 
     @classmethod
     def asked_for(cls, arguments: Mapping[str, Any]) -> list[Self | None]:
