@@ -12,6 +12,7 @@ import xarray as xr
 
 from pm_mvhmm.panel.covariates import first_place, levels_of, without_categorical
 from pm_mvhmm.panel.dims import TIME, UNIT
+from pm_mvhmm.panel.marks import MARKS
 from pm_mvhmm.panel.text import plain_text
 from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 
@@ -86,6 +87,7 @@ def _coded(y: xr.DataArray, name: Any, argument: str) -> tuple[np.ndarray, pd.In
 def _coordinate(y: xr.DataArray, name: str, argument: str) -> xr.Variable:
     """Return a coordinate as (unit,) or (unit, time)."""
     usable = [n for n, coord in y.coords.items() if {*coord.dims} in ({UNIT}, {UNIT, TIME})]
+    usable = [each for each in usable if each not in MARKS]
     if name in usable:
         return y.coords.variables[name].transpose(UNIT, ...)
     if name in y.coords or name in y.dims:

@@ -14,9 +14,10 @@ from pm_mvhmm.panel.covariates import first_place, without_categorical
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.support.messages import name_place, show, show_some, suggest
 
-WEIGHT: Final = "_weight"  # (unit,)
-KNOWN: Final = "_known_state"  # (unit, time)
-AT_ENTRY: Final = "_starts_at_entry"  # a scalar, that is there or not
+# No file may have such a name by chance, as one from Stata may have "_weight".
+WEIGHT: Final = "_mvhmm_weight"  # (unit,)
+KNOWN: Final = "_mvhmm_known_state"  # (unit, time)
+AT_ENTRY: Final = "_mvhmm_starts_at_entry"  # a scalar, that is there or not
 MARKS: Final = (WEIGHT, KNOWN, AT_ENTRY)
 
 UNKNOWN: Final = -1

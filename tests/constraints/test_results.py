@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pm_mvhmm as mv
+from tests.models import two_states
 from tests.oracles import enumerated_posterior, plain_models
 from tests.short_chains import SHORT, without_compiling  # noqa: F401 (a fixture)
 from tests.test_consistency import NORMAL, case, draw_panel
@@ -44,6 +45,16 @@ def test_the_states_and_the_forecast_are_those_of_an_enumeration(fit, told):
     if not fit.lags:
         ahead = fit.forecast(1)["state_probs"][:, 0]
         assert_allclose(ahead, probs[:, -1] @ own["transition"].to_numpy())
+
+
+def test_a_selections_forecast_starts_each_chain_where_its_likelihood_does():
+    y = two_states(apart=0.7, n_times=5)
+    y[::2, :2] = np.nan
+    fit = mv.select(y, 2, "EII-II", lags=[0, 1], chain_start="entry", **QUIET).get(
+        2, "EII-II", lags=0
+    )
+    expected = fit.state_probs().to_numpy()[:, -1] @ fit.params["transition"].to_numpy()
+    assert_allclose(fit.forecast(1)["state_probs"][:, 0], expected, rtol=1e-12)
 
 
 def test_known_states_count_in_any_panel_that_carries_them(fit):

@@ -14,7 +14,7 @@ from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.term import Term, Terms, names_in
 from pm_mvhmm.panel.covariates import refuse_fill_codes
 from pm_mvhmm.panel.given_covariates import future_panel, require_complete
-from pm_mvhmm.panel.marks import KNOWN, informative
+from pm_mvhmm.panel.marks import AT_ENTRY, KNOWN, entries_of, informative
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.gaps.sweeps import FirstMatrices, warn_of_average_chain
@@ -33,14 +33,13 @@ class Outlook:
     @classmethod
     def of(cls, fit: Fitted, y: xr.DataArray, steps: int, covariates: Any) -> "Outlook":
         """Check the history `y` and the future `covariates`."""
-        terms, n_conditioned = fit.model.terms, fit.design.reach
+        terms = fit.model.terms
         if y.shape[1] < terms.reach:
             raise ValueError(
                 f"A forecast needs the last {terms.reach} times, but y has {y.shape[1]}."
             )
         fit.design.require_chain(y)
-        # The chain starts where it did in the fit, but no cell is left out for other models' sake.
-        y = y[:, n_conditioned - terms.reach :] if y.shape[1] > n_conditioned else y
+        y = _from_the_start(y, fit) if y.shape[1] > fit.design.reach else y
         known = [*_by_step(terms), *_to_start(terms, y)]
         names = names_in(term for term in terms if term in known)
         blank = future_panel(y, fit.y, steps, covariates, terms.names, names)
@@ -134,6 +133,15 @@ class Outlook:
     @cached_property
     def _scored(self) -> tuple[xr.DataArray, Regressors]:
         return Design.of(self.terms, needs_chain=False).apply(self.y)
+
+
+def _from_the_start(y: xr.DataArray, fit: Fitted) -> xr.DataArray:
+    """Start each chain where it did in the fit, but leave out no cell for other models' sake."""
+    later = y[:, fit.design.reach - fit.model.terms.reach :]
+    if AT_ENTRY not in y.coords or later.shape == y.shape:
+        return later
+    is_before = np.arange(later.shape[1]) < entries_of(y, fit.design.scored_cells(y))[:, None]
+    return later.copy(deep=False, data=np.where(is_before[..., None, None], np.nan, later))
 
 
 def _by_step(terms: Terms) -> list[Term]:
