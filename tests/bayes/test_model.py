@@ -34,6 +34,7 @@ def test_the_subset_covers_all_21_parts():
 
 
 @pytest.mark.parametrize(("structure", "emission", "n_states", "shape"), CASES, ids=str)
+@pytest.mark.slow  # The consistency suite ties the graph to ECM too.
 def test_the_density_is_ecm_objective_and_is_flat_at_its_mode(structure, emission, n_states, shape):
     truth = {"n_states": n_states, "n_rows": shape[0], "n_cols": shape[1], "emission": emission}
     y, init = random_panel(missing=0.1, **truth), random_params(**truth)

@@ -39,6 +39,7 @@ def mode(y):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow  # The consistency suite ties the graph to ECM too.
 def test_the_gradient_matches_finite_differences_and_vanishes_at_the_mode(kind):
     y, prior = panel(truth(KINDS[kind], spread=4.0), 20, 5), mv.Prior(2, 3, log_odds_scale=0.5)
     model = mv.build_model(y, **MODEL, **KINDS[kind], prior=prior)
