@@ -43,7 +43,7 @@ def guard(function, before=None, after=None):
             setattr(module, function.__name__, guarded)
 
 
-def is_asked_for(y, several=None, **given):
+def is_asked_for(y, sizes, several=None, **given):
     return any(repr(given[name]) not in ("None", "0", "[0]", "[]", "{}") for name in PART.arguments)
 
 
