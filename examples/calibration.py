@@ -29,7 +29,7 @@ from scipy import stats
 import pm_mvhmm as mv
 from pm_mvhmm.model.parameters import DECLARED, Parameters
 from pm_mvhmm.model.priors import ScaledPrior
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.results.fit import record_of
 
 

@@ -21,7 +21,7 @@ from pm_mvhmm.model.design import Design, specify
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior, scale_prior
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.checks import as_fittable_panel
 from pm_mvhmm.panel.dims import PANEL_DIMS, TIME, UNIT
 from pm_mvhmm.results.export import storable_coords

@@ -12,7 +12,7 @@ from pm_mvhmm.model.datasets import model_in, with_centres_in
 from pm_mvhmm.model.design import Design, Regressors, fitted_to, warn_of_cells_left_out
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.alignment import labels_of, without_labels
 from pm_mvhmm.panel.centres import centre_name
 from pm_mvhmm.panel.checks import align_matrices

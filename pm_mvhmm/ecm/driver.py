@@ -27,7 +27,7 @@ from pm_mvhmm.ecm.search.warm_start import run_from
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.marks import marks_of
 from pm_mvhmm.support.memory import require_memory

@@ -38,7 +38,7 @@ from pm_mvhmm.model.priors import (
     typical_variance,
 )
 from pm_mvhmm.model.regression import Regression
-from pm_mvhmm.model.term import Terms, slope_dims_in
+from pm_mvhmm.model.term_set import Terms, slope_dims_in
 from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.dims import COL, ROW
 

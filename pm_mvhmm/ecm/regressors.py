@@ -16,7 +16,7 @@ from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
 from pm_mvhmm.model.regression import Regression
 from pm_mvhmm.model.slopes import SLOPE_DIMS, slope_numbers
-from pm_mvhmm.model.term import Terms, slope_dims_in
+from pm_mvhmm.model.term_set import Terms, slope_dims_in
 from pm_mvhmm.panel.dims import STATE
 
 

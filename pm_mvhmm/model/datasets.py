@@ -10,7 +10,7 @@ import xarray as xr
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import family_with
 from pm_mvhmm.model.parameters import Model, Parameters
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.panel.alignment import align, align_twins, labels_of
 from pm_mvhmm.panel.centres import centres_as_coords

@@ -14,7 +14,8 @@ import xarray as xr
 
 from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.slopes import SLOPE_DIMS, earlier_matrices
-from pm_mvhmm.model.term import NO_TERMS, Series, Term, Terms, names_in
+from pm_mvhmm.model.term import Series, Term
+from pm_mvhmm.model.term_set import NO_TERMS, Terms, names_in
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.panel.covariates import covariate_values, is_missing, refuse_fill_codes
 from pm_mvhmm.panel.dims import COL, ROW

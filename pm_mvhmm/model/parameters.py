@@ -16,7 +16,7 @@ from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.declarations import Parameter, Sizes
 from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
-from pm_mvhmm.model.term import NO_TERMS, Terms
+from pm_mvhmm.model.term_set import NO_TERMS, Terms
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TWIN_DIMS
 from pm_mvhmm.support.messages import counted

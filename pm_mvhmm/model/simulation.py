@@ -11,7 +11,8 @@ from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.datasets import in_standard_order, read_parameters
 from pm_mvhmm.model.design import NO_REGRESSORS, Design, Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import PastTerm, names_in
+from pm_mvhmm.model.term import PastTerm
+from pm_mvhmm.model.term_set import names_in
 from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.alignment import Labels, align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pm_mvhmm.model.slopes import SLOPE_DIMS
-from pm_mvhmm.model.term import MeanTerm, Terms
+from pm_mvhmm.model.term import MeanTerm
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.dims import COL, ROW
 from pm_mvhmm.plots.inputs import (
     intervals_of,

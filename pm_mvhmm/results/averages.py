@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.alignment import with_own_labels
 from pm_mvhmm.results.draws import draw_sizes, matched_draws, posterior_group
 from pm_mvhmm.results.evaluation import Evaluation

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.model.design import Design, warn_of_cells_left_out
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.marks import informative, without_the_weightless
 from pm_mvhmm.results import export

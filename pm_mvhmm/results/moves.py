@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import ChainTerm, Terms, names_in
+from pm_mvhmm.model.term import ChainTerm
+from pm_mvhmm.model.term_set import Terms, names_in
 from pm_mvhmm.panel.covariates import (
     any_within,
     column_values,

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pm_mvhmm.model.design import NO_VALUES, for_units
-from pm_mvhmm.model.term import slope_dims_in
+from pm_mvhmm.model.term_set import slope_dims_in
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells, seen_moves
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 
 #: Very different structures that get many random starts. The others start from their results.
 SEED_STRUCTURES = ("EII-II", "VVI-VI", "EEE-EE", "VEE-EE", "VVV-VV")

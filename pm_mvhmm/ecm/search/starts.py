@@ -13,7 +13,7 @@ from pm_mvhmm.ecm.search.split_merge import slope_steps
 from pm_mvhmm.ecm.workspace import EigenParameters
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.term import NO_TERMS
+from pm_mvhmm.model.term_set import NO_TERMS
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
 _TRIALS = 3  # candidates for each further mean, of which the most useful is kept

@@ -19,7 +19,7 @@ from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.model.zeros import Zeros, zeros_in
 from pm_mvhmm.panel.centres import centre_name

@@ -11,7 +11,8 @@ import xarray as xr
 from pm_mvhmm.model import chain
 from pm_mvhmm.model.design import NO_REGRESSORS, Design, Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import Term, Terms, names_in
+from pm_mvhmm.model.term import Term
+from pm_mvhmm.model.term_set import Terms, names_in
 from pm_mvhmm.panel.covariates import refuse_fill_codes
 from pm_mvhmm.panel.given_covariates import future_panel, require_complete
 from pm_mvhmm.panel.marks import AT_ENTRY, KNOWN, entries_of, informative

@@ -19,7 +19,7 @@ from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import cell_moments, positive_variances
-from pm_mvhmm.model.term import Terms, names_in
+from pm_mvhmm.model.term_set import Terms, names_in
 from pm_mvhmm.panel.covariates import covariate_values, is_missing
 from pm_mvhmm.panel.marks import entries_of
 from pm_mvhmm.results import components

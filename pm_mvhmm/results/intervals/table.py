@@ -11,7 +11,7 @@ from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.covariance.structures import IDENTITY, VARYING, Side, Structure, parse_structure
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.parameters import Model
-from pm_mvhmm.model.term import Terms
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.alignment import label_texts
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.results.fitted import Fitted

@@ -13,7 +13,8 @@ import xarray as xr
 from pm_mvhmm.model.chain import occasions_read
 from pm_mvhmm.model.design import NO_VALUES, Regressors
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.term import Term, Terms
+from pm_mvhmm.model.term import Term
+from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.covariates import any_within
 
 _RIDGE: Final = 1e-12  # It carries a Cholesky factor past a column that follows from the others.
