@@ -23,6 +23,7 @@ from pm_mvhmm.ecm.estimate import (
     Settings,
 )
 from pm_mvhmm.ecm.execution.workers import Resources
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
 from pm_mvhmm.model.datasets import as_start
 from pm_mvhmm.model.design import Regressors, specify
@@ -43,6 +44,8 @@ def fit(
     structure: str = "VVV-VV",
     *,
     emission: str = "normal",
+    n_classes: int = 1,
+    class_effects: Any = ("level", "scale"),
     lags: int = 0,
     lag_form: str = "cell",
     lag_dims: Any = ("state", "row", "col"),
@@ -74,6 +77,12 @@ def fit(
         One of the 98 `STRUCTURES`.
     emission : {"normal", "t", "contaminated"}
         The distribution of a matrix given its state. The last two have heavy tails.
+    n_classes : int
+        The number of latent classes of units. A unit stays in one for all its times, so classes
+        take up lasting differences, and leave the states to describe what changes.
+    class_effects : list of str
+        What a class changes: ``"level"``, a matrix that is added to every state's mean, and
+        ``"scale"``, a factor on every state's covariance.
     lags : int
         How many earlier matrices enter the mean. The first `lags` times are conditioned on.
     lag_form : {"cell", "matrix"}
@@ -115,8 +124,9 @@ def fit(
         ``"paper"`` runs once, from the best of 100 runs of one iteration.
     init : xarray.Dataset, optional
         Parameters, as in ``Fit.params``. ECM runs from there, without any search. Lags and
-        covariates that they lack start at 0. Zeros that you put in their `transition` hold, and are
-        not counted as parameters. With a `prior`, such zeros are an error.
+        covariates that they lack start at 0, and classes from the units' residuals. Zeros that you
+        put in their `transition` hold, and are not counted as parameters. With a `prior`, such
+        zeros are an error.
     tol : float
         A run has converged when a step gains less than this for each observed matrix.
         With 0, it takes exactly `max_iter` iterations.
@@ -145,6 +155,7 @@ def fit(
     """
     n_states, structure = whole_number(n_states, "n_states"), parse_structure(structure).code
     emission = one_of(emission, "emission", EMISSIONS)
+    classes = Classes.asked_for(n_classes, class_effects)
     settings = _settings(prior, search, tol, max_iter, random_seed)
     resources, y = Resources.of(n_jobs), as_fittable_panel(y)
     start, zeros = None, {}
@@ -163,7 +174,7 @@ def fit(
         weights=weights,
         weight_kind=weight_kind,
     )
-    model = Model(n_states, structure, emission, terms, constraints)
+    model = Model(n_states, structure, emission, terms, constraints, classes)
     settings = replace(settings, design=design)
     if init is not None:
         start = as_start(init, y, model)
@@ -201,6 +212,8 @@ def select(
     structures: str | Iterable[str] = "all",
     *,
     emission: str | Iterable[str] = "normal",
+    n_classes: int | Iterable[int] = 1,
+    class_effects: Any = ("level", "scale"),
     lags: int | Iterable[int] = 0,
     lag_form: str | Iterable[str] = "cell",
     lag_dims: Any = ("state", "row", "col"),
@@ -223,7 +236,7 @@ def select(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Selection:
-    """Fit every combination of numbers of states, structures, emissions and lags, and rank them.
+    """Fit every combination of states, structures, emissions, classes and lags, and rank them.
 
     Parameters
     ----------
@@ -235,10 +248,12 @@ def select(
         ``"all"``, codes, or patterns such as ``"V??-EE"``.
     emission : str or iterable of str
         One or more of ``"normal"``, ``"t"`` and ``"contaminated"``.
+    n_classes : int or iterable of int
+        The numbers of classes of units to try. All have the same `class_effects`.
     lags : int or iterable of int
     lag_form : str or iterable of str
         One or more of each, as for `fit`. Every model is scored on the cells that all can score.
-    lag_dims, covariates, transition_covariates, initial_covariates
+    class_effects, lag_dims, covariates, transition_covariates, initial_covariates
         As for `fit`. Every model has them.
     allowed_moves, known_states, chain_start, weights, weight_kind
         Likewise. For several numbers of states, `allowed_moves` must be a word.
@@ -259,7 +274,7 @@ def select(
     -------
     Selection
         With a row for every model. One that cannot be fitted has its reason there. There is a
-        warning if the best has the most, or the fewest, states that were tried or that
+        warning if the best has the most, or the fewest, states or classes that were tried or that
         could be fitted soundly, and if it leaves strong memory in its residuals.
 
     Examples
@@ -271,6 +286,9 @@ def select(
     """
     sizes = sorted({whole_number(k, "n_states") for k in _several(n_states, "n_states")})
     families = {one_of(name, "emission", EMISSIONS) for name in _several(emission, "emission")}
+    classes = sorted(
+        {Classes.asked_for(n, class_effects) for n in _several(n_classes, "n_classes")}
+    )
     codes = expand_structures(structures)
     settings = _settings(prior, search, tol, max_iter, random_seed)
     one_of(criterion, "criterion", Criteria._fields)
@@ -292,12 +310,15 @@ def select(
         weights=weights,
         weight_kind=weight_kind,
     )
-    grid = product(asked.terms, sorted(families, key=EMISSIONS.index), sizes, codes)
-    models = [Model(k, code, family, terms, asked.constraints) for terms, family, k, code in grid]
+    grid = product(asked.terms, sorted(families, key=EMISSIONS.index), classes, sizes, codes)
+    models = [
+        Model(k, code, family, terms, asked.constraints, own)
+        for terms, family, own, k, code in grid
+    ]
     data, settings = (asked.scored, asked.regressors), replace(settings, design=asked.design)
     estimates, settings = estimate_models(*data, models, settings, resources, criterion)
     selection = Selection(y.copy(), estimates, settings, criterion)
-    warn_about_ranking(selection.table, sizes, settings)
+    warn_about_ranking(selection.table, settings)
     best = selection._estimates[0]
     warn_about_estimate(*data, best, settings)
     piling_up = "States then pile up to follow it, and a posterior's intervals are too narrow."

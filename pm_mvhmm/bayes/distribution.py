@@ -52,7 +52,7 @@ class MatrixNormalHMMRV(SymbolicRandomVariable):
     """The random variable. `transition` has an axis of steps, and `mean` one of times.
 
     Either has length 1 if nothing varies. After `col_cov` come the family's parameters, joined on
-    a last axis, and its constant position in `EMISSIONS`.
+    a last axis, and its constant position in `EMISSIONS`. With classes, its states are the pairs.
     """
 
     name = "matrix_normal_hmm"
@@ -104,6 +104,11 @@ class MatrixNormalHMM(Continuous):
         Degrees of freedom, which make the emission a matrix t.
     typical_prob, inflation : tensor_like of shape (..., state), or scalars, optional
         Together they make the emission a contaminated normal.
+    class_prob : tensor_like of shape (..., unit_class), optional
+        The probabilities of latent classes, which are summed out. A series stays in one.
+    class_level : tensor_like of shape (unit_class, row, col), optional
+    class_scale : tensor_like of shape (unit_class,), optional
+        What each class adds to every state's mean, and its factor on every state's covariance.
     time_varying : {"mean", "transition"}, or both in a list, optional
         The parameters that have a time axis, just before their state axis. `mean` is then
         (..., time, state, row, col), and `transition` is (..., time - 1, state, next_state).
@@ -160,6 +165,9 @@ class MatrixNormalHMM(Continuous):
         nu: Any = None,
         typical_prob: Any = None,
         inflation: Any = None,
+        class_prob: Any = None,
+        class_level: Any = None,
+        class_scale: Any = None,
         time_varying: str | Collection[str] = (),
         n_times: Any = None,
         **kwargs: Any,
@@ -177,6 +185,12 @@ class MatrixNormalHMM(Continuous):
         given = {name: kwargs.pop(name, None) for name in FAMILY_PARAMETERS}
         given = {name: value for name, value in given.items() if value is not None}
         given = dict(zip(DECLARED, values, strict=False)) | given
+        of_classes = {
+            "class_prob": class_prob,
+            "class_level": class_level,
+            "class_scale": class_scale,
+        }
+        given |= {name: value for name, value in of_classes.items() if value is not None}
         params = as_parameters(align_arguments(given, {}), time_varying)
         n_times = number_of_times(n_times, kwargs.get("shape"), params, time_varying)
         return super().dist([*params, n_times, *kwargs.pop("of_units", ())], **kwargs)
@@ -193,13 +207,14 @@ class MatrixNormalHMM(Continuous):
 class InformedHMMRV(MatrixNormalHMMRV):
     """The random variable of `InformedHMM`."""
 
-    extended_signature = MatrixNormalHMMRV.extended_signature.replace("->", ",(v),()->")
+    extended_signature = MatrixNormalHMMRV.extended_signature.replace("->", ",(v),(),()->")
 
 
 class InformedHMM(MatrixNormalHMM):
-    """The same, given `of_units`: (..., time) known states or NaN, and (...) weights.
+    """The same, given `of_units`: (..., time) known states or NaN, weights, and K.
 
-    Those enter the log-density alone. A draw has states of its own.
+    Those enter the log-density alone. A draw has states of its own. K counts the states, of
+    which the other inputs have a copy for each class.
     """
 
     rv_type = InformedHMMRV
@@ -207,21 +222,22 @@ class InformedHMM(MatrixNormalHMM):
 
     def logp(value: Any, *inputs: Any) -> TensorVariable:
         """Return the weighted log-likelihood of each series and its known states."""
-        *others, known, weight = inputs
-        return weight * _log_likelihood(value, others, known)
+        *others, known, weight, n_states = inputs
+        states = pt.arange(lengths(others[0])[-1]) % n_states
+        is_open = pt.isnan(known)[..., None] | pt.eq(known[..., None], states)
+        return weight * _log_likelihood(value, others, is_open)
 
     def support_point(rv: Any, *inputs: Any) -> TensorVariable:
         """Return the mean of the likeliest first state, at every time."""
-        return _likeliest_mean(rv, inputs[:-2])
+        return _likeliest_mean(rv, inputs[:-3])
 
 
-def _log_likelihood(value: Any, inputs: Sequence[Any], known: Any = None) -> TensorVariable:
+def _log_likelihood(value: Any, inputs: Sequence[Any], is_open: Any = None) -> TensorVariable:
     initial, transition, mean, row_cov, col_cov, stacked, position, _ = inputs
     mean = require_matching_shapes(value, mean)
     family, values = _family(position, stacked, mean)
     table = log_emissions(value, mean, row_cov, col_cov, family, values)
-    if known is not None:
-        is_open = pt.isnan(known)[..., None] | pt.eq(known[..., None], pt.arange(lengths(mean)[-3]))
+    if is_open is not None:
         table = pt.switch(is_open, table, -np.inf)
     logp = forward_logp(table, initial, transition, time_varying=True)
     logp = logp.astype(np.result_type(pytensor.config.floatX, value.dtype).name)

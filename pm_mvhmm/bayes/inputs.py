@@ -22,12 +22,14 @@ from pm_mvhmm.bayes.batching import (
     with_length,
     with_steps_for,
 )
+from pm_mvhmm.model.classes import part as classes
+from pm_mvhmm.model.classes.pairs import by_pair
 from pm_mvhmm.model.families import EMISSIONS, family_with
 from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.parameters import DECLARED
 from pm_mvhmm.panel.alignment import Labels, align, align_twins, find_labels, is_default
 from pm_mvhmm.panel.checks import align_matrices, as_panel
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT, UNIT_CLASS
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import show_some, warn
 
@@ -78,7 +80,46 @@ def as_parameters(
         for name, value in by_state.items()
     )
     position = pt.constant(EMISSIONS.index(family.name))
-    return [initial, transition, mean, row_cov, col_cov, _joined(family, values), position]
+    params = [initial, transition, mean, row_cov, col_cov, *values]
+    if any(each.name in given for each in classes.PARAMETERS):
+        params = _for_pairs(
+            dict(zip(("initial", "transition", "mean", *names), params, strict=True)), given
+        )
+    return [*params[:5], _joined(family, params[5:]), position]
+
+
+def _for_pairs(params: dict[str, TensorVariable], given: dict[str, Any]) -> list[TensorVariable]:
+    """Return the states' `params` for each pair of a state and one of the classes in `given`."""
+    own = {
+        p.name: _of_classes(given[p.name], p.name) for p in classes.PARAMETERS if p.name in given
+    }
+    if "class_prob" not in own or len(own) == 1:
+        raise ValueError("Classes need `class_prob`, and `class_level` or `class_scale`.")
+    counts = {name: x.type.shape[-len(DECLARED[name].dims)] for name, x in own.items()}
+    require_equal("classes", **counts)
+    for axis, what in ((-2, "rows"), (-1, "columns")) if "class_level" in own else ():
+        require_equal(
+            what,
+            mean=params["mean"].type.shape[axis],
+            class_level=own["class_level"].type.shape[axis],
+        )
+    sizes = _constant(lengths(own["class_prob"])[-1]), _constant(lengths(params["initial"])[-1])
+    return [by_pair(name, values, own, sizes) for name, values in params.items()]
+
+
+def _of_classes(value: Any, name: str) -> TensorVariable:
+    dims = DECLARED[name].dims
+    if isinstance(value, xr.DataArray) and set(dims) <= set(value.dims):
+        value = value.transpose(..., *dims)
+    tensor = with_axes(value, name, dims)
+    if name != "class_prob" and tensor.ndim > len(dims):
+        raise ValueError(f"`{name}` must have just the axes {dims}, but has {tensor.ndim}.")
+    return tensor
+
+
+def _constant(length: Any) -> int:
+    """Return a length that the graph's layout depends on, at the model's present dims."""
+    return length if isinstance(length, int) else int(length.eval(mode="FAST_COMPILE"))
 
 
 def _names(time_varying: str | Collection[str]) -> list[str]:
@@ -176,7 +217,7 @@ def align_arguments(params: Mapping[str, Any], labels: Labels) -> dict[str, Any]
     labels = dict(labels)
     for name in sorted(arrays, key=lambda name: name != "mean"):
         # The steps of `transition` lie between the times, whatever they are called.
-        dims = (UNIT, STATE, ROW, COL, *([TIME] if name == "mean" else []))
+        dims = (UNIT, STATE, UNIT_CLASS, ROW, COL, *([TIME] if name == "mean" else []))
         array = align(align_twins(arrays[name]), {d: labels.get(d) for d in dims}, f"`{name}`")
         for dim in dims:
             # Labels replace positions, so that two labelled arguments are matched to each other.

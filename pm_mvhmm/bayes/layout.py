@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pm_mvhmm.bayes.ops import coordinates
+from pm_mvhmm.bayes.ops.classes import Anchor
 from pm_mvhmm.bayes.ops.coordinates import Bounded, Linear, MeanSteps, Side, Spheres, Transforms
 from pm_mvhmm.bayes.ops.covariances import Constants
 from pm_mvhmm.ecm import vectors
@@ -20,7 +21,8 @@ def _sizes(problem: Problem, model: Model) -> coordinates.Sizes:
     own = vectors.empty(problem, model)
     of_states = own.family.shape[1], own.coefficients.shape[1]
     of_chain = len(own.slopes_of_initial), len(own.slopes_of_transition)
-    return coordinates.Sizes(model.n_states, *problem.shape, *of_states, *of_chain)
+    of_classes = len(own.class_prob), len(own.class_level), len(own.class_scale)
+    return coordinates.Sizes(model.n_states, *problem.shape, *of_states, *of_chain, *of_classes)
 
 
 class Layout:
@@ -36,6 +38,8 @@ class Layout:
         A value is the parameter less its shift, and ECM sees that over its unit.
     n_coordinates : int
         So far.
+    anchor : Anchor
+        That of any classes.
     """
 
     def __init__(self, problem: Problem, start: Parameters) -> None:
@@ -60,6 +64,7 @@ class Layout:
         self._bounded: list[Any] = [np.empty((3, 0))]
         self._spheres = Spheres(np.empty(0), np.empty((0, 0)))
         self._sides: dict[str, Side] = {}
+        self.anchor = Anchor(np.empty(0), 0)
 
     def add_linear(self, name: str, origin: np.ndarray, steps: np.ndarray) -> None:
         """Move a parameter from its `origin` by (coordinate, entry) `steps`."""
@@ -98,6 +103,7 @@ class Layout:
             self._sides["row_cov"],
             self._sides.get("col_cov", _FIXED_SIDE),
             self._means,
+            self.anchor,
         )
 
     def _take(self, count: int) -> int:

@@ -16,6 +16,7 @@ from pm_mvhmm.bayes.given import GivenOffset, GivenParameter, Labels
 from pm_mvhmm.bayes.parameters import with_parameters
 from pm_mvhmm.bayes.reference import ReferencePoint, find_reference, reference_of
 from pm_mvhmm.model.chain import TRANSITION
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.design import Design, specify
 from pm_mvhmm.model.families import EMISSIONS
@@ -59,8 +60,9 @@ def add_parameters(fit: Fit, *names: str, prior: Prior | None = None) -> dict[st
     fit : Fit
     *names : str
         Variables of ``fit.params``. By default, all that the model lacks. The prior of `mean` is
-        given `row_cov` and `col_cov`, and that of `row_lag` is given `col_lag`. Those are the
-        model's own variables of these names, or else are added too.
+        given `row_cov` and `col_cov`, and that of `row_lag` is given `col_lag`. With classes,
+        those of the states depend on the classes'. All these are the model's own variables of
+        those names, or else are added too.
     prior : Prior, optional
         By default the fit's, or ``Prior()`` for a maximum-likelihood fit. It is scaled to the
         fitted panel.
@@ -138,6 +140,8 @@ def build_model(
     structure: str = "VVV-VV",
     *,
     emission: str = "normal",
+    n_classes: int = 1,
+    class_effects: Any = ("level", "scale"),
     lags: int = 0,
     lag_form: str = "cell",
     lag_dims: Any = ("state", "row", "col"),
@@ -163,6 +167,8 @@ def build_model(
         One of the 98 `STRUCTURES`.
     emission : {"normal", "t", "contaminated"}
         The distribution of a matrix given its state.
+    n_classes, class_effects
+        As for `fit`. The classes are summed out, as the states are.
     lags, lag_form, lag_dims, covariates
         As for `fit`. The observed variable then holds the scored cells. Predictive draws of it are
         each one step ahead, given the panel's own past.
@@ -199,6 +205,7 @@ def build_model(
     y = as_fittable_panel(y)
     n_states = whole_number(n_states, "n_states")
     emission = one_of(emission, "emission", EMISSIONS)
+    classes = Classes.asked_for(n_classes, class_effects)
     (terms,), design, scored, regressors, constraints, y = specify(
         y,
         [n_states],
@@ -214,7 +221,7 @@ def build_model(
         weights=weights,
         weight_kind=weight_kind,
     )
-    model = Model(n_states, parse_structure(structure).code, emission, terms, constraints)
+    model = Model(n_states, parse_structure(structure).code, emission, terms, constraints, classes)
     prior = scale_prior(Prior() if prior is None else prior, scored)
     return model_around(find_reference(scored, regressors, model, prior), y, design)
 
@@ -275,7 +282,8 @@ def _add_observed(
     if data.known is None and data.weights is None:
         return MatrixNormalHMM("y", **own)
     known = np.full(1, np.nan) if data.known is None else data.known
-    return InformedHMM("y", **own, of_units=(known, 1.0 if data.weights is None else data.weights))
+    weights = 1.0 if data.weights is None else data.weights
+    return InformedHMM("y", **own, of_units=(known, weights, model.n_states))
 
 
 def _effect(terms: Terms, params: dict[str, Any], data: PanelData) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from pm_mvhmm.bayes.parts.chain import chain_recipes
+from pm_mvhmm.bayes.parts.classes import with_classes
 from pm_mvhmm.bayes.parts.covariance import covariance_recipes
 from pm_mvhmm.bayes.parts.family import family_recipes
 from pm_mvhmm.bayes.parts.lags import lag_recipes
@@ -30,7 +31,7 @@ def recipes(reference: ReferencePoint) -> dict[str, Recipe]:
         found |= of_part(reference)
     for term in reference.params.terms:
         found |= _OF_TERMS.get(term.name, slope_recipes)(term, reference)
-    return found
+    return with_classes(found, reference) if reference.params.model.classes else found
 
 
 def with_parameters(
@@ -42,13 +43,17 @@ def with_parameters(
     """
     by_name, variables = recipes(reference), dict(known)
     lacking = {name for name in names if name not in known}
-    lacking |= {each for name in lacking for each in getattr(by_name[name], "needs", ())}
+    for name, recipe in reversed(by_name.items()):
+        if name in lacking and name not in known and isinstance(recipe, Free | Derived):
+            lacking |= {
+                *recipe.needs,
+                *(recipe.transform.reads if isinstance(recipe, Free) else ()),
+            }
     for name, recipe in by_name.items():
         if name in known or name not in lacking:
             continue
         if isinstance(recipe, Free):
-            prior = recipe.prior(*(variables[each] for each in recipe.needs))
-            variables[name] = add_variable(name, prior, reference.params[name], recipe.transform)
+            variables[name] = add_variable(name, recipe, reference.params[name], variables)
         elif isinstance(recipe, Derived):
             value = recipe.function(*(variables[each] for each in recipe.needs))
             dims = (UNIT, *DECLARED[name].dims)[-value.ndim :]  # It is by unit if those are.

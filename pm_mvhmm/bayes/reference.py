@@ -8,6 +8,7 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.fitting import find_mode
 from pm_mvhmm.model.chain import concentrations
+from pm_mvhmm.model.classes.part import CLASS_PROB, centred
 from pm_mvhmm.model.covariance.part import shape_centre
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.design import Regressors
@@ -97,6 +98,12 @@ def _inside_ranges(
         totals = (n_units if name == "initial" else counts) + a.sum(axis=-1)
         probs = np.maximum(params[name], 0.5 / totals[..., None])
         inside[name] = probs / probs.sum(axis=-1, keepdims=True)
+    if params.model.classes:
+        probs = np.maximum(
+            params[CLASS_PROB.name],
+            0.5 / (n_units + params.model.classes.size * prior.concentration),
+        )
+        inside.update(centred(inside | {CLASS_PROB.name: probs / probs.sum()}))
     for parameter in params.family.parameters:
         inside[parameter.name] = np.clip(params[parameter.name], *parameter.interior)
     return _obeying(inside)
@@ -109,7 +116,7 @@ def _obeying(params: Parameters) -> Parameters:
 
 
 def _centre_of_prior(prior: ScaledPrior, model: Model) -> Parameters:
-    (n_rows, n_cols), (n_states, code, _, terms, _) = prior.mean.shape, model
+    (n_rows, n_cols), (n_states, code, _, terms, *_) = prior.mean.shape, model
     sizes = n_states, n_rows, n_cols
     rows, cols = parse_structure(code).simplest_equivalent(*sizes).sides(*sizes)
     volume = prior.volume_scale / prior.volume_shape
@@ -124,5 +131,5 @@ def _centre_of_prior(prior: ScaledPrior, model: Model) -> Parameters:
     for term in terms:
         centre |= term.nearest({}, sizes)
     given = {p.name: p.prior_centre for p in model.family.parameters if p.prior_centre is not None}
-    centre |= model.family.filled(given, sizes)
+    centre |= model.family.filled(given, sizes) | model.classes.alike(sizes[1:])
     return _obeying(Parameters(model, centre))

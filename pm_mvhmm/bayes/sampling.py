@@ -1,6 +1,8 @@
 """From a fit to its posterior, by NUTS."""
 
 import warnings
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -66,8 +68,8 @@ def sample(
     Returns
     -------
     DataTree, or InferenceData with PyMC 5
-        `posterior` has the variables of ``fit.params`` and any of the `model`, with the states of
-        every draw numbered as in the fit. `log_likelihood` has ``"y"`` by unit, so that ``az.loo``
+        `posterior` has the variables of ``fit.params`` and any of the `model`, with the states and
+        classes numbered as in the fit. `log_likelihood` has ``"y"`` by unit, so that ``az.loo``
         leaves out one unit at a time. `observed_data` has ``"y"``, with NaN where it is missing,
         and its covariates. If the chains mix poorly, `modes` has the `log_posterior`, the `share`
         of the draws and the parameters of each mode. Labels that netCDF cannot hold, such as
@@ -215,7 +217,8 @@ def _log_density(compute: Any, groups: Groups, model: pm.Model) -> xr.Dataset:
 
 def _warn_if_asymmetric(model: pm.Model, drawn: xr.Dataset, aligned: xr.Dataset) -> None:
     """Say if renumbered draws of the free variables no longer make the others."""
-    is_moved = (drawn["mean"] != aligned["mean"]).any(set(drawn["mean"].dims) - set(DRAW_DIMS))
+    changes = (drawn[name] != aligned[name] for name in ("mean", "class_prob") if name in drawn)
+    is_moved = reduce(or_, (each.any(set(each.dims) - set(DRAW_DIMS)) for each in changes))
     if not (model.deterministics and is_moved.any()):
         return
     chain, draw = np.argwhere(is_moved.to_numpy())[-1]
@@ -225,10 +228,10 @@ def _warn_if_asymmetric(model: pm.Model, drawn: xr.Dataset, aligned: xr.Dataset)
     )
     if unlike := [name for name in made if not np.allclose(made[name], one[name], 1e-4, 0)]:
         warn(
-            f"The states of {int(is_moved.sum()):,} draws were renumbered, but the model treats "
-            f"the states differently in {show_some(unlike)}. The fit's methods are right on these "
-            "draws, but PyMC's own functions, such as sample_posterior_predictive, are not. For "
-            "those, draw with pm.sample."
+            f"The states or classes of {int(is_moved.sum()):,} draws were renumbered, but the "
+            f"model treats them differently in {show_some(unlike)}. The fit's methods are right on "
+            "these draws, but PyMC's own functions, such as sample_posterior_predictive, are not. "
+            "For those, draw with pm.sample."
         )
 
 

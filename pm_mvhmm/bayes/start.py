@@ -51,6 +51,7 @@ def start_near(model: pm.Model, mode: Parameters) -> dict[Any, Any]:
             point |= _nearest(model, _in_order(model, variable, name), target, own, point)
         elif name == "mean":
             transform = model.rvs_to_transforms[variable]
+            transform = getattr(transform, "inner", transform)  # Any classes are at their start.
             coordinates = transform.forward(target).eval(mode="FAST_COMPILE")
             point[model.rvs_to_values[variable].name] = coordinates
     return {rv: _jittered(model, rv, point) for rv in free}

@@ -27,7 +27,7 @@ _CACHE_CURE = "Set the environment variable NUMBA_CACHE_DIR to a folder of your 
 _SOURCES = {"markov": ["compiled/*.py", "markov/*.py"]}
 _SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
 _SOURCES["model"] = [*_SOURCES["markov"], *_SOURCES["emissions"], "model/**/*.py"]
-_SOURCES["ecm"] = [*_SOURCES["model"], "ecm/*.py", "ecm/degeneracy/*.py"]
+_SOURCES["ecm"] = [*_SOURCES["model"], "ecm/*.py", "ecm/classes/*.py", "ecm/degeneracy/*.py"]
 _SOURCES["results"] = [*_SOURCES["markov"], "results/gaps/*.py"]
 _SOURCES["bayes"] = [*_SOURCES["ecm"], "bayes/ops/*.py"]
 

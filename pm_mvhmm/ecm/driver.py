@@ -24,6 +24,7 @@ from pm_mvhmm.ecm.search.final_estimates import final_estimates
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
 from pm_mvhmm.ecm.search.warm_start import run_from
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
@@ -94,13 +95,14 @@ def compile_parts(problem: Problem, models: list[Model]) -> None:
     """Compile what the runs need here, and not on a worker, where Ctrl-C could not reach it."""
     for model in models:
         link_parts(problem, model)
-        _compile_loop(model.emission)
+        _compile_loop(model.emission, model.classes.resized(2) if model.classes else model.classes)
 
 
 @cache
-def _compile_loop(emission: str) -> None:
+def _compile_loop(emission: str, classes: Classes) -> None:
     problem = prepare(xr.DataArray(np.arange(2.0).reshape(2, 1, 1, 1)), None)
-    model = Model(1, "EII-II", emission)
+    model = Model(1, "EII-II", emission, classes=classes)
+    link_parts(problem, model)
     _ = diagnose(problem, model, vectors.blank(problem, model).vector).spread
 
 

@@ -13,8 +13,9 @@ from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
-from pm_mvhmm.emissions.distance import Factors
-from pm_mvhmm.emissions.missing import measure
+from pm_mvhmm.emissions.cells import Cells
+from pm_mvhmm.emissions.distance import Factors, Means
+from pm_mvhmm.emissions.missing import Conditionals, measure
 from pm_mvhmm.emissions.moments import (
     Moments,
     WeightedResiduals,
@@ -22,6 +23,7 @@ from pm_mvhmm.emissions.moments import (
     weighted_moments,
 )
 from pm_mvhmm.markov.counts import expected_counts
+from pm_mvhmm.markov.layout import Units
 from pm_mvhmm.model import chain, regression
 from pm_mvhmm.model.families import kernels as families
 from pm_mvhmm.model.families.kernels import CompiledFamily
@@ -49,44 +51,71 @@ def smooth(
     spec: Specification, params: AnyParameters, factors: Factors, tables: Tables
 ) -> Smoothed:
     """Write the `tables` at `params`, and the chain's expected outcomes."""
-    (cells, units, known, _), log_density, probs = spec.panel, tables.log_density, tables.probs
+    cells, units, known, _ = spec.panel
     if params.coefficients.size:
         regression.write_slopes(spec.regression, params.coefficients, spec.means)
-    measured = measure(cells, spec.means, factors, tables.distance)
-    families.write_log_densities(spec.family.log_densities, params.family, measured, log_density)
-    _rule_out_other_states(known, log_density)
-    sums, address = tables.chain_sums, spec.chain_kernels.smooth
-    if address:
-        log_likelihood = chain.smooth_with_terms(
-            address, spec.chain, chain_of(params), log_density, units, probs, sums
-        )
-    else:
-        counts = sums.initial.outcomes[0, 0], sums.transition.outcomes[0]
-        log_likelihood = expected_counts(
-            log_density, units, params.initial, params.transition, probs, counts
-        )
-    data = WeightedResiduals(cells, spec.means, measured.conditionals, probs, log_density)
+    conditionals = write_densities(spec, cells, spec.means, factors, params.family, tables)
+    rule_out_other_states(known, len(params.initial), tables.log_density)
+    log_likelihood = smooth_chain(spec, chain_of(params), units, tables)
+    data = WeightedResiduals(cells, spec.means, conditionals, tables.probs, tables.log_density)
     return Smoothed(log_likelihood, data, factors)
 
 
 @subroutine
-def _rule_out_other_states(known: np.ndarray, log_density: np.ndarray) -> None:
-    for k in range(len(log_density)):
+def write_densities(
+    spec: Specification,
+    cells: Cells,
+    means: Means,
+    factors: Factors,
+    values: np.ndarray,
+    tables: Tables,
+) -> Conditionals:
+    """Write the distances and the log-densities of `cells`, at the family's `values`."""
+    measured = measure(cells, means, factors, tables.distance)
+    families.write_log_densities(spec.family.log_densities, values, measured, tables.log_density)
+    return measured.conditionals
+
+
+@subroutine
+def rule_out_other_states(known: np.ndarray, n_states: int, log_density: np.ndarray) -> None:
+    """Put −∞ in a (state or pair, occasion) table, wherever another state is `known`."""
+    for row in range(len(log_density)):
         for at in range(0, len(known), WIDTH):
-            state = load(known, at)
-            if_known = where(state - k, -math.inf, load(log_density, (k, at)))
-            store(log_density, (k, at), where(state < 0, load(log_density, (k, at)), if_known))
+            state, own = load(known, at), load(log_density, (row, at))
+            if_known = where(state - row % n_states, -math.inf, own)
+            store(log_density, (row, at), where(state < 0, own, if_known))
+
+
+@subroutine
+def smooth_chain(spec: Specification, own: chain.Chain, units: Units, tables: Tables) -> float:
+    """Write the probabilities and the chain's expected outcomes. Return the log-likelihood."""
+    table, sums, address = tables.log_density, tables.chain_sums, spec.chain_kernels.smooth
+    if address:
+        return chain.smooth_with_terms(address, spec.chain, own, table, units, tables.probs, sums)
+    counts = sums.initial.outcomes[0, 0], sums.transition.outcomes[0]
+    return expected_counts(table, units, own.initial, own.transition, tables.probs, counts)
 
 
 @subroutine
 def add_up(family: CompiledFamily, values: np.ndarray, found: Smoothed, tables: Tables) -> Sums:
     """Sum the moments, weighted at the family's `values`, and return them with the other sums."""
-    data = found.data
-    families.write_weights(family.weights, values, data, tables.distance)
+    families.write_weights(family.weights, values, found.data, tables.distance)
+    return Sums(found.log_likelihood, tables.chain_sums, tables.family_sums, moments_of(found.data))
+
+
+@subroutine
+def moments_of(data: WeightedResiduals) -> Moments:
+    """Return those of `data`, with what its missing cells hide."""
     moments = weighted_moments(data, True)
     if moments.second.size and len(data.cells.missing.cell):
         add_conditional_moments(data, moments.second)
-    return Sums(found.log_likelihood, tables.chain_sums, tables.family_sums, moments)
+    return moments
+
+
+@kernel
+def add_up_chain(spec: Specification, params: EigenParameters, sums: chain.ChainSums) -> None:
+    """Complete the `sums` of a chain with terms, which was last smoothed at `params`."""
+    chain.add_up_terms(spec.chain_kernels.add_up, spec.chain, chain_of(params), True, sums)
 
 
 @kernel
@@ -110,10 +139,28 @@ def path_entropy(
     spec: Specification, params: EigenParameters, found: Smoothed, tables: Tables
 ) -> float:
     """Return the entropy of the paths given the data: log p(y) − E log p(y, paths)."""
-    (of_initial, of_moves), entropy, emitted = tables.chain_sums, found.log_likelihood, splat(0.0)
-    address = spec.chain_kernels.add_up
+    return less_the_chain(spec, params, found.log_likelihood - emitted(tables), tables.chain_sums)
+
+
+@subroutine
+def emitted(tables: Tables) -> float:
+    """Return the expected sum of the log-densities, before the weights take their place."""
+    expected = splat(0.0)
+    for k in range(len(tables.probs)):
+        for at in range(0, tables.probs.shape[1], WIDTH):
+            prob = load(tables.probs, (k, at))
+            expected += where(prob, prob * load(tables.log_density, (k, at)), 0.0)
+    return total(expected)
+
+
+@subroutine
+def less_the_chain(
+    spec: Specification, params: EigenParameters, entropy: float, sums: chain.ChainSums
+) -> float:
+    """Complete an `entropy`, by taking off the expected log-probability of the paths."""
+    (of_initial, of_moves), address = sums, spec.chain_kernels.add_up
     if address:
-        chain.add_up_terms(address, spec.chain, chain_of(params), False, tables.chain_sums)
+        chain.add_up_terms(address, spec.chain, chain_of(params), False, sums)
         entropy -= of_initial.log_prob[0]
     for k in range(len(params.initial)):
         if address:
@@ -122,8 +169,4 @@ def path_entropy(
             entropy -= chain.x_log_y(of_initial.outcomes[0, 0, k], params.initial[k])
             for j in range(len(params.initial)):
                 entropy -= chain.x_log_y(of_moves.outcomes[0, k, j], params.transition[k, j])
-        for at in range(0, tables.probs.shape[1], WIDTH):
-            prob = load(tables.probs, (k, at))
-            emitted += where(prob, prob * load(tables.log_density, (k, at)), 0.0)
-    entropy -= total(emitted)
     return entropy if entropy > 0 else 0.0  # Certain paths leave only rounding error.

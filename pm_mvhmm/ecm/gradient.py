@@ -14,9 +14,9 @@ from pm_mvhmm.compiled.matrices import add_product, scatter_to_gradient
 from pm_mvhmm.ecm import expectation, steps
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import kernels_of, link_parts
-from pm_mvhmm.ecm.workspace import Kernels, Point, Specification, Tables, chain_of, tables_in
+from pm_mvhmm.ecm.workspace import Kernels, Point, Specification, chain_of, tables_in
 from pm_mvhmm.emissions.distance import Factors, Means, factorise
-from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
+from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
 from pm_mvhmm.markov.stationary import add_stationary_gradient, write_stationary
 from pm_mvhmm.model import chain, mean, regression
@@ -42,35 +42,42 @@ def objective_and_gradient(shared: Specification, kernels: Kernels, at: Point, o
     For `initial` and `transition`, that is with respect to their logarithms, less any multiple of
     the probabilities. Threads may use one `shared` specification at once.
     """
-    spec, n_states = _with_own_room(shared, kernels, at), len(at.initial)
-    if spec.rules.is_stationary:
-        write_stationary(at.transition, spec.rules.transition.allowed, at.initial)
+    (spec, factors), n_states = prepare_point(shared, kernels, at), len(at.initial)
     room = np.zeros((3, n_states, len(spec.panel.cells.n_observed)))
-    tables = tables_in(room, spec.chain, spec.n_family_sums)
-    factors = factorise(_lower_triangles(at.row_cov), _lower_triangles(at.col_cov))
+    tables = tables_in(room, spec.chain, n_states, spec.n_family_sums)
     found = expectation.smooth(spec, at, factors, tables)
     objective = found.log_likelihood + steps.log_prior(spec, at, factors)
     if not math.isfinite(objective):
         return -math.inf
 
-    _write_chain_gradient(spec, at, tables, of)
+    write_for_chain(spec, at, tables.chain_sums, of)
     family = spec.family
     if family.gradient:
         families.add_up(family.add_up, at.family, found.data, tables.distance, tables.family_sums)
         families.write_gradient(family.gradient, at.family, tables.family_sums, of.family)
     moments = expectation.add_up(family, at.family, found, tables).moments
-    mean.add_prior(at.mean, moments, spec.prior.mean)
-    for k in range(n_states):
-        of_mean = of.mean[k].reshape((at.row_cov.shape[1], at.col_cov.shape[1]))
-        add_product(
-            1.0, factors.row_precision[k], moments.first[k], factors.col_precision[k], of_mean
-        )
-    if at.coefficients.size:
-        regression.write_gradient(
-            spec.regression, at.coefficients, moments, factors, of.coefficients
-        )
-    _write_covariance_gradient(spec, at, found.data, moments, factors, of)
+    write_for_means(spec, at, spec.prior.mean, moments, factors, of)
+    extra = mean.prior_residuals(at.mean, spec.prior.mean)
+    for is_rows in (True, False):
+        scatter, other = (of.row_cov, at.col_cov) if is_rows else (of.col_cov, at.row_cov)
+        if moments.second.size:  # These already include `extra`.
+            precision = factors.col_precision if is_rows else factors.row_precision
+            add_scatter_of_moments(moments.second, precision, is_rows, scatter)
+        else:
+            add_up_scatter(found.data, extra, other.copy(), is_rows, scatter)
+        from_scatter(spec, moments, extra, factors, is_rows, scatter)
     return objective
+
+
+@subroutine
+def prepare_point(
+    shared: Specification, kernels: Kernels, at: Point
+) -> tuple[Specification, Factors]:
+    """Complete a point, and return a specification with room of its own, and the factors."""
+    spec = _with_own_room(shared, kernels, at)
+    if spec.rules.is_stationary:
+        write_stationary(at.transition, spec.rules.transition.allowed, at.initial)
+    return spec, factorise(_lower_triangles(at.row_cov), _lower_triangles(at.col_cov))
 
 
 @subroutine
@@ -102,6 +109,7 @@ def _with_own_room(shared: Specification, kernels: Kernels, at: Point) -> Specif
         chain.ChainData(by_unit, by_time, _with_own_weights(initial), _with_own_weights(moves)),
         shared.rules,
         kernels.chain,
+        shared.blocks,
     )
 
 
@@ -112,8 +120,9 @@ def _with_own_weights(shared: chain.Distribution) -> chain.Distribution:
 
 
 @subroutine
-def _write_chain_gradient(spec: Specification, at: Point, tables: Tables, of: Point) -> None:
-    address, sums = spec.chain_kernels.gradient, tables.chain_sums
+def write_for_chain(spec: Specification, at: Point, sums: chain.ChainSums, of: Point) -> None:
+    """Write the gradient for the first state and the moves."""
+    address = spec.chain_kernels.gradient
     if address:
         chain.write_gradient_with_terms(address, spec.chain, chain_of(at), sums, chain_of(of))
     else:
@@ -124,26 +133,41 @@ def _write_chain_gradient(spec: Specification, at: Point, tables: Tables, of: Po
 
 
 @subroutine
-def _write_covariance_gradient(
+def write_for_means(
     spec: Specification,
     at: Point,
-    data: WeightedResiduals,
+    prior: mean.PseudoCounts,
     moments: Moments,
     factors: Factors,
     of: Point,
 ) -> None:
-    extra = mean.prior_residuals(at.mean, spec.prior.mean)
-    for is_rows in (True, False):
-        scatter, other = (of.row_cov, at.col_cov) if is_rows else (of.col_cov, at.row_cov)
-        if moments.second.size:  # These already include `extra`.
-            precision = factors.col_precision if is_rows else factors.row_precision
-            add_scatter_of_moments(moments.second, precision, is_rows, scatter)
-        else:
-            add_up_scatter(data, extra, other.copy(), is_rows, scatter)
-        whitener = factors.row_whitener if is_rows else factors.col_whitener
-        for k in range(len(scatter)):
-            count = (moments.size[k] + extra.shape[1]) * other.shape[1]
-            count += covariance.add_prior(
-                factors, spec.structure, spec.prior.covariance, is_rows, k, scatter[k]
-            )
-            scatter_to_gradient(scatter[k], whitener[k], count, -0.5)
+    """Add the `prior` to the `moments`, and write the gradient for the means and any slopes."""
+    mean.add_prior(at.mean, moments, prior)
+    for k in range(len(at.mean)):
+        of_mean = of.mean[k].reshape((at.row_cov.shape[1], at.col_cov.shape[1]))
+        add_product(
+            1.0, factors.row_precision[k], moments.first[k], factors.col_precision[k], of_mean
+        )
+    if at.coefficients.size:
+        regression.write_gradient(
+            spec.regression, at.coefficients, moments, factors, of.coefficients
+        )
+
+
+@subroutine
+def from_scatter(
+    spec: Specification,
+    moments: Moments,
+    extra: np.ndarray,
+    factors: Factors,
+    is_rows: bool,
+    scatter: np.ndarray,
+) -> None:
+    """Turn one side's `scatter`, which includes the prior's `extra` matrices, into its gradient."""
+    whitener = factors.row_whitener if is_rows else factors.col_whitener
+    for k in range(len(scatter)):
+        count = (moments.size[k] + extra.shape[1]) * (extra.shape[2] // scatter.shape[1])
+        count += covariance.add_prior(
+            factors, spec.structure, spec.prior.covariance, is_rows, k, scatter[k]
+        )
+        scatter_to_gradient(scatter[k], whitener[k], count, -0.5)

@@ -5,14 +5,15 @@ a lower objective than the last point, it takes the plain update instead, which 
 """
 
 import math
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.ecm import expectation, steps
-from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
-from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables
+from pm_mvhmm.ecm.classes import expectation as of_classes
+from pm_mvhmm.ecm.classes import steps as class_steps
+from pm_mvhmm.ecm.workspace import EigenParameters, Specification
 
 # Why a run ended.
 SETTLED: Final = 0
@@ -32,55 +33,87 @@ class Stopping(NamedTuple):
     interrupt: np.ndarray  # (1,) abandoned when another thread sets this
 
 
-@kernel
-def iterate(
-    spec: Specification, stopping: Stopping, tables: Tables, params: EigenParameters
-) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
-    """Run ECM from `params`, which end as the last sound iterate.
+def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retreats: int) -> Any:
+    """Compile the loop with an E-step, and the module that has the steps for its sums.
 
-    Returns why the run ended; the objective after each iteration; the last objective,
-    log-likelihood and path entropy; and each state's number of matrices in the last update.
+    If those do not check the family's step, it is halved so many times while the objective falls.
     """
-    vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
-    accepted, update, earlier = np.empty(len(vector)), np.empty(len(vector)), np.empty(len(vector))
-    if spec.rules.are_binding:
-        steps.restore_chain(spec, params)
-    _overwrite(accepted, vector)
-    objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
-    while True:
-        factors, sound = checked_factors(params.covariance, spec.panel.least_variance)
-        found = expectation.smooth(spec, params, factors, tables)
-        value = found.log_likelihood
-        if spec.prior.active:
-            value += steps.log_prior(spec, params, factors)
-        sound = sound and math.isfinite(found.log_likelihood)
-        if momentum > 0 and not (sound and value >= objective):
-            _overwrite(vector, update)
-            streak, momentum = 0, 0.0
-            continue
-        if not sound:
-            _overwrite(vector, accepted)
-            return COLLAPSED, trace[: max(n_iter, 0)], objective, log_likelihood, 0.0, sizes
+    checked_factors, log_prior = own_steps.checked_factors, own_steps.log_prior
+    maximise, restore_constraints = own_steps.maximise, own_steps.restore_constraints
 
-        # The start need not obey the structure, so the first gain means nothing. A loss ends the
-        # run too, and the caller finds it in the trace.
-        stalled = n_iter > 0 and stopping.least_gain > 0 and value - objective < stopping.least_gain
-        objective, log_likelihood, n_iter = value, found.log_likelihood, n_iter + 1
+    def iterate(
+        spec: Specification, stopping: Stopping, tables: Any, params: EigenParameters
+    ) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
+        """Run ECM from `params`, which end as the last sound iterate.
+
+        Returns why the run ended; the objective after each iteration; the last objective,
+        log-likelihood and path entropy; and each state's number of matrices in the last update.
+        """
+        vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
+        accepted, update, earlier = (
+            np.empty(len(vector)),
+            np.empty(len(vector)),
+            np.empty(len(vector)),
+        )
+        if spec.rules.are_binding:
+            steps.restore_chain(spec, params)
         _overwrite(accepted, vector)
-        trace = _recorded(trace, n_iter, objective)
-        end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
-        if end >= 0:
-            entropy = expectation.path_entropy(spec, params, found, tables)
-            return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
+        objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
+        n_retreats, before = 0, np.zeros(params.family.shape)
+        while True:
+            factors, sound = checked_factors(spec, params)
+            found = expect(spec, params, factors, tables)
+            value = found.log_likelihood
+            if spec.prior.active:
+                value += log_prior(spec, params, factors)
+            sound = sound and math.isfinite(found.log_likelihood)
+            if momentum > 0 and not (sound and value >= objective):
+                _overwrite(vector, update)
+                streak, momentum = 0, 0.0
+                continue
+            if n_retreats and not (sound and value >= objective):
+                n_retreats -= 1
+                _retreat(params.family, before, 0.5 if n_retreats else 0.0)
+                _overwrite(update, vector)
+                continue
+            if not sound:
+                _overwrite(vector, accepted)
+                return COLLAPSED, trace[: max(n_iter, 0)], objective, log_likelihood, 0.0, sizes
 
-        sizes = steps.maximise(spec, found, tables, params)
-        _overwrite(earlier, update)
-        _overwrite(update, vector)
-        streak = 0 if stalled or n_iter < 2 or stopping.least_gain == 0 else streak + 1
-        momentum = streak / (streak + 3)
-        if momentum > 0:
-            _extrapolate(vector, earlier, momentum, params.is_positive)
-            steps.restore_constraints(spec, params)
+            # The start need not obey the structure, so the first gain means nothing. A loss ends
+            # the run too, and the caller finds it in the trace.
+            stalled = (
+                n_iter > 0 and stopping.least_gain > 0 and value - objective < stopping.least_gain
+            )
+            objective, log_likelihood, n_iter = value, found.log_likelihood, n_iter + 1
+            _overwrite(accepted, vector)
+            trace = _recorded(trace, n_iter, objective)
+            end = SETTLED if stalled and momentum == 0 else _other_end(stopping, trace, n_iter)
+            if end >= 0:
+                entropy = path_entropy(spec, params, found, tables)
+                return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
+
+            _retreat(before, params.family, 0.0)
+            n_retreats = most_retreats if spec.family.update and n_iter > 0 else 0
+            sizes = maximise(spec, found, tables, params)
+            _overwrite(earlier, update)
+            _overwrite(update, vector)
+            streak = 0 if stalled or n_iter < 2 or stopping.least_gain == 0 else streak + 1
+            momentum = streak / (streak + 3)
+            if momentum > 0:
+                _extrapolate(vector, earlier, momentum, params.is_positive)
+                restore_constraints(spec, params)
+
+    iterate.__qualname__ = name  # Numba's cache and its symbols both go by this.
+    return kernel(iterate)
+
+
+@subroutine
+def _retreat(values: np.ndarray, origin: np.ndarray, share: float) -> None:
+    """Keep only a `share` of the way that a family's `values` have come from their `origin`."""
+    for k in range(len(values)):
+        for i in range(values.shape[1]):
+            values[k, i] = origin[k, i] + (share * (values[k, i] - origin[k, i]) if share else 0.0)
 
 
 @subroutine
@@ -121,3 +154,9 @@ def _recorded(trace: np.ndarray, n_iter: int, objective: float) -> np.ndarray:
 def _overwrite(vector: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(values)):
         vector[i] = values[i]
+
+
+iterate = _loop("iterate", expectation.smooth, expectation.path_entropy, steps, 0)
+iterate_with_classes = _loop(
+    "iterate_with_classes", of_classes.expect, of_classes.path_entropy, class_steps, 6
+)

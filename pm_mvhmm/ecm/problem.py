@@ -15,6 +15,7 @@ import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.matrices import aligned
+from pm_mvhmm.ecm.classes.blocks import in_blocks
 from pm_mvhmm.ecm.regressors import (
     ChainPatterns,
     Standardisation,
@@ -22,10 +23,11 @@ from pm_mvhmm.ecm.regressors import (
     pack_regression,
     standardise,
 )
-from pm_mvhmm.ecm.workspace import PackedPanel, PackedPrior
+from pm_mvhmm.ecm.workspace import Blocks, PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
 from pm_mvhmm.markov.layout import Units, table_length, table_positions
 from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.classes import steps as classes
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors
@@ -115,6 +117,7 @@ class Problem:
     centre: np.ndarray  # (row, col)
     scales: Scales
     variances: np.ndarray  # (cell,) over the whole panel, in those units
+    kept: np.ndarray  # (unit,) the place of each among the units that it was laid out from
     interrupt: np.ndarray  # (1,) set it to end all runs
     past: str = ""  # the name of any `PastTerm`
     pilot: "Problem | None" = None  # a random part of a large panel, in the same units
@@ -134,7 +137,17 @@ class Problem:
         """Of each parameter that has any: in the data's units, what ECM sees as 1."""
         scales = self.scales
         common = {"mean": scales.cells, "row_cov": scales.row_cov, "col_cov": scales.col_cov}
-        return common | self.standardisation.units
+        return common | {"class_level": scales.cells} | self.standardisation.units
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The panel as a model with classes takes it."""
+        return in_blocks(self.panel, self.regressors)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The place of each occasion in a table, (unit, time)."""
+        return table_positions(len(self.kept), self.panel.units.n_times)
 
     def with_interrupt(self, interrupt: np.ndarray) -> "Problem":
         """Return it, and any pilot, with another flag that ends their runs."""
@@ -159,8 +172,8 @@ class Problem:
     @cached_property
     def weights(self) -> np.ndarray:
         """The weight of each occasion's unit, (occasion,)."""
-        (_, by_unit, n_times), table = self.panel.units, np.zeros(len(self.panel.cells.n_observed))
-        table[table_positions(len(by_unit), n_times)] = by_unit[:, None]
+        table = np.zeros(len(self.panel.cells.n_observed))
+        table[self.positions] = self.panel.units.weights[:, None]
         return table
 
     @cached_property
@@ -278,6 +291,7 @@ class Standardised(NamedTuple):
             self.centre,
             self.scales,
             self.variances,
+            kept,
             np.zeros(1, np.bool_),
             self.past,
         )
@@ -346,13 +360,15 @@ def _pack_prior(
 ) -> PackedPrior:
     if prior is None:
         flat = mean.PseudoCounts(0.0, np.zeros(centre.size))
-        return PackedPrior(
-            False, chain.PseudoCounts(), flat, covariance.PseudoCounts.flat(centre.shape)
-        )
+        of_classes = classes.PseudoCounts(0.0, np.zeros(centre.size), 0.0)
+        of_covariances = covariance.PseudoCounts.flat(centre.shape)
+        return PackedPrior(False, chain.PseudoCounts(), flat, of_covariances, of_classes)
     prior = scale_prior(prior, y)
+    of_level = (scales.cells / prior.level_sd).ravel() ** 2
     return PackedPrior(
         True,
         chain.PseudoCounts.of(prior),
         mean.PseudoCounts.of(prior, centre, scales.cells),
         covariance.PseudoCounts.of(prior, scales.overall, scales.rows, scales.cols),
+        classes.PseudoCounts(prior.concentration - 1, of_level, prior.class_scale_sd**-2),
     )

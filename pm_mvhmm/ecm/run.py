@@ -1,13 +1,15 @@
 """One run of ECM, from one start."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pm_mvhmm.compiled.linking import link
 from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.ecm import expectation, loop, vectors
+from pm_mvhmm.ecm.classes.expectation import ClassTables
+from pm_mvhmm.ecm.degeneracy.classes import class_reason
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
 from pm_mvhmm.ecm.degeneracy.rules import (
     collapse_reason,
@@ -18,12 +20,13 @@ from pm_mvhmm.ecm.degeneracy.rules import (
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.regressors import CONSTANT_CHAIN, share
-from pm_mvhmm.ecm.workspace import Kernels, Specification, tables_in
+from pm_mvhmm.ecm.workspace import NO_BLOCKS, Kernels, Specification, tables_in
 from pm_mvhmm.emissions.distance import Means, subtract_terms
 from pm_mvhmm.emissions.scatter import link_for
+from pm_mvhmm.markov.classes import smooth_classes
 from pm_mvhmm.markov.stationary import update_stationary, write_stationary
 from pm_mvhmm.model import regression
-from pm_mvhmm.model.chain import ChainData, ChainKernels, Rules
+from pm_mvhmm.model.chain import ChainData, ChainKernels, ChainSums, Rules
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model
@@ -80,8 +83,13 @@ def run_ecm(problem: Problem, model: Model, start: np.ndarray, tol: float, max_i
 
 def rechecked(problem: Problem, run: Run) -> Run:
     """Apply all the rules to a sound `run` that was cut short."""
-    reason = variance_reason(run.model, diagnose(problem, run.model, run.vector))
+    reason = _late_reason(run.model, diagnose(problem, run.model, run.vector))
     return _degenerate_if(run, reason or fall_reason(problem, run.trace))
+
+
+def _late_reason(model: Model, at: Diagnostics) -> str:
+    """Apply the rules that it is too early for after a few steps."""
+    return (model.classes and class_reason(model, at)) or variance_reason(model, at)
 
 
 def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
@@ -96,6 +104,8 @@ def link_parts(problem: Problem, model: Model) -> None:
         link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
     for term in model.terms.of_chain:
         term.kernels()
+    if model.classes:
+        link(smooth_classes, subtract_terms)
     if model.constraints.is_stationary:
         link(update_stationary, write_stationary)
 
@@ -127,9 +137,27 @@ def specification(problem: Problem, model: Model, mean: np.ndarray) -> Specifica
     panel, rules = problem.panel, Rules.of(prior.chain, model.constraints, model.n_states)
     if len(panel.known) and not model.constraints.pinned:
         panel = panel._replace(known=panel.known[:0])
+    blocks = problem.blocks if model.classes else NO_BLOCKS
     return Specification(
-        panel, structure, family, bounds, n_sums, prior, packed, means, chain, rules, kernels
+        panel,
+        structure,
+        family,
+        bounds,
+        n_sums,
+        prior,
+        packed,
+        means,
+        chain,
+        rules,
+        kernels,
+        blocks,
     )
+
+
+def _zeros(*shape: int) -> np.ndarray:
+    room = aligned(math.prod(shape[:-1]), shape[-1])
+    room.fill(0)
+    return room.reshape(shape)
 
 
 class Runner:
@@ -140,17 +168,20 @@ class Runner:
         self.problem, self.model = problem, model
         self._params = vectors.empty(problem, model)
         self._spec = specification(problem, model, self._params.mean)
-        room = aligned(3 * model.n_states, len(problem.panel.cells.n_observed))
-        room.fill(0)
-        room = room.reshape(3, model.n_states, -1)
-        self._tables = tables_in(room, self._spec.chain, self._spec.n_family_sums)
+        spec, n_states, length = self._spec, model.n_states, len(problem.panel.cells.n_observed)
+        room = _zeros(3, model.classes.size * n_states, spec.blocks.length or length)
+        self._tables: Any = tables_in(room, spec.chain, n_states, spec.n_family_sums)
+        self._chain_sums = self._tables.chain_sums
+        if model.classes:
+            of_units = np.zeros(len(problem.kept), np.int64), np.zeros(model.classes.size)
+            self._tables = ClassTables(self._tables, _zeros(n_states, length), *of_units)
 
     def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
         """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
         run = self.begin(start, tol, max_iter, target)
         if not run.is_sound:
             return run
-        return _degenerate_if(run, variance_reason(self.model, self._diagnostics()))
+        return _degenerate_if(run, _late_reason(self.model, self._diagnostics()))
 
     def begin(self, start: np.ndarray, tol: float, n_iter: int, target: Target = _NO_TARGET) -> Run:
         """Do as `run`, for so few steps that it is too early to judge the variances."""
@@ -159,7 +190,8 @@ class Runner:
         if params.coefficients.size:
             share(params.coefficients, model.terms, problem.shape)
         stopping = loop.Stopping(tol * problem.size, n_iter, *target, problem.interrupt)
-        end, trace, objective, log_likelihood, entropy, sizes = loop.iterate(
+        iterate = loop.iterate_with_classes if model.classes else loop.iterate
+        end, trace, objective, log_likelihood, entropy, sizes = iterate(
             self._spec, stopping, self._tables, params
         )
         status, reason, vector = _STATUS[end], "", params.vector.copy()
@@ -185,9 +217,15 @@ class Runner:
         return self._diagnostics()
 
     def sums(self, vector: np.ndarray) -> expectation.Sums:
-        """Return the E-step's sums at `vector`. They hold until the next run."""
+        """Return the E-step's sums at `vector`, without classes. They hold until the next run."""
         self._params.vector[:] = vector
         return expectation.expect(self._spec, self._params, self._tables)
+
+    def chain_sums(self, vector: np.ndarray) -> ChainSums:
+        """Return just those of a chain with terms."""
+        self.begin(vector, 0.0, 0)
+        expectation.add_up_chain(self._spec, self._params, self._chain_sums)
+        return self._chain_sums
 
     @property
     def chain(self) -> ChainData:
@@ -203,7 +241,6 @@ class Runner:
         return sizes**2 / np.where(squares > 0, squares, 1)
 
     def _diagnostics(self) -> Diagnostics:
-        has_past = self.model.terms.reach > 0
-        return Diagnostics(
-            self.problem, self._params, self._tables.probs, self._spec.means, has_past
-        )
+        has_past, tables = self.model.terms.reach > 0, self._tables
+        found = Diagnostics(self.problem, self._params, tables.probs, self._spec.means, has_past)
+        return found.in_classes(tables.likeliest, tables.n_units) if self.model.classes else found

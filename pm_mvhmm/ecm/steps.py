@@ -9,9 +9,11 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.ecm import expectation
+from pm_mvhmm.ecm.degeneracy import collapse
 from pm_mvhmm.ecm.expectation import Smoothed
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
+from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
 from pm_mvhmm.model import chain, mean, regression
 from pm_mvhmm.model.covariance import eigen
@@ -19,7 +21,7 @@ from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.update import update_side
 from pm_mvhmm.model.families import kernels as families
 
-_MAX_ROUNDS = 3
+MAX_ROUNDS = 3
 
 
 @subroutine
@@ -27,59 +29,101 @@ def maximise(
     spec: Specification, found: Smoothed, tables: Tables, params: EigenParameters
 ) -> np.ndarray:
     """Update `params`, at which the panel was smoothed. Return each state's number of matrices."""
-    data, prior, slopes = found.data, spec.prior, params.coefficients
-    if spec.chain_kernels.update:
-        chain.update_with_terms(
-            spec.chain_kernels.update, spec.chain, chain_of(params), spec.rules, tables.chain_sums
-        )
-    else:
-        chain.update(params.initial, params.transition, tables.chain_sums, spec.rules)
+    data, prior = found.data, spec.prior
+    update_chain(spec, params, tables.chain_sums)
 
     # The family goes before the moments, whose weights then follow its new values.
-    family, values, distance = spec.family, params.family, tables.distance
+    family, values, distance, sums = spec.family, params.family, tables.distance, tables.family_sums
     if family.update:
-        families.add_up(family.add_up, values, data, distance, tables.family_sums)
-        families.update(family.update, values, data, distance, tables.family_sums, prior.active)
+        families.add_up(family.add_up, values, data, distance, sums)
+        families.update(family.update, values, data, distance, sums, prior.active, True)
     families.restore_constraints(values, spec.bounds)
 
     n_rounds = 0
     while True:
         moments = expectation.add_up(family, values, found, tables).moments
         n_rounds += 1
-        is_accurate = mean.update(params.mean, moments, prior.mean)
-        if slopes.size:
-            is_accurate &= regression.update(
-                spec.regression, params.mean, slopes, moments, found.factors
-            )
-        if is_accurate or n_rounds == _MAX_ROUNDS:
+        if update_means(spec, params, prior.mean, moments, found.factors) or n_rounds == MAX_ROUNDS:
             break
-        if slopes.size:
-            regression.write_slopes(spec.regression, slopes, spec.means)
+        if params.coefficients.size:
+            regression.write_slopes(spec.regression, params.coefficients, spec.means)
 
     cov, extra = params.covariance, mean.prior_residuals(params.mean, prior.mean)
-    rows, cols = (cov.row_shape, cov.row_axes), (cov.col_shape, cov.col_axes)
-    n_cells = np.empty(len(cov.volume))
-    for k in range(len(n_cells)):
-        n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
+    n_cells = count_cells(moments, extra)
     for is_rows in (True, False):  # Σ given Ψ, and then Ψ given Σ
-        (_, axes), (other_shape, other_axes) = (rows, cols) if is_rows else (cols, rows)
-        scatter = np.zeros(axes.shape)
+        scatter, shape, axes = room_for_side(cov, is_rows)
         if moments.second.size:  # These already include `extra`.
-            precision = eigen.compose(other_shape, other_axes, True)
-            add_scatter_of_moments(moments.second, precision, is_rows, scatter)
+            add_scatter_of_moments(
+                moments.second, eigen.compose(shape, axes, True), is_rows, scatter
+            )
         else:
-            other = eigen.compose(other_shape, other_axes, False)
-            add_up_scatter(data, extra, other, is_rows, scatter)
+            add_up_scatter(data, extra, eigen.compose(shape, axes, False), is_rows, scatter)
         update_side(cov, spec.structure, is_rows, scatter, n_cells, prior.covariance)
     return moments.size
 
 
 @subroutine
+def update_chain(spec: Specification, params: EigenParameters, sums: chain.ChainSums) -> None:
+    """Update the first state and the moves."""
+    if spec.chain_kernels.update:
+        address = spec.chain_kernels.update
+        chain.update_with_terms(address, spec.chain, chain_of(params), spec.rules, sums)
+    else:
+        chain.update(params.initial, params.transition, sums, spec.rules)
+
+
+@subroutine
+def update_means(
+    spec: Specification,
+    params: EigenParameters,
+    prior: mean.PseudoCounts,
+    moments: Moments,
+    factors: Factors,
+) -> bool:
+    """Update the means and any slopes. Return whether the `moments` about them are accurate."""
+    is_accurate, slopes = mean.update(params.mean, moments, prior), params.coefficients
+    if slopes.size:
+        is_accurate &= regression.update(spec.regression, params.mean, slopes, moments, factors)
+    return is_accurate
+
+
+@subroutine
+def count_cells(moments: Moments, extra: np.ndarray) -> np.ndarray:
+    """Return each state's expected number of cells, with those of the prior's `extra` matrices."""
+    n_cells = np.empty(len(extra))
+    for k in range(len(n_cells)):
+        n_cells[k] = (moments.size[k] + extra.shape[1]) * extra.shape[2]
+    return n_cells
+
+
+@subroutine
+def room_for_side(cov: eigen.Eigen, is_rows: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a scatter of 0 for one side, and the other side's shapes and axes."""
+    if is_rows:
+        return np.zeros(cov.row_axes.shape), cov.col_shape, cov.col_axes
+    return np.zeros(cov.col_axes.shape), cov.row_shape, cov.row_axes
+
+
+@subroutine
+def checked_factors(spec: Specification, params: EigenParameters) -> tuple[Factors, bool]:
+    """Factor the covariances, and say whether all of them are sound."""
+    return collapse.checked_factors(params.covariance, spec.panel.least_variance)
+
+
+@subroutine
 def log_prior(spec: Specification, params: AnyParameters, factors: Factors) -> float:
     """Return what MAP adds to the log-likelihood."""
+    return log_prior_with(spec, spec.prior.mean, params, factors)
+
+
+@subroutine
+def log_prior_with(
+    spec: Specification, of_means: mean.PseudoCounts, params: AnyParameters, factors: Factors
+) -> float:
+    """Return the same, with another prior on the means."""
     value = (
         chain.log_prior(params.initial, params.transition, spec.rules)
-        + mean.log_prior(params.mean, factors, spec.prior.mean)
+        + mean.log_prior(params.mean, factors, of_means)
         + covariance.log_prior(factors, spec.structure, spec.prior.covariance)
     )
     if spec.family.log_prior:

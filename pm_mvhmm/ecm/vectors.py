@@ -11,12 +11,13 @@ from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.regressors import blocks_of, n_coefficients
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters
 from pm_mvhmm.model.chain import INITIAL, TRANSITION
+from pm_mvhmm.model.classes.part import Classes, centred, class_order
 from pm_mvhmm.model.covariance.eigen import EIGEN_DIMS, Eigen, covariances, write_eigen
 from pm_mvhmm.model.declarations import take_states
 from pm_mvhmm.model.numbering import cheapest_order
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.term import ChainTerm
-from pm_mvhmm.panel.dims import NEXT_STATE, STATE
+from pm_mvhmm.panel.dims import NEXT_STATE, STATE, UNIT_CLASS
 
 _DIMS = EIGEN_DIMS | {
     "initial": INITIAL.dims,
@@ -26,8 +27,19 @@ _DIMS = EIGEN_DIMS | {
     "coefficients": (STATE, "coefficient"),
     "slopes_of_initial": ("column of initial", "one", STATE),
     "slopes_of_transition": ("column of transition", STATE, NEXT_STATE),
+    "class_prob": (UNIT_CLASS,),
+    "class_level": (UNIT_CLASS, "cell"),
+    "class_scale": (UNIT_CLASS,),
 }
-_POSITIVE = ("initial", "transition", "volume", "row_shape", "col_shape")
+_POSITIVE = (
+    "initial",
+    "transition",
+    "volume",
+    "row_shape",
+    "col_shape",
+    "class_prob",
+    "class_scale",
+)
 # Those that any model with as many states has, in the same shape.
 _COMMON = ("initial", "transition", "mean", *EIGEN_DIMS)
 
@@ -38,7 +50,9 @@ class _Layout(NamedTuple):
 
 
 def _layout(problem: Problem, model: Model, n_states: int) -> _Layout:
-    return _layout_of(Model(n_states, "", model.emission, model.terms), problem.shape)
+    return _layout_of(
+        Model(n_states, "", model.emission, model.terms, classes=model.classes), problem.shape
+    )
 
 
 @lru_cache(maxsize=256)
@@ -51,6 +65,9 @@ def _layout_of(model: Model, shape: tuple[int, int]) -> _Layout:
         sizes[f"column of {target}"] = term.size if term else 0
     blocks, is_positive, start = {}, [], 0
     for name, dims in _DIMS.items():
+        sizes[UNIT_CLASS] = model.classes.size * any(
+            p.name == name for p in model.classes.parameters
+        )
         own = tuple(sizes[dim] for dim in dims)
         blocks[name] = slice(start, start + math.prod(own)), own
         is_positive.append(
@@ -87,6 +104,7 @@ def blank(problem: Problem, model: Model) -> EigenParameters:
     params.covariance.row_shape[:], params.covariance.col_shape[:] = problem.scales.start_shapes
     params.family[:] = model.family.packed({}, (model.n_states, *problem.shape))
     _write_terms(problem, params, model, {})
+    _write_classes(params, model.classes.alike(problem.shape))
     return params
 
 
@@ -115,17 +133,34 @@ def _places(model: Model, shape: tuple[int, int], states: tuple[int, ...]) -> np
     return np.concatenate(blocks, axis=None, dtype=np.int32)
 
 
+def with_classes(
+    problem: Problem, source: np.ndarray, model: Model, classes: Classes
+) -> EigenParameters:
+    """Return the states of `source`, a vector of `model`, with `classes` that are all alike."""
+    params = empty(problem, model._replace(classes=classes))
+    end = _layout(problem, model, model.n_states).blocks["class_prob"][0].start
+    params.vector[:end] = source[:end]
+    _write_classes(params, classes.alike(problem.shape))
+    return params
+
+
+def _write_classes(params: EigenParameters, values: dict[str, np.ndarray]) -> None:
+    for name, own in values.items():
+        getattr(params, name).flat = own
+
+
 def converted(problem: Problem, source: np.ndarray, old: Model, new: Model) -> np.ndarray:
     """Return the vector `source` of the `old` model, with the terms and the family of the `new`.
 
     A model that is nested in the new one keeps its density, as nearly as the family's bounds allow.
+    The numbers of states and of classes stay the old model's.
     """
     if (old.emission, old.terms) == (new.emission, new.terms):
         return source
-    new = new._replace(n_states=old.n_states)
+    new = new._replace(n_states=old.n_states, classes=old.classes)
     given, params = view(problem, source, old), empty(problem, new)
     places = [_layout(problem, each, old.n_states).blocks for each in (old, new)]
-    for name in _COMMON:
+    for name in (*_COMMON, *(each.name for each in old.classes.parameters)):
         params.vector[places[1][name][0]] = source[places[0][name][0]]
     if new.emission == old.emission:
         params.family[:] = given.family
@@ -164,7 +199,7 @@ def _write_terms(
 
 
 def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Parameters:
-    """Return the parameters in the data's units, with the states in their `final_order`."""
+    """Return the parameters in the data's units, with the states and classes in order."""
     params, units = view(problem, vector, model), problem.standardisation.units
     row_cov, col_cov = covariances(params.covariance)
     values = {
@@ -180,7 +215,12 @@ def to_parameters(problem: Problem, vector: np.ndarray, model: Model) -> Paramet
     values |= model.family.unpacked(params.family, problem.shape)
     if model.constraints.allowed_moves and (moves := model.terms.of_moves):
         values[moves.slope.name] = moves.canonical(values)  # A forbidden move has no slope.
-    return Parameters(model, values).reordered(final_order(problem, vector, model))
+    found = Parameters(model, values).reordered(final_order(problem, vector, model))
+    if not model.classes:
+        return found
+    for name, alike in model.classes.alike(problem.shape).items():
+        found[name] = getattr(params, name).reshape(alike.shape) * problem.units.get(name, 1.0)
+    return found.with_classes_in(class_order(found))
 
 
 def final_order(problem: Problem, vector: np.ndarray, model: Model) -> np.ndarray:
@@ -195,8 +235,12 @@ def final_order(problem: Problem, vector: np.ndarray, model: Model) -> np.ndarra
 
 
 def from_parameters(problem: Problem, given: Parameters) -> np.ndarray:
-    """Invert `to_parameters`, but leave the states in their order."""
+    """Invert `to_parameters`, but leave the states and classes in their order."""
     params, scales = empty(problem, given.model), problem.scales
+    if own := given.model.classes.parameters:
+        given = given.updated({"class_prob": given["class_prob"] / given["class_prob"].sum()})
+        given = given.updated(centred(given))
+        _write_classes(params, {p.name: given[p.name] / problem.units.get(p.name, 1) for p in own})
     params.initial[:] = given["initial"] / given["initial"].sum()
     params.transition[:] = given["transition"] / given["transition"].sum(axis=1, keepdims=True)
     params.mean[:] = ((given["mean"] - problem.centre) / scales.cells).reshape(given.n_states, -1)

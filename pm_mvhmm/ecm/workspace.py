@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.linking import Array1, Array2
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means
 from pm_mvhmm.markov.layout import Units
 from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.classes import steps as classes
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.covariance.structures import Structure
@@ -33,6 +34,17 @@ class PackedPrior(NamedTuple):
     chain: chain.PseudoCounts
     mean: mean.PseudoCounts
     covariance: covariance.PseudoCounts
+    classes: classes.PseudoCounts
+
+
+class Blocks(NamedTuple):
+    """A panel again, in blocks of units. Only a model with classes has any."""
+
+    records: Array2  # (block, float) each one flattened
+    length: int  # of each one's tables
+
+
+NO_BLOCKS = Blocks(np.empty((0, 0)), 0)
 
 
 class Specification(NamedTuple):
@@ -49,6 +61,7 @@ class Specification(NamedTuple):
     chain: chain.ChainData
     rules: chain.Rules
     chain_kernels: chain.ChainKernels
+    blocks: Blocks
 
 
 class Kernels(NamedTuple):
@@ -71,20 +84,28 @@ class EigenParameters(NamedTuple):
     coefficients: np.ndarray  # (state, coefficient) of the regression; perhaps none
     slopes_of_initial: np.ndarray  # (column, 1, state); perhaps none
     slopes_of_transition: np.ndarray  # (column, state, next_state)
+    class_prob: (
+        np.ndarray
+    )  # (unit_class,); this and the next two are empty where a model lacks them
+    class_level: np.ndarray  # (unit_class, cell)
+    class_scale: np.ndarray  # (unit_class,)
 
 
 class Point(NamedTuple):
     """The same with whole covariances, as a sampler has them; or a gradient with respect to it."""
 
-    initial: np.ndarray
-    transition: np.ndarray
-    mean: np.ndarray
-    row_cov: np.ndarray  # (state, row, row)
-    col_cov: np.ndarray  # (state, col, col), of determinant 1
-    family: np.ndarray
-    coefficients: np.ndarray
-    slopes_of_initial: np.ndarray
-    slopes_of_transition: np.ndarray
+    initial: Array1
+    transition: Array2
+    mean: Array2
+    row_cov: Array3  # (state, row, row)
+    col_cov: Array3  # (state, col, col), of determinant 1
+    family: Array2
+    coefficients: Array2
+    slopes_of_initial: Array3
+    slopes_of_transition: Array3
+    class_prob: Array1
+    class_level: Array2
+    class_scale: Array1
 
 
 #: What serves where the covariances come apart, as `Factors`, or are not needed.
@@ -99,6 +120,12 @@ def chain_of(params: AnyParameters) -> chain.Chain:
     )
 
 
+@subroutine
+def classes_of(params: AnyParameters) -> classes.ClassValues:
+    """Return those of the classes."""
+    return classes.ClassValues(params.class_prob, params.class_level, params.class_scale)
+
+
 class Tables(NamedTuple):
     """What each E-step overwrites. The first three are (state, occasion), and 0 in the padding."""
 
@@ -110,11 +137,10 @@ class Tables(NamedTuple):
 
 
 @subroutine
-def tables_in(room: np.ndarray, data: chain.ChainData, n_family_sums: int) -> Tables:
+def tables_in(room: np.ndarray, data: chain.ChainData, n_states: int, n_family_sums: int) -> Tables:
     """Return the tables of a run, the first three in `room`, which is zeros."""
-    n_states = room.shape[1]
     of_chain = chain.ChainSums(
         chain.room_for_sums(len(data.initial.is_shared), 1, n_states),
         chain.room_for_sums(len(data.transition.is_shared), n_states, n_states),
     )
-    return Tables(room[0], room[1], room[2], of_chain, np.zeros((n_states, n_family_sums)))
+    return Tables(room[0], room[1], room[2], of_chain, np.zeros((room.shape[1], n_family_sums)))

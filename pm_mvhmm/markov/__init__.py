@@ -10,6 +10,7 @@ A unit or step axis of length 1 is shared by all.
 """
 
 from pm_mvhmm.markov.paths import sample_paths, viterbi
+from pm_mvhmm.markov.shared_paths import best_shared_paths
 from pm_mvhmm.markov.smoothing import forward_backward, log_filter
 
-__all__ = ["forward_backward", "log_filter", "sample_paths", "viterbi"]
+__all__ = ["best_shared_paths", "forward_backward", "log_filter", "sample_paths", "viterbi"]

@@ -4,8 +4,9 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, store, total, where
+from pm_mvhmm.markov.classes import smooth_units
 from pm_mvhmm.markov.layout import Units
-from pm_mvhmm.markov.scaled import Block, gather_units, smooth_block
+from pm_mvhmm.markov.scaled import Block, gather_units
 
 
 @subroutine
@@ -31,20 +32,20 @@ def expected_counts(
 ) -> float:
     """Return the log-likelihood, and write the expected `counts` of first states and of moves.
 
-    `log_emission` and `smoothed`, which is overwritten, are (state, occasion) tables.
+    `log_emission` and `smoothed`, which is overwritten, are (state or pair, occasion) tables.
     """
     n_units, n_times, n_states = len(units.lengths), units.n_times, len(initial)
     lane_initial, lane_transition = _chain_in_lanes(initial, transition)
     lengths, weights, log_likelihood = np.zeros(WIDTH), np.zeros(WIDTH), 0.0
     initial_counts, transition_counts = counts
-    for j in range(n_states):
+    for j in range(0 if units.first else n_states):
         initial_counts[j] = 0.0
         for k in range(n_states):
             transition_counts[j, k] = 0.0
     for first in range(0, n_units, WIDTH):
         start, width = first * n_times, gather_units(units, first, lengths, weights)
         block = Block(start, width, n_times, lengths, weights, lane_initial, lane_transition, 0)
-        by_unit, d_initial, d_transition = smooth_block(log_emission, block, smoothed)
+        by_unit, d_initial, d_transition = smooth_units(log_emission, block, smoothed)
         in_use = lane_numbers() < width
         log_likelihood += total(where(in_use, load(by_unit, 0), 0.0))
         for j in range(n_states):

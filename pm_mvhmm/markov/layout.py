@@ -21,6 +21,7 @@ class Units(NamedTuple):
     lengths: Indices  # (unit,) the times up to the last that tells anything
     weights: Array1  # (unit,) what multiplies each one's log-likelihood, and so all its sums
     n_times: int
+    first: int = 0  # the number of earlier units, if these are a block whose sums add to theirs
 
 
 @subroutine

@@ -26,6 +26,7 @@ from pm_mvhmm.compiled.lanes import (
     store,
     where,
 )
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3
 from pm_mvhmm.markov.layout import Units, table_length
 from pm_mvhmm.markov.logspace import smooth_unit
 
@@ -41,10 +42,10 @@ class Block(NamedTuple):
     start: int  # its first occasion in the tables
     width: int  # its number of units
     n_times: int
-    lengths: np.ndarray  # (lane,) later times add nothing to the derivatives; 0 in idle lanes
-    weights: np.ndarray  # (lane,) they multiply all the results
-    initial: np.ndarray  # (state, lane)
-    transition: np.ndarray  # (state, next_state, step and lane), padded as a table is
+    lengths: Array1  # (lane,) later times add nothing to the derivatives; 0 in idle lanes
+    weights: Array1  # (lane,) they multiply all the results
+    initial: Array2  # (state, lane)
+    transition: Array3  # (state, next_state, step and lane), padded as a table is
     stride: int  # from one step's lanes to the next's; 0 if a single step serves all times
 
 

@@ -7,6 +7,7 @@ This is the one place where a model is told from its variables' names. It serves
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import family_with
 from pm_mvhmm.model.parameters import Model, Parameters
@@ -33,7 +34,8 @@ def in_standard_order(params: xr.Dataset) -> xr.Dataset:
 def model_in(params: xr.Dataset) -> Model:
     """Return the widest model that has these variables. Its terms lack their centres."""
     terms = Terms.of(kind.in_dataset(params) for kind in KINDS)
-    return Model(params.sizes.get(STATE, 0), _UNRESTRICTED, family_with(params).name, terms)
+    model = Model(params.sizes.get(STATE, 0), _UNRESTRICTED, family_with(params).name, terms)
+    return model._replace(classes=Classes.in_dataset(params))
 
 
 def with_centres_in(params: xr.Dataset, model: Model) -> Model:
@@ -54,6 +56,7 @@ def as_start(init: xr.Dataset, y: xr.DataArray, model: Model) -> Parameters:
     """Return the parameters of `model` that are nearest to `init`, in the order of the panel `y`.
 
     Terms that `init` lacks have no effect, and the parameters of another family are not kept.
+    If it has no classes, nor has the result.
     """
     if (shape := read_parameters(init)["mean"].shape[1:]) != y.shape[2:]:
         raise ValueError(
@@ -70,6 +73,16 @@ def as_start(init: xr.Dataset, y: xr.DataArray, model: Model) -> Parameters:
     for term in model.terms:
         values |= term.nearest(values, sizes)
     values |= model.family.filled(values, sizes)
+    if not (own := given.model.classes):
+        model = model._replace(classes=own)
+    elif own.size != model.classes.size:
+        raise ValueError(f"`init` has {own.size} classes, but `n_classes` is {model.classes.size}.")
+    elif extra := [effect for effect in own.effects if effect not in model.classes.effects]:
+        raise ValueError(
+            f"`init` has `class_{extra[0]}`, which this model lacks. Drop it, or add {extra[0]!r} "
+            "to `class_effects`."
+        )
+    values = model.classes.alike(sizes[1:]) | values
     return Parameters(model, {p.name: values[p.name] for p in model.parameters})
 
 

@@ -23,6 +23,7 @@ class Sizes(NamedTuple):
     n_cols: int
     structure: Structure
     constraints: Constraints = NO_CONSTRAINTS
+    n_classes: int = 1
 
 
 class Constraint(NamedTuple):

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model import chain, mean
+from pm_mvhmm.model.classes import part as classes
+from pm_mvhmm.model.classes.part import ONE_CLASS, Classes
 from pm_mvhmm.model.constraints import NO_CONSTRAINTS, Constraints
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.structures import parse_structure
@@ -18,7 +20,7 @@ from pm_mvhmm.model.families import FAMILIES, FAMILY_PARAMETERS
 from pm_mvhmm.model.families.family import Family
 from pm_mvhmm.model.term_set import NO_TERMS, Terms
 from pm_mvhmm.model.terms import KINDS
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TWIN_DIMS
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TWIN_DIMS, UNIT_CLASS
 from pm_mvhmm.support.messages import counted
 
 _COMMON: Final = (*chain.PARAMETERS, *mean.PARAMETERS, *covariance.PARAMETERS)
@@ -26,7 +28,7 @@ _OF_TERMS: Final = tuple(parameter for kind in KINDS for parameter in kind.decla
 _OF_FAMILIES: Final = tuple(each.declaration for each in FAMILY_PARAMETERS.values())
 
 #: Every parameter that a model can have, by name. Only a model can count those of its terms.
-DECLARED: Final = {p.name: p for p in (*_COMMON, *_OF_TERMS, *_OF_FAMILIES)}
+DECLARED: Final = {p.name: p for p in (*_COMMON, *_OF_TERMS, *_OF_FAMILIES, *classes.PARAMETERS)}
 
 #: The parameters that may vary in a user's model. Each then has a first axis of units, or of 1.
 #: `transition` has a second of steps, and `mean` one of times.
@@ -48,17 +50,23 @@ class Model(NamedTuple):
     emission: str
     terms: Terms = NO_TERMS
     constraints: Constraints = NO_CONSTRAINTS
+    classes: Classes = ONE_CLASS
 
     @property
     def name(self) -> str:
         """What messages call it, as in ``"VEV-EE with 3 states and 1 cell lag"``."""
-        parts = [counted(self.n_states, "state"), *self.terms.words]
+        parts = [counted(self.n_states, "state"), *self.classes.words, *self.terms.words]
         return f"{self.structure} with {' and '.join(parts)}"
 
     @property
     def family(self) -> Family:
         """Its emission family."""
         return FAMILIES[self.emission]
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether anything is hidden, so that its likelihood may have several optima."""
+        return self.n_states > 1 or bool(self.classes)
 
     @property
     def allowed(self) -> np.ndarray:
@@ -73,11 +81,12 @@ class Model(NamedTuple):
     @property
     def parameters(self) -> list[Parameter]:
         """Its parameters."""
-        return [*_COMMON, *self.terms.parameters, *(DECLARED[n] for n in self.family.names)]
+        of_family = (DECLARED[name] for name in self.family.names)
+        return [*_COMMON, *self.terms.parameters, *of_family, *self.classes.parameters]
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The arguments of `fit` that ask for it, but for its terms'."""
+        """The arguments of `fit` that ask for it, but for those of its terms and classes."""
         return {"n_states": self.n_states, "structure": self.structure, "emission": self.emission}
 
     @cache  # noqa: B019 (A search asks often, and a model is small.)
@@ -92,21 +101,25 @@ class Model(NamedTuple):
 
     def n_free(self, parameters: list[Parameter], n_rows: int, n_cols: int) -> int:
         """Count the free values of some of its `parameters`."""
-        sizes = Sizes(
-            self.n_states, n_rows, n_cols, parse_structure(self.structure), self.constraints
-        )
+        structure = parse_structure(self.structure)
+        sizes = Sizes(self.n_states, n_rows, n_cols, structure, self.constraints, self.classes.size)
         return sum(p.n_free(sizes) for p in parameters)
 
     def sizes(self, n_rows: int, n_cols: int) -> dict[str, int]:
         """Return the length of each dim of its parameters."""
         of_terms = {term.dim: term.size for term in self.terms}
-        return with_twins({STATE: self.n_states, ROW: n_rows, COL: n_cols}) | of_terms
+        return with_twins(self.hidden_sizes | {ROW: n_rows, COL: n_cols}) | of_terms
+
+    @property
+    def hidden_sizes(self) -> dict[str, int]:
+        """The lengths of the dims that are only numbered: the states, and any classes."""
+        return {STATE: self.n_states} | ({UNIT_CLASS: self.classes.size} if self.classes else {})
 
     def coords(self, y: xr.DataArray) -> dict[str, Any]:
         """Return the labels of every dim of the panel `y` and of the parameters."""
         coords = {dim: y.get_index(dim).to_flat_index() for dim in PANEL_DIMS}
         coords |= {term.dim: term.coords()[term.dim] for term in self.terms}
-        return with_twins(coords | {STATE: np.arange(self.n_states)})
+        return with_twins(coords | {dim: np.arange(n) for dim, n in self.hidden_sizes.items()})
 
 
 class Parameters(dict[str, np.ndarray]):
@@ -133,6 +146,15 @@ class Parameters(dict[str, np.ndarray]):
     def n_states(self) -> int:
         """The number of states."""
         return self.model.n_states
+
+    @property
+    def unpaired(self) -> "Parameters":
+        """Themselves. This and `paired` let the `Pairs` of a model with classes stand for it."""
+        return self
+
+    def paired(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return the `values` of a parameter as they are."""
+        return values
 
     def updated(self, values: Mapping[str, np.ndarray]) -> "Parameters":
         """Return them with some other `values`."""
@@ -165,6 +187,10 @@ class Parameters(dict[str, np.ndarray]):
         )
         return Parameters(self.model._replace(n_states=len(order)), values, varying)
 
+    def with_classes_in(self, order: np.ndarray) -> "Parameters":
+        """Return them with class ``order[g]`` renumbered as g."""
+        return self.updated({p.name: self[p.name][order] for p in self.model.classes.parameters})
+
     def initial_probs(self, regressors: np.ndarray) -> np.ndarray:
         """Return (unit or 1, state) probabilities, at (unit or 1, 1, column) `regressors`."""
         return self._probs(chain.INITIAL.name, regressors[:, 0])
@@ -184,7 +210,8 @@ class Parameters(dict[str, np.ndarray]):
     def to_dataset(self, rows: pd.Index, cols: pd.Index) -> xr.Dataset:
         """Label them with the panel's `rows` and `cols`, and with their regressors."""
         variables = {p.name: (p.dims, self[p.name]) for p in self.model.parameters}
-        labels = with_twins({STATE: pd.Index(np.arange(self.n_states)), ROW: rows, COL: cols})
+        numbers = {dim: pd.Index(np.arange(n)) for dim, n in self.model.hidden_sizes.items()}
+        labels = with_twins(numbers | {ROW: rows, COL: cols})
         coords = {dim: index.rename(dim) for dim, index in labels.items()}
         return xr.Dataset(variables, coords | self.terms.coords())
 

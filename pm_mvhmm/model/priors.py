@@ -62,6 +62,9 @@ class Prior:
     log_odds_scale : float
         The same for each entry of `transition_slope` or of `initial_slope`, in log-odds for each
         standard deviation of the covariate.
+    class_level_sd, class_scale_sd : float
+        The standard deviations of the normal priors on each class's level, in standard deviations
+        of the cell, and on the logarithm of its scale. `concentration` serves `class_prob` too.
 
     Examples
     --------
@@ -79,11 +82,19 @@ class Prior:
     slope_scale: float = 2.5
     lag_scale: float = 1.0
     log_odds_scale: float = 2.5
+    class_level_sd: float = 2.5
+    class_scale_sd: float = 1.5
 
     def __post_init__(self) -> None:
         self._require("concentration", least=1)
         self._require("stickiness", least=0)
-        for name in ("mean_weight", "volume_shape", "shape_weight"):
+        for name in (
+            "mean_weight",
+            "volume_shape",
+            "shape_weight",
+            "class_level_sd",
+            "class_scale_sd",
+        ):
             self._require(name)
         for name in ("slope_scale", "lag_scale", "log_odds_scale"):
             self._require(name)
@@ -116,6 +127,7 @@ class ScaledPrior(Prior):
     volume_scale: float = field()
     row_variances: np.ndarray  # (row,) relative to each other, with a product of 1
     col_variances: np.ndarray  # (col,) likewise
+    level_sd: np.ndarray  # (row, col) of a class's level
 
 
 def _are_equal(one: Any, other: Any) -> bool:
@@ -161,7 +173,13 @@ def scale_prior(prior: Prior, y: xr.DataArray) -> ScaledPrior:
         rows, cols = relative_variances(variances)
     else:
         rows, cols = map(np.ones, cell_variances.shape)
+    filled["level_sd"] = prior.class_level_sd * np.sqrt(_positive_or_ones(cell_variances))
     return ScaledPrior(**(vars(prior) | filled), row_variances=rows, col_variances=cols)
+
+
+def _positive_or_ones(variances: np.ndarray) -> np.ndarray:
+    """Serve even a constant panel, which has a model if the prior has a `volume_scale`."""
+    return positive_variances(variances) if variances.any() else np.ones(variances.shape)
 
 
 def _noise_variances(y: xr.DataArray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model import chain
+from pm_mvhmm.model.classes.pairs import pairs_of
 from pm_mvhmm.model.covariance.part import draw_residuals
 from pm_mvhmm.model.datasets import in_standard_order, read_parameters
 from pm_mvhmm.model.design import NO_REGRESSORS, Design, Regressors
@@ -17,7 +18,7 @@ from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.alignment import Labels, align, labels_of, with_own_labels, without_labels
 from pm_mvhmm.panel.checks import align_matrices
 from pm_mvhmm.panel.chronology import in_time_order
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, STATE, TIME, UNIT, UNIT_CLASS
 from pm_mvhmm.panel.given_covariates import (
     attach_covariates,
     named_arrays,
@@ -45,6 +46,7 @@ def simulate(
         (state, row, row_aux) and `col_cov` (state, col, col_aux), as in ``Fit.params``. With `nu`
         (state) the emission is t; with `typical_prob` and `inflation` (state), contaminated. Any
         slopes and lags are of regressors less the centres that `params` carries, or else less 0.
+        With `class_prob`, each unit is in a class, which has its `class_level` and `class_scale`.
     n_units, n_times : int
         The size of the panel.
     covariates : xarray.Dataset or dict, optional
@@ -61,9 +63,10 @@ def simulate(
     -------
     xarray.Dataset
         `y` (unit, time, row, col), and `state` (unit, time), the position of the true state.
+        With classes, `unit_class` (unit) is likewise that of the true class.
     """
     params = in_standard_order(params)
-    arrays = read_parameters(params)
+    arrays = pairs_of(read_parameters(params))
     terms, reach = arrays.terms, arrays.terms.reach
     shape = (whole_number(n_units, "n_units"), whole_number(n_times, "n_times"))
     require_memory(32.0 * shape[0] * shape[1] * arrays["mean"][0].size, "Simulating this panel")
@@ -91,7 +94,10 @@ def simulate(
         y[:, :reach] = _first_matrices(start, blank[:, :reach], labels[UNIT])
     if terms.past:
         _add_past(y, states[:, reach:], arrays, terms.past)
-    variables = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
+    classes, states = np.divmod(states, arrays.unpaired.n_states)
+    variables: dict[str, Any] = {"y": (PANEL_DIMS, y), STATE: ((UNIT, TIME), states)}
+    if arrays.unpaired.model.classes:
+        variables[UNIT_CLASS] = (UNIT,), classes[:, 0]
     return with_own_labels(
         xr.Dataset(variables, blank.drop_vars(variables, errors="ignore").coords)
     )
@@ -134,10 +140,10 @@ def redraw(
     All that the likelihood conditions on stays: the covariates, the gaps, the first times, and any
     cell that is observed but not scored. Where a state was known, the one that is drawn is.
     """
-    is_scored = ~np.isnan(scored.to_numpy())
+    is_scored, params = ~np.isnan(scored.to_numpy()), pairs_of(params)
     states = _draw_states(params, regressors, scored.shape[:2], rng, marks.entries_of(scored))
     if (known := marks.known_of(scored)) is not None:
-        known = np.where(known == marks.UNKNOWN, known, states)
+        known = np.where(known == marks.UNKNOWN, known, states % params.unpaired.n_states)
         scored = scored.assign_coords({marks.KNOWN: ((UNIT, TIME), known)})
     drawn = _draw_matrices(params, states, regressors, rng)
     if past := params.terms.past:

@@ -11,6 +11,7 @@ ROW: Final = "row"
 COL: Final = "col"
 STATE: Final = "state"
 NEXT_STATE: Final = "next_state"
+UNIT_CLASS: Final = "unit_class"
 ROW_AUX: Final = "row_aux"
 COL_AUX: Final = "col_aux"
 STEP: Final = "step"  # of a forecast

@@ -9,6 +9,7 @@ from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, MAX_ITER, Estimate, Settin
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.results.checks.memory import STRONG_MEMORY, autocorrelations
 from pm_mvhmm.results.checks.standardised import by_state
+from pm_mvhmm.results.classes import doubts_about_classes
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.messages import counted, warn
 
@@ -16,6 +17,7 @@ _BEYOND_CHANCE = 4.0  # standard errors
 # Strong memory shows in a small part of a panel.
 _MOST_VALUES = 2**17
 _LEAST_OCCASIONS = 512
+_NOUNS = {"n_states": ("state", "states"), "n_classes": ("class", "classes")}
 
 
 def warn_about_estimate(
@@ -30,6 +32,9 @@ def warn_about_estimate(
     may_be_doubted = settings.prior or (estimate.model.n_states > 1 and settings.search != "init")
     if may_be_doubted and (doubts := doubts_about(y, regressors, estimate, settings.prior)):
         warn(doubts)
+    if estimate.model.classes:
+        for doubts in doubts_about_classes(Evaluation(y, estimate.params, regressors)):
+            warn(doubts)
     if estimate.model.terms.exogenous and not settings.prior:
         probs = Evaluation(y, estimate.params, regressors).smooth()[1]
         for term in estimate.model.terms:
@@ -45,7 +50,7 @@ def warn_of_memory(
         return
     y, regressors = _some_occasions(y, regressors)
     fitted = Evaluation(y, estimate.params, regressors)
-    states = by_state(fitted, fitted.state_probs("filtered"))
+    states = by_state(fitted.pairs, fitted.pairs.state_probs("filtered"))
     found = autocorrelations(fitted, states)
     if strong := [a for a in found if a.value > STRONG_MEMORY and a.statistic > _BEYOND_CHANCE]:
         strongest = max(strong, key=lambda each: each.value)
@@ -69,8 +74,8 @@ def _some_occasions(y: xr.DataArray, regressors: Regressors) -> tuple[xr.DataArr
     return y[units, times], regressors.of_units(units, times)
 
 
-def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings) -> None:
-    """Say if a selection's `table`, of these numbers of states, may not show the best model."""
+def warn_about_ranking(table: pd.DataFrame, settings: Settings) -> None:
+    """Say if a selection's `table` may not show the best model."""
     best = table.iloc[0]
     if best["status"] in (DEGENERATE, FAILED):
         warn(f"No model could be fitted soundly. For {best['structure']}: {best['reason']}")
@@ -80,13 +85,14 @@ def warn_about_ranking(table: pd.DataFrame, sizes: list[int], settings: Settings
             f"{n_unfinished} of {len(table)} models did not converge in "
             f"max_iter={settings.max_iter} iterations: see `status` in the table. Raise `max_iter`."
         )
-    sound = table["n_states"][~table["status"].isin([DEGENERATE, FAILED])]
-    _warn_about_edge(best["n_states"], sizes, sound.tolist())
+    sound = table[~table["status"].isin([DEGENERATE, FAILED])]
+    for name in (name for name in _NOUNS if name in table):
+        _warn_about_edge(name, best[name], sorted(set(table[name])), sound[name].tolist())
 
 
-def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
-    """Say when the criterion was still improving at the last number of states that it saw."""
-    start = f"The best model has {counted(best, 'state')}, the"
+def _warn_about_edge(name: str, best: int, tried: list[int], sound: list[int]) -> None:
+    """Say when the criterion was still improving at the last number that it saw."""
+    start = f"The best model has {counted(best, *_NOUNS[name])}, the"
     if best == max(sound) < tried[-1]:
         warn(
             f"{start} most that could be fitted soundly, so it is at the edge of the range and the "
@@ -95,7 +101,7 @@ def _warn_about_edge(best: int, tried: list[int], sound: list[int]) -> None:
     elif len(tried) > 1 and best > 1 and best in (tried[0], tried[-1]):
         warn(
             f"{start} {'most' if best == tried[-1] else 'fewest'} that were tried. One beyond the "
-            "edge of the range may be better still: widen `n_states`."
+            f"edge of the range may be better still: widen `{name}`."
         )
     elif best == min(sound) > tried[0]:
         warn(

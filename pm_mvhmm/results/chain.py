@@ -9,6 +9,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.model.chain import TRANSITION, occasions_read
+from pm_mvhmm.model.classes.pairs import by_class
 from pm_mvhmm.model.design import NO_VALUES, for_units
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.marks import weights_of
@@ -91,15 +92,46 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
         return 1 / leaving
 
 
+def expected_moves(fitted: Evaluation) -> np.ndarray:
+    """Count the (state, next_state) moves over which the likelihood reads the chain."""
+    (n_states, pairs), is_made = (
+        (fitted.params.n_states, fitted.pairs),
+        occasions_read(TRANSITION.name, fitted.y),
+    )
+    log_filtered, counts = pairs.log_filter()[0], np.zeros((n_states, n_states))
+    with np.errstate(divide="ignore"):
+        log_gains = _log_gains(fitted, log_filtered, np.log(pairs.smooth()[1]))
+    for units in batches(len(log_filtered), 4 * n_states * log_filtered[0].size):
+        moves = _move_probs(log_filtered[units, :-1], fitted.chain_of(units)[1], log_gains[units])
+        counts += moves[is_made[units, 1:, 0, 0]].sum(axis=0)
+    return counts
+
+
+def _log_gains(fitted: Evaluation, log_filtered: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+    """Return the log of the pairs' later probabilities, over those that were predicted."""
+    log_predicted = fitted.pairs.log_predicted(log_filtered)[:, 1:]
+    return log_probs[:, 1:] - np.where(np.isfinite(log_predicted), log_predicted, 0)
+
+
+def _move_probs(
+    log_earlier: np.ndarray, transition: np.ndarray, log_gains: np.ndarray
+) -> np.ndarray:
+    """Return those of (unit, step, state, next_state) moves, from the filter and gains by pair."""
+    earlier, gains = (by_class(x, transition.shape[-1]) for x in (log_earlier, log_gains))
+    with np.errstate(divide="ignore"):
+        logs = earlier[..., None] + np.log(transition)[:, :, None] + gains[..., None, :]
+    return np.exp(logs).sum(axis=2)
+
+
 def move_scores(fitted: Evaluation, log_filtered: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield the (unit, step, move) scores and their variances, for batches of units.
 
     The moves between two different states come row by row. Two more entries add up all the moves
     to a higher state, and all those to a lower one. A variance is as if the states were seen.
+    `log_filtered` is that of the `pairs` of `fitted`.
     """
     n_states, is_observed = fitted.params.n_states, count_cells(fitted.y)[:, 1:, None] > 0
-    log_predicted = fitted.log_predicted(log_filtered)[:, 1:]
-    log_gains = log_filtered[:, 1:] - np.where(np.isfinite(log_predicted), log_predicted, 0)
+    log_gains = _log_gains(fitted, log_filtered, log_filtered)
     is_up = np.triu(np.ones((n_states, n_states), bool), 1)
 
     def by_move(values: np.ndarray) -> list[np.ndarray]:
@@ -108,11 +140,10 @@ def move_scores(fitted: Evaluation, log_filtered: np.ndarray) -> Iterator[tuple[
         return [values[..., is_up | is_up.T], *sums]
 
     for units in batches(len(log_filtered), 4 * n_states * log_filtered[0].size):
-        transition, log_earlier = fitted.chain_of(units)[1], log_filtered[units, :-1, :, None]
-        with np.errstate(divide="ignore"):
-            pairs = np.exp(log_earlier + np.log(transition) + log_gains[units, :, None])
-        scores = by_move(pairs - pairs.sum(axis=3, keepdims=True) * transition)
-        earlier = np.exp(log_earlier[..., 0])
+        transition, log_earlier = fitted.chain_of(units)[1], log_filtered[units, :-1]
+        moves = _move_probs(log_earlier, transition, log_gains[units])
+        scores = by_move(moves - moves.sum(axis=3, keepdims=True) * transition)
+        earlier = by_class(np.exp(log_earlier), n_states).sum(axis=2)
         origins = earlier.repeat(n_states - 1, axis=2), earlier, earlier
         variances = [w * p * (1 - p) for w, p in zip(origins, by_move(transition), strict=True)]
         yield tuple(

@@ -67,6 +67,16 @@ def state_table(params: Parameters) -> pd.DataFrame:
     return pd.DataFrame({STATE: range(params.n_states), **columns})
 
 
+def describe_classes(params: Parameters) -> list[str]:
+    """Give a line to each parameter of any classes. A level is averaged over its cells."""
+    lines = []
+    for name in (each.name for each in params.model.classes.parameters):
+        values = params[name].reshape(len(params[name]), -1).mean(axis=1)
+        title = {"class_prob": "shares", "class_level": "average levels", "class_scale": "scales"}
+        lines.append(f"Class {title[name]}: {', '.join(f'{value:.3g}' for value in values)}")
+    return lines
+
+
 def _distinguished(values: np.ndarray) -> list[str]:
     """Write four digits, or more where the values are far from zero and close together."""
     spread, size = np.ptp(values), abs(values).max()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.datasets import in_standard_order
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors
@@ -20,7 +21,12 @@ from pm_mvhmm.panel.centres import centre_name, centres_as_coords
 from pm_mvhmm.panel.dims import COL, DRAW_DIMS, PANEL_DIMS, ROW, STATE, TIME, UNIT
 from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.fitted import Fitted
-from pm_mvhmm.results.matching import best_orders, orders_among, some_regressors
+from pm_mvhmm.results.matching import (
+    best_orders,
+    orders_among,
+    some_regressors,
+    with_classes_matched,
+)
 from pm_mvhmm.results.origin import require_origin
 from pm_mvhmm.results.resampling.scheme import Scheme
 from pm_mvhmm.support.messages import show_some
@@ -43,7 +49,7 @@ def records_attrs(posterior: xr.Dataset) -> dict[str, str]:
 
 
 def matched_draws(fit: Fitted, idata: Any, y: xr.DataArray | None = None) -> list[Parameters]:
-    """Return each draw that a user gives `fit`, checked to be its own, with the states matched.
+    """Return each draw that a user gives `fit`, checked to be its own, and numbered as that is.
 
     With a scored panel `y`, they hold what varies over that. It was matched to the fit, and may
     have labels where that has none.
@@ -52,7 +58,8 @@ def matched_draws(fit: Fitted, idata: Any, y: xr.DataArray | None = None) -> lis
     stacks = stacks_in(group, fit, y)
     draws = _each_draw(fit.model, stacks, {} if y is None else _varying(group, y, fit))
     require_origin(fit, idata, group, draws[0])
-    return list(map(Parameters.reordered, draws, orders_for(fit, group, stacks)))
+    draws = list(map(Parameters.reordered, draws, orders_for(fit, group, stacks)))
+    return with_classes_matched(draws, fit.params)
 
 
 def stacks_in(group: xr.Dataset, fit: Fitted, y: xr.DataArray | None = None) -> dict[str, Any]:
@@ -132,6 +139,8 @@ def _require_variables_of(model: Model, posterior: xr.Dataset) -> None:
         raise ValueError(
             f"The posterior has {show_some(extra)}, so its emission family is not this fit's."
         )
+    if extra := [p.name for p in Classes.in_dataset(posterior).parameters if p.name in others]:
+        raise ValueError(f"The posterior has {show_some(extra)}, which this fit lacks.")
     for part, is_of_mean in (("mean", True), ("chain", False)):
         kinds = (kind for kind in KINDS if (kind.target == "mean") == is_of_mean)
         if extra := [p.name for kind in kinds for p in kind.declared if p.name in others]:

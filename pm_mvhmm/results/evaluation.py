@@ -1,14 +1,17 @@
 """A model evaluated on a panel. Every result about the panel is read from this."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from pm_mvhmm import markov
-from pm_mvhmm.model.chain import LEAST_PROBABILITY, held_until
+from pm_mvhmm.model.chain import INITIAL, LEAST_PROBABILITY, TRANSITION, held_until
+from pm_mvhmm.model.classes.pairs import by_class, pairs_of
+from pm_mvhmm.model.classes.part import CLASS_PROB
 from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.density import Densities, densities
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
@@ -49,7 +52,8 @@ def seen_moves(y: xr.DataArray) -> np.ndarray:
 class Evaluation:
     """The parameters of a fit, or of one posterior draw, applied to the panel `y`.
 
-    With `regressors`, `y` holds the scored cells, and `panel` all that was observed.
+    With `regressors`, `y` holds the scored cells, and `panel` all that was observed. Probabilities
+    and paths of states have any classes summed out. Densities belong to its `pairs`.
     """
 
     def __init__(
@@ -66,6 +70,29 @@ class Evaluation:
         """Return that of other parameters on the same panel."""
         return Evaluation(self.y, params, self.regressors, self.panel)
 
+    @property
+    def pairs(self) -> "Evaluation":
+        """The same with a state for each pair of a class and a state; without classes, itself."""
+        return self._pairs if self.params.model.classes else self
+
+    @cached_property
+    def _pairs(self) -> "Evaluation":
+        return self.at(pairs_of(self.params))
+
+    def _from_pairs(self, compute: Callable[["Evaluation"], Any]) -> list[np.ndarray]:
+        """Join the (unit, ...) arrays that `compute` gives for the `pairs` of batches of units."""
+        pairs, found = self.pairs, []
+        for units in batches(len(self.y), self.y.shape[1] * pairs.params.n_states):
+            params, regressors = pairs.params.of_units(units), self.regressors.of_units(units)
+            is_all = units.stop - units.start >= len(self.y)
+            found.append(
+                compute(pairs if is_all else Evaluation(self.y[units], params, regressors))
+            )
+        return [np.concatenate(each) for each in zip(*found, strict=True)]
+
+    def _by_class(self, table: np.ndarray) -> np.ndarray:
+        return by_class(table, self.params.unpaired.n_states)
+
     @cached_property
     def known(self) -> np.ndarray | None:
         """The (unit, time) states that the panel tells, if it tells any."""
@@ -79,7 +106,8 @@ class Evaluation:
         """Put −∞ in a (unit, time, state) table, wherever another state is known."""
         if self.known is None:
             return logs
-        return np.where(marks.agrees_with(self.known, self.params.n_states), logs, -np.inf)
+        is_open = marks.agrees_with(self.known, self.params.unpaired.n_states)
+        return np.where(is_open[..., None, :], self._by_class(logs), -np.inf).reshape(logs.shape)
 
     def cell_counts(self) -> dict[str, np.ndarray]:
         """Return the (unit, time) `n_observed`, and `n_scored` if regressors may make that less."""
@@ -90,7 +118,12 @@ class Evaluation:
 
     def chain_of(self, units: slice | np.ndarray = slice(None)) -> list[np.ndarray]:
         """Return `initial` and `transition` for some units, as `markov` takes them."""
-        params, regressors = self.params.of_units(units), self.regressors
+        initial, transition = self._chain_of_states(units)
+        by_name = {INITIAL.name: initial, TRANSITION.name: transition}
+        return [np.array(self.params.paired(*each), float, order="C") for each in by_name.items()]
+
+    def _chain_of_states(self, units: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        params, regressors = self.params.unpaired.of_units(units), self.regressors
         initial = params.initial_probs(for_units(regressors.initial, units))
         transition = params.transition_probs(for_units(regressors.by_step, units))
         if self.known is not None:
@@ -100,7 +133,7 @@ class Evaluation:
         if self._entries.any():
             steps = np.arange(self.y.shape[1] - 1)
             transition = held_until(self._entries[units], transition, steps)
-        return [np.array(values, float, order="C") for values in (initial, transition)]
+        return initial, transition
 
     def chains(self) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Yield batches of units with their chains, which are too large to hold for all at once."""
@@ -119,6 +152,7 @@ class Evaluation:
 
     def densities(self, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Densities]]:
         """Yield batches of occasions and their densities: all, or those of a (unit, time) mask."""
+        assert not self.params.model.classes
         values = self.y.to_numpy()
         occasions = np.arange(values[..., 0, 0].size) if wanted is None else np.flatnonzero(wanted)
         n_terms = 1 + self.regressors.n_series
@@ -139,8 +173,8 @@ class Evaluation:
             unit, time, state = np.argwhere(~np.isfinite(table))[0]
             raise ValueError(
                 f"The density at {name_place(self.y, (unit, time))} cannot be computed in state "
-                f"{state}: the values are far beyond the scale of the fitted data, or the state's "
-                "covariance is singular."
+                f"{state % self.params.unpaired.n_states}: the values are far beyond the scale of "
+                "the fitted data, or the state's covariance is singular."
             )
         return self.with_known(table)
 
@@ -150,6 +184,9 @@ class Evaluation:
 
     def smooth(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-likelihood, (unit,), and p(state t | all y), (unit, time, state)."""
+        if self.params.model.classes:
+            log_likelihood, smoothed = self._from_pairs(self._smooth_over_classes)
+            return log_likelihood, smoothed
         table = self.log_emission
         log_likelihood, smoothed = np.empty(len(table)), np.empty(table.shape)
         for units, chain in self.chains():
@@ -157,8 +194,25 @@ class Evaluation:
             log_likelihood[units], smoothed[units] = results[:2]
         return log_likelihood, smoothed
 
+    def _smooth_over_classes(self, pairs: "Evaluation") -> tuple[np.ndarray, np.ndarray]:
+        log_likelihood, smoothed = pairs.smooth()
+        return log_likelihood, self._by_class(smoothed).sum(axis=2)
+
+    def class_probs(self) -> np.ndarray:
+        """Return p(class | all y), (unit, unit_class)."""
+        return self._from_pairs(lambda each: [self._by_class(each.smooth()[1][:, 0]).sum(axis=2)])[
+            0
+        ]
+
+    def _filter_over_classes(self, pairs: "Evaluation") -> tuple[np.ndarray, np.ndarray]:
+        log_filtered, log_evidence = pairs.log_filter()
+        return logsumexp(self._by_class(log_filtered), axis=2), log_evidence
+
     def log_filter(self) -> tuple[np.ndarray, np.ndarray]:
         """Return log p(state t | y up to t), and log p(y at t | y before t), (unit, time)."""
+        if self.params.model.classes:
+            log_filtered, log_evidence = self._from_pairs(self._filter_over_classes)
+            return log_filtered, log_evidence
         table = self.log_emission
         log_filtered, log_evidence = np.empty(table.shape), np.empty(table.shape[:2])
         for units, chain in self.chains():
@@ -185,6 +239,8 @@ class Evaluation:
 
     def sample_paths(self, rng: np.random.Generator) -> np.ndarray:
         """Draw each unit's path given its series, (unit, time)."""
+        if self.params.model.classes:
+            return self._from_pairs(lambda each: [each.sample_paths(rng)])[0] % self.params.n_states
         uniforms = rng.random(self.y.shape[:2])
         paths = (
             markov.sample_paths(self.log_emission[units], initial, transition, uniforms[units])
@@ -193,25 +249,32 @@ class Evaluation:
         return np.concatenate(list(paths))
 
     def best_paths(self) -> np.ndarray:
-        """Return each unit's Viterbi path, (unit, time).
+        """Return each unit's most probable path, (unit, time).
 
         The path is chosen up to the unit's last observation and then continued, or else padding a
         short series with NaN would move its last states towards those that tend to persist.
         """
-        table, chains = self.log_emission, self.chains()
+        if self.params.model.classes:
+            return self._from_pairs(lambda each: [each.best_paths()])[0]
+        table, states = self.log_emission, self.at(self.params.unpaired)
+        if states.params.model.classes:
+            table = self._by_class(table).copy()
+            with np.errstate(divide="ignore"):
+                table[:, 0] += np.log(states.params[CLASS_PROB.name])[:, None]
         lengths = self.y.shape[1] - marks.informative(self.y)[:, ::-1].argmax(axis=1)
-        return np.concatenate([_best_paths(table[u], c, lengths[u]) for u, c in chains])
+        return np.concatenate([_best_paths(table[u], c, lengths[u]) for u, c in states.chains()])
 
 
 def _best_paths(table: np.ndarray, chain: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:
     paths = np.empty(table.shape[:2], dtype=np.int64)
+    best = markov.viterbi if table.ndim == 3 else markov.best_shared_paths
     for length in np.unique(lengths):
         units = np.flatnonzero(lengths == length)
         initial, transition = (for_units(values, units) for values in chain)
-        paths[units, :length] = markov.viterbi(table[units, :length].copy(), initial, transition)
+        paths[units, :length] = best(table[units, :length].copy(), initial, transition)
         if length < table.shape[1]:
             steps = transition[:, length - 1 :] if transition.shape[1] > 1 else transition
             first = steps[np.arange(len(steps)), 0, paths[units, length - 1]]
             onward = steps[:, 1:].copy() if steps.shape[1] > 1 else steps.copy()
-            paths[units, length:] = markov.viterbi(table[units, length:].copy(), first, onward)
+            paths[units, length:] = best(table[units, length:].copy(), first, onward)
     return paths

@@ -11,7 +11,7 @@ from pm_mvhmm.model.design import Design
 from pm_mvhmm.panel.alignment import label_texts, with_own_labels
 from pm_mvhmm.panel.centres import centres_as_attribute
 from pm_mvhmm.panel.covariates import with_plain_covariates
-from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import DRAW_DIMS, PANEL_DIMS, STATE, TIME, UNIT, UNIT_CLASS
 from pm_mvhmm.panel.marks import marks_of
 from pm_mvhmm.results.draws import draw_shape, evaluate_draws, records_attrs
 from pm_mvhmm.results.evaluation import Evaluation
@@ -37,6 +37,7 @@ def to_arviz(fit: Fitted, more_groups: Any = None, more_attrs: Any = None) -> An
         **fit.model.arguments,
         **Design.of(fit.model.terms).choices_of(fit.model.terms),
         **_description_of_terms(fit),
+        **fit.model.classes.attrs(),
         **fit.model.constraints.attrs(),
         "method": fit.settings.method,
         "log_likelihood": float(fit.estimate.log_likelihood),
@@ -155,6 +156,9 @@ def _storable_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
 def state_frame(model: Evaluation, probs: np.ndarray) -> pd.DataFrame:
     """Return one row for each unit and time, with its state and the probability of each state."""
     columns = {STATE: model.best_paths(), **model.cell_counts()}
+    if model.params.model.classes:
+        likeliest = model.class_probs().argmax(axis=1)[:, None]
+        columns[UNIT_CLASS] = likeliest.repeat(probs.shape[1], axis=1)
     columns |= {f"prob_{k}": probs[..., k] for k in range(probs.shape[2])}
     dataset = labelled(model.y, {name: ((UNIT, TIME), array) for name, array in columns.items()})
     own = model.y.coords.variables  # Unlike a file, a table can hold their Categoricals.

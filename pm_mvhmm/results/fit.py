@@ -11,12 +11,13 @@ import xarray as xr
 from pm_mvhmm.ecm.estimate import DEGENERATE
 from pm_mvhmm.model.design import Design, warn_of_cells_left_out
 from pm_mvhmm.model.term_set import Terms
-from pm_mvhmm.panel.dims import STATE, TIME, UNIT
+from pm_mvhmm.panel.dims import STATE, TIME, UNIT, UNIT_CLASS
 from pm_mvhmm.panel.marks import informative, without_the_weightless
 from pm_mvhmm.results import export
 from pm_mvhmm.results.averages import average, draws_on, log_average
 from pm_mvhmm.results.checks.table import check_table
 from pm_mvhmm.results.draws import are_refits
+from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.forecast.mixtures import forecast
@@ -50,6 +51,8 @@ class Fit(FitProperties):
     `forecast` and `impute`, which use all that the fit's own model can. The chain's covariates
     must be there up to each unit's last scored time. After it, they are taken at their averages.
 
+    With classes, every result averages over a unit's classes, given the data that it may use.
+
     A fit cannot be changed: all that it returns is a copy.
     """
 
@@ -81,8 +84,17 @@ class Fit(FitProperties):
         probs = average(lambda each: each.state_probs(kind), model, draws)
         return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), probs)
 
+    def class_probs(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
+        """Return the probability of each class given the unit's whole series, (unit, unit_class).
+
+        With the draws of a `posterior`, it is their average. A fit of one class gives 1.
+        """
+        model = self._fitted.evaluate(y)
+        probs = average(Evaluation.class_probs, model, draws_on(self._fitted, model, posterior))
+        return labelled_array(model.y, "class_probs", (UNIT, UNIT_CLASS), probs)
+
     def decode(self, y: Any = None) -> xr.DataArray:
-        """Return each unit's most probable path of states, (unit, time), by Viterbi's algorithm.
+        """Return each unit's most probable path of states, (unit, time), over all classes.
 
         Times after a unit's last observation do not affect its path until then. They get that
         path's most probable continuation.
@@ -96,6 +108,7 @@ class Fit(FitProperties):
         The columns are `unit`, `time`, any other coordinates along those, `state` from `decode`,
         `n_observed` cells, and `prob_0`, `prob_1` and so on, from `state_probs` of this `kind`.
         With lags or covariates in the mean, `n_scored` counts those that have their regressors.
+        With classes, `unit_class` is the unit's likeliest.
         """
         kind, model = one_of(kind, "kind", _KINDS), self._fitted.evaluate(y)
         return export.state_frame(model, model.state_probs(kind))
@@ -301,8 +314,9 @@ class Fit(FitProperties):
         -------
         pandas.DataFrame
             A row each for `memory` left in the residuals, heavy `tails`, the `separability` of
-            the covariance into rows and columns, `constant_transitions`, and the `independence` of
-            the units. The `statistic` is the evidence against the model, in standard errors. A
+            the covariance into rows and columns, `constant_transitions`, the `independence` of the
+            units, and lasting `unit_differences` in level or spread.
+            The `statistic` is the evidence against the model, in standard errors. A
             check has `passed` if that is under 2.24, which the right model exceeds at most about
             once in 40. `advice` says what was found. A check that does not apply says so there,
             and passes with a NaN statistic.

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pm_mvhmm.panel.alignment import with_own_labels
 from pm_mvhmm.panel.covariates import without_categorical
-from pm_mvhmm.panel.dims import PANEL_DIMS, STATE
+from pm_mvhmm.panel.dims import PANEL_DIMS, STATE, UNIT_CLASS
 from pm_mvhmm.panel.marks import MARKS
 
 Variables = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
@@ -22,8 +22,8 @@ def labelled(y: xr.DataArray, variables: Variables, **other_coords: Any) -> xr.D
     gives way to it. A Categorical becomes plain values, so that a file can hold the result.
     """
     result = xr.Dataset(variables, other_coords)
-    if STATE in result.dims:
-        result = result.assign_coords({STATE: np.arange(result.sizes[STATE])})
+    for dim in (dim for dim in (STATE, UNIT_CLASS) if dim in result.dims):
+        result = result.assign_coords({dim: np.arange(result.sizes[dim])})
     taken = {*result.variables, *result.dims, *MARKS}.difference(PANEL_DIMS)
     coords = y.coords.to_dataset().drop_dims([dim for dim in y.dims if dim not in result.dims])
     coords = with_own_labels(_without(coords, taken))

@@ -1,4 +1,4 @@
-"""Numbering the states of each draw as a fit does.
+"""Numbering the states and the classes of each draw as a fit does.
 
 The match minimises the summed Kullback–Leibler divergence between the states' matrix normals. So it
 weighs whole matrices, and tells apart states that differ only in their covariances. Any slopes
@@ -10,10 +10,12 @@ from typing import Any, Final
 
 import numpy as np
 
+from pm_mvhmm.model.classes.part import centred
 from pm_mvhmm.model.covariance.eigen import volumes
 from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.numbering import cheapest_order
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.results.classes import class_divergences, class_orders
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
 _N_COMPARED: Final = 32  # occasions
@@ -34,6 +36,7 @@ def _divergences(
     draws: Mapping[str, np.ndarray], reference: Parameters, regressors: Sequence[Any]
 ) -> np.ndarray:
     """Compare the states of (draw, ...) `draws` with the reference's, (draw, its state, state)."""
+    draws, reference = centred(draws), reference.updated(centred(reference))
     n_cells, sides = reference["mean"][0].size, ("row_cov", "col_cov")
     rows, cols = (np.einsum("jpq,dkpq->dkj", np.linalg.inv(reference[n]), draws[n]) for n in sides)
     own, fitted = (sum(np.log(volumes(each[n])) for n in sides) for each in (draws, reference))
@@ -51,17 +54,35 @@ def _divergences(
 def matched(
     draws: Sequence[Parameters], reference: Parameters, regressors: Sequence[Any]
 ) -> tuple[list[Parameters], np.ndarray]:
-    """Return `draws` with their states matched, and mark the (draw, state) matches in doubt."""
+    """Return `draws` with their states and classes matched, and mark the (draw, state) in doubt."""
+    draws = with_classes_matched(draws, reference)
     if reference.n_states == 1:
         return list(draws), np.zeros((len(draws), 1), bool)
     costs = _divergences(stacked(draws), reference, regressors)
     orders = _best_orders(costs, reference)
-    costs = np.take_along_axis(costs, orders[..., None], axis=1)
-    others = costs.min(axis=2, where=~np.eye(reference.n_states, dtype=bool), initial=np.inf)
+    is_unclear = _in_doubt(np.take_along_axis(costs, orders[..., None], axis=1))
     if reference.model.constraints.pinned:  # Those cannot be taken for any other.
-        others[:, reference.model.constraints.pinned] = np.inf
-    is_unclear = costs.diagonal(axis1=1, axis2=2) > _CLEAR * others
+        is_unclear[:, reference.model.constraints.pinned] = False
     return list(map(Parameters.reordered, draws, orders)), is_unclear
+
+
+def with_classes_matched(draws: Sequence[Parameters], reference: Parameters) -> list[Parameters]:
+    """Return `draws` with any classes numbered as those of `reference`."""
+    if not reference.model.classes:
+        return list(draws)
+    return list(map(Parameters.with_classes_in, draws, class_orders(stacked(draws), reference)))
+
+
+def unclear_classes(draws: Sequence[Parameters], reference: Parameters) -> np.ndarray:
+    """Mark the (draw, unit_class) matches in doubt, among `draws` that are matched."""
+    if not reference.model.classes:
+        return np.zeros((len(draws), 1), bool)
+    return _in_doubt(class_divergences(stacked(draws), reference))
+
+
+def _in_doubt(costs: np.ndarray) -> np.ndarray:
+    others = costs.min(axis=2, where=~np.eye(costs.shape[1], dtype=bool), initial=np.inf)
+    return costs.diagonal(axis1=1, axis2=2) > _CLEAR * others
 
 
 def orders_among(draws: Sequence[Parameters], regressors: Sequence[Any]) -> np.ndarray:

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import CONVERGED, MAX_ITER, SEPARATED, Estimate, Settings
+from pm_mvhmm.model.classes.part import EFFECTS
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.priors import Prior, as_matched
 from pm_mvhmm.panel.alignment import with_own_labels
 from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.decomposition import decompose
-from pm_mvhmm.results.display import Summary, describe_data, state_table
+from pm_mvhmm.results.display import Summary, describe_classes, describe_data, state_table
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
@@ -84,6 +85,10 @@ class FitProperties(Result):
         `row_cov` (state, row, row_aux) and `col_cov` (state, col, col_aux). The t family adds `nu`
         (state), and the contaminated one `typical_prob` and `inflation` (state).
 
+        Classes add `class_prob` (unit_class), and `class_level` (unit_class, row, col) and
+        `class_scale` (unit_class) as far as they have those effects. Weighted by `class_prob`, the
+        levels average 0, and so do the logarithms of the scales.
+
         Covariates add `slope` (state, covariate, row, col), in which a shared slope is repeated.
         Lags add `lag_slope` (state, lag, row, col), or in the matrix form `row_lag` (state, lag,
         row, row_aux) and `col_lag` (state, lag, col, col_aux). These multiply the regressors less
@@ -111,6 +116,16 @@ class FitProperties(Result):
     def emission(self) -> str:
         """The family: ``"normal"``, ``"t"`` or ``"contaminated"``."""
         return self._estimate.model.emission
+
+    @property
+    def n_classes(self) -> int:
+        """The number of latent classes of units."""
+        return self._estimate.model.classes.size
+
+    @property
+    def class_effects(self) -> list[str]:
+        """What a class changes: ``"level"``, ``"scale"`` or both. Without classes, both."""
+        return list(self._estimate.model.classes.effects or EFFECTS)
 
     @property
     def lags(self) -> int:
@@ -190,7 +205,7 @@ class FitProperties(Result):
 
     @property
     def icl(self) -> float:
-        """BIC plus twice the entropy of the hidden paths given the data; +inf if degenerate."""
+        """BIC plus twice the entropy of the hidden paths and classes; +inf if degenerate."""
         return self._fitted.criteria.icl
 
     @property
@@ -276,12 +291,18 @@ class FitProperties(Result):
         lines = [
             *describe_data(self._y, fitted.scored, fitted.design),
             *fitted.model.constraints.summary_lines,
+            *describe_classes(fitted.params),
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
             f"BIC {self.bic:.2f}, AIC {self.aic:.2f}, ICL {self.icl:.2f}",
             outcome,
         ]
         if self.reason and self.status in outcomes:
             lines.append(self.reason)
-        parts = [counted(self.n_states, "state"), self.structure, self.emission]
+        parts = [
+            counted(self.n_states, "state"),
+            *fitted.model.classes.words,
+            self.structure,
+            self.emission,
+        ]
         title = f"Fit: {', '.join(parts + fitted.model.terms.words)}, by {self._settings.method}"
         return Summary(title, lines, state_table(fitted.params.updated(fitted.average_chain)))

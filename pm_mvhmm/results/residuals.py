@@ -23,6 +23,7 @@ from pm_mvhmm.support.memory import require_memory
 
 def pseudo_residuals(model: Evaluation) -> xr.Dataset:
     """Return the residuals by `matrix`, (unit, time), and by `cell`, (unit, time, row, col)."""
+    model = model.pairs
     y, params = model.y, model.params
     n_states, n_cells = params.n_states, params["mean"][0].size
     require_memory(2 * y.nbytes, "The residuals of this panel")

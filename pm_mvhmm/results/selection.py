@@ -23,7 +23,9 @@ from pm_mvhmm.support.messages import counted, show_some
 
 _UNSOUND_RANK: Final = {DEGENERATE: 1, FAILED: 2}  # The other statuses rank 0.
 _CHOICES: Final = {name: choice for kind in KINDS for name, choice in kind.choices.items()}
-_PLURALS: Final = {"emission": "families"} | {name: each.plural for name, each in _CHOICES.items()}
+_PLURALS: Final = {"emission": "families", "n_classes": "numbers of classes"} | {
+    name: each.plural for name, each in _CHOICES.items()
+}
 
 
 class Selection(Result):
@@ -36,6 +38,7 @@ class Selection(Result):
         self._criterion = one_of(criterion, "criterion", Criteria._fields)
         estimates = list(estimates)
         self._constraints = estimates[0].model.constraints
+        self._has_classes = any(each.model.classes for each in estimates)
         marked = self._constraints.marked(self._y, max(each.model.n_states for each in estimates))
         self._scored = settings.design.apply(marked)[0]
         self._n_occasions = count_matrices(self._scored, self._constraints)
@@ -54,7 +57,7 @@ class Selection(Result):
 
         The columns are `n_states`, `structure`, `emission`, `log_likelihood`, `n_parameters`,
         `bic`, `aic`, `icl`, `n_iter`, `status`, `n_starts`, `n_starts_at_best` and `reason`.
-        Where any model has lags, `lags` and `lag_form` follow `emission`.
+        Where any model has them, `n_classes`, `lags` and `lag_form` follow `emission`.
         Ties go to fewer parameters, and then to the earlier of `STRUCTURES`. Degenerate models
         have criteria of +inf, and failed ones, which come last, have NaN. Separated ones rank
         with those that converged, since their likelihood is bounded.
@@ -80,6 +83,7 @@ class Selection(Result):
         structure: str,
         emission: str | None = None,
         *,
+        n_classes: int | None = None,
         lags: int | None = None,
         lag_form: str | None = None,
     ) -> Fit:
@@ -92,7 +96,7 @@ class Selection(Result):
             A code such as ``"VEV-EE"``.
         emission : {"normal", "t", "contaminated"}, optional
             Needed only if the selection has this model in several families.
-        lags : int, optional
+        n_classes, lags : int, optional
         lag_form : {"cell", "matrix"}, optional
             Likewise.
 
@@ -107,9 +111,11 @@ class Selection(Result):
         }
         if emission is not None:
             wanted["emission"] = one_of(emission, "emission", EMISSIONS)
+        if n_classes is not None:
+            wanted["n_classes"] = whole_number(n_classes, "n_classes")
         for kind in KINDS:
             wanted |= kind.chosen({"lags": lags, "lag_form": lag_form})
-        defaults = {name: choice.default for name, choice in _CHOICES.items()}
+        defaults = {"n_classes": 1} | {name: choice.default for name, choice in _CHOICES.items()}
         models = pd.DataFrame([defaults | row for row in self._rows])
         models = models[["n_states", "structure", "emission", *defaults]]
         found = models[(models[[*wanted]] == pd.Series(wanted)).all(axis=1)]
@@ -152,8 +158,9 @@ class Selection(Result):
     def _absence(self, wanted: dict[str, Any], models: pd.DataFrame) -> str:
         has = {name: show_some(sorted(set(models[name])), limit=12) for name in models}
         family = f"{wanted['emission']} " if "emission" in wanted else ""
-        sizes = [f"{name}={wanted[name]!r}" for name in ("n_states", *_CHOICES) if name in wanted]
-        others = "".join(f"; {name} {has[name]}" for name in _CHOICES if name in wanted)
+        chosen = [name for name in ("n_classes", *_CHOICES) if name in wanted]
+        sizes = [f"{name}={wanted[name]!r}" for name in ("n_states", *chosen)]
+        others = "".join(f"; {name} {has[name]}" for name in chosen)
         return (
             f"The selection has no {family}{wanted['structure']} model with {', '.join(sizes)}. It "
             f"has n_states {has['n_states']}; structures {has['structure']}; emission "
@@ -164,6 +171,7 @@ class Selection(Result):
         n_parameters = estimate.n_parameters(*self._y.shape[2:])
         return {
             **estimate.model.arguments,
+            **({"n_classes": estimate.model.classes.size} if self._has_classes else {}),
             **self._settings.design.choices_of(estimate.model.terms),
             "log_likelihood": float(estimate.log_likelihood),
             "n_parameters": n_parameters,
@@ -184,6 +192,7 @@ class Selection(Result):
             row["n_parameters"],
             STRUCTURES.index(row["structure"]),
             row["n_states"],
+            estimate.model.classes.size,
             EMISSIONS.index(row["emission"]),
             *self._settings.design.choices_of(estimate.model.terms).values(),
         )

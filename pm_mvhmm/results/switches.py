@@ -49,6 +49,7 @@ def _switches_in(paths: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 def _switch_probs(model: Evaluation) -> np.ndarray:
     """Return p(state t differs from state t − 1 | all y), (unit, time − 1)."""
+    model = model.pairs  # A unit changes its pair just when it changes its state.
     filtered = model.log_filter()[0]
     predicted, staying = model.log_predicted(filtered)[:, 1:], filtered[:, :-1]
     for units, (_, transition) in model.chains():

@@ -26,9 +26,9 @@ def show_some(labels: Iterable[object], limit: int = 6) -> str:
     return shown if len(labels) <= limit else f"{shown} and {len(labels) - limit:,} more"
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: int, noun: str, plural: str = "") -> str:
     """Write a number with its noun: ``1 state``, ``2 states``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{number:,} {noun if number == 1 else plural or f'{noun}s'}"
 
 
 def sentence(clause: str) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.bayes.ops import classes
 from pm_mvhmm.bayes.ops.covariances import Constants, covariance_gradient, covariances_at
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Indices
@@ -26,6 +27,9 @@ class Sizes(NamedTuple):
     n_coefficients: int
     n_initial_columns: int
     n_transition_columns: int
+    n_classes: int  # 0 if there is only one
+    n_levels: int
+    n_scales: int
 
 
 class Linear(NamedTuple):
@@ -79,12 +83,15 @@ class Transforms(NamedTuple):
     rows: Side
     cols: Side
     means: MeanSteps
+    anchor: classes.Anchor
 
 
 @subroutine
 def point_in(values: np.ndarray, sizes: Sizes) -> Point:
     """Name the blocks of `values`. Writing to them changes it."""
-    k, p, r, n_family, n_coefficients, n_initial, n_transition = sizes
+    k, p, r, n_family, n_coefficients, n_initial, n_transition, n_classes, n_levels, n_scales = (
+        sizes
+    )
     initial, at = _block(values, 0, (k,), k)
     transition, at = _block(values, at, (k, k), k * k)
     mean, at = _block(values, at, (k, p * r), k * p * r)
@@ -94,7 +101,23 @@ def point_in(values: np.ndarray, sizes: Sizes) -> Point:
     slopes, at = _block(values, at, (k, n_coefficients), k * n_coefficients)
     of_initial, at = _block(values, at, (n_initial, 1, k), n_initial * k)
     of_moves, at = _block(values, at, (n_transition, k, k), n_transition * k * k)
-    return Point(initial, transition, mean, row_cov, col_cov, family, slopes, of_initial, of_moves)
+    prob, at = _block(values, at, (n_classes,), n_classes)
+    level, at = _block(values, at, (n_levels, p * r), n_levels * p * r)
+    scale, at = _block(values, at, (n_scales,), n_scales)
+    return Point(
+        initial,
+        transition,
+        mean,
+        row_cov,
+        col_cov,
+        family,
+        slopes,
+        of_initial,
+        of_moves,
+        prob,
+        level,
+        scale,
+    )
 
 
 @subroutine
@@ -120,6 +143,8 @@ def values_at(x: np.ndarray, transforms: Transforms) -> tuple[np.ndarray, np.nda
     log_jacobian += _to_spheres(values, transforms.spheres, transforms.sizes)
     log_jacobian += _write_covariances(x, transforms.rows, point.row_cov)
     log_jacobian += _write_covariances(x, transforms.cols, point.col_cov)
+    if len(point.class_prob):
+        log_jacobian += classes.constrain(point, transforms.anchor)
     return values, free, log_jacobian
 
 
@@ -129,10 +154,12 @@ def gradient_at(
 ) -> np.ndarray:
     """Return the gradient for `x`, with the log-Jacobian's, from that `of` the values.
 
-    That is overwritten. For probabilities, it is with respect to their logarithms.
+    That is overwritten. For probabilities and scales, it is with respect to their logarithms.
     """
     gradient, (first, left, right) = np.zeros(len(x)), transforms.means
     of_point, (place, coordinate, weight) = point_in(of, transforms.sizes), transforms.linear
+    if len(of_point.class_prob):
+        classes.pull_back(point_in(values, transforms.sizes), transforms.anchor, of_point)
     _from_probabilities(values, len(left), of)
     _from_intervals(free, transforms.bounded, of)
     _from_spheres(free, transforms.spheres, transforms.sizes, of)

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.gradient import grad_undefined
 
+from pm_mvhmm.bayes.ops import classes
 from pm_mvhmm.bayes.ops.base import KernelOp, Shape, first_cotangents
 from pm_mvhmm.bayes.ops.coordinates import Transforms, gradient_at, point_in, values_at
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, total
-from pm_mvhmm.compiled.linking import Array1, Array2
+from pm_mvhmm.compiled.linking import Array1, Array2, link
 from pm_mvhmm.compiled.records import flattened, reader_of
+from pm_mvhmm.ecm.classes import gradient as with_classes
 from pm_mvhmm.ecm.gradient import gradient_kernels, objective_and_gradient
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.workspace import Kernels, Specification
@@ -53,7 +55,11 @@ def log_density(
     for i in range(len(values)):
         standardised[i] = values[i] / units[i]
     at, of_point = point_in(standardised, transforms.sizes), point_in(of, transforms.sizes)
-    value = log_jacobian + objective_and_gradient(spec, _read_kernels(addresses), at, of_point)
+    kernels = _read_kernels(addresses)
+    if len(at.class_prob):
+        value = log_jacobian + with_classes.objective_and_gradient(spec, kernels, at, of_point)
+    else:
+        value = log_jacobian + objective_and_gradient(spec, kernels, at, of_point)
     for i in range(len(values)):
         of[i] /= units[i]
     result[0] = value if math.isfinite(value) else -math.inf
@@ -91,6 +97,8 @@ class LogDensity(KernelOp):
     def local_inputs(self) -> dict[str, np.ndarray]:
         """Return the addresses of the model's kernels, under a name that tells which they are."""
         kernels = gradient_kernels(self.problem, self.model)
+        if self.model.classes:
+            link(with_classes.objective_and_gradient, classes.constrain, classes.pull_back)
         of_chain = [term.name for term in self.model.terms.of_chain if kernels.chain.smooth]
         return {".".join([self.model.emission, *of_chain]): flattened(kernels)}
 

@@ -61,13 +61,15 @@ class MeanPrior(Continuous):
     rv_op = MeanPriorRV.rv_op
 
     @classmethod
-    def dist(cls, centre: Any, row_cov: Any, col_cov: Any, weight: float, **kwargs: Any) -> Any:
+    def dist(cls, centre: Any, row_cov: Any, col_cov: Any, weight: Any, **kwargs: Any) -> Any:
         """Return the variable without adding it to a model."""
-        return super().dist([centre, row_cov, col_cov, np.float64(weight)], **kwargs)
+        return super().dist(
+            [centre, row_cov, col_cov, pt.as_tensor(weight, dtype="float64")], **kwargs
+        )
 
     def logp(value: Any, centre: Any, row_cov: Any, col_cov: Any, weight: Any) -> TensorVariable:
         """Return the log-density of each state's mean."""
         # The density is symmetric in the value and the centre, so the centre serves as the data.
         distance, log_det = distances(centre[None], value[..., None, :, :, :], row_cov, col_cov)
-        constant = math.prod(centre.type.shape) * pt.log(2 * math.pi / weight)
+        constant = math.prod(lengths(centre)) * pt.log(2 * math.pi / weight)
         return as_log_density(-(weight * distance + log_det + constant)[..., 0, :] / 2)

@@ -5,7 +5,7 @@ one is refused by ``pm.observe``, ``pm.do`` and, in PyMC 5, nutpie's JAX backend
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,18 +44,19 @@ class StartedRV(SymbolicRandomVariable):
     _print_name = ("Started", "\\operatorname{Started}")
 
     @classmethod
-    def rv_op(cls, prior: Any, start: Any, *, size: Any = None) -> TensorVariable:
-        """Build the variable."""
+    def rv_op(cls, prior: Any, start: Any, *given: Any, size: Any = None) -> TensorVariable:
+        """Build the variable. Any others that are `given` are there for its transform to read."""
         if size is not None:
             prior = change_dist_size(prior, size)
         n_core = prior.owner.op.ndim_supp
         core = f"({','.join('abcd'[:n_core])})"
-        inputs = (normalize_size_param(lengths(prior)[: prior.ndim - n_core]), prior, start)
+        inputs = (normalize_size_param(lengths(prior)[: prior.ndim - n_core]), prior, start, *given)
+        of_given = "".join(f",({','.join('xyz'[: each.ndim])})" for each in given)
         inner = [value.type() for value in inputs]
         op = cls(
             inputs=inner,
             outputs=[inner[1].copy()],
-            extended_signature=f"[size],{core},{core}->{core}",
+            extended_signature=f"[size],{core},{core}{of_given}->{core}",
             name=prior.owner.op.name,  # A picture of the model shows this.
         )
         return op(*inputs)
@@ -67,11 +68,11 @@ class Started(Distribution):
     rv_type = StartedRV
     rv_op = StartedRV.rv_op
 
-    def logp(value: Any, size: Any, prior: Any, start: Any) -> TensorVariable:
+    def logp(value: Any, size: Any, prior: Any, *others: Any) -> TensorVariable:
         """Return the prior's log-density."""
         return pm.logp(prior, value)
 
-    def support_point(rv: Any, size: Any, prior: Any, start: Any) -> TensorVariable:
+    def support_point(rv: Any, size: Any, prior: Any, start: Any, *given: Any) -> TensorVariable:
         """Return the start."""
         return expand(start, lengths(rv)[: rv.ndim - start.ndim], start.ndim)
 
@@ -80,6 +81,7 @@ class CompiledTransform(Transform):
     """A transform that the compiled posterior can take too."""
 
     name = "standardised"
+    reads: tuple[str, ...] = ()  # other parameters, which are its last inputs
 
     @abstractmethod
     def lay_out(self, layout: Layout, name: str) -> None:
@@ -105,9 +107,13 @@ class Derived(NamedTuple):
 Recipe = Free | Derived | np.ndarray
 
 
-def add_variable(name: str, prior: Any, start: np.ndarray, transform: Transform) -> TensorVariable:
-    """Add a free parameter to the model in context. `prior` comes from a ``.dist`` call."""
-    variable = StartedRV.rv_op(prior, pt.constant(start.astype(prior.dtype)))
+def add_variable(
+    name: str, recipe: Free, start: np.ndarray, others: Mapping[str, Any]
+) -> TensorVariable:
+    """Add a free parameter to the model in context, given the `others` that it depends on."""
+    prior, transform = recipe.prior(*(others[each] for each in recipe.needs)), recipe.transform
+    given = (others[each] for each in transform.reads)
+    variable = StartedRV.rv_op(prior, pt.constant(start.astype(prior.dtype)), *given)
     dims = DECLARED[name].dims
     return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=transform)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pm_mvhmm.ecm.degeneracy.classes import closing_in
 from pm_mvhmm.ecm.degeneracy.collapse import LEAST_UNEXPLAINED
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics, Ties
 from pm_mvhmm.ecm.degeneracy.rules import (
@@ -28,7 +29,7 @@ from pm_mvhmm.model.covariance.structures import VARYING, parse_structure
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.panel.dims import COL, ROW, UNIT
 from pm_mvhmm.support.messages import counted, sentence, show, show_some
 
 _MAX_VECTORS = 20_000  # enough to recognise a dependence
@@ -56,6 +57,10 @@ class Causes:
     def explain(self, symptom: str, run: Run) -> str:
         """Add to the sentence `symptom` what lies behind `run`, and a sentence on what to try."""
         at = diagnose(self._problem, run.model, run.vector)
+        if len(units := closing_in(at)):
+            return self._of_constant_units(units)
+        if run.model.classes and symptom.startswith("A class"):
+            return _sentences(symptom, _Cause("", "try fewer classes"))
         causes = []
         if self._faults:
             causes.append(_Cause(self._faults, f"leave out such a row or column, with {_DROP_SEL}"))
@@ -67,6 +72,15 @@ class Causes:
         if (wide := overstated(run.model, at)).any():
             return _sentences(symptom, self._cause_of_width(run.model, at, wide))
         return _sentences(symptom, _Cause("", self._general_remedy(run.model)))
+
+    def _of_constant_units(self, units: np.ndarray) -> str:
+        labels = show_some(self._y.get_index(UNIT)[self._problem.kept[units]], _MAX_CELLS)
+        which = f"units {labels}, whose" if len(units) > 1 else f"unit {labels}, whose"
+        remedy = "leave such units out, with y.drop_sel(unit=...), or try class_effects=['level']"
+        return _sentences(
+            "The scale of a class is collapsing, so the likelihood has no maximum.",
+            _Cause(f"it closes in on {which} values the model all but repeats", remedy),
+        )
 
     def _general_remedy(self, model: Model) -> str:
         # A normal state can close in on an outlier, and then does so with fewer states too.

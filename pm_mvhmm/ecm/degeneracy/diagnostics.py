@@ -1,6 +1,6 @@
 """How the states of a run sit in the data: their spread, and the values that they repeat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -151,6 +151,22 @@ class Diagnostics:
     probs: np.ndarray  # (state, occasion)
     means: Means
     has_past: bool  # whether the means depend on earlier matrices
+    likeliest: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # (unit,) class
+    n_units: np.ndarray = field(default_factory=lambda: np.empty(0))  # (unit_class,) expected
+
+    def in_classes(self, likeliest: np.ndarray, n_units: np.ndarray) -> "Diagnostics":
+        """Return them for a model with classes, whose means have each unit's likeliest level."""
+        found, level = replace(self, likeliest=likeliest, n_units=n_units), self.params.class_level
+        if not len(level):
+            return found
+        (table, slopes, series, regressors), n_cells = self.means, level.shape[1]
+        longer = np.zeros((len(regressors) + n_cells, regressors.shape[1]))
+        longer[: len(regressors)] = regressors
+        longer[len(regressors) :, self.problem.positions] = level[likeliest].T[..., None]
+        own = np.arange(len(regressors), len(longer))
+        series = np.column_stack([series.reshape(n_cells, -1), own]).ravel()
+        slopes = np.dstack([slopes, np.ones(slopes.shape[:2])])
+        return replace(found, means=Means(table, slopes, series, longer))
 
     @cached_property
     def mean(self) -> np.ndarray:

@@ -173,6 +173,11 @@ def reason_infeasible(problem: Problem, model: Model) -> str:
         return (
             f"{n_states} states need as many observed matrices, but {available}. Try fewer states."
         )
+    if (n_classes := model.classes.size) > len(problem.kept):
+        return (
+            f"{n_classes} classes need as many observed units, but the panel has "
+            f"{len(problem.kept):,}. Try fewer classes."
+        )
     if problem.prior.active:
         return ""
     # Each matrix beyond the means adds a rank of R to the rows' scatter, and of P to the columns'.
@@ -183,6 +188,7 @@ def reason_infeasible(problem: Problem, model: Model) -> str:
         for_rank = max(for_rank, n_cols / n_rows)
     by_state = n_states * least_state_size(model, n_rows, n_cols)
     for_means = n_states + model.n_slopes(n_rows, n_cols) / (n_rows * n_cols)
+    for_means += (n_classes - 1) * ("level" in model.classes.effects)
     needed = math.ceil(max(for_means + for_rank, by_state))
     if needed <= problem.n_matrices:
         return ""
@@ -201,5 +207,7 @@ def remedy(problem: Problem, model: Model) -> str:
         options.append("a simpler structure")
     if model.n_states > 1:
         options.append("fewer states")
+    if model.classes:
+        options.append("fewer classes")
     *others, last = options or ["another prior"]
     return f"try {', '.join(others)} or {last}" if others else f"try {last}"

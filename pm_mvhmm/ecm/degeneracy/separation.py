@@ -103,7 +103,7 @@ def judge_separation(problem: Problem, run: Run, zeros: Zeros, is_settled: bool)
 def _tables(problem: Problem, run: Run) -> tuple[np.ndarray, list[_Table]]:
     """Take an E-step at a copy of the run's vector, and return that with a table for each logit."""
     runner, params = Runner(problem, run.model), vectors.view(problem, run.vector.copy(), run.model)
-    sums, tables = runner.sums(params.vector).chain, []
+    sums, tables = runner.chain_sums(params.vector), []
     for term in run.model.terms.of_chain:
         data, own, probs = (getattr(each, term.target) for each in (runner.chain, sums, params))
         tables.append(

@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from pm_mvhmm.model.classes.part import ONE_CLASS
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.term_set import Terms
@@ -35,6 +36,13 @@ def as_normal(model: Model) -> Model:
     return model._replace(emission="normal")
 
 
+def sources_of_classes(model: Model) -> list[Model]:
+    """List the models whose units may show the classes: with none, and with a state for one."""
+    fewer = model.classes.resized(model.classes.size - 1)
+    as_state = model._replace(n_states=model.n_states + 1, classes=fewer)
+    return [model._replace(classes=ONE_CLASS), as_state]
+
+
 class Grid:
     """Distinct models, with the nesting order among those of one family and number of states."""
 
@@ -56,7 +64,9 @@ class Grid:
                 self._join_other_terms(model, shape)
             if model.constraints.orders_the_states and model.unordered in self.nested:
                 self.adjacent[model].append(model.unordered)
-        #: For each model: its structure with one state fewer, and one more, where the grid has it.
+            if model.classes:
+                self.adjacent[model] += self._present(sources_of_classes(model), shape)
+        #: For each model: its structure with one state or class fewer, and one more, if it is here.
         self.fewer = {model: self._resized(model, -1, shape) for model in self.models}
         self.more = {model: self._resized(model, +1, shape) for model in self.models}
         #: For each heavy-tailed model: the same with normal states, where the grid has it.
@@ -83,8 +93,13 @@ class Grid:
                         self.nested[model].append(other)
 
     def _resized(self, model: Model, change: int, shape: tuple[int, int]) -> list[Model]:
-        other = simplest(model._replace(n_states=model.n_states + change), shape)
-        return [other] if other in self.nested else []
+        others = [model._replace(n_states=model.n_states + change)]
+        if classes := model.classes:
+            others.append(model._replace(classes=classes.resized(classes.size + change)))
+        return self._present(others, shape)
+
+    def _present(self, models: list[Model], shape: tuple[int, int]) -> list[Model]:
+        return [other for model in models if (other := simplest(model, shape)) in self.nested]
 
 
 @cache

@@ -21,7 +21,7 @@ class Optimum:
     """A sound run, with a signature by which to recognise the same optimum again."""
 
     run: Run
-    signature: np.ndarray  # (state, feature) each state's mean and size
+    signature: np.ndarray  # (state, feature) each state's mean and size; with classes, each pair's
     scale: np.ndarray  # (feature,) the differences that matter
 
     @classmethod
@@ -32,10 +32,22 @@ class Optimum:
         sd = math.sqrt(n_cells * params.covariance.volume @ (run.sizes + 1) / (run.sizes + 1).sum())
         signature = np.column_stack([params.mean, np.log1p(run.sizes)])
         alike = _ALIKE_ON_A_SMALL_PANEL if problem.is_small else _ALIKE
-        return cls(run, signature, alike * np.array([sd] * n_cells + [1.0]))
+        if run.model.classes:
+            of_classes = np.zeros((len(params.class_prob), 1, n_cells + 2))
+            of_classes[:, 0, :-2] = params.class_level if len(params.class_level) else 0
+            of_classes[:, 0, -2] = np.log(params.class_prob)
+            of_classes[:, 0, -1] = np.log(params.class_scale) if len(params.class_scale) else 0
+            signature = np.vstack(of_classes + np.pad(signature, [(0, 0), (0, 1)]))
+        scale = [sd] * n_cells + [1.0] * (signature.shape[1] - n_cells)
+        return cls(run, signature, alike * np.array(scale))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """Its numbers of states and of classes."""
+        return self.run.model.n_states, self.run.model.classes.size
 
     def is_like_any(self, others: list["Optimum"]) -> bool:
-        """Whether one of `others`, which have as many states, divides the data in the same way."""
+        """Whether one of `others`, which have its `sizes`, divides the data in the same way."""
         if not others or self in others:
             return bool(others)
         mine = self.signature / self.scale
@@ -49,19 +61,19 @@ class Optimum:
 class Tried:
     """The optima that one model has started from, or has found."""
 
-    _by_n_states: dict[int, list[Optimum]] = field(default_factory=dict)
+    _by_sizes: dict[tuple[int, int], list[Optimum]] = field(default_factory=dict)
     _seen: set[Optimum] = field(default_factory=set)
 
     def add(self, optimum: Optimum) -> None:
         """Count `optimum` among them."""
-        self._by_n_states.setdefault(optimum.run.model.n_states, []).append(optimum)
+        self._by_sizes.setdefault(optimum.sizes, []).append(optimum)
 
     def add_if_new(self, optimum: Optimum) -> bool:
         """Add `optimum` if it is unlike them all, and say whether it was."""
         if optimum in self._seen:
             return False
         self._seen.add(optimum)
-        if optimum.is_like_any(self._by_n_states.get(optimum.run.model.n_states, [])):
+        if optimum.is_like_any(self._by_sizes.get(optimum.sizes, [])):
             return False
         self.add(optimum)
         return True

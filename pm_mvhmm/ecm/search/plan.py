@@ -15,7 +15,14 @@ from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Criteria
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run
-from pm_mvhmm.ecm.search.grid import SEED_STRUCTURES, Grid, as_normal, level_of, simplest
+from pm_mvhmm.ecm.search.grid import (
+    SEED_STRUCTURES,
+    Grid,
+    as_normal,
+    level_of,
+    simplest,
+    sources_of_classes,
+)
 from pm_mvhmm.ecm.search.optima import ModelRecord, Optimum, Tried
 from pm_mvhmm.ecm.search.split_merge import off_the_bounds
 from pm_mvhmm.ecm.search.tasks import Outcome, Task
@@ -139,6 +146,17 @@ def _heavy_tailed_starts(problem: Problem, normal: Run, model: Model) -> tuple[n
     return (nearest,) if inside is None else (nearest, inside)
 
 
+def _near(model: Model) -> list[Model]:
+    """List `model`, and those with other numbers of states or classes, or fewer terms."""
+    sizes = range(model.n_states - 1, model.n_states + 2) if model.n_states > 1 else [1]
+    near = [model._replace(n_states=k) for k in sizes]
+    near += [model._replace(terms=terms) for terms in model.terms.smaller()]
+    if classes := model.classes:
+        near += [model._replace(classes=classes.resized(classes.size + by)) for by in (-1, 1)]
+        near += sources_of_classes(model)
+    return near
+
+
 def _new_runs(nearby: list[Optimum | None], tried: Tried) -> tuple[Run, ...]:
     return tuple(optimum.run for optimum in nearby if optimum and tried.add_if_new(optimum))
 
@@ -158,12 +176,8 @@ class _Sweeps:
         few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
         for wanted in few or dict.fromkeys(map(level_of, self.wanted)):
             structures = (*SEED_STRUCTURES, wanted.structure) if few else SEED_STRUCTURES
-            near = range(wanted.n_states - 1, wanted.n_states + 2) if wanted.n_states > 1 else [1]
-            sizes = [(k, wanted.terms) for k in near]
-            sizes += [(wanted.n_states, terms) for terms in wanted.terms.smaller()]
-            for (k, terms), code in product(sizes, structures):
-                model = wanted._replace(n_states=k, structure=code, terms=terms)
-                model = simplest(model, self.problem.shape)
+            for near, code in product(_near(wanted), structures):
+                model = simplest(near._replace(structure=code), self.problem.shape)
                 yield from (
                     each
                     for each in (model, model.unordered)
@@ -172,7 +186,7 @@ class _Sweeps:
 
     def run(self, perform: Performer) -> None:
         tasks = [
-            Task(model, n_fresh=_SEED_STARTS if model.n_states > 1 else 1, effort=2)
+            Task(model, n_fresh=_SEED_STARTS if model.is_mixture else 1, effort=2)
             for model in self.seed_models
         ]
         n_seed_sweeps = 0 if self.problem.is_small else _SEED_SWEEPS
@@ -208,16 +222,16 @@ class _Sweeps:
             if not record.best:
                 level = self.grid.levels[level_of(model)]
                 others += [other for other in level if other in self.seed_models]
-            if model.n_states > 1:
+            if model.is_mixture:
                 others += self.grid.fewer[model]
                 # Of all restarts, a merge gains least for its cost.
                 if not is_outsider or model in self.seed_models or model in best_of_level:
                     others += self.grid.more[model]
             nearby = [self.records[other].best for other in others]
             task = Task(model, record.objective, effort=0 if is_outsider else 1)
-            if self.problem.is_small and record.n_starts == 0 and model.n_states > 1:
+            if self.problem.is_small and record.n_starts == 0 and model.is_mixture:
                 task = task._replace(n_fresh=_OWN_STARTS)
-            if model in leaders and model.n_states > 1:
+            if model in leaders and model.is_mixture:
                 task = self._with_extra_effort(task, nearby)
             else:
                 task = task._replace(sources=_new_runs(nearby, record.tried))

@@ -39,7 +39,7 @@ def starts_from(
     else:
         params = vectors.view(problem, vector, of_source)
         for pair in _close_pairs(params):
-            yield _merge(problem, params, of_source, source.sizes, pair)
+            yield merged(problem, params, of_source, source.sizes, pair)
 
 
 def perturbed(problem: Problem, source: Run, rng: np.random.Generator) -> np.ndarray:
@@ -150,9 +150,10 @@ def _close_pairs(params: EigenParameters) -> list[tuple[int, int]]:
     return sorted({(min(pair), max(pair)) for pair in enumerate(nearest)})
 
 
-def _merge(
+def merged(
     problem: Problem, old: EigenParameters, model: Model, sizes: np.ndarray, pair: tuple[int, int]
 ) -> np.ndarray:
+    """Return the vector with a `pair` of its states as one, weighted by their `sizes`."""
     first, second = pair
     kept, dropped = (first, second) if sizes[first] >= sizes[second] else (second, first)
     others = [state for state in range(len(sizes)) if state not in (kept, dropped)]

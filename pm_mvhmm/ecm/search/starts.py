@@ -1,6 +1,5 @@
 """The search's random starts, of several kinds. A start need not obey its model's structure."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,15 +8,16 @@ import numpy as np
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, diagnose
+from pm_mvhmm.ecm.search.class_starts import Groups
+from pm_mvhmm.ecm.search.clusters import far_apart, k_means, whitened
 from pm_mvhmm.ecm.search.split_merge import slope_steps
 from pm_mvhmm.ecm.workspace import EigenParameters
-from pm_mvhmm.model.covariance.eigen import Eigen
+from pm_mvhmm.model.classes.part import ONE_CLASS
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.term_set import NO_TERMS
 
 _MAX_CANDIDATES = 2000  # matrices to choose means among
-_TRIALS = 3  # candidates for each further mean, of which the most useful is kept
-_CLUSTERING_STEPS = 4
+_PER_DIVISION = 4
 _LEAST_VOLUME = 1e-18  # for clusters of identical matrices
 _STAYING = 0.8
 
@@ -37,6 +37,16 @@ def fresh_starts(
     """Yield `count` parameter vectors, taking each kind of start in turn."""
     if count == 0:
         return
+    if model.classes:  # Each few starts share a division of the units.
+        for first in range(0, count, _PER_DIVISION):
+            yield from _starts(problem, model, range(first, min(first + _PER_DIVISION, count)), rng)
+    else:
+        yield from _starts(problem, model, range(count), rng)
+
+
+def _starts(
+    problem: Problem, model: Model, numbers: range, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
     n_states, kinds = model.n_states, _kinds(problem, model, rng)
     if model.terms.of_mean:
         # States may differ in their slopes alone, or be told apart best by their levels.
@@ -46,7 +56,7 @@ def fresh_starts(
             kind._replace(state=vectors.converted(problem, kind.state, plain, model))
             for kind in _kinds(problem, model._replace(terms=NO_TERMS), rng)[:2]
         ]
-    for kind in itertools.islice(itertools.cycle(kinds), count):
+    for kind in (kinds[number % len(kinds)] for number in numbers):
         params = vectors.with_states(problem, kind.state, _one_state(model), [0] * n_states)
         params.mean[:] = kind.draw_means()
         params.coefficients[:] += kind.slope_spread * slope_steps(params, rng)
@@ -57,13 +67,13 @@ def fresh_starts(
 
 def _kinds(problem: Problem, model: Model, rng: np.random.Generator) -> list[_Kind]:
     """List the ways to start that spread the states over the residuals of a pooled fit."""
-    n_states, pooled = model.n_states, _pooled(problem, model)
+    n_states, pooled = model.n_states, _pooled(problem, model, rng)
     matrices, spherical = _candidates(problem, pooled, rng)
-    whitened = _whitened(matrices, vectors.view(problem, pooled.vector, pooled.model).covariance)
+    white = whitened(matrices, vectors.view(problem, pooled.vector, pooled.model).covariance)
     return [
-        _Kind(spherical, lambda: matrices[_far_apart(matrices, n_states, rng)]),
+        _Kind(spherical, lambda: matrices[far_apart(matrices, n_states, rng)]),
         _Kind(pooled.vector, lambda: _slice_means(matrices, n_states, rng)),
-        _Kind(pooled.vector, lambda: matrices[_far_apart(whitened, n_states, rng)]),
+        _Kind(pooled.vector, lambda: matrices[far_apart(white, n_states, rng)]),
         _Kind(spherical, lambda: matrices[rng.permutation(len(matrices))[:n_states]]),
         _Kind(pooled.vector, lambda: matrices[rng.permutation(len(matrices))[:n_states]] / 4, 1.0),
     ]
@@ -73,11 +83,14 @@ def _one_state(model: Model) -> Model:
     return model.unordered._replace(n_states=1, structure="EEE-EE")
 
 
-def _pooled(problem: Problem, model: Model) -> Run:
+def _pooled(problem: Problem, model: Model, rng: np.random.Generator) -> Run:
     """Return a rough fit of one state. Where that is singular, the run leaves it spherical."""
     one = _one_state(model)
-    start = vectors.blank(problem, one).vector
-    return Runner(problem, one).begin(start, 0.0, 3)
+    if not model.classes:
+        return Runner(problem, one).begin(vectors.blank(problem, one).vector, 0.0, 3)
+    alike = _pooled(problem, model._replace(classes=ONE_CLASS), rng)
+    groups = Groups(problem, alike.model, alike.vector, model.classes)
+    return Runner(problem, one).begin(groups.afresh(int(rng.integers(3)), rng), 0.0, 3)
 
 
 def clustered_starts(
@@ -85,15 +98,10 @@ def clustered_starts(
 ) -> Iterator[np.ndarray]:
     """Yield starts from a few steps of k-means, which are near enough to judge by one iteration."""
     n_states = model.n_states
-    matrices, spherical = _candidates(problem, _pooled(problem, model), rng)
+    matrices, spherical = _candidates(problem, _pooled(problem, model, rng), rng)
     for _ in range(count):
         params = vectors.with_states(problem, spherical, _one_state(model), [0] * n_states)
-        means = matrices[_far_apart(matrices, n_states, rng)]
-        for _ in range(_CLUSTERING_STEPS):
-            nearest = (matrices @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1)
-            members = np.eye(n_states)[nearest]
-            # The old mean counts as a member, so that an empty cluster keeps it.
-            means = (members.T @ matrices + means) / (members.sum(axis=0)[:, None] + 1)
+        means, nearest = k_means(matrices, n_states, rng)
         params.mean[:] = means
         params.covariance.volume[:] = max(np.mean((matrices - means[nearest]) ** 2), _LEAST_VOLUME)
         _set_chain(params, _STAYING)  # The same for all, so that only the means compete.
@@ -111,45 +119,21 @@ def _candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return some observed matrices, (matrix, cell), and the vector of a spherical state for them.
 
-    They are the residuals of any `pooled` regression. A missing cell holds 0, the overall mean.
+    They are the residuals of any `pooled` regression and classes. A missing cell holds 0.
     """
     cells, model = problem.panel.cells, pooled.model
     occasions = np.flatnonzero(cells.n_observed)
     if len(occasions) > _MAX_CANDIDATES:
         occasions = rng.choice(occasions, _MAX_CANDIDATES, replace=False)
     values, spherical = cells.values, vectors.blank(problem, model)
-    if model.terms.of_mean:
+    if model.terms.of_mean or model.classes:
         values = values - diagnose(problem, model, pooled.vector).mean[0]
         values[cells.missing.cell, cells.missing.occasion] = 0
-        spherical.coefficients[:] = vectors.view(problem, pooled.vector, model).coefficients
+        found = vectors.view(problem, pooled.vector, model)
+        for name in ("coefficients", *(each.name for each in model.classes.parameters)):
+            getattr(spherical, name)[:] = getattr(found, name)
         spherical.covariance.volume[:] = max(np.mean(values[:, occasions] ** 2), _LEAST_VOLUME)
     return values[:, occasions].T, spherical.vector
-
-
-def _whitened(matrices: np.ndarray, eigen: Eigen) -> np.ndarray:
-    rows = eigen.row_axes[0] / np.sqrt(eigen.row_shape[0])
-    cols = eigen.col_axes[0] / np.sqrt(eigen.col_shape[0])
-    by_col = (matrices.reshape(-1, len(cols)) @ cols).reshape(-1, len(rows), len(cols))
-    return np.tensordot(by_col, rows, (1, 0)).reshape(matrices.shape)
-
-
-def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> list[int]:
-    """Choose points as k-means++ does: each with odds of its squared distance to those before."""
-    norms = np.einsum("ij,ij->i", points, points)
-
-    def squared_distances(chosen: np.ndarray) -> np.ndarray:
-        return np.maximum(norms[chosen, None] + norms - 2 * points[chosen] @ points.T, 0)
-
-    chosen = [int(rng.integers(len(points)))]
-    nearest = squared_distances(np.array(chosen))[0]
-    for _ in range(count - 1):
-        odds = nearest.cumsum()
-        trials = odds.searchsorted(rng.random(_TRIALS) * odds[-1])
-        remaining = np.minimum(nearest, squared_distances(trials))
-        best = remaining.sum(axis=1).argmin()
-        chosen.append(int(trials[best]))
-        nearest = remaining[best]
-    return chosen
 
 
 def _slice_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

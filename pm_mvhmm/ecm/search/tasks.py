@@ -12,6 +12,7 @@ from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, Settings
 from pm_mvhmm.ecm.problem import Problem
 from pm_mvhmm.ecm.run import Run, Runner, Target, run_ecm
 from pm_mvhmm.ecm.search.assignments import assignments
+from pm_mvhmm.ecm.search.class_starts import class_starts, regrouped
 from pm_mvhmm.ecm.search.split_merge import perturbed, starts_from, with_random_chain
 from pm_mvhmm.ecm.search.starts import clustered_starts, fresh_starts
 from pm_mvhmm.model.parameters import Model
@@ -80,7 +81,7 @@ def perform(settings: Settings, round_number: int, problem: Problem, task: Task)
     """
     model, problem = task.model, task.part_of(problem)
     name = [model.n_states, *(model.structure + model.emission).encode()]
-    name += "".join(model.terms.words).encode()
+    name += "".join(model.terms.words + model.classes.words).encode()
     if model.terms.of_chain:
         name.append(1)
     rng = np.random.default_rng([settings.random_seed or 0, round_number, *name])
@@ -103,7 +104,8 @@ def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list
     """Return the starts of a task, with those of one origin together."""
     groups = [[start] for start in task.exact]
     for source in task.sources:
-        groups.append(list(starts_from(problem, source, task.model, task.n_repeats, rng)))
+        make = starts_from if source.model.classes == task.model.classes else class_starts
+        groups.append(list(make(problem, source, task.model, task.n_repeats, rng)))
     groups.append(list(fresh_starts(problem, task.model, task.n_fresh, rng)))
     return groups + _assigned(problem, task, groups, rng)
 
@@ -151,11 +153,22 @@ class _Multistart:
         if self.best and self.task.model.n_states > 1:
             self._start(perturbed(self.problem, self.best, rng))
             n_starts += 1
+        if self.task.model.classes and self.task.effort > 1:
+            n_starts += self._regroup(rng)
         if self.task.model.terms.of_chain and self.task.model.n_states > 1:
             n_starts += self._restart_chain(rng)
         result = self._converged_best() or self._best_degenerate()
         optima = tuple(run.objective for run in self.finished if run.status == CONVERGED)
         return Outcome(result, n_starts, optima)
+
+    def _regroup(self, rng: np.random.Generator) -> int:
+        """Divide the best run's units in other ways while that gains, and return in how many."""
+        count, objective = 0, self.task.objective
+        while self.best and self.best.objective > objective + SAME_OPTIMUM:
+            objective, starts = self.best.objective, list(regrouped(self.problem, self.best, rng))
+            self._finish_best_of(starts)
+            count += len(starts)
+        return count
 
     def _restart_chain(self, rng: np.random.Generator) -> int:
         """Try other slopes on the chain of the best run so far, and return how many."""

@@ -7,21 +7,26 @@ bound, whatever the new data say. So a start that lies on one is also run from i
 
 from dataclasses import replace
 
+import numpy as np
+
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import DEFAULT_MAX_ITER, DEFAULT_TOL, Settings
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.run import Run, run_ecm
+from pm_mvhmm.ecm.run import Run, Runner, run_ecm
+from pm_mvhmm.ecm.search.class_starts import Groups
 from pm_mvhmm.ecm.search.final_estimates import judged
 from pm_mvhmm.ecm.search.grid import simplest
 from pm_mvhmm.ecm.search.optima import ModelRecord
 from pm_mvhmm.ecm.search.plan import SHORTFALL, Performer, SearchState
 from pm_mvhmm.ecm.search.split_merge import off_the_bounds
 from pm_mvhmm.ecm.search.tasks import Task
+from pm_mvhmm.model.classes.part import ONE_CLASS
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.support.messages import warn
 
 _WORTH_A_WARNING = 2.0  # Allowing a transition that never occurs can gain less by chance.
+_N_DIVISIONS, _N_SHORT = 12, 10  # of the units, and iterations by which to rank those
 
 
 def run_from(
@@ -34,6 +39,8 @@ def run_from(
 ) -> SearchState:
     """Run `model` from `init`. Unless it `holds_zeros`, its chain may leave them."""
     start = vectors.from_parameters(problem, init)
+    if init.model.classes != model.classes:
+        start = _with_classes(problem, model, start)
     tasks = [Task(model, exact=(start,))]
     if settings.tol > 0 and (inside := off_the_bounds(problem, model, start)) is not None:
         tasks.append(Task(model, exact=(inside,)))
@@ -52,6 +59,15 @@ def run_from(
             "zeros are not meant, replace them by 1e-12, or fit without `init`."
         )
     return {model: given}
+
+
+def _with_classes(problem: Problem, model: Model, start: np.ndarray) -> np.ndarray:
+    """Give the classes of `model` to a `start` that has none. ECM could not part equal ones."""
+    groups = Groups(problem, model._replace(classes=ONE_CLASS), start, model.classes)
+    runner, rng = Runner(problem, model), np.random.default_rng(0)
+    starts = [groups.afresh(kind, rng) for kind in range(_N_DIVISIONS)]
+    runs = [runner.begin(each, 0.0, _N_SHORT) for each in starts]
+    return starts[np.argmax([run.objective if run.is_sound else -np.inf for run in runs])]
 
 
 def to_convergence(settings: Settings) -> Settings:

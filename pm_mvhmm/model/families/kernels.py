@@ -108,16 +108,23 @@ def _update_of(family: Family) -> Any:
     step, gains = family.update.step, family.update.gains
 
     def update(
-        values: Array2, data: WeightedResiduals, distance: Array2, sums: Array2, with_prior: bool
+        values: Array2,
+        data: WeightedResiduals,
+        distance: Array2,
+        sums: Array2,
+        with_prior: bool,
+        is_checked: bool,
     ) -> None:
-        """Step from the `sums`. The data serve only to check a step that might not gain."""
+        """Step from the `sums`. The data serve only to halve a step that `is_checked`."""
         trial = np.empty(values.shape[1])
         for k in range(len(values)):
             own, probs = values[k], data.probs[k]
             for n_halvings in range(_MAX_HALVINGS):
                 if not step(own, sums[k], with_prior, 0.5**n_halvings, trial):
                     break
-                if gains(data.cells, distance[k], probs, own, trial, sums[k], with_prior):
+                if not is_checked or gains(
+                    data.cells, distance[k], probs, own, trial, sums[k], with_prior
+                ):
                     for i in range(len(own)):
                         own[i] = trial[i]
                     break

@@ -9,7 +9,7 @@ from scipy import special
 
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
-from pm_mvhmm.results.checks.standardised import StateResiduals
+from pm_mvhmm.results.checks.standardised import StateResiduals, without_common_shock
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.intervals.leverage import Sample
 from pm_mvhmm.results.intervals.nickell import nickell_bias
@@ -24,7 +24,6 @@ _MOST_LAGS: Final = 4  # a year of quarters
 # of it. A lag beside them is biased, and its error offsets that correlation, or more.
 _DOUBT: Final = 0.1
 _DOUBT_WITH_LAGS: Final = 1.5
-_SHARED: Final = 2.0  # the variance of a sum over units, as a multiple of what independence gives
 
 
 class Autocorrelation(NamedTuple):
@@ -68,10 +67,11 @@ def autocorrelations(fitted: Evaluation, states: Iterable[StateResiduals]) -> li
     residuals = np.zeros((n_cells.size, *y.shape[2:]))
     for state in states:
         residuals[state.occasions] += state.weights[:, None, None] * state.white
-    residuals = _without_common_shock(residuals.reshape(*n_cells.shape, -1), n_cells > 0)
+    residuals = without_common_shock(residuals.reshape(*n_cells.shape, -1), n_cells > 0)
     sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted)
     model, past = fitted.params.model, fitted.params.terms.past
-    n_coefficients = model.n_free([MEAN, *(past.parameters if past else ())], *y.shape[2:])
+    of_means = [MEAN, *(past.parameters if past else ()), *model.classes.parameters]
+    n_coefficients = model.n_free(of_means, *y.shape[2:])
     doubt, found = _DOUBT_WITH_LAGS if past else _DOUBT, []
     for lag in range(1, len(hat)):
         products = np.vecdot(residuals[:, lag:], residuals[:, :-lag])
@@ -90,17 +90,6 @@ def autocorrelations(fitted: Evaluation, states: Iterable[StateResiduals]) -> li
         found.append((lag, products.sum() / math.sqrt(later * earlier), tail))
     log_n_tails = math.log(2 * max(len(found), 1))
     return [Autocorrelation(lag, r, standard_errors(tail + log_n_tails)) for lag, r, tail in found]
-
-
-def _without_common_shock(residuals: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
-    """Centre (unit, time, cell) `residuals` at each time, if their averages are clearly not noise.
-
-    The chance correlation of a few shocks would otherwise count once for every unit.
-    """
-    sums = residuals.sum(axis=0)
-    if np.vdot(sums, sums) <= _SHARED * np.vdot(residuals, residuals):
-        return residuals
-    return residuals - is_scored[..., None] * sums / np.maximum(is_scored.sum(axis=0), 1)[:, None]
 
 
 def _hat_diagonals(fitted: Evaluation) -> list[np.ndarray]:

@@ -14,10 +14,11 @@ from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 from pm_mvhmm.support.memory import require_memory
 
 _NEGLIGIBLE: Final = 1e-8  # a probability that adds nothing to any statistic
+_SHARED: Final = 2.0  # the variance of a sum over units, as a multiple of what independence gives
 
 
 class StateResiduals(NamedTuple):
-    """Those of the occasions that may be in one state."""
+    """Those of the occasions that may be in one state, and in one class."""
 
     number: int
     params: Parameters  # of that state alone
@@ -48,7 +49,10 @@ class StateResiduals(NamedTuple):
 
 
 def by_state(model: Evaluation, filtered: np.ndarray) -> Iterator[StateResiduals]:
-    """Yield each state's residuals, given the (unit, time, state) `filtered` probabilities."""
+    """Yield each state's residuals, given the (unit, time, state) `filtered` probabilities.
+
+    With classes, `model` is the `pairs`, and a state comes once for each class.
+    """
     values, is_observed = model.y.to_numpy(), count_cells(model.y) > 0
     require_memory((5 + model.params.n_states) * values.nbytes, "Checking this fit")
     n_terms = 1 + model.regressors.n_series
@@ -61,7 +65,12 @@ def by_state(model: Evaluation, filtered: np.ndarray) -> Iterator[StateResiduals
         for batch in batches(len(occasions), n_terms * model.params["mean"].size):
             errors[batch] -= model.mean_at(occasions[batch])[:, k]
         state = StateResiduals(
-            k, params, occasions, filtered[*at, k], np.isnan(errors), _whiten(errors, params)
+            k % model.params.unpaired.n_states,
+            params,
+            occasions,
+            filtered[*at, k],
+            np.isnan(errors),
+            _whiten(errors, params),
         )
         yield state._replace(white=_as_normal(state))
 
@@ -75,6 +84,22 @@ def with_squares(matrices: np.ndarray, wanted: np.ndarray | float) -> np.ndarray
     """Scale each to the sum of squares `wanted`, unless it is 0."""
     own = squares(matrices)
     return matrices * (np.sqrt(wanted) / np.sqrt(np.where(own > 0, own, 1)))[:, None, None]
+
+
+def without_common_shock(residuals: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
+    """Centre (unit, time, variable) `residuals` at each time, if their averages are not just noise.
+
+    The chance correlation of a few shocks would otherwise count once for every unit.
+    """
+    sums = residuals.sum(axis=0)
+    if np.vdot(sums, sums) <= _SHARED * np.vdot(residuals, residuals):
+        return residuals
+    return residuals - is_scored[..., None] * sums / np.maximum(is_scored.sum(axis=0), 1)[:, None]
+
+
+def mean_length(n_cells: np.ndarray) -> np.ndarray:
+    """Return the expected root of the sum of squares of so many standard normal cells."""
+    return np.sqrt(2) * special.poch(n_cells / 2, 0.5)
 
 
 def inverse_root(cov: np.ndarray) -> np.ndarray:

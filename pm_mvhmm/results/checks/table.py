@@ -9,19 +9,21 @@ from pm_mvhmm.results.checks.separability import check_separability
 from pm_mvhmm.results.checks.standardised import by_state
 from pm_mvhmm.results.checks.tails import check_tails
 from pm_mvhmm.results.checks.transitions import check_transitions
+from pm_mvhmm.results.checks.unit_differences import check_unit_differences
 from pm_mvhmm.results.evaluation import Evaluation
 
 
 def check_table(fitted: Evaluation, cluster: str | None) -> pd.DataFrame:
     """Check a model at its estimate, on the panel that it was `fitted` to."""
-    log_filtered = fitted.log_filter()[0]
-    states = list(by_state(fitted, np.exp(log_filtered)))
+    log_filtered = fitted.pairs.log_filter()[0]
+    states = list(by_state(fitted.pairs, np.exp(log_filtered)))
     findings = {
         "memory": check_memory(fitted, states),
         "tails": check_tails(fitted, states),
         "separability": check_separability(fitted, states),
         "constant_transitions": check_transitions(fitted, log_filtered),
         "independence": check_independence(fitted, cluster),
+        "unit_differences": check_unit_differences(fitted, states),
     }
     rows = [(each.statistic, each.passed, each.advice) for each in findings.values()]
     index = pd.Index(list(findings), name="check")

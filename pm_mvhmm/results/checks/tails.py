@@ -12,7 +12,7 @@ from scipy import special
 
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
-from pm_mvhmm.results.checks.standardised import StateResiduals, squares
+from pm_mvhmm.results.checks.standardised import StateResiduals, mean_length, squares
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
 from pm_mvhmm.results.projection import Projection
 
@@ -62,7 +62,7 @@ def geary_terms(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
 
     So an error in the state's volume does not move them.
     """
-    mean_length = np.sqrt(2) * special.poch(n_cells / 2, 0.5)
-    slope = mean_length / (2 * n_cells)
-    variance = n_cells - mean_length * (mean_length + slope)
-    return (mean_length + slope * (distance - n_cells) - np.sqrt(distance)) / np.sqrt(variance)
+    length = mean_length(n_cells)
+    slope = length / (2 * n_cells)
+    variance = n_cells - length * (length + slope)
+    return (length + slope * (distance - n_cells) - np.sqrt(distance)) / np.sqrt(variance)

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.ecm.estimate import FAILED, Estimate, Settings
+from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.design import Design
@@ -30,7 +31,7 @@ from pm_mvhmm.support.versions import VERSION
 
 _MODEL: Final = "model"
 # The first dim of a saved parameter, by its number of state dims.
-_END_TO_END: Final = {1: "model_state", 2: "model_state_pair"}
+_END_TO_END: Final = {0: _MODEL, 1: "model_state", 2: "model_state_pair"}
 # What is saved of each model, besides the `choices` of its terms.
 _COLUMNS: Final = (
     *("n_states", "structure", "emission", "status", "reason", "log_likelihood", "entropy"),
@@ -58,6 +59,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "scoring": design.attrs(),
         **saved.estimates[0].model.constraints.attrs(),
     }
+    if classes := _most_classes(saved.estimates):
+        description["class_effects"] = classes.effects
     if _may_hold_zeros(first := saved.estimates[0], saved.settings):
         description["zeros"] = {name: mask.tolist() for name, mask in first.zeros.items()}
     text = netcdf.characters([json.dumps(description, allow_nan=False)])[0]
@@ -87,10 +90,16 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     )
     design = Design.of(terms).with_attrs(description["scoring"])
     settings = replace(_decode_settings(description["settings"]), design=design)
-    estimates = _estimates(arrays, terms, Constraints.from_attrs(description), y.shape[2:])
+    constraints, effects = Constraints.from_attrs(description), description.get("class_effects", ())
+    largest = Model(0, "", "", terms, constraints, Classes(effects=tuple(effects)))
+    estimates = _estimates(arrays, largest, y.shape[2:])
     if _may_hold_zeros(first := estimates[0], settings):
         estimates = [replace(first, zeros=_zeros(description, first))]
     return Saved(y, estimates, settings, description["criterion"])
+
+
+def _most_classes(estimates: Sequence[Estimate]) -> Classes:
+    return max(each.model.classes for each in estimates)
 
 
 def _may_hold_zeros(estimate: Estimate, settings: Settings) -> bool:
@@ -151,6 +160,11 @@ def _model_columns(estimates: Sequence[Estimate], design: Design) -> Variables:
         found = vars(each) | each.model.arguments | {"n_iter": len(each.trace)}
         rows.append({name: found[name] for name in _COLUMNS} | design.choices_of(each.model.terms))
     variables: dict[str, Any] = {}
+    if _most_classes(estimates):
+        variables["n_classes"] = (
+            (_MODEL,),
+            np.array([each.model.classes.size for each in estimates]),
+        )
     for name, first in rows[0].items():
         values = [row[name] for row in rows]
         if isinstance(first, str):
@@ -171,7 +185,11 @@ def _states_first(dims: tuple[str, ...]) -> np.ndarray:
 
 def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray, design: Design) -> Variables:
     """Lay the models' arrays end to end. What a model lacks is NaN."""
-    sizes = estimates[0].model._replace(terms=design.terms).sizes(*y.shape[2:])
+    sizes = (
+        estimates[0]
+        .model._replace(terms=design.terms, classes=_most_classes(estimates))
+        .sizes(*y.shape[2:])
+    )
     parameters = _parameters_of([each.model for each in estimates])
     parameters |= {name: each.declaration for name, each in FAMILY_PARAMETERS.items()}
     variables: dict[str, Any] = {}
@@ -196,22 +214,23 @@ def _parameters_of(models: list[Model]) -> dict[str, Parameter]:
 def _of_model(
     block: np.ndarray, parameter: Parameter, model: Model, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Leave out the regressors that only other models have."""
+    """Leave out the regressors and classes that only other models have."""
     sizes = model.sizes(*shape)
     return block[:, *(slice(sizes[dim]) for dim in parameter.dims if dim not in STATE_DIMS)]
 
 
 def _estimates(
-    arrays: dict[str, np.ndarray], largest: Terms, constraints: Constraints, shape: tuple[int, ...]
+    arrays: dict[str, np.ndarray], largest: Model, shape: tuple[int, ...]
 ) -> list[Estimate]:
     columns = {
         name: netcdf.texts(arrays[name]) if arrays[name].ndim > 1 else arrays[name].tolist()
-        for name in (*_COLUMNS, *(name for term in largest for name in term.choices))
+        for name in (*_COLUMNS, *(name for term in largest.terms for name in term.choices))
     }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    for row in rows:
-        terms = Terms.of(term.variant(row) for term in largest)
-        row["model"] = Model(row["n_states"], row["structure"], row["emission"], terms, constraints)
+    for row, n_classes in zip(rows, arrays.get("n_classes", [1] * len(rows)), strict=True):
+        terms = Terms.of(term.variant(row) for term in largest.terms)
+        own = terms, largest.constraints, largest.classes.resized(int(n_classes))
+        row["model"] = Model(row["n_states"], row["structure"], row["emission"], *own)
     lengths = {"trace": arrays["n_iter"]}
     for name, parameter in _parameters_of([row["model"] for row in rows]).items():
         lengths[name] = arrays["n_states"] ** _n_state_dims(parameter.dims)

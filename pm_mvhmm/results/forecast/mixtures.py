@@ -1,4 +1,4 @@
-"""The distribution of future matrices: a mixture over the states, and over any posterior draws."""
+"""The distribution of future matrices: a mixture over the states, and any classes and draws."""
 
 from collections.abc import Sequence
 from typing import Any, Final
@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pm_mvhmm.model.chain import probs_ahead
+from pm_mvhmm.model.classes.pairs import by_class, pairs_of
 from pm_mvhmm.model.parameters import OFFSET, Parameters
 from pm_mvhmm.panel.dims import COL, ROW, STATE, STEP, UNIT
 from pm_mvhmm.results import components
@@ -50,23 +51,23 @@ def forecast(
             fit.params if posterior is None or are_refits(posterior) else average_of(draws)
         )
     levels = _as_levels(quantiles)
-    floats_a_step = draws[0].n_states + (2 + len(levels)) * y[0, 0].size
+    floats_a_step = draws[0].n_states * fit.model.classes.size + (2 + len(levels)) * y[0, 0].size
     _require_memory(float(len(y)) * steps * floats_a_step, steps)
     if fit.model.terms.of_mean or len(future) > 1 or "mean" in draws[0].varying:
         if OFFSET in draws[0].varying or future.any():
             draws = with_future(
                 thinned(draws, MOST_DRAWS), thinned(future, MOST_DRAWS), scored.shape[1], steps
             )
-        state_probs, summaries = look_ahead(outlook, draws, levels, random_seed)
+        state_probs, summaries = look_ahead(outlook, [*map(pairs_of, draws)], levels, random_seed)
     else:
-        state_probs, summaries = _shared_mixtures(outlook, draws, levels)
+        state_probs, summaries = _shared_mixtures(outlook, [*map(pairs_of, draws)], levels)
         shift = np.broadcast_to(future[0], (*future.shape[1:3], *y.shape[2:]))
         is_location = np.arange(len(summaries)) != 1  # All but the standard deviation move.
         summaries[is_location] += shift.reshape(*shift.shape[:2], -1)
 
     dims, summaries = (UNIT, STEP, ROW, COL), summaries.reshape(-1, len(y), steps, *y.shape[2:])
     variables = {
-        "state_probs": ((UNIT, STEP, STATE), state_probs),
+        "state_probs": ((UNIT, STEP, STATE), by_class(state_probs, fit.model.n_states).sum(axis=2)),
         "mean": (dims, summaries[0]),
         "sd": (dims, summaries[1]),
         "quantiles": ((QUANTILE, *dims), summaries[2:]),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.emissions.missing import conditional_variances
+from pm_mvhmm.model.classes.pairs import pairs_of
 from pm_mvhmm.model.density import Densities
 from pm_mvhmm.model.design import NO_REGRESSORS, Design
 from pm_mvhmm.model.parameters import OFFSET, Parameters
@@ -42,6 +43,7 @@ def impute(fit: Fitted, y: xr.DataArray, posterior: Any) -> xr.Dataset:
     draws = [fit.params]
     if posterior is not None:
         draws = matched_draws(fit, posterior, used[:, terms.reach :])
+    draws = [*map(pairs_of, draws)]
     if terms.past:
         first = gaps.FirstMatrices.like(fit.y, terms.reach)
         found = _through_the_past(used, thinned(draws, _MOST_DRAWS), first)

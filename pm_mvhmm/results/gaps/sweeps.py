@@ -191,9 +191,12 @@ class _Proposal:
         self.log_weight = components.log_joint(parts, self.distance, n_scored)
         self.log_weight -= (n_cols * of_rows + n_rows * of_cols)[parts.state] / 2
         if partial.known is not None:  # Looking ahead keeps a particle out of any dead end.
-            may_stay = np.eye(params.n_states, dtype=bool) & entries_of(partial.y).any()
-            is_possible = possible_states(partial.known, params.model.allowed | may_stay)
-            self.log_weight = np.where(is_possible[..., parts.state], self.log_weight, -np.inf)
+            allowed = params.unpaired.model.allowed
+            may_stay = np.eye(len(allowed), dtype=bool) & entries_of(partial.y).any()
+            is_possible = possible_states(partial.known, allowed | may_stay)[
+                ..., parts.state % len(allowed)
+            ]
+            self.log_weight = np.where(is_possible, self.log_weight, -np.inf)
         with np.errstate(divide="ignore"):
             self.log_chain = [np.log(probs) for probs in partial.chain_of()]
 

@@ -71,6 +71,11 @@ class Evidence:
         shock = shock._replace(ratio=shock.ratio**2 / n_units)
         return self._support(leverage(Projection(weights), self._sample), shock).at(..., 0)
 
+    def of_classes(self) -> Support:
+        """Return that of each class's level and scale, (unit_class,). A common shock cancels."""
+        weights = self._occasions.sum(axis=2, keepdims=True) * self._model.class_probs()[:, None]
+        return self._support(leverage(Projection(weights), self._sample), ShockSize()).at(..., 0)
+
     def of_means(self, sd: np.ndarray) -> Support:
         """Return that of the states' means, whose draws have this `sd`, both (state, row, col)."""
         support, shock = self._by_cell.at(slice(None), 0), self._scheme.value_shock

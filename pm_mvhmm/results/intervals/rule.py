@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pm_mvhmm.model import chain
+from pm_mvhmm.model.classes.part import CLASS_LEVEL, CLASS_PROB, CLASS_SCALE, centred
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
@@ -52,7 +53,7 @@ class Intervals:
     ) -> None:
         self.level, self.has_draws, self._fit = level, draws is not None, fit
         self.models = [fit.params, *(matched_draws(fit, draws, y) if self.has_draws else [])]
-        self.values = in_one_form(stacked(self.models), fit.model.terms)
+        self.values = centred(in_one_form(stacked(self.models), fit.model.terms))
         for name, estimate in fit.params.items():  # It is in that form, but for rounding.
             self.values[name][0] = estimate
         self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
@@ -74,6 +75,13 @@ class Intervals:
         if parameter in chain.PARAMETERS:
             evidence = self._chain.of_probabilities(parameter.name)
             return self._of_probabilities(values, parameter.name, *evidence)
+        if parameter is CLASS_PROB:  # A unit has one class, as it has one first state.
+            evidence = self._chain.of_probabilities(chain.INITIAL.name)
+            return self._of_probabilities(values, parameter.name, *evidence)
+        if parameter in (CLASS_LEVEL, CLASS_SCALE):
+            support = self._evidence.of_classes().with_axes(values.ndim - 2)
+            scale = LOGARITHM if parameter is CLASS_SCALE else LINEAR
+            return ends.refitted_interval(values, self.level, support, scale)
         if parameter is MEAN:
             support = self._evidence.of_means(ends.sd_of(values[1:]))
             return ends.refitted_interval(values, self.level, support)
@@ -190,7 +198,7 @@ class Intervals:
     def _of_probabilities(
         self, values: np.ndarray, name: str, support: Support, chances: np.ndarray
     ) -> Interval:
-        """Return those of `initial` or `transition`, given each row's `support` and `chances`."""
+        """Return those of the probabilities `name`, given each row's `support` and `chances`."""
         if values.ndim == 2:  # `initial` has one row, and no axis for it.
             support, chances = support.at(0), chances[0]
         found = ends.refitted_interval(values, self.level, support, PROBABILITY)

@@ -84,6 +84,10 @@ def _excess(smaller: Fitted, larger: Fitted) -> str:
     inner, outer, shape = smaller.model, larger.model, smaller.y.shape[2:]
     if inner.n_states > outer.n_states:
         return f"it has {inner.n_states} states, against {outer.n_states}"
+    if inner.classes.size > outer.classes.size:
+        return f"it has {inner.classes.size} classes, against {outer.classes.size}"
+    if lacking := [each for each in inner.classes.effects if each not in outer.classes.effects]:
+        return f"only its classes have a {lacking[0]}"
     if inner.emission != outer.emission:
         return f"their families are {inner.emission} and {outer.emission}"
     own, others = (

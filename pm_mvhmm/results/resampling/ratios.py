@@ -34,7 +34,7 @@ def simulated_statistics(
     original = Original.of(larger, PARAMETRIC, None, seed)._replace(params=smaller.params)
     search = "paper" if larger.settings.search == "paper" else "thorough"
     require_room(original.scored, original.regressors, [larger.model], resources)
-    compile_parts(_problem(original, larger.model), [larger.model])
+    compile_parts(_problem(original, larger.model), [smaller.model, larger.model])
     job = partial(_statistic, larger.model, search)
     found = perform_replicates(job, original, n_draws, resources)
     if reasons := [each for each in found if isinstance(each, str)]:
@@ -77,7 +77,8 @@ def _statistic(larger: Model, search: str, original: Original, number: int) -> f
     outer = _searched(problem, larger, replace(settings, search=search))
     # The larger model contains the smaller's optimum, and so scores at least that.
     best = max(inner.objective, outer.objective if outer else -np.inf)
-    if best == inner.objective and larger.n_states - inner.model.n_states <= 1:
+    more_states = larger.n_states - inner.model.n_states
+    if best == inner.objective and more_states <= (larger.classes == inner.model.classes):
         onward = perform(settings, 0, problem, Task(larger, best, sources=(inner,), effort=_EFFORT))
         best = _best(inner, onward.best).objective
     return 2 * (best - inner.objective)

@@ -17,7 +17,7 @@ from pm_mvhmm.panel.dims import DRAW_DIMS, UNIT
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.intervals.evidence import Evidence
-from pm_mvhmm.results.matching import matched, some_regressors, stacked
+from pm_mvhmm.results.matching import matched, some_regressors, stacked, unclear_classes
 from pm_mvhmm.results.resampling.replicate import Original, Replicate, replicate
 from pm_mvhmm.results.resampling.scheme import PARAMETRIC, UNITS, Scheme
 from pm_mvhmm.results.shocks.moves import MoveShock, find_move_shock
@@ -67,7 +67,8 @@ def bootstrap_groups(
     kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
     found = [each.params for each in kept.values() if each.params is not None]
     found, is_unclear = matched(found, original.params, some_regressors(evaluation))
-    warn_about_refits(list(kept.values()), is_unclear)
+    is_class_unclear = unclear_classes(found, original.params)
+    warn_about_refits(list(kept.values()), is_unclear, is_class_unclear)
     if of_moves:
         pairs = zip(kept, found, strict=True)
         found = [of_moves.applied_to(params, original.rng(number, 1)) for number, params in pairs]
@@ -77,7 +78,7 @@ def bootstrap_groups(
         "n_iter": [each.n_iter for each in kept.values()],
         "converged": [each.status != MAX_ITER for each in kept.values()],
         "slopes_estimated": [not each.reason for each in kept.values()],
-        "clearly_matched": ~is_unclear.any(axis=1),
+        "clearly_matched": ~is_unclear.any(axis=1) & ~is_class_unclear.any(axis=1),
     }
     attrs = {
         "inference_library": "pm_mvhmm",
@@ -209,6 +210,8 @@ def report_failures(replicates: list[Replicate]) -> None:
         if commonest.status == DEGENERATE
         else "leaving out a row or column that few units have, or any explosive lags"
     )
+    if commonest.reason.startswith("A class"):
+        remedy = "fewer classes"
     if len(failed) == len(replicates):
         raise ValueError(f"{count} failed, so there are no draws. {cause} Try {remedy}.")
     effect = f" The rest are the tamer ones, so the intervals may be too narrow: try {remedy}."
@@ -216,8 +219,10 @@ def report_failures(replicates: list[Replicate]) -> None:
     warn(f"{count} failed, and are left out of the draws. {cause}{effect if is_many else ''}")
 
 
-def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray) -> None:
-    """Say if many draws are doubtful. `is_unclear` is (draw, state), as from `matched`."""
+def warn_about_refits(
+    kept: list[Replicate], is_unclear: np.ndarray, is_class_unclear: np.ndarray
+) -> None:
+    """Say if many draws are doubtful. The masks are (draw, state) and (draw, unit_class)."""
     many, of_all = _MANY * len(kept), f"of {len(kept):,} replicates"
     if (count := int(is_unclear.any(axis=1).sum())) > 2 * many:
         states = np.flatnonzero(is_unclear.sum(axis=0) >= is_unclear.sum(axis=0).max() / 2)
@@ -225,6 +230,11 @@ def warn_about_refits(kept: list[Replicate], is_unclear: np.ndarray) -> None:
             f"The states are too alike to match in {count:,} {of_all}, most often at state "
             f"{show_some(states.tolist())}. The intervals there mix different states, though "
             "forecasts are not affected. Try fewer states."
+        )
+    if (count := int(is_class_unclear.any(axis=1).sum())) > 2 * many:
+        warn(
+            f"The classes are too alike, or too small, to match in {count:,} {of_all}. Their "
+            "intervals mix different classes, though forecasts are not affected. Try fewer classes."
         )
     if (count := sum(each.status == MAX_ITER for each in kept)) > many:
         warn(

@@ -56,7 +56,7 @@ class MoveScores(NamedTuple):
             return None
         n_moves = n_states * (n_states - 1)
         require_memory(5 * 8.0 * n_units * n_times * n_moves, "Looking for shocks to the moves")
-        found = zip(*move_scores(model, model.log_filter()[0]), strict=True)
+        found = zip(*move_scores(model, model.pairs.log_filter()[0]), strict=True)
         scores, variances = (np.concatenate(each)[..., :n_moves] for each in found)
         squares = (scores**2).sum(axis=(0, 1))
         is_common = np.minimum(squares, variances.sum(axis=(0, 1))) >= _LEAST_MOVES

@@ -5,6 +5,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from pm_mvhmm.model.classes.pairs import by_class
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.slopes import block_diagonal
@@ -21,7 +22,9 @@ class Residuals(NamedTuple):
     """A fit's residuals in each state, weighted as in that state's mean."""
 
     values: np.ndarray  # (unit, time, state, cell) in `scales`
-    probs: np.ndarray  # (unit, time, state, cell) of each state, and 0 where a cell is not scored
+    probs: (
+        np.ndarray
+    )  # (unit, time, state, cell) over any class scale; 0 where a cell is not scored
     scales: np.ndarray  # (state, cell)
     # What a shock to a cell adds to each residual on average, (state, cell, shocked cell). It is
     # not all of the shock: some passes for a change of state, and some for a heavy tail.
@@ -31,28 +34,41 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, model: Evaluation) -> "Residuals":
         """Find them in the panel of `model`."""
-        y, params, smoothed = model.y.to_numpy(), model.params, model.smooth()[1]
-        scales = np.sqrt(components.cell_variances(params))
-        n_bytes = 6 * params.n_states * y.nbytes + 40.0 * scales.size**2
+        y, params, smoothed = model.y.to_numpy(), model.pairs.params, model.pairs.smooth()[1]
+        n_states, shape = model.params.n_states, (params.n_states, y[0, 0].size)
+        scales = np.sqrt(components.cell_variances(model.params))
+        of_pairs = np.resize(scales, shape)
+        # A class of a wider scale has less weight in a state's mean.
+        of_class = of_pairs[:, 0] ** 2 / components.cell_variances(params)[:, 0]
+        n_bytes = 6 * params.n_states * y.nbytes + 40.0 * of_pairs.size**2
         require_memory(n_bytes, "Looking for shocks that the units share")
         probs = smoothed[..., None] * ~np.isnan(y).reshape(*y.shape[:2], 1, -1)
-        values, response = np.zeros(probs.shape), np.zeros((*scales.shape, scales.shape[1]))
-        for at, found in model.densities(count_cells(model.y) > 0):
+        values, response = np.zeros(probs.shape), np.zeros((*shape, shape[1]))
+        for at, found in model.pairs.densities(count_cells(model.y) > 0):
             place = np.divmod(at, y.shape[1])
             completed = np.repeat(y[place][None], params.n_states, axis=0)
             completed[:, np.isnan(y[place])] = found.conditionals.mean
-            errors = completed.swapaxes(0, 1) - model.mean_at(at)
+            errors = completed.swapaxes(0, 1) - model.pairs.mean_at(at)
             weights = _weights(params, found.distance, found.n_observed)
             slopes = (_weights(params, found.distance + _STEP, found.n_observed) - weights) / _STEP
-            weighted = probs[place] * errors.reshape(len(at), *scales.shape) / scales
+            weighted = (
+                probs[place] * errors.reshape(len(at), *shape) * (of_class[:, None] / of_pairs)
+            )
             values[place] = weighted * weights[..., None]
             # The derivative of that product has a term for each of its three factors.
-            gradients = _of_weights(params, errors, smoothed[place], weights, slopes) * scales
+            gradients = _of_weights(params, errors, smoothed[place], weights, slopes) * of_pairs
             response += weighted.transpose(1, 2, 0) @ gradients.swapaxes(0, 1)
-            of_errors = np.einsum("nk,nkc->kc", weights, probs[place])
-            response += of_errors[..., None] * np.eye(scales.shape[1])
+            of_errors = np.einsum("nk,nkc->kc", weights * of_class, probs[place])
+            response += of_errors[..., None] * np.eye(shape[1])
+        probs *= of_class[:, None]
+        values, probs = (
+            x.reshape(*y.shape[:2], -1, *scales.shape).sum(axis=2) for x in (values, probs)
+        )
+        response = response.reshape(-1, n_states, shape[1], shape[1]).sum(axis=0)
         response /= np.maximum(probs.sum(axis=(0, 1)), 1)[..., None]
-        patterns = Projection.of_mean(model, smoothed).time_patterns()
+        patterns = Projection.of_mean(
+            model, by_class(smoothed, n_states).sum(axis=2)
+        ).time_patterns()
         return cls(values, probs, scales, response, patterns)
 
     @property

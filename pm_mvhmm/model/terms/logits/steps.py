@@ -10,8 +10,9 @@ import numpy as np
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array2, address_of
+from pm_mvhmm.markov.classes import smooth_units
 from pm_mvhmm.markov.layout import Units, table_length
-from pm_mvhmm.markov.scaled import Block, gather_units, smooth_block
+from pm_mvhmm.markov.scaled import Block, gather_units
 from pm_mvhmm.model.chain import (
     Chain,
     ChainData,
@@ -39,27 +40,28 @@ def _smooth(
     probs: Array2,
     sums: ChainSums,
 ) -> float:
-    (first_states, moves), n_states = _coefficients(chain), len(emission)
+    (first_states, moves), n_states = _coefficients(chain), len(chain.initial)
     n_units, n_times = len(units.lengths), units.n_times
     n_steps, widest = n_times - 1 if logits.by_time else 1, min(WIDTH, n_units)
     initial, lengths, weights = np.empty((1, n_states, WIDTH)), np.empty(WIDTH), np.empty(WIDTH)
     transition = np.zeros((n_states, n_states, table_length(n_steps * widest)))
-    initial_sums = _cleared(logits.initial, sums.initial)
-    transition_sums = _cleared(logits.transition, sums.transition)
+    initial_sums = _carried_on(logits.initial, sums.initial, units.first > 0)
+    transition_sums = _carried_on(logits.transition, sums.transition, units.first > 0)
     log_likelihood = 0.0
     for first in range(0, n_units, WIDTH):
         start, width = first * n_times, gather_units(units, first, lengths, weights)
         step_width = width if logits.by_unit else widest
-        pattern, count = first * n_steps * logits.by_unit, n_steps * step_width
-        _write_probs(logits.initial, first_states, first, width, initial)
+        unit = units.first + first
+        pattern, count = unit * n_steps * logits.by_unit, n_steps * step_width
+        _write_probs(logits.initial, first_states, unit, width, initial)
         if logits.by_unit or first == 0:
             _write_probs(logits.transition, moves, pattern, count, transition)
         stride = step_width * logits.by_time
         block = Block(start, width, n_times, lengths, weights, initial[0], transition, stride)
-        by_unit, d_initial, d_transition = smooth_block(emission, block, probs)
+        by_unit, d_initial, d_transition = smooth_units(emission, block, probs)
         log_likelihood += total(where(lane_numbers() < width, load(by_unit, 0), 0.0))
         d_first = d_initial.reshape(initial.shape)
-        _add_outcomes(logits.initial, initial_sums, first, width, initial, d_first)
+        _add_outcomes(logits.initial, initial_sums, unit, width, initial, d_first)
         _add_outcomes(logits.transition, transition_sums, pattern, count, transition, d_transition)
     _write_sums(sums.initial, initial_sums)
     _write_sums(sums.transition, transition_sums)
@@ -133,12 +135,16 @@ def _write_gradient(
 
 
 @subroutine
-def _cleared(own: Distribution, sums: OutcomeSums) -> np.ndarray:
-    """Set the weights to 0, and return sums for each lane to add to."""
+def _carried_on(own: Distribution, sums: OutcomeSums, has_earlier: bool) -> np.ndarray:
+    """Return sums for each lane to add to. They and the weights keep any earlier units' part."""
+    by_lane = np.zeros((*sums.outcomes.shape, WIDTH))
     for j in range(len(own.weights)):
-        for at in range(0, own.weights.shape[1], WIDTH):
+        for at in range(0, 0 if has_earlier else own.weights.shape[1], WIDTH):
             store(own.weights, (j, at), 0.0)
-    return np.zeros((*sums.outcomes.shape, WIDTH))
+        for a in range(len(by_lane) if has_earlier else 0):
+            for k in range(by_lane.shape[2]):
+                by_lane[a, j, k, 0] = sums.outcomes[a, j, k]
+    return by_lane
 
 
 @subroutine
