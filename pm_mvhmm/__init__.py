@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         sample_states,
     )
     from pm_mvhmm.plots import (
+        plot_classes,
         plot_covariances,
         plot_forecast,
         plot_map,
@@ -66,6 +67,7 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "load_example",
+    "plot_classes",
     "plot_covariances",
     "plot_forecast",
     "plot_map",

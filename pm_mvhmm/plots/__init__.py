@@ -1,5 +1,6 @@
 """Pictures of results. Each returns its Matplotlib axes, and shows nothing by itself."""
 
+from pm_mvhmm.plots.classes import plot_classes
 from pm_mvhmm.plots.covariances import plot_covariances
 from pm_mvhmm.plots.forecast import plot_forecast
 from pm_mvhmm.plots.maps import plot_map
@@ -14,6 +15,7 @@ from pm_mvhmm.plots.transitions import plot_transitions
 from pm_mvhmm.plots.unit import plot_unit
 
 __all__ = [
+    "plot_classes",
     "plot_covariances",
     "plot_forecast",
     "plot_map",

@@ -1,17 +1,19 @@
-"""How each state looks, in every plot: its colour, its marker and its entry in a legend."""
+"""How each state or class looks, in every plot: its colour, marker and entry in a legend."""
 
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from matplotlib.patches import Patch
 
 # Viridis is lighter still beyond this point, where a line has too little contrast with white.
 _LIGHTEST: Final = 0.76
+# From amber to dark red: no state has these hues, and they too darken in even steps.
+_WARM: Final = LinearSegmentedColormap.from_list("classes", ["#f5a833", "#d93f48", "#5c1408"])
 _MARKERS: Final = "os^Dv*<P>X"
 # Some shapes cover less of their box than a circle does, and some more.
 _MARKER_SIZES: Final = {"o": 1.0, "s": 0.9, "D": 0.85, "*": 1.5}
@@ -29,6 +31,35 @@ def state_colours(n_states: int) -> np.ndarray:
     return colormaps["viridis"](np.linspace(0, _LIGHTEST, n_states)[::-1])
 
 
+class Palette(NamedTuple):
+    """The look of a set of series, such as the states, as lines or points."""
+
+    name: str  # what a legend calls each, before its number
+    colours: np.ndarray  # (series, 4)
+
+    @classmethod
+    def of_states(cls, n_states: int) -> "Palette":
+        """Return that of so many states."""
+        return cls("State", state_colours(n_states))
+
+    @classmethod
+    def of_classes(cls, n_classes: int) -> "Palette":
+        """Return that of so many classes of units."""
+        return cls("Class", _WARM(np.linspace(0, 1, n_classes)))
+
+    def style(self, series: int, size: float) -> dict[str, Any]:
+        """Return the properties of one line, with markers of about `size` points."""
+        marker, factor = _marker(series)
+        return {"color": self.colours[series], "marker": marker, "ms": factor * size, "mew": 0}
+
+    def legend_keys(self) -> list[Line2D]:
+        """Return an entry for each series."""
+        return [
+            Line2D([], [], ls="none", label=f"{self.name} {k}", **self.style(k, 5.5))
+            for k in range(len(self.colours))
+        ]
+
+
 def colours_of(states: np.ndarray, n_states: int, no_state: str) -> np.ndarray:
     """Return the RGBA colour of each of `states`, with the colour `no_state` for −1."""
     return np.vstack([state_colours(n_states), to_rgba(no_state)])[states]
@@ -36,9 +67,7 @@ def colours_of(states: np.ndarray, n_states: int, no_state: str) -> np.ndarray:
 
 def state_style(state: int, n_states: int, size: float = 4) -> dict[str, Any]:
     """Return the properties of a state's line, with markers of about `size` points."""
-    marker, factor = _marker(state)
-    colour = state_colours(n_states)[state]
-    return {"color": colour, "marker": marker, "ms": factor * size, "mew": 0}
+    return Palette.of_states(n_states).style(state, size)
 
 
 def scatter_states(
@@ -72,10 +101,7 @@ def ink_on(colour: Any) -> str:
 
 def marker_keys(n_states: int, name: str = "State") -> list[Line2D]:
     """Return the legend's entries for states that are drawn as points or lines."""
-    return [
-        Line2D([], [], ls="none", label=f"{name} {k}", **state_style(k, n_states, 5.5))
-        for k in range(n_states)
-    ]
+    return Palette(name, state_colours(n_states)).legend_keys()
 
 
 def area_keys(n_states: int, has_gaps: bool, has_unscored: bool) -> list[Patch]:

@@ -42,6 +42,8 @@ def plot_covariances(
     The states share a colour scale. Column covariances have a determinant of 1, so the row
     covariances carry the volume. In the heavy-tailed families, both are scale matrices.
     A negative entry that has no room for its number has a dash, which shows its sign in grey.
+    With classes of units, these are the covariances of the average class, which each class
+    multiplies by its scale from `plot_classes`.
 
     Parameters
     ----------

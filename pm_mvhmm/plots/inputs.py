@@ -36,12 +36,11 @@ def evaluated(fit: Fit, y: Any) -> Evaluation:
     return require_fit(fit).evaluate(y)
 
 
-def scored_states(fit: Fit, y: Any) -> tuple[xr.DataArray, np.ma.MaskedArray, np.ndarray]:
+def scored_states(model: Evaluation) -> tuple[xr.DataArray, np.ma.MaskedArray, np.ndarray]:
     """Return the scored panel, and its decoded states, (unit, time), masked where it is empty.
 
     The third result marks those masked occasions that were observed, but lack their regressors.
     """
-    model = evaluated(fit, y)
     is_empty = count_cells(model.y) == 0
     is_unscored = is_empty & (model.cell_counts()["n_observed"] > 0)
     return model.y, np.ma.masked_array(model.best_paths(), is_empty), is_unscored

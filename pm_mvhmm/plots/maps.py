@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba
 from pm_mvhmm.panel.dims import TIME, UNIT
 from pm_mvhmm.plots.colours import MOST_BY_COLOUR_ALONE, NEUTRAL, NO_DATA, area_keys, colours_of
 from pm_mvhmm.plots.heatmap import number_states
-from pm_mvhmm.plots.inputs import label_positions, scored_states
+from pm_mvhmm.plots.inputs import evaluated, label_positions, scored_states
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
 from pm_mvhmm.plots.text import as_text
 from pm_mvhmm.results import Fit
@@ -55,7 +55,7 @@ def plot_map(
     -------
     numpy.ndarray of Axes, shape (time,)
     """
-    layout, (panel, decoded, unscored) = Layout(ax, width), scored_states(fit, y)
+    layout, (panel, decoded, unscored) = Layout(ax, width), scored_states(evaluated(fit, y))
     spread = np.unique(np.linspace(0, panel.sizes[TIME] - 1, _DEFAULT_TIMES).round().astype(int))
     chosen = list(spread) if times is None else label_positions(panel, TIME, times)
     require_few_subplots(len(chosen), "Choose fewer `times`.")

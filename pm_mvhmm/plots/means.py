@@ -6,6 +6,7 @@ import numpy as np
 
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.plots.colours import Palette
 from pm_mvhmm.plots.inputs import (
     Transform,
     cell_positions,
@@ -36,7 +37,8 @@ def plot_means(
     """Show each state's mean matrix as a line across the columns, in one subplot for each row.
 
     If there are more rows than columns, rows and columns swap roles. All subplots have one scale.
-    Any lags and covariates are at their averages.
+    Any lags and covariates are at their averages. With classes of units, these are the means of the
+    average class, to which each class adds its level from `plot_classes`.
 
     Parameters
     ----------
@@ -69,4 +71,4 @@ def plot_means(
     layers = transformed(transform, means[:, :, cells[ROW]][..., cells[COL]])
     layers[1:].sort(axis=0)
     profiles = along_longer_side(layers, *side_names(fit.y, cells))
-    return draw_profiles(layout, profiles, fit.n_states, label, prob)
+    return draw_profiles(layout, profiles, Palette.of_states(fit.n_states), label, prob)

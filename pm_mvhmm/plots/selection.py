@@ -44,6 +44,7 @@ def plot_selection(
 
     Structures run from the best to the worst. The colour scale is logarithmic beyond a difference
     of 10, so that the leaders can be told apart. Degenerate and failed models have only a mark.
+    Each family, number of classes and choice of lags has its own block of lines.
 
     Parameters
     ----------
@@ -105,18 +106,22 @@ def _subplot(layout: Layout, codes: list[str], lines: list[str]) -> Axes:
 
 
 def _choices(table: pd.DataFrame) -> list[str]:
-    """List the columns in which the models' terms may differ."""
-    return [name for kind in KINDS for name in kind.choices if name in table]
+    """List the columns in which the models' classes and terms may differ."""
+    names = ["n_classes", *(name for kind in KINDS for name in kind.choices)]
+    return [name for name in names if name in table]
 
 
-def _terms(model: pd.Series) -> str:
+def _words(model: pd.Series) -> list[str]:
+    """Describe a model's classes and each kind of its terms, if the table has their columns."""
+    classes = [counted(model["n_classes"], "class", "classes")] if "n_classes" in model else []
     kinds = (kind for kind in KINDS if any(name in model for name in kind.choices))
-    return ", ".join(kind.words_for(model) for kind in kinds)
+    return [*classes, *(kind.words_for(model) for kind in kinds)]
 
 
 def _kinds(table: pd.DataFrame) -> pd.Series:
-    """Name each model's family and terms, as far as the models differ in them."""
-    parts = [table["emission"], *([table.apply(_terms, axis=1)] if _choices(table) else [])]
+    """Name each model's family, classes and terms, as far as the models differ in them."""
+    words = pd.DataFrame([_words(model) for _, model in table.iterrows()], table.index)
+    parts = [table["emission"], *(words[column] for column in words)]
     return sum((part + ", " for part in parts if part.nunique() > 1), pd.Series("", table.index))
 
 
@@ -141,7 +146,7 @@ def _mark_models(ax: Axes, table: pd.DataFrame, ranked: pd.DataFrame, criterion:
     if len(ranked):
         best = ranked.iloc[0]
         family = "" if set(table["emission"]) == {"normal"} else f", {best['emission']}"
-        family += f", {_terms(best)}" if _choices(table) else ""
+        family += "".join(f", {words}" for words in _words(best))
         label = (
             f"{best['structure']}, {counted(best['n_states'], 'state')}{family}: "
             f"{criterion.upper()} {best[criterion]:,.1f}"

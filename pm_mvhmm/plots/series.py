@@ -28,6 +28,7 @@ from pm_mvhmm.plots.tick_labels import label_axis, thin_log_labels, turn_if_crow
 from pm_mvhmm.results import Fit
 from pm_mvhmm.results.averages import average_of
 from pm_mvhmm.results.draws import are_refits, matched_draws
+from pm_mvhmm.results.evaluation import Evaluation
 from pm_mvhmm.results.forecast import mixtures
 from pm_mvhmm.results.forecast.offset import labelled_offset
 from pm_mvhmm.support.arguments import whole_number
@@ -119,7 +120,7 @@ def draw_series(
         ax.callbacks.connect("ylim_changed", thin_log_labels)
         label_times(layout, ax, series)
         ax.tick_params(labelbottom=ax in layout.lowest())
-    layout.head(as_text(series.whole.get_index(UNIT))[0])
+    layout.head(_heading(model))
     return axes, [*marker_keys(fit.n_states), *keys]
 
 
@@ -128,6 +129,15 @@ def label_times(layout: Layout, ax: Axes, series: Series) -> None:
     ticks, anchor = layout.fitted(series.ticks), len(series.past) if series.ahead.size else None
     label_axis(ax.xaxis, ticks, size=layout.small, anchor=anchor)
     turn_if_crowded(ax.xaxis, ticks, layout.each - _MARGIN * layout.scale, _FEWEST_TIMES)
+
+
+def _heading(model: Evaluation) -> str:
+    """Name the one unit, and any class, since its states then lie away from those of others."""
+    name = as_text(model.y.get_index(UNIT))[0]
+    if not model.params.model.classes:
+        return name
+    (probs,) = model.class_probs()
+    return f"{name}: class {probs.argmax()} (prob. {probs.max():.2f})"
 
 
 def _subplots(layout: Layout, n_rows: int, n_cols: int) -> np.ndarray:

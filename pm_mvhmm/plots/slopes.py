@@ -10,6 +10,7 @@ from pm_mvhmm.model.slopes import SLOPE_DIMS
 from pm_mvhmm.model.term import MeanTerm
 from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.panel.dims import COL, ROW
+from pm_mvhmm.plots.colours import Palette
 from pm_mvhmm.plots.inputs import (
     intervals_of,
     positions_in,
@@ -21,6 +22,7 @@ from pm_mvhmm.plots.profiles import (
     Profile,
     along_longer_side,
     draw_profiles,
+    mark_no_effect,
     profiles_of,
 )
 from pm_mvhmm.plots.subplots import AxesLike, Layout, require_few_subplots
@@ -74,9 +76,9 @@ def plot_slopes(
     ]
     profiles = [_of_term(profile, names[at]) for at in chosen for profile in by_term[at]]
     require_few_subplots(len(profiles), "Choose some `terms`.")
-    axes = draw_profiles(layout, profiles, fit.n_states, "Slope", prob)
+    axes = draw_profiles(layout, profiles, Palette.of_states(fit.n_states), "Slope", prob)
     for subplot in axes:
-        subplot.axhline(0, color="grey", lw=0.7, zorder=1)
+        mark_no_effect(subplot)
     return axes
 
 
@@ -121,8 +123,4 @@ def _matrix_form(factors: Sequence[np.ndarray], sides: list[list[str]]) -> list[
 
 
 def _of_term(profile: Profile, name: str) -> Profile:
-    title = f"{name}: {profile.title}" if profile.title else name
-    extent = min(profile.extent[0], 0), max(profile.extent[1], 0)
-    return profile._replace(
-        title=title, extent=extent, is_joined=len(profile.ticks) > _MOST_UNJOINED
-    )
+    return profile.of_effect(name)._replace(is_joined=len(profile.ticks) > _MOST_UNJOINED)

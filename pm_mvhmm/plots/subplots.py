@@ -128,11 +128,15 @@ class Layout:
                 axis.label.set_fontsize(self.font)
                 axis.labelpad = 3
 
-    def fitted(self, texts: Sequence[str]) -> list[str]:
-        """Return tick labels, with any shortened that would leave a narrow plot no room."""
+    def fitted(self, texts: Sequence[str], n_sides: int = 1) -> list[str]:
+        """Return tick labels, with any shortened that would leave a narrow plot no room.
+
+        Labels on several sides of the plot share that allowance.
+        """
         if not self.is_narrow:
             return list(texts)
-        return [shortened(text, _LABEL_SHARE * self._room, self.ticks) for text in texts]
+        inches = _LABEL_SHARE * self._room / n_sides
+        return [shortened(text, inches, self.ticks) for text in texts]
 
     def title(self, ax: Axes, text: str, margin: float = 0.45) -> None:
         """Give `ax` a title, in lines no wider than it is without the `margin` of its labels."""

@@ -6,7 +6,7 @@ from typing import Final, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis, XAxis
+from matplotlib.axis import Axis, XAxis, YAxis
 from matplotlib.ticker import Formatter, Locator, LogFormatterSciNotation, NullLocator
 
 from pm_mvhmm.plots.text import LITERAL_TEXT, POINTS_PER_INCH, longest, text_size
@@ -39,6 +39,15 @@ def label_axis(
     axis.set_minor_locator(NullLocator())
     if size is not None:
         axis.set_tick_params(labelsize=size)
+
+
+def label_blocks(axis: YAxis, texts: Sequence[str], edges: np.ndarray) -> None:
+    """Put each of `texts` in the middle of its block of lines, between two of the `edges`."""
+    axis.set_major_locator(_BlockLocator(texts, edges))
+    axis.set_major_formatter(
+        LiteralFormatter(np.repeat(texts, np.diff(edges).astype(int)).tolist())
+    )
+    axis.set_tick_params(length=0)
 
 
 def turn_if_crowded(axis: XAxis, texts: Sequence[str], inches: float, wanted: int) -> None:
@@ -84,6 +93,25 @@ class NonOverlappingLocator(Locator):
         return along * width + across * height, along * height / 2
 
 
+class _BlockLocator(Locator):
+    """A tick in the middle of what is in view of each block. Small ones give way to large ones."""
+
+    def __init__(self, texts: Sequence[str], edges: np.ndarray) -> None:
+        self._longest, self._edges = longest(texts), edges
+
+    def __call__(self) -> Sequence[float]:
+        axis = cast(Axis, self.axis)
+        low, high = sorted(axis.get_view_interval())
+        least = _tick_label_size(axis, self._longest)[1] * (high - low) / max(_axis_length(axis), 1)
+        edges = self._edges.clip(low, high)
+        sizes, middles = np.diff(edges), (edges[:-1] + edges[1:]) / 2
+        ticks: list[float] = []
+        for middle in middles[np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]:
+            if all(abs(middle - other) >= least for other in ticks):
+                ticks.append(middle)
+        return sorted(ticks)
+
+
 class LiteralFormatter(Formatter):
     """The label at each whole position."""
 
@@ -110,21 +138,45 @@ def thin_log_labels(ax: Axes) -> None:
         ax.yaxis.set_minor_formatter(_SparseLogFormatter(labelOnlyBase=False))
 
 
+def label_factors(axis: YAxis) -> None:
+    """Label a log scale with plain numbers: powers of ten, and where there is room 2 and 5."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(_FactorFormatter())
+
+
 class _SparseLogFormatter(LogFormatterSciNotation):
     """Matplotlib's labels for minor ticks, without those that would touch another."""
 
     def format_ticks(self, values: list[float]) -> list[str]:
-        axis, labels = cast(Axis, self.axis), super().format_ticks(values)
-        decades = abs(np.diff(np.log10(axis.get_view_interval()))).item()
-        # An exponent makes a label taller than a line of text.
-        least = 1.2 * _tick_label_size(axis, ["0"])[1] * decades / max(_axis_length(axis), 1)
-        taken = list(np.log10(axis.get_majorticklocs()))
-        for at, place in enumerate(np.log10(values)):
-            if labels[at] and all(abs(place - other) >= least for other in taken):
-                taken.append(place)
-            else:
-                labels[at] = ""
-        return labels
+        return _kept_apart(cast(Axis, self.axis), values, super().format_ticks(values))
+
+
+class _FactorFormatter(Formatter):
+    """Labels for the minor ticks at 2 and 5 times a power of ten, likewise."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if f"{x:.1e}".startswith(("2.0", "5.0")) else ""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        return _kept_apart(cast(Axis, self.axis), values, super().format_ticks(values))
+
+
+def _kept_apart(axis: Axis, values: list[float], labels: list[str]) -> list[str]:
+    """Blank those `labels` of minor ticks on a log scale that would touch another."""
+    low, high = np.sort(np.log10(axis.get_view_interval()))
+    # An exponent makes a label taller than a line of text.
+    least = 1.2 * _tick_label_size(axis, ["0"])[1] * (high - low) / max(_axis_length(axis), 1)
+    taken = [place for place in np.log10(axis.get_majorticklocs()) if low <= place <= high]
+    for at, place in enumerate(np.log10(values)):
+        if (
+            labels[at]
+            and low <= place <= high
+            and all(abs(place - other) >= least for other in taken)
+        ):
+            taken.append(place)
+        else:
+            labels[at] = ""
+    return labels
 
 
 def _round_up(stride: float) -> int:

@@ -42,6 +42,7 @@ def plot_unit(
     Observations have the colour and marker of their decoded state. A strip under each column of
     subplots stacks the states' probabilities at each time: smoothed ones, and then the forecast's.
     At times that lags condition on, observations are grey and the strip is blank.
+    With classes of units, the heading gives the unit's likeliest class and its probability.
 
     Parameters
     ----------

@@ -1,8 +1,8 @@
 import pytest
 from matplotlib import pyplot as plt
 
-from tests.plots.looks import scattered_posterior
-from tests.results.known import fit_at, labelled_fit
+from tests.plots.looks import classed_fit, scattered_posterior
+from tests.results.known import fit_at, labelled_fit, with_labels
 
 
 @pytest.fixture(autouse=True)
@@ -19,6 +19,13 @@ def fit():
     y = whole.y
     y[2, 3:5] = y[-1] = float("nan")
     return fit_at(whole.params, y)
+
+
+@pytest.fixture(scope="session")
+def classed():
+    """Three classes, with levels and scales."""
+    fit = classed_fit(3)
+    return fit_at(fit.params, with_labels(fit.y))
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,8 @@ from matplotlib.legend import Legend
 from matplotlib.text import Annotation, Text
 
 import pm_mvhmm as mv
+from tests.models import random_params, with_classes
+from tests.results.known import fit_at
 
 ONE_PANEL = ("states", "transitions", "switches", "shares")
 PLOTS = (*ONE_PANEL, "means", "covariances", "forecast", "unit", "residuals", "map")
@@ -88,13 +90,19 @@ def figure_of(axes):
     return np.ravel(axes)[0].figure
 
 
+def classed_fit(n_classes, effects=("level", "scale"), **model):
+    """Return a fit with classes, whose parameters are those that its panel was drawn from."""
+    params = with_classes(random_params(0, **model), 0, n_classes, effects)
+    return fit_at(params, mv.simulate(params, 20, 6, random_seed=0)["y"])
+
+
 def scattered_posterior(fit, n_draws=40, seed=0):
     """Return a stand-in for a posterior: valid parameters that scatter about those of `fit`."""
     rng, params = np.random.default_rng(seed), fit.params
     draws = params.expand_dims(chain=2, draw=n_draws // 2).copy(deep=True)
     draws["mean"] = draws["mean"] + rng.normal(0, 0.1, draws["mean"].shape)
     factors = np.linspace(0.8, 1.1, n_draws).reshape(2, -1)  # One a draw keeps shared slopes equal.
-    for name in {"slope", "lag_slope", "row_lag", "col_lag"} & set(params):
+    for name in {"slope", "lag_slope", "row_lag", "col_lag", "class_level"} & set(params):
         draws[name] = draws[name] * xr.DataArray(factors, dims=("chain", "draw"))
     weights = draws["transition"].copy(data=rng.gamma(50 * draws["transition"] + 0.1))
     draws["transition"] = weights / weights.sum("next_state")

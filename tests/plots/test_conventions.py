@@ -9,16 +9,24 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 import pm_mvhmm as mv
-from tests.plots.looks import ONE_PANEL, PLOTS, WITH_INTERVALS, plot, scattered_posterior
+from tests.plots.looks import (
+    ONE_PANEL,
+    PLOTS,
+    WITH_INTERVALS,
+    classed_fit,
+    plot,
+    scattered_posterior,
+)
 from tests.results.known import mixed_selection, true_fit
 
 
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [*PLOTS, "classes"])
 def test_a_plot_stays_in_the_axes_that_it_is_given(name, monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: pytest.fail("A plot must not show itself."))
     figure, settings = Figure(), plt.rcParams.copy()
     ax, neighbour = figure.subplots(1, 2)
-    axes = plot(name, true_fit(n_cols=1, n_times=2), ax=ax)
+    fit = classed_fit(2) if name == "classes" else true_fit(n_cols=1, n_times=2)
+    axes = plot(name, fit, ax=ax)
     assert (axes is ax) == (name in ONE_PANEL)
     assert {one.has_data() and one.get_position().x1 < 0.5 for one in np.ravel(axes)} == {True}
     assert not neighbour.has_data()
@@ -42,7 +50,7 @@ def test_plots_do_not_import_pymc():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [*PLOTS, "classes"])
 def test_a_selection_is_not_a_fit(name):
     with pytest.raises(TypeError, match=r"not a Selection\. Pass its `best`"):
         plot(name, mixed_selection())

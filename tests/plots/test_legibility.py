@@ -14,6 +14,7 @@ from tests.models import reference_panel
 from tests.plots.looks import (
     PLOTS,
     WITH_INTERVALS,
+    classed_fit,
     drawn_texts,
     faults,
     figure_of,
@@ -81,6 +82,31 @@ def test_groups_are_named_as_typed():
     figure = figure_of(mv.plot_shares(fit, y, by="$x$", posterior=scattered_posterior(fit, 4)))
     assert faults(figure) == []
     assert {f"$x$ = {name}" for name in ROWS} <= svg_texts(figure)
+
+
+def test_groups_of_states_fit_a_column_and_are_named_as_typed():
+    fit = awkward_fit(n_units=100)
+    names = np.repeat(["$5", "$6$", "$7", COLS[1]], [60, 1, 1, 38])
+    ax = mv.plot_states(fit, fit.y.assign_coords({"$x$": ("unit", names)}), by="$x$", width=3.4)
+    assert faults(ax.figure) == []
+    assert len(ticks_of(ax.child_axes[0].yaxis)) == 3  # The two small groups have room for one.
+    ax.set_ylim(65.5, 55.5)
+    assert {"$x$", "$5", "$6$", "$7"} <= svg_texts(ax.figure)
+
+
+def test_eight_classes_fit_a_column():
+    fit = classed_fit(8, n_cols=2)
+    fit = fit_at(fit.params, fit.y.assign_coords(row=ROWS, col=[COLS[0], "25-34"]))
+    figure = figure_of(mv.plot_classes(fit, posterior=scattered_posterior(fit, 4), width=3.4))
+    assert faults(figure) == []
+    assert figure.get_figheight() < 9
+
+
+def test_scales_are_legible_in_a_low_panel():
+    _, ax = plt.subplots(figsize=(6, 1.6), layout="constrained")
+    scale, _ = mv.plot_classes(classed_fit(4, ["scale"]), ax=ax)
+    assert faults(scale.figure) == []
+    assert any(text.get_text() for text in scale.get_yticklabels(minor=True))
 
 
 def test_labels_are_saved_as_typed():

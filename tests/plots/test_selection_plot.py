@@ -6,7 +6,7 @@ from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
-from tests.models import random_panel, random_params
+from tests.models import random_panel, random_params, with_classes
 from tests.plots.looks import faults, legend_of, ticks_of
 from tests.results.known import SETTINGS, estimate_at, failure, mixed_selection
 
@@ -53,6 +53,21 @@ def test_families_and_unsound_models_are_told_apart():
         "Failed": [("VVV-VV", "normal, 9")],
     }
     assert ax.images[0].get_array().count() == 3
+
+
+def test_numbers_of_classes_are_told_apart():
+    estimates = [
+        estimate_at(with_classes(random_params(n_states=k), 0, g), log_likelihood=value)
+        for k, g, value in [(2, 10, -900.0), (2, 1, -800.0), (2, 2, -100.0), (1, 2, -700.0)]
+    ]
+    selection = mv.Selection(random_panel(), estimates, SETTINGS, "bic")
+    ax, bic = mv.plot_selection(selection, width=3.4), selection.best.bic
+    assert faults(ax.figure) == []
+    lines = ["1 class, 2", "2 classes, 1", "2 classes, 2", "10 classes, 2"]
+    assert list(ticks_of(ax.yaxis).values()) == lines
+    expected = selection.table.sort_values(["n_classes", "n_states"])[["bic"]] - bic
+    assert_allclose(ax.images[0].get_array(), expected)
+    assert list(legend_of(ax)) == [f"VVV-VV, 2 states, 2 classes: BIC {bic:,.1f}"]
 
 
 def test_the_figure_grows_with_the_font(selection):
