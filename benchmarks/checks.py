@@ -32,6 +32,8 @@ RIGHT = {
     "8×8, 30 units, 8 times": Scenario(30, 8, (8, 8), distance=8.0),
     "20 clusters": Scenario(n_clusters=20),
     "unit indicators": _INDICATORS,
+    "2 classes": Scenario(n_classes=2),
+    "3 classes, t, a lag": Scenario(n_classes=3, emission="t", lag_slope=0.6, missing=0.05),
 }
 _FAULTS = {
     "autocorrelation 0.3": {"autocorrelation": 0.3},
@@ -40,6 +42,9 @@ _FAULTS = {
     "staying 0.9, then 0.7": {"staying": 0.9, "later_staying": 0.7},
     "a common shock of 10%": {"shock": 0.1},
     "20 clusters' shocks of 10%": {"shock": 0.1, "n_clusters": 20},
+    "levels of 0.5 sd": {"unit_levels": 0.5},
+    "twofold spreads": {"unit_spread": 2.0},
+    "twofold variances": {"unit_spread": 2**0.5},
 }
 WRONG = {name: Scenario(**fault) for name, fault in _FAULTS.items()} | {
     f"{name}, hard": Scenario(**fault, distance=3.0, missing=0.2) for name, fault in _FAULTS.items()
@@ -72,7 +77,7 @@ def main() -> None:
     parser.add_argument("--panels", type=int, default=300)
     parser.add_argument("--only", nargs="+", choices=[*RIGHT, *WRONG], metavar="SCENARIO")
     options = parser.parse_args()
-    print(f"{'':<32}  memory   tails  separ.  trans.  indep.")
+    print(f"{'':<32}  memory   tails  separ.  trans.  indep.  units")
     for name in options.only or RIGHT | WRONG:
         rates = failure_rates((RIGHT | WRONG)[name], range(options.panels))
         print(f"{name:<32}", *(f"{100 * rate:7.1f}" for rate in rates), flush=True)

@@ -30,9 +30,13 @@ class Scenario:
     x_is_by_time: bool = False  # so that all units share it
     structure: str = "VVV-VV"  # that is fitted. The truth is VEE-EE.
     unit_indicators: bool = False  # that are fitted, with slopes that the states share
+    n_classes: int = 1  # of equal shares
+    class_distance: float = 1.5  # Mahalanobis, between neighbouring levels; 0 if they have none
+    class_ratio: float = 2.0  # of neighbouring scales; 1 if they have none
 
     autocorrelation: float = 0.0
     unit_levels: float = 0.0  # their standard deviation, in those of the residuals
+    unit_spread: float = 1.0  # the factor on the standard deviations of every other unit
     degrees_of_freedom: float = np.inf
     inseparable: float = 0.0  # the correlation of the rows, whose sign alternates by column
     later_staying: float | None = None  # in the second half
@@ -59,6 +63,8 @@ class Scenario:
         family = {"t": {"nu": 5.0}, "contaminated": {"typical_prob": 0.9, "inflation": 9.0}}
         variables |= {n: ("state", [x] * k) for n, x in family.get(self.emission, {}).items()}
         params = xr.Dataset(variables)
+        if self.n_classes > 1:
+            params = params.assign(self._classes(row_cov, col_cov))
         if self.lag_slope:
             params["lag_slope"] = self.lag_slope * xr.ones_like(params["mean"]).expand_dims(lag=[1])
         if self.slope:
@@ -67,6 +73,25 @@ class Scenario:
             slopes = params["transition"].copy(data=self.log_odds * (1 - np.eye(k)))
             params["transition_slope"] = slopes.expand_dims(transition_covariate=["x"])
         return params
+
+    @property
+    def class_effects(self) -> list[str]:
+        """What the classes change."""
+        return ["level"] * (self.class_distance > 0) + ["scale"] * (self.class_ratio != 1)
+
+    def _classes(self, row_cov: np.ndarray, col_cov: np.ndarray) -> dict[str, Any]:
+        """Return their parameters. The levels differ only in the first cell."""
+        steps, first = np.arange(self.n_classes) - (self.n_classes - 1) / 2, np.zeros(self.shape)
+        first[0, 0] = (np.linalg.inv(row_cov)[0, 0] * np.linalg.inv(col_cov)[0, 0]) ** -0.5
+        effects = {
+            "level": (
+                ("unit_class", "row", "col"),
+                np.multiply.outer(self.class_distance * steps, first),
+            ),
+            "scale": ("unit_class", self.class_ratio**steps),
+        }
+        shares = {"class_prob": ("unit_class", np.full(self.n_classes, 1 / self.n_classes))}
+        return shares | {f"class_{name}": effects[name] for name in self.class_effects}
 
     def draw(self, seed: int) -> xr.DataArray:
         """Return a panel, with the covariate "x"."""
@@ -97,6 +122,8 @@ class Scenario:
             self.n_states,
             self.structure,
             emission=self.emission,
+            n_classes=self.n_classes,
+            class_effects=self.class_effects,
             lags=int(self.lag_slope != 0),
             covariates=covariates | ({"id": ["row", "col"]} if self.unit_indicators else {}),
             transition_covariates=["x"] * (self.log_odds != 0),
@@ -138,6 +165,7 @@ class Scenario:
         return moves / moves.sum(axis=1, keepdims=True)
 
     def _spoilt(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        errors = errors * np.resize([1, self.unit_spread], len(errors))[:, None, None, None]
         errors = _autoregression(errors, self.autocorrelation)
         if np.isfinite(df := self.degrees_of_freedom):
             errors *= np.sqrt(df / rng.chisquare(df, errors.shape[:2]))[..., None, None]

@@ -142,6 +142,23 @@ def with_regression(params, seed=0, lags=0, lag_form="cell", covariates=(), lag_
     return params.assign_coords(lag=np.arange(1, lags + 1)) if lags else params
 
 
+def with_classes(params, seed=0, n_classes=1, class_effects=("level", "scale"), apart=1.0):
+    """Add classes as `fit` takes those arguments, with levels about so far `apart` in each cell."""
+    if n_classes == 1:
+        return params
+    rng, shape = np.random.default_rng([seed, 7]), params["mean"].shape[1:]
+    prob = rng.dirichlet(np.full(n_classes, 20))
+    params = params.assign(class_prob=("unit_class", prob))
+    if "level" in class_effects:
+        level = apart * rng.normal(size=(n_classes, *shape))
+        level = level[level.sum(axis=(1, 2)).argsort()]
+        params["class_level"] = ("unit_class", "row", "col"), level - np.tensordot(prob, level, 1)
+    if "scale" in class_effects:
+        logs = np.log(3) * np.arange(n_classes)
+        params["class_scale"] = "unit_class", np.exp(logs - prob @ logs)
+    return params.assign_coords(unit_class=np.arange(n_classes))
+
+
 def simulate_with_covariates(params, n_units, n_times, seed):
     """Return what `simulate` does, with `random_covariates` for any slopes."""
     covariates = random_covariates(seed, n_units, n_times, params["mean"].shape[1:])

@@ -145,6 +145,18 @@ def plain_models(y, params, known_states=None, chain_start="panel", **_):
         yield table[unit, entry:], *(each[unit] for each in chains[entry])
 
 
+def in_each_class(params):
+    """Yield each class's log-probability, and the parameters of its units as a model of its own."""
+    for g in range(params.sizes.get("unit_class", 1)):
+        own = params.isel(unit_class=g, missing_dims="ignore", drop=True)
+        shifted = own.assign(
+            mean=own["mean"] + own.get("class_level", 0),
+            row_cov=own["row_cov"] * own.get("class_scale", 1),
+        )
+        names = [name for name in own if name.startswith("class_")]
+        yield np.log(float(own.get("class_prob", 1))), shifted.drop_vars(names)
+
+
 def plain_weights(y, weights=None, weight_kind="sampling", **_):
     """Return what multiplies each unit's log-likelihood."""
     values = y[weights].to_numpy() if weights else np.ones(len(y))
@@ -153,6 +165,11 @@ def plain_weights(y, weights=None, weight_kind="sampling", **_):
 
 def told_log_likelihood(y, params, **options):
     """Return the total log-likelihood, under any constraints among the `options` of `fit`."""
+    by_class = [log_prob + _told_scores(y, own, options) for log_prob, own in in_each_class(params)]
+    return logsumexp(by_class, axis=0) @ plain_weights(y, **options)
+
+
+def _told_scores(y, params, options):
     models, scores = list(plain_models(y, params, **options)), np.empty(len(y))
     lengths = np.array([len(table) for table, *_ in models])
     for length in set(lengths):
@@ -160,4 +177,4 @@ def told_log_likelihood(y, params, **options):
         scores[units] = plain_forward(
             *map(np.array, zip(*(models[at] for at in units), strict=True))
         )
-    return scores @ plain_weights(y, **options)
+    return scores

@@ -23,11 +23,13 @@ from tests.models import (
     hide,
     random_params,
     simulate_with_covariates,
+    with_classes,
     with_logits,
     with_regression,
 )
 from tests.oracles import (
     enumerate_paths,
+    in_each_class,
     plain_means,
     plain_models,
     plain_weights,
@@ -55,7 +57,11 @@ def truth_with(**variables):
 
     def truth(case, seed):
         params = structured_params(case, seed)
-        for add, names in ((with_regression, TERMS), (with_logits, CHAIN_TERMS)):
+        for add, names in (
+            (with_regression, TERMS),
+            (with_logits, CHAIN_TERMS),
+            (with_classes, CLASSES),
+        ):
             params = add(params, seed, **{n: case.options[n] for n in names if n in case.options})
         if word := case.options.get("allowed_moves"):
             steps = params["next_state"] - params["state"]
@@ -72,6 +78,7 @@ def truth_with(**variables):
 
 TERMS = ("lags", "lag_form", "lag_dims", "covariates")
 CHAIN_TERMS = ("transition_covariates", "initial_covariates")
+CLASSES = ("n_classes", "class_effects")
 NORMAL = truth_with()
 T = truth_with(nu=[4.0, 7.0])
 MIXED = truth_with(typical_prob=[0.8, 0.9], inflation=[8.0, 12.0])
@@ -88,6 +95,8 @@ ENTERING = {
 
 TOLD = {"known_states": "known", "weights": "weight", "weight_kind": "frequency"}
 STATIONARY = {"chain_start": "stationary", "allowed_moves": "adjacent"}
+LEVELS = {"n_classes": 2, "class_effects": ["level"]}
+SCALES = {"n_classes": 2, "class_effects": ["scale"]}
 
 CASES = [
     case("normal", (3, 4), 0, NORMAL, "VVI-EE", n_states=3),
@@ -125,6 +134,17 @@ CASES = [
     case("known-t", (2, 2), 0.3, T, "EEI-VI", emission="t", known_states="known", weights="weight"),
     case("entry", (2, 1), 0, NORMAL, "VVI-II", chain_start="entry", lags=1, **MOVES, **TOLD),
     case("stationary-prior", (2, 1), 0.1, NORMAL, "VII-II", 3, prior=PRIOR, **STATIONARY, **TOLD),
+    case("classes", (2, 3), 0.2, NORMAL, "VVV-VV", n_classes=3),
+    case(
+        "classes-t-prior", (2, 2), 0.1, T, "VEE-VI", emission="t", prior=PRIOR, n_classes=2, **CELL
+    ),
+    case(
+        "levels-moves", (2, 2), 0, NORMAL, "EEI-II", chain_start="entry", **LEVELS, **MOVES, **TOLD
+    ),
+    case(
+        "scales-cn", (2, 2), 0.1, MIXED, "EVI-EE", emission="contaminated", **SCALES, **STATIONARY
+    ),
+    case("classes-large", (12, 9), 0.02, NORMAL, "EEI-EI", prior=PRIOR, n_classes=2),
 ]
 
 
@@ -145,6 +165,7 @@ REGRESSIONS = [
     *every_structure("moves", MOVES),
     *every_structure("entering", ENTERING | CELL),
     *every_structure("told", TOLD | {"allowed_moves": "forward", "chain_start": "entry"}),
+    *every_structure("classes", {"n_classes": 2}),
 ]
 
 pytestmark = pytest.mark.filterwarnings(
@@ -210,9 +231,15 @@ def draw_panel(case, n_units, n_times, seed):
 
 
 def enumerated_scores(y, params, options):
-    """Return each unit's log-likelihood, as a sum over all its paths of SciPy's densities."""
-    units = plain_models(y, params, **options)
-    return np.array([logsumexp(enumerate_paths(*unit)[1]) for unit in units])
+    """Return each unit's log-likelihood, as a sum of SciPy's densities over classes and paths."""
+    by_class = [
+        [
+            log_prob + logsumexp(enumerate_paths(*unit)[1])
+            for unit in plain_models(y, own, **options)
+        ]
+        for log_prob, own in in_each_class(params)
+    ]
+    return logsumexp(by_class, axis=0)
 
 
 def in_order_of(reference, params):
@@ -378,7 +405,7 @@ def test_a_saved_fit_gives_the_same_answers(fit, new_panel, tmp_path):
         "reason",
     ):
         assert getattr(loaded, name) == getattr(fit, name), name
-    for name in (*TERMS, *CHAIN_TERMS, *TOLD, *STATIONARY):
+    for name in (*TERMS, *CHAIN_TERMS, *TOLD, *STATIONARY, *CLASSES):
         assert getattr(loaded, name) == getattr(fit, name), name
 
 

@@ -55,8 +55,8 @@ class Model(NamedTuple):
     @property
     def name(self) -> str:
         """What messages call it, as in ``"VEV-EE with 3 states and 1 cell lag"``."""
-        parts = [counted(self.n_states, "state"), *self.classes.words, *self.terms.words]
-        return f"{self.structure} with {' and '.join(parts)}"
+        *others, last = counted(self.n_states, "state"), *self.classes.words, *self.terms.words
+        return f"{self.structure} with {', '.join(others)}{' and ' * bool(others)}{last}"
 
     @property
     def family(self) -> Family:

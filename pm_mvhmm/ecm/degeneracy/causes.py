@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.ecm.degeneracy.classes import closing_in
+from pm_mvhmm.ecm.degeneracy.classes import class_reason, closing_in
 from pm_mvhmm.ecm.degeneracy.collapse import LEAST_UNEXPLAINED
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics, Ties
 from pm_mvhmm.ecm.degeneracy.rules import (
+    SINGULAR,
     collapsing,
     far_above_residuals,
     made_by_ties,
@@ -57,10 +58,8 @@ class Causes:
     def explain(self, symptom: str, run: Run) -> str:
         """Add to the sentence `symptom` what lies behind `run`, and a sentence on what to try."""
         at = diagnose(self._problem, run.model, run.vector)
-        if len(units := closing_in(at)):
-            return self._of_constant_units(units)
-        if run.model.classes and symptom.startswith("A class"):
-            return _sentences(symptom, _Cause("", "try fewer classes"))
+        if run.model.classes and (text := self._of_classes(symptom, run.model, at)):
+            return text
         causes = []
         if self._faults:
             causes.append(_Cause(self._faults, f"leave out such a row or column, with {_DROP_SEL}"))
@@ -73,13 +72,20 @@ class Causes:
             return _sentences(symptom, self._cause_of_width(run.model, at, wide))
         return _sentences(symptom, _Cause("", self._general_remedy(run.model)))
 
-    def _of_constant_units(self, units: np.ndarray) -> str:
+    def _of_classes(self, symptom: str, model: Model, at: Diagnostics) -> str:
+        """Explain a run that a class made degenerate; empty if none did."""
+        if symptom not in (SINGULAR, reason := class_reason(model, at)):
+            return ""
+        if not len(units := closing_in(at)):
+            return reason and _sentences(reason, _Cause("", "try fewer classes"))
         labels = show_some(self._y.get_index(UNIT)[self._problem.kept[units]], _MAX_CELLS)
-        which = f"units {labels}, whose" if len(units) > 1 else f"unit {labels}, whose"
-        remedy = "leave such units out, with y.drop_sel(unit=...), or try class_effects=['level']"
+        which = f"units {labels}" if len(units) > 1 else f"unit {labels}"
         return _sentences(
-            "The scale of a class is collapsing, so the likelihood has no maximum.",
-            _Cause(f"it closes in on {which} values the model all but repeats", remedy),
+            "The scale of a class is collapsing.",
+            _Cause(
+                f"it closes in on {which}, whose values the model all but repeats",
+                "leave such units out, with y.drop_sel(unit=...), or try class_effects=['level']",
+            ),
         )
 
     def _general_remedy(self, model: Model) -> str:

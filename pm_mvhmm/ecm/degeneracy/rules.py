@@ -29,6 +29,7 @@ _APART = 2.0  # standard deviations
 _BY_CHANCE = 1e-8  # about how often a cell's residuals may seem that narrow
 
 _SIMPLEST = "EII-II"
+SINGULAR = "A covariance became singular, so the likelihood has no maximum."
 _TOO_WIDE = "A variance is far wider than the data."
 
 # The objective's rounding error, for each observed value, in a nearly singular covariance.
@@ -160,7 +161,7 @@ def collapse_reason(sizes: np.ndarray) -> str:
     """Describe a run that ended in a singular covariance."""
     if sizes.sum() > 0 and sizes.min() < _EMPTY:
         return "A state was left without any matrix."
-    return "A covariance became singular, so the likelihood has no maximum."
+    return SINGULAR
 
 
 def reason_infeasible(problem: Problem, model: Model) -> str:
