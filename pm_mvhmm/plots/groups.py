@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator
 
-from pm_mvhmm.panel.dims import UNIT_CLASS
 from pm_mvhmm.panel.groups import unit_groups
 from pm_mvhmm.plots.subplots import Layout
 from pm_mvhmm.plots.text import LITERAL_TEXT, as_text, text_inches
 from pm_mvhmm.plots.tick_labels import label_blocks
+from pm_mvhmm.results.classes import class_groups
 from pm_mvhmm.results.evaluation import Evaluation
 
 _MOST_BOLD: Final = 12  # With more groups, bold lines between them would hide the small ones.
@@ -29,11 +29,10 @@ class Groups(NamedTuple):
         """Read the argument `by`."""
         if by is None:
             return cls(np.zeros(len(model.y), int), [])
-        if not _means_classes(model, by):
-            codes, labels = unit_groups(model.y, by, "by")
-            return cls(codes, as_text(labels), by)
-        found, codes = np.unique(model.class_probs().argmax(axis=1), return_inverse=True)
-        return cls(codes, [f"Class {each}" for each in found])
+        if classes := class_groups(model, by):
+            return cls(classes[0], [f"Class {each}" for each in classes[1]])
+        codes, labels = unit_groups(model.y, by, "by")
+        return cls(codes, as_text(labels), by)
 
     def inches(self, layout: Layout) -> float:
         """Return the width that the names and the title take."""
@@ -54,18 +53,3 @@ class Groups(NamedTuple):
         side.tick_params(which="minor", length=3, width=thickness)
         side.tick_params(pad=4.5)
         side.set_ylabel(self.title, **LITERAL_TEXT)
-
-
-def _means_classes(model: Evaluation, by: Any) -> bool:
-    """Whether `by` asks for the fit's classes, rather than a coordinate."""
-    if not isinstance(by, str) or by not in (UNIT_CLASS, "class"):
-        return False
-    has_classes = bool(model.params.model.classes)
-    if by in model.y.coords:
-        return has_classes and by == UNIT_CLASS
-    if not has_classes:
-        raise ValueError(
-            f"by={by!r} groups the units by their class, but this fit has only one, and y has no "
-            "coordinate of that name. Fit it with `n_classes` of 2 or more."
-        )
-    return True

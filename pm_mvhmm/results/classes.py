@@ -1,14 +1,16 @@
-"""The classes of units in a fit: their numbers in each draw, and whether they can be told apart."""
+"""The classes of a fit: their units, their numbers in each draw, and whether they differ."""
 
 from collections.abc import Mapping
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from pm_mvhmm.model.classes.part import CLASS_LEVEL, CLASS_PROB, CLASS_SCALE, centred
 from pm_mvhmm.model.constraints import connected
 from pm_mvhmm.model.parameters import Parameters
+from pm_mvhmm.panel.dims import UNIT_CLASS
 from pm_mvhmm.results.chain import expected_moves
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.support.messages import show_some
@@ -43,6 +45,22 @@ def class_orders(draws: Mapping[str, np.ndarray], reference: Parameters) -> np.n
         return np.zeros((len(draws["mean"]), 1), int)
     costs = class_divergences(draws, reference)
     return np.array([scipy.optimize.linear_sum_assignment(each.T)[1] for each in costs])
+
+
+def class_groups(model: Evaluation, by: Any) -> tuple[np.ndarray, pd.Index] | None:
+    """Do as `unit_groups` for the units' likeliest classes, unless `by` names a coordinate."""
+    if not isinstance(by, str) or by not in (UNIT_CLASS, "class"):
+        return None
+    has_classes = bool(model.params.model.classes)
+    if by in model.y.coords and not (has_classes and by == UNIT_CLASS):
+        return None
+    if not has_classes:
+        raise ValueError(
+            f"by={by!r} groups the units by their class, but this fit has only one, and y has no "
+            "coordinate of that name. Fit it with `n_classes` of 2 or more."
+        )
+    found, codes = np.unique(model.class_probs().argmax(axis=1), return_inverse=True)
+    return codes, pd.Index(found, name=by)
 
 
 def doubts_about_classes(fitted: Evaluation) -> list[str]:

@@ -152,6 +152,7 @@ class Fit(FitProperties):
         by : str, optional
             A coordinate by unit, or by unit and time. Its groups lie along a further dim of that
             name, before `time`. A name that the result needs gets a suffix, as in `state_group`.
+            ``"unit_class"`` groups the units by their likeliest class.
         posterior : InferenceData or DataTree, optional
             What `bootstrap` or `sample` returns for this fit. The result then starts with the dims
             of the draws. Each holds the shares in one path for each unit, drawn from a fixed seed

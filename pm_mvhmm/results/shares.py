@@ -13,6 +13,7 @@ from pm_mvhmm.panel.dims import STATE, TIME, UNIT
 from pm_mvhmm.panel.groups import occasion_groups
 from pm_mvhmm.panel.marks import weights_of
 from pm_mvhmm.results.averages import average, for_each_draw, with_draw_dims
+from pm_mvhmm.results.classes import class_groups
 from pm_mvhmm.results.draws import ALL_DRAW_DIMS, matched_draws
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
@@ -55,6 +56,8 @@ class Shares:
         self._is_scored = count_cells(model.y) > 0
         if by is None:
             codes, self.groups = np.zeros(self._is_scored.shape, int), pd.Index([""])
+        elif classes := class_groups(model, by):
+            codes, self.groups = classes[0][:, None], classes[1]
         else:
             codes, self.groups = occasion_groups(model.y, by, "by", self._is_scored)
         n_times = model.y.sizes[TIME]

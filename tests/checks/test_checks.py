@@ -20,6 +20,8 @@ from tests.results.known import fit_at, true_fit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*left out for a missing")
 CHECKS = ["memory", "tails", "separability", "constant_transitions", "independence"]
+CHECKS += ["unit_differences"]
+FINDERS = [*CHECKS[:5], "independence", *3 * ["unit_differences"]]  # Of each fault, in order.
 
 
 @pytest.mark.parametrize("emission", EMISSIONS)
@@ -86,7 +88,7 @@ def test_no_check_fails_more_than_7_per_cent_of_right_models(name):
 
 
 @pytest.mark.parametrize(
-    ("fault", "check"), list(zip(WRONG, [*2 * [*CHECKS, "independence"], "memory"], strict=True))
+    ("fault", "check"), list(zip(WRONG, [*2 * FINDERS, "memory"], strict=True))
 )
 def test_each_check_finds_its_fault(fault, check):
     scenario = replace(WRONG[fault], structure="VEE-EE")

@@ -173,3 +173,8 @@ def test_one_class_is_the_plain_model(fit):
     xr.testing.assert_identical(one.params, plain.params)
     assert one.n_classes == 1
     assert_allclose(one.class_probs(), np.ones((40, 1)))
+
+
+def test_shares_are_grouped_by_the_likeliest_class(fit):
+    y = fit.y.assign_coords(kind=fit.class_probs().argmax("unit_class").variable)
+    assert_allclose(fit.state_shares(by="unit_class"), fit.state_shares(y, by="kind"))

@@ -229,8 +229,8 @@ def _estimates(
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     for row, n_classes in zip(rows, arrays.get("n_classes", [1] * len(rows)), strict=True):
         terms = Terms.of(term.variant(row) for term in largest.terms)
-        own = terms, largest.constraints, largest.classes.resized(int(n_classes))
-        row["model"] = Model(row["n_states"], row["structure"], row["emission"], *own)
+        parts = terms, largest.constraints, largest.classes.resized(int(n_classes))
+        row["model"] = Model(row["n_states"], row["structure"], row["emission"], *parts)
     lengths = {"trace": arrays["n_iter"]}
     for name, parameter in _parameters_of([row["model"] for row in rows]).items():
         lengths[name] = arrays["n_states"] ** _n_state_dims(parameter.dims)
