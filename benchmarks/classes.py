@@ -37,7 +37,7 @@ SCENARIOS = {
     "1 state, 3 classes": replace(_BASE, n_states=1, n_classes=3),
     "close states, 2 levels": replace(_BASE, distance=3.0, n_classes=2, class_ratio=1.0),
 }
-WEEKS_HELD_OUT = 26
+HELD_OUT = prediction.PANELS | {"weekly_deaths": 26}  # times
 
 
 def chosen(scenario: Scenario, seed: int) -> dict[str, float]:
@@ -116,14 +116,15 @@ def cost() -> None:
 def weekly_deaths(folder: Path) -> xr.DataArray:
     """Return the logarithms of the weekly death rates."""
     path, columns = folder / "raw" / "weekly_deaths.csv", {"time": ["Year", "Week"]}
+    columns |= {"row": None, "col": None}
     return np.log(mv.read_panel(path, unit="CountryCode", value="RTotal", **columns))
 
 
-def real(folder: Path) -> None:
+def real(folder: Path, only: list[str]) -> None:
     """Print a Markdown table of BIC's choice with one class, and with two to five."""
     print("| Panel | BIC's choice | BIC | Held-out score | Checks that fail |\n" + "|---" * 5 + "|")
-    for name, n_held_out in (prediction.PANELS | {"weekly_deaths": WEEKS_HELD_OUT}).items():
-        is_weekly = name == "weekly_deaths"
+    for name in only:
+        n_held_out, is_weekly = HELD_OUT[name], name == "weekly_deaths"
         y = weekly_deaths(folder) if is_weekly else prediction.read_complete_units(folder, name)
         options = {"emission": ["normal", "t"], "lags": [0, 1], "n_classes": range(1, 6)}
         selection = mv.select(
@@ -188,6 +189,7 @@ def main() -> None:
     parser.add_argument("--panels", type=int, default=100)
     parser.add_argument("--folder", type=Path)
     parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=HELD_OUT, default=HELD_OUT, help="for real")
     options = parser.parse_args()
     if {"real", "modes"} & {*options.studies} and not options.data:
         parser.error("real and modes need --data")
@@ -197,8 +199,8 @@ def main() -> None:
         "seeds": {name: partial(agreeing, each) for name, each in SCENARIOS.items()},
         "coverage": {kind: partial(covered, kind) for kind in ("units", "parametric")},
     }
-    others = {"nuts": nuts, "cost": cost}
-    others |= {each.__name__: partial(each, options.data) for each in (real, modes)}
+    others = {"nuts": nuts, "cost": cost, "modes": partial(modes, options.data)}
+    others["real"] = partial(real, options.data, options.only)
     with TemporaryDirectory() as temporary:
         folder = options.folder or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)

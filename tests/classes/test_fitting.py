@@ -9,7 +9,8 @@ from scipy import optimize, special, stats
 import pm_mvhmm as mv
 from pm_mvhmm.ecm.classes import blocks
 from tests.classes.known import listed, truth
-from tests.models import hide, simulate_with_covariates, with_logits, with_regression
+from tests.models import DATA, hide, simulate_with_covariates, with_logits, with_regression
+from tests.oracles import in_each_class, scipy_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.* observed cells are left out", "ignore:.* known states come before"
@@ -137,6 +138,15 @@ def test_a_selection_of_classes_is_saved_whole(selection, tmp_path):
     for n in (1, 2, 3):
         params = (each.get(2, "VVV-VV", n_classes=n).params for each in (loaded, selection))
         xr.testing.assert_identical(*params)
+
+
+def test_the_sample_file_with_classes_opens():
+    selection = mv.load(DATA / "format_5_classes.nc")
+    assert sorted(selection.table["n_classes"]) == [1, 2, 3]
+    for n_classes in (1, 2, 3):
+        fit = selection.get(2, "EII-II", n_classes=n_classes)
+        terms = [w + scipy_log_likelihood(fit.y, own) for w, own in in_each_class(fit.params)]
+        assert_allclose(special.logsumexp(terms, axis=0).sum(), fit.log_likelihood)
 
 
 def test_a_selection_warns_at_the_edge_of_its_classes(y):
