@@ -66,6 +66,7 @@ PRIOR = ScaledPrior(
     log_odds_scale=1,
     row_variances=np.array([1e4, 1, 1e-4]),
     col_variances=np.array([1e-2, 1e2]),
+    level_sd=np.ones(SHAPE[2:]),
 )
 N_DRAWS, THINNING, N_BINS = 99, 10, 10
 

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import convert_shape
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
@@ -114,6 +115,9 @@ def _of_classes(value: Any, name: str) -> TensorVariable:
     tensor = with_axes(value, name, dims)
     if name != "class_prob" and tensor.ndim > len(dims):
         raise ValueError(f"`{name}` must have just the axes {dims}, but has {tensor.ndim}.")
+    # The pairs' parameters would hide these faults, or get the blame for them.
+    for rule, holds, _ in DECLARED[name].constraints:
+        tensor = check_parameters(tensor, holds(tensor), msg=f"{name} is {rule}")
     return tensor
 
 

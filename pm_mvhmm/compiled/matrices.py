@@ -137,3 +137,12 @@ def add_product(
                 entry += flat[q * len(right) + s] * right[s, r]
             for p in range(len(left)):
                 product[p, r] += scale * left[p, q] * entry
+
+
+@subroutine
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Return the inner product of two vectors."""
+    value = 0.0
+    for i in range(len(left)):
+        value += left[i] * right[i]
+    return value

@@ -16,7 +16,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store
 from pm_mvhmm.compiled.linking import Array1, Array2, Indices, linked
-from pm_mvhmm.compiled.matrices import add_row, back_substitute, eliminate, padded
+from pm_mvhmm.compiled.matrices import add_row, back_substitute, dot, eliminate, padded
 from pm_mvhmm.emissions.distance import Factors, Means
 from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.model.mean import LARGEST_CANCELLATION
@@ -135,23 +135,15 @@ def write_gradient(
         for i in range(len(own)):
             of[i] = -own[i] * (of_rows[i] if i < cols.first else of_cols[i])
         for i in range(len(model.series)):
-            of[i] += _dot(precision[i % n_cells], by_series[model.series[i]])
+            of[i] += dot(precision[i % n_cells], by_series[model.series[i]])
         for x in range(model.n_bilinear):
             for a in range(n_cells):
                 for b in range(n_cells):
-                    of_product = _dot(precision[a], by_series[_first_series(model, x) + b])
+                    of_product = dot(precision[a], by_series[_first_series(model, x) + b])
                     (p, r), (q, s) = divmod(a, cols.size), divmod(b, cols.size)
                     in_a, in_c = _entry(rows, x, p, q), _entry(cols, x, r, s)
                     of[in_a] += of_product * own[in_c]
                     of[in_c] += of_product * own[in_a]
-
-
-@subroutine
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    value = 0.0
-    for i in range(len(left)):
-        value += left[i] * right[i]
-    return value
 
 
 @linked

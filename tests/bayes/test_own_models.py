@@ -162,7 +162,7 @@ def test_a_model_that_cannot_be_renumbered_says_so():
     with pm.Model(coords=mv.coords(fit)) as model:
         gap = pm.Normal("gap", initval=-3.0)
         mv.add_hmm(fit, mean=3 + gap * np.arange(2)[:, None, None] * np.ones((2, 3)))
-    with pytest.warns(UserWarning, match="treats the states differently in 'mean'"):
+    with pytest.warns(UserWarning, match="treats them differently in 'mean'"):
         mv.sample(fit, model=model, **SHORT | {"draws": 3, "tune": 2})
 
 

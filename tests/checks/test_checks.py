@@ -95,6 +95,17 @@ def test_each_check_finds_its_fault(fault, check):
     assert failure_rates(scenario, range(3))[check] == 1
 
 
+def test_states_that_only_sort_the_units_are_found():
+    scenario = replace(WRONG["twofold spreads, hard"], structure="VEE-EE")
+    fit = scenario.fit(0)
+    assert fit.params["transition"].values.diagonal().min() > 0.99
+    advice = fit.check()["advice"]["unit_differences"]
+    assert advice.startswith("Try n_classes=2 or more: hardly any unit changes its state")
+    mended = mv.fit(fit.y, 2, "VEE-EE", n_classes=2, class_effects="scale", random_seed=0)
+    assert_allclose(mended.params["transition"].values.diagonal(), scenario.staying, atol=0.06)
+    assert mended.check()["passed"]["unit_differences"]
+
+
 def test_following_the_advice_mends_each_fault():
     def advice(scenario, check):
         fit = replace(scenario, structure="VEE-EE").fit(0)

@@ -167,6 +167,32 @@ def test_a_class_on_a_constant_unit_is_degenerate_and_names_it(y, options):
         assert mv.fit(y, 2, n_classes=2, init=start, **options).bic == np.inf
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("case", ["seen once", "short, with a lag", "half constant, t"])
+def test_a_prior_lets_no_class_win_by_fitting_one_unit_exactly(case, seed):
+    shape, options = (20, 4 if "short" in case else 8, 2, 2), {"prior": mv.Prior()}
+    noise = np.random.default_rng(seed).normal(size=shape)
+    if case == "seen once":
+        noise[0, 1:] = np.nan
+    elif "lag" in case:
+        options["lags"] = 1
+    else:
+        noise[0, :5], options["emission"] = 0, "t"
+    n_states = 1 if "constant" in case else [1, 2]  # A second state would hold the repeats.
+    best = mv.select(noise, n_states, "VVV-VV", n_classes=[1, 2], random_seed=0, **options).best
+    assert (best.n_states, best.n_classes) == (1, 1)
+
+
+@pytest.mark.parametrize("prior", [None, mv.Prior()])
+def test_one_very_quiet_unit_can_be_a_class(prior):
+    noise = np.random.default_rng(0).normal(size=(20, 12, 2, 2))
+    noise[3] /= 100
+    fit = mv.fit(noise, 1, n_classes=2, prior=prior, random_seed=0)
+    assert fit.status == "converged"
+    assert 0.5e4 < fit.params["class_scale"].max() / fit.params["class_scale"].min() < 2e4
+
+
 @pytest.mark.parametrize("prior", [None, mv.Prior()])
 def test_an_empty_class_is_degenerate(y, prior):
     start = PARAMS.assign(class_level=PARAMS["class_level"] * [[[0]], [[40]]])

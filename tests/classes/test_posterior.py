@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pymc.logprob.utils import ParameterValueError
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
@@ -89,6 +90,10 @@ def test_the_distribution_takes_class_probabilities_by_unit(fit):
         mv.MatrixNormalHMM.dist(**given | {"class_scale": [1.0, 2.0]}, n_times=6)
     with pytest.raises(ValueError, match="Classes need `class_prob`"):
         mv.MatrixNormalHMM.dist(**given | {"class_prob": None}, n_times=6)
+    for name, values in {"class_prob": [0.5, 0.9, 0.1], "class_scale": [-1.0, 1, 1]}.items():
+        wrong = mv.MatrixNormalHMM.dist(**given | {name: values}, n_times=6)
+        with pytest.raises(ParameterValueError, match=name):
+            evaluate(pm.logp(wrong, fit.y.values[:3]))
 
 
 def test_the_compiled_gradient_is_the_slope_of_the_density(fit):

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import pm_mvhmm as mv
 from pm_mvhmm.results import evaluation
+from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from tests.classes.known import fit_at, listed, pair_probs, truth
 from tests.models import hide, simulate_with_covariates, with_logits, with_regression
 from tests.oracles import in_each_class, scipy_log_densities
@@ -135,6 +136,28 @@ def test_gaps_in_lags_are_filled_over_the_classes():
     expected = (special.softmax(log_joint, axis=0) * found).sum(axis=0)
     imputed = fit.impute().isel(time=3, row=0, col=0)
     assert abs((imputed["mean"] - expected) / imputed["sd"]).max() < 0.05
+
+
+def test_a_first_matrix_is_imputed_from_its_class():
+    """Given its class, a series is one normal vector. Its first value tells nothing more."""
+    params = with_regression(truth(3, 1, 2, apart=3.0, shape=(1, 1)), lags=1)
+    y = mv.simulate(params, 40, 4, random_seed=0)["y"]
+    y[:10, :2] = np.nan
+    fit, slope = fit_at(y, params, lags=1), params["lag_slope"].item()
+    first, found, log_joint = FirstMatrices.of(fit._fitted), [], []
+    weights = fit.class_probs() * xr.ones_like(y).where(y.notnull(), 0)
+    starts = y.weighted(weights).mean(["unit", "time", "row", "col"]).values
+    powers = np.tril(slope ** np.subtract.outer(range(4), range(4)).astype(float))
+    for start, (log_prob, own) in zip(starts, in_each_class(params), strict=True):
+        mean = powers @ [start, *3 * [own["mean"].item()]]
+        cov = powers * [1 / first.precision.item(), *3 * [own["row_cov"].item()]] @ powers.T
+        errors = y.values[:10, 2:, 0, 0] - mean[2:]
+        found.append(mean[0] + errors @ np.linalg.solve(cov[2:, 2:], cov[2:, 0]))
+        log_joint.append(log_prob + stats.multivariate_normal.logpdf(errors, cov=cov[2:, 2:]))
+    expected = (special.softmax(log_joint, axis=0) * found).sum(axis=0)
+    imputed = fit.impute().isel(unit=slice(10), time=0, row=0, col=0)
+    assert abs((imputed["mean"] - expected) / imputed["sd"]).max() < 0.1
+    assert np.ptp(expected) > imputed["sd"].min()
 
 
 def test_new_units_and_batches_of_them_get_their_own_answers(monkeypatch):

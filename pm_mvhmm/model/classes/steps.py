@@ -12,6 +12,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.linking import Array1, Array2
+from pm_mvhmm.compiled.matrices import dot
 from pm_mvhmm.model import mean
 from pm_mvhmm.model.chain import x_log_y
 
@@ -138,7 +139,7 @@ def centre(classes: ClassValues, means: np.ndarray, volume: np.ndarray) -> None:
 @subroutine
 def scale_gradient(sums: ScaleSums, prob: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Return that for the log scales, and then that of their `average` for the probabilities."""
-    middle, average = average_of(logs), _weighted(prob, logs)
+    middle, average = average_of(logs), dot(prob, logs)
     of_middle, of_average = _slope(sums.middle, middle), _slope(sums.average, average)
     gradient = np.empty((2, len(logs)))
     for g in range(len(logs)):
@@ -197,21 +198,13 @@ def _ratio(above: float, below: float, extra: float) -> float:
 @subroutine
 def _objective(sums: ScaleSums, prob: np.ndarray, logs: np.ndarray) -> float:
     middle = average_of(logs)
-    value = _value(sums.middle, middle) + _value(sums.average, _weighted(prob, logs))
+    value = _value(sums.middle, middle) + _value(sums.average, dot(prob, logs))
     for g in range(len(prob)):
         value += x_log_y(sums.units[g], prob[g])
     for g in range(len(logs)):
         value += _value(Squares(sums.cells[g], sums.squares[g]), logs[g])
         value -= sums.precision * (logs[g] - middle) ** 2 / 2
     return value
-
-
-@subroutine
-def _weighted(prob: np.ndarray, logs: np.ndarray) -> float:
-    average = 0.0
-    for g in range(len(logs)):
-        average += prob[g] * logs[g]
-    return average
 
 
 @subroutine

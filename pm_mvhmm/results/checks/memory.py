@@ -9,7 +9,7 @@ from scipy import special
 
 from pm_mvhmm.model.mean import MEAN
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
-from pm_mvhmm.results.checks.standardised import StateResiduals, without_common_shock
+from pm_mvhmm.results.checks.standardised import StateResiduals, averaged, without_common_shock
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.intervals.leverage import Sample
 from pm_mvhmm.results.intervals.nickell import nickell_bias
@@ -64,10 +64,7 @@ def check_memory(fitted: Evaluation, states: Iterable[StateResiduals]) -> Findin
 def autocorrelations(fitted: Evaluation, states: Iterable[StateResiduals]) -> list[Autocorrelation]:
     """Measure each of the first few lags at which there are pairs of residuals."""
     y, n_cells = fitted.y, count_cells(fitted.y)
-    residuals = np.zeros((n_cells.size, *y.shape[2:]))
-    for state in states:
-        residuals[state.occasions] += state.weights[:, None, None] * state.white
-    residuals = without_common_shock(residuals.reshape(*n_cells.shape, -1), n_cells > 0)
+    residuals = without_common_shock(averaged(fitted, states), n_cells > 0)
     sizes, hat = np.vecdot(residuals, residuals), _hat_diagonals(fitted)
     model, past = fitted.params.model, fitted.params.terms.past
     of_means = [MEAN, *(past.parameters if past else ()), *model.classes.parameters]

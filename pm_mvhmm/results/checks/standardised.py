@@ -1,6 +1,6 @@
 """Each state's residuals, made standard normal in every family, and that state's probability."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ from pm_mvhmm.model.density import densities
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.results.components import components_of
 from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
+from pm_mvhmm.results.projection import Projection
 from pm_mvhmm.support.memory import require_memory
 
 _NEGLIGIBLE: Final = 1e-8  # a probability that adds nothing to any statistic
+_LEAST_LEFT: Final = 0.05  # of its variance, for a residual to count
 _SHARED: Final = 2.0  # the variance of a sum over units, as a multiple of what independence gives
 
 
@@ -73,6 +75,35 @@ def by_state(model: Evaluation, filtered: np.ndarray) -> Iterator[StateResiduals
             _whiten(errors, params),
         )
         yield state._replace(white=_as_normal(state))
+
+
+def averaged(fitted: Evaluation, states: Iterable[StateResiduals]) -> np.ndarray:
+    """Return the residuals averaged over the states, (unit, time, cell)."""
+    n_units, n_times, *shape = fitted.y.shape
+    residuals = np.zeros((n_units * n_times, *shape))
+    for state in states:
+        residuals[state.occasions] += state.weights[:, None, None] * state.white
+    return residuals.reshape(n_units, n_times, -1)
+
+
+def evened(
+    fitted: Evaluation, states: Iterable[StateResiduals]
+) -> Iterator[tuple[StateResiduals, np.ndarray]]:
+    """Yield residuals of one variance, with the share of its own that each had kept, (occasion,).
+
+    That is small where a slope rests on few occasions. Such uneven sizes would pass for a fault.
+    """
+    left = np.ones((*fitted.y.shape[:2], fitted.params.n_states))
+    if fitted.params.terms.exogenous:
+        projection = Projection.of_mean(fitted, fitted.smooth()[1])
+        for units in batches(len(left), projection.floats_per_unit):
+            left[units] -= projection.rows(units) ** 2 @ projection.per_cell
+    left = np.maximum(left, _LEAST_LEFT).reshape(-1, left.shape[2])
+    for state in states:
+        own = left[state.occasions, state.number]
+        factors = np.sqrt(np.average(own, weights=state.weights) / own)[:, None, None]
+        weights = state.weights * (own > _LEAST_LEFT)
+        yield state._replace(white=factors * state.white, weights=weights), own
 
 
 def squares(matrices: np.ndarray) -> np.ndarray:

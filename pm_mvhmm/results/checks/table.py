@@ -17,13 +17,14 @@ def check_table(fitted: Evaluation, cluster: str | None) -> pd.DataFrame:
     """Check a model at its estimate, on the panel that it was `fitted` to."""
     log_filtered = fitted.pairs.log_filter()[0]
     states = list(by_state(fitted.pairs, np.exp(log_filtered)))
+    memory = check_memory(fitted, states)
     findings = {
-        "memory": check_memory(fitted, states),
+        "memory": memory,
         "tails": check_tails(fitted, states),
         "separability": check_separability(fitted, states),
         "constant_transitions": check_transitions(fitted, log_filtered),
         "independence": check_independence(fitted, cluster),
-        "unit_differences": check_unit_differences(fitted, states),
+        "unit_differences": check_unit_differences(fitted, states, memory),
     }
     rows = [(each.statistic, each.passed, each.advice) for each in findings.values()]
     index = pd.Index(list(findings), name="check")

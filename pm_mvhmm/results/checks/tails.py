@@ -12,25 +12,20 @@ from scipy import special
 
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.results.checks.finding import Finding, standard_errors
-from pm_mvhmm.results.checks.standardised import StateResiduals, mean_length, squares
-from pm_mvhmm.results.evaluation import Evaluation, batches, count_cells
-from pm_mvhmm.results.projection import Projection
+from pm_mvhmm.results.checks.standardised import StateResiduals, evened, mean_length, squares
+from pm_mvhmm.results.evaluation import Evaluation, count_cells
 
 _FAR: Final = 0.01  # the probability of a distance that the advice counts
-_LEAST_LEFT: Final = 0.05  # of its variance, for a residual to count
 
 
 def check_tails(fitted: Evaluation, states: Iterable[StateResiduals]) -> Finding:
     """Test for tails that are heavier than the fitted family's."""
     n_cells = count_cells(fitted.y)
     terms, n_far, n_matrices = np.zeros(n_cells.size), 0.0, np.count_nonzero(n_cells)
-    left = _variance_left(fitted).reshape(n_cells.size, -1)
-    for state in states:
-        own, sizes = left[state.occasions, state.number], state.n_observed
-        distance = squares(state.white) * np.average(own, weights=state.weights) / own
-        weights = state.weights * (own > _LEAST_LEFT)
-        terms[state.occasions] += weights * geary_terms(distance, sizes)
-        n_far += weights @ (special.chdtrc(sizes, distance) < _FAR)
+    for state, _ in evened(fitted, states):
+        distance, sizes = squares(state.white), state.n_observed
+        terms[state.occasions] += state.weights * geary_terms(distance, sizes)
+        n_far += state.weights @ (special.chdtrc(sizes, distance) < _FAR)
     # Under the model a term's variance is at most 1. More than that is itself from heavy tails.
     z = terms.sum() / np.sqrt(np.minimum(terms @ terms, n_matrices)) if terms.any() else 0.0
     other = next(
@@ -42,19 +37,6 @@ def check_tails(fitted: Evaluation, states: Iterable[StateResiduals]) -> Finding
         f"{n_far / n_matrices:.1%} of the matrices are as far from their state as {_FAR:.0%} "
         "should be. Look at outliers() too.",
     )
-
-
-def _variance_left(fitted: Evaluation) -> np.ndarray:
-    """Return the share of its variance that a residual keeps, (unit, time, state).
-
-    It is small where a slope rests on few occasions. Such uneven sizes would pass for heavy tails.
-    """
-    left = np.ones((*fitted.y.shape[:2], fitted.params.n_states))
-    if fitted.params.terms.exogenous:
-        projection = Projection.of_mean(fitted, fitted.smooth()[1])
-        for units in batches(len(left), projection.floats_per_unit):
-            left[units] -= projection.rows(units) ** 2 @ projection.per_cell
-    return np.maximum(left, _LEAST_LEFT)
 
 
 def geary_terms(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ from pm_mvhmm.panel.given_covariates import future_panel, require_complete
 from pm_mvhmm.panel.marks import AT_ENTRY, KNOWN, entries_of, informative
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
-from pm_mvhmm.results.gaps.sweeps import FirstMatrices, warn_of_average_chain
+from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
+from pm_mvhmm.results.gaps.sweeps import warn_of_average_chain
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Outlook:
         for term in known:
             future = future.with_term(term, term.future_values(blank))
         warn_of_average_chain(y, terms)
-        first = FirstMatrices.like(fit.y, terms.reach) if terms.reach else None
+        first = FirstMatrices.of(fit) if terms.reach else None
         return cls(y, terms, first, future, steps)
 
     def of_units(self, units: np.ndarray | slice) -> "Outlook":

@@ -38,7 +38,7 @@ class Gaps(NamedTuple):
     quadratic: np.ndarray  # (state, window cell, window cell) Q of the Mahalanobis distance
     linear: np.ndarray  # (unit, occasion, state, 1 + window cell) its c, and then g
     first_quadratic: np.ndarray  # the same for the matrices that are conditioned on
-    first_linear: np.ndarray  # (unit, 1 + cell of those)
+    first_linear: np.ndarray  # (unit, state, 1 + cell of those), which may vary with a pair's class
 
 
 class Candidates(NamedTuple):
@@ -71,7 +71,7 @@ def sweep(
     for unit in range(n_units):
         start, own = gaps.start[unit], chosen[unit]
         _integrate_future(gaps, options, unit, own, future, work)
-        begin(past, gaps, unit)
+        _clear(past, gaps.most)
         for t in range(n_occasions):
             size = start[t + n_lags + 1] - start[t]
             for c in range(len(log_weights)):
@@ -127,14 +127,6 @@ def log_move(options: Candidates, unit: int, t: int, last: int, candidate: int) 
 
 
 @subroutine
-def begin(past: np.ndarray, gaps: Gaps, unit: int) -> None:
-    """Write the quadratic of the matrices that are conditioned on."""
-    places = gaps.place[gaps.start[unit, 0] : gaps.start[unit, gaps.n_lags]]
-    _clear(past, gaps.most)
-    _add_quadratic(past, 1.0, gaps.first_quadratic, gaps.first_linear[unit], places, 0)
-
-
-@subroutine
 def advance(
     to: np.ndarray,
     past: np.ndarray,
@@ -185,6 +177,9 @@ def _add_occasion(
     k, factor = options.state[candidate], options.precision[unit, t, candidate]
     places = gaps.place[gaps.start[unit, t] : gaps.start[unit, t + gaps.n_lags + 1]]
     _add_quadratic(to, factor, gaps.quadratic[k], gaps.linear[unit, t, k], places, t * gaps.n_cells)
+    if t == 0:
+        places = gaps.place[gaps.start[unit, 0] : gaps.start[unit, gaps.n_lags]]
+        _add_quadratic(to, 1.0, gaps.first_quadratic, gaps.first_linear[unit, k], places, 0)
 
 
 @subroutine
@@ -264,12 +259,12 @@ def draw_start(gaps: Gaps, options: Candidates, uniforms: np.ndarray) -> np.ndar
     origins, extended = np.zeros((n_occasions, most), np.int64), np.empty((n_options, most))
     for unit in range(n_units):
         start, count, log_weights[0] = gaps.start[unit], 1, 0.0
-        begin(pasts[0], gaps, unit)
+        _clear(pasts[0], gaps.most)
         for t in range(n_occasions):
             n_past, size = start[t + gaps.n_lags] - start[t], start[t + gaps.n_lags + 1] - start[t]
             for i in range(count):
                 copy(work, pasts[i], n_past)
-                before = log_weights[i] - log_integral(work, n_past)
+                before = log_weights[i] - log_integral(work, n_past if t else 0)
                 last = origins[t - 1, i] // most if t else 0
                 for c in range(n_options):
                     copy(work, pasts[i], size)

@@ -20,6 +20,7 @@ from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.forecast.outlook import Outlook
 from pm_mvhmm.results.forecast.paths import from_last_time
 from pm_mvhmm.results.gaps import sweeps as gaps
+from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
@@ -45,7 +46,7 @@ def impute(fit: Fitted, y: xr.DataArray, posterior: Any) -> xr.Dataset:
         draws = matched_draws(fit, posterior, used[:, terms.reach :])
     draws = [*map(pairs_of, draws)]
     if terms.past:
-        first = gaps.FirstMatrices.like(fit.y, terms.reach)
+        first = FirstMatrices.of(fit)
         found = _through_the_past(used, thinned(draws, _MOST_DRAWS), first)
     else:
         scored, regressors = Design.of(terms, needs_chain=False).apply(used)
@@ -88,7 +89,7 @@ def _mixed(parts: Iterator[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, 
 
 
 def _through_the_past(
-    y: xr.DataArray, draws: Sequence[Parameters], first: gaps.FirstMatrices
+    y: xr.DataArray, draws: Sequence[Parameters], first: FirstMatrices
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, sd, params = y.to_numpy().copy(order="C"), np.zeros(y.shape), draws[0]
     rng = np.random.default_rng(0)  # The same fit always gives the same answer.
@@ -108,7 +109,7 @@ def _through_the_past(
 def _within_series(
     y: xr.DataArray,
     draws: Sequence[Parameters],
-    first: gaps.FirstMatrices,
+    first: FirstMatrices,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)

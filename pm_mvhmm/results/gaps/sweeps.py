@@ -15,15 +15,14 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pm_mvhmm.model.constraints import possible_states
-from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.design import Design
 from pm_mvhmm.model.parameters import Parameters
-from pm_mvhmm.model.priors import cell_moments, positive_variances
 from pm_mvhmm.model.term_set import Terms, names_in
 from pm_mvhmm.panel.covariates import covariate_values, is_missing
 from pm_mvhmm.panel.marks import entries_of
 from pm_mvhmm.results import components
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
+from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from pm_mvhmm.results.gaps.gibbs import (
     N_PARTICLES,
     Candidates,
@@ -39,26 +38,6 @@ from pm_mvhmm.support.messages import show_some, warn
 N_SWEEPS: Final = 128
 _KEPT: Final = 8
 _DISCARDED: Final = 3  # Each chain starts from a particle filter's draw.
-
-
-class FirstMatrices(NamedTuple):
-    """A normal distribution for the matrices that are conditioned on, which the model lacks."""
-
-    mean: np.ndarray  # (row, col)
-    precision: np.ndarray  # of their cells, the earliest matrix first
-
-    @classmethod
-    def like(cls, y: xr.DataArray, n_lags: int) -> "FirstMatrices":
-        """Return that of any `n_lags` consecutive matrices of the fitted panel `y`."""
-        mean, variances = cell_moments(y.to_numpy())
-        series = np.nan_to_num(y.to_numpy() - mean).reshape(len(y), -1)
-        size = n_lags * mean.size
-        windows = sliding_window_view(series, size, axis=1)[:, :: mean.size].reshape(-1, size)
-        # As if there were as many more windows as cells, and uncorrelated, so that it is regular.
-        corr = correlations(windows.T @ windows) * len(windows) / (len(windows) + size)
-        np.fill_diagonal(corr, 1)
-        sd = np.tile(np.sqrt(positive_variances(variances)).ravel(), n_lags)
-        return cls(mean, np.linalg.inv(corr) / sd / sd[:, None])
 
 
 class Sweep(NamedTuple):
@@ -164,8 +143,8 @@ def _gaps(y: xr.DataArray, params: Parameters, design: Design, first: FirstMatri
     linear = np.concatenate([np.vecdot(white, white)[..., None], white @ slopes], axis=2)
     linear = linear.swapaxes(0, 1).reshape(n_units, n_times - n_lags, params.n_states, -1)
 
-    earliest = (filled.to_numpy()[:, :n_lags] - first.mean).reshape(n_units, -1)
-    first_linear = np.pad(earliest @ first.precision, ((0, 0), (1, 0)))
+    by_class = first.linear_terms(y.to_numpy()[:, :n_lags])
+    first_linear = by_class.repeat(params.n_states // len(first.levels), axis=1)
     place = np.flatnonzero(missing) % (n_times * n_cells)
     quadratics = slopes.mT @ slopes, linear.copy(), first.precision, first_linear
     return Gaps(start, place, n_lags, n_cells, most, *quadratics)

@@ -13,6 +13,7 @@ from pm_mvhmm.ecm.driver import compile_parts, require_room
 from pm_mvhmm.ecm.estimate import DEGENERATE, MAX_ITER
 from pm_mvhmm.ecm.execution.progress import progress_bar
 from pm_mvhmm.ecm.execution.workers import Resources, open_workers
+from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.panel.dims import DRAW_DIMS, UNIT
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
@@ -63,7 +64,7 @@ def bootstrap_groups(
         warn(bias)
 
     replicates = perform_replicates(replicate, original, n_draws, resources)
-    report_failures(replicates)
+    report_failures(replicates, fit.model)
     kept = {number: each for number, each in enumerate(replicates) if each.params is not None}
     found = [each.params for each in kept.values() if each.params is not None]
     found, is_unclear = matched(found, original.params, some_regressors(evaluation))
@@ -198,7 +199,7 @@ def _by_kind(failed: list[Replicate]) -> list[tuple[Replicate, int]]:
     return [(failed[kinds.index(kind)], count) for kind, count in Counter(kinds).most_common()]
 
 
-def report_failures(replicates: list[Replicate]) -> None:
+def report_failures(replicates: list[Replicate], model: Model) -> None:
     """Say how many replicates have no estimate, and why. It is an error if none has one."""
     if not (failed := [each for each in replicates if each.params is None]):
         return
@@ -210,8 +211,8 @@ def report_failures(replicates: list[Replicate]) -> None:
         if commonest.status == DEGENERATE
         else "leaving out a row or column that few units have, or any explosive lags"
     )
-    if commonest.reason.startswith("A class"):
-        remedy = "fewer classes"
+    if model.classes and commonest.status == DEGENERATE:
+        remedy = "fewer classes" + f", {remedy}" * (not commonest.reason.startswith("A class"))
     if len(failed) == len(replicates):
         raise ValueError(f"{count} failed, so there are no draws. {cause} Try {remedy}.")
     effect = f" The rest are the tamer ones, so the intervals may be too narrow: try {remedy}."
