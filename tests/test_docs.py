@@ -58,7 +58,7 @@ def test_ten_lines_go_from_a_stata_file_to_a_checked_fit_a_table_and_a_figure():
     passed = namespace["fit"].check()["passed"]
     assert (namespace["fit"].lags, passed.index[~passed].tolist()) == (
         2,
-        ["memory", "independence"],
+        ["memory", "independence", "unit_differences"],
     )
     assert list(pd.read_csv("estimates.csv")) == ["parameter", "estimate", "se", "lower", "upper"]
     assert Path("ohio.pdf").read_bytes().startswith(b"%PDF")

@@ -90,8 +90,12 @@ def _read_body(
     try:
         columns, skipped = _parse(_without_padding(body, separator), separator, width)
     except pa.ArrowInvalid as error:
-        list(_split(body.splitlines(keepends=True), separator, n_above))  # It names the line.
-        raise ValueError(f"The file cannot be read as delimited text: {error}") from error
+        records = _split(body.splitlines(keepends=True), separator, n_above)
+        ends = np.array([n_above, *(end for end, _ in records)])
+        raise ValueError(
+            f"The file cannot be read as delimited text: {error}. Its longest record starts on "
+            f"line {ends[np.diff(ends).argmax()] + 1}: look there for an open quotation mark."
+        ) from error
 
     is_whole = np.ones(len(columns) + len(skipped), dtype=bool)
     is_whole[list(skipped)] = False

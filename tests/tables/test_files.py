@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import unicodedata
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -191,6 +192,8 @@ def test_fields_and_lines_are_those_of_pythons_csv(sep):
         read(text + "\n" + sep.join(["v", "1", "F", "5", "x"]))
 
 
-def test_a_quotation_mark_left_open_in_a_large_file_is_located():
+@pytest.mark.parametrize("limit", [2**17, 2**30], ids=["usual", "raised by another library"])
+def test_a_quotation_mark_left_open_in_a_large_file_is_located(limit, request):
+    request.addfinalizer(partial(csv.field_size_limit, csv.field_size_limit(limit)))
     with pytest.raises(ValueError, match=r"line 302.*quotation mark|quotation mark on line 302"):
         read(HEADER + "\n" + LINES[1] * 300 + '"' + LINES[1] * 100_000)
