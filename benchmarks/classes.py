@@ -102,15 +102,14 @@ def cost() -> None:
                     f"G={n_classes}: {seconds / plain / n_classes:.2f} G, {1e3 * seconds:.2f} ms"
                 )
             print(f"{name}, {n_units} units:", "; ".join(figures), flush=True)
-    y = replace(_BASE, n_units=100_000, n_states=3).draw(0)
     for n_classes in (1, 2, 4, 8):
-        start = replace(_BASE, n_states=3, n_classes=n_classes, class_ratio=1.3).params
+        scenario = replace(_BASE, n_units=100_000, n_states=3, n_classes=n_classes, class_ratio=1.3)
+        y = scenario.draw(0)
         tracemalloc.start()
-        mv.fit(y, 3, n_classes=n_classes, init=start, tol=0, max_iter=3)
-        print(
-            f"G={n_classes}: a peak of {tracemalloc.get_traced_memory()[1] / y.nbytes:.2f} panels"
-        )
+        fit = mv.fit(y, 3, n_classes=n_classes, init=scenario.params, tol=0, max_iter=3)
+        peak = tracemalloc.get_traced_memory()[1] / y.nbytes
         tracemalloc.stop()
+        print(f"G={n_classes}, {fit.status}: a peak of {peak:.2f} panels")
 
 
 def weekly_deaths(folder: Path) -> xr.DataArray:
@@ -162,23 +161,11 @@ def modes(folder: Path) -> None:
         options = {"emission": "t", "lags": 1, "covariates": ["poverty"], "class_effects": "scale"}
         fit = mv.fit(y, n_states, "VII-EE", n_classes=n_classes, random_seed=0, **options)
         drawn = mv.sample(fit, chains=4, random_seed=0, quiet=True)
-        found = getattr(drawn, "modes", None)
-        heights = (
-            [0]
-            if found is None
-            else (found["log_posterior"] - found["log_posterior"][0]).values.round(1)
-        )
-        shares = [1] if found is None else found["share"].values.round(2)
-        print(
-            fit.n_states,
-            "states,",
-            n_classes,
-            f"classes: BIC {fit.bic:.1f},",
-            peers.convergence(drawn),
-            heights,
-            shares,
-            flush=True,
-        )
+        print(f"K={n_states}, G={n_classes}: BIC {fit.bic:.1f},", peers.convergence(drawn))
+        if (found := getattr(drawn, "modes", None)) is not None:
+            print(
+                *(f"{name}: {found[name].values.round(2)}" for name in ("log_posterior", "share"))
+            )
 
 
 def main() -> None:

@@ -21,6 +21,8 @@ OUT_OF_ITERATIONS: Final = 1
 COLLAPSED: Final = 2
 ABANDONED: Final = 3
 
+_ROUNDING: Final = 1e-13  # of the objective. No retreat mends so small a fall.
+
 
 class Stopping(NamedTuple):
     """When a run ends."""
@@ -50,11 +52,8 @@ def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retrea
         log-likelihood and path entropy; and each state's number of matrices in the last update.
         """
         vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
-        accepted, update, earlier = (
-            np.empty(len(vector)),
-            np.empty(len(vector)),
-            np.empty(len(vector)),
-        )
+        size = len(vector)
+        accepted, update, earlier = np.empty(size), np.empty(size), np.empty(size)
         if spec.rules.are_binding:
             steps.restore_chain(spec, params)
         _overwrite(accepted, vector)
@@ -71,7 +70,7 @@ def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retrea
                 _overwrite(vector, update)
                 streak, momentum = 0, 0.0
                 continue
-            if n_retreats and not (sound and value >= objective):
+            if n_retreats and not (sound and value >= objective - _ROUNDING * abs(objective)):
                 n_retreats -= 1
                 _retreat(params.family, before, 0.5 if n_retreats else 0.0)
                 _overwrite(update, vector)

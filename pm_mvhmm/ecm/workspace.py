@@ -84,9 +84,8 @@ class EigenParameters(NamedTuple):
     coefficients: np.ndarray  # (state, coefficient) of the regression; perhaps none
     slopes_of_initial: np.ndarray  # (column, 1, state); perhaps none
     slopes_of_transition: np.ndarray  # (column, state, next_state)
-    class_prob: (
-        np.ndarray
-    )  # (unit_class,); this and the next two are empty where a model lacks them
+    # These are empty where a model lacks them.
+    class_prob: np.ndarray  # (unit_class,)
     class_level: np.ndarray  # (unit_class, cell)
     class_scale: np.ndarray  # (unit_class,)
 

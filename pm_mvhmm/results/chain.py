@@ -94,10 +94,12 @@ def dwell_times(transition: np.ndarray) -> np.ndarray:
 
 def expected_moves(fitted: Evaluation) -> np.ndarray:
     """Count the (state, next_state) moves over which the likelihood reads the chain."""
-    (n_states, pairs), is_made = (
-        (fitted.params.n_states, fitted.pairs),
-        occasions_read(TRANSITION.name, fitted.y),
-    )
+    return np.sum([_expected_moves(batch) for batch in fitted.in_batches()], axis=0)
+
+
+def _expected_moves(fitted: Evaluation) -> np.ndarray:
+    n_states, pairs = fitted.params.n_states, fitted.pairs
+    is_made = occasions_read(TRANSITION.name, fitted.y)
     log_filtered, counts = pairs.log_filter()[0], np.zeros((n_states, n_states))
     with np.errstate(divide="ignore"):
         log_gains = _log_gains(fitted, log_filtered, np.log(pairs.smooth()[1]))

@@ -1,6 +1,7 @@
 """The classes of a fit: their units, their numbers in each draw, and whether they differ."""
 
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any, Final
 
 import numpy as np
@@ -90,9 +91,9 @@ def _lasting_states(fitted: Evaluation) -> np.ndarray:
     """List all the states if no unit moves, or else the fewest that are cut off from the rest."""
     if (n_states := fitted.params.n_states) == 1:
         return np.empty(0, int)
-    moves = expected_moves(fitted)
-    groups = connected(moves + moves.T >= _LEAST_MOVES)
-    if groups.all():
-        return np.empty(0, int)
+    for moves in accumulate(map(expected_moves, fitted.in_batches())):
+        groups = connected(moves + moves.T >= _LEAST_MOVES)
+        if groups.all():  # In a large panel the first batch usually shows it.
+            return np.empty(0, int)
     sizes = groups.sum(axis=1)
     return np.arange(n_states) if sizes.max() == 1 else np.flatnonzero(groups[sizes.argmin()])

@@ -79,15 +79,17 @@ class Evaluation:
     def _pairs(self) -> "Evaluation":
         return self.at(pairs_of(self.params))
 
+    def in_batches(self) -> Iterator["Evaluation"]:
+        """Yield the same for batches of units, whose `pairs` need little room."""
+        n_pairs = self.params.n_states * self.params.model.classes.size
+        for units in batches(len(self.y), self.y.shape[1] * n_pairs):
+            params, regressors = self.params.of_units(units), self.regressors.of_units(units)
+            is_all = units.stop - units.start >= len(self.y)
+            yield self if is_all else Evaluation(self.y[units], params, regressors)
+
     def _from_pairs(self, compute: Callable[["Evaluation"], Any]) -> list[np.ndarray]:
         """Join the (unit, ...) arrays that `compute` gives for the `pairs` of batches of units."""
-        pairs, found = self.pairs, []
-        for units in batches(len(self.y), self.y.shape[1] * pairs.params.n_states):
-            params, regressors = pairs.params.of_units(units), self.regressors.of_units(units)
-            is_all = units.stop - units.start >= len(self.y)
-            found.append(
-                compute(pairs if is_all else Evaluation(self.y[units], params, regressors))
-            )
+        found = [compute(batch.pairs) for batch in self.in_batches()]
         return [np.concatenate(each) for each in zip(*found, strict=True)]
 
     def _by_class(self, table: np.ndarray) -> np.ndarray:
@@ -200,9 +202,8 @@ class Evaluation:
 
     def class_probs(self) -> np.ndarray:
         """Return p(class | all y), (unit, unit_class)."""
-        return self._from_pairs(lambda each: [self._by_class(each.smooth()[1][:, 0]).sum(axis=2)])[
-            0
-        ]
+        (at_first,) = self._from_pairs(lambda each: [each.smooth()[1][:, 0].copy()])
+        return self._by_class(at_first).sum(axis=2)
 
     def _filter_over_classes(self, pairs: "Evaluation") -> tuple[np.ndarray, np.ndarray]:
         log_filtered, log_evidence = pairs.log_filter()

@@ -316,11 +316,10 @@ class Fit(FitProperties):
         pandas.DataFrame
             A row each for `memory` left in the residuals, heavy `tails`, the `separability` of
             the covariance into rows and columns, `constant_transitions`, the `independence` of the
-            units, and lasting `unit_differences` in level or spread.
-            The `statistic` is the evidence against the model, in standard errors. A
-            check has `passed` if that is under 2.24, which the right model exceeds at most about
-            once in 40. `advice` says what was found. A check that does not apply says so there,
-            and passes with a NaN statistic.
+            units, and lasting `unit_differences` in level or spread. The `statistic` is the
+            evidence against the model, in standard errors. A check has `passed` if that is under
+            2.24, which the right model exceeds at most about once in 40. `advice` says what was
+            found. A check that does not apply says so there, and passes with a NaN statistic.
         """
         if self.status == DEGENERATE:
             warn(f"The fit is degenerate, so its checks mean little. {self.reason}")

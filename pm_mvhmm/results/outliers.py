@@ -25,11 +25,8 @@ def find_outliers(model: Evaluation, threshold: float | None) -> xr.Dataset:
     threshold = probability(threshold, "threshold")
     paths = model.best_paths()
     distance, score = np.full((2, *paths.shape), np.nan)
-    probs = (
-        pairs.smooth()[1]
-        if model.params.model.classes
-        else np.broadcast_to(1.0, (*paths.shape, n_states))
-    )
+    ones = np.broadcast_to(1.0, (*paths.shape, n_states))
+    probs = pairs.smooth()[1] if model.params.model.classes else ones
     for occasions, found in pairs.densities(count_cells(model.y) > 0):
         if is_mixture:  # The probability of any component but the typical one.
             by_component = found.distance[:, parts.state]

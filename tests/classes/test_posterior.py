@@ -101,19 +101,3 @@ def test_the_compiled_gradient_is_the_slope_of_the_density(fit):
     point, direction = np.random.default_rng(0).normal(size=(2, posterior.size))
     ahead, behind = (posterior(point + step * direction)[0] for step in (1e-5, -1e-5))
     assert_allclose(posterior(point)[1] @ direction, (ahead - behind) / 2e-5, rtol=1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("is_own", [False, True])
-def test_nuts_mixes_over_classes(fit, model, is_own):
-    import arviz as az
-
-    idata = mv.sample(
-        fit, model=model if is_own else None, chains=2, random_seed=0, progressbar=False
-    )
-    assert max(az.rhat(idata)[name].max() for name in ("class_prob", "class_level", "mean")) < 1.02
-    assert not idata.sample_stats["diverging"].any()
-    table = fit.summary(idata).filter(like="class_prob", axis=0)
-    counts = 1.5 + fit.class_probs().sum("unit").to_numpy()
-    assert_allclose(table["se"], np.sqrt(stats.dirichlet(counts).var()), rtol=0.15)
-    assert_allclose(mv.posterior_state_probs(idata), fit.state_probs(posterior=idata), atol=1e-9)

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import pm_mvhmm as mv
 from pm_mvhmm.results import evaluation
+from pm_mvhmm.results.chain import expected_moves
 from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from tests.classes.known import fit_at, listed, pair_probs, truth
 from tests.models import hide, simulate_with_covariates, with_logits, with_regression
@@ -170,7 +171,10 @@ def test_new_units_and_batches_of_them_get_their_own_answers(monkeypatch):
     whole = [call() for call in calls]
     expected = [pair_probs(*unit)[0].sum(axis=1) for unit in listed(y, params, **options)]
     assert_allclose(whole[0], expected)
+    moves = expected_moves(fit._fitted.evaluate())
+    assert_allclose(moves.sum(), 12 * 3 - 6)
     monkeypatch.setattr(evaluation.batches, "__defaults__", (100,))
+    assert_allclose(expected_moves(fit._fitted.evaluate()), moves)
     for call, own in zip(calls, whole, strict=True):
         xr.testing.assert_allclose(call(), own)
         xr.testing.assert_allclose(call(y[5:7]), own[5:7])

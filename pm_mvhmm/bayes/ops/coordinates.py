@@ -89,9 +89,8 @@ class Transforms(NamedTuple):
 @subroutine
 def point_in(values: np.ndarray, sizes: Sizes) -> Point:
     """Name the blocks of `values`. Writing to them changes it."""
-    k, p, r, n_family, n_coefficients, n_initial, n_transition, n_classes, n_levels, n_scales = (
-        sizes
-    )
+    k, p, r, n_family, n_coefficients, n_initial, n_transition = sizes[:7]
+    n_classes, n_levels, n_scales = sizes[7:]
     initial, at = _block(values, 0, (k,), k)
     transition, at = _block(values, at, (k, k), k * k)
     mean, at = _block(values, at, (k, p * r), k * p * r)

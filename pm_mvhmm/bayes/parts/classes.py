@@ -56,10 +56,8 @@ def with_classes(others: dict[str, Any], reference: ReferencePoint) -> dict[str,
             transform=AnchoredTransform(others["mean"].transform, _LEVEL, anchor)
         )
     if _SCALE in start:
-        by_class, sd = (
-            (prob * counts.sum() * n_cells / 2)[:, None, None],
-            np.array(prior.class_scale_sd),
-        )
+        by_class = (prob * counts.sum() * n_cells / 2)[:, None, None]
+        sd = np.array(prior.class_scale_sd)
         transform = ContrastTransform(np.log(start[_SCALE]), by_class, sd, True)
         own[_SCALE] = Free(
             partial(ScalePrior.dist, sd=sd, n_classes=len(prob)), transform, (_PROB,)
@@ -77,11 +75,8 @@ def _prior_on_means(
     prior: ScaledPrior, shape: tuple[int, ...], names: tuple[str, ...], *values: Any
 ) -> TensorVariable:
     """Return that of the states' means, which is about the middle class."""
-    (row_cov, col_cov, *effects), centre, weight = (
-        values,
-        pt.as_tensor(np.array(prior.mean)),
-        prior.mean_weight,
-    )
+    row_cov, col_cov, *effects = values
+    centre, weight = pt.as_tensor(np.array(prior.mean)), prior.mean_weight
     for name, effect in zip(names, effects, strict=True):
         if name == _LEVEL:
             centre = centre - effect.mean(axis=0)
@@ -158,11 +153,9 @@ class AnchoredTransform(CompiledTransform):
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Return the log-Jacobian. A factor on the covariances multiplies each distinct volume."""
         own = self.inner.log_jac_det(value, *inputs[:-1])
-        return (
-            own
-            if self.is_level
-            else as_float(own - self.anchor.n_volumes * self._average(inputs[-1]))
-        )
+        if self.is_level:
+            return own
+        return as_float(own - self.anchor.n_volumes * self._average(inputs[-1]))
 
     def lay_out(self, layout: Layout, name: str) -> None:
         """Add the same to `layout`."""

@@ -212,11 +212,8 @@ def _smooth(
         in_use = lane_numbers() < len(units.lengths) - first
         for pair in range(len(table)):
             place = pair, first * units.n_times
-            store(
-                table,
-                place,
-                load(table, place) + where(in_use, at.log_probs[pair // n_states], 0.0),
-            )
+            log_prob = where(in_use, at.log_probs[pair // n_states], 0.0)
+            store(table, place, load(table, place) + log_prob)
     value = expectation.smooth_chain(spec, at.chain, units, tables)
     return value, WeightedResiduals(cells, means, conditionals, tables.probs, table)
 

@@ -47,15 +47,9 @@ def for_levels(
     spec: Specification, params: AnyParameters, factors: Factors, moments: Moments
 ) -> LevelSums:
     """Return those for the levels, from the `moments` of the pairs."""
-    (n_states, n_cells), own, n_classes = (
-        params.mean.shape,
-        classes_of(params),
-        len(params.class_prob),
-    )
-    weight, first = (
-        np.empty((n_states, n_classes + 1)),
-        np.empty((n_states, n_classes + 1, n_cells)),
-    )
+    (n_states, n_cells), n_classes = params.mean.shape, len(params.class_prob)
+    own, weight = classes_of(params), np.empty((n_states, n_classes + 1))
+    first = np.empty((n_states, n_classes + 1, n_cells))
     prior = classes.prior_on_means(spec.prior.mean, own)
     for k in range(n_states):
         weight[k, n_classes] = prior.weight
@@ -74,12 +68,8 @@ def by_state(moments: Moments, own: ClassValues, change: np.ndarray) -> tuple[Mo
 
     Also return the (state, cell) sums of squares before it, from which digits may have been lost.
     """
-    (n_pairs, n_entries), size, n_cells = (
-        moments.first.shape,
-        moments.second.shape[1],
-        change.shape[1],
-    )
-    n_states = n_pairs // len(own.prob)
+    (n_pairs, n_entries), size = moments.first.shape, moments.second.shape[1]
+    n_states, n_cells = n_pairs // len(own.prob), change.shape[1]
     first, second = np.zeros((n_states, n_entries)), np.zeros((n_states, size, size))
     pooled = Moments(np.zeros(n_states), np.zeros(n_states), first, second)
     step, before = np.zeros(n_entries), np.zeros((n_states, n_cells))
@@ -113,12 +103,8 @@ def add_large_scatter(
     scatter: np.ndarray,
 ) -> None:
     """Do as `add_up_scatter` for the states, about the means at `params`."""
-    means, own, n_states = (
-        expectation.means_of_pairs(spec, params),
-        classes_of(params),
-        len(scatter),
-    )
-    n_pairs, size = len(means.table), scatter.shape[1]
+    means, own = expectation.means_of_pairs(spec, params), classes_of(params)
+    n_pairs, n_states, size = len(means.table), len(scatter), scatter.shape[1]
     by_pair, extras = np.zeros((n_pairs, size, size)), expectation.repeated(extra, n_pairs)
     for pair in range(n_pairs if extra.size else 0):  # The classes share the prior's matrix evenly.
         for cell in range(extra.shape[2]):

@@ -38,11 +38,8 @@ class Groups:
         self, problem: Problem, model: Model, vector: np.ndarray, classes: Classes
     ) -> None:
         self._problem, self._model, self._vector, self._classes = problem, model, vector, classes
-        at, cells, occasions = (
-            diagnose(problem, model, vector),
-            problem.panel.cells,
-            problem.positions,
-        )
+        at = diagnose(problem, model, vector)
+        cells, occasions = problem.panel.cells, problem.positions
         self.likeliest = at.likeliest.copy() if model.classes else np.zeros(len(occasions), int)
         probs = at.probs / np.where(problem.weights > 0, problem.weights, 1)
         self.shares = probs[:, occasions].mean(axis=2)
@@ -153,21 +150,16 @@ def _nudged(
     problem: Problem, model: Model, vector: np.ndarray, classes: Classes, rng: np.random.Generator
 ) -> np.ndarray:
     """Halve the largest class of `model`, and barely part the halves, so as to lose little."""
-    old, params = (
-        vectors.view(problem, vector, model),
-        vectors.with_classes(problem, vector, model, classes),
-    )
+    old = vectors.view(problem, vector, model)
+    params = vectors.with_classes(problem, vector, model, classes)
     largest = int(old.class_prob.argmax()) if model.classes else 0
     for own, earlier in zip(classes_of(params), classes_of(old), strict=True):
         if len(earlier):
             own[:] = earlier[[*range(len(earlier)), largest]]
     params.class_prob[[largest, -1]] /= 2 if model.classes else 1
     if len(params.class_level):
-        sd = np.sqrt(
-            params.covariance.volume.min()
-            * params.covariance.row_shape.min()
-            * params.covariance.col_shape.min()
-        )
+        eigen = params.covariance
+        sd = np.sqrt(eigen.volume.min() * eigen.row_shape.min() * eigen.col_shape.min())
         params.class_level[-1] += _NUDGE * sd * rng.normal(size=params.mean.shape[1])
     params.class_scale[-1:] *= np.exp(_NUDGE)
     centre(classes_of(params), params.mean, params.covariance.volume)

@@ -161,10 +161,8 @@ def _model_columns(estimates: Sequence[Estimate], design: Design) -> Variables:
         rows.append({name: found[name] for name in _COLUMNS} | design.choices_of(each.model.terms))
     variables: dict[str, Any] = {}
     if _most_classes(estimates):
-        variables["n_classes"] = (
-            (_MODEL,),
-            np.array([each.model.classes.size for each in estimates]),
-        )
+        counts = np.array([each.model.classes.size for each in estimates])
+        variables["n_classes"] = (_MODEL,), counts
     for name, first in rows[0].items():
         values = [row[name] for row in rows]
         if isinstance(first, str):
@@ -185,11 +183,8 @@ def _states_first(dims: tuple[str, ...]) -> np.ndarray:
 
 def _model_arrays(estimates: Sequence[Estimate], y: xr.DataArray, design: Design) -> Variables:
     """Lay the models' arrays end to end. What a model lacks is NaN."""
-    sizes = (
-        estimates[0]
-        .model._replace(terms=design.terms, classes=_most_classes(estimates))
-        .sizes(*y.shape[2:])
-    )
+    largest = estimates[0].model._replace(terms=design.terms, classes=_most_classes(estimates))
+    sizes = largest.sizes(*y.shape[2:])
     parameters = _parameters_of([each.model for each in estimates])
     parameters |= {name: each.declaration for name, each in FAMILY_PARAMETERS.items()}
     variables: dict[str, Any] = {}
