@@ -141,7 +141,7 @@ def add_product(
 
 @subroutine
 def dot(left: np.ndarray, right: np.ndarray) -> float:
-    """Return the inner product of two vectors."""
+    """Return the inner product of two vectors, or 0 if the `left` one is empty."""
     value = 0.0
     for i in range(len(left)):
         value += left[i] * right[i]

@@ -139,7 +139,7 @@ def centre(classes: ClassValues, means: np.ndarray, volume: np.ndarray) -> None:
 @subroutine
 def scale_gradient(sums: ScaleSums, prob: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Return that for the log scales, and then that of their `average` for the probabilities."""
-    middle, average = average_of(logs), dot(prob, logs)
+    middle, average = average_of(logs), dot(logs, prob)
     of_middle, of_average = _slope(sums.middle, middle), _slope(sums.average, average)
     gradient = np.empty((2, len(logs)))
     for g in range(len(logs)):
@@ -198,7 +198,7 @@ def _ratio(above: float, below: float, extra: float) -> float:
 @subroutine
 def _objective(sums: ScaleSums, prob: np.ndarray, logs: np.ndarray) -> float:
     middle = average_of(logs)
-    value = _value(sums.middle, middle) + _value(sums.average, dot(prob, logs))
+    value = _value(sums.middle, middle) + _value(sums.average, dot(logs, prob))
     for g in range(len(prob)):
         value += x_log_y(sums.units[g], prob[g])
     for g in range(len(logs)):
