@@ -12,10 +12,9 @@ import numpy as np
 import xarray as xr
 
 import pm_mvhmm as mv
-from benchmarks import peers
+from benchmarks import peers, terms
 from benchmarks.iteration import iteration_seconds
-
-Figures = dict[str, float]
+from benchmarks.terms import Figures
 
 SAMPLED: dict[str, dict[str, Any]] = {
     "plain": {"n_states": 7},
@@ -73,18 +72,17 @@ def grid() -> Figures:
     return _selection(lambda: mv.select(y, range(1, 11), random_seed=0, progressbar=False))
 
 
-def lags(path: str) -> Figures:
-    """Time a selection over no lag and one, at 1 to 4 states, without compiling."""
+def lags(path: str, most_states: str) -> Figures:
+    """Time a selection over no lag and one, and from one state up, without compiling."""
     y = peers.read_transformed(Path(path))
     _compile(y, lags=1)
-    return _selection(
-        lambda: mv.select(y, range(1, 5), lags=[0, 1], random_seed=0, progressbar=False)
-    )
+    sizes = range(1, int(most_states) + 1)
+    return _selection(lambda: mv.select(y, sizes, lags=[0, 1], random_seed=0, progressbar=False))
 
 
-def _compile(y: xr.DataArray, **terms: int) -> None:
-    mv.fit(y, 1, **terms).state_probs()
-    mv.fit(y[:20].round(), 2, random_seed=0, **terms)  # Tied values have a kernel of their own.
+def _compile(y: xr.DataArray, **options: int) -> None:
+    mv.fit(y, 1, **options).state_probs()
+    mv.fit(y[:20].round(), 2, random_seed=0, **options)  # Tied values have a kernel of their own.
 
 
 def _selection(select: Callable[[], mv.Selection]) -> Figures:
@@ -132,4 +130,5 @@ def missing(structure: str = "VVV-VV") -> Figures:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+    probe = globals().get(sys.argv[1]) or getattr(terms, sys.argv[1])
+    print(json.dumps(probe(*sys.argv[2:])))

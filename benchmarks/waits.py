@@ -3,16 +3,18 @@
 Run it from the root of a clone. Name some rows to measure only those:
 
     python -m benchmarks.waits --pymc5 .venv-3.11/bin/python --regions eurostat.csv
-    python -m benchmarks.waits --rows "first fit" grid
+    python -m benchmarks.waits --rows "first fit" grid --beside HEAD~1
 
 Each figure comes from a new process. The caches are the benchmark's own, and start empty.
 """
 
 import argparse
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from itertools import product
@@ -36,7 +38,7 @@ class Row(NamedTuple):
     empty_cache: str = ""  # "numba" or "pytensor"
 
 
-def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
+def _rows(pymc5: str | None, regions: Path | None, istat: Path | None) -> dict[str, Row]:
     rows = {"first fit": Row(code=_FIT.format("y", ""), empty_cache="numba")}
     rows["later fit"] = Row(code=_FIT.format("y", ""))
     for name, terms in (
@@ -53,13 +55,25 @@ def _rows(pymc5: str | None, regions: Path | None) -> dict[str, Row]:
                     ("sample", sampler, model), python=python, empty_cache="pytensor"
                 )
     rows |= {name: Row((name,)) for name in ("grid", "large", "missing", "iteration")}
+    rows["cell lag"] = Row(("cell_lag",))
+    rows["200 levels"] = Row(("levels", "state", "row", "col"))
+    rows["200 levels that the states share"] = Row(("levels", "row", "col"))
+    rows["forecast of long series"] = Row(("forecast", "20", "300", "1", "6"))
+    rows["forecast of short series"] = Row(("forecast", "22", "12", "2", "8"))
+    rows["impute"] = Row(("impute",))
     if regions:
-        rows["lags"] = Row(("lags", str(regions.resolve())))
+        rows["select on the regions"] = Row(("lags", str(regions.resolve()), "4"))
+        rows["replicate"] = Row(("replicate", str(regions.resolve())))
+    if istat:
+        rows["select on ISTAT"] = Row(("lags", str(istat.resolve()), "6"))
     return rows
 
 
 def _measure(row: Row, folder: Path) -> dict[str, float]:
-    """Run `row` once. Unless a cache is to be empty, kernels are compiled first, in `folder`."""
+    """Run `row` once, with any copy of the package that `folder` has.
+
+    Unless a cache is to be empty, kernels are compiled first, in `folder`.
+    """
 
     def run(*arguments: str) -> str:
         command = [row.python, "-P", *arguments]
@@ -69,7 +83,7 @@ def _measure(row: Row, folder: Path) -> dict[str, float]:
         caches = {name: folder / name for name in ("numba", "pytensor")}
         caches[row.empty_cache] = Path(empty)
         environment = os.environ | {
-            "PYTHONPATH": str(ROOT),
+            "PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)]),
             "NUMBA_CACHE_DIR": str(caches["numba"]),
             "PYTENSOR_FLAGS": f"base_compiledir={caches['pytensor']}",
         }
@@ -87,19 +101,37 @@ def _measure(row: Row, folder: Path) -> dict[str, float]:
         return {"s": time.perf_counter() - start}
 
 
+def _check_out(commit: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "pm_mvhmm"])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
 def main() -> None:
     """Print each row's figures."""
     parser = argparse.ArgumentParser(description="The waits that a user feels.")
     parser.add_argument("--pymc5", help="the Python of an environment with PyMC 5")
-    parser.add_argument("--regions", type=Path, help="a CSV on which to select over lags")
+    parser.add_argument("--regions", type=Path, help="the CSV of Eurostat's regions")
+    parser.add_argument("--istat", type=Path, help="the CSV of ISTAT's provinces")
     parser.add_argument("--rows", nargs="+", help="how their names begin; all by default")
     parser.add_argument("--rounds", type=int, default=1, help="how many to take the median of")
+    parser.add_argument("--beside", help="a commit to measure too, in turns with this tree")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        for name, row in _rows(options.pymc5, options.regions).items():
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as other:
+        folders = {"here": Path(ours)}
+        if options.beside:
+            folders[options.beside] = Path(other)
+            _check_out(options.beside, Path(other))
+        for name, row in _rows(options.pymc5, options.regions, options.istat).items():
             if name.startswith(tuple(options.rows or [""])):
-                found = [_measure(row, Path(folder)) for _ in range(options.rounds)]
-                print(f"{name}\n{pd.DataFrame(found).median().round(3).to_string()}\n", flush=True)
+                rounds = [
+                    pd.DataFrame({key: _measure(row, folder) for key, folder in folders.items()})
+                    for _ in range(options.rounds)
+                ]
+                table = pd.concat(rounds).groupby(level=0, sort=False).median()
+                if options.beside:
+                    table["ratio"] = table[options.beside] / table["here"]
+                print(f"{name}\n{table.round(3).to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":

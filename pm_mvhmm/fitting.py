@@ -26,16 +26,20 @@ from pm_mvhmm.ecm.execution.workers import Resources
 from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.covariance.structures import expand_structures, parse_structure
 from pm_mvhmm.model.datasets import as_start
-from pm_mvhmm.model.design import Regressors, specify
+from pm_mvhmm.model.design import Regressors, Specified, specify
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.survey import Survey, specify_chunked
 from pm_mvhmm.model.zeros import is_as_estimated, zeros_in
-from pm_mvhmm.panel.checks import as_fittable_panel
+from pm_mvhmm.panel.checks import as_chunked_panel, as_fittable_panel, is_chunked
 from pm_mvhmm.results import Fit, Selection
 from pm_mvhmm.results.advice import warn_about_estimate, warn_about_ranking, warn_of_memory
+from pm_mvhmm.results.fitted import Chunked
 from pm_mvhmm.support.arguments import as_seed, one_of, whole_number
 from pm_mvhmm.support.messages import warn
+
+_QUIET_SECONDS = 3.0  # A fit shows its progress only after so long.
 
 
 def fit(
@@ -67,10 +71,14 @@ def fit(
 ) -> Fit:
     """Fit one matrix-variate hidden Markov model by ECM.
 
+    After a few seconds, it shows its progress on standard error.
+
     Parameters
     ----------
     y : DataArray or array_like, shape (unit, time, row, col)
-        The panel. NaN marks a cell that is missing at random, which is marginalised exactly.
+        The panel. NaN marks a cell that is missing at random, which is marginalised exactly. One
+        that is backed by Dask is not loaded: the search runs on a sample of its units, and the last
+        iterations on its chunks.
     n_states : int
         The number of hidden states.
     structure : str
@@ -157,11 +165,13 @@ def fit(
     emission = one_of(emission, "emission", EMISSIONS)
     classes = Classes.asked_for(n_classes, class_effects)
     settings = _settings(prior, search, tol, max_iter, random_seed)
-    resources, y = Resources.of(n_jobs), as_fittable_panel(y)
+    resources = replace(Resources.of(n_jobs), progressbar=True, delay=_QUIET_SECONDS)
     start, zeros = None, {}
-    (terms,), design, scored, regressors, constraints, _ = specify(
+    y, ((terms,), design, scored, regressors, constraints, _), survey = _specified(
         y,
         [n_states],
+        None,
+        resources,
         lags=lags,
         lag_form=lag_form,
         lag_dims=lag_dims,
@@ -190,9 +200,10 @@ def fit(
                 "`init` has zeros in `transition`. With known states or a stationary start, forbid "
                 "those moves with `allowed_moves`, or free them by replacing the zeros with 1e-12."
             )
-        settings, resources = replace(settings, search="init", random_seed=None), Resources(1)
+        settings = replace(settings, search="init", random_seed=None)
+        resources = replace(resources, n_threads=1)
     found = estimate_models(
-        scored, regressors, [model], settings, resources, init=start, zeros=zeros
+        scored, regressors, [model], settings, resources, init=start, zeros=zeros, survey=survey
     )
 
     ((estimate,), settings), name = found, model.name
@@ -203,7 +214,7 @@ def fit(
     if estimate.status == MAX_ITER and tol > 0:
         warn(f"{name} did not converge in max_iter={max_iter} iterations. Raise `max_iter`.")
     warn_about_estimate(scored, regressors, estimate, settings)
-    return Fit(y.copy(), estimate, settings)
+    return Fit(y.copy(), estimate, settings, _chunked(survey))
 
 
 def select(
@@ -241,7 +252,7 @@ def select(
     Parameters
     ----------
     y : DataArray or array_like, shape (unit, time, row, col)
-        The panel. NaN marks a cell that is missing at random.
+        The panel. NaN marks a cell that is missing at random. It may be backed by Dask.
     n_states : int or iterable of int
         The numbers of states to try, such as ``range(1, 11)``.
     structures : str or iterable of str
@@ -293,11 +304,11 @@ def select(
     settings = _settings(prior, search, tol, max_iter, random_seed)
     one_of(criterion, "criterion", Criteria._fields)
     resources = Resources.of(n_jobs, executor, progressbar, checkpoint)
-    y = as_fittable_panel(y)
-    asked = specify(
+    y, asked, survey = _specified(
         y,
         sizes,
         _several,
+        resources,
         lags=lags,
         lag_form=lag_form,
         lag_dims=lag_dims,
@@ -316,8 +327,10 @@ def select(
         for terms, family, own, k, code in grid
     ]
     data, settings = (asked.scored, asked.regressors), replace(settings, design=asked.design)
-    estimates, settings = estimate_models(*data, models, settings, resources, criterion)
-    selection = Selection(y.copy(), estimates, settings, criterion)
+    estimates, settings = estimate_models(
+        *data, models, settings, resources, criterion, survey=survey
+    )
+    selection = Selection(y.copy(), estimates, settings, criterion, _chunked(survey))
     warn_about_ranking(selection.table, settings)
     best = selection._estimates[0]
     warn_about_estimate(*data, best, settings)
@@ -344,6 +357,22 @@ def find_mode(
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         (estimate,), _ = estimate_models(y, regressors, [model], settings, resources, init=init)
     return estimate.params
+
+
+def _specified(
+    y: Any, sizes: list[int], several: Any, resources: Resources, **arguments: Any
+) -> tuple[xr.DataArray, Specified, Survey | None]:
+    """Check the panel and the model's `arguments`. Of a chunked panel, return the sample."""
+    if is_chunked(y):
+        return specify_chunked(
+            as_chunked_panel(y), sizes, several, resources.scheduling, **arguments
+        )
+    y = as_fittable_panel(y)
+    return y, specify(y, sizes, several, **arguments), None
+
+
+def _chunked(survey: Survey | None) -> Chunked | None:
+    return survey and Chunked(survey.extent, survey.chunks.y)
 
 
 def _several(value: Any, name: str) -> list[Any]:

@@ -57,19 +57,24 @@ def _header(context: Any, builder: Any, kind: Any, shape: list[Any]) -> Any:
     return builder.insert_value(builder.insert_value(array, size, SIZE), itemsize, ITEMSIZE)
 
 
+def allocated(context: Any, builder: Any, kind: Any, shape: list[Any], clears: bool = False) -> Any:
+    """Return a new array."""
+    array = _header(context, builder, kind, shape)
+    n_bytes = builder.mul(*(builder.extract_value(array, i) for i in (SIZE, ITEMSIZE)))
+    with cgutils.if_unlikely(builder, cgutils.is_neg_int(builder, n_bytes)):
+        context.call_conv.return_user_exc(builder, ValueError, ("A size is negative.",))
+    owner = context.nrt.meminfo_alloc_aligned(builder, n_bytes, CACHE_LINE)
+    data = context.nrt.meminfo_data(builder, owner)
+    if clears:
+        cgutils.memset(builder, data, n_bytes, 0)
+    data = builder.bitcast(data, array.type.elements[DATA])
+    return builder.insert_value(builder.insert_value(array, owner, OWNER), data, DATA)
+
+
 def _allocator(clears: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         shape = index_values(context, builder, args[0], signature.args[0])
-        array = _header(context, builder, signature.return_type, shape)
-        n_bytes = builder.mul(*(builder.extract_value(array, i) for i in (SIZE, ITEMSIZE)))
-        with cgutils.if_unlikely(builder, cgutils.is_neg_int(builder, n_bytes)):
-            context.call_conv.return_user_exc(builder, ValueError, ("A size is negative.",))
-        owner = context.nrt.meminfo_alloc_aligned(builder, n_bytes, CACHE_LINE)
-        data = context.nrt.meminfo_data(builder, owner)
-        if clears:
-            cgutils.memset(builder, data, n_bytes, 0)
-        data = builder.bitcast(data, array.type.elements[DATA])
-        return builder.insert_value(builder.insert_value(array, owner, OWNER), data, DATA)
+        return allocated(context, builder, signature.return_type, shape, clears)
 
     @intrinsic
     def allocate(typing: Any, shape: Any, dtype: Any = None) -> Any:

@@ -28,7 +28,8 @@ _SOURCES = {"markov": ["compiled/*.py", "markov/*.py"]}
 _SOURCES["emissions"] = ["compiled/*.py", "emissions/*.py"]
 _SOURCES["model"] = [*_SOURCES["markov"], *_SOURCES["emissions"], "model/**/*.py"]
 _SOURCES["ecm"] = [*_SOURCES["model"], "ecm/*.py", "ecm/classes/*.py", "ecm/degeneracy/*.py"]
-_SOURCES["results"] = [*_SOURCES["markov"], "results/gaps/*.py"]
+_SOURCES["ecm"].append("ecm/chunks/s*.py")
+_SOURCES["results"] = ["compiled/*.py", "results/gaps/*.py"]
 _SOURCES["bayes"] = [*_SOURCES["ecm"], "bayes/ops/*.py"]
 
 

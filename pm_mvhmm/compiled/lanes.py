@@ -2,7 +2,7 @@
 
 Numba vectorises a loop only when it can rule out aliasing, and then goes through memory at every
 step. `Lanes` stay in registers, and LLVM splits them to suit the processor. They support
-``+ - * /`` with each other and with numbers, and ``<``, which gives 1.0 or 0.0 in each lane.
+``+ - * /`` with each other and with numbers, and ``<`` and ``>``, which give 1.0 or 0.0.
 The functions here work inside kernels only, and check no bounds. `exp` and `log` are accurate to a
 few units in the last place; Numba's own are scalar.
 """
@@ -88,6 +88,7 @@ _define_operator([operator.sub, operator.isub], lambda b, x, y: b.fsub(x, y, fla
 _define_operator([operator.mul, operator.imul], lambda b, x, y: b.fmul(x, y, flags=_FUSE))
 _define_operator([operator.truediv], lambda b, x, y: b.fdiv(x, y))
 _define_operator([operator.lt], lambda b, x, y: b.uitofp(b.fcmp_ordered("<", x, y), _FLOATS))
+_define_operator([operator.gt], lambda b, x, y: b.uitofp(b.fcmp_ordered(">", x, y), _FLOATS))
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from numba.extending import intrinsic
 from pm_mvhmm.compiled.jit import kernel
 
 Indices = Annotated[np.ndarray, types.int64[::1]]
+Mask = Annotated[np.ndarray, types.boolean[::1]]
 Array1 = Annotated[np.ndarray, types.float64[::1]]
 Array2 = Annotated[np.ndarray, types.float64[:, ::1]]
 Array3 = Annotated[np.ndarray, types.float64[:, :, ::1]]

@@ -79,16 +79,29 @@ def eliminate(system: np.ndarray, first: int, stop: int) -> None:
     Only the upper triangle is used. An unknown that the earlier ones leave without an equation of
     its own gets a pivot of 0, and `back_substitute` sets it to 0.
     """
-    least = np.empty(stop)
-    for i in range(first, stop):
-        least[i] = _LEAST_PIVOT * abs(system[i, i])
-    for i in range(first, stop):
-        if not system[i, i] > least[i]:
-            system[i, i] = 0.0
-            continue
-        inverse = 1 / system[i, i]
-        for j in range(i + 1, len(system) - 1):
-            add_row(system, j, -inverse * system[i, j], system, i, j)
+    inverses, factors = np.empty(stop), np.empty(stop)
+    for j in range(first, len(system) - 1):
+        least, n_done = _LEAST_PIVOT * abs(system[j, j]), j if j < stop else stop
+        for i in range(first, n_done):
+            factors[i] = inverses[i] * system[i, j]
+        for at in range(j, len(system), WIDTH):
+            row = load(system, (j, at))
+            for i in range(first, n_done):
+                row -= factors[i] * load(system, (i, at))
+            store(system, (j, at), row)
+        if j < stop:
+            system[j, j] = system[j, j] if system[j, j] > least else 0.0
+            inverses[j] = 1 / system[j, j] if system[j, j] else 0.0
+
+
+@subroutine
+def change_right_side(system: np.ndarray, size: int, right: np.ndarray) -> None:
+    """Give another `right` side to equations whose first `size` unknowns are all eliminated."""
+    for i in range(size):
+        system[i, size] = right[i]
+        factor = right[i] / system[i, i] if system[i, i] else 0.0
+        for j in range(i + 1, size):
+            right[j] -= factor * system[i, j]
 
 
 @subroutine

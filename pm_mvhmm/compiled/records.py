@@ -1,4 +1,4 @@
-"""A record of arrays as one vector of floats, which is all that a sampler can pass to a kernel.
+"""A record of arrays as one vector of floats, which a sampler can pass to a kernel, and quickly.
 
 The vector starts with each number of the record, and with the place and the shape of each array.
 The arrays' own bytes follow. A record is a named tuple, annotated as `linking` describes.
@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pm_mvhmm.compiled.arrays import CACHE_LINE, DATA, array_at
+from pm_mvhmm.compiled.arrays import CACHE_LINE, DATA, SHAPE, allocated, array_at
 from pm_mvhmm.compiled.linking import numba_type
 from pm_mvhmm.compiled.matrices import aligned
 
@@ -79,6 +79,41 @@ def reader_of(record: type[_Record]) -> Callable[[np.ndarray], _Record]:
         return value(record_type)
 
     return intrinsic(lambda typing, vector: (record_type(vector), generate))
+
+
+def writer_of(record: type[_Record]) -> Callable[[_Record], np.ndarray]:
+    """Return a function for kernels that does as `flattened`, but leaves the arrays where they are.
+
+    Its vector is of use in this process only, and only while something keeps those alive.
+    """
+    record_type, vector_type = numba_type(record), types.float64[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        numbers: list[tuple[Any, Any]] = []
+
+        def gather(value: Any, kind: Any) -> None:
+            if isinstance(kind, types.BaseTuple):
+                for at, each in enumerate(kind):
+                    gather(builder.extract_value(value, at), each)
+            elif isinstance(kind, types.Array):
+                numbers.append((builder.extract_value(value, DATA), None))
+                shape = cgutils.unpack_tuple(builder, builder.extract_value(value, SHAPE))
+                numbers.extend((length, types.intp) for length in shape)
+            else:
+                numbers.append((value, kind))
+
+        gather(args[0], record_type)
+        vector = allocated(context, builder, vector_type, [cgutils.intp_t(len(numbers))])
+        data = builder.extract_value(vector, DATA)
+        for at, (number, kind) in enumerate(numbers):
+            if kind is None:  # An array's place counts floats from the vector's own.
+                gap = builder.sub(*(builder.ptrtoint(x, cgutils.intp_t) for x in (number, data)))
+                number, kind = builder.sdiv(gap, cgutils.intp_t(8)), types.intp
+            entry = context.cast(builder, number, kind, types.float64)
+            builder.store(entry, builder.gep(data, [cgutils.intp_t(at)]))
+        return vector
+
+    return intrinsic(lambda typing, given: (vector_type(record_type), generate))
 
 
 def vector_by_name(symbol: str, vector: np.ndarray) -> Callable[[], np.ndarray]:

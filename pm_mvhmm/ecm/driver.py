@@ -3,14 +3,17 @@
 import hashlib
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from rich.progress import Progress
 
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.ecm import vectors
+from pm_mvhmm.ecm.chunks.sums import Passes
+from pm_mvhmm.ecm.chunks.whole import WholePanel
 from pm_mvhmm.ecm.degeneracy.rules import reason_infeasible
 from pm_mvhmm.ecm.estimate import Estimate, Settings
 from pm_mvhmm.ecm.execution.checkpoint import Checkpoint
@@ -21,13 +24,20 @@ from pm_mvhmm.ecm.problem import Problem, prepare
 from pm_mvhmm.ecm.regressors import n_coefficients
 from pm_mvhmm.ecm.run import diagnose, link_parts
 from pm_mvhmm.ecm.search.final_estimates import final_estimates
-from pm_mvhmm.ecm.search.grid import simplest
-from pm_mvhmm.ecm.search.plan import SearchState, paper_search, thorough_search
+from pm_mvhmm.ecm.search.grid import Grid, simplest
+from pm_mvhmm.ecm.search.plan import (
+    SearchState,
+    carried_over,
+    paper_search,
+    restore_order,
+    thorough_search,
+)
 from pm_mvhmm.ecm.search.warm_start import run_from
 from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
+from pm_mvhmm.model.survey import Survey
 from pm_mvhmm.model.term_set import Terms
 from pm_mvhmm.model.zeros import Zeros
 from pm_mvhmm.panel.marks import marks_of
@@ -48,10 +58,12 @@ def estimate_models(
     criterion: str = "bic",
     init: Parameters | None = None,
     zeros: Zeros | None = None,
+    survey: Survey | None = None,
 ) -> tuple[list[Estimate], Settings]:
     """Fit each of `models` to the scored panel `y`. Also return the settings, with their seed.
 
-    A start, `init`, replaces the search, and may have `zeros` that hold.
+    A start, `init`, replaces the search, and may have `zeros` that hold. With the `survey` of a
+    chunked panel, `y` is its sample, on which the search runs.
     """
     require_room(y, regressors, models, resources)
     with ExitStack() as stack:
@@ -69,21 +81,55 @@ def estimate_models(
 
         distinct = list(dict.fromkeys(simplest(model, problem.shape) for model in models))
         feasible = [model for model in distinct if not reason_infeasible(problem, model)]
-        progress = stack.enter_context(progress_bar(resources.progressbar))
         compile_parts(problem, feasible)
+        progress = stack.enter_context(progress_bar(resources.progressbar, delay=resources.delay))
         workers = stack.enter_context(open_workers(problem, resources))
         rounds = Rounds(workers, settings, checkpoint, progress)
+        whole = survey and _whole_panel(survey, problem, settings, models, resources, progress)
         records: SearchState = {}
         if feasible and init is not None:
-            records = run_from(problem, feasible[0], init, bool(zeros), settings, rounds.perform)
+            on = (
+                (whole.problem, partial(whole.perform, settings))
+                if whole
+                else (problem, rounds.perform)
+            )
+            records = run_from(on[0], feasible[0], init, bool(zeros), settings, on[1])
         elif feasible and is_thorough:
             records = thorough_search(problem, feasible, rounds.perform, criterion)
         elif feasible:
             records = paper_search(problem, feasible, rounds.perform)
+        if whole and init is None:
+            once = partial(whole.perform, replace(settings, search="init"))
+            records = carried_over(whole.problem, records, once)
+            if is_thorough and settings.prior is None:
+                grid = Grid(records, problem.shape)
+                restore_order(whole.problem, grid, records, partial(whole.perform, settings))
         rounds.finish(len(models))
 
-    found = final_estimates(y, problem, distinct, records, settings, zeros or {})
+    found = final_estimates(
+        y, whole.problem if whole else problem, distinct, records, settings, zeros or {}
+    )
     return [found[simplest(m, problem.shape)].as_of(m) for m in models], settings
+
+
+def _whole_panel(
+    survey: Survey,
+    problem: Problem,
+    settings: Settings,
+    models: list[Model],
+    resources: Resources,
+    progress: Progress | None,
+) -> WholePanel:
+    largest = max(models, key=lambda model: model.n_states * model.classes.size)
+    n_entries = problem.centre.size + len(problem.regressors) + len(problem.indicators.off)
+    require_memory(
+        _FLOAT * _PANEL_COPIES * largest.n_states * largest.classes.size * n_entries**2,
+        "The sums of one chunk",
+        "Try fewer states, lags or covariates.",
+    )
+    most = largest._replace(n_states=max(model.n_states for model in models))
+    passes = Passes(survey, problem, settings.design, most, resources.scheduling)
+    return WholePanel(survey, problem, passes, progress)
 
 
 def _new_seed(checkpoint: Checkpoint | None) -> int:

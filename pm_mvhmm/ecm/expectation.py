@@ -11,10 +11,10 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
-from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Factors, Means
+from pm_mvhmm.emissions.indicators import with_indicators
 from pm_mvhmm.emissions.missing import Conditionals, measure
 from pm_mvhmm.emissions.moments import (
     Moments,
@@ -24,9 +24,9 @@ from pm_mvhmm.emissions.moments import (
 )
 from pm_mvhmm.markov.counts import expected_counts
 from pm_mvhmm.markov.layout import Units
-from pm_mvhmm.model import chain, regression
+from pm_mvhmm.model import chain
 from pm_mvhmm.model.families import kernels as families
-from pm_mvhmm.model.families.kernels import CompiledFamily
+from pm_mvhmm.model.regression import coefficients
 
 
 class Smoothed(NamedTuple):
@@ -37,15 +37,6 @@ class Smoothed(NamedTuple):
     factors: Factors
 
 
-class Sums(NamedTuple):
-    """All that the M-step knows of a panel. Those of two sets of units add up to those of both."""
-
-    log_likelihood: float
-    chain: chain.ChainSums
-    family: np.ndarray  # (state, sum)
-    moments: Moments  # of the residuals and the regressors, with what missing cells hide
-
-
 @subroutine
 def smooth(
     spec: Specification, params: AnyParameters, factors: Factors, tables: Tables
@@ -53,7 +44,7 @@ def smooth(
     """Write the `tables` at `params`, and the chain's expected outcomes."""
     cells, units, known, _ = spec.panel
     if params.coefficients.size:
-        regression.write_slopes(spec.regression, params.coefficients, spec.means)
+        coefficients.write_slopes(spec.regression, params.coefficients, spec.means)
     conditionals = write_densities(spec, cells, spec.means, factors, params.family, tables)
     rule_out_other_states(known, len(params.initial), tables.log_density)
     log_likelihood = smooth_chain(spec, chain_of(params), units, tables)
@@ -97,41 +88,25 @@ def smooth_chain(spec: Specification, own: chain.Chain, units: Units, tables: Ta
 
 
 @subroutine
-def add_up(family: CompiledFamily, values: np.ndarray, found: Smoothed, tables: Tables) -> Sums:
-    """Sum the moments, weighted at the family's `values`, and return them with the other sums."""
-    families.write_weights(family.weights, values, found.data, tables.distance)
-    return Sums(found.log_likelihood, tables.chain_sums, tables.family_sums, moments_of(found.data))
+def add_up(spec: Specification, values: np.ndarray, found: Smoothed, tables: Tables) -> Moments:
+    """Sum the moments, weighted at the family's `values`."""
+    families.write_weights(spec.family.weights, values, found.data, tables.distance)
+    return moments_of(found.data, spec.with_second)
 
 
 @subroutine
-def moments_of(data: WeightedResiduals) -> Moments:
+def moments_of(data: WeightedResiduals, with_second: bool) -> Moments:
     """Return those of `data`, with what its missing cells hide."""
-    moments = weighted_moments(data, True)
+    moments = weighted_moments(data, with_second)
     if moments.second.size and len(data.cells.missing.cell):
         add_conditional_moments(data, moments.second)
-    return moments
+    return with_indicators(data, moments) if len(data.means.indicators.levels) else moments
 
 
 @kernel
 def add_up_chain(spec: Specification, params: EigenParameters, sums: chain.ChainSums) -> None:
     """Complete the `sums` of a chain with terms, which was last smoothed at `params`."""
     chain.add_up_terms(spec.chain_kernels.add_up, spec.chain, chain_of(params), True, sums)
-
-
-@kernel
-def expect(spec: Specification, params: EigenParameters, tables: Tables) -> Sums:
-    """Take the whole E-step at `params`. ECM's loop takes the same steps, one at a time."""
-    factors, _ = checked_factors(params.covariance, spec.panel.least_variance)
-    found = smooth(spec, params, factors, tables)
-    if spec.chain_kernels.add_up:
-        chain.add_up_terms(
-            spec.chain_kernels.add_up, spec.chain, chain_of(params), True, tables.chain_sums
-        )
-    if spec.family.add_up:
-        families.add_up(
-            spec.family.add_up, params.family, found.data, tables.distance, tables.family_sums
-        )
-    return add_up(spec.family, params.family, found, tables)
 
 
 @subroutine

@@ -19,17 +19,18 @@ from pm_mvhmm.emissions.distance import Factors, Means, factorise
 from pm_mvhmm.emissions.moments import Moments
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
 from pm_mvhmm.markov.stationary import add_stationary_gradient, write_stationary
-from pm_mvhmm.model import chain, mean, regression
+from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.families import kernels as families
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression import coefficients
 
 
 def gradient_kernels(problem: Problem, model: Model) -> Kernels:
     """Compile all that `objective_and_gradient` calls for `model`."""
     link_parts(problem, model)
     if model.terms.of_mean:
-        link(regression.write_gradient)
+        link(coefficients.write_gradient)
     if model.constraints.is_stationary:
         link(add_stationary_gradient)
     return kernels_of(model, with_gradient=True)
@@ -55,7 +56,7 @@ def objective_and_gradient(shared: Specification, kernels: Kernels, at: Point, o
     if family.gradient:
         families.add_up(family.add_up, at.family, found.data, tables.distance, tables.family_sums)
         families.write_gradient(family.gradient, at.family, tables.family_sums, of.family)
-    moments = expectation.add_up(family, at.family, found, tables).moments
+    moments = expectation.add_up(spec, at.family, found, tables)
     write_for_means(spec, at, spec.prior.mean, moments, factors, of)
     extra = mean.prior_residuals(at.mean, spec.prior.mean)
     for is_rows in (True, False):
@@ -97,6 +98,7 @@ def _with_own_room(shared: Specification, kernels: Kernels, at: Point) -> Specif
     means, (by_unit, by_time, initial, moves) = shared.means, shared.chain
     (n_states, n_cells), n_terms = at.mean.shape, means.slopes.shape[2]
     table, slopes = at.mean.reshape((n_states, n_cells, 1)), np.empty((n_states, n_cells, n_terms))
+    effects = np.empty((n_states, n_cells, means.effects.shape[2]))
     return Specification(
         shared.panel,
         shared.structure,
@@ -105,11 +107,13 @@ def _with_own_room(shared: Specification, kernels: Kernels, at: Point) -> Specif
         shared.n_family_sums,
         shared.prior,
         shared.regression,
-        Means(table, slopes, means.series, means.regressors),
+        Means(table, slopes, means.series, means.regressors, effects, means.indicators),
         chain.ChainData(by_unit, by_time, _with_own_weights(initial), _with_own_weights(moves)),
         shared.rules,
         kernels.chain,
         shared.blocks,
+        shared.with_second,
+        shared.has_data,
     )
 
 
@@ -149,7 +153,7 @@ def write_for_means(
             1.0, factors.row_precision[k], moments.first[k], factors.col_precision[k], of_mean
         )
     if at.coefficients.size:
-        regression.write_gradient(
+        coefficients.write_gradient(
             spec.regression, at.coefficients, moments, factors, of.coefficients
         )
 

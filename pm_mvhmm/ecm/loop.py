@@ -10,10 +10,11 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.records import reader_of, writer_of
 from pm_mvhmm.ecm import expectation, steps
 from pm_mvhmm.ecm.classes import expectation as of_classes
 from pm_mvhmm.ecm.classes import steps as class_steps
-from pm_mvhmm.ecm.workspace import EigenParameters, Specification
+from pm_mvhmm.ecm.workspace import EigenParameters, Specification, Tables
 
 # Why a run ended.
 SETTLED: Final = 0
@@ -35,30 +36,58 @@ class Stopping(NamedTuple):
     interrupt: np.ndarray  # (1,) abandoned when another thread sets this
 
 
-def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retreats: int) -> Any:
-    """Compile the loop with an E-step, and the module that has the steps for its sums.
+class Workspace(NamedTuple):
+    """All that a run works on."""
 
-    If those do not check the family's step, it is halved so many times while the objective falls.
+    spec: Specification
+    tables: Tables
+    params: EigenParameters
+
+
+class ClassWorkspace(NamedTuple):
+    """The same with classes."""
+
+    spec: Specification
+    tables: of_classes.ClassTables
+    params: EigenParameters
+
+
+class Loop(NamedTuple):
+    """Python takes as long to pass a workspace as an iteration does. So it passes it only once."""
+
+    locate: (
+        Any  # from a workspace, which must then be kept alive, to a vector that says where it is
+    )
+    iterate: Any
+
+
+def made_of(read: Any, expect: Any, path_entropy: Any, own_steps: Any, most_retreats: int) -> Any:
+    """Return the loop with an E-step, and the module that has the steps for its sums.
+
+    A step that those leave `unchecked` is halved up to so many times while the objective falls.
     """
     checked_factors, log_prior = own_steps.checked_factors, own_steps.log_prior
     maximise, restore_constraints = own_steps.maximise, own_steps.restore_constraints
+    restore_chain, unchecked = own_steps.restore_chain, own_steps.unchecked
 
     def iterate(
-        spec: Specification, stopping: Stopping, tables: Any, params: EigenParameters
+        place: np.ndarray, stopping: Stopping
     ) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
-        """Run ECM from `params`, which end as the last sound iterate.
+        """Run ECM from the workspace's parameters, which end as the last sound iterate.
 
         Returns why the run ended; the objective after each iteration; the last objective,
         log-likelihood and path entropy; and each state's number of matrices in the last update.
         """
+        spec, tables, params = read(place)
         vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
         size = len(vector)
         accepted, update, earlier = np.empty(size), np.empty(size), np.empty(size)
         if spec.rules.are_binding:
-            steps.restore_chain(spec, params)
+            restore_chain(spec, params)
         _overwrite(accepted, vector)
         objective, log_likelihood, n_iter, streak, momentum = -math.inf, -math.inf, -1, 0, 0.0
-        n_retreats, before = 0, np.zeros(params.family.shape)
+        bold = unchecked(spec, params)
+        n_retreats, before = 0, np.zeros(bold.shape)
         while True:
             factors, sound = checked_factors(spec, params)
             found = expect(spec, params, factors, tables)
@@ -72,7 +101,7 @@ def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retrea
                 continue
             if n_retreats and not (sound and value >= objective - _ROUNDING * abs(objective)):
                 n_retreats -= 1
-                _retreat(params.family, before, 0.5 if n_retreats else 0.0)
+                _retreat(bold, before, 0.5 if n_retreats else 0.0)
                 _overwrite(update, vector)
                 continue
             if not sound:
@@ -92,8 +121,8 @@ def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retrea
                 entropy = path_entropy(spec, params, found, tables)
                 return end, trace[:n_iter], objective, log_likelihood, entropy, sizes
 
-            _retreat(before, params.family, 0.0)
-            n_retreats = most_retreats if spec.family.update and n_iter > 0 else 0
+            _retreat(before, bold, 0.0)
+            n_retreats = most_retreats if bold.size and n_iter > 0 else 0
             sizes = maximise(spec, found, tables, params)
             _overwrite(earlier, update)
             _overwrite(update, vector)
@@ -103,13 +132,18 @@ def _loop(name: str, expect: Any, path_entropy: Any, own_steps: Any, most_retrea
                 _extrapolate(vector, earlier, momentum, params.is_positive)
                 restore_constraints(spec, params)
 
-    iterate.__qualname__ = name  # Numba's cache and its symbols both go by this.
+    return iterate
+
+
+def _compiled(read: Any, *parts: Any) -> Any:
+    iterate = made_of(read, *parts)
+    iterate.__qualname__ = f"iterate_{read.__name__}"  # Numba's cache and symbols go by this.
     return kernel(iterate)
 
 
 @subroutine
 def _retreat(values: np.ndarray, origin: np.ndarray, share: float) -> None:
-    """Keep only a `share` of the way that a family's `values` have come from their `origin`."""
+    """Keep only a `share` of the way that some `values` have come from their `origin`."""
     for k in range(len(values)):
         for i in range(values.shape[1]):
             values[k, i] = origin[k, i] + (share * (values[k, i] - origin[k, i]) if share else 0.0)
@@ -155,7 +189,37 @@ def _overwrite(vector: np.ndarray, values: np.ndarray) -> None:
         vector[i] = values[i]
 
 
-iterate = _loop("iterate", expectation.smooth, expectation.path_entropy, steps, 0)
-iterate_with_classes = _loop(
-    "iterate_with_classes", of_classes.expect, of_classes.path_entropy, class_steps, 6
+_write, _write_with_classes = writer_of(Workspace), writer_of(ClassWorkspace)
+_read, _read_with_classes = reader_of(Workspace), reader_of(ClassWorkspace)
+
+
+@kernel
+def _locate(workspace: Workspace) -> np.ndarray:
+    return _write(workspace)
+
+
+@kernel
+def _locate_with_classes(workspace: ClassWorkspace) -> np.ndarray:
+    return _write_with_classes(workspace)
+
+
+# A closure over an intrinsic would miss the cache in every new process.
+@subroutine
+def plain_at(place: np.ndarray) -> Workspace:
+    """Return the workspace that was located."""
+    return _read(place)
+
+
+@subroutine
+def with_classes_at(place: np.ndarray) -> ClassWorkspace:
+    """Do the same with classes."""
+    return _read_with_classes(place)
+
+
+PLAIN: Final = Loop(
+    _locate, _compiled(plain_at, expectation.smooth, expectation.path_entropy, steps, 0)
+)
+WITH_CLASSES: Final = Loop(
+    _locate_with_classes,
+    _compiled(with_classes_at, of_classes.expect, of_classes.path_entropy, class_steps, 6),
 )

@@ -8,23 +8,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from pm_mvhmm.compiled.lanes import WIDTH
 from pm_mvhmm.compiled.matrices import aligned
+from pm_mvhmm.ecm.chain_patterns import ChainPatterns
 from pm_mvhmm.ecm.classes.blocks import in_blocks
-from pm_mvhmm.ecm.regressors import (
-    ChainPatterns,
-    Standardisation,
-    in_windows,
-    pack_regression,
-    standardise,
-)
+from pm_mvhmm.ecm.regressors import PackedRegression, Standardisation, Tabulated, pack_regression
 from pm_mvhmm.ecm.workspace import Blocks, PackedPanel, PackedPrior
 from pm_mvhmm.emissions.cells import as_cells
+from pm_mvhmm.emissions.distance import Indicators
 from pm_mvhmm.markov.layout import Units, table_length, table_positions
 from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.classes import steps as classes
@@ -39,7 +35,6 @@ from pm_mvhmm.model.priors import (
     scale_prior,
     typical_variance,
 )
-from pm_mvhmm.model.regression import Regression
 from pm_mvhmm.model.term_set import Terms, slope_dims_in
 from pm_mvhmm.panel import marks
 from pm_mvhmm.panel.dims import COL, ROW
@@ -105,12 +100,26 @@ def _is_invariant(model: Model, dim: str, shape: tuple[int, ...]) -> bool:
     return side.follows_scales and all(dim in dims for dims in slope_dims_in(model.terms.of_mean))
 
 
+class Whole(Protocol):
+    """A panel that is not in memory, of which a `Problem` has only a sample."""
+
+    size: float  # as those of a `Problem`
+    log_jacobian: float
+
+    def iterate(self, runner: Any, stopping: Any) -> tuple[Any, ...]:
+        """Do as the compiled loop does, on all the units."""
+
+    def chain_sums(self, model: Model, vector: np.ndarray) -> chain.ChainSums:
+        """Return those of a chain with terms."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What every run on one panel shares. ECM sees ``(y - centre) / scales.cells``."""
 
     panel: PackedPanel
-    regressors: np.ndarray  # (series, occasion)
+    regressors: np.ndarray  # (series, occasion) but for the indicators
+    indicators: Indicators
     standardisation: Standardisation
     chain: ChainPatterns
     prior: PackedPrior
@@ -121,6 +130,7 @@ class Problem:
     interrupt: np.ndarray  # (1,) set it to end all runs
     past: str = ""  # the name of any `PastTerm`
     pilot: "Problem | None" = None  # a random part of a large panel, in the same units
+    whole: Whole | None = None  # If there is one, runs go over that, and are judged on this sample.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -142,7 +152,7 @@ class Problem:
     @cached_property
     def blocks(self) -> Blocks:
         """The panel as a model with classes takes it."""
-        return in_blocks(self.panel, self.regressors)
+        return in_blocks(self.panel, self.regressors, self.indicators.levels)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -154,14 +164,16 @@ class Problem:
         pilot = self.pilot and self.pilot.with_interrupt(interrupt)
         return replace(self, interrupt=interrupt, pilot=pilot)
 
-    def regression(self, model: Model) -> tuple[Regression, np.ndarray]:
+    def regression(self, model: Model) -> PackedRegression:
         """Return what `pack_regression` does for `model`."""
         if (key := (model.terms, model.n_states)) not in self._regressions:
-            self._regressions[key] = pack_regression(self.standardisation, model, self.shape)
+            self._regressions[key] = pack_regression(
+                self.standardisation, self.indicators, model, self.shape
+            )
         return self._regressions[key]
 
     @cached_property
-    def _regressions(self) -> dict[tuple[Terms, int], tuple[Regression, np.ndarray]]:
+    def _regressions(self) -> dict[tuple[Terms, int], PackedRegression]:
         return {}
 
     @cached_property
@@ -179,6 +191,8 @@ class Problem:
     @cached_property
     def size(self) -> float:
         """The weight of those occasions."""
+        if self.whole:
+            return self.whole.size
         return float(self.weights.sum(where=self.panel.cells.n_observed > 0))
 
     @cached_property
@@ -199,7 +213,7 @@ class Problem:
     @cached_property
     def last_values(self) -> np.ndarray:
         """Each cell's value one time before, (cell, occasion), if a model has that regressor."""
-        return self.regressors[self.standardisation.series[self.past][0]]
+        return self.regressors[self.standardisation.series[self.past][0] - len(self.indicators.off)]
 
     @cached_property
     def ranked_changes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -222,6 +236,8 @@ class Problem:
     @cached_property
     def log_jacobian(self) -> float:
         """What turns a log-likelihood, or an objective, into that of the user's panel."""
+        if self.whole:
+            return self.whole.log_jacobian
         cells, (overall, rows, cols, _) = self.panel.cells, self.scales
         # The logarithms of a whole matrix's relative units add up to 0.
         of_missing = np.log(np.outer(rows, cols)).ravel()[cells.missing.cell]
@@ -232,17 +248,17 @@ class Problem:
 class Standardised(NamedTuple):
     """A panel in ECM's units, from which a `Problem` of all or a part of it is laid out."""
 
-    values: np.ndarray  # (unit, time, row, col)
-    series: np.ndarray  # (unit, time, series) the mean's regressors
-    of_chain: Regressors
     standardisation: Standardisation
     prior: PackedPrior
     centre: np.ndarray
     scales: Scales
     variances: np.ndarray
     past: str
-    weights: np.ndarray  # (unit,)
-    known: np.ndarray | None  # (unit, time)
+    # The rest is the panel itself.
+    values: np.ndarray = np.empty(0)  # (unit, time, row, col)
+    regressors: Tabulated = Tabulated(np.empty(0), np.empty(0), NO_REGRESSORS)
+    weights: np.ndarray = np.empty(0)  # (unit,)
+    known: np.ndarray | None = None  # (unit, time)
 
     @classmethod
     def of(
@@ -251,14 +267,27 @@ class Standardised(NamedTuple):
         """Standardise the scored panel `y`, its `regressors` and the prior, to fit `models`."""
         centre, variances = cell_moments(y.to_numpy())
         scales = Scales.of(variances, models, prior is not None)
-        values = y.to_numpy() - centre
-        values /= scales.cells
         counts = _pack_prior(prior, y, centre, scales)
-        of_terms = standardise(y, regressors, models, prior, scales.cells)
+        of_terms = Standardisation.of(y, regressors, models, prior, scales.cells)
         past = next((model.terms.past.name for model in models if model.terms.past), "")
         variances = (variances / scales.cells**2).ravel()
-        of_units = marks.weights_of(y), marks.known_of(y)
-        found = cls(values, *of_terms, counts, centre, scales, variances, past, *of_units)
+        return cls(of_terms, counts, centre, scales, variances, past).with_panel(y, regressors)
+
+    @classmethod
+    def like(cls, problem: Problem) -> "Standardised":
+        """Return the units of `problem`, without any panel."""
+        return cls(*(getattr(problem, name) for name in cls._fields[:6]))
+
+    def with_panel(self, y: xr.DataArray, regressors: Regressors) -> "Standardised":
+        """Put the scored panel `y` and its `regressors` in these units."""
+        values = y.to_numpy() - self.centre
+        values /= self.scales.cells
+        found = self._replace(
+            values=values,
+            regressors=self.standardisation.tabulate(regressors, y.shape[:2]),
+            weights=marks.weights_of(y),
+            known=marks.known_of(y),
+        )
         return found.from_entries(entries) if (entries := marks.entries_of(y)).any() else found
 
     def from_entries(self, entries: np.ndarray) -> "Standardised":
@@ -272,8 +301,7 @@ class Standardised(NamedTuple):
         """Return the series at (window, 1) `units` and (window, time) `times`."""
         return self._replace(
             values=self.values[units, times],
-            series=self.series[units, times],
-            of_chain=in_windows(self.of_chain, units, times),
+            regressors=self.regressors.in_windows(units, times),
             weights=self.weights[units[:, 0]],
             known=None if self.known is None else self.known[units, times],
         )
@@ -281,12 +309,13 @@ class Standardised(NamedTuple):
     def problem(self) -> Problem:
         """Lay it out."""
         least_variance = _ROUNDING_VARIANCE * np.where(self.variances > 0, self.variances, 1.0)
-        panel, table, kept = _pack(self, least_variance)
+        panel, (table, levels), kept = _pack(self, least_variance)
         return Problem(
             panel,
             table,
+            self.standardisation.indicators(levels),
             self.standardisation,
-            ChainPatterns.of(self.of_chain, kept, panel.units.n_times),
+            ChainPatterns.of(self.regressors.of_chain, kept, panel.units.n_times),
             self.prior,
             self.centre,
             self.scales,
@@ -333,9 +362,9 @@ def _some_windows(
 
 def _pack(
     panel: Standardised, least_variance: np.ndarray
-) -> tuple[PackedPanel, np.ndarray, np.ndarray]:
-    """Return the panel, the table of its regressors, and the units that it keeps."""
-    values, series, known = panel.values, panel.series, panel.known
+) -> tuple[PackedPanel, list[np.ndarray], np.ndarray]:
+    """Return the panel, the tables of its series and levels, and the units that it keeps."""
+    values, known = panel.values, panel.known
     seen = ~np.isnan(values).all(axis=(2, 3))
     tells = seen if known is None else seen | (known != marks.UNKNOWN)
     lengths = (tells * np.arange(1, seen.shape[1] + 1)).max(axis=1) * (panel.weights > 0)
@@ -345,14 +374,16 @@ def _pack(
     positions = table_positions(len(units), n_times)
     matrices[positions] = values[units, :n_times]
     cells = as_cells(matrices, table_length(len(matrices)))
-    regressors = aligned(series.shape[2], len(cells.n_observed))
-    regressors.fill(0)
-    regressors.T[positions] = (series * seen[..., None])[units, :n_times]
+    tables = []
+    for series in (panel.regressors.series, panel.regressors.levels):
+        tables.append(aligned(series.shape[2], len(cells.n_observed)))
+        tables[-1].fill(0)
+        tables[-1].T[positions] = (series * seen[..., None])[units, :n_times]
     states = np.full(0 if known is None else len(cells.n_observed), float(marks.UNKNOWN))
     if known is not None:
         states[positions] = known[units, :n_times]
     kept = Units(lengths[units].astype(np.int64), panel.weights[units], n_times)
-    return PackedPanel(cells, kept, states, least_variance), regressors, units
+    return PackedPanel(cells, kept, states, least_variance), tables, units
 
 
 def _pack_prior(

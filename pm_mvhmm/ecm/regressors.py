@@ -1,74 +1,160 @@
 """A model's terms as ECM sees them: standardised regressors, and rows of coefficients."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pm_mvhmm.compiled.lanes import WIDTH
-from pm_mvhmm.compiled.matrices import aligned
-from pm_mvhmm.markov.layout import table_length, table_positions
-from pm_mvhmm.model.chain import INITIAL, TRANSITION, ChainData, Distribution
-from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
+from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL
+from pm_mvhmm.emissions.distance import Indicators
+from pm_mvhmm.model.design import NO_REGRESSORS, Regressors
 from pm_mvhmm.model.parameters import Model
 from pm_mvhmm.model.priors import Prior
-from pm_mvhmm.model.regression import Regression
+from pm_mvhmm.model.regression.coefficients import Regression
 from pm_mvhmm.model.slopes import SLOPE_DIMS, slope_numbers
 from pm_mvhmm.model.term_set import Terms, slope_dims_in
 from pm_mvhmm.panel.dims import STATE
+
+# With fewer, a covariate's indicators are quicker as series.
+_LEAST_INDICATORS: Final = 8
+# Cellwise slopes of a state. Fewer are quicker to solve for directly.
+_MANY_SLOPES: Final = MOST_CELLS_IF_SMALL
+
+
+_Regressor = tuple[str, int]  # the name of its term, and its place in that
+_Shapes = dict[_Regressor, tuple[int, ...]]  # over the rows and columns, 1 where they share it
+
+
+class Tabulated(NamedTuple):
+    """A panel's standardised regressors."""
+
+    series: np.ndarray  # (unit, time, series) the mean's, but for those that `levels` stands for
+    levels: np.ndarray  # (unit, time, covariate) as in `Indicators`
+    of_chain: Regressors
+
+    def in_windows(self, units: np.ndarray, times: np.ndarray) -> "Tabulated":
+        """Return them at some (window, 1) `units` and (window, time) `times`."""
+
+        def part(x: np.ndarray) -> np.ndarray:
+            return x[units if len(x) > 1 else [[0]], times if x.shape[1] > 1 else [[0]]]
+
+        of_chain = Regressors({}, part(self.of_chain.initial), part(self.of_chain.transition))
+        return Tabulated(self.series[units, times], self.levels[units, times], of_chain)
 
 
 class Standardisation(NamedTuple):
     """How a panel's regressors become series of a similar size, and what that does to slopes."""
 
+    terms: Terms  # of all the models
+    divisors: dict[str, Any]  # of each term's regressors
+    categories: list[list[_Regressor]]  # those that are kept as `Indicators`, by covariate
     series: dict[str, np.ndarray]  # for each term of the mean, (regressor, cell) the series of each
     units: dict[str, np.ndarray]  # of each parameter: in the data's units, what ECM sees as 1
     prior_sd: dict[str, np.ndarray]  # of each, in ECM's units; empty without a prior
 
+    @classmethod
+    def of(
+        cls,
+        y: xr.DataArray,
+        regressors: Regressors,
+        models: Iterable[Model],
+        prior: Prior | None,
+        cell_units: np.ndarray,
+    ) -> "Standardisation":
+        """Measure it, for fitting `models` to ``y / cell_units``."""
+        terms = Terms(dict.fromkeys(term for model in models for term in model.terms))
+        divisors: dict[str, Any] = {}
+        units: dict[str, np.ndarray] = {}
+        prior_sd: dict[str, np.ndarray] = {}
+        for term in terms.of_mean:
+            divisors[term.name], own = term.divisors(y, regressors.of_term(term), cell_units)
+            units |= own
+            if prior:
+                in_data = term.prior_sd(prior, y, regressors.of_term(term))
+                prior_sd |= {name: sd / own[name] for name, sd in in_data.items()}
+        shapes = {
+            (name, at): np.broadcast_shapes(values.shape[2:], np.shape(divisors[name][at]))
+            for name, series in regressors.of_mean.items()
+            for at, values in enumerate(series if name in divisors else ())
+        }
+        for each in terms.of_chain:
+            sd, slope = np.sqrt(each.spread(y, regressors.of_term(each)).diagonal()), each.slope
+            divisors[each.name] = sd
+            units[slope.name] = 1 / sd.reshape(-1, *[1] * (len(slope.dims) - 1))
+            if prior:
+                prior_sd[slope.name] = np.array(each.prior_sd(prior))
+        categories = _categories(terms, shapes) if cell_units.size <= MOST_CELLS_IF_SMALL else []
+        series = _number_series([key for own in categories for key in own], shapes, y.shape[2:])
+        return cls(terms, divisors, categories, series, units, prior_sd)
 
-def standardise(
-    y: xr.DataArray,
-    regressors: Regressors,
-    models: Iterable[Model],
-    prior: Prior | None,
-    cell_units: np.ndarray,
-) -> tuple[np.ndarray, Regressors, Standardisation]:
-    """Return the mean's (unit, time, series) regressors for ``y / cell_units``, and the chain's."""
-    terms = Terms(dict.fromkeys(term for model in models for term in model.terms))
-    found, by_name, of_chain = Standardisation({}, {}, {}), {}, NO_REGRESSORS
-    for term in terms.of_mean:
-        by_name[term.name], units = term.standardised(y, regressors.of_term(term), cell_units)
-        found.units.update(units)
-        if prior:
-            in_data = term.prior_sd(prior, y, regressors.of_term(term))
-            found.prior_sd.update({name: sd / units[name] for name, sd in in_data.items()})
-    for each in terms.of_chain:
-        values, slope = regressors.of_term(each), each.slope
-        sd = np.sqrt(each.spread(y, values).diagonal())
-        of_chain = of_chain.with_term(each, values / sd)
-        found.units[slope.name] = 1 / sd.reshape(-1, *[1] * (len(slope.dims) - 1))
-        if prior:
-            found.prior_sd[slope.name] = np.array(each.prior_sd(prior))
+    @property
+    def _indicators(self) -> list[_Regressor]:
+        return [key for category in self.categories for key in category]
 
-    blocks, count = [np.empty((*y.shape[:2], 0))], 0
-    for name in (name for name in regressors.of_mean if name in by_name):
-        numbers = []
-        for values in by_name[name]:  # The cells that share a regressor share its series.
-            shape = values.shape[2:]
-            own = count + np.arange(math.prod(shape)).reshape(shape)
-            numbers.append(np.broadcast_to(own, y.shape[2:]).ravel())
-            blocks.append(np.broadcast_to(values, y.shape[:2] + shape).reshape(*y.shape[:2], -1))
-            count += own.size
-        found.series[name] = np.array(numbers)
-    return np.concatenate(blocks, axis=2), of_chain, found
+    def indicators(self, levels: np.ndarray) -> Indicators:
+        """Complete a table of `levels`."""
+        centres = {term.name: term.centre for term in self.terms.exogenous}
+        step = np.array([1 / self.divisors[name][at] for name, at in self._indicators])
+        shares = np.array([centres[name][at].flat[0] for name, at in self._indicators])
+        return Indicators(levels, -shares * step, step)
+
+    def tabulate(self, regressors: Regressors, shape: tuple[int, ...]) -> Tabulated:
+        """Standardise the `regressors` of any panel with so many units and times."""
+        numbers = {key: number for number, key in enumerate(self._indicators)}
+        levels = np.full((*shape, len(self.categories)), float(len(numbers)))
+        for own, category in zip(np.moveaxis(levels, 2, 0), self.categories, strict=True):
+            for name, at in category:  # An indicator is centred on its share.
+                np.copyto(own, numbers[name, at], where=regressors.of_mean[name][at][..., 0, 0] > 0)
+        blocks, of_chain = [np.empty((*shape, 0))], NO_REGRESSORS
+        for name in self.series:
+            for at, values in enumerate(regressors.of_mean[name]):
+                if (name, at) not in numbers:
+                    values = (values / self.divisors[name][at]).reshape(*values.shape[:2], -1)
+                    blocks.append(np.broadcast_to(values, shape + values.shape[2:]))
+        for term in self.terms.of_chain:
+            of_chain = of_chain.with_term(term, regressors.of_term(term) / self.divisors[term.name])
+        return Tabulated(np.concatenate(blocks, axis=2), levels, of_chain)
+
+
+def _categories(terms: Terms, shapes: _Shapes) -> list[list[_Regressor]]:
+    """List the indicators of each covariate that has many, which all the cells share."""
+    by_covariate = defaultdict(list)
+    for term in terms.exogenous:
+        for at, column in enumerate(term.columns):
+            if column.level and shapes[term.name, at] == (1, 1):
+                by_covariate[column.name].append((term.name, at))
+    return [own for own in by_covariate.values() if len(own) >= _LEAST_INDICATORS]
+
+
+def _number_series(
+    first: list[_Regressor], shapes: _Shapes, shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """Give each regressor its series. The cells that share a regressor share its series too."""
+    numbers, count = {}, 0
+    for key in dict.fromkeys([*first, *shapes]):
+        own = count + np.arange(math.prod(shapes[key])).reshape(shapes[key])
+        numbers[key], count = np.broadcast_to(own, shape).ravel(), count + own.size
+    by_term = defaultdict(list)
+    for name, at in shapes:
+        by_term[name].append(numbers[name, at])
+    return {name: np.array(own) for name, own in by_term.items()}
+
+
+class PackedRegression(NamedTuple):
+    """A model's mean, as the kernels take it."""
+
+    regression: Regression
+    by_cell: np.ndarray  # (cell, term) the rows that it takes of the table of series
+    indicators: Indicators
 
 
 def pack_regression(
-    standardisation: Standardisation, model: Model, shape: tuple[int, int]
-) -> tuple[Regression, np.ndarray]:
-    """Describe a model's mean to the kernels, and list the series in each cell's, (cell, term)."""
+    standardisation: Standardisation, indicators: Indicators, model: Model, shape: tuple[int, int]
+) -> PackedRegression:
+    """Describe the mean of `model`, on a panel that has these `indicators`."""
     of_mean, n_cells = model.terms.of_mean, math.prod(shape)
     cellwise = slope_dims_in(of_mean)
     numbers = slope_numbers(cellwise, (model.n_states, *shape))
@@ -85,11 +171,16 @@ def pack_regression(
     ridge[0, : len(distinct)] /= np.bincount(numbers.ravel())[distinct]
     by_term = (standardisation.series[term.name][: term.size] for term in of_mean)
     series = np.vstack([np.empty((0, n_cells), np.int64), *by_term])
-    series, bilinear = series[: len(cellwise)], series[len(cellwise) :]
-    by_cell = np.hstack([series.T, np.tile(bilinear.ravel(), (n_cells, 1))])
+    rows = series - len(indicators.off)
+    if (rows >= 0).all():
+        series, indicators = rows, Indicators(*(each[:0] for each in indicators))
+    n_cellwise, n_series = len(cellwise), int(series.max(initial=-1)) + 1
+    of_cells, bilinear = rows[:n_cellwise], rows[n_cellwise:]
+    by_cell = np.hstack([of_cells[of_cells[:, 0] >= 0].T, np.tile(bilinear.ravel(), (n_cells, 1))])
     counts = len(own), len(shared), len(bilinear), *shape
-    n_series = int(by_cell.max(initial=-1)) + 1
-    return Regression(n_series, series.ravel(), unknown, ridge[0], *counts), by_cell
+    has_many = len(distinct) > _MANY_SLOPES and not len(bilinear)
+    packed = Regression(n_series, series[:n_cellwise].ravel(), unknown, ridge[0], *counts, has_many)
+    return PackedRegression(packed, by_cell, indicators)
 
 
 def _shapes(model: Model, shape: tuple[int, ...]) -> dict[str, list[int]]:
@@ -121,58 +212,3 @@ def share(coefficients: np.ndarray, terms: Terms, shape: tuple[int, int]) -> Non
         numbers = numbers.reshape(len(coefficients), -1)
         slopes = coefficients[:, : numbers.shape[1]]
         slopes[:] = (np.bincount(numbers.flat, slopes.flat) / np.bincount(numbers.flat))[numbers]
-
-
-class ChainPatterns(NamedTuple):
-    """The chain's standardised regressors, laid out as in `ChainData`."""
-
-    by_unit: bool  # whether the moves' vary so
-    by_time: bool
-    tables: Mapping[str, np.ndarray]  # (regressor, pattern) for `initial` and for `transition`
-
-    @classmethod
-    def of(cls, regressors: Regressors, units: np.ndarray, n_times: int) -> "ChainPatterns":
-        """Lay them out for some `units`, and their first `n_times`."""
-        initial, moves = (for_units(x, units) for x in (regressors.initial, regressors.transition))
-        moves = moves[:, 1:n_times] if moves.shape[1] > 1 and n_times > 1 else moves[:, :1]
-        by_unit, by_time = len(moves) > 1, moves.shape[1] > 1
-        n_lanes = len(units) if by_unit else min(WIDTH, len(units))
-        tables = {
-            INITIAL.name: _table(initial, len(units)),
-            TRANSITION.name: _table(moves, n_lanes),
-        }
-        return cls(by_unit, by_time, tables)
-
-    def for_run(self, model: Model, prior_sd: Mapping[str, np.ndarray]) -> ChainData:
-        """Return them as the kernels take them, with room for one run's weights."""
-        distributions = []
-        for target, n_rows in ((INITIAL.name, 1), (TRANSITION.name, model.n_states)):
-            term, table = model.terms.of_distribution(target), self.tables[target]
-            is_shared = np.array([False, *(term.is_shared if term else ())], np.int64)
-            ridge = float(prior_sd[term.slope.name] ** -2) if term and prior_sd else 0.0
-            distributions.append(
-                Distribution(table, is_shared, ridge, aligned(n_rows, table.shape[1]))
-            )
-        return ChainData(self.by_unit, self.by_time, *distributions)
-
-
-_NO_PATTERNS = Distribution(np.empty((0, 0)), np.zeros(1, np.int64), 0.0, np.empty((0, 0)))
-#: What the kernels take for a chain without terms.
-CONSTANT_CHAIN = ChainData(False, False, _NO_PATTERNS, _NO_PATTERNS)
-
-
-def _table(values: np.ndarray, n_units: int) -> np.ndarray:
-    _, n_times, n_columns = values.shape
-    table = aligned(1 + n_columns, table_length(n_units * n_times))
-    table[0], table[1:] = 1, 0
-    table[1:].T[table_positions(n_units, n_times)] = values
-    return table
-
-
-def in_windows(regressors: Regressors, units: np.ndarray, times: np.ndarray) -> Regressors:
-    """Return the chain's `regressors` at some (window, 1) `units` and (window, time) `times`."""
-
-    def part(values: np.ndarray) -> np.ndarray:
-        return values[units if len(values) > 1 else [[0]], times if values.shape[1] > 1 else [[0]]]
-
-    return Regressors({}, part(regressors.initial), part(regressors.transition))

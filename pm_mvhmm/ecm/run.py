@@ -8,6 +8,7 @@ import numpy as np
 from pm_mvhmm.compiled.linking import link
 from pm_mvhmm.compiled.matrices import aligned
 from pm_mvhmm.ecm import expectation, loop, vectors
+from pm_mvhmm.ecm.chain_patterns import CONSTANT_CHAIN
 from pm_mvhmm.ecm.classes.expectation import ClassTables
 from pm_mvhmm.ecm.degeneracy.classes import class_reason
 from pm_mvhmm.ecm.degeneracy.diagnostics import Diagnostics
@@ -19,17 +20,20 @@ from pm_mvhmm.ecm.degeneracy.rules import (
 )
 from pm_mvhmm.ecm.estimate import CONVERGED, DEGENERATE, MAX_ITER, SEPARATED
 from pm_mvhmm.ecm.problem import Problem
-from pm_mvhmm.ecm.regressors import CONSTANT_CHAIN, share
+from pm_mvhmm.ecm.regressors import share
 from pm_mvhmm.ecm.workspace import NO_BLOCKS, Kernels, Specification, tables_in
+from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL
 from pm_mvhmm.emissions.distance import Means, subtract_terms
+from pm_mvhmm.emissions.indicators import with_indicators
 from pm_mvhmm.emissions.scatter import link_for
 from pm_mvhmm.markov.classes import smooth_classes
 from pm_mvhmm.markov.stationary import update_stationary, write_stationary
-from pm_mvhmm.model import regression
 from pm_mvhmm.model.chain import ChainData, ChainKernels, ChainSums, Rules
 from pm_mvhmm.model.covariance.structures import parse_structure
 from pm_mvhmm.model.families.kernels import compile_family
 from pm_mvhmm.model.parameters import Model
+from pm_mvhmm.model.regression import coefficients, many
+from pm_mvhmm.model.regression import update as regression
 
 ABANDONED = "abandoned"
 
@@ -101,7 +105,14 @@ def link_parts(problem: Problem, model: Model) -> None:
     """Compile what a run needs beyond the loop and its family."""
     link_for(problem.panel.cells)
     if model.terms.of_mean:
-        link(subtract_terms, regression.write_slopes, regression.update, regression.log_prior)
+        link(subtract_terms, coefficients.write_slopes, regression.update, coefficients.log_prior)
+        packed, _, indicators = problem.regression(model)
+        if packed.has_many:
+            link(many.update_from_moments)
+        if packed.has_many and _is_large(problem):
+            link(many.update_from_data)
+        if len(indicators.off):
+            link(with_indicators)
     for term in model.terms.of_chain:
         term.kernels()
     if model.classes:
@@ -117,15 +128,29 @@ def kernels_of(model: Model, with_gradient: bool = False) -> Kernels:
     return Kernels(compile_family(model.family, with_gradient), chain)
 
 
+def _is_large(problem: Problem) -> bool:
+    return math.prod(problem.shape) > MOST_CELLS_IF_SMALL
+
+
 def _degenerate_if(run: Run, reason: str) -> Run:
     return run._replace(status=DEGENERATE, reason=reason) if reason else run
 
 
 def specification(problem: Problem, model: Model, mean: np.ndarray) -> Specification:
     """Return what the kernels take for `model`, whose (state, cell) means will be in `mean`."""
-    structure, (packed, series) = parse_structure(model.structure), problem.regression(model)
-    by_term = np.empty((model.n_states, *series.shape))
-    means = Means(mean[..., None], by_term, series.ravel(), problem.regressors[: packed.n_series])
+    structure, (packed, series, indicators) = (
+        parse_structure(model.structure),
+        problem.regression(model),
+    )
+    n_indicators = len(indicators.off)
+    means = Means(
+        mean[..., None],
+        np.empty((model.n_states, *series.shape)),
+        series.ravel(),
+        problem.regressors[: packed.n_series - n_indicators],
+        np.empty((model.n_states, len(series), n_indicators and n_indicators + 2)),
+        indicators,
+    )
     (family, kernels), chain, prior = kernels_of(model), CONSTANT_CHAIN, problem.prior
     if kernels.smooth:
         chain = problem.chain.for_run(model, problem.standardisation.prior_sd)
@@ -151,6 +176,8 @@ def specification(problem: Problem, model: Model, mean: np.ndarray) -> Specifica
         rules,
         kernels,
         blocks,
+        with_second=bool(model.terms.of_mean) or not _is_large(problem),
+        has_data=problem.whole is None,
     )
 
 
@@ -161,20 +188,31 @@ def _zeros(*shape: int) -> np.ndarray:
 
 
 class Runner:
-    """Runs one model from any number of starts. Each run overwrites the last one's records."""
+    """Runs one model from any number of starts. Each run overwrites the last one's records.
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    If it works `from_sums`, one round of those holds all that an update needs.
+    """
+
+    def __init__(self, problem: Problem, model: Model, from_sums: bool = False) -> None:
         link_parts(problem, model)
         self.problem, self.model = problem, model
         self._params = vectors.empty(problem, model)
-        self._spec = specification(problem, model, self._params.mean)
-        spec, n_states, length = self._spec, model.n_states, len(problem.panel.cells.n_observed)
+        spec = specification(problem, model, self._params.mean)
+        if from_sums or problem.whole:
+            spec = spec._replace(with_second=True)
+        elif spec.regression.has_many and _is_large(problem) and not model.classes:
+            spec = spec._replace(with_second=False)
+        self._spec, n_states, length = spec, model.n_states, len(problem.panel.cells.n_observed)
         room = _zeros(3, model.classes.size * n_states, spec.blocks.length or length)
         self._tables: Any = tables_in(room, spec.chain, n_states, spec.n_family_sums)
-        self._chain_sums = self._tables.chain_sums
+        self.local_chain_sums = self._tables.chain_sums
         if model.classes:
             of_units = np.zeros(len(problem.kept), np.int64), np.zeros(model.classes.size)
             self._tables = ClassTables(self._tables, _zeros(n_states, length), *of_units)
+        self._loop = loop.WITH_CLASSES if model.classes else loop.PLAIN
+        workspace = loop.ClassWorkspace if model.classes else loop.Workspace
+        self.workspace = workspace(spec, self._tables, self._params)
+        self.place = self._loop.locate(self.workspace)
 
     def run(self, start: np.ndarray, tol: float, max_iter: int, target: Target = _NO_TARGET) -> Run:
         """Iterate from the vector `start`, until a step gains less than `tol` for each matrix."""
@@ -186,14 +224,14 @@ class Runner:
     def begin(self, start: np.ndarray, tol: float, n_iter: int, target: Target = _NO_TARGET) -> Run:
         """Do as `run`, for so few steps that it is too early to judge the variances."""
         problem, model, params = self.problem, self.model, self._params
-        params.vector[:] = start
-        if params.coefficients.size:
-            share(params.coefficients, model.terms, problem.shape)
+        self._load(start)
         stopping = loop.Stopping(tol * problem.size, n_iter, *target, problem.interrupt)
-        iterate = loop.iterate_with_classes if model.classes else loop.iterate
-        end, trace, objective, log_likelihood, entropy, sizes = iterate(
-            self._spec, stopping, self._tables, params
-        )
+        if problem.whole:
+            found = problem.whole.iterate(self, stopping)
+            self._smooth()
+        else:
+            found = self._loop.iterate(self.place, stopping)
+        end, trace, objective, log_likelihood, entropy, sizes = found
         status, reason, vector = _STATUS[end], "", params.vector.copy()
         if status == DEGENERATE:
             reason = collapse_reason(sizes)
@@ -213,19 +251,27 @@ class Runner:
 
     def diagnose(self, vector: np.ndarray) -> Diagnostics:
         """Take one E-step at `vector`. The result holds until the next run."""
-        self.begin(vector, 0.0, 0)
+        self._load(vector)
+        self._smooth()
         return self._diagnostics()
 
-    def sums(self, vector: np.ndarray) -> expectation.Sums:
-        """Return the E-step's sums at `vector`, without classes. They hold until the next run."""
-        self._params.vector[:] = vector
-        return expectation.expect(self._spec, self._params, self._tables)
-
     def chain_sums(self, vector: np.ndarray) -> ChainSums:
-        """Return just those of a chain with terms."""
-        self.begin(vector, 0.0, 0)
-        expectation.add_up_chain(self._spec, self._params, self._chain_sums)
-        return self._chain_sums
+        """Return the E-step's sums at `vector`, for a chain with terms."""
+        self._load(vector)
+        self._smooth()
+        if self.problem.whole:
+            return self.problem.whole.chain_sums(self.model, self._params.vector)
+        expectation.add_up_chain(self._spec, self._params, self.local_chain_sums)
+        return self.local_chain_sums
+
+    def _load(self, vector: np.ndarray) -> None:
+        self._params.vector[:] = vector
+        if self._params.coefficients.size:
+            share(self._params.coefficients, self.model.terms, self.problem.shape)
+
+    def _smooth(self) -> None:
+        """Write the tables of the panel that is in memory."""
+        self._loop.iterate(self.place, loop.Stopping(0.0, 0, *_NO_TARGET, self.problem.interrupt))
 
     @property
     def chain(self) -> ChainData:
@@ -238,7 +284,8 @@ class Runner:
         sizes, squares = (
             np.einsum("ko,o->k", self._tables.probs, x) for x in (weights > 0, weights)
         )
-        return sizes**2 / np.where(squares > 0, squares, 1)
+        in_memory = sizes**2 / np.where(squares > 0, squares, 1)
+        return in_memory * self.problem.size / weights.sum() if self.problem.whole else in_memory
 
     def _diagnostics(self) -> Diagnostics:
         has_past, tables = self.model.terms.reach > 0, self._tables

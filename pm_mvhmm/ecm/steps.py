@@ -2,7 +2,7 @@
 
 One round of sums serves most models. Three things ask the E-step for a further round: a Newton
 step, which is checked for a gain; a mean that moved so far that its moments lost their digits; and
-the scatter of large matrices.
+the slopes and the scatter of large matrices.
 """
 
 import numpy as np
@@ -13,13 +13,15 @@ from pm_mvhmm.ecm.degeneracy import collapse
 from pm_mvhmm.ecm.expectation import Smoothed
 from pm_mvhmm.ecm.workspace import AnyParameters, EigenParameters, Specification, Tables, chain_of
 from pm_mvhmm.emissions.distance import Factors
-from pm_mvhmm.emissions.moments import Moments
+from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
 from pm_mvhmm.emissions.scatter import add_scatter_of_moments, add_up_scatter
-from pm_mvhmm.model import chain, mean, regression
+from pm_mvhmm.model import chain, mean
 from pm_mvhmm.model.covariance import eigen
 from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.update import update_side
 from pm_mvhmm.model.families import kernels as families
+from pm_mvhmm.model.regression import coefficients, many
+from pm_mvhmm.model.regression import update as regression
 
 MAX_ROUNDS = 3
 
@@ -41,14 +43,29 @@ def maximise(
 
     n_rounds = 0
     while True:
-        moments = expectation.add_up(family, values, found, tables).moments
+        moments = expectation.add_up(spec, values, found, tables)
         n_rounds += 1
         if update_means(spec, params, prior.mean, moments, found.factors) or n_rounds == MAX_ROUNDS:
             break
         if params.coefficients.size:
-            regression.write_slopes(spec.regression, params.coefficients, spec.means)
+            coefficients.write_slopes(spec.regression, params.coefficients, spec.means)
 
-    cov, extra = params.covariance, mean.prior_residuals(params.mean, prior.mean)
+    if params.coefficients.size and not spec.with_second:
+        slopes, weight = params.coefficients, prior.mean.weight
+        many.update_from_data(
+            spec.regression, params.mean, slopes, data, moments, weight, found.factors
+        )
+        coefficients.write_slopes(spec.regression, slopes, spec.means)
+    update_covariances(spec, params, moments, data)
+    return moments.size
+
+
+@subroutine
+def update_covariances(
+    spec: Specification, params: EigenParameters, moments: Moments, data: WeightedResiduals
+) -> None:
+    """Update them from the second `moments` about the new means, or without any, the `data`."""
+    cov, extra = params.covariance, mean.prior_residuals(params.mean, spec.prior.mean)
     n_cells = count_cells(moments, extra)
     for is_rows in (True, False):  # Σ given Ψ, and then Ψ given Σ
         scatter, shape, axes = room_for_side(cov, is_rows)
@@ -58,8 +75,7 @@ def maximise(
             )
         else:
             add_up_scatter(data, extra, eigen.compose(shape, axes, False), is_rows, scatter)
-        update_side(cov, spec.structure, is_rows, scatter, n_cells, prior.covariance)
-    return moments.size
+        update_side(cov, spec.structure, is_rows, scatter, n_cells, spec.prior.covariance)
 
 
 @subroutine
@@ -67,7 +83,9 @@ def update_chain(spec: Specification, params: EigenParameters, sums: chain.Chain
     """Update the first state and the moves."""
     if spec.chain_kernels.update:
         address = spec.chain_kernels.update
-        chain.update_with_terms(address, spec.chain, chain_of(params), spec.rules, sums)
+        chain.update_with_terms(
+            address, spec.chain, chain_of(params), spec.rules, sums, spec.has_data
+        )
     else:
         chain.update(params.initial, params.transition, sums, spec.rules)
 
@@ -82,7 +100,7 @@ def update_means(
 ) -> bool:
     """Update the means and any slopes. Return whether the `moments` about them are accurate."""
     is_accurate, slopes = mean.update(params.mean, moments, prior), params.coefficients
-    if slopes.size:
+    if slopes.size and moments.second.size:
         is_accurate &= regression.update(spec.regression, params.mean, slopes, moments, factors)
     return is_accurate
 
@@ -129,7 +147,7 @@ def log_prior_with(
     if spec.family.log_prior:
         value += families.log_prior(spec.family.log_prior, params.family)
     if params.coefficients.size:
-        value += regression.log_prior(spec.regression, params.coefficients)
+        value += coefficients.log_prior(spec.regression, params.coefficients)
     if spec.chain_kernels.log_prior:
         value += chain.log_prior_of_terms(
             spec.chain_kernels.log_prior, spec.chain, chain_of(params)
@@ -152,3 +170,9 @@ def restore_chain(spec: Specification, params: EigenParameters) -> None:
     # A move that is all but impossible at the average regressors may be likely at others.
     least = 0.0 if spec.chain_kernels.update else chain.LEAST_PROBABILITY
     chain.restore_constraints(params.initial, params.transition, spec.rules, least)
+
+
+@subroutine
+def unchecked(spec: Specification, params: EigenParameters) -> np.ndarray:
+    """Return the family's values if it has a step, for a loop that must check that itself."""
+    return params.family[: len(params.family) if spec.family.update else 0]

@@ -20,11 +20,11 @@ from pm_mvhmm.model.term import ChainTerm
 from pm_mvhmm.panel.dims import NEXT_STATE, STATE, UNIT_CLASS
 
 _DIMS = EIGEN_DIMS | {
+    "mean": (STATE, "cell"),
+    "coefficients": (STATE, "coefficient"),
+    "family": (STATE, "value"),
     "initial": INITIAL.dims,
     "transition": TRANSITION.dims,
-    "mean": (STATE, "cell"),
-    "family": (STATE, "value"),
-    "coefficients": (STATE, "coefficient"),
     "slopes_of_initial": ("column of initial", "one", STATE),
     "slopes_of_transition": ("column of transition", STATE, NEXT_STATE),
     "class_prob": (UNIT_CLASS,),
@@ -87,6 +87,12 @@ def _view(layout: _Layout, vector: np.ndarray) -> EigenParameters:
 def view(problem: Problem, vector: np.ndarray, model: Model) -> EigenParameters:
     """Name the blocks of a `vector` of `model`. Writing to them changes it."""
     return _view(_layout(problem, model, model.n_states), vector)
+
+
+def chain_and_family(problem: Problem, vector: np.ndarray, model: Model) -> np.ndarray:
+    """Return a view of the entries of a `vector` that belong to those."""
+    blocks = _layout(problem, model, model.n_states).blocks
+    return vector[blocks["family"][0].start : blocks["slopes_of_transition"][0].stop]
 
 
 def empty(problem: Problem, model: Model) -> EigenParameters:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.linking import Array1, Array2, Array3
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3, Mask
 from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means
 from pm_mvhmm.markov.layout import Units
@@ -15,7 +15,7 @@ from pm_mvhmm.model.covariance import part as covariance
 from pm_mvhmm.model.covariance.eigen import Eigen
 from pm_mvhmm.model.covariance.structures import Structure
 from pm_mvhmm.model.families.kernels import CompiledFamily
-from pm_mvhmm.model.regression import Regression
+from pm_mvhmm.model.regression.coefficients import Regression
 
 
 class PackedPanel(NamedTuple):
@@ -62,6 +62,8 @@ class Specification(NamedTuple):
     rules: chain.Rules
     chain_kernels: chain.ChainKernels
     blocks: Blocks
+    with_second: bool  # whether the sums have second moments, which cost large matrices too much
+    has_data: bool  # whether the sums are of this panel, so that a step can be checked on it
 
 
 class Kernels(NamedTuple):
@@ -74,20 +76,20 @@ class Kernels(NamedTuple):
 class EigenParameters(NamedTuple):
     """The parameters with their covariances in eigen form, as views of one flat vector."""
 
-    vector: np.ndarray
-    is_positive: np.ndarray  # which of its entries cannot be negative
-    initial: np.ndarray  # (state,)
-    transition: np.ndarray  # (state, next_state)
-    mean: np.ndarray  # (state, cell)
+    vector: Array1
+    is_positive: Mask  # which of its entries cannot be negative
+    initial: Array1  # (state,)
+    transition: Array2  # (state, next_state)
+    mean: Array2  # (state, cell)
     covariance: Eigen
-    family: np.ndarray  # (state, value)
-    coefficients: np.ndarray  # (state, coefficient) of the regression; perhaps none
-    slopes_of_initial: np.ndarray  # (column, 1, state); perhaps none
-    slopes_of_transition: np.ndarray  # (column, state, next_state)
+    family: Array2  # (state, value)
+    coefficients: Array2  # (state, coefficient) of the regression; perhaps none
+    slopes_of_initial: Array3  # (column, 1, state); perhaps none
+    slopes_of_transition: Array3  # (column, state, next_state)
     # These are empty where a model lacks them.
-    class_prob: np.ndarray  # (unit_class,)
-    class_level: np.ndarray  # (unit_class, cell)
-    class_scale: np.ndarray  # (unit_class,)
+    class_prob: Array1  # (unit_class,)
+    class_level: Array2  # (unit_class, cell)
+    class_scale: Array1  # (unit_class,)
 
 
 class Point(NamedTuple):
@@ -128,11 +130,11 @@ def classes_of(params: AnyParameters) -> classes.ClassValues:
 class Tables(NamedTuple):
     """What each E-step overwrites. The first three are (state, occasion), and 0 in the padding."""
 
-    distance: np.ndarray  # squared Mahalanobis
-    log_density: np.ndarray
-    probs: np.ndarray  # smoothed
+    distance: Array2  # squared Mahalanobis
+    log_density: Array2
+    probs: Array2  # smoothed
     chain_sums: chain.ChainSums
-    family_sums: np.ndarray  # (state, sum)
+    family_sums: Array2  # (state, sum)
 
 
 @subroutine

@@ -11,7 +11,7 @@ from pm_mvhmm.compiled.linking import Array1, Array2, Indices, link, linked
 from pm_mvhmm.support.memory import require_memory
 
 # A chunk is the occasions that are handled together, so few that their residuals stay in a cache.
-_LONGEST_CHUNK = 16 * WIDTH
+_LONGEST_CHUNK = 8 * WIDTH
 _CHUNK_FLOATS = 2**14
 
 #: A matrix with more cells is large: it pays to multiply it in tiles, one side at a time.

@@ -13,6 +13,14 @@ from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.products import multiplier, multiply, multiply_other_side
 
 
+class Indicators(NamedTuple):
+    """The indicators of categorical covariates, of which an occasion has at most one of each."""
+
+    levels: Array2  # (covariate, occasion) the number of the one that is on; past the last if none
+    off: Array1  # (indicator,) its value where it is off
+    step: Array1  # (indicator,) what it gains where it is on
+
+
 class Means(NamedTuple):
     """Each state's mean at every occasion: a table, plus any terms of a regression.
 
@@ -23,6 +31,9 @@ class Means(NamedTuple):
     slopes: Array3  # (state, cell, term)
     series: Indices  # (cell × term,) the regressor that each of a cell's slopes multiplies
     regressors: Array2  # (series, occasion)
+    # What each indicator adds by being on; then 0; then what they all add while they are off.
+    effects: Array3  # (state, cell, indicator + 2)
+    indicators: Indicators
 
 
 class Factors(NamedTuple):
@@ -60,9 +71,9 @@ def as_means(mean: np.ndarray, matrices: np.ndarray, length: int) -> Means:
                     value, is_own = mean[n, k, p, r], count == len(matrices)
                     if not (math.isnan(value) and is_own and math.isnan(matrices[n, p, r])):
                         table[k, p * n_cols + r, n] = value
-    return Means(
-        table, np.empty((n_states, table.shape[1], 0)), np.empty(0, np.int64), table[0, :0]
-    )
+    none, no_series, empty = np.empty((n_states, table.shape[1], 0)), table[0, :0], np.empty(0)
+    no_indicators = Indicators(no_series, empty, empty)
+    return Means(table, none, np.empty(0, np.int64), no_series, none, no_indicators)
 
 
 @subroutine
@@ -97,7 +108,7 @@ def chunk_residuals(
     for i in range(missing.chunk_start[chunk], missing.chunk_start[chunk + 1]):
         row, n = np.uintp(missing.cell[i]), missing.occasion[i]  # Unsigned indices are faster.
         residuals[row, np.uintp(n - start)] = fill[k, i] - mean[k, row, np.uintp(n * varies)]
-    if means.slopes.shape[2]:
+    if means.slopes.shape[2] or len(means.indicators.levels):
         subtract_terms(means, k, start, length, residuals)
     return length
 
@@ -105,8 +116,13 @@ def chunk_residuals(
 @linked
 def subtract_terms(means: Means, k: int, start: int, length: int, residuals: Array2) -> None:
     """Take a regression off a chunk's residuals, three terms at a time where there are so many."""
-    (_, slopes, series, regressors), n_terms = means, means.slopes.shape[2]
+    (_, slopes, series, regressors, effects, indicators), n_terms = means, means.slopes.shape[2]
     for cell in range(slopes.shape[1]):
+        for covariate in range(len(indicators.levels)):
+            own, levels = effects[k, cell], indicators.levels[covariate, start:]
+            when_off = 0.0 if covariate else own[-1]
+            for at in range(length):
+                residuals[cell, at] -= when_off + own[np.uintp(levels[at])]
         term = 0
         while term < n_terms:
             step, first = 1 if term + 2 < n_terms else 0, cell * n_terms + term

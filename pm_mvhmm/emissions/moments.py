@@ -7,7 +7,7 @@ import numpy as np
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store, total, where
 from pm_mvhmm.compiled.linking import Array1, Array2, Array3, linked
-from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
+from pm_mvhmm.emissions.cells import Cells
 from pm_mvhmm.emissions.distance import Means, chunk_buffer, chunk_residuals
 from pm_mvhmm.emissions.missing import Conditionals, pattern_cells
 from pm_mvhmm.emissions.products import add_products
@@ -36,12 +36,11 @@ class Moments(NamedTuple):
 def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
     """Sum the moments of `data`, with those of the regressors of its means.
 
-    Large matrices without regressors get no second moments, which cost more than they save.
+    Any indicators are left out.
     """
     (cells, mean, conditionals, probs, weights), regressors = data, data.means.regressors
     (n_states, n_cells, _), n_series = mean.table.shape, len(regressors)
     residuals, n_entries = chunk_buffer(cells, n_series), n_cells + n_series
-    with_second &= n_series > 0 or n_cells <= MOST_CELLS_IF_SMALL
     weighted = chunk_buffer(cells, n_series) if with_second else residuals
     second = np.zeros((n_states, len(residuals) * with_second, len(residuals) * with_second))
     sizes, totals = np.zeros(n_states), np.zeros(n_states)
@@ -63,7 +62,8 @@ def weighted_moments(data: WeightedResiduals, with_second: bool) -> Moments:
                 first = splat(0.0)
                 for at in range(0, length, WIDTH):
                     term = load(weights, (k, start + at)) * load(residuals, (cell, at))
-                    store(weighted, (cell, at), term)
+                    if with_second:
+                        store(weighted, (cell, at), term)
                     first += term
                 moments.first[k, cell] += total(first)
             add_products(weighted, residuals, length, second[k])

@@ -10,16 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, store, total, where
+from pm_mvhmm.compiled.lanes import WIDTH, Lanes, lane_numbers, load, maximum, store, total
 from pm_mvhmm.compiled.linking import Array3, link, linked
 from pm_mvhmm.compiled.matrices import precision_from, whiten
 from pm_mvhmm.emissions.cells import MOST_CELLS_IF_SMALL, Cells
 from pm_mvhmm.emissions.distance import chunk_buffer, chunk_residuals
+from pm_mvhmm.emissions.gathering import gather_next, start_gathering
 from pm_mvhmm.emissions.missing import link_to_measure, locate_pattern
 from pm_mvhmm.emissions.moments import WeightedResiduals, add_conditional_moments
 from pm_mvhmm.emissions.products import Multiplier, Steps, add_products, multiplier, multiply
-
-_RING = 2 * WIDTH  # a power of 2
 
 
 def link_for(cells: Cells) -> None:
@@ -76,7 +75,9 @@ def add_scatter_of_residuals(
         sums = np.zeros((len(by_other.product), len(by_other.product)))
         side = _RunningScatter(by_other, steps, size, np.empty(by_other.product.shape), sums)
         if len(cells.values) > MOST_CELLS_IF_SMALL:
-            _add_own_matrices(side, data, k, residuals)
+            own = start_gathering(data, k)
+            while gather_next(data, own):
+                _add_squares(side, own.residuals, 0, load(own.weights, 0))
         else:
             for start in range(0, cells.n_occasions, cells.chunk):
                 length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
@@ -89,35 +90,6 @@ def add_scatter_of_residuals(
         for i in range(size):
             for j in range(i + 1):
                 scatter[k, i, j] = scatter[k, j, i] = scatter[k, i, j] + sums[i, j]
-
-
-@subroutine
-def _add_own_matrices(
-    side: _RunningScatter, data: WeightedResiduals, k: int, residuals: np.ndarray
-) -> None:
-    """Add only the matrices with a weight: most large ones are certain of their state.
-
-    They are gathered in a ring of two vectors, and each vector is added once it is full.
-    """
-    (cells, mean, conditionals, _, weights), n_gathered = data, 0
-    ring, ring_weights = np.zeros((len(cells.values), _RING)), np.zeros(_RING)
-    chosen = np.empty(WIDTH, np.int64)
-    for start in range(0, cells.n_occasions, cells.chunk):
-        length = chunk_residuals(cells, start, mean, conditionals.mean, k, residuals)
-        for at in range(0, length, WIDTH):
-            count = 0
-            for n in range(at, at + WIDTH):
-                if weights[k, start + n] != 0:
-                    ring_weights[(n_gathered + count) & (_RING - 1)] = weights[k, start + n]
-                    chosen[count], count = n, count + 1
-            for cell in range(len(ring)):
-                for i in range(count):
-                    ring[cell, (n_gathered + i) & (_RING - 1)] = residuals[cell, chosen[i]]
-            if n_gathered % WIDTH + count >= WIDTH:
-                _add_squares(side, ring, n_gathered & WIDTH, load(ring_weights, n_gathered & WIDTH))
-            n_gathered += count
-    last, is_filled = n_gathered & WIDTH, lane_numbers() < n_gathered % WIDTH
-    _add_squares(side, ring, last, where(is_filled, load(ring_weights, last), 0.0))
 
 
 @subroutine

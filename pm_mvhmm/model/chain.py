@@ -169,8 +169,10 @@ def add_up_terms(data: ChainData, chain: Chain, with_derivatives: bool, sums: Ch
 
 
 @call_by_address
-def update_with_terms(data: ChainData, chain: Chain, rules: Rules, sums: ChainSums) -> None:
-    """Add up the `sums`, step from them, and check the step with a further round of sums."""
+def update_with_terms(
+    data: ChainData, chain: Chain, rules: Rules, sums: ChainSums, has_data: bool
+) -> None:
+    """Step from the `sums`. If it `has_data`, add them up first, and check the step with those."""
     raise NotImplementedError
 
 

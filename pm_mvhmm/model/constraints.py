@@ -41,11 +41,12 @@ class Constraints(NamedTuple):
         cls, y: xr.DataArray, sizes: list[int], arguments: Mapping[str, Any]
     ) -> "Constraints":
         """Check the `arguments` of `fit`, for the panel `y` and these numbers of states."""
+        weights_name, known_name = cls.coordinates_in(arguments)
         found = cls(
             _checked_moves(arguments["allowed_moves"], sizes),
-            _checked_name(arguments["known_states"], "known_states"),
+            known_name,
             one_of(arguments["chain_start"], "chain_start", (PANEL, ENTRY, STATIONARY)),
-            _checked_name(arguments["weights"], "weights"),
+            weights_name,
             one_of(arguments["weight_kind"], "weight_kind", (SAMPLING, FREQUENCY)),
         )
         if found.is_stationary:
@@ -60,6 +61,11 @@ class Constraints(NamedTuple):
             raise ValueError(f"The weight {found.weights!r} is 0 for every unit that is observed.")
         return found._replace(weight_unit=1.0 if found.are_repeats else float(weights.mean()))
 
+    @staticmethod
+    def coordinates_in(arguments: Mapping[str, Any]) -> list[str | None]:
+        """Check the names that the `arguments` give for the weights and the known states."""
+        return [_checked_name(arguments[name], name) for name in ("weights", "known_states")]
+
     def fitted_to(self, y: xr.DataArray, scored: xr.DataArray, n_states: int) -> "Constraints":
         """Find the states that the `scored` part of the `marked` panel `y` gives a meaning."""
         if (known := marks.known_of(scored)) is None:
@@ -70,12 +76,6 @@ class Constraints(NamedTuple):
                 f"State {is_reached.argmin()} cannot be reached at any scored occasion, given the "
                 f"known states {self.known_states!r} and the moves that are allowed. Fit fewer "
                 "states, or leave some occasions unknown."
-            )
-        n_unused = int((y[marks.KNOWN] != marks.UNKNOWN).sum() - (known != marks.UNKNOWN).sum())
-        if n_unused and {UNIT, TIME} <= set(y[self.known_states].dims):
-            warn(
-                f"{n_unused:,} of the known states come before their unit's chain starts, at its "
-                "first scored time, and are not used."
             )
         pinned = np.unique(known[marks.weights_of(y) > 0])
         return self._replace(pinned=tuple(pinned[pinned != marks.UNKNOWN].tolist()))
@@ -165,6 +165,23 @@ class Constraints(NamedTuple):
 
 #: Those of the paper's model.
 NO_CONSTRAINTS: Final = Constraints()
+
+
+def count_unused_states(y: xr.DataArray, scored: xr.DataArray, constraints: Constraints) -> int:
+    """Count the known states of single occasions that come before their unit's chain starts."""
+    known = marks.known_of(scored)
+    if known is None or not {UNIT, TIME} <= set(y[constraints.known_states].dims):
+        return 0
+    return int((y[marks.KNOWN] != marks.UNKNOWN).sum() - (known != marks.UNKNOWN).sum())
+
+
+def warn_of_unused_states(count: int) -> None:
+    """Say so, if there are any."""
+    if count:
+        warn(
+            f"{count:,} of the known states come before their unit's chain starts, at its "
+            "first scored time, and are not used."
+        )
 
 
 def stationary_of(transition: Any, linalg: Any = np.linalg) -> Any:

@@ -12,7 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.model.constraints import Constraints
+from pm_mvhmm.model.constraints import (
+    NO_CONSTRAINTS,
+    Constraints,
+    count_unused_states,
+    warn_of_unused_states,
+)
+from pm_mvhmm.model.extent import Extent
 from pm_mvhmm.model.slopes import SLOPE_DIMS, earlier_matrices
 from pm_mvhmm.model.term import Series, Term
 from pm_mvhmm.model.term_set import NO_TERMS, Terms, names_in
@@ -168,17 +174,32 @@ def specify(y: xr.DataArray, sizes: list[int], several: Any = None, **arguments:
 
     For a selection, `several` turns a value and its argument's name into a list of choices.
     """
+    asked = terms_asked_for(arguments, several)
+    found = specify_with(y, asked, Constraints.asked_for(y, sizes, arguments), max(sizes))
+    warn_of_cells_left_out(found.panel, found.scored)
+    warn_of_unused_states(count_unused_states(found.panel, found.scored, found.constraints))
+    return found
+
+
+def terms_asked_for(arguments: Mapping[str, Any], several: Any) -> list[Terms]:
+    """List those of each model, as `specify` reads them. The last are the largest."""
+    arguments = dict(arguments)
     for name in (name for kind in KINDS for name in kind.choices):
         arguments[name] = several(arguments[name], name) if several else [arguments[name]]
-    asked = [Terms.of(each) for each in product(*(kind.asked_for(arguments) for kind in KINDS))]
+    return [Terms.of(each) for each in product(*(kind.asked_for(arguments) for kind in KINDS))]
+
+
+def specify_with(
+    y: xr.DataArray, asked: list[Terms], constraints: Constraints, n_states: int
+) -> Specified:
+    """Do the rest of `specify`, for up to `n_states`, but give no count of what is left out."""
     refuse_fill_codes(y, asked[-1].names)
-    constraints = Constraints.asked_for(y, sizes, arguments)
-    y = constraints.marked(y, max(sizes))
+    y = constraints.marked(y, n_states)
     terms = fitted_to(y, asked)
     design = Design.of(terms[-1])
     _require_weight_everywhere(y, asked[-1], terms[-1])
     for term in design.terms:
-        term.require_compatible(constraints, max(sizes))
+        term.require_compatible(constraints, n_states)
         _require_distinct_labels(term)
     scored, regressors = design.apply(y)
     for term in design.terms:
@@ -188,8 +209,7 @@ def specify(y: xr.DataArray, sizes: list[int], several: Any = None, **arguments:
             d for each in others for d in each.slope_dims + (SLOPE_DIMS,) * each.n_bilinear
         )
         term.require_estimable(scored, regressors.of_term(term), regressors.series(others), dims)
-    warn_of_cells_left_out(y, scored)
-    constraints = constraints.fitted_to(y, scored, max(sizes))
+    constraints = constraints.fitted_to(y, scored, n_states)
     return Specified(terms, design, scored, regressors, constraints, y)
 
 
@@ -210,16 +230,15 @@ def for_units(values: np.ndarray, units: slice | np.ndarray) -> np.ndarray:
     return values[units] if len(values) > 1 else values
 
 
-def describe_left_out(y: xr.DataArray, scored: xr.DataArray) -> str:
-    """Count the observed cells, at the scored times, that lack a regressor; empty if none does."""
-    n_observed = int(y[:, y.shape[1] - scored.shape[1] :].count())
-    n_left_out = n_observed - int(scored.count())
-    return f"{n_left_out:,} of {n_observed:,} observed cells" if n_left_out else ""
-
-
 def warn_of_cells_left_out(y: xr.DataArray, scored: xr.DataArray) -> None:
     """Say how many cells of `y` are not in `scored` for want of a regressor."""
-    if scored is not y and (count := describe_left_out(y, scored)):
+    if scored is not y:
+        warn_of_extent(Extent.of(y, scored, NO_CONSTRAINTS))
+
+
+def warn_of_extent(extent: Extent) -> None:
+    """Do the same from the counts."""
+    if count := extent.left_out:
         warn(
             f"{count} are left out for a missing lag or covariate. The likelihood is a partial "
             "one, of the rest: compare it only with others on the same cells."

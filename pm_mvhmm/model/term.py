@@ -287,10 +287,10 @@ class MeanTerm(Term):
         return {}
 
     @abstractmethod
-    def standardised(
+    def divisors(
         self, y: xr.DataArray, values: Series, cell_units: np.ndarray
     ) -> tuple[Series, dict[str, np.ndarray]]:
-        """Return `values` of a similar size to ``y / cell_units``, and its parameters' units."""
+        """Return what brings `values` to the size of ``y / cell_units``, and the slopes' units."""
 
     @abstractmethod
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
@@ -328,7 +328,8 @@ class PastTerm(MeanTerm):
         """Yield each step's (..., row, col) matrices, from its states and all but this term.
 
         `recent` has the matrices before the first step, (..., regressor, row, col). Where `held`,
-        (step, ..., row, col), is not NaN, a cell takes that value instead.
+        (step, ..., row, col), is not NaN, a cell takes that value instead. A step's matrices may
+        have further axes first, of paths that share their states and `recent`.
         """
 
     def values(self, y: xr.DataArray | np.ndarray, scored: np.ndarray) -> Series:

@@ -11,7 +11,8 @@ import xarray as xr
 
 from pm_mvhmm.panel.alignment import is_default, labels_of, match_labels, without_labels
 from pm_mvhmm.panel.chronology import in_time_order
-from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW
+from pm_mvhmm.panel.chunks import by_unit
+from pm_mvhmm.panel.dims import COL, PANEL_DIMS, ROW, UNIT
 from pm_mvhmm.panel.fill_values import refuse_fill_values
 from pm_mvhmm.support.messages import name_place, show, show_some, warn
 
@@ -102,6 +103,29 @@ def as_fittable_panel(y: Any) -> xr.DataArray:
     )
 
 
+def is_chunked(y: Any) -> bool:
+    """Whether `y` is backed by Dask."""
+    return hasattr(getattr(y, "variable", y), "__dask_graph__") and y.__dask_graph__() is not None
+
+
+def as_chunked_panel(y: Any) -> xr.DataArray:
+    """Do as `as_fittable_panel` for a `y` that `is_chunked`, as far as that needs no value.
+
+    Each chunk of the result has whole series.
+    """
+    _reject_other_containers(y)
+    if not isinstance(y, xr.DataArray):
+        _require_four_axes(y, y.shape)
+        y = xr.DataArray(y, dims=PANEL_DIMS)
+    unlabelled = [dim for dim in (ROW, COL) if labels_of(y, dim) is None]
+    _as_float(np.empty(0, y.dtype))
+    if UNIT in y.dims and UNIT not in y.coords:  # A range takes no room.
+        y = y.assign_coords({UNIT: pd.RangeIndex(y.sizes[UNIT])})
+    panel = _with_labels(_in_dim_order(y).astype(np.float64))
+    _require_values(panel)
+    return without_labels(by_unit(panel), *unlabelled)
+
+
 def with_plain_text(array: xr.DataArray) -> xr.DataArray:
     """Hold as objects any coordinate of pandas's own text type, which xarray cannot index."""
     texts = {
@@ -114,12 +138,29 @@ def with_plain_text(array: xr.DataArray) -> xr.DataArray:
 
 def _standardise(y: Any) -> xr.DataArray:
     _reject_other_containers(y)
+    if is_chunked(y):
+        raise ValueError(
+            "y is backed by Dask, and this needs it in memory. Pass some of its units, as in "
+            "y.isel(unit=slice(10_000)).compute(), or if it fits in memory, y.compute()."
+        )
     panel = _from_labelled(y) if isinstance(y, xr.DataArray) else _from_array(y)
+    _require_values(panel)
+    reject_infinities(panel)
+    return panel
+
+
+def _require_values(panel: xr.DataArray) -> None:
     if 0 in panel.shape:
         empty = PANEL_DIMS[panel.shape.index(0)]
         raise ValueError(f"y is empty: its {empty!r} dimension has length 0 (shape {panel.shape}).")
-    _reject_infinities(panel)
-    return panel
+
+
+def _require_four_axes(y: Any, shape: tuple[int, ...]) -> None:
+    if len(shape) != len(PANEL_DIMS):
+        raise ValueError(
+            f"y must have the four axes {_EXPECTED}, but this {type(y).__name__} has shape "
+            f"{shape}. Add axes of length 1: y[None] for one unit, y[..., None] for vectors."
+        )
 
 
 def _reject_other_containers(y: Any) -> None:
@@ -145,11 +186,7 @@ def _from_array(y: Any) -> xr.DataArray:
         raise ValueError(
             f"y is not a rectangular {_EXPECTED} array. Pad shorter series with NaN."
         ) from error
-    if values.ndim != len(PANEL_DIMS):
-        raise ValueError(
-            f"y must have the four axes {_EXPECTED}, but this {type(y).__name__} has shape "
-            f"{values.shape}. Add axes of length 1: y[None] for one unit, y[..., None] for vectors."
-        )
+    _require_four_axes(y, values.shape)
     return xr.DataArray(_as_float(values), _positional_coords(values.shape), PANEL_DIMS)
 
 
@@ -160,11 +197,20 @@ def _positional_coords(shape: tuple[int, ...]) -> xr.Coordinates:
 
 
 def _from_labelled(y: xr.DataArray) -> xr.DataArray:
-    if y.dims != PANEL_DIMS:
-        _require_panel_dims(y.dims)
-        y = y.transpose(*PANEL_DIMS)
+    y = _in_dim_order(y)
     if y.dtype != np.float64 or not isinstance(y.data, np.ndarray):
         y = y.copy(deep=False, data=_as_float(y.values))
+    return _with_labels(y)
+
+
+def _in_dim_order(y: xr.DataArray) -> xr.DataArray:
+    if y.dims == PANEL_DIMS:
+        return y
+    _require_panel_dims(y.dims)
+    return y.transpose(*PANEL_DIMS)
+
+
+def _with_labels(y: xr.DataArray) -> xr.DataArray:
     y = with_plain_text(y)
     indexes = y.indexes
     if unindexed := [dim for dim in PANEL_DIMS if dim not in indexes]:
@@ -213,7 +259,8 @@ def _objects_as_float(values: np.ndarray) -> np.ndarray:
     return filled.astype(np.float64)
 
 
-def _reject_infinities(panel: xr.DataArray) -> None:
+def reject_infinities(panel: xr.DataArray) -> None:
+    """Refuse a `panel` with an infinite value."""
     infinite = np.isinf(panel.values)
     if not infinite.any():
         return

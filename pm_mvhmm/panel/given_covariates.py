@@ -120,7 +120,7 @@ def _refuse_unnamed_changes(
 
 
 def of_units(
-    given: Any, y: xr.DataArray, names: list[str], steps: int, units: list[int]
+    given: Any, y: xr.DataArray, names: list[str], steps: int, units: list[int] | slice
 ) -> dict[str, xr.DataArray]:
     """Return the future covariates of the panel `y` that serve for just some of its `units`."""
     labels = _future_labels(y, steps)

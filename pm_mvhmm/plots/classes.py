@@ -53,19 +53,20 @@ def plot_classes(
         Those of the levels and that of the scales, if the fit has those effects, and last that of
         the shares.
     """
-    classes = require_fit(fit).model.classes
+    fitted = require_fit(fit)
+    classes = fitted.model.classes
     if not classes:
         raise ValueError(
             "This fit has only one class of units, so there are no classes to plot: fit it with "
             "`n_classes` of 2 or more."
         )
     layout, intervals = Layout(ax, width), intervals_of(fit, posterior, prob)
-    cells = cell_positions(fit.y, rows, cols)
+    cells = cell_positions(fitted.reference, rows, cols)
     levels, scales = [], []
     if CLASS_LEVEL in classes.parameters:
         layers = with_bounds(intervals, intervals.of_parameter(CLASS_LEVEL), "classes' levels")
         layers = layers[:, :, cells[ROW]][..., cells[COL]]
-        profiles = along_longer_side(layers, *side_names(fit.y, cells))
+        profiles = along_longer_side(layers, *side_names(fitted.reference, cells))
         if layers[0, 0].size == 1:  # In one cell, the classes would hide each other.
             profiles = [_by_class(profiles[0].title, layers[..., 0, 0])]
         levels = [each.of_effect("Level") for each in profiles]

@@ -65,10 +65,10 @@ def plot_covariances(
     -------
     numpy.ndarray of Axes, shape (2, state)
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     layout, intervals = Layout(ax, width), intervals_of(fit, posterior, prob)
     sides = [_matrices(intervals, name, correlation) for name in ("row_cov", "col_cov")]
-    labels = [layout.fitted(names) for names in side_names(fit.y)]
+    labels = [layout.fitted(names) for names in side_names(fitted.reference)]
     axes = _subplots(layout, fit.n_states, labels, has_bounds=posterior is not None)
     for line, name, stack, texts in zip(axes, ("Row", "Column"), sides, labels, strict=True):
         label = f"{name} {'correlation' if correlation else 'covariance'}"

@@ -63,12 +63,12 @@ def plot_means(
     -------
     numpy.ndarray of Axes, shape (subplot,)
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     layout, intervals = Layout(ax, width), intervals_of(fit, posterior, prob)
     label = value_label(label, "Mean" if transform is None else "Median")
-    cells = cell_positions(fit.y, rows, cols)
+    cells = cell_positions(fitted.reference, rows, cols)
     means = with_bounds(intervals, intervals.of_parameter(MEAN), "means")
     layers = transformed(transform, means[:, :, cells[ROW]][..., cells[COL]])
     layers[1:].sort(axis=0)
-    profiles = along_longer_side(layers, *side_names(fit.y, cells))
+    profiles = along_longer_side(layers, *side_names(fitted.reference, cells))
     return draw_profiles(layout, profiles, Palette.of_states(fit.n_states), label, prob)

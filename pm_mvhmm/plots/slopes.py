@@ -70,7 +70,7 @@ def plot_slopes(
     fitted = require_fit(fit)
     layout, names = Layout(ax, width), _labels(fitted.model.terms)
     chosen = positions_in(pd.Index(names), terms, "term", "The fit")
-    intervals, sides = intervals_of(fit, posterior, prob), side_names(fitted.y)
+    intervals, sides = intervals_of(fit, posterior, prob), side_names(fitted.reference)
     by_term = [
         own for term in fitted.model.terms.of_mean for own in _profiles(term, intervals, sides)
     ]

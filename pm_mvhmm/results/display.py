@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pm_mvhmm.model.design import Design, describe_left_out
+from pm_mvhmm.model.design import Design
+from pm_mvhmm.model.extent import Extent
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.panel.dims import STATE
 from pm_mvhmm.support.messages import counted
@@ -36,23 +37,23 @@ class Summary(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{table}</div>'
 
 
-def describe_data(y: xr.DataArray, scored: xr.DataArray, design: Design) -> list[str]:
-    """Give the size of a panel, its covariates, and what of it is missing or is not scored."""
-    lines, unscored = [_describe_panel(y)], []
+def describe_data(y: xr.DataArray, extent: Extent, design: Design) -> list[str]:
+    """Give the size of a panel like `y`, its covariates, and what is missing or is not scored."""
+    lines, unscored = [_describe_panel(y, extent)], []
     for term in design.terms:
         lines += term.summary_lines
-    if n_first := y.shape[1] - scored.shape[1]:
+    if n_first := design.reach:
         unscored.append("the first time" if n_first == 1 else f"the first {n_first} times")
-    if left_out := describe_left_out(y, scored):
+    if left_out := extent.left_out:
         unscored.append(f"{left_out}, for a missing lag or covariate")
     return [*lines, f"Not scored: {'; '.join(unscored)}"] if unscored else lines
 
 
-def _describe_panel(y: xr.DataArray) -> str:
-    n_units, n_times, n_rows, n_cols = y.shape
+def _describe_panel(y: xr.DataArray, extent: Extent) -> str:
+    (n_units, n_missing, *_), (_, n_times, n_rows, n_cols) = extent, y.shape
     size = f"{counted(n_units, 'unit')} × {counted(n_times, 'time')} of {n_rows}×{n_cols} matrices"
-    n_missing = int(np.isnan(y.to_numpy()).sum())
-    return f"{size}, {n_missing:,} of {y.size:,} cells missing" if n_missing else size
+    n_cells = n_units * n_times * n_rows * n_cols
+    return f"{size}, {n_missing:,} of {n_cells:,} cells missing" if n_missing else size
 
 
 def state_table(params: Parameters) -> pd.DataFrame:

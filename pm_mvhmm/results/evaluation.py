@@ -12,7 +12,6 @@ from pm_mvhmm import markov
 from pm_mvhmm.model.chain import INITIAL, LEAST_PROBABILITY, TRANSITION, held_until
 from pm_mvhmm.model.classes.pairs import by_class, pairs_of
 from pm_mvhmm.model.classes.part import CLASS_PROB
-from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.density import Densities, densities
 from pm_mvhmm.model.design import NO_REGRESSORS, Regressors, for_units
 from pm_mvhmm.model.parameters import Parameters
@@ -32,13 +31,6 @@ def batches(n_items: int, floats_each: int, budget: int = _BATCH_FLOATS) -> Iter
 def count_cells(y: xr.DataArray) -> np.ndarray:
     """Return the number of observed cells, (unit, time)."""
     return np.asarray(np.count_nonzero(~np.isnan(y.to_numpy()), axis=(2, 3)))
-
-
-def count_matrices(y: xr.DataArray, constraints: Constraints) -> float:
-    """Return the number of occasions with an observed cell, for BIC. Repeated units count so."""
-    weights = marks.weights_of(y)
-    counts = weights if constraints.are_repeats else weights > 0
-    return float(np.count_nonzero(count_cells(y), axis=1) @ counts)
 
 
 def seen_moves(y: xr.DataArray) -> np.ndarray:

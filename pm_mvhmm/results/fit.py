@@ -24,6 +24,7 @@ from pm_mvhmm.results.forecast.mixtures import forecast
 from pm_mvhmm.results.gaps.imputation import impute
 from pm_mvhmm.results.intervals.table import estimates_table
 from pm_mvhmm.results.labelling import labelled_array
+from pm_mvhmm.results.lazy import by_chunk
 from pm_mvhmm.results.moves import moves_by_occasion
 from pm_mvhmm.results.outliers import find_outliers
 from pm_mvhmm.results.properties import FitProperties
@@ -53,9 +54,13 @@ class Fit(FitProperties):
 
     With classes, every result averages over a unit's classes, given the data that it may use.
 
+    On a panel that is backed by Dask, the results by unit are lazy arrays. What needs such a panel
+    all at once is refused.
+
     A fit cannot be changed: all that it returns is a copy.
     """
 
+    @by_chunk
     def score(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
         """Return the log-likelihood of each unit's observed cells, (unit,).
 
@@ -66,6 +71,7 @@ class Fit(FitProperties):
         scores = log_average(lambda each: each.smooth()[0], model, draws)
         return labelled_array(model.y, "log_likelihood", (UNIT,), scores)
 
+    @by_chunk
     def state_probs(
         self, y: Any = None, kind: str = "smoothed", *, posterior: Any = None
     ) -> xr.DataArray:
@@ -84,6 +90,7 @@ class Fit(FitProperties):
         probs = average(lambda each: each.state_probs(kind), model, draws)
         return labelled_array(model.y, "state_probs", (UNIT, TIME, STATE), probs)
 
+    @by_chunk
     def class_probs(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
         """Return the probability of each class given the unit's whole series, (unit, unit_class).
 
@@ -93,6 +100,7 @@ class Fit(FitProperties):
         probs = average(Evaluation.class_probs, model, draws_on(self._fitted, model, posterior))
         return labelled_array(model.y, "class_probs", (UNIT, UNIT_CLASS), probs)
 
+    @by_chunk
     def decode(self, y: Any = None) -> xr.DataArray:
         """Return each unit's most probable path of states, (unit, time), over all classes.
 
@@ -113,6 +121,7 @@ class Fit(FitProperties):
         kind, model = one_of(kind, "kind", _KINDS), self._fitted.evaluate(y)
         return export.state_frame(model, model.state_probs(kind))
 
+    @by_chunk
     def transition_probs(
         self, y: Any = None, *, at: Any = None, posterior: Any = None
     ) -> xr.DataArray:
@@ -172,6 +181,7 @@ class Fit(FitProperties):
         """
         return count_switches(self._fitted.evaluate(y))
 
+    @by_chunk
     def forecast(
         self,
         steps: int,
@@ -232,6 +242,7 @@ class Fit(FitProperties):
             warn_of_cells_left_out(later, Design.of(Terms(terms.exogenous)).apply(later)[0])
         return result
 
+    @by_chunk
     def predictive_score(self, y: Any = None, *, posterior: Any = None) -> xr.DataArray:
         """Return the one-step-ahead log score, log p(y at t | y before t), (unit, time).
 
@@ -250,6 +261,7 @@ class Fit(FitProperties):
         scores = np.where(informative(model.y), scores, np.nan)
         return labelled_array(model.y, "log_score", (UNIT, TIME), scores)
 
+    @by_chunk
     def residuals(self, y: Any = None) -> xr.Dataset:
         """Return one-step-ahead pseudo-residuals, which are standard normal under the model.
 
@@ -262,6 +274,7 @@ class Fit(FitProperties):
         """
         return pseudo_residuals(self._fitted.evaluate(y))
 
+    @by_chunk
     def impute(self, y: Any = None, *, posterior: Any = None) -> xr.Dataset:
         """Estimate each missing cell from all of its unit's observed cells, earlier and later.
 
@@ -281,6 +294,7 @@ class Fit(FitProperties):
         """
         return impute(self._fitted, self._fitted.panel(y), posterior)
 
+    @by_chunk
     def outliers(self, y: Any = None, *, threshold: float | None = None) -> xr.Dataset:
         """Flag the matrices that are atypical of their decoded state.
 
@@ -380,9 +394,12 @@ class Fit(FitProperties):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, its panel and its settings to a netCDF file, which `load` opens.
 
-        A file that is already at `path` is replaced only once the new one is whole.
+        A file that is already at `path` is replaced only once the new one is whole. Of a panel
+        that is backed by Dask, it keeps only a sample.
         """
-        storage.save(path, storage.Saved(self._y, [self._estimate], self._settings, None))
+        storage.save(
+            path, storage.Saved(self._y, [self._estimate], self._settings, None, self._chunked)
+        )
 
     def _warn_of_lost_history(self, panel: xr.DataArray) -> None:
         known = {dim: panel.get_index(dim).isin(self._y.get_index(dim)) for dim in (UNIT, TIME)}

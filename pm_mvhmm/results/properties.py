@@ -16,7 +16,7 @@ from pm_mvhmm.panel.dims import COL, ROW, STATE
 from pm_mvhmm.results import chain
 from pm_mvhmm.results.decomposition import decompose
 from pm_mvhmm.results.display import Summary, describe_classes, describe_data, state_table
-from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.fitted import Chunked, Fitted
 from pm_mvhmm.results.labelling import labelled_array
 from pm_mvhmm.support.messages import counted
 
@@ -24,15 +24,29 @@ from pm_mvhmm.support.messages import counted
 class Result(ABC):
     """The panel and the settings behind a result. Whatever can be changed is given as a copy."""
 
-    def __init__(self, y: xr.DataArray, settings: Settings) -> None:
+    def __init__(self, y: xr.DataArray, settings: Settings, chunked: Chunked | None) -> None:
         numbers = {dim: np.arange(y.sizes[dim]) for dim in (ROW, COL) if dim not in y.coords}
         self._y = with_own_labels(y).assign_coords(numbers)
         self._settings = replace(settings, prior=as_matched(settings.prior, y))
+        self._chunked = chunked
 
     @property
     def y(self) -> xr.DataArray:
-        """The fitted panel, (unit, time, row, col)."""
-        return with_own_labels(self._y.copy())
+        """The fitted panel, (unit, time, row, col). One that is backed by Dask stays so."""
+        if self._chunked is None:
+            return with_own_labels(self._y.copy())
+        if self._chunked.y is None:
+            raise ValueError(
+                "The fitted panel was backed by Dask, so the saved file does not hold it. Open it "
+                "again, and pass it as `y`, as in fit.decode(y)."
+            )
+        return self._chunked.y.assign_coords(
+            {
+                dim: self._y.coords[dim].variable
+                for dim in (ROW, COL)
+                if dim not in self._chunked.y.coords
+            }
+        )
 
     @property
     def prior(self) -> Prior | None:
@@ -73,9 +87,15 @@ class Result(ABC):
 class FitProperties(Result):
     """One model's estimate, read-only."""
 
-    def __init__(self, y: xr.DataArray, estimate: Estimate, settings: Settings) -> None:
-        super().__init__(y, settings)
-        self._fitted, self._estimate = Fitted(self._y, estimate, self._settings), estimate
+    def __init__(
+        self,
+        y: xr.DataArray,
+        estimate: Estimate,
+        settings: Settings,
+        chunked: Chunked | None = None,
+    ) -> None:
+        super().__init__(y, settings, chunked)
+        self._fitted, self._estimate = Fitted(self._y, estimate, self._settings, chunked), estimate
 
     @property
     def params(self) -> xr.Dataset:
@@ -289,7 +309,7 @@ class FitProperties(Result):
             outcome += f"; {self.n_starts_at_best:,} of {self.n_starts:,} starts reached this fit"
         fitted = self._fitted
         lines = [
-            *describe_data(self._y, fitted.scored, fitted.design),
+            *describe_data(self._y, fitted.extent, fitted.design),
             *fitted.model.constraints.summary_lines,
             *describe_classes(fitted.params),
             f"Log-likelihood {self.log_likelihood:.2f}, {counted(self.n_parameters, 'parameter')}",
@@ -305,4 +325,7 @@ class FitProperties(Result):
             self.emission,
         ]
         title = f"Fit: {', '.join(parts + fitted.model.terms.words)}, by {self._settings.method}"
+        if self._chunked and fitted.model.terms.of_chain:
+            lines.append("The chain is shown at the average covariates")
+            return Summary(title, lines, state_table(fitted.params))
         return Summary(title, lines, state_table(fitted.params.updated(fitted.average_chain)))

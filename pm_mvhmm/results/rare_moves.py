@@ -68,7 +68,7 @@ class _Bearing(NamedTuple):
 def warn_of_rare_moves(fit: Fitted, columns: dict[int, np.ndarray]) -> None:
     """Warn of the rows with almost no moves behind them, overall or where `set_columns` are."""
     is_estimated = ~fit.is_fixed("transition").all(axis=1)
-    if not is_estimated.any():
+    if not is_estimated.any() or fit.chunked:  # Its sample would understate the moves.
         return
     moves, term = _Moves.of(fit), fit.model.terms.of_moves
     counts = moves.leaving.sum(axis=0)

@@ -10,13 +10,14 @@ import xarray as xr
 
 from pm_mvhmm.ecm.estimate import DEGENERATE, FAILED, Criteria, Estimate, Settings
 from pm_mvhmm.model.covariance.structures import STRUCTURES, parse_structure
+from pm_mvhmm.model.extent import Extent
 from pm_mvhmm.model.families import EMISSIONS
 from pm_mvhmm.model.terms import KINDS
 from pm_mvhmm.results import export
 from pm_mvhmm.results.display import Summary, describe_data, ranking_table
-from pm_mvhmm.results.evaluation import count_matrices
 from pm_mvhmm.results.files import storage
 from pm_mvhmm.results.fit import Fit, record_of
+from pm_mvhmm.results.fitted import Chunked
 from pm_mvhmm.results.properties import Result
 from pm_mvhmm.support.arguments import one_of, whole_number
 from pm_mvhmm.support.messages import counted, show_some
@@ -32,16 +33,21 @@ class Selection(Result):
     """The models that `select` fitted to one panel, ranked by an information criterion."""
 
     def __init__(
-        self, y: xr.DataArray, estimates: Iterable[Estimate], settings: Settings, criterion: str
+        self,
+        y: xr.DataArray,
+        estimates: Iterable[Estimate],
+        settings: Settings,
+        criterion: str,
+        chunked: Chunked | None = None,
     ) -> None:
-        super().__init__(y, settings)
+        super().__init__(y, settings, chunked)
         self._criterion = one_of(criterion, "criterion", Criteria._fields)
         estimates = list(estimates)
         self._constraints = estimates[0].model.constraints
         self._has_classes = any(each.model.classes for each in estimates)
         marked = self._constraints.marked(self._y, max(each.model.n_states for each in estimates))
-        self._scored = settings.design.apply(marked)[0]
-        self._n_occasions = count_matrices(self._scored, self._constraints)
+        scored = settings.design.apply(marked)[0]
+        self._extent = chunked.extent if chunked else Extent.of(marked, scored, self._constraints)
         ranked = sorted(((self._row(each), each) for each in estimates), key=self._rank)
         self._rows = [row for row, _ in ranked]
         self._estimates = tuple(estimate for _, estimate in ranked)
@@ -75,7 +81,7 @@ class Selection(Result):
                 f"`table` has each one's reason. For {structure} with n_states={n_states}: "
                 f"{first.reason}"
             )
-        return Fit(self._y, first, self._settings)
+        return Fit(self._y, first, self._settings, self._chunked)
 
     def get(
         self,
@@ -127,7 +133,7 @@ class Selection(Result):
                 f"The selection has {wanted['structure']} with n_states={n_states} in several "
                 f"{_PLURALS[name]}. Pass one of {show_some(sorted(set(found[name])))} as `{name}`."
             )
-        return Fit(self._y, self._estimates[found.index[0]], self._settings)
+        return Fit(self._y, self._estimates[found.index[0]], self._settings, self._chunked)
 
     def to_arviz(self) -> Any:
         """Return what ``best.to_arviz()`` does, with `table` as one more group, `selection`."""
@@ -141,12 +147,15 @@ class Selection(Result):
 
         A file that is already at `path` is replaced only once the new one is whole.
         """
-        storage.save(path, storage.Saved(self._y, self._estimates, self._settings, self._criterion))
+        storage.save(
+            path,
+            storage.Saved(self._y, self._estimates, self._settings, self._criterion, self._chunked),
+        )
 
     def _summary(self) -> Summary:
         table = self.table
         counts = table["status"].value_counts(sort=False)
-        lines = describe_data(self._y, self._scored, self._settings.design)
+        lines = describe_data(self._y, self._extent, self._settings.design)
         lines += self._constraints.summary_lines
         lines.append(", ".join(f"{n:,} {name}" for name, n in counts.items()))
         if self._estimates[0].status in _UNSOUND_RANK:
@@ -175,7 +184,7 @@ class Selection(Result):
             **self._settings.design.choices_of(estimate.model.terms),
             "log_likelihood": float(estimate.log_likelihood),
             "n_parameters": n_parameters,
-            **estimate.criteria(n_parameters, self._n_occasions)._asdict(),
+            **estimate.criteria(n_parameters, self._extent.n_matrices)._asdict(),
             "n_iter": len(estimate.trace),
             "status": estimate.status,
             "n_starts": estimate.n_starts,
@@ -216,7 +225,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Selection:
     ValueError
         If the file is another program's, is cut off or damaged, or has a newer format.
     """
-    y, estimates, settings, criterion = storage.restore(path)
+    y, estimates, settings, criterion, chunked = storage.restore(path)
     if criterion is None:
-        return Fit(y, estimates[0], settings)
-    return Selection(y, estimates, settings, criterion)
+        return Fit(y, estimates[0], settings, chunked)
+    return Selection(y, estimates, settings, criterion, chunked)

@@ -9,7 +9,6 @@ from scipy import special, stats
 import pm_mvhmm as mv
 from pm_mvhmm.results import evaluation
 from pm_mvhmm.results.chain import expected_moves
-from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from tests.classes.known import fit_at, listed, pair_probs, truth
 from tests.models import hide, simulate_with_covariates, with_logits, with_regression
 from tests.oracles import in_each_class, scipy_log_densities
@@ -145,7 +144,7 @@ def test_a_first_matrix_is_imputed_from_its_class():
     y = mv.simulate(params, 40, 4, random_seed=0)["y"]
     y[:10, :2] = np.nan
     fit, slope = fit_at(y, params, lags=1), params["lag_slope"].item()
-    first, found, log_joint = FirstMatrices.of(fit._fitted), [], []
+    first, found, log_joint = fit._fitted.first_matrices, [], []
     weights = fit.class_probs() * xr.ones_like(y).where(y.notnull(), 0)
     starts = y.weighted(weights).mean(["unit", "time", "row", "col"]).values
     powers = np.tril(slope ** np.subtract.outer(range(4), range(4)).astype(float))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from pm_mvhmm.compiled.jit import kernel
 from pm_mvhmm.ecm import expectation, vectors
+from pm_mvhmm.ecm.chunks.sums import sums_at
 from pm_mvhmm.ecm.degeneracy.collapse import checked_factors
 from pm_mvhmm.ecm.problem import Standardised
 from pm_mvhmm.ecm.run import Runner
@@ -75,10 +76,10 @@ def leaves(record):
 @pytest.mark.parametrize(("emission", "mean", "chain"), list(product(EMISSIONS, OF_MEAN, OF_CHAIN)))
 def test_the_sums_of_two_halves_are_those_of_the_whole(emission, mean, chain):
     each, vector, log_likelihood = runners(emission, OF_MEAN[mean], OF_CHAIN[chain])
-    whole, first, second = (runner.sums(vector) for runner in each)
+    whole, first, second = (sums_at(runner.problem, runner.model, vector) for runner in each)
     assert_allclose(whole.log_likelihood, log_likelihood, rtol=1e-10)
     assert whole.moments.second.any()
-    assert whole.family.any() == (emission != "normal")
+    assert whole.others.any() == (emission != "normal")
     assert whole.chain.transition.information.any() == (chain != "constant")
     for total, one, other in zip(*map(leaves, (whole, first, second)), strict=True):
         assert_allclose(one + other, total, rtol=1e-10, atol=1e-10)
@@ -89,7 +90,7 @@ def scatters(spec, params, tables):
     cov = params.covariance
     factors, _ = checked_factors(cov, spec.panel.least_variance)
     found = expectation.smooth(spec, params, factors, tables)
-    expectation.add_up(spec.family, params.family, found, tables)
+    expectation.add_up(spec, params.family, found, tables)
     data, no_prior = found.data, np.empty((3, 0, 0))
     rows, cols = np.zeros(cov.row_axes.shape), np.zeros(cov.col_axes.shape)
     row_cov, col_cov = covariances(cov)
@@ -101,8 +102,9 @@ def scatters(spec, params, tables):
 @pytest.mark.parametrize("emission", EMISSIONS)
 def test_so_are_the_further_sums_of_large_matrices(emission):
     each, vector, _ = runners(emission, {}, {}, shape=(12, 9))
-    sums = [runner.sums(vector) for runner in each]
-    assert not sums[0].moments.second.size
+    sums = [sums_at(runner.problem, runner.model, vector) for runner in each]
+    for runner in each:
+        runner.diagnose(vector)
     further = [scatters(runner._spec, runner._params, runner._tables) for runner in each]
     for total, one, other in zip(*map(leaves, zip(sums, further, strict=True)), strict=True):
         assert_allclose(one + other, total, rtol=1e-10, atol=1e-10)

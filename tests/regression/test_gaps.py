@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import pm_mvhmm as mv
-from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from tests.models import (
     hide,
     random_params,
@@ -62,7 +61,7 @@ def components(params):
 def enumerated_moments(fit, series, chain=None):
     """Return the mean and standard deviation of each cell of one (time, row, col) series."""
     params, n_lags, size = fit.params, fit.lags, series[0].size
-    values, first = series.ravel(), FirstMatrices.of(fit._fitted)
+    values, first = series.ravel(), fit._fitted.first_matrices
     seen, states = ~np.isnan(values), [params.isel(state=k) for k in range(fit.n_states)]
     lags = [np.hstack([lag_matrix(s, lag) for lag in range(n_lags, 0, -1)]) for s in states]
     covs = [np.kron(s["row_cov"], s["col_cov"]) for s in states]
@@ -177,7 +176,7 @@ def test_a_missing_covariate_is_taken_at_its_centre_with_a_warning(lags):
 
 
 def pooled(copies):
-    """Return the moments over all the copies' sweeps. One copy's can miss a rare path."""
+    """Return the moments over all the copies' paths. One copy's can miss a rare path."""
     variance = (copies["sd"] ** 2).mean("unit") + copies["mean"].var("unit")
     return {"mean": copies["mean"].mean("unit"), "sd": np.sqrt(variance)}
 

@@ -23,13 +23,14 @@ class Block(NamedTuple):
 
     panel: PackedPanel
     regressors: Array2
+    levels: Array2
 
 
 read_block = reader_of(Block)
 
 
-def in_blocks(panel: PackedPanel, regressors: np.ndarray) -> Blocks:
-    """Divide a `panel` and its (series, occasion) `regressors` evenly, between vectors of units."""
+def in_blocks(panel: PackedPanel, regressors: np.ndarray, levels: np.ndarray) -> Blocks:
+    """Divide a `panel` and its tables of `regressors` and `levels`, between vectors of units."""
     cells, (lengths, weights, n_times, _), known, least_variance = panel
     size = _OCCASIONS if len(cells.values) <= MOST_CELLS_IF_SMALL else _LARGE_OCCASIONS
     n_vectors = max(len(lengths) // WIDTH, 1)
@@ -41,7 +42,8 @@ def in_blocks(panel: PackedPanel, regressors: np.ndarray) -> Blocks:
         units = Units(lengths[first:stop], weights[first:stop], n_times, first)
         states = _padded(known[own], length, -1.0) if len(known) else known
         part = PackedPanel(as_cells(_matrices(cells, own), length), units, states, least_variance)
-        records.append(flattened(Block(part, _padded(regressors[:, own], length, 0.0))))
+        tables = (_padded(table[:, own], length, 0.0) for table in (regressors, levels))
+        records.append(flattened(Block(part, *tables)))
     table = aligned(count, -(-max(map(len, records)) // WIDTH) * WIDTH)
     for row, record in zip(table, records, strict=True):
         row[: len(record)], row[len(record) :] = record, 0

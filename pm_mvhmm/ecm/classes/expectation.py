@@ -7,6 +7,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, lane_numbers, load, splat, store, total, where
+from pm_mvhmm.compiled.linking import Array1, Array2, Indices
 from pm_mvhmm.ecm import expectation
 from pm_mvhmm.ecm.classes.blocks import Block, read_block
 from pm_mvhmm.ecm.workspace import (
@@ -18,21 +19,22 @@ from pm_mvhmm.ecm.workspace import (
     classes_of,
     tables_in,
 )
-from pm_mvhmm.emissions.distance import Factors, Means
+from pm_mvhmm.emissions.distance import Factors, Indicators, Means
 from pm_mvhmm.emissions.moments import Moments, WeightedResiduals
 from pm_mvhmm.markov.layout import Units
-from pm_mvhmm.model import chain, regression
+from pm_mvhmm.model import chain
 from pm_mvhmm.model.classes.steps import logs_of, scale_of
 from pm_mvhmm.model.families import kernels as families
+from pm_mvhmm.model.regression import coefficients
 
 
 class ClassTables(NamedTuple):
     """What each E-step overwrites. A sampler leaves the last three empty."""
 
     of_pairs: Tables  # in one block, but with the chain's sums for the whole panel
-    probs: np.ndarray  # (state, occasion) smoothed, over all the classes
-    likeliest: np.ndarray  # (unit,) class
-    n_units: np.ndarray  # (unit_class,) expected, whatever their weights
+    probs: Array2  # (state, occasion) smoothed, over all the classes
+    likeliest: Indices  # (unit,) class
+    n_units: Array1  # (unit_class,) expected, whatever their weights
 
 
 class Pairs(NamedTuple):
@@ -85,10 +87,10 @@ def expect(
     family = np.zeros((len(params.mean), spec.n_family_sums))
     totals = Totals(np.zeros(2), np.zeros(n_classes), np.zeros(n_classes), family)
     data = _add_block(spec, at, tables, 0, totals)
-    moments = expectation.moments_of(data)
+    moments = expectation.moments_of(data, spec.with_second)
     for number in range(1, len(spec.blocks.records)):
         data = _add_block(spec, at, tables, number, totals)
-        _join(moments, expectation.moments_of(data))
+        _join(moments, expectation.moments_of(data, spec.with_second))
     return PairSums(totals.logs[0], totals, moments, factors, at, data)
 
 
@@ -137,9 +139,16 @@ def moments_about(
     spec: Specification, found: PairSums, tables: ClassTables, means: Means
 ) -> Moments:
     """Take a further round of sums, about other `means` of the pairs."""
-    moments = expectation.moments_of(residuals_from(spec, found, tables, means, 0))
+    moments = expectation.moments_of(
+        residuals_from(spec, found, tables, means, 0), spec.with_second
+    )
     for number in range(1, len(spec.blocks.records)):
-        _join(moments, expectation.moments_of(residuals_from(spec, found, tables, means, number)))
+        _join(
+            moments,
+            expectation.moments_of(
+                residuals_from(spec, found, tables, means, number), spec.with_second
+            ),
+        )
     return moments
 
 
@@ -148,13 +157,14 @@ def means_of_pairs(spec: Specification, params: AnyParameters) -> Means:
     """Return them at `params`."""
     (n_states, n_cells), level, shared = params.mean.shape, params.class_level, spec.means
     if params.coefficients.size:
-        regression.write_slopes(spec.regression, params.coefficients, shared)
+        coefficients.write_slopes(spec.regression, params.coefficients, shared)
     table = np.empty((len(params.class_prob) * n_states, n_cells, 1))
     for pair in range(len(table)):
         g, k = divmod(pair, n_states)
         for cell in range(n_cells):
             table[pair, cell, 0] = params.mean[k, cell] + (level[g, cell] if len(level) else 0.0)
-    return Means(table, repeated(shared.slopes, len(table)), shared.series, shared.regressors)
+    slopes, effects = repeated(shared.slopes, len(table)), repeated(shared.effects, len(table))
+    return Means(table, slopes, shared.series, shared.regressors, effects, shared.indicators)
 
 
 @subroutine
@@ -192,7 +202,9 @@ def _pairs(spec: Specification, params: AnyParameters, factors: Factors) -> Pair
 
 @subroutine
 def _in_block(means: Means, block: Block) -> Means:
-    return Means(means.table, means.slopes, means.series, block.regressors[: len(means.regressors)])
+    table, slopes, series, regressors, effects, (levels, off, step) = means
+    indicators = Indicators(block.levels[: len(levels)], off, step)
+    return Means(table, slopes, series, block.regressors[: len(regressors)], effects, indicators)
 
 
 @subroutine

@@ -128,3 +128,6 @@ def restore_constraints(spec: Specification, params: EigenParameters) -> None:
     """Make `params` valid again after a step with momentum."""
     steps.restore_constraints(spec, params)
     classes.centre(classes_of(params), params.mean, params.covariance.volume)
+
+
+restore_chain, unchecked = steps.restore_chain, steps.unchecked

@@ -159,19 +159,25 @@ class Diagnostics:
         found, level = replace(self, likeliest=likeliest, n_units=n_units), self.params.class_level
         if not len(level):
             return found
-        (table, slopes, series, regressors), n_cells = self.means, level.shape[1]
+        (_, slopes, series, regressors, _, _), n_cells = self.means, level.shape[1]
         longer = np.zeros((len(regressors) + n_cells, regressors.shape[1]))
         longer[: len(regressors)] = regressors
         longer[len(regressors) :, self.problem.positions] = level[likeliest].T[..., None]
         own = np.arange(len(regressors), len(longer))
         series = np.column_stack([series.reshape(n_cells, -1), own]).ravel()
         slopes = np.dstack([slopes, np.ones(slopes.shape[:2])])
-        return replace(found, means=Means(table, slopes, series, longer))
+        return replace(
+            found, means=self.means._replace(slopes=slopes, series=series, regressors=longer)
+        )
 
     @cached_property
     def mean(self) -> np.ndarray:
         """The means as one table, (state, cell, occasion or 1)."""
-        table, slopes, series, regressors = self.means
+        table, slopes, series, regressors, effects, indicators = self.means
+        if len(indicators.levels):
+            table = (
+                table + effects[..., -1:] + effects[..., indicators.levels.astype(int)].sum(axis=2)
+            )
         if not slopes.size:
             return table
         by_cell = zip(slopes.swapaxes(0, 1), series.reshape(slopes.shape[1:]), strict=True)

@@ -107,7 +107,7 @@ def far_above_residuals(at: Diagnostics) -> np.ndarray:
     if spread.most_ratio <= _WIDE:
         return np.zeros(spread.variance.shape, bool)
     # A few residuals can all be small by chance, and as many as the means' parameters are 0.
-    freedom = spread.n_values - n_states * (1 + n_terms)
+    freedom = spread.n_values - n_states * (1 + n_terms + len(at.means.indicators.off))
     limit = np.maximum(_WIDE, _BY_CHANCE ** (-2 / np.maximum(freedom, 1)))
     wide = (spread.variance > limit * spread.widest) & (freedom >= 1) & (at.problem.variances > 0)
     # A cell that is tied in every state has no spread to exceed.

@@ -38,6 +38,7 @@ class Resources:
     executor: Any = None
     progressbar: bool = False
     checkpoint: Path | None = None
+    delay: float = 0.0  # seconds before any bar appears
 
     @classmethod
     def of(
@@ -55,6 +56,11 @@ class Resources:
             )
         path = None if checkpoint is None else Path(checkpoint).expanduser()
         return cls(_n_threads(n_jobs), executor, progressbar, path)
+
+    @property
+    def scheduling(self) -> dict[str, Any]:
+        """What tells Dask where to compute a chunked panel. By default, it chooses."""
+        return {"scheduler": self.executor} if is_dask_client(self.executor) else {}
 
 
 def is_dask_client(executor: Any) -> bool:

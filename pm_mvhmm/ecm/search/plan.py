@@ -24,7 +24,7 @@ from pm_mvhmm.ecm.search.grid import (
     sources_of_classes,
 )
 from pm_mvhmm.ecm.search.optima import ModelRecord, Optimum, Tried
-from pm_mvhmm.ecm.search.split_merge import off_the_bounds
+from pm_mvhmm.ecm.search.split_merge import loosened, off_the_bounds
 from pm_mvhmm.ecm.search.tasks import Outcome, Task
 from pm_mvhmm.model.parameters import Model
 
@@ -95,7 +95,21 @@ def thorough_search(
     retries = [Task(m, n_fresh=_RETRY_STARTS) for m in models if not records[m].best]
     _perform_round(problem, records, perform, "Further starts", retries)
     if not problem.prior.active:
-        _restore_order(problem, Grid(models, problem.shape), records, perform)
+        restore_order(problem, Grid(models, problem.shape), records, perform)
+    return records
+
+
+def carried_over(problem: Problem, on_sample: SearchState, perform: Performer) -> SearchState:
+    """Run each model once on the whole of a chunked panel, from its best on the sample."""
+    records, tasks = dict(on_sample), []
+    for model, record in on_sample.items():
+        # A state may have been too small only for the sample.
+        run = record.best.run if record.best else record.degenerate
+        if run and len(run.trace):
+            start = loosened(vectors.view(problem, run.vector.copy(), model))
+            records[model] = ModelRecord()
+            tasks.append(Task(model, exact=(start,)))
+    _perform_round(problem, records, perform, "Whole panel", tasks)
     return records
 
 
@@ -114,7 +128,7 @@ def best_contained(records: SearchState, model: Model, contained: list[Model]) -
     )
 
 
-def _restore_order(problem: Problem, grid: Grid, records: SearchState, perform: Performer) -> None:
+def restore_order(problem: Problem, grid: Grid, records: SearchState, perform: Performer) -> None:
     """Restart each model that scores under one that it contains from there, until none is left."""
     tried: set[tuple[Model, Optimum | None]] = set()
     while True:

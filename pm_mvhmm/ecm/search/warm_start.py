@@ -40,7 +40,7 @@ def run_from(
     """Run `model` from `init`. Unless it `holds_zeros`, its chain may leave them."""
     start = vectors.from_parameters(problem, init)
     if init.model.classes != model.classes:
-        start = _with_classes(problem, model, start)
+        start = _with_classes(replace(problem, whole=None), model, start)
     tasks = [Task(model, exact=(start,))]
     if settings.tol > 0 and (inside := off_the_bounds(problem, model, start)) is not None:
         tasks.append(Task(model, exact=(inside,)))

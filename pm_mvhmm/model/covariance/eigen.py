@@ -10,6 +10,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import kernel, subroutine
+from pm_mvhmm.compiled.linking import Array1, Array2, Array3
 from pm_mvhmm.model.covariance.structures import EQUAL, IDENTITY, VARYING
 from pm_mvhmm.panel.dims import COL, COL_AUX, ROW, ROW_AUX, STATE
 
@@ -28,11 +29,11 @@ EIGEN_DIMS: Final = {
 class Eigen(NamedTuple):
     """Every state's covariances, with the dims `EIGEN_DIMS`. What the states share is repeated."""
 
-    volume: np.ndarray
-    row_shape: np.ndarray
-    row_axes: np.ndarray
-    col_shape: np.ndarray
-    col_axes: np.ndarray
+    volume: Array1
+    row_shape: Array2
+    row_axes: Array3
+    col_shape: Array2
+    col_axes: Array3
 
 
 @kernel

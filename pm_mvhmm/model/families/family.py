@@ -120,6 +120,10 @@ class Law(ABC):
         """Draw from `precision`."""
         return 1.0
 
+    def precision_nodes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a rule that averages over `precision`: nodes and log-weights, (..., node)."""
+        return np.ones(1), np.zeros(1)
+
     def density(self, z: np.ndarray) -> np.ndarray:
         """Return the derivative of `cdf`."""
         return np.exp(self.log_constant(1) + self.log_kernel(z * z, 1))

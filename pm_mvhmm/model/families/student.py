@@ -99,6 +99,14 @@ class StudentLaw(Law):
         """Draw from `precision`."""
         return rng.chisquare(self.nu, shape) / self.nu
 
+    def precision_nodes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the trapezoid rule in its logarithm, stretched far towards an outlier's."""
+        half, steps = self.nu[..., None] / 2, np.linspace(-1.8, 0.9, count)
+        logs = 4 * np.sinh(steps) / np.sqrt(half)
+        nodes = np.exp(logs)
+        log_weights = half * (logs - nodes + 1) + np.log(np.cosh(steps))
+        return nodes, log_weights - np.log(np.exp(log_weights).sum(axis=-1, keepdims=True))
+
 
 @inlined
 def read(values: np.ndarray) -> float:

@@ -1,7 +1,8 @@
 """Covariates in the mean: coordinates of the panel, each with a slope by state, row and column."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Final, Self
 
 import numpy as np
@@ -17,7 +18,6 @@ from pm_mvhmm.model.slopes import (
     dims_among,
     last_times,
     slope_numbers,
-    weighted_mean,
 )
 from pm_mvhmm.model.term import Arrays, MeanTerm, Series
 from pm_mvhmm.panel.covariates import (
@@ -40,6 +40,7 @@ COVARIATE: Final = "covariate"
 SLOPE: Final = Parameter("slope", (STATE, COVARIATE, ROW, COL))
 
 _MOST_NAMED: Final = 4
+_TINY: Final = np.finfo(float).tiny  # for a state that never has a cell
 
 
 @dataclass(frozen=True)
@@ -105,12 +106,12 @@ class Covariates(MeanTerm):
         shift = other.centre[places] - self.centre
         return {"mean": self.shifted(params, shift), SLOPE.name: slopes}
 
-    def standardised(
+    def divisors(
         self, y: xr.DataArray, values: Series, cell_units: np.ndarray
     ) -> tuple[Series, dict[str, np.ndarray]]:
         """Divide each column by one number, so that cells which share it still do."""
         sizes = np.sqrt(_mean_squares(y, values).mean(axis=(1, 2)))
-        return tuple(map(np.divide, values, sizes)), {SLOPE.name: cell_units / sizes[:, None, None]}
+        return tuple(sizes), {SLOPE.name: cell_units / sizes[:, None, None]}
 
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
         """Scale the prior to each cell and column, or to their averages where cells share it."""
@@ -159,12 +160,14 @@ class Covariates(MeanTerm):
 
         All of such a state's matrices say less about the slope than one average matrix would.
         """
-        places, overall = [], _mean_squares(y, values)
+        places, overall, scored = [], _mean_squares(y, values), ~np.isnan(y.to_numpy())
         numbers = slope_numbers(self.slope_dims, (1, *y.shape[2:])).ravel()
         for state in range(state_probs.shape[2]):
-            within = np.empty(overall.shape)
-            for cell in np.ndindex(y.shape[2:]):
-                within[:, *cell] = _scatter(y, values, cell, state_probs[..., state]).diagonal()
+            weights = scored * state_probs[..., state, None, None]
+            means = _sums(values, weights) / np.maximum(weights.sum(axis=(0, 1)), _TINY)
+            within = _sums(
+                (np.square(x - mean) for x, mean in zip(values, means, strict=True)), weights
+            )
             excess = np.bincount(numbers, (within - overall).flat)
             is_flat = (excess < 0)[numbers].reshape(self.size, -1).any(axis=1)
             own = (at for at in np.flatnonzero(is_flat) if STATE in self.slope_dims[at])
@@ -182,8 +185,18 @@ class Covariates(MeanTerm):
 
 def _mean_squares(y: xr.DataArray, values: Series) -> np.ndarray:
     """Return each column's over the scored cells of `y`, (covariate, row, col)."""
-    scored = ~np.isnan(y.to_numpy())
-    return np.array([weighted_mean(x * x, scored, weights_of(y)) for x in values])
+    weights = ~np.isnan(y.to_numpy()) * weights_of(y)[:, None, None, None]
+    return _sums(map(np.square, values), weights) / weights.sum(axis=(0, 1))
+
+
+def _sums(series: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Sum each column over the units and times of a panel of `weights`, (covariate, row, col)."""
+
+    @cache
+    def pooled(n_units: int, n_times: int) -> np.ndarray:
+        return weights.sum(axis=(0,) * (n_units == 1) + (1,) * (n_times == 1), keepdims=True)
+
+    return np.array([np.einsum("utpr,utpr->pr", x, pooled(*x.shape[:2])) for x in series])
 
 
 def _scatter(y: xr.DataArray, series: Series, cell: Any, weights: np.ndarray) -> np.ndarray:

@@ -146,17 +146,19 @@ class Lags(PastTerm):
     ) -> Iterator[np.ndarray]:
         """Yield each step's matrices, with the lags of those before it added."""
         matrices, n_cells = self.matrices(params), self.centre[0].size
-        past = recent.reshape(-1, self.centre.size)
+        past = recent.reshape(1, -1, self.centre.size)
         for step, (states, rest) in enumerate(steps):
-            centred, values = past - self.centre.ravel(), rest.reshape(-1, n_cells).copy()
+            centred, effect = past - self.centre.ravel(), np.empty((*past.shape[:2], n_cells))
             for k, matrix in enumerate(matrices.reshape(len(matrices), n_cells, -1)):
                 own = np.flatnonzero(states == k)
-                values[own] = values.take(own, axis=0) + centred.take(own, axis=0) @ matrix.T
+                effect[:, own] = centred.take(own, axis=1) @ matrix.T
+            values = rest.reshape(-1, *effect.shape[1:]) + effect
             if held is not None:
                 given = held[step].reshape(values.shape)
                 np.copyto(values, given, where=~np.isnan(given))
-            past = np.hstack([values, past[:, :-n_cells]])
             yield values.reshape(rest.shape)
+            older = past[..., :-n_cells]
+            past = np.dstack([values, np.broadcast_to(older, (len(values), *older.shape[1:]))])
 
     @classmethod
     def words_for(cls, choices: Mapping[str, Any]) -> str:
@@ -252,11 +254,11 @@ class CellLags(Lags):
             slopes = given.get(LAG_SLOPE.name, np.zeros((sizes[0], 0, *sizes[1:])))
         return {LAG_SLOPE.name: self._padded(slopes, np.zeros(()))}
 
-    def standardised(
+    def divisors(
         self, y: xr.DataArray, values: Series, cell_units: np.ndarray
     ) -> tuple[Series, dict[str, np.ndarray]]:
         """Put the lags in the panel's units, which leaves the slopes as they are."""
-        return tuple(x / cell_units for x in values), {LAG_SLOPE.name: np.ones(())}
+        return (cell_units,) * len(values), {LAG_SLOPE.name: np.ones(())}
 
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
         """Return the same for every slope."""
@@ -322,13 +324,13 @@ class MatrixLags(Lags):
             COL_LAG.name: np.divide(cols, factor, out=identity, where=factor != 0),
         }
 
-    def standardised(
+    def divisors(
         self, y: xr.DataArray, values: Series, cell_units: np.ndarray
     ) -> tuple[Series, dict[str, np.ndarray]]:
         """Put the lags in the panel's units. An entry of A or C then takes the ratio of two."""
         rows, cols = cell_units[:, 0], cell_units[0]
         units = {ROW_LAG.name: rows[:, None] / rows, COL_LAG.name: cols[:, None] / cols}
-        return tuple(x / cell_units for x in values), units
+        return (cell_units,) * len(values), units
 
     def prior_sd(self, prior: Prior, y: xr.DataArray, values: Series) -> dict[str, np.ndarray]:
         """Return a and c of the one prior on A ⊗ C, whose log-density is −½ ‖A/a‖² ‖C/c‖²."""

@@ -17,6 +17,7 @@ from pm_mvhmm.model.classes.part import Classes
 from pm_mvhmm.model.constraints import Constraints
 from pm_mvhmm.model.declarations import Parameter
 from pm_mvhmm.model.design import Design
+from pm_mvhmm.model.extent import Extent
 from pm_mvhmm.model.families import FAMILY_PARAMETERS
 from pm_mvhmm.model.parameters import Model, Parameters
 from pm_mvhmm.model.priors import Prior
@@ -26,6 +27,7 @@ from pm_mvhmm.model.zeros import Zeros, zeros_in
 from pm_mvhmm.panel.centres import centre_name
 from pm_mvhmm.panel.dims import PANEL_DIMS, STATE_DIMS
 from pm_mvhmm.results.files import label_codec, migration, netcdf
+from pm_mvhmm.results.fitted import Chunked
 from pm_mvhmm.results.labelling import Variables
 from pm_mvhmm.support.versions import VERSION
 
@@ -46,6 +48,7 @@ class Saved(NamedTuple):
     estimates: Sequence[Estimate]
     settings: Settings
     criterion: str | None  # None for a Fit
+    chunked: Chunked | None = None  # `y` is then its sample.
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -59,6 +62,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "scoring": design.attrs(),
         **saved.estimates[0].model.constraints.attrs(),
     }
+    if saved.chunked:
+        description["chunked"] = saved.chunked.extent._asdict()
     if classes := _most_classes(saved.estimates):
         description["class_effects"] = classes.effects
     if _may_hold_zeros(first := saved.estimates[0], saved.settings):
@@ -95,7 +100,8 @@ def restore(path: str | os.PathLike[str]) -> Saved:
     estimates = _estimates(arrays, largest, y.shape[2:])
     if _may_hold_zeros(first := estimates[0], settings):
         estimates = [replace(first, zeros=_zeros(description, first))]
-    return Saved(y, estimates, settings, description["criterion"])
+    chunked = Chunked(Extent(**description["chunked"])) if "chunked" in description else None
+    return Saved(y, estimates, settings, description["criterion"], chunked)
 
 
 def _most_classes(estimates: Sequence[Estimate]) -> Classes:

@@ -19,7 +19,7 @@ from pm_mvhmm.panel.marks import AT_ENTRY, KNOWN, entries_of, informative
 from pm_mvhmm.results.evaluation import Evaluation, count_cells
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
-from pm_mvhmm.results.gaps.sweeps import warn_of_average_chain
+from pm_mvhmm.results.gaps.series import warn_of_average_chain
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,14 @@ class Outlook:
         y = _from_the_start(y, fit) if y.shape[1] > fit.design.reach else y
         known = [*_by_step(terms), *_to_start(terms, y)]
         names = names_in(term for term in terms if term in known)
-        blank = future_panel(y, fit.y, steps, covariates, terms.names, names)
+        blank = future_panel(y, fit.reference, steps, covariates, terms.names, names)
         require_complete(blank, names_in(_by_step(terms)))
-        refuse_fill_codes(blank, names, fit.y)
+        refuse_fill_codes(blank, names, fit.reference)
         future = NO_REGRESSORS
         for term in known:
             future = future.with_term(term, term.future_values(blank))
         warn_of_average_chain(y, terms)
-        first = FirstMatrices.of(fit) if terms.reach else None
+        first = fit.first_matrices if terms.reach else None
         return cls(y, terms, first, future, steps)
 
     def of_units(self, units: np.ndarray | slice) -> "Outlook":

@@ -19,7 +19,7 @@ from pm_mvhmm.results.draws import of_units, thinned
 from pm_mvhmm.results.evaluation import batches
 from pm_mvhmm.results.forecast.outlook import Outlook
 from pm_mvhmm.results.forecast.quantiles import Scalars, mixture_moments, separate_quantiles
-from pm_mvhmm.results.gaps import sweeps as gaps
+from pm_mvhmm.results.gaps import series as gaps
 
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
 #: The most draws of a posterior that are simulated from.
@@ -94,9 +94,9 @@ def _of_batch(
     """Do as `from_last_time`, for units whose first `n_exact` steps need no simulation."""
     n_pairs, paths, probs = math.ceil(_N_PAIRS / len(draws)), [], np.zeros(())
     for draw in draws:
-        first, recent = _origins(outlook, draw, n_pairs, rng)
+        overall, first, recent = _origins(outlook, draw, len(draws), n_pairs, rng)
         moves = outlook.later_moves(draw)
-        probs = probs + chain.probs_ahead(first.mean(axis=1), moves, outlook.steps)
+        probs = probs + chain.probs_ahead(overall, moves, outlook.steps)
         if n_exact < outlook.steps:
             paths.append(_paths(outlook, draw, first, recent, n_pairs, rng))
     probs /= len(draws)
@@ -126,26 +126,22 @@ def _exact(
 
 
 def _origins(
-    outlook: Outlook, params: Parameters, n_paths: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return where paths start: their first state's probabilities, and their last matrices.
+    outlook: Outlook, params: Parameters, n_draws: int, n_paths: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the first state's probabilities; the same for each path; and each one's last matrices.
 
-    Both have the axes (unit, path or 1) first. Either all the units have a gap, or none has.
+    The last two start with (unit, path or 1). Either all the units have a gap, or none has.
     """
     if outlook.first is None or not outlook.has_gap.any():
-        return outlook.next_state_probs(params)[:, None], outlook.recent[:, None]
-    n_sweeps, recent = min(n_paths, gaps.N_SWEEPS), outlook.recent[:, ::-1]
-    is_missing, probs, drawn = np.isnan(recent).reshape(len(recent), 1, -1), [], []
-    sweeps = gaps.sweeps(outlook.y, params, outlook.first, n_sweeps, rng)
+        probs = outlook.next_state_probs(params)
+        return probs, probs[:, None], outlook.recent[:, None]
+    most, recent = gaps.n_paths_for(n_draws), outlook.recent[:, None, ::-1]
+    found = gaps.origins(outlook.y, params, outlook.first, most, n_paths, rng)
+    filled = found.departures.reshape(len(recent), n_paths, *recent.shape[2:])
+    filled += np.where(np.isnan(recent), outlook.first.mean, recent)
     move = outlook.first_move(params)
-    for state, found in sweeps:
-        roots = np.linalg.cholesky(found.last_cov + ~is_missing * np.eye(is_missing.shape[2]))
-        noise = rng.standard_normal((len(recent), -(-n_paths // n_sweeps), len(roots[0])))
-        drawn.append(found.last_mean[:, None] + noise @ roots.mT)
-        probs.append(move[np.arange(len(move)), state][:, None].repeat(noise.shape[1], axis=1))
-    filled = np.concatenate(drawn, axis=1).reshape(len(recent), -1, *recent.shape[1:])
-    filled = np.where(np.isnan(recent[:, None]), outlook.first.mean + filled, recent[:, None])
-    return np.concatenate(probs, axis=1), filled[:, :, ::-1]
+    by_path = move[np.arange(len(move))[:, None], found.state]
+    return chain.advance(found.state_probs, move), by_path, filled[:, :, ::-1]
 
 
 def _paths(
@@ -161,32 +157,34 @@ def _paths(
     The first kind has the family's noise. In a family with heavy tails, a second has normal noise
     of the same variance, since that gives the same mean and variance with far less error.
     """
-    n_units, n_pairs = len(probs), max(n_pairs, probs.shape[1])
-    moves = outlook.later_moves(params)
+    n_units, moves = len(probs), outlook.later_moves(params)
     paths = chain.draw_states(probs, moves, (n_units, n_pairs, outlook.steps), rng)
     if np.isinf(inflation := components.mean_inflations(params)).any():
         raise ValueError(
             "A t with `nu` of 2 or less has no variance, so it cannot be simulated here."
         )
-    shape = (1 + bool(params.family.names), 2, n_units, n_pairs)
+    n_kinds = 1 + bool(params.family.names)
 
     def innovations(step: int, states: np.ndarray) -> np.ndarray:
         factors = [params.family.draw_inflations(params, states, rng), inflation[states]]
-        noise = np.sqrt(factors[: shape[0]])[..., None, None] * draw_residuals(params, states, rng)
+        noise = np.sqrt(factors[:n_kinds])[..., None, None] * draw_residuals(params, states, rng)
         level = outlook.levels(params, step)[np.arange(n_units)[:, None], states]
-        return np.stack([level + noise, level - noise], axis=1)
+        return level + np.array([1.0, -1.0]).reshape(2, 1, 1, 1, 1) * noise[:, None]
 
-    by_step = np.moveaxis(paths, -1, 0)
-    steps = ((np.broadcast_to(s, shape), innovations(i, s)) for i, s in enumerate(by_step))
+    steps = ((s, innovations(i, s)) for i, s in enumerate(np.moveaxis(paths, -1, 0)))
     if not (past := outlook.terms.past):
         return (values for _, values in steps)
-    recent = np.broadcast_to(recent, shape + recent.shape[2:])
-    return past.run_forward(params, recent, steps)
+    return past.run_forward(
+        params, np.broadcast_to(recent, paths.shape[:2] + recent.shape[2:]), steps
+    )
 
 
 def _summarise(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Return the (summary, unit, cell) summaries of what `_paths` yields."""
     by_cell = np.moveaxis(values, (1, 3), (-2, -1))
     by_cell = by_cell.reshape(*by_cell.shape[:2], math.prod(values.shape[-2:]), -1)
-    quantiles = np.quantile(by_cell[0], levels, axis=-1)
+    # NumPy sorts several times as fast as it finds quantiles.
+    ordered, places = np.sort(by_cell[0]), levels * (by_cell.shape[-1] - 1)
+    below, above = (ordered[..., end(places).astype(int)] for end in (np.floor, np.ceil))
+    quantiles = np.moveaxis(below + places % 1 * (above - below), -1, 0)
     return np.array([by_cell[-1].mean(axis=-1), by_cell[-1].std(axis=-1), *quantiles])

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pm_mvhmm.model.covariance.eigen import correlations
 from pm_mvhmm.model.priors import cell_moments, positive_variances
-from pm_mvhmm.results.fitted import Fitted
+from pm_mvhmm.results.evaluation import Evaluation
 
 
 class FirstMatrices(NamedTuple):
@@ -18,13 +18,13 @@ class FirstMatrices(NamedTuple):
     precision: np.ndarray  # of their cells, the earliest matrix first
 
     @classmethod
-    def of(cls, fit: Fitted) -> "FirstMatrices":
-        """Measure it on the panel of `fit`."""
-        values, n_lags = fit.y.to_numpy(), fit.model.terms.reach
+    def of(cls, fitted: Evaluation) -> "FirstMatrices":
+        """Measure it on the panel that was `fitted`."""
+        values, n_lags = fitted.panel.to_numpy(), fitted.params.terms.reach
         mean, variances = cell_moments(values)
         values, levels = values - mean, np.zeros((1, *mean.shape))
-        if fit.model.classes:
-            probs = fit.evaluate().class_probs()
+        if fitted.params.model.classes:
+            probs = fitted.class_probs()
             sums, counts = (
                 np.tensordot(probs.T, x.sum(axis=1), 1)
                 for x in (np.nan_to_num(values), ~np.isnan(values))

@@ -19,14 +19,14 @@ from pm_mvhmm.results.evaluation import Evaluation, batches
 from pm_mvhmm.results.fitted import Fitted
 from pm_mvhmm.results.forecast.outlook import Outlook
 from pm_mvhmm.results.forecast.paths import from_last_time
-from pm_mvhmm.results.gaps import sweeps as gaps
+from pm_mvhmm.results.gaps import series as gaps
 from pm_mvhmm.results.gaps.first_matrices import FirstMatrices
 from pm_mvhmm.results.labelling import labelled
 from pm_mvhmm.support.memory import require_memory
 from pm_mvhmm.support.messages import name_place
 
 _BATCH_FLOATS = 2**24
-_MOST_DRAWS = 100  # of a posterior, where each needs sweeps of its own
+_MOST_DRAWS = 100  # of a posterior, where each is run through the gaps
 
 
 def impute(fit: Fitted, y: xr.DataArray, posterior: Any) -> xr.Dataset:
@@ -46,8 +46,7 @@ def impute(fit: Fitted, y: xr.DataArray, posterior: Any) -> xr.Dataset:
         draws = matched_draws(fit, posterior, used[:, terms.reach :])
     draws = [*map(pairs_of, draws)]
     if terms.past:
-        first = FirstMatrices.of(fit)
-        found = _through_the_past(used, thinned(draws, _MOST_DRAWS), first)
+        found = _through_the_past(used, thinned(draws, _MOST_DRAWS), fit.first_matrices)
     else:
         scored, regressors = Design.of(terms, needs_chain=False).apply(used)
         for term in terms.of_mean:  # A missing cell needs them too.
@@ -114,14 +113,13 @@ def _within_series(
 ) -> tuple[np.ndarray, np.ndarray]:
     mean, sd = y.to_numpy().copy(order="C"), np.zeros(y.shape)
     incomplete = np.flatnonzero(np.isnan(mean).any(axis=(1, 2, 3)))
-    count = gaps.sweeps_for_each(len(draws))
+    most = gaps.n_paths_for(len(draws))
     for batch in batches(len(incomplete), gaps.floats_for(y, draws[0]), _BATCH_FLOATS):
         units = incomplete[batch]
         by_draw = (
-            gaps.sweeps(y[units], draw, first, count, rng) for draw in of_units(draws, units)
+            gaps.moments(y[units], draw, first, most, rng) for draw in of_units(draws, units)
         )
-        moments = reduce(np.add, (each.cells.moments for sweeps in by_draw for each in sweeps))
-        departure, square = moments / (count * len(draws))
+        departure, square = reduce(np.add, by_draw) / len(draws)
         unit, time, row, col = np.nonzero(np.isnan(mean[units]))
         mean[units[unit], time, row, col] = first.mean[row, col] + departure
         sd[units[unit], time, row, col] = np.sqrt(square - departure**2)

@@ -5,6 +5,7 @@ bias of variances and of lags, for few units, clusters or times, and for moves t
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,17 @@ class Intervals:
         for name, estimate in fit.params.items():  # It is in that form, but for rounding.
             self.values[name][0] = estimate
         self._scheme = Scheme.from_attrs(posterior_group(draws).attrs if self.has_draws else {})
-        self._evidence, self._chain = Evidence(fit, self._scheme), ChainEvidence(fit, self._scheme)
         self.is_posterior = self.has_draws and not self._scheme.kind
         if self.has_draws:
             self._evidence.require_unbiased_lags()
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._fit, self._scheme)
+
+    @cached_property
+    def _chain(self) -> ChainEvidence:
+        return ChainEvidence(self._fit, self._scheme)
 
     @property
     def behind_the_point(self) -> list[Parameters]:

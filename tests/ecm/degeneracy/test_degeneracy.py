@@ -242,7 +242,7 @@ def test_the_spread_and_the_ties_are_those_of_the_observed_cells(missing):
 
 @pytest.mark.parametrize("options", [{"init": random_params()}, {"search": "paper"}, {}])
 def test_an_objective_that_falls_is_never_convergence(monkeypatch, no_objective_falls, options):
-    iterate = loop.iterate
+    iterate = loop.PLAIN.iterate
 
     def falling(*arguments):
         end, trace, *rest = iterate(*arguments)
@@ -250,7 +250,7 @@ def test_an_objective_that_falls_is_never_convergence(monkeypatch, no_objective_
             trace[-1] -= 0.01
         return end, trace, *rest
 
-    monkeypatch.setattr(loop, "iterate", falling)
+    monkeypatch.setattr(loop, "PLAIN", loop.PLAIN._replace(iterate=falling))
     with pytest.warns(UserWarning, match="degenerate.*objective fell by 0.0"):
         assert mv.fit(random_panel(), 2, random_seed=0, **options).status == "degenerate"
     assert no_objective_falls

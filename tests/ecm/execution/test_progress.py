@@ -5,6 +5,7 @@ from contextlib import redirect_stderr
 import pytest
 
 import pm_mvhmm as mv
+from pm_mvhmm import fitting
 from pm_mvhmm.ecm.execution.progress import progress_bar
 from tests.models import random_panel
 
@@ -39,3 +40,12 @@ def test_the_bar_prints_in_any_encoding_and_width(encoding, width, monkeypatch):
         select()
     stream.seek(0)
     assert stream.read().startswith("Fit")
+
+
+@pytest.mark.parametrize(("quiet_seconds", "is_shown"), [(0.001, True), (600.0, False)])
+def test_a_fit_shows_its_progress_once_it_has_run_for_a_while(
+    quiet_seconds, is_shown, monkeypatch, capsys
+):
+    monkeypatch.setattr(fitting, "_QUIET_SECONDS", quiet_seconds)
+    mv.fit(random_panel(), 3, random_seed=0)
+    assert ("models" in capsys.readouterr().err) == is_shown

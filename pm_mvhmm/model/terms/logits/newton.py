@@ -179,8 +179,12 @@ def update(
     probs: np.ndarray,
     slopes: np.ndarray,
     rules: chain.Outcomes,
+    has_data: bool,
 ) -> None:
-    """Raise the objective in the (row, state) `probs` and the (column, row, state) `slopes`."""
+    """Raise the objective in the (row, state) `probs` and the (column, row, state) `slopes`.
+
+    Unless the `logit` `has_data`, the `sums` come with their derivatives, and no step is checked.
+    """
     (n_rows, n_states), is_joint = probs.shape, False
     for j in range(n_rows):
         for k in range(n_states):
@@ -195,12 +199,15 @@ def update(
     if len(slopes):
         coefficients = coefficients_of(probs, slopes)
         for j in range(n_rows):
-            add_up(logit, sums, coefficients, j, True)
+            if has_data:
+                add_up(logit, sums, coefficients, j, True)
             add_prior_on_slopes(logit, sums, coefficients, j)
         for a in range(len(logit.is_shared)):
             is_joint |= logit.is_shared[a] > 0
         for first in range(1 if is_joint else n_rows):
-            _checked_step(logit, sums, coefficients, first, n_rows if is_joint else first + 1)
+            _checked_step(
+                logit, sums, coefficients, first, n_rows if is_joint else first + 1, has_data
+            )
         _write_back(coefficients, probs, slopes)
     for j in range(n_rows):
         chain.normalise(probs[j], rules.allowed[j], 0.0 if len(slopes) else chain.LEAST_PROBABILITY)
@@ -228,7 +235,12 @@ def _likeliest(coefficients: np.ndarray, j: int) -> int:
 
 @subroutine
 def _checked_step(
-    logit: Distribution, sums: OutcomeSums, coefficients: np.ndarray, first: int, stop: int
+    logit: Distribution,
+    sums: OutcomeSums,
+    coefficients: np.ndarray,
+    first: int,
+    stop: int,
+    has_data: bool,
 ) -> None:
     """Take Newton's step in some rows, and halve it until a further round of sums shows a gain."""
     unknown, size = _number_unknowns(logit.is_shared, coefficients, first, stop)
@@ -241,9 +253,9 @@ def _checked_step(
             return
         _move(trial, coefficients, unknown, step, length, first, stop)
         after = 0.0
-        for j in range(first, stop):
+        for j in range(first, stop if has_data else first):
             after += expected_log_prob(logit, sums, trial, j) + log_prior(logit, trial, j)
-        if after >= before:
+        if after >= before or not has_data:
             _move(coefficients, coefficients, unknown, step, length, first, stop)
             return
         length /= 2

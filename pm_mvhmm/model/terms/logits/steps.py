@@ -74,11 +74,13 @@ def _add_up(logits: ChainData, chain: Chain, with_derivatives: bool, sums: Chain
     _add_up_rows(logits.transition, sums.transition, moves, with_derivatives)
 
 
-def _update(logits: ChainData, chain: Chain, rules: Rules, sums: ChainSums) -> None:
+def _update(logits: ChainData, chain: Chain, rules: Rules, sums: ChainSums, has_data: bool) -> None:
     initial, slopes = chain.initial.reshape(1, -1), chain.slopes_of_initial
-    newton.update(logits.initial, sums.initial, initial, slopes, rules.initial)
+    newton.update(logits.initial, sums.initial, initial, slopes, rules.initial, has_data)
     slopes = chain.slopes_of_transition
-    newton.update(logits.transition, sums.transition, chain.transition, slopes, rules.transition)
+    newton.update(
+        logits.transition, sums.transition, chain.transition, slopes, rules.transition, has_data
+    )
 
 
 def _log_prior(logits: ChainData, chain: Chain) -> float:
