@@ -20,9 +20,11 @@ Figures = dict[str, float]
 _DIMS = ("unit", "time", "row", "col")
 
 
-def simulated(shape: tuple[int, ...], n_states: int, lag_slope: float = 0.0) -> xr.DataArray:
+def simulated(
+    shape: tuple[int, ...], n_states: int, lag_slope: float = 0.0, seed: int = 0
+) -> xr.DataArray:
     """Simulate lasting states, with correlated rows and columns."""
-    rng, (n_units, n_times, *sides) = np.random.default_rng(0), shape
+    rng, (n_units, n_times, *sides) = np.random.default_rng(seed), shape
     rows, cols = (
         np.linalg.cholesky(0.5 ** abs(np.arange(size) - np.arange(size)[:, None])) for size in sides
     )
@@ -45,23 +47,23 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def _iteration(y: xr.DataArray, **terms: Any) -> Figures:
+def _iteration(y: xr.DataArray, n_iter: int, **terms: Any) -> Figures:
     peers.pin_to_one_core()
     start = mv.fit(y, 3, "EII-II", search="paper", random_seed=0).params
-    plain, ours = (iteration_seconds(y, start, "VVV-VV", 20, 2, **each) for each in ({}, terms))
+    plain, ours = (iteration_seconds(y, start, "VVV-VV", n_iter, 2, **each) for each in ({}, terms))
     return {"ms": 1e3 * ours, "plain iterations": ours / plain}
 
 
 def cell_lag() -> Figures:
     """Time an iteration with a cell lag, on 50 × 20 × 20×20."""
-    return _iteration(simulated((50, 20, 20, 20), 3, 0.5), lags=1)
+    return _iteration(simulated((50, 20, 20, 20), 3, 0.5), 20, lags=1)
 
 
 def levels(*dims: str) -> Figures:
     """Time an iteration with a covariate of 200 levels by unit, on 1,000 × 10 × 2×3."""
     y, level = simulated((1000, 10, 2, 3), 3), xr.DataArray(np.arange(1000) % 200, dims="unit")
     y = (y + 0.3 * np.sin(level)).assign_coords(group=level.astype(str))
-    return _iteration(y, covariates={"group": list(dims)})
+    return _iteration(y, 60, covariates={"group": list(dims)})
 
 
 def forecast(*shape: str) -> Figures:

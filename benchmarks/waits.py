@@ -59,7 +59,7 @@ def _rows(pymc5: str | None, regions: Path | None, istat: Path | None) -> dict[s
     rows["200 levels"] = Row(("levels", "state", "row", "col"))
     rows["200 levels that the states share"] = Row(("levels", "row", "col"))
     rows["forecast of long series"] = Row(("forecast", "20", "300", "1", "6"))
-    rows["forecast of short series"] = Row(("forecast", "22", "12", "2", "8"))
+    rows["forecast of short series"] = Row(("forecast", "22", "12", "3", "4"))
     rows["impute"] = Row(("impute",))
     if regions:
         rows["select on the regions"] = Row(("lags", str(regions.resolve()), "4"))

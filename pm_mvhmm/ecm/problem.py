@@ -227,10 +227,11 @@ class Problem:
 
     def _ranked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells, missing = self.panel.cells, self.panel.cells.missing
-        values = np.where(cells.n_observed > 0, values, np.nan)
-        values[missing.cell, missing.occasion] = np.nan
-        occasions = values.argsort(axis=1, kind="stable")
+        values = np.where(cells.n_observed > 0, values, np.inf)  # NaN would sort far more slowly.
+        values[missing.cell, missing.occasion] = np.inf
+        occasions = values.argsort(axis=1)
         values.sort(axis=1)
+        values[values == np.inf] = np.nan
         return values, occasions
 
     @cached_property

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot as plt
+from numpy.testing import assert_allclose
 
 import pm_mvhmm as mv
 from tests.chunks.panels import (  # noqa: F401
@@ -16,6 +17,8 @@ from tests.chunks.panels import (  # noqa: F401
     quietly,
     twins,
 )
+from tests.models import DATA
+from tests.oracles import scipy_log_likelihood
 
 dask = pytest.importorskip("dask")
 pytestmark = pytest.mark.filterwarnings("ignore:.* observed cells are left out")
@@ -153,3 +156,11 @@ def test_so_does_a_saved_selection(tmp_path):
     pd.testing.assert_frame_equal(loaded.table, selection.table)
     assert repr(loaded) == repr(selection)
     assert loaded.best.bic == selection.table["bic"][0]
+
+
+def test_the_sample_file_opens():
+    selection = mv.load(DATA / "format_5_chunked.nc")
+    fit, y = selection.best, drawn({"lags": 1}, shape=(1, 2))
+    assert "900 units" in repr(selection)
+    assert_allclose(fit.log_likelihood, scipy_log_likelihood(y, fit.params).sum())
+    assert_allclose(fit.score(in_chunks(y)).sum(), fit.log_likelihood)

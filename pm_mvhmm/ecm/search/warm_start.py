@@ -76,20 +76,28 @@ def to_convergence(settings: Settings) -> Settings:
     return replace(settings, tol=tol, max_iter=max(settings.max_iter, DEFAULT_MAX_ITER))
 
 
+def start_inside(problem: Problem, estimate: Parameters, zeros: Zeros) -> np.ndarray:
+    """Return the vector of `estimate`, from just inside any bound but its fixed `zeros`."""
+    model, start = estimate.model, vectors.from_parameters(problem, estimate)
+    if (inside := off_the_bounds(problem, model, start)) is None:
+        return start
+    params = vectors.view(problem, inside, model)
+    for name, is_fixed in zeros.items():
+        probs = getattr(params, name)
+        probs[is_fixed] = 0
+        probs /= probs.sum(axis=-1, keepdims=True)
+    return inside
+
+
 def refit(
     problem: Problem,
     estimate: Parameters,
     zeros: Zeros,
     settings: Settings,
+    start: np.ndarray | None = None,
 ) -> Run:
-    """Fit the model of `estimate` anew, from just inside any bound but its fixed `zeros`."""
+    """Fit the model of `estimate` anew. Problems in the same units can share their `start`."""
     model = simplest(estimate.model, problem.shape)
-    start = vectors.from_parameters(problem, estimate)
-    if (inside := off_the_bounds(problem, model, start)) is not None:
-        start, params = inside, vectors.view(problem, inside, model)
-        for name, is_fixed in zeros.items():
-            probs = getattr(params, name)
-            probs[is_fixed] = 0
-            probs /= probs.sum(axis=-1, keepdims=True)
+    start = start_inside(problem, estimate, zeros) if start is None else start
     run = run_ecm(problem, model, start, settings.tol, settings.max_iter)
     return judged(problem, run, zeros, True) if run.is_sound else run

@@ -12,8 +12,8 @@ import xarray as xr
 
 from pm_mvhmm.ecm import vectors
 from pm_mvhmm.ecm.estimate import FAILED, Settings
-from pm_mvhmm.ecm.problem import Problem, prepare
-from pm_mvhmm.ecm.search.warm_start import refit, to_convergence
+from pm_mvhmm.ecm.problem import Problem, Standardised
+from pm_mvhmm.ecm.search.warm_start import refit, start_inside, to_convergence
 from pm_mvhmm.model.design import Regressors
 from pm_mvhmm.model.parameters import Parameters
 from pm_mvhmm.model.priors import scale_prior
@@ -48,6 +48,8 @@ class Original(NamedTuple):
     columns: dict[Term, Columns]
     are_repeats: bool  # whether each of the units that a weight counts is drawn on its own
     value_shock: ValueShock | None = None
+    units: Standardised | None = None  # of ECM, which any resample with the same terms can share
+    start: np.ndarray | None = None  # in those
 
     @classmethod
     def of(cls, fit: Fitted, kind: str, cluster: str | None, seed: int) -> "Original":
@@ -58,13 +60,14 @@ class Original(NamedTuple):
         if are_repeats and kind != UNITS:  # Each of them is drawn on its own.
             copies *= np.ceil(weights).astype(int)
             require_memory(32.0 * copies.sum() * fit.y[0].size, "Simulating every repeated unit")
-            scored = scored.assign_coords({marks.WEIGHT: (UNIT, weights / np.maximum(copies, 1))})
+            weights = weights / np.maximum(copies, 1)
+        scored = scored.assign_coords({marks.WEIGHT: (UNIT, weights)})
         units = np.repeat(np.arange(len(copies)), copies)
         labels = {dim: (dim, list(map(str, scored.get_index(dim)))) for dim in (ROW, COL)}
         prior = settings.prior and scale_prior(settings.prior, scored)
         kept = xr.DataArray(scored.to_numpy(), labels | marks.marks_of(scored), PANEL_DIMS)[units]
         regressors = regressors.of_units(units)
-        return cls(
+        found = cls(
             kind,
             fit.y.to_numpy()[units],
             kept,
@@ -77,6 +80,11 @@ class Original(NamedTuple):
             columns_of(kept, regressors, fit.model.terms),
             are_repeats and cluster is None,
         )
+        if kind != UNITS:
+            return found
+        problem = found.problem(kept, regressors)
+        start = start_inside(problem, fit.params, found.zeros)
+        return found._replace(units=Standardised.like(problem), start=start)
 
     @property
     def n_clusters(self) -> int:
@@ -97,8 +105,11 @@ class Original(NamedTuple):
 
     def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
-        problem = prepare(y, self.settings.prior, None, regressors, [self.params.model])
-        return problem.with_interrupt(self.interrupt)
+        if self.units:
+            panel = self.units.with_panel(y, regressors)
+        else:
+            panel = Standardised.of(y, self.settings.prior, regressors, [self.params.model])
+        return panel.problem().with_interrupt(self.interrupt)
 
 
 class Replicate(NamedTuple):
@@ -118,7 +129,7 @@ def replicate(original: Original, number: int) -> Replicate:
     y, regressors, counts = _resample(original, rng)
     if (narrowing := Narrowing.of(original.columns, counts)) is None:
         return _refitted(original, y, regressors)
-    narrowed = original._replace(params=narrowing.params(original.params))
+    narrowed = original._replace(params=narrowing.params(original.params), units=None, start=None)
     regressors = narrowing.regressors(regressors)
     found = _refitted(narrowed, y, regressors)
     if found.params is None:
@@ -135,7 +146,7 @@ def _refitted(original: Original, y: xr.DataArray, regressors: Regressors) -> Re
         problem = original.problem(y, regressors)
     except ValueError as refusal:  # `fit` would refuse this panel too. The user is told how often.
         return Replicate(FAILED, str(refusal))
-    run = refit(problem, original.params, original.zeros, original.settings)
+    run = refit(problem, original.params, original.zeros, original.settings, original.start)
     if not run.is_usable:
         return Replicate(run.status, run.reason)
     params = vectors.to_parameters(problem, run.vector, original.params.model)
@@ -147,16 +158,20 @@ def _resample(
 ) -> tuple[xr.DataArray, Regressors, np.ndarray]:
     """Draw whole clusters, with another history of common shocks, and count each unit's copies."""
     y, n_clusters = original.scored, original.n_clusters
+    weights = marks.weights_of(y)
     if original.are_repeats:
-        total = (weights := marks.weights_of(y)).sum()
-        counts = rng.multinomial(n_clusters, weights / total)
-        y = y.assign_coords({marks.WEIGHT: (UNIT, counts * (total / n_clusters))})
-        units = np.flatnonzero(counts)
+        counts = rng.multinomial(n_clusters, weights / weights.sum())
+        weights = np.full(len(y), weights.sum() / n_clusters)
     else:
         counts = np.bincount(rng.integers(n_clusters, size=n_clusters), minlength=n_clusters)
         counts = counts[original.clusters]
-        units = np.repeat(np.arange(len(counts)), counts)
+    # A weight does the work of several copies, except where the rules of degeneracy count units.
+    model = original.params.model
+    are_counted = not model.constraints.are_repeats and (model.constraints.weights or model.classes)
+    copies = counts if are_counted else np.minimum(counts, 1)
+    units = np.repeat(np.arange(len(counts)), copies)
     y, regressors = y[units], original.regressors.of_units(units)
+    y.coords.variables[marks.WEIGHT].data = weights[units] * (counts[units] / copies[units])
     if common := original.value_shock:
         change = common.shock.draw(rng) - common.shock.found
         values, regressors = common.added(change, units, y.to_numpy(), regressors, original.params)
