@@ -159,3 +159,11 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     for i in range(len(left)):
         value += left[i] * right[i]
     return value
+
+
+@subroutine
+def add_multiple(to: np.ndarray, factor: float, values: np.ndarray) -> None:
+    """Add `factor` times a table of `values` to another."""
+    for i in range(len(to)):
+        for j in range(to.shape[1]):
+            to[i, j] += factor * values[i, j]

@@ -181,6 +181,13 @@ class Problem:
         """The number of occasions with an observed cell."""
         return int(np.count_nonzero(self.panel.cells.n_observed))
 
+    def is_observed(self) -> np.ndarray:
+        """Mark the cells that have a value, (cell, occasion)."""
+        cells = self.panel.cells
+        is_observed = np.repeat(cells.n_observed[None] > 0, len(cells.values), axis=0)
+        is_observed[cells.missing.cell, cells.missing.occasion] = False
+        return is_observed
+
     @cached_property
     def weights(self) -> np.ndarray:
         """The weight of each occasion's unit, (occasion,)."""
@@ -226,9 +233,7 @@ class Problem:
         return self._ranked(np.round(changes / grid[:, None]) * grid[:, None])
 
     def _ranked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cells, missing = self.panel.cells, self.panel.cells.missing
-        values = np.where(cells.n_observed > 0, values, np.inf)  # NaN would sort far more slowly.
-        values[missing.cell, missing.occasion] = np.inf
+        values = np.where(self.is_observed(), values, np.inf)  # NaN would sort far more slowly.
         occasions = values.argsort(axis=1)
         values.sort(axis=1)
         values[values == np.inf] = np.nan

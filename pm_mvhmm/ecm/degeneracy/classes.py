@@ -102,7 +102,4 @@ def _repeating(at: Diagnostics) -> np.ndarray:
 
 def _observed(at: Diagnostics) -> np.ndarray:
     """Return the (cell, occasion) values, with NaN for those that are missing."""
-    cells = at.problem.panel.cells
-    values = np.where(cells.n_observed > 0, cells.values, np.nan)
-    values[cells.missing.cell, cells.missing.occasion] = np.nan
-    return values
+    return np.where(at.problem.is_observed(), at.problem.panel.cells.values, np.nan)

@@ -44,8 +44,7 @@ class Groups:
         probs = at.probs / np.where(problem.weights > 0, problem.weights, 1)
         self.shares = probs[:, occasions].mean(axis=2)
 
-        is_seen = np.repeat(cells.n_observed[None] > 0, len(cells.values), axis=0)
-        is_seen[cells.missing.cell, cells.missing.occasion] = False
+        is_seen = problem.is_observed()
         means = np.broadcast_to(at.mean, (len(probs), *is_seen.shape))
         residuals = (cells.values - np.einsum("kco,ko->co", means, probs)).T[occasions]
         if len(level := at.params.class_level):

@@ -9,7 +9,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
-from pm_mvhmm.compiled.matrices import add_product, precision_from, whiten
+from pm_mvhmm.compiled.matrices import add_multiple, add_product, dot, precision_from, whiten
 from pm_mvhmm.emissions.distance import Factors
 from pm_mvhmm.model.classes.steps import middle_level
 
@@ -48,16 +48,16 @@ def best_change(sums: LevelSums, level: np.ndarray) -> np.ndarray:
             for k in range(len(sums.weight)):
                 weight += sums.weight[k, g]
             add_product(1 / weight, rows, slope[g], cols, guess[g].reshape((len(rows), len(cols))))
-        gain = _dot(guess, slope)
+        gain = dot(guess.ravel(), slope.ravel())
         first_gain = first_gain if step else gain
         if not gain > _SOLVED * first_gain:
             break
-        _add(guess, gain / last_gain, direction)
+        add_multiple(guess, gain / last_gain, direction)
         direction, last_gain = guess, gain
         bend = _times_information(sums, direction)
-        length = _dot(direction, slope) / _dot(direction, bend)
-        _add(change, length, direction)
-        _add(slope, -length, bend)
+        length = dot(direction.ravel(), slope.ravel()) / dot(direction.ravel(), bend.ravel())
+        add_multiple(change, length, direction)
+        add_multiple(slope, -length, bend)
     return change
 
 
@@ -66,7 +66,7 @@ def _times_information(sums: LevelSums, change: np.ndarray) -> np.ndarray:
     """Return what the slope loses by a `change` in the levels."""
     (n_classes, n_cells), middle = change.shape, middle_level(change)
     first, opposite = np.empty(sums.first.shape), np.zeros(change.shape)
-    _add(opposite, -1.0, change)
+    add_multiple(opposite, -1.0, change)
     for k in range(len(first)):
         for g in range(n_classes + 1):
             for cell in range(n_cells):
@@ -111,23 +111,7 @@ def _pooled_covariance(sums: LevelSums, precision: np.ndarray) -> np.ndarray:
             mass += sums.weight[k, g]
     for k in range(len(precision)):
         for g in range(sums.weight.shape[1]):
-            _add(pooled, sums.weight[k, g] / mass, precision[k])
+            add_multiple(pooled, sums.weight[k, g] / mass, precision[k])
     whiten(pooled, size)
     precision_from(pooled, size, cov)
     return cov
-
-
-@subroutine
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    value = 0.0
-    for i in range(len(left)):
-        for j in range(left.shape[1]):
-            value += left[i, j] * right[i, j]
-    return value
-
-
-@subroutine
-def _add(to: np.ndarray, factor: float, values: np.ndarray) -> None:
-    for i in range(len(to)):
-        for j in range(to.shape[1]):
-            to[i, j] += factor * values[i, j]

@@ -16,6 +16,7 @@ from pm_mvhmm.compiled.jit import inlined, subroutine
 from pm_mvhmm.compiled.lanes import WIDTH, load, splat, store
 from pm_mvhmm.compiled.linking import Array2, Array3, linked
 from pm_mvhmm.compiled.matrices import (
+    add_multiple,
     back_substitute,
     change_right_side,
     dot,
@@ -100,17 +101,10 @@ def _add_solution(equations: _Equations, scores: np.ndarray, slopes: np.ndarray)
         curvature, last = dot(direction.ravel(), step.ravel()), gain
         if not curvature > 0:  # Rounding error is all that is left.
             break
-        _add_multiple(changes, gain / curvature, direction)
-        _add_multiple(scores, -gain / curvature, step)
-    _add_multiple(slopes, 1.0, changes)
+        add_multiple(changes, gain / curvature, direction)
+        add_multiple(scores, -gain / curvature, step)
+    add_multiple(slopes, 1.0, changes)
     return changes
-
-
-@subroutine
-def _add_multiple(to: np.ndarray, factor: float, vector: np.ndarray) -> None:
-    for k in range(len(to)):
-        for i in range(to.shape[1]):
-            to[k, i] += factor * vector[k, i]
 
 
 @subroutine
