@@ -1,8 +1,8 @@
 """What a model needs to know of a chunked panel before it is fitted: a sample, and some totals.
 
 The checks and the search see only the sample. So besides units that are drawn at random, it has
-*witnesses*: the first unit with each cell, with each level of a covariate and each known state, and
-those with a covariate's extremes.
+*witnesses*: the first unit with each cell and each known state, a few with each level of a
+covariate, and a few with its extremes.
 """
 
 import math
@@ -32,6 +32,9 @@ _MATRICES_PER_CELL: Final = 200
 # A few long series would hold that many matrices, but say little of how units differ.
 _LEAST_UNITS: Final = 256
 _MOST_VALUES: Final = 2**22
+# The units take turns among so many groups, each with its own witnesses of a covariate. With only
+# one, two rare levels that share a unit would seem collinear.
+_N_GROUPS: Final = 7
 
 
 class Survey(NamedTuple):
@@ -75,7 +78,11 @@ def specify_chunked(
     constraints = Constraints.asked_for(sample, sizes, arguments)
     if constraints.are_sampled:
         constraints = constraints._replace(weight_unit=first.weight / first.n_weighted)
-    found = specify_with(sample, asked, constraints, max(sizes))
+    try:
+        found = specify_with(sample, asked, constraints, max(sizes))
+    except ValueError as error:
+        error.add_note(f"That was found on a sample of {len(sample):,} of the {len(y):,} units.")
+        raise
     counting = partial(_count, found.design, found.constraints, max(sizes), sample)
     extent, size, cell_weights, n_unused, sums = chunks.gather(counting, added, **scheduling)
     warn_of_extent(extent)
@@ -100,7 +107,7 @@ def _look(terms: Terms, constraints: Constraints, n_states: int, slab: Slab) -> 
     scored = Design.of(terms).scored_cells(y)
     witnesses = {
         key: (rank, slab.units.start + int(unit))
-        for key, rank, unit in _witnesses(y, terms, scored, has_weight)
+        for key, rank, unit in _witnesses(y, terms, scored, has_weight, slab.units.start)
     }
     counted = weights[(~np.isnan(y.to_numpy()) & has_weight).any(axis=(1, 2, 3))]
     n_matrices = int((scored & has_weight).any(axis=(2, 3)).sum())
@@ -108,9 +115,12 @@ def _look(terms: Terms, constraints: Constraints, n_states: int, slab: Slab) -> 
 
 
 def _witnesses(
-    y: xr.DataArray, terms: Terms, scored: np.ndarray, has_weight: np.ndarray
+    y: xr.DataArray, terms: Terms, scored: np.ndarray, has_weight: np.ndarray, first: int
 ) -> Iterator[tuple[Any, float, Any]]:
-    """Yield what a unit shows, a rank among all that show it, and the unit."""
+    """Yield what a unit shows, a rank among all that show it, and the unit.
+
+    The slab `y` begins at the `first` unit of the panel.
+    """
     for kind, cells in enumerate([~np.isnan(y.to_numpy()), scored, scored & has_weight]):
         has_cell = cells.any(axis=1).reshape(len(y), -1)
         for cell in np.flatnonzero(has_cell.any(axis=0)).tolist():
@@ -126,12 +136,22 @@ def _witnesses(
             for kind, counts in enumerate([needed, needed & has_weight]):
                 is_used = any_within(counts, (0, *values.shape[1:])) & ~is_missing(values)
                 units, used = is_used.nonzero()[0], np.broadcast_to(values, is_used.shape)[is_used]
-                if used.dtype.kind != "f":
-                    for level, place in zip(*np.unique(used, return_index=True), strict=True):
-                        yield (term.name, name, kind, str(level)), 0.0, units[place]
-                elif len(used):
-                    yield (term.name, name, kind, -1), used.min(), units[used.argmin()]
-                    yield (term.name, name, kind, +1), -used.max(), units[used.argmax()]
+                groups = (first + units) % _N_GROUPS
+                for group in np.unique(groups).tolist():
+                    for shown, rank, at in _levels_or_extremes(used[groups == group]):
+                        yield (
+                            (term.name, name, kind, group, shown),
+                            rank,
+                            units[groups == group][at],
+                        )
+
+
+def _levels_or_extremes(values: np.ndarray) -> list[tuple[Any, float, Any]]:
+    """List each of them, with its rank and its first place."""
+    if values.dtype.kind == "f":
+        return [(-1, values.min(), values.argmin()), (+1, -values.max(), values.argmax())]
+    levels, places = np.unique(values, return_index=True)
+    return [(str(level), 0.0, place) for level, place in zip(levels, places, strict=True)]
 
 
 def _units_of_sample(y: xr.DataArray, first: _FirstLook) -> np.ndarray:

@@ -104,8 +104,9 @@ def as_fittable_panel(y: Any) -> xr.DataArray:
 
 
 def is_chunked(y: Any) -> bool:
-    """Whether `y` is backed by Dask."""
-    return hasattr(getattr(y, "variable", y), "__dask_graph__") and y.__dask_graph__() is not None
+    """Whether the values of `y` are backed by Dask, whatever its coordinates are."""
+    values = getattr(y, "variable", y)
+    return hasattr(values, "__dask_graph__") and values.__dask_graph__() is not None
 
 
 def as_chunked_panel(y: Any) -> xr.DataArray:
@@ -114,6 +115,10 @@ def as_chunked_panel(y: Any) -> xr.DataArray:
     Each chunk of the result has whole series.
     """
     _reject_other_containers(y)
+    if np.isnan(y.shape).any():
+        raise ValueError(
+            "Dask does not know the size of y. Call compute_chunk_sizes() on its array first."
+        )
     if not isinstance(y, xr.DataArray):
         _require_four_axes(y, y.shape)
         y = xr.DataArray(y, dims=PANEL_DIMS)
@@ -143,7 +148,7 @@ def _standardise(y: Any) -> xr.DataArray:
             "y is backed by Dask, and this needs it in memory. Pass some of its units, as in "
             "y.isel(unit=slice(10_000)).compute(), or if it fits in memory, y.compute()."
         )
-    panel = _from_labelled(y) if isinstance(y, xr.DataArray) else _from_array(y)
+    panel = _from_labelled(y.compute()) if isinstance(y, xr.DataArray) else _from_array(y)
     _require_values(panel)
     reject_infinities(panel)
     return panel

@@ -27,8 +27,8 @@ class Slab(NamedTuple):
 
 
 def by_unit(y: xr.DataArray) -> xr.DataArray:
-    """Return the chunked panel `y` with whole series in each chunk."""
-    y = y.chunk({UNIT: y.data.chunks[0]} | dict.fromkeys(PANEL_DIMS[1:], -1))
+    """Return the chunked panel `y` with whole series in each chunk, and no chunk empty."""
+    y = y.chunk({UNIT: tuple(filter(None, y.data.chunks[0]))} | dict.fromkeys(PANEL_DIMS[1:], -1))
     if (size := 8 * math.prod(y.data.chunksize)) > _LARGEST_CHUNK:
         raise ValueError(
             f"A chunk of y has {y.data.chunksize[0]:,} units, whose whole series take "
@@ -102,10 +102,21 @@ def _on_chunk(
     y = y.assign_coords({name: (dims, data, attrs) for (name, (dims, attrs)), data in pairs})
     step = max(_SLAB_VALUES // math.prod(y.shape[1:]), 1)
     results = (
-        work(Slab(y[at : at + step], slice(first + at, first + min(at + step, len(y)))))
+        _on_slab(work, Slab(y[at : at + step], slice(first + at, first + min(at + step, len(y)))))
         for at in range(0, len(y), step)
     )
     return _boxed(reduce(join, results) if join else list(results))
+
+
+def _on_slab(work: Callable[[Slab], Any], slab: Slab) -> Any:
+    try:
+        return work(slab)
+    except ValueError as error:
+        error.add_note(
+            f"That counts only y[{slab.units.start}:{slab.units.stop}]. Other units of this "
+            "chunked panel may have the same fault."
+        )
+        raise
 
 
 def _boxed(value: Any) -> np.ndarray:

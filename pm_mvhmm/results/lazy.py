@@ -17,7 +17,8 @@ from pm_mvhmm.panel.chunks import Chunks, Slab
 from pm_mvhmm.panel.dims import COL, ROW, TIME, UNIT
 from pm_mvhmm.panel.new_data import require_labels, with_fitted_order
 from pm_mvhmm.results.fitted import Chunked
-from pm_mvhmm.support.arguments import as_seed
+from pm_mvhmm.results.forecast.offset import labelled_offset
+from pm_mvhmm.support.arguments import as_seed, whole_number
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -28,7 +29,8 @@ def by_chunk(method: _Method) -> _Method:
 
     @wraps(method)
     def dispatch(fit: Any, *given: Any, **named: Any) -> Any:
-        _, *pairs = signature.bind(fit, *given, **named).arguments.items()
+        (bound := signature.bind(fit, *given, **named)).apply_defaults()
+        _, *pairs = bound.arguments.items()
         arguments = dict(pairs)
         y = arguments.pop("y", None)
         if is_chunked(y) or (y is None and fit._chunked):
@@ -46,8 +48,12 @@ def _lazily(fit: Any, method: str, y: Any, arguments: dict[str, Any]) -> Any:
     if not is_own:
         require_labels(y, reference, terms.names)
     panel = fit.y if is_own else as_chunked_panel(with_fitted_order(y, reference))
+    if "steps" in arguments:
+        arguments["steps"] = whole_number(arguments["steps"], "steps")
     if "random_seed" in arguments:  # A generator would be drawn from in any order.
         arguments["random_seed"] = as_seed(arguments["random_seed"])
+    if arguments.get("offset") is not None:
+        arguments["offset"] = labelled_offset(arguments["offset"], panel, arguments["steps"])
     covariates = arguments.get("covariates")
     if not isinstance(covariates, xr.Dataset | None):
         by_name = given_covariates.of_units(
@@ -112,6 +118,8 @@ def _of_slab(
 ) -> Any:
     """Return the result for one slab: of the fitted panel if it `is_own`, or else of a new one."""
     fit = kind(reference, estimate, settings, chunked._replace(slab=slab.y) if is_own else chunked)
+    if (seed := arguments.get("random_seed")) is not None:  # Slabs must not repeat their errors.
+        arguments = {**arguments, "random_seed": np.random.default_rng([seed, slab.units.start])}
     in_memory = inspect.unwrap(getattr(kind, method))
     return in_memory(fit, y=None if is_own else slab.y, **_of_units(arguments, slab.units))
 

@@ -32,10 +32,12 @@ class _Moves(NamedTuple):
     @classmethod
     def of(cls, fit: Fitted) -> "_Moves":
         """Find those between each unit's first and last scored times."""
-        model = fit.evaluate()
+        model = fit.applied_to(fit.reference) if fit.chunked else fit.evaluate()
         is_seen, by_step = seen_moves(model.y), model.regressors.by_step
-        covariates = np.broadcast_to(by_step, (*is_seen.shape, by_step.shape[2]))
-        return cls(model.smooth()[1][:, :-1][is_seen], covariates[is_seen])
+        covariates = np.broadcast_to(by_step, (*is_seen.shape, by_step.shape[2]))[is_seen]
+        if fit.chunked:  # Its sample shows the covariates' ranges, but not what is rare.
+            return cls(np.full((len(covariates), fit.model.n_states), float(_FEW)), covariates)
+        return cls(model.smooth()[1][:, :-1][is_seen], covariates)
 
 
 class _Bearing(NamedTuple):
@@ -68,7 +70,7 @@ class _Bearing(NamedTuple):
 def warn_of_rare_moves(fit: Fitted, columns: dict[int, np.ndarray]) -> None:
     """Warn of the rows with almost no moves behind them, overall or where `set_columns` are."""
     is_estimated = ~fit.is_fixed("transition").all(axis=1)
-    if not is_estimated.any() or fit.chunked:  # Its sample would understate the moves.
+    if not is_estimated.any():
         return
     moves, term = _Moves.of(fit), fit.model.terms.of_moves
     counts = moves.leaving.sum(axis=0)

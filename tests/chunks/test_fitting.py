@@ -191,3 +191,37 @@ def test_a_cluster_fits_a_store_and_survives_the_loss_of_a_worker(tmp_path, monk
     assert all(passes)
     assert_allclose(found.trace, expected.trace, rtol=1e-11)
     assert (decoded == quietly(expected.decode, y)).all()
+
+
+@pytest.mark.filterwarnings("ignore:.* slopes that cannot be estimated")
+@pytest.mark.parametrize("start", [-5.0, 30.0])
+def test_a_steep_slope_on_a_rare_level_comes_back(start):
+    y = drawn({}).assign_coords(rare=("unit", np.where(np.arange(N_UNITS) % 40, "no", "yes")))
+    expected = fit(y, model := {"initial_covariates": ["rare"]})
+    init = expected.params.copy(deep=True)
+    init["initial_slope"][0, 1] = start
+    for max_iter in (1, 2, 3):  # No step goes far beyond the estimate.
+        found = fit(in_chunks(y), model, init=init, tol=0, max_iter=max_iter)
+        assert np.sign(start) * found.params["initial_slope"][0, 1] > -4
+    assert_same_fit(fit(in_chunks(y), model, init=init), expected)
+
+
+def test_rare_covariates_that_share_their_first_unit_are_not_collinear():
+    units = np.arange(N_UNITS)
+    y = drawn({}).assign_coords(
+        kind=("unit", np.where(np.isin(units, [2, 3, 4]), "rare", "usual")),
+        dose=("unit", 1.0 * np.isin(units, [2, 12, 13])),
+    )
+    model = {"covariates": {"kind": [], "dose": []}}
+    assert_same_fit(fit(in_chunks(y), model), fit(y, model))
+
+
+def test_empty_chunks_and_chunked_coordinates_change_nothing():
+    found, y = twins()
+    with_empty = fit(in_chunks(y, (400, 0, 500)), EVERYTHING)
+    assert_allclose(with_empty.trace, found.trace, rtol=1e-11)
+    assert (with_empty.decode() == found.decode()).all()
+    in_memory = y.assign_coords(income=y["income"].variable.chunk(unit=100))
+    assert fit(in_memory, EVERYTHING).log_likelihood == fit(y, EVERYTHING).log_likelihood
+    with pytest.raises(ValueError, match="does not know the size of y"):
+        mv.fit(in_chunks(y).data[dask.array.ones(N_UNITS, dtype=bool, chunks=250)], 2)

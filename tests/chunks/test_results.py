@@ -133,6 +133,8 @@ def test_an_average_over_the_units_chains_is_not_taken_from_the_sample():
     assert "at the average covariates" in repr(fit)
     with pytest.raises(ValueError, match="backed by Dask"):
         fit.dwell_times()
+    with pytest.warns(UserWarning, match="sets 'income' to 50, outside its range"):
+        fit.transition_probs(at={"income": 50.0})
 
 
 def test_a_saved_fit_keeps_everything_but_the_panel(tmp_path):
@@ -164,3 +166,18 @@ def test_the_sample_file_opens():
     assert "900 units" in repr(selection)
     assert_allclose(fit.log_likelihood, scipy_log_likelihood(y, fit.params).sum())
     assert_allclose(fit.score(in_chunks(y)).sum(), fit.log_likelihood)
+
+
+def test_a_forecast_takes_an_array_of_offsets_by_unit():
+    y = drawn({})
+    fit = mv.fit(in_chunks(y), 2, "EII-II", random_seed=0)
+    offset = np.arange(N_UNITS).reshape(-1, 1, 1, 1)
+    assert_same(fit.forecast(2, offset=offset), fit.forecast(2, y, offset=offset))
+
+
+def test_each_chunk_simulates_its_own_paths():
+    y = drawn({"lags": 1}, missing=0.0)
+    fit, alike = mv.fit(y, 1, lags=1), y[[0, 0]].drop_vars("unit").chunk(unit=1)
+    first, second = fit.forecast(2, alike)["quantiles"].isel(step=1).transpose("unit", ...).values
+    assert (first != second).any()
+    assert_allclose(first, second, atol=0.5)

@@ -48,6 +48,8 @@ _OUTSIDER_MARGIN = 100.0  # a model this far behind cannot win
 _N_MERGING = 10  # the best of a level merge states even as outsiders
 _SEED_SWEEPS = 3  # among the seed models alone, so that fewer passing optima spread
 _MAX_SWEEPS = 25
+# On a small panel every model gets the full effort, up to so many values times models.
+_QUICK_GRID = 2**22
 
 
 def paper_search(problem: Problem, models: list[Model], perform: Performer) -> SearchState:
@@ -184,7 +186,11 @@ class _Sweeps:
         self.seed_models = dict.fromkeys(self._seed_models())
         self.grid = Grid([*wanted, *self.seed_models], problem.shape)
         self.records = {model: ModelRecord() for model in self.grid.models}
+        self.scores = dict.fromkeys(self.grid.models, math.inf)
         self.tried_as_leader: dict[Model, Tried] = {}
+        self.with_own_starts = set(self.seed_models)
+        n_values = self.problem.panel.cells.values.size + self.problem.regressors.size
+        self.is_quick = self.problem.is_small and n_values * len(wanted) <= _QUICK_GRID
 
     def _seed_models(self) -> Iterable[Model]:
         few = self.wanted if len(self.wanted) <= _FEW_MODELS else []
@@ -203,11 +209,12 @@ class _Sweeps:
             Task(model, n_fresh=_SEED_STARTS if model.is_mixture else 1, effort=2)
             for model in self.seed_models
         ]
-        n_seed_sweeps = 0 if self.problem.is_small else _SEED_SWEEPS
+        n_seed_sweeps = 0 if self.is_quick else _SEED_SWEEPS
         for sweep in range(n_seed_sweeps + _MAX_SWEEPS):
             tasks = [task._replace(on_pilot=self.on_pilot) for task in tasks]
             stage = f"Sweep {sweep}" if sweep else "Random starts"
             _perform_round(self.problem, self.records, perform, stage, tasks)
+            self.scores |= {task.model: self._score(task.model) for task in tasks}
             # Sweeps stop when no model's neighbours have improved since its last restart.
             tasks = self._next_tasks(self.seed_models) if sweep < n_seed_sweeps else []
             if not (tasks := tasks or self._next_tasks(self.records)):
@@ -221,17 +228,19 @@ class _Sweeps:
                 yield better.run.model
 
     def _next_tasks(self, models: Iterable[Model]) -> list[Task]:
-        scores = {model: self._score(model) for model in self.grid.models}
+        scores, is_small = self.scores, self.problem.is_small
         ranked = {
             level: sorted(own, key=scores.__getitem__) for level, own in self.grid.levels.items()
         }
         leaders, tasks = self._leaders(scores), []
         # A model that is far behind on a pilot may still win on the whole panel.
-        has_outsiders = leaders and not (self.problem.is_small or self.on_pilot)
+        has_outsiders = leaders and not (self.is_quick or self.on_pilot)
         limit = scores[leaders[0]] + _OUTSIDER_MARGIN if has_outsiders else math.inf
         for model in models:
             record, best_of_level = self.records[model], ranked[level_of(model)][:_N_MERGING]
-            is_outsider = scores[model if record.best else best_of_level[0]] > limit
+            is_seed = model in self.seed_models
+            is_outsider = scores[model if record.best or is_small else best_of_level[0]] > limit
+            is_outsider &= not (is_small and is_seed)
             others = [best_of_level[0], *self.grid.adjacent[model]]
             if not record.best:
                 level = self.grid.levels[level_of(model)]
@@ -239,11 +248,12 @@ class _Sweeps:
             if model.is_mixture:
                 others += self.grid.fewer[model]
                 # Of all restarts, a merge gains least for its cost.
-                if not is_outsider or model in self.seed_models or model in best_of_level:
+                if not is_outsider or is_small or is_seed or model in best_of_level:
                     others += self.grid.more[model]
             nearby = [self.records[other].best for other in others]
             task = Task(model, record.objective, effort=0 if is_outsider else 1)
-            if self.problem.is_small and record.n_starts == 0 and model.is_mixture:
+            if is_small and task.effort and model.is_mixture and model not in self.with_own_starts:
+                self.with_own_starts.add(model)
                 task = task._replace(n_fresh=_OWN_STARTS)
             if model in leaders and model.is_mixture:
                 task = self._with_extra_effort(task, nearby)

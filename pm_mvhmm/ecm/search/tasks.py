@@ -32,10 +32,14 @@ class _Patience(NamedTuple):
     tol: float
     horizon: float  # as in `Target`
     window: int
+    n_perturbed: int = 1  # restarts from near a new optimum
+    finishes_all: bool = True  # of the starts that are alone in their group; or only the best
 
 
 _PATIENT = _Patience(4, 2e-6, 30.0, 4)  # enough to tell all the optima apart
 _HASTY = _Patience(2, 1e-4, 6.0, 1)
+# Haste on a small panel, where runs often rest on the way, and optima lie close together.
+_BRISK = _Patience(2, 2e-5, 30.0, 2, 2, False)
 
 
 class Task(NamedTuple):
@@ -50,10 +54,9 @@ class Task(NamedTuple):
     short_runs_only: bool = False  # the paper's short-EM: just one iteration from each start
     on_pilot: bool = False
 
-    @property
-    def patience(self) -> _Patience:
-        """How long its runs go on."""
-        return _PATIENT if self.effort else _HASTY
+    def patience(self, problem: Problem) -> _Patience:
+        """Say how long its runs go on."""
+        return _PATIENT if self.effort else _BRISK if problem.is_small else _HASTY
 
     @property
     def n_repeats(self) -> int:
@@ -106,6 +109,9 @@ def _groups(problem: Problem, task: Task, rng: np.random.Generator) -> list[list
     for source in task.sources:
         make = starts_from if source.model.classes == task.model.classes else class_starts
         groups.append(list(make(problem, source, task.model, task.n_repeats, rng)))
+    if not task.patience(problem).finishes_all:
+        single = [group[0] for group in groups if len(group) == 1]
+        groups = [single, *(group for group in groups if len(group) > 1)]
     groups.append(list(fresh_starts(problem, task.model, task.n_fresh, rng)))
     return groups + _assigned(problem, task, groups, rng)
 
@@ -118,7 +124,7 @@ def _assigned(
     if not (model.constraints.orders_the_states and model.n_states > 1):
         return []
     free, count = Runner(problem, model.unordered), _ASSIGNMENTS * task.n_repeats
-    ranked = (_ranked_short_runs(free, group, task.patience.n_short) for group in groups)
+    ranked = (_ranked_short_runs(free, group, task.patience(problem).n_short) for group in groups)
     return [
         assignments(free, run, model, count, rng)
         for runs in ranked
@@ -138,7 +144,7 @@ class _Multistart:
 
     def __init__(self, problem: Problem, settings: Settings, task: Task) -> None:
         self.problem, self.settings, self.task = problem, settings, task
-        self.runner = Runner(problem, task.model)
+        self.runner, self.patience = Runner(problem, task.model), task.patience(problem)
         self.finished: list[Run] = []
         self.best: Run | None = None
 
@@ -151,8 +157,9 @@ class _Multistart:
             else:
                 self._finish_best_of(group)
         if self.best and self.task.model.n_states > 1:
-            self._start(perturbed(self.problem, self.best, rng))
-            n_starts += 1
+            for _ in range(self.patience.n_perturbed):
+                self._start(perturbed(self.problem, self.best, rng))
+                n_starts += 1
         if self.task.model.classes and self.task.effort > 1:
             n_starts += self._regroup(rng)
         if self.task.model.terms.of_chain and self.task.model.n_states > 1:
@@ -182,7 +189,7 @@ class _Multistart:
         return count
 
     def _limits(self) -> tuple[float, int, Target]:
-        _, tol, horizon, window = self.task.patience
+        _, tol, horizon, window, *_ = self.patience
         target = Target((self.best or self.task).objective - SAME_OPTIMUM, horizon, window)
         return max(tol, self.settings.tol), self.settings.max_iter, target
 
@@ -190,7 +197,7 @@ class _Multistart:
         self._record(self.runner.run(start, *self._limits()))
 
     def _finish_best_of(self, group: list[np.ndarray]) -> None:
-        n_iter = min(self.task.patience.n_short, self.settings.max_iter)
+        n_iter = min(self.patience.n_short, self.settings.max_iter)
         n_wanted = self.task.n_repeats
         for candidate in _ranked_short_runs(self.runner, group, n_iter):
             self._record(self.runner.resume(candidate, *self._limits()))
@@ -209,7 +216,7 @@ class _Multistart:
         self.finished.sort(key=lambda run: -run.objective)
         for place, run in enumerate(self.finished):
             if run.is_sound and run.objective > self.task.objective:
-                if tol < self.task.patience.tol:
+                if tol < self.patience.tol:
                     run = self.finished[place] = self.runner.resume(run, tol, max_iter)
                 if run.is_sound:
                     return run

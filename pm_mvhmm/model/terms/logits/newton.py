@@ -26,6 +26,7 @@ _ROUNDING = 1e-15  # relative, in the objective
 _REGULAR = 1e-11  # added to the diagonal of Newton's equations, as a share of it
 _HELD = 1e20  # the weight of an equation that holds an intercept at its bound
 _MAX_HALVINGS = 20
+_SAFE_CHANGE = 1.5  # in log-odds. A whole step gains while exp(r) < 1 + r + r².
 _LIFTED = 1e-3  # where the prior starts a probability of 0
 
 
@@ -242,12 +243,17 @@ def _checked_step(
     stop: int,
     has_data: bool,
 ) -> None:
-    """Take Newton's step in some rows, and halve it until a further round of sums shows a gain."""
+    """Take Newton's step in some rows, and halve it until a further round of sums shows a gain.
+
+    Without the data for such a round, it is made so short that it must gain.
+    """
     unknown, size = _number_unknowns(logit.is_shared, coefficients, first, stop)
     step, promised = _newton_step(sums, coefficients, unknown, size, first, stop)
     trial, length, before = np.empty(coefficients.shape), 1.0, 0.0
     for j in range(first, stop):
         before += sums.log_prob[j]
+    if not has_data:
+        length = _safe_length(logit.regressors, unknown, step, first, stop)
     for _ in range(_MAX_HALVINGS):
         if not length * promised > _ROUNDING * abs(before):
             return
@@ -259,6 +265,27 @@ def _checked_step(
             _move(coefficients, coefficients, unknown, step, length, first, stop)
             return
         length /= 2
+
+
+@subroutine
+def _safe_length(
+    regressors: np.ndarray, unknown: np.ndarray, step: np.ndarray, first: int, stop: int
+) -> float:
+    """Return a share of Newton's `step` that gains wherever the `regressors` are like these.
+
+    While no log-odds change by more than r, the curvature grows by at most a factor of exp(r).
+    """
+    most = 0.0
+    for j in range(first, stop):
+        for pattern in range(regressors.shape[1]):
+            low, high = math.inf, -math.inf
+            for k in range(unknown.shape[1]):
+                change = 0.0
+                for a in range(unknown.shape[2]):
+                    change += step[unknown[j, k, a]] * regressors[a, pattern]
+                low, high = min(low, change), max(high, change)
+            most = max(most, high - low)
+    return 1.0 if most < _SAFE_CHANGE else math.log1p(most) / most
 
 
 @subroutine
