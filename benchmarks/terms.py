@@ -71,7 +71,7 @@ def forecast(*shape: str) -> Figures:
     y = _with_gaps(simulated(tuple(map(int, shape)), 3, 0.5), 0.18)
     fit = mv.fit(y, 3, "VVV-VV", emission="t", lags=2, search="paper", random_seed=0)
     peers.pin_to_one_core()
-    ours = peers.least_seconds(lambda: fit.forecast(1), 1)
+    ours = peers.least_seconds(lambda: fit.forecast(1), 2)
     return {"s": ours, "filterings": ours / peers.least_seconds(lambda: fit.state_probs(y))}
 
 
@@ -87,8 +87,12 @@ def impute() -> Figures:
 
 
 def replicate(path: str) -> Figures:
-    """Time a replicate of the bootstrap by units, for VEE-EE with four states, on one core."""
-    fit, count = mv.fit(peers.read_transformed(Path(path)), 4, "VEE-EE", random_seed=0), 300
-    options = {"n_jobs": 1, "random_seed": 0, "progressbar": False}
-    mv.bootstrap(fit, 20, **options)
-    return {"ms": 1e3 * _seconds(lambda: mv.bootstrap(fit, count, **options)) / count}
+    """Time a replicate of the bootstrap by units, for VEE-EE with four states."""
+    fit, count = mv.fit(peers.read_transformed(Path(path)), 4, "VEE-EE", random_seed=0), 500
+
+    def milliseconds(n_jobs: int) -> float:
+        options = {"n_jobs": n_jobs, "random_seed": 0, "progressbar": False}
+        mv.bootstrap(fit, 20, **options)
+        return 1e3 * _seconds(lambda: mv.bootstrap(fit, count, **options)) / count
+
+    return {"ms on one thread": milliseconds(1), "ms on two": milliseconds(2)}

@@ -135,5 +135,6 @@ def draw_residuals(
     row_roots, col_roots = (np.linalg.cholesky(params[each.name]) for each in PARAMETERS)
     residuals = rng.standard_normal((*states.shape, row_roots.shape[1], col_roots.shape[1]))
     for k in range(len(row_roots)):
-        residuals[states == k] = row_roots[k] @ residuals[states == k] @ col_roots[k].T
+        own = np.nonzero(states == k)
+        residuals[own] = row_roots[k] @ residuals[own] @ col_roots[k].T
     return residuals

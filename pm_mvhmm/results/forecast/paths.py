@@ -105,7 +105,7 @@ def _of_batch(
         for step in range(n_skipped, n_exact)
     ]
     for values in islice(zip(*paths, strict=True), max(n_skipped, n_exact), None):
-        by_step.append(_summarise(np.concatenate(values, axis=3), levels))
+        by_step.append(_summarise(values, levels))
     return probs[:, n_skipped:], np.stack(by_step, axis=2)
 
 
@@ -169,7 +169,10 @@ def _paths(
         factors = [params.family.draw_inflations(params, states, rng), inflation[states]]
         noise = np.sqrt(factors[:n_kinds])[..., None, None] * draw_residuals(params, states, rng)
         level = outlook.levels(params, step)[np.arange(n_units)[:, None], states]
-        return level + np.array([1.0, -1.0]).reshape(2, 1, 1, 1, 1) * noise[:, None]
+        values = np.empty((n_kinds, 2, *level.shape))
+        np.add(level, noise, out=values[:, 0])
+        np.subtract(level, noise, out=values[:, 1])
+        return values
 
     steps = ((s, innovations(i, s)) for i, s in enumerate(np.moveaxis(paths, -1, 0)))
     if not (past := outlook.terms.past):
@@ -179,12 +182,17 @@ def _paths(
     )
 
 
-def _summarise(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the (summary, unit, cell) summaries of what `_paths` yields."""
-    by_cell = np.moveaxis(values, (1, 3), (-2, -1))
-    by_cell = by_cell.reshape(*by_cell.shape[:2], math.prod(values.shape[-2:]), -1)
-    # NumPy sorts several times as fast as it finds quantiles.
-    ordered, places = np.sort(by_cell[0]), levels * (by_cell.shape[-1] - 1)
+def _summarise(by_draw: Sequence[np.ndarray], levels: np.ndarray) -> np.ndarray:
+    """Return the (summary, unit, cell) summaries of what `_paths` yields for each draw."""
+    n_kinds, _, n_units, n_pairs, *shape = by_draw[0].shape
+    by_cell = np.empty((n_kinds, n_units, *shape, len(by_draw), 2, n_pairs))
+    for at, values in enumerate(by_draw):
+        by_cell[..., at, :, :] = np.moveaxis(values, (1, 3), (-2, -1))
+    by_cell = by_cell.reshape(n_kinds, n_units, math.prod(shape), -1)
+    ordered, normal = by_cell[0], by_cell[-1]
+    ordered.sort()  # NumPy sorts several times as fast as it finds quantiles.
+    places = levels * (ordered.shape[-1] - 1)
     below, above = (ordered[..., end(places).astype(int)] for end in (np.floor, np.ceil))
     quantiles = np.moveaxis(below + places % 1 * (above - below), -1, 0)
-    return np.array([by_cell[-1].mean(axis=-1), by_cell[-1].std(axis=-1), *quantiles])
+    normal -= (mean := normal.mean(axis=-1))[..., None]
+    return np.array([mean, np.sqrt(np.vecdot(normal, normal) / normal.shape[-1]), *quantiles])
