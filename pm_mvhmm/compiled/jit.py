@@ -34,8 +34,8 @@ _SOURCES["bayes"] = [*_SOURCES["ecm"], "bayes/ops/*.py"]
 
 
 @cache
-def _source_digest(module: str) -> str:
-    return source_digest(*_SOURCES.get(module.split(".")[1], ["**/*.py"]))
+def _source_digest(package: str) -> str:
+    return source_digest(*_SOURCES.get(package, ["**/*.py"]))
 
 
 class _CacheFiles:
@@ -114,7 +114,7 @@ def kernel(function: _Function, *, for_python: bool = True) -> _Function:
     """
     # Numba checks only a kernel's own file for changes, not the files of those that it calls.
     # The cache is filed under this name, so a change to any of them now makes it miss.
-    function.__qualname__ += f"_{_source_digest(function.__module__)}"
+    function.__qualname__ += f"_{_source_digest(function.__module__.split('.')[1])}"
     options = {"nopython": True, "nogil": True, "no_cpython_wrapper": not for_python}
     compiled = _Kernel(function, targetoptions=options | _OPTIONS, pipeline_class=Compiler)
     with suppress(RuntimeError):  # Numba found no folder that it may write to.

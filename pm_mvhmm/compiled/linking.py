@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pm_mvhmm.compiled.calls import for_subroutines
 from pm_mvhmm.compiled.jit import kernel
 
 Indices = Annotated[np.ndarray, types.int64[::1]]
@@ -49,6 +50,8 @@ def link(*functions: Callable[..., Any]) -> None:
 
 def address_of(compiled: Any) -> int:
     """Compile an annotated kernel, and return its address, which holds in this process only."""
+    if not compiled.targetoptions["no_cpython_wrapper"]:
+        raise TypeError("A kernel that is `for_python` takes its arguments in another way.")
     return _compile(compiled, _signature(compiled.py_func))[1]
 
 
@@ -65,7 +68,7 @@ def call_by_name(compiled: Any, symbol: str, ndims: list[int]) -> Callable[..., 
     signature, _address_variable(symbol).value = _compile(compiled, float_arrays(ndims))
     # The kernel only reads them, and compiled code passes every array alike.
     read_only = (array.copy(readonly=True) for array in signature.args)
-    return _caller(signature.return_type(*read_only), symbol)
+    return _caller(signature.return_type(*read_only), symbol, is_for_python=True)
 
 
 def float_arrays(ndims: Iterable[int]) -> tuple[Any, ...]:
@@ -103,7 +106,7 @@ def _annotated_types(owner: Any) -> list[Any]:
     return [numba_type(hint) for hint in get_type_hints(owner, include_extras=True).values()]
 
 
-def _caller(signature: Any, symbol: str = "") -> Callable[..., Any]:
+def _caller(signature: Any, symbol: str = "", is_for_python: bool = False) -> Callable[..., Any]:
     """Return what calls the kernel whose address is in `symbol`, or else is the first argument."""
     result, arguments = signature.return_type, signature.args
     expected = arguments if symbol else (types.int64, *arguments)
@@ -111,7 +114,8 @@ def _caller(signature: Any, symbol: str = "") -> Callable[..., Any]:
         _address_variable(symbol)  # Cached code can be loaded only once this exists.
 
     def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
-        convention, values = context.call_conv, cgutils.unpack_tuple(builder, packed[0])
+        own = context if is_for_python else for_subroutines(context)
+        convention, values = own.call_conv, cgutils.unpack_tuple(builder, packed[0])
         if symbol and symbol not in builder.module.globals:
             ir.GlobalVariable(builder.module, ir.IntType(64), symbol)
         address = builder.load(builder.module.globals[symbol]) if symbol else values.pop(0)

@@ -3,15 +3,15 @@
 The time to compile goes with the length of that code.
 """
 
-import copy
 from collections import defaultdict
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from numba import types
-from numba.core import analysis, cgutils, datamodel, ir, lowering
+from numba.core import analysis, cgutils, ir, lowering
 
 from pm_mvhmm.compiled.arrays import SHAPE, SIZE, entry_address, index_values, subarray
+from pm_mvhmm.compiled.calls import RecordBuilder, for_subroutines
 
 _SELECTIONS = ("getattr", "getitem", "static_getitem", "exhaust_iter")
 _ATTRIBUTES = {"shape": SHAPE, "size": SIZE}
@@ -95,6 +95,7 @@ class CompactLower(lowering.Lower):
     def pre_lower(self) -> None:
         """Prepare one function."""
         super().pre_lower()
+        self.builder = RecordBuilder(self.builder.block)
         # Were LLVM to unroll our loops, it would take twice as long, and they would run slower.
         self.function.attributes.add("optsize")
         self._borrowed = _borrowed_variables(self.blocks, self.typeof)
@@ -172,35 +173,6 @@ class CompactLower(lowering.Lower):
             length = self.builder.extract_value(self.loadvar(array.name), [SHAPE, axis])
             cgutils.do_boundscheck(self.context, self.builder, value, length)
         return indices
-
-
-class _WholeArguments(datamodel.ArgPacker):
-    """Numba takes a record apart for a call, to the last stride of each array. This does not."""
-
-    def __init__(self, context: Any, kinds: Any) -> None:
-        self._kinds = tuple(map(context.get_value_type, kinds))
-
-    @property
-    def argument_types(self) -> tuple[Any, ...]:
-        """LLVM's type of each argument."""
-        return self._kinds
-
-    def as_arguments(self, builder: Any, values: Any) -> Any:
-        """Return the arguments as they are."""
-        return values
-
-    from_arguments = as_arguments
-
-    def assign_names(self, arguments: Any, names: Any) -> None:
-        """Leave the arguments without names."""
-
-
-def for_subroutines(context: Any) -> Any:
-    """Return a copy of Numba's `context` that declares and calls functions as subroutines."""
-    own = copy.copy(context)
-    own.get_arg_packer = partial(_WholeArguments, context)
-    vars(own).pop("call_conv", None)  # Older versions of Numba cache it.
-    return own
 
 
 class SubroutineLower(CompactLower):

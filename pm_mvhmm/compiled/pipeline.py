@@ -4,6 +4,7 @@ Numba optimises each function and turns it into machine code, and then does both
 caller. Here a subroutine stays unoptimised until it is part of a kernel.
 """
 
+import copy
 import gc
 import inspect
 import logging
@@ -21,16 +22,21 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from pm_mvhmm.compiled.arrays import ALLOCATORS
-from pm_mvhmm.compiled.lowering import CompactLower, SubroutineLower, for_subroutines
+from pm_mvhmm.compiled.calls import for_subroutines
+from pm_mvhmm.compiled.lowering import CompactLower, SubroutineLower
 
-# Kernels have no closures, array expressions or unrolled loops.
+# Kernels have no closures, array expressions, unrolled loops or `with`, and LLVM does the inlining.
 _UNUSED = (
     untyped_passes.InlineClosureLikes,
     untyped_passes.MakeFunctionToJitFunction,
     untyped_passes.FindLiterallyCalls,
     untyped_passes.LiteralUnroll,
     untyped_passes.LiteralPropagationSubPipelinePass,
+    untyped_passes.WithLifting,
+    untyped_passes.InlineInlinables,
     typed_passes.NopythonRewrites,
+    typed_passes.InlineOverloads,
+    typed_passes.NoPythonSupportedFeatureValidation,
 )
 
 
@@ -67,6 +73,10 @@ class _KernelLibrary(_Library):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.name.startswith("_ZN7cpython"):  # It only unpacks Python's arguments.
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
         # Our loops are short, or already work on `Lanes`.
         passes, builder = self.codegen._module_pass_manager(loop_vectorize=False)
         passes.run(self._final_module, builder)
@@ -104,9 +114,15 @@ class _KernelLowering(typed_passes.NativeLowering):
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _SubroutineLowering(_KernelLowering):
+class _LinkedLowering(_KernelLowering):
+    _name = "pm_mvhmm_linked"
+    lowering_class = SubroutineLower
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _SubroutineLowering(_LinkedLowering):
     _name = "pm_mvhmm_subroutine"
-    lowering_class, library_class = SubroutineLower, _SubroutineLibrary
+    library_class = _SubroutineLibrary
 
 
 # These say how a function is wrapped and called, and not what it computes.
@@ -144,18 +160,36 @@ def _say_once_that_we_compile() -> None:
     )
 
 
+@cache
+def _remembering(typing: Any) -> Any:
+    """Return a copy of Numba's `typing` context that resolves each kind of call only once."""
+    own, known = copy.copy(typing), {}
+
+    def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or not isinstance(function, types.Function):
+            return typing.resolve_function_type(function, arguments, keywords)
+        if (key := (function, *arguments)) not in known or known[key] is None:
+            known[key] = typing.resolve_function_type(function, arguments, keywords)
+        return known[key]
+
+    own.resolve_function_type = resolve
+    return own
+
+
 class Compiler(compiler.CompilerBase):
     """The pipeline of kernels and subroutines."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.flags = _Flags(self.state.flags)
+        self.state.typingctx = _remembering(self.state.typingctx)
         _say_once_that_we_compile()
 
     def define_pipelines(self) -> list[Any]:
         """Return Numba's passes, with our own last step."""
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        last = _SubroutineLowering if self.state.flags.no_compile else _KernelLowering
+        last = _LinkedLowering if self.state.flags.no_cpython_wrapper else _KernelLowering
+        last = _SubroutineLowering if self.state.flags.no_compile else last
         pipeline.passes = [
             (last if step is typed_passes.NativeLowering else step, name)
             for step, name in pipeline.passes

@@ -61,7 +61,7 @@ class Loop(NamedTuple):
     iterate: Any
 
 
-def made_of(read: Any, expect: Any, path_entropy: Any, own_steps: Any, most_retreats: int) -> Any:
+def made_of(expect: Any, path_entropy: Any, own_steps: Any, most_retreats: int) -> Any:
     """Return the loop with an E-step, and the module that has the steps for its sums.
 
     A step that those leave `unchecked` is halved up to so many times while the objective falls.
@@ -71,14 +71,14 @@ def made_of(read: Any, expect: Any, path_entropy: Any, own_steps: Any, most_retr
     restore_chain, unchecked = own_steps.restore_chain, own_steps.unchecked
 
     def iterate(
-        place: np.ndarray, stopping: Stopping
+        workspace: Any, stopping: Stopping
     ) -> tuple[int, np.ndarray, float, float, float, np.ndarray]:
         """Run ECM from the workspace's parameters, which end as the last sound iterate.
 
         Returns why the run ended; the objective after each iteration; the last objective,
         log-likelihood and path entropy; and each state's number of matrices in the last update.
         """
-        spec, tables, params = read(place)
+        spec, tables, params = workspace
         vector, trace, sizes = params.vector, np.empty(64), np.zeros(len(params.initial))
         size = len(vector)
         accepted, update, earlier = np.empty(size), np.empty(size), np.empty(size)
@@ -133,12 +133,6 @@ def made_of(read: Any, expect: Any, path_entropy: Any, own_steps: Any, most_retr
                 restore_constraints(spec, params)
 
     return iterate
-
-
-def _compiled(read: Any, *parts: Any) -> Any:
-    iterate = made_of(read, *parts)
-    iterate.__qualname__ = f"iterate_{read.__name__}"  # Numba's cache and symbols go by this.
-    return kernel(iterate)
 
 
 @subroutine
@@ -216,10 +210,19 @@ def with_classes_at(place: np.ndarray) -> ClassWorkspace:
     return _read_with_classes(place)
 
 
-PLAIN: Final = Loop(
-    _locate, _compiled(plain_at, expectation.smooth, expectation.path_entropy, steps, 0)
-)
-WITH_CLASSES: Final = Loop(
-    _locate_with_classes,
-    _compiled(with_classes_at, of_classes.expect, of_classes.path_entropy, class_steps, 6),
-)
+_plain = subroutine(made_of(expectation.smooth, expectation.path_entropy, steps, 0))
+_with_classes = subroutine(made_of(of_classes.expect, of_classes.path_entropy, class_steps, 6))
+
+
+@kernel
+def _iterate(place: np.ndarray, stopping: Stopping) -> tuple[Any, ...]:
+    return _plain(_read(place), stopping)
+
+
+@kernel
+def _iterate_with_classes(place: np.ndarray, stopping: Stopping) -> tuple[Any, ...]:
+    return _with_classes(_read_with_classes(place), stopping)
+
+
+PLAIN: Final = Loop(_locate, _iterate)
+WITH_CLASSES: Final = Loop(_locate_with_classes, _iterate_with_classes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pm_mvhmm.compiled.linking import link
 from pm_mvhmm.compiled.matrices import aligned
-from pm_mvhmm.ecm import expectation, loop, vectors
+from pm_mvhmm.ecm import expectation, loop, steps, vectors
 from pm_mvhmm.ecm.chain_patterns import CONSTANT_CHAIN
 from pm_mvhmm.ecm.classes.expectation import ClassTables
 from pm_mvhmm.ecm.degeneracy.classes import class_reason
@@ -104,6 +104,8 @@ def diagnose(problem: Problem, model: Model, vector: np.ndarray) -> Diagnostics:
 def link_parts(problem: Problem, model: Model) -> None:
     """Compile what a run needs beyond the loop and its family."""
     link_for(problem.panel.cells)
+    if problem.prior.active:
+        link(steps.sum_of_log_priors)
     if model.terms.of_mean:
         link(subtract_terms, coefficients.write_slopes, regression.update, coefficients.log_prior)
         packed, _, indicators = problem.regression(model)

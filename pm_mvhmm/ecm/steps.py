@@ -8,6 +8,7 @@ the slopes and the scatter of large matrices.
 import numpy as np
 
 from pm_mvhmm.compiled.jit import subroutine
+from pm_mvhmm.compiled.linking import Array2, linked
 from pm_mvhmm.ecm import expectation
 from pm_mvhmm.ecm.degeneracy import collapse
 from pm_mvhmm.ecm.expectation import Smoothed
@@ -139,19 +140,33 @@ def log_prior_with(
     spec: Specification, of_means: mean.PseudoCounts, params: AnyParameters, factors: Factors
 ) -> float:
     """Return the same, with another prior on the means."""
+    return sum_of_log_priors(
+        spec, of_means, chain_of(params), params.mean, params.family, params.coefficients, factors
+    )
+
+
+@linked
+def sum_of_log_priors(
+    spec: Specification,
+    of_means: mean.PseudoCounts,
+    own: chain.Chain,
+    means: Array2,
+    values: Array2,
+    slopes: Array2,
+    factors: Factors,
+) -> float:
+    """Add up those of the chain, the means, the family's `values`, any `slopes` and the rest."""
     value = (
-        chain.log_prior(params.initial, params.transition, spec.rules)
-        + mean.log_prior(params.mean, factors, of_means)
+        chain.log_prior(own.initial, own.transition, spec.rules)
+        + mean.log_prior(means, factors, of_means)
         + covariance.log_prior(factors, spec.structure, spec.prior.covariance)
     )
     if spec.family.log_prior:
-        value += families.log_prior(spec.family.log_prior, params.family)
-    if params.coefficients.size:
-        value += coefficients.log_prior(spec.regression, params.coefficients)
+        value += families.log_prior(spec.family.log_prior, values)
+    if slopes.size:
+        value += coefficients.log_prior(spec.regression, slopes)
     if spec.chain_kernels.log_prior:
-        value += chain.log_prior_of_terms(
-            spec.chain_kernels.log_prior, spec.chain, chain_of(params)
-        )
+        value += chain.log_prior_of_terms(spec.chain_kernels.log_prior, spec.chain, own)
     return value
 
 

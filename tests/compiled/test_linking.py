@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numba
 import numpy as np
@@ -18,12 +19,12 @@ def tripled(x: Array1) -> Array1:
     return 3 * x
 
 
-@kernel
+@partial(kernel, for_python=False)
 def first(x: Array1, offset: float) -> float:
     return x[0] + offset
 
 
-@kernel
+@partial(kernel, for_python=False)
 def last(x: Array1, offset: float) -> float:
     return x[-1] + offset
 

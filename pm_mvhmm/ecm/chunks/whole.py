@@ -52,10 +52,8 @@ class WholePanel:
         def path_entropy(spec: Any, params: Any, sums: Sums, tables: Any) -> float:
             return sums.entropy
 
-        iterate = loop.made_of(
-            lambda _: runner.workspace, expect, path_entropy, Steps(runner), _MOST_RETREATS
-        )
-        return iterate(runner.place, stopping)
+        iterate = loop.made_of(expect, path_entropy, Steps(runner), _MOST_RETREATS)
+        return iterate(runner.workspace, stopping)
 
     def chain_sums(self, model: Model, vector: np.ndarray) -> ChainSums:
         """Return those of a chain with terms."""
