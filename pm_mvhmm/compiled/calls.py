@@ -1,4 +1,4 @@
-"""How a subroutine gets its arguments.
+"""How a subroutine gets its arguments, and how records are copied.
 
 Numba takes a record apart for every call, to the last stride of each array. Hundreds of values are
 slow to pass, and slower to compile. Here a record goes by its address, and an array goes whole.
@@ -66,9 +66,8 @@ class RecordBuilder(ir.IRBuilder):
 
     def store(self, value: Any, ptr: Any, align: Any = None) -> Any:
         """Write `value` at `ptr`."""
-        if not any(
-            isinstance(x, ir.LiteralStructType) for x in getattr(value.type, "elements", ())
-        ):
+        fields = getattr(value.type, "elements", ())
+        if not any(isinstance(each, ir.LiteralStructType) for each in fields):
             return super().store(value, ptr, align)
         if not isinstance(value, ir.Constant):
             return _copy(self, ptr, _address(self, value))
@@ -142,9 +141,8 @@ def _parts(value: Any) -> dict[tuple[int, ...], Any]:
 
 
 def _is_in_memory(value: Any) -> bool:
-    return isinstance(value.type, ir.Aggregate) and isinstance(
-        value, ir.ExtractValue | ir.LoadInstr
-    )
+    is_read = isinstance(value, ir.ExtractValue | ir.LoadInstr)
+    return is_read and isinstance(value.type, ir.Aggregate)
 
 
 def _copy(builder: Any, to: Any, source: Any) -> None:

@@ -92,6 +92,8 @@ class CompactLower(lowering.Lower):
     only if it is a negative literal. Under ``NUMBA_BOUNDSCHECK=1`` any other negative one raises.
     """
 
+    builder: Any
+
     def pre_lower(self) -> None:
         """Prepare one function."""
         super().pre_lower()

@@ -74,7 +74,7 @@ class _KernelLibrary(_Library):
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if function.name.startswith("_ZN7cpython"):  # It only unpacks Python's arguments.
+            if function.name.startswith("_ZN7cpython"):  # Numba's wrapper only unpacks arguments.
                 function.add_function_attribute("noinline")
                 function.add_function_attribute("optnone")
         # Our loops are short, or already work on `Lanes`.
@@ -161,9 +161,13 @@ def _say_once_that_we_compile() -> None:
 
 
 @cache
-def _remembering(typing: Any) -> Any:
-    """Return a copy of Numba's `typing` context that resolves each kind of call only once."""
-    own, known = copy.copy(typing), {}
+def _remembering(typing: Any, flags: _Flags) -> Any:
+    """Return a copy of Numba's `typing` context that resolves each kind of call only once.
+
+    It serves only these `flags`, since a callee is compiled for those of its caller.
+    """
+    own = copy.copy(typing)
+    known: dict[Any, Any] = {}
 
     def resolve(function: Any, arguments: Any, keywords: Any) -> Any:
         if keywords or not isinstance(function, types.Function):
@@ -182,7 +186,7 @@ class Compiler(compiler.CompilerBase):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.flags = _Flags(self.state.flags)
-        self.state.typingctx = _remembering(self.state.typingctx)
+        self.state.typingctx = _remembering(self.state.typingctx, _Flags(self.state.flags))
         _say_once_that_we_compile()
 
     def define_pipelines(self) -> list[Any]:

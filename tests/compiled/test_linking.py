@@ -61,14 +61,14 @@ def report():
     print(*in_use, *(n for n, f in FAMILIES.items() if _kernel(_log_densities_of, f).overloads))
 
 y = np.random.default_rng(0).normal(size=(9, 5, 2, 2))
-fit = mv.fit(y, 2, "EII-II", prior=mv.Prior())
+fit = mv.fit(y, 2, "EII-II")
 fit.state_probs()
 assert "scipy.optimize" not in sys.modules
 report()
 y[0, 0, 0, 0] = np.nan
 fit.state_probs(y)
 report()
-mv.fit(y, 1, emission="t")
+mv.fit(y, 1, emission="t", prior=mv.Prior())
 report()
 """
 
@@ -78,4 +78,7 @@ def test_a_fit_compiles_only_the_parts_that_it_uses():
     plain, scored, later = output.splitlines()
     assert plain == "normal"
     assert scored == "index_missing write_conditionals normal"
-    assert later == "index_missing write_conditionals add_conditional_moments normal t"
+    assert later.split() == [
+        *("index_missing", "write_conditionals", "add_conditional_moments", "sum_of_log_priors"),
+        *("normal", "t"),
+    ]

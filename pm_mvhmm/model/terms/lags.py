@@ -146,8 +146,11 @@ class Lags(PastTerm):
     ) -> Iterator[np.ndarray]:
         """Yield each step's matrices, with the lags of those before it added."""
         matrices, n_cells = self.matrices(params), self.centre[0].size
-        past = recent.reshape(1, -1, self.centre.size)
+        past, values = recent.reshape(1, -1, self.centre.size), np.empty(0)
         for step, (states, rest) in enumerate(steps):
+            if step:
+                older = past[..., :-n_cells]
+                past = np.dstack([values, np.broadcast_to(older, (len(values), *older.shape[1:]))])
             centred, effect = past - self.centre.ravel(), np.empty((*past.shape[:2], n_cells))
             for k, matrix in enumerate(matrices.reshape(len(matrices), n_cells, -1)):
                 own = np.flatnonzero(states == k)
@@ -157,8 +160,6 @@ class Lags(PastTerm):
                 given = held[step].reshape(values.shape)
                 np.copyto(values, given, where=~np.isnan(given))
             yield values.reshape(rest.shape)
-            older = past[..., :-n_cells]
-            past = np.dstack([values, np.broadcast_to(older, (len(values), *older.shape[1:]))])
 
     @classmethod
     def words_for(cls, choices: Mapping[str, Any]) -> str:

@@ -24,7 +24,7 @@ from pm_mvhmm.results.gaps import series as gaps
 _N_PAIRS: Final = 2048  # of paths for each unit, whose noise is equal and opposite
 #: The most draws of a posterior that are simulated from.
 MOST_DRAWS: Final = 512
-_BATCH_FLOATS: Final = 2**21
+_BATCH_FLOATS: Final = 2**22
 
 
 def look_ahead(
@@ -67,7 +67,7 @@ def from_last_time(
         if n_exact < outlook.steps:
             floats += _N_PAIRS * (4 * (outlook.terms.reach + 2) * n_cells + outlook.steps)
         # Small batches stay in the cache, but every draw has to be evaluated again for each.
-        budget = _BATCH_FLOATS * min(len(draws), 16)
+        budget = _BATCH_FLOATS * min(len(draws), 8)
         units = np.flatnonzero(outlook.has_gap == has_gap)
         for batch in (units[each] for each in batches(len(units), floats, budget)):
             own = outlook.of_units(batch), of_units(draws, batch)
