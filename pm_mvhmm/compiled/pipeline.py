@@ -72,11 +72,15 @@ class _KernelLibrary(_Library):
         self._linking_libraries = self.called
         super().finalize()
 
+    def add_ir_module(self, module: Any) -> None:
+        """Take in code. Numba's wrapper only unpacks Python's arguments, so it is not optimised."""
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython"):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
-            if function.name.startswith("_ZN7cpython"):  # Numba's wrapper only unpacks arguments.
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
         # Our loops are short, or already work on `Lanes`.
         passes, builder = self.codegen._module_pass_manager(loop_vectorize=False)
         passes.run(self._final_module, builder)
