@@ -87,13 +87,10 @@ def estimate_models(
         rounds = Rounds(workers, settings, checkpoint, progress)
         whole = survey and _whole_panel(survey, problem, settings, models, resources, progress)
         records: SearchState = {}
+        final = whole.problem if whole else problem
         if feasible and init is not None:
-            on = (
-                (whole.problem, partial(whole.perform, settings))
-                if whole
-                else (problem, rounds.perform)
-            )
-            records = run_from(on[0], feasible[0], init, bool(zeros), settings, on[1])
+            perform = partial(whole.perform, settings) if whole else rounds.perform
+            records = run_from(final, feasible[0], init, bool(zeros), settings, perform)
         elif feasible and is_thorough:
             records = thorough_search(problem, feasible, rounds.perform, criterion)
         elif feasible:
@@ -106,9 +103,7 @@ def estimate_models(
                 restore_order(whole.problem, grid, records, partial(whole.perform, settings))
         rounds.finish(len(models))
 
-    found = final_estimates(
-        y, whole.problem if whole else problem, distinct, records, settings, zeros or {}
-    )
+    found = final_estimates(y, final, distinct, records, settings, zeros or {})
     return [found[simplest(m, problem.shape)].as_of(m) for m in models], settings
 
 

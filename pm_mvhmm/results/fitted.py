@@ -49,13 +49,13 @@ class Fitted:
             )
         self.params, self.model, self.design = estimate.params, estimate.model, settings.design
         self.estimate, self.settings, self.chunked = estimate, settings, chunked
-        self._y = self.reference = self._marked(y)
+        self.reference = self._marked(y)
 
     @property
     def y(self) -> xr.DataArray:
         """The fitted panel, with its marks."""
         self.require_in_memory()
-        return self._y
+        return self.reference
 
     def require_in_memory(self) -> None:
         """Refuse work that needs the whole panel at once."""
@@ -83,7 +83,7 @@ class Fitted:
 
     @cached_property
     def _applied(self) -> tuple[xr.DataArray, Regressors]:
-        return self.design.apply(self._y)
+        return self.design.apply(self.reference)
 
     @property
     def n_parameters(self) -> int:
@@ -135,18 +135,20 @@ class Fitted:
 
     def applied_to(self, panel: xr.DataArray) -> Evaluation:
         """Do the same in silence, for a `panel` that is already in the form of the fitted one."""
-        scored, regressors = self._applied if panel is self._y else self.design.apply(panel)
+        scored, regressors = self._applied if panel is self.reference else self.design.apply(panel)
         return Evaluation(scored, self.params, regressors, panel)
 
     @cached_property
     def occupancy(self) -> Occupancy:
         """Where the panel's own units start and move."""
-        return Occupancy.of(self.applied_to(self.y if self.model.terms.of_chain else self._y))
+        return Occupancy.of(
+            self.applied_to(self.y if self.model.terms.of_chain else self.reference)
+        )
 
     @cached_property
     def first_matrices(self) -> FirstMatrices:
         """The distribution of the matrices that lags condition on."""
-        return FirstMatrices.of(self.applied_to(self._marked(self.reference)))
+        return FirstMatrices.of(self.applied_to(self.reference))
 
     @cached_property
     def average_chain(self) -> dict[str, np.ndarray]:

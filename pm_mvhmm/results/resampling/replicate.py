@@ -48,7 +48,7 @@ class Original(NamedTuple):
     columns: dict[Term, Columns]
     are_repeats: bool  # whether each of the units that a weight counts is drawn on its own
     value_shock: ValueShock | None = None
-    units: Standardised | None = None  # of ECM, which any resample with the same terms can share
+    template: Standardised | None = None  # ECM's units, for any resample with the same terms
     start: np.ndarray | None = None  # in those
 
     @classmethod
@@ -84,7 +84,7 @@ class Original(NamedTuple):
             return found
         problem = found.problem(kept, regressors)
         start = start_inside(problem, fit.params, found.zeros)
-        return found._replace(units=Standardised.like(problem), start=start)
+        return found._replace(template=Standardised.like(problem), start=start)
 
     @property
     def n_clusters(self) -> int:
@@ -105,8 +105,8 @@ class Original(NamedTuple):
 
     def problem(self, y: xr.DataArray, regressors: Regressors) -> Problem:
         """Lay out a panel like this one for ECM."""
-        if self.units:
-            panel = self.units.with_panel(y, regressors)
+        if self.template:
+            panel = self.template.with_panel(y, regressors)
         else:
             panel = Standardised.of(y, self.settings.prior, regressors, [self.params.model])
         return panel.problem().with_interrupt(self.interrupt)
@@ -129,7 +129,9 @@ def replicate(original: Original, number: int) -> Replicate:
     y, regressors, counts = _resample(original, rng)
     if (narrowing := Narrowing.of(original.columns, counts)) is None:
         return _refitted(original, y, regressors)
-    narrowed = original._replace(params=narrowing.params(original.params), units=None, start=None)
+    narrowed = original._replace(
+        params=narrowing.params(original.params), template=None, start=None
+    )
     regressors = narrowing.regressors(regressors)
     found = _refitted(narrowed, y, regressors)
     if found.params is None:
